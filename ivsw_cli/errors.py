@@ -1,0 +1,28 @@
+"""The one family of errors. Each carries a cause and a remedy that a user can act on."""
+
+
+class IvswError(Exception):
+    """Bad usage, spec or data. `problems` holds one message for each thing that is wrong."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class SpecError(IvswError):
+    """A spec, scenario or option cannot be used."""
+
+
+class DataError(IvswError):
+    """The data cannot be read without guessing."""
+
+
+class FitError(IvswError):
+    """The data are valid, but cannot support the estimate that was asked for."""
+
+
+class OutputError(IvswError):
+    """A folder of results cannot be written or read."""

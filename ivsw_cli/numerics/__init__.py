@@ -1,0 +1,1 @@
+"""Small numerical tools shared by the estimators."""

@@ -1,0 +1,61 @@
+"""Turn a test statistic z(x) into an estimate (its roots) and a confidence set (where |z| is small)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ivsw_cli.trial import Floats
+
+Statistic = Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class Inversion:
+    roots: tuple[float, ...]
+    pieces: tuple[tuple[float | None, float | None], ...]  # None: still open at the edge of the search
+    grid: Floats
+    z: Floats  # the statistic on the grid
+
+    @property
+    def estimate(self) -> float | None:
+        """The root, if there is exactly one."""
+        return self.roots[0] if len(self.roots) == 1 else None
+
+    @property
+    def lower(self) -> float | None:
+        return self.pieces[0][0] if self.pieces else None
+
+    @property
+    def upper(self) -> float | None:
+        return self.pieces[-1][1] if self.pieces else None
+
+    @property
+    def shape(self) -> str:
+        """`closed`, `open` (a limit lies beyond the search), `broken` (several pieces) or `empty`."""
+        if len(self.pieces) != 1:
+            return "broken" if self.pieces else "empty"
+        return "open" if None in self.pieces[0] else "closed"
+
+
+def crossings(statistic: Statistic, grid: Floats, z: Floats, target: float) -> list[float]:
+    """Where the statistic crosses `target` between neighbouring grid points. It may do so by a jump."""
+    off = np.flatnonzero(z != target)
+    above = z[off] > target
+    return [
+        float(brentq(lambda x: statistic(x) - target, a, b, xtol=1e-11 * (b - a), maxiter=500))
+        for a, b in ((grid[off[i]], grid[off[i + 1]]) for i in np.flatnonzero(above[1:] != above[:-1]))
+    ]
+
+
+def invert(statistic: Statistic, grid: Floats, critical: float) -> Inversion:
+    """Search the range of the ascending `grid`. Features narrower than its spacing can be missed."""
+    z = np.array([statistic(x) for x in grid.tolist()])
+    limits = sorted(crossings(statistic, grid, z, critical) + crossings(statistic, grid, z, -critical))
+    edges: list[float | None] = [None] if abs(z[0]) < critical else []
+    edges += limits
+    if len(edges) % 2:
+        edges.append(None)
+    pieces = tuple(zip(edges[::2], edges[1::2], strict=True))
+    return Inversion(tuple(crossings(statistic, grid, z, 0.0)), pieces, grid, z)

@@ -1,0 +1,1 @@
+"""The structural cumulative survival model. Symbols are those of docs/methods.md."""

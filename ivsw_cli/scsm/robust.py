@@ -1,0 +1,165 @@
+"""A constant effect from one estimating equation, which never divides by the gap between the arms."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ivsw_cli.errors import FitError
+from ivsw_cli.numerics.inversion import Inversion, invert
+from ivsw_cli.numerics.normal import critical_value
+from ivsw_cli.numerics.sums import at_risk_sum, binned, range_sum, ratio
+from ivsw_cli.trial import Floats, Ints, Trial
+
+LARGEST_EXPONENT = 25.0
+"""The search keeps |beta| t below this, where the sums still hold several digits."""
+STEPS_PER_RATE = 6
+ALWAYS_SEARCHED = 2.0
+WIDEST_SEARCH = 20.0
+"""The search, in multiples of the larger arm's event rate: its spacing, and its least and most reach."""
+FEWEST_SUBJECTS = 10
+"""Far from the root, exp(beta A) hands all the weight to a few subjects. z then drifts to +-1 whatever
+the data say, which would look like further roots. Once z has rejected, the search ends where its
+variance rests on fewer subjects than this."""
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Spells with one dose and arm: their log weights grow at the same rate."""
+
+    dose: float
+    arm: float  # Z, or 0 when it is not needed
+    subject: Ints
+    lo: Ints
+    hi: Ints
+    weight: Floats
+    centred: Floats
+    exposure: Floats  # A(t) = exposure + dose t within the spell
+    ended: Ints  # the spells that end in an event, in interval hi - 1
+
+
+class RobustScore:
+    """z(beta). Setting up costs O(n log n), and each value O(n).
+
+    `switcher_effect` is kappa, the dose of treated time in the control arm. `with_direct_effect`
+    prepares for a non-zero alpha.
+    """
+
+    def __init__(
+        self,
+        trial: Trial,
+        centred: Floats,
+        tau: float,
+        switcher_effect: float = 1.0,
+        with_direct_effect: bool = False,
+    ) -> None:
+        spells = trial.spells
+        end = min(tau, trial.time[trial.arm].max(), trial.time[~trial.arm].max())
+        knots = np.unique(np.append(spells.stop[spells.stop <= end], (0.0, end)))
+        counted = trial.event & (trial.time <= end)
+        if not counted.any():
+            raise FitError("No event happens while both arms are followed.")
+        self.n, self.end = trial.n, float(knots[-1])
+        self._length, self._middle = np.diff(knots), (knots[1:] + knots[:-1]) / 2
+        J = len(self._length)
+
+        subject, arm = spells.subject, trial.arm[spells.subject]
+        lo, hi = (np.searchsorted(knots[1:], t, "right") for t in (spells.start, spells.stop))
+        dose = spells.treated * np.where(arm, 1.0, switcher_effect)
+        taken = dose * (spells.stop - spells.start)
+        exposure = range_sum(np.searchsorted(subject, subject), np.arange(len(subject)), taken)
+        exposure -= dose * spells.start
+        event = counted[subject] & (spells.stop == trial.time[subject])
+        weight = trial.weight[subject]
+
+        control, experimental = (
+            ratio(at_risk_sum(lo, hi, w * dose, J), at_risk_sum(lo, hi, w, J))
+            for w in (weight * ~arm, weight * arm)
+        )
+        gap = experimental - control
+        self._gap = np.where(gap > 1e-12, gap, 0.0)
+        if not self._gap[hi[event] - 1].any():
+            raise FitError("No event happens while the experimental arm is more treated than control.")
+
+        self._groups = []
+        z = arm * float(with_direct_effect)
+        for level in np.unique(dose).tolist():
+            for side in np.unique(z).tolist():
+                e = np.flatnonzero((lo < hi) & (dose == level) & (z == side))
+                columns = subject[e], lo[e], hi[e], weight[e], centred[subject[e]], exposure[e]
+                self._groups.append(_Group(level, side, *columns, np.flatnonzero(event[e])))
+
+        followed = trial.weight * np.minimum(trial.time, self.end)
+        self.rate = max(
+            float(trial.weight[side] @ counted[side] / followed[side].sum()) for side in (trial.arm, ~trial.arm)
+        )
+        self.largest = LARGEST_EXPONENT / (self.end * max(1.0, abs(switcher_effect)))
+
+    def contributions(self, beta: float, direct_effect: float = 0.0) -> Floats:
+        """U_i = sum_j gap_j e_i (Zc_i - mean Zc) (r_i - mean r), with e and r as in docs/methods.md."""
+        J = len(self._length)
+        total, instrument, residual = np.zeros((3, J))
+        parts = []
+        for group in self._groups:
+            slope = beta * group.dose + direct_effect * group.arm
+            size, growth = group.weight * np.exp(beta * group.exposure), np.exp(slope * self._middle)
+            at_risk = growth * at_risk_sum(group.lo, group.hi, size, J)
+            end = group.hi[group.ended] - 1
+            at_event = size[group.ended] * growth[end]
+            total += at_risk
+            instrument += growth * at_risk_sum(group.lo, group.hi, size * group.centred, J)
+            residual += binned(end, at_event, J) - slope * self._length * at_risk
+            parts.append((group, slope, size, growth, end, at_event))
+        mean_instrument, mean_residual = ratio(instrument, total), ratio(residual, total)
+
+        contributions = np.zeros(self.n)
+        for group, slope, size, growth, end, at_event in parts:
+            expected = self._gap * growth * (slope * self._length + mean_residual)
+            u = range_sum(group.lo, group.hi, expected * mean_instrument)
+            u -= group.centred * range_sum(group.lo, group.hi, expected)
+            u *= size
+            u[group.ended] += self._gap[end] * at_event * (group.centred[group.ended] - mean_instrument[end])
+            contributions += binned(group.subject, u, self.n)
+        return contributions
+
+    def z(self, beta: float, direct_effect: float = 0.0) -> float:
+        return self._evaluate(beta, direct_effect)[0]
+
+    def _evaluate(self, beta: float, direct_effect: float) -> tuple[float, float]:
+        """z, and the effective number of subjects behind its variance."""
+        u = self.contributions(beta, direct_effect)
+        squares = u * u
+        variance = float(squares.sum())
+        if variance < 1e-24:
+            return 0.0, 0.0
+        return float(u.sum()) / math.sqrt(variance), variance**2 / float(squares @ squares)
+
+    def solve(self, level: float, direct_effect: float = 0.0) -> Inversion:
+        """The values of beta that the data support, given alpha."""
+        if abs(direct_effect) > self.largest:
+            raise FitError("The assumed direct effect is too large for the length of follow-up.")
+        return self._search(lambda beta: self._evaluate(beta, direct_effect), level)
+
+    def explain_away(self, level: float) -> Inversion:
+        """The values of alpha under which the data agree with beta = 0."""
+        return self._search(lambda alpha: self._evaluate(0.0, alpha), level)
+
+    def _search(self, evaluate: Callable[[float], tuple[float, float]], level: float) -> Inversion:
+        """Walk outward from zero, on each side until z has rejected and nothing more can be learnt."""
+        evaluate, critical = cache(evaluate), critical_value(level)
+        step = min(self.rate, self.largest / ALWAYS_SEARCHED) / STEPS_PER_RATE
+        grid = [0.0]
+        for side in (-1, 1):
+            reach, rejected = 0.0, False
+            while reach < min(self.largest, WIDEST_SEARCH * self.rate):
+                reach = min(reach + max(step, reach / STEPS_PER_RATE / ALWAYS_SEARCHED), self.largest)
+                z, subjects = evaluate(side * reach)
+                if rejected and subjects < FEWEST_SUBJECTS:
+                    break
+                grid.append(side * reach)
+                rejected |= side * z < -critical  # z falls as the effect grows
+                if rejected and reach >= ALWAYS_SEARCHED * self.rate and abs(z) > critical:
+                    break
+        return invert(lambda x: evaluate(x)[0], np.sort(grid), critical)

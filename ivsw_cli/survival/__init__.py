@@ -1,0 +1,1 @@
+"""The standard survival methods that the adjusted analysis is compared with."""

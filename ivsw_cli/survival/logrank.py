@@ -1,0 +1,30 @@
+"""The stratified log-rank test."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ivsw_cli.numerics.sums import binned, range_sum, ratio
+from ivsw_cli.survival.risk_sets import Sample, risk_sets
+
+
+def logrank_z(sample: Sample) -> float | None:
+    """Positive when group 1 has more events than expected; None when nothing can be compared.
+
+    The variance is hypergeometric. With unequal weights it is the sum of squared influences.
+    """
+    weighted = sample.weighted
+    if not weighted:
+        sample = replace(sample, weight=np.ones(len(sample.weight)))
+    sets = risk_sets(sample)
+    at_risk, events = sets.at_risk.sum(axis=0), sets.events.sum(axis=0)
+    share = ratio(sets.at_risk[1], at_risk)
+    if weighted:
+        hazard = ratio(events, at_risk)
+        u = range_sum(sets.lo, sets.hi, hazard * share) - sample.group * range_sum(sets.lo, sets.hi, hazard)
+        u[sample.event] += sample.group[sample.event] - share[sets.hi[sample.event] - 1]
+        variance = float(np.sum(binned(sample.subject, sample.weight * u, 0) ** 2))
+    else:
+        variance = float(np.sum(events * share * (1 - share) * ratio(at_risk - events, at_risk - 1)))
+    return float(np.sum(sets.events[1] - events * share)) / math.sqrt(variance) if variance > 1e-20 else None

@@ -1,0 +1,142 @@
+"""The validated arrays that every method takes."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+
+TIE_TOLERANCE = 1e-9
+"""Times whose relative difference is below this are one time."""
+
+
+@dataclass(frozen=True)
+class Spells:
+    """Follow-up cut into (start, stop] spells of constant treatment, by subject and then time.
+
+    A switch at time 0 or at the exit time leaves a spell of no length.
+    """
+
+    subject: Ints
+    start: Floats
+    stop: Floats
+    treated: Flags
+    last: Flags
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One entry per subject, in an order that depends on the data alone. Make one with `build`.
+
+    Everyone begins on the treatment of their arm, and each switch flips it. A switch at time 0
+    means starting on the other treatment.
+    """
+
+    time: Floats  # (n,) end of follow-up, ascending
+    event: Flags  # (n,)
+    arm: Flags  # (n,) true in the experimental arm
+    weight: Floats  # (n,) mean 1
+    switch_subject: Ints  # (switches,) ascending
+    switch_time: Floats  # (switches,) ascending within a subject; may lie after the exit
+    stratum: Ints  # (n,) codes from 0
+    covariates: Floats  # (n, p), categories already coded as indicators
+    covariate_names: tuple[str, ...] = field(default=())  # (p,) the source of each column
+    cutoff: Floats | None = None  # (n,) administrative censoring time
+
+    @classmethod
+    def build(
+        cls,
+        time: Floats,
+        event: Flags,
+        arm: Flags,
+        switch_subject: Ints,
+        switch_time: Floats,
+        *,
+        weight: Floats | None = None,
+        stratum: Ints | None = None,
+        covariates: Floats | None = None,
+        covariate_names: tuple[str, ...] = (),
+        cutoff: Floats | None = None,
+    ) -> "Trial":
+        """Put subjects in canonical order, so that neither sums nor draws depend on row order or ids."""
+        n = len(time)
+        weight = np.ones(n) if weight is None else weight
+        stratum = np.zeros(n, dtype=np.intp) if stratum is None else stratum
+        covariates = np.empty((n, 0)) if covariates is None else covariates
+        by_subject = np.lexsort((switch_time, switch_subject))
+        who, when = switch_subject[by_subject], switch_time[by_subject]
+        early = when < time[who]
+        keys: list[np.ndarray] = [time, event, arm, _rank_histories(n, who[early], when[early]), weight]
+        keys += [stratum, *covariates.T]
+        # Not every layout records these last two, so they only order otherwise identical subjects.
+        keys.append(_rank_histories(n, who[~early], when[~early]))
+        if cutoff is not None:
+            keys.append(cutoff)
+        order = np.lexsort(keys[::-1])
+        place = np.empty(n, dtype=np.intp)
+        place[order] = np.arange(n)
+        by_place = np.argsort(place[who], kind="stable")
+        return cls(
+            time=time[order],
+            event=event[order],
+            arm=arm[order],
+            weight=weight[order] / weight[order].mean(),
+            switch_subject=place[who][by_place],
+            switch_time=when[by_place],
+            stratum=stratum[order],
+            covariates=covariates[order],
+            covariate_names=covariate_names,
+            cutoff=None if cutoff is None else cutoff[order],
+        )
+
+    @property
+    def n(self) -> int:
+        return len(self.time)
+
+    @cached_property
+    def weighted(self) -> bool:
+        return bool(np.ptp(self.weight) > 0)
+
+    @cached_property
+    def first_switch(self) -> Floats:
+        """Each subject's first recorded switch; infinite where there is none."""
+        first = np.full(self.n, np.inf)
+        np.minimum.at(first, self.switch_subject, self.switch_time)
+        return first
+
+    @cached_property
+    def switched(self) -> Flags:
+        """Who switched before their event or censoring."""
+        return self.first_switch < self.time
+
+    @cached_property
+    def spells(self) -> Spells:
+        seen = self.switch_time <= self.time[self.switch_subject]
+        count = 1 + np.bincount(self.switch_subject[seen], minlength=self.n)
+        subject = np.repeat(np.arange(self.n), count)
+        number = np.arange(len(subject)) - (np.cumsum(count) - count)[subject]
+        last = number == count[subject] - 1
+        start, stop = np.zeros(len(subject)), self.time[subject]
+        start[number > 0] = stop[~last] = self.switch_time[seen]
+        return Spells(subject, start, stop, self.arm[subject] ^ (number % 2 == 1), last)
+
+    def snap(self, time: float) -> float:
+        """Move a requested time onto the exit time from which only rounding separates it."""
+        nearest = float(self.time[np.argmin(np.abs(self.time - time))])
+        return nearest if abs(nearest - time) <= TIE_TOLERANCE * time else time
+
+
+def _rank_histories(n: int, who: Ints, when: Floats) -> Ints:
+    """Rank subjects by their lists of switch times (sorted by subject, then time); equal lists tie."""
+    rank = np.zeros(n, dtype=np.intp)
+    number = np.arange(len(who)) - np.searchsorted(who, who)
+    by_number = np.argsort(number, kind="stable")
+    for rows in np.split(by_number, np.cumsum(np.bincount(number))[:-1])[::-1]:
+        rows = rows[np.lexsort((rank[who[rows]], when[rows]))]
+        differs = (np.diff(when[rows], prepend=-1) != 0) | (np.diff(rank[who[rows]], prepend=-1) != 0)
+        rank[who[rows]] = np.cumsum(differs)
+    return rank
