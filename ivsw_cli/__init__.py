@@ -1,0 +1,46 @@
+"""Adjust randomised trials for treatment switching, with randomisation as the instrument.
+
+The public API is the names in `__all__`. Submodules are internal and may change.
+"""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ivsw_cli.errors import IvswError
+from ivsw_cli.version import __version__
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ivsw_cli.result import Result
+
+__all__ = ["IvswError", "__version__", "estimate"]
+
+
+def estimate(
+    data: "str | os.PathLike[str] | pl.DataFrame",
+    spec: "str | os.PathLike[str] | Mapping[str, Any] | None" = None,
+) -> "Result":
+    """Analyse a trial, and write nothing.
+
+    `data` is a file or a polars frame, and `spec` a YAML file or a mapping with the same keys.
+    The result has `.curve`, `.tables` and `.to_dict()`. Bad input raises IvswError.
+    """
+    # Imported here so that `ivsw --help` does not pay for them.
+    import polars as pl
+
+    from ivsw_cli.analysis.run import analyse
+    from ivsw_cli.ingest.load import load_with_spec
+
+    if not isinstance(data, str | os.PathLike | pl.DataFrame):
+        raise IvswError(
+            f"data must be a path or a polars DataFrame, not {type(data).__name__}. "
+            "Convert it with polars.from_pandas or LazyFrame.collect."
+        )
+    loaded = load_with_spec(
+        data if isinstance(data, pl.DataFrame) else Path(data),
+        Path(spec) if isinstance(spec, str | os.PathLike) else spec,
+    )
+    return analyse(loaded.trial, loaded.account, loaded.spec)

@@ -31,6 +31,12 @@ class Inversion:
     def upper(self) -> float | None:
         return self.pieces[-1][1] if self.pieces else None
 
+    def contains(self, *values: float) -> bool:
+        """Whether one piece of the confidence set holds all of these."""
+        return any(
+            all((low is None or low <= x) and (high is None or x <= high) for x in values) for low, high in self.pieces
+        )
+
     @property
     def shape(self) -> str:
         """`closed`, `open` (a limit lies beyond the search), `broken` (several pieces) or `empty`."""

@@ -20,6 +20,22 @@ def at_risk_sum(lo: Ints, hi: Ints, value: Floats, size: int) -> Floats:
     return np.cumsum(change[:0:-1])[::-1]
 
 
+def careful_at_risk_sum(lo: Ints, hi: Ints, value: Floats, size: int) -> Floats:
+    """`at_risk_sum` for values of very different sizes. It never subtracts, so none can swamp another.
+
+    A row that enters late is cut into runs of length 1, 2, 4, ..., which costs a factor of log(size).
+    """
+    late = lo > 0
+    total = at_risk_sum(lo[~late], hi[~late], value[~late], size)
+    lo, hi, value, k = lo[late], hi[late], value[late], np.arange(size)
+    while len(lo):
+        runs = binned(lo, value * (lo % 2), k[-1] + 1) + binned(hi - 1, value * (hi % 2), k[-1] + 1)
+        total += runs[k]
+        lo, hi, k = (lo + 1) // 2, hi // 2, k // 2
+        lo, hi, value = lo[lo < hi], hi[lo < hi], value[lo < hi]
+    return total
+
+
 def range_sum(lo: Ints, hi: Ints, value: Floats) -> Floats:
     """For each row, the sum of value[lo:hi]."""
     total = np.concatenate(([0.0], np.cumsum(value)))

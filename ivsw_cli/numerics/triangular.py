@@ -35,9 +35,7 @@ class TriangularSystem:
         links = binned(slot * BLOCK + row % BLOCK, value, len(pairs) * BLOCK).reshape(-1, BLOCK)
         ends = np.searchsorted(pairs, np.arange(blocks + 1) * size).tolist()
         reads = pairs % size
-        self._blocks = [
-            (inverse[b], reads[ends[b] : ends[b + 1]], links[ends[b] : ends[b + 1]]) for b in range(blocks)
-        ]
+        self._blocks = [(inverse[b], reads[ends[b] : ends[b + 1]], links[ends[b] : ends[b + 1]]) for b in range(blocks)]
 
     def solve(self, b: Floats) -> Floats:
         """Overwrite b, of shape (size, columns), with y."""

@@ -45,7 +45,10 @@ def adjusted_survival(
         survival = np.exp(-hazards[d])
         area = survival * np.diff(times, append=end)
         influences.append(system.influence(-d * area, -area))
-        hazard, se = hazards[d, index], system.standard_errors(index, (d, 1.0), progress, f"If {name} treated")
+        hazard, se = (
+            hazards[d, index],
+            system.standard_errors(index, (d, 1.0), progress, f"If {name} treated"),
+        )
         margin = critical_value(level) * se
         curves.append(
             AdjustedCurve(

@@ -69,9 +69,7 @@ def reported_index(times: Floats, requested: Floats) -> Ints:
     return np.union1d(spread, in_force[in_force >= 0])
 
 
-def infer(
-    fit: Fit, requested: Floats, level: float, draws: int, seed: int, progress: Progress = silent
-) -> Curve:
+def infer(fit: Fit, requested: Floats, level: float, draws: int, seed: int, progress: Progress = silent) -> Curve:
     grid, effect = fit.steps.grid, fit.steps.effect
     index = reported_index(grid.times, requested)
     se = fit.system.standard_errors(index, progress=progress, task="Standard errors")
@@ -82,7 +80,8 @@ def infer(
     beta = fit.constant_effect(level)
     critical = standardised = None
     if len(band):
-        critical = float(np.quantile(drawn.standardised, level))
+        if (1 + draws) * (1 - level) >= 1:  # fewer draws cannot reach the quantile
+            critical = float(np.quantile(drawn.standardised, level))
         standardised = ResampledTest.of(np.max(np.abs(effect[band]) / band_se), drawn.standardised)
     return Curve(
         index=index,

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivsw_cli.numerics.sums import at_risk_sum, binned
+from ivsw_cli.numerics.sums import binned, careful_at_risk_sum
 from ivsw_cli.scsm.instrument import Instrument
 from ivsw_cli.scsm.recursion import Steps
 from ivsw_cli.trial import Floats
@@ -45,9 +45,9 @@ def effect_equation(steps: Steps, instrument: Instrument) -> Equation:
     for j in range(model.shape[1]):
         slope = instrument.slope[grid.subject, j]
         model[:, j] = binned(end, at_event * slope, K)
-        for level in (0, 1):
-            sums = at_risk_sum(grid.lo, grid.hi, steps.size * slope * (d == level), K)
-            model[:, j] -= compensator[level] * sums
+        for level in (0, 1) if steps.risk_set else (1,):
+            on = d == level
+            model[:, j] -= compensator[level] * careful_at_risk_sum(grid.lo[on], grid.hi[on], (steps.size * slope)[on], K)
     return Equation(
         before=residual[1] - steps.centre * residual[0],
         now=None,

@@ -22,7 +22,7 @@ def fit_instrument(trial: Trial, allocation: float | None) -> Instrument:
     """Use the known `allocation`, or fit a logistic model. With no covariates that is the sample share."""
     if allocation is not None:
         nothing = np.empty((trial.n, 0))
-        return Instrument(trial.arm - allocation, nothing, nothing)
+        return Instrument(trial.arm.astype(float) - allocation, nothing, nothing)
     indicators = trial.stratum[:, None] == np.arange(1, trial.stratum.max() + 1)
     design = _basis(np.column_stack((indicators, trial.covariates)))
     share = _logistic(design, trial)

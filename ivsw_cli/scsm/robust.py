@@ -43,8 +43,8 @@ class _Group:
 class RobustScore:
     """z(beta). Setting up costs O(n log n), and each value O(n).
 
-    `switcher_effect` is kappa, the dose of treated time in the control arm. `with_direct_effect`
-    prepares for a non-zero alpha.
+    `switcher_effect` is kappa, the dose of treated time in the control arm; the gap that weights
+    the equation stays as observed. `with_direct_effect` prepares for a non-zero alpha.
     """
 
     def __init__(
@@ -75,7 +75,7 @@ class RobustScore:
         weight = trial.weight[subject]
 
         control, experimental = (
-            ratio(at_risk_sum(lo, hi, w * dose, J), at_risk_sum(lo, hi, w, J))
+            ratio(at_risk_sum(lo, hi, w * spells.treated, J), at_risk_sum(lo, hi, w, J))
             for w in (weight * ~arm, weight * arm)
         )
         gap = experimental - control

@@ -45,4 +45,4 @@ def kaplan_meier(time: Floats, event: Flags, weight: Floats, level: float) -> Ka
     shown[-1] = True
     lower, upper = survival * np.exp(-margin), np.minimum(survival * np.exp(np.minimum(margin, 700.0)), 1.0)
     lower[survival == 0] = upper[survival == 0] = np.nan
-    return KaplanMeier(*(x[shown] for x in (times, counted + counted_through, survival, lower, upper)))
+    return KaplanMeier(*np.array([times, counted + counted_through, survival, lower, upper])[:, shown])

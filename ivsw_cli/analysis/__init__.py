@@ -1,0 +1,1 @@
+"""A Trial and a spec to a Result."""

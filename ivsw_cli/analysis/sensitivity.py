@@ -1,0 +1,137 @@
+"""The robust effect under other assumptions, and both constant effects under other choices of tau."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from ivsw_cli.analysis.effect import Effect, Robust, fit_until, robust_tau
+from ivsw_cli.analysis.sections import Section
+from ivsw_cli.errors import FitError
+from ivsw_cli.numerics.inversion import Inversion
+from ivsw_cli.numerics.normal import Wald, critical_value, two_sided_p
+from ivsw_cli.progress import Progress
+from ivsw_cli.scsm.robust import RobustScore
+from ivsw_cli.spec import Spec
+from ivsw_cli.text import count, limits, moment, number
+from ivsw_cli.trial import Trial
+
+AUTO_SWITCHER_EFFECTS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
+
+
+def sensitivity_section(trial: Trial, spec: Spec, effect: Effect, robust: Robust | None, progress: Progress) -> Section:
+    section = {}
+    if spec.sensitivity.direct_effect and robust:
+        section["direct_effect"] = _direct_effect(trial, spec, effect, progress)
+    if spec.sensitivity.switcher_effect and robust:
+        section["switcher_effect"] = _switcher_effect(trial, spec, effect, progress)
+    if spec.sensitivity.tau:
+        section["tau"] = _tau(trial, spec, effect, progress)
+    return section
+
+
+def _robust_row(make_score: Callable[[], RobustScore], level: float, direct_effect: float = 0.0) -> Section:
+    try:
+        score = make_score()
+        found = score.solve(level, direct_effect)
+    except FitError as failure:
+        return dict.fromkeys(("estimate", "lower", "upper", "p_value", "interval")) | {"reason": str(failure)}
+    return {
+        "estimate": found.estimate,
+        "lower": found.lower,
+        "upper": found.upper,
+        "p_value": two_sided_p(score.z(0.0, direct_effect)),
+        "interval": found.shape,
+        "reason": None if found.estimate is not None else f"z(beta) has {count(len(found.roots), 'root')}.",
+    }
+
+
+def _rows(values: list[float], row: Callable[[float], Section], task: str, progress: Progress) -> list[Section]:
+    rows = []
+    for value in values:
+        rows.append({"value": value, **row(value)})
+        progress(task, len(rows), len(values))
+    return rows
+
+
+def _spread(rows: list[Section], level: float) -> str:
+    """How far the robust estimate moves, and whether the conclusion does."""
+    estimates = [row["estimate"] for row in rows if row["estimate"] is not None]
+    if not estimates:
+        return "the robust effect has no single estimate at any of them"
+    excluded = sum(row["p_value"] is not None and row["p_value"] < 1 - level for row in rows)
+    share = "none" if not excluded else "all" if excluded == len(rows) else str(excluded)
+    text = f"the robust effect runs from {limits((min(estimates), max(estimates)), 3)}"
+    text += f", and its interval excludes zero at {share} of the {len(rows)} values"
+    return text + (f" ({len(rows) - len(estimates)} gave no estimate)" if len(estimates) < len(rows) else "")
+
+
+def _direct_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> Section:
+    level, asked = spec.analysis.level, spec.sensitivity.direct_effect
+    tau = robust_tau(trial, spec.analysis)
+    score = RobustScore(trial, effect.instrument.centred, tau, with_direct_effect=True)
+    null = score.explain_away(level)
+    edges = [edge for piece in null.pieces for edge in piece if edge is not None]
+    tipping = min(edges, key=abs, default=None)
+    includes_zero = abs(score.z(0.0)) < critical_value(level)
+    values = _around_zero(null, score.rate) if asked == "auto" else sorted({0.0, *asked})
+    rows = _rows(values, lambda alpha: _robust_row(lambda: score, level, alpha), "Direct effects", progress)
+
+    per = f" (time in {spec.data.time_unit})" if spec.data.time_unit else ""
+    if tipping is None:
+        state = "includes" if includes_zero else "excludes"
+        sentence = f"The robust interval {state} zero at every direct effect of assignment that was searched."
+    else:
+        start = "already includes zero; it would exclude it" if includes_zero else "would reach zero"
+        sentence = (
+            f"The robust interval {start} if assignment to the experimental arm, apart from the treatment, "
+            f"{'raised' if tipping > 0 else 'lowered'} the hazard by {number(abs(tipping), 3)}{per}."
+        )
+    return {"rows": rows, "tipping_point": tipping, "includes_zero": includes_zero, "sentence": sentence}
+
+
+def _around_zero(null: Inversion, rate: float) -> list[float]:
+    """Nine round values that take in every direct effect under which the interval includes zero."""
+    reach = max((abs(x) for x in (null.lower, null.upper) if x is not None), default=rate / 2)
+    power = 10 ** np.floor(np.log10(reach / 4))
+    step = power * next(m for m in (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10) if m * power * 4 >= reach * (1 - 1e-9))
+    return [float(f"{i * step:.6g}") for i in range(-4, 5)]
+
+
+def _switcher_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> Section:
+    level, asked = spec.analysis.level, spec.sensitivity.switcher_effect
+    values = sorted({1.0, *(AUTO_SWITCHER_EFFECTS if asked == "auto" else asked)})
+    score = partial(RobustScore, trial, effect.instrument.centred, robust_tau(trial, spec.analysis))
+    rows = _rows(values, lambda kappa: _robust_row(partial(score, kappa), level), "Switcher effects", progress)
+    sentence = (
+        f"If control patients who switch get {moment(values[0])} to {moment(values[-1])} times the effect, "
+        f"{_spread(rows, level)}."
+    )
+    return {"rows": rows, "sentence": sentence}
+
+
+def _tau(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> Section:
+    settings, asked, strength = spec.analysis, spec.sensitivity.tau, effect.strength
+    if asked == "auto":  # the quartiles of the events up to tau, and the tertiles of those after it
+        events = trial.time[trial.event]
+        inside = np.quantile(events[events <= effect.tau], (0.25, 0.5, 0.75), method="inverted_cdf")
+        later = events[events > effect.tau]
+        beyond = np.quantile(later, (1 / 3, 2 / 3), method="inverted_cdf") if len(later) else later
+        values = sorted({effect.tau, *inside.tolist(), *beyond.tolist()})
+    else:
+        values = sorted({effect.tau, *map(trial.snap, asked)})
+
+    def row(tau: float) -> Section:
+        paper: Wald | None = None
+        with suppress(FitError):
+            paper = fit_until(trial, settings, effect.instrument, tau).constant_effect(settings.level)
+        return {
+            **_robust_row(partial(RobustScore, trial, effect.instrument.centred, tau), settings.level),
+            **{f"paper_{key}": getattr(paper, key, None) for key in ("estimate", "lower", "upper")},
+            "supported": bool(strength.supported[strength.time <= tau].all()),
+        }
+
+    rows = _rows(values, row, "Other choices of tau", progress)
+    span = f"{moment(values[0])} to {moment(values[-1], spec.data.time_unit)}"
+    return {"rows": rows, "sentence": f"With tau from {span}, {_spread(rows, settings.level)}."}

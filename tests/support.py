@@ -1,0 +1,104 @@
+"""Paths, generated trials and small helpers that the tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+import ivsw_cli
+from ivsw_cli.spec import AnalysisSpec
+from ivsw_cli.trial import Trial
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+REFERENCE = DATA / "reference"
+OPTIONS = (ROOT / "sample_data" / "options.csv", ROOT / "configs" / "options.yaml")
+ONCOLOGY = (ROOT / "sample_data" / "oncology.csv", ROOT / "configs" / "oncology.yaml")
+
+SHIVA = {
+    "columns": {"start": "tstart", "time": "tstop", "arm": "bras.f", "switched": "co", "switch_time": "dco"},
+    "experimental_arm": "MTA",
+}
+IMMDEF = {"columns": {"time": "progyrs", "event": "prog", "arm": "imm", "switched": "xo", "switch_time": "xoyrs"}}
+
+
+def public(name):
+    """A file of public trial data, which the project may not redistribute."""
+    path = ROOT.parent / "shared" / "public" / name
+    if not path.exists():
+        pytest.skip(f"the public data are not at ../shared/public/{name}")
+    return path
+
+
+def read_json(path):
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def settings(**keys):
+    return AnalysisSpec.model_validate({"draws": 50, **keys})
+
+
+def run(data, data_spec=None, top=None, **analysis):
+    """`estimate`, with few draws unless asked."""
+    return ivsw_cli.estimate(data, {"data": data_spec or {}, "analysis": {"draws": 50, **analysis}, **(top or {})})
+
+
+def codes(results):
+    return [warning["code"] for warning in results["warnings"]]
+
+
+def leaves(value, path=""):
+    """Every scalar in nested dicts and lists, by its path."""
+    if not isinstance(value, dict | list):
+        return {path: value}
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    return {k: v for key, item in items for k, v in leaves(item, f"{path}/{key}").items()}
+
+
+def numbers(result):
+    """All that was estimated, without the account of how the file was read."""
+    results = result.to_dict()
+    kept = leaves({key: results[key] for key in results.keys() - {"trial", "warnings", "settings"}})
+    kept |= leaves(result.curve.to_dict(as_series=False), "curve.csv")
+    return {path: value for path, value in kept.items() if not isinstance(value, str)}
+
+
+def random_trial(seed, n=60, ties=False, switches=1, covariates=False, weights=False, effect=0.0):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=n)
+    arm = rng.random(n) < 1 / (1 + np.exp(-0.5 * x * covariates))
+    failure, censoring = rng.exponential(1 / (0.5 + effect * arm)), rng.exponential(6, n)
+    who = np.repeat(np.arange(n), rng.binomial(switches, 0.3, n))
+    when = rng.exponential(1.2, len(who)) * (rng.random(len(who)) > 0.05)
+    time = np.minimum(failure, censoring)
+    if ties:
+        time, when = np.ceil(time * 5) / 5, np.ceil(when * 5) / 5
+    who, when = np.unique(np.column_stack((who, when)), axis=0).T
+    return Trial.build(
+        time,
+        failure < censoring,
+        arm,
+        who.astype(np.intp),
+        when,
+        weight=rng.uniform(0.4, 2.5, n) if weights else None,
+        stratum=rng.integers(0, 2, n) if covariates else None,
+        covariates=np.column_stack((x, rng.random(n) < 0.5)) if covariates else None,
+        covariate_names=("x", "sex") if covariates else (),
+        cutoff=np.maximum(censoring, time),
+    )
+
+
+def small_frame(**changes):
+    """Eight valid subjects, with whole columns replaced or, by None, removed."""
+    columns = {
+        "id": list("abcdefgh"),
+        "time": [5, 8, 3, 9, 4, 7, 6, 10],
+        "event": [1, 0, 1, 1, 1, 0, 1, 0],
+        "arm": [1, 1, 1, 1, 0, 0, 0, 0],
+        "switch_time": [None, 2, None, None, None, 3, None, None],
+    }
+    return pl.DataFrame(
+        {name: values for name, values in (columns | changes).items() if values is not None}, strict=False
+    )
