@@ -1,0 +1,146 @@
+"""Run the calibration study, and rewrite the tables in docs/validation.md.
+
+    python benchmarks/validation.py [FOLDER]
+
+It resumes from FOLDER (by default ivsw-validation), and takes about 35 minutes on two cores.
+"""
+
+import json
+import re
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+SIZES, REPS = (350, 800, 1600), 2000
+SCENARIOS = (
+    "paper",
+    "paper-as-printed",
+    "no-effect",
+    "changing-effect",
+    "crossover",
+    "differential-dropout",
+    "weekly-ties",
+    "covariate-assignment",
+    "direct-effect",
+    "switcher-effect",
+)
+PAGE = Path(__file__).parent.parent / "docs" / "validation.md"
+Studies = dict[tuple[str, str], dict[str, Any]]
+
+
+def study(folder: Path, scenario: str, centring: str) -> dict[str, Any]:
+    command = [sys.executable, "-m", "ivsw_cli", "simulate", "--json", "--no-figures", "--reps", str(REPS)]
+    command += ["--scenario", scenario, "--centring", centring, "--out", str(folder / f"{scenario}-{centring}")]
+    command += [word for n in SIZES for word in ("--n", str(n))]
+    command += ["--comparators"] * ((scenario, centring) == ("crossover", "baseline"))
+    print(scenario, centring, file=sys.stderr, flush=True)
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def quantity(summary: dict[str, Any], n: int, name: str) -> dict[str, Any]:
+    return next(row for row in summary["summary"] if (row["n"], row["quantity"]) == (n, name))
+
+
+def rate(summary: dict[str, Any], n: int, name: str) -> str:
+    return percent(next(row["rate"] for row in summary["rates"] if (row["n"], row["measure"]) == (n, name)))
+
+
+def percent(value: float | None) -> str:
+    return "" if value is None else f"{100 * value:.1f}"
+
+
+def fixed(value: float | None) -> str:
+    return "" if value is None else f"{value:.3f}"
+
+
+def performance(row: dict[str, Any]) -> list[str]:
+    return [*(fixed(row[key]) for key in ("bias", "median_bias", "empirical_se")), percent(row["coverage"])]
+
+
+def calibration(studies: Studies) -> Iterator[list[Any]]:
+    yield "Scenario|n|Method|Bias|Median bias|Spread|Cover|B(3) cover|Band|No effect|Std.|Constant|Log-rank|Weak|Failed".split(
+        "|"
+    )  # noqa: SIM905
+    for scenario in SCENARIOS:
+        for n in SIZES:
+            for centring in ("baseline", "risk-set"):
+                summary = studies[scenario, centring]
+                beta, first = quantity(summary, n, "beta"), centring == "baseline"
+                names = ("band_coverage", "reject_no_effect", "reject_no_effect_standardised", "reject_constant_effect")
+                yield [
+                    f"`{scenario}`" if first and n == SIZES[0] else "",
+                    n if first else "",
+                    centring,
+                    *performance(beta),
+                    percent(quantity(summary, n, "B(3)")["coverage"]),
+                    *(rate(summary, n, name) for name in names),
+                    *(rate(summary, n, name) if first else "" for name in ("reject_logrank", "weak_instrument")),
+                    beta["failures"],
+                ]
+            for row in summary["summary"]:
+                if row["n"] == n and row["quantity"].startswith("robust"):
+                    plain = row["quantity"] == "robust_beta"
+                    power = rate(summary, n, "reject_robust") if plain else ""
+                    name = "robust" if plain else "robust, corrected"
+                    yield ["", "", name, *performance(row), "", "", power, "", "", "", "", row["failures"]]
+
+
+def paper(studies: Studies) -> Iterator[list[Any]]:
+    yield [
+        "n",
+        "Quantity",
+        "Bias",
+        "Table 1",
+        "Spread",
+        "Table 1",
+        "Mean se",
+        "Table 1",
+        "Cover",
+        "Table 1",
+        "Spread as printed",
+    ]
+    for row in studies["paper", "baseline"]["summary"]:
+        if row["published_bias"] is not None:
+            pairs = [fixed(row[p + key]) for key in ("bias", "empirical_se", "mean_se") for p in ("", "published_")]
+            printed = quantity(studies["paper-as-printed", "baseline"], row["n"], row["quantity"])["empirical_se"]
+            coverage = percent(row["coverage"]), percent(row["published_coverage"])
+            yield [row["n"], row["quantity"], *pairs, *coverage, fixed(printed)]
+
+
+def designs(studies: Studies) -> Iterator[list[Any]]:
+    yield ["Scenario", "True beta", "Switch %", "Censored %", "Design"]
+    for scenario in SCENARIOS:
+        summary, n = studies[scenario, "baseline"], SIZES[-1]
+        truth = fixed(quantity(summary, n, "beta")["truth"])
+        observed = rate(summary, n, "switching"), rate(summary, n, "censoring")
+        yield [f"`{scenario}`", truth, *observed, summary["scenario"]["description"]]
+
+
+def comparators(studies: Studies) -> Iterator[list[Any]]:
+    yield ["Method", "n", "True log HR", "Bias", "Median bias", "Spread", "Cover", "Failed"]
+    rows = [row for row in studies["crossover", "baseline"]["summary"] if row["quantity"].startswith("log_hr_")]
+    for row in sorted(rows, key=lambda row: [other["quantity"] for other in rows].index(row["quantity"])):
+        yield [
+            row["quantity"].removeprefix("log_hr_"),
+            row["n"],
+            fixed(row["truth"]),
+            *performance(row),
+            row["failures"],
+        ]
+
+
+def main() -> None:
+    folder = Path(sys.argv[1] if len(sys.argv) > 1 else "ivsw-validation")
+    studies = {(s, c): study(folder, s, c) for s in SCENARIOS for c in ("baseline", "risk-set")}
+    page = PAGE.read_text(encoding="utf-8")
+    for table in (designs, paper, calibration, comparators):
+        header, *rows = table(studies)
+        lines = "".join(f"| {' | '.join(map(str, row))} |\n" for row in (header, ["---"] * len(header), *rows))
+        page = re.sub(rf"(<!-- {table.__name__} -->\n).*?(<!-- end -->)", rf"\g<1>{lines}\2", page, flags=re.DOTALL)
+    PAGE.write_text(page, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

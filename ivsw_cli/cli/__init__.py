@@ -1,0 +1,61 @@
+"""The command line. Commands import their machinery when they run, so that --help is quick."""
+
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from ivsw_cli.cli import check, estimate, example, init, schema, simulate, test_null, verify
+from ivsw_cli.errors import IvswError
+from ivsw_cli.version import __version__
+
+BAD_INPUT = 2
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for module in (estimate, test_null, simulate, check, init, verify, example, schema):
+    app.command(module.__name__.rpartition(".")[2].replace("_", "-"))(module.command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"ivsw {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Adjust a randomised trial for treatment switching, with randomisation as the instrument.
+
+    Exit codes: 0 done; 2 bad usage, spec or data; 3 a check failed; 1 a bug.
+
+    \b
+    Example:
+      ivsw example demo
+      ivsw estimate demo/sample_data/options.csv --config demo/configs/options.yaml
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. This is the one place where errors become exit codes."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a label that the locale cannot encode must not stop a run
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="ivsw")
+    except IvswError as error:
+        from ivsw_cli.output.terminal import tell
+
+        for problem in error.problems:
+            tell(f"Error: {problem}", "red")
+        sys.exit(BAD_INPUT)

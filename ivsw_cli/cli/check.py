@@ -1,0 +1,29 @@
+from ivsw_cli.cli.shared import Config, Data, Json, Strict, finish, print_json
+
+
+def command(data: Data, config: Config = None, as_json: Json = False, strict: Strict = False) -> None:
+    """Show how the data are understood, or all their problems.
+
+    No effect is estimated, and nothing is written.
+
+    \b
+    Example:
+      ivsw check sample_data/adtte.xpt --config configs/adam.yaml
+    """
+    from ivsw_cli.analysis.run import describe
+    from ivsw_cli.ingest.load import load_with_spec
+    from ivsw_cli.output import terminal, views
+
+    loaded = load_with_spec(data, config)
+    columns = loaded.spec.data.columns.model_dump(mode="json", exclude_none=True)
+    results = describe(loaded.trial, loaded.account, loaded.spec) | {"columns": columns}
+    if as_json:
+        print_json(results)
+    else:
+        terminal.say(
+            views.heading(results, " with ".join(source.path.name for source in loaded.inputs.values())),
+            "bold",
+        )
+        terminal.show(views.roles_view(results, loaded.spec.analysis.covariates, loaded.spec.analysis.strata))
+        terminal.show(views.trial_view(results, loaded.spec.analysis.level))
+    finish(results, strict)

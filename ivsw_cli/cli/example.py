@@ -1,0 +1,26 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to copy them.")]) -> None:
+    """Copy the synthetic sample data and specs.
+
+    \b
+    Example:
+      ivsw example demo
+    """
+    from ivsw_cli.output.folder import write_new
+    from ivsw_cli.output.terminal import say
+    from ivsw_cli.resources import bundled
+
+    files = {
+        f"{name}/{path.relative_to(bundled(name)).as_posix()}": path.read_bytes()
+        for name in ("sample_data", "configs")
+        for path in bundled(name).rglob("*")
+        if path.is_file() and "__pycache__" not in path.parts
+    }
+    write_new(folder, files)
+    say(f"Copied the synthetic examples to {folder}. In that folder, run:")
+    say("  ivsw estimate sample_data/options.csv --config configs/options.yaml")

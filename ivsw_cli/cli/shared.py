@@ -1,0 +1,43 @@
+"""Options and endings that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+CHECK_FAILED = 3
+DEFAULT_BUNDLE = Path("ivsw-results")
+
+Data = Annotated[
+    Path, typer.Argument(metavar="DATA", help="The trial: CSV, TSV, XPT, sas7bdat, Stata, xlsx or Parquet.")
+]
+Config = Annotated[Path | None, typer.Option("--config", "-c", metavar="SPEC", help="The YAML analysis spec.")]
+# These three are read as text, so that the spec's own rules and messages apply to them.
+Seed = Annotated[str | None, typer.Option("--seed", metavar="N", help="Override analysis.seed.")]
+Draws = Annotated[str | None, typer.Option("--draws", metavar="N", help="Override analysis.draws.")]
+Tau = Annotated[str | None, typer.Option("--tau", metavar="TIME", help="Override analysis.tau: a time, or auto.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else, on standard output.")]
+NoFigures = Annotated[bool, typer.Option("--no-figures", help="Skip the pictures.")]
+Strict = Annotated[
+    bool,
+    typer.Option("--strict", help="Exit 3 on any warning that the spec's accept_warnings does not list."),
+]
+
+
+def print_json(content: Any) -> None:
+    from ivsw_cli.output.serialise import json_text
+
+    print(json_text(content), end="")
+
+
+def finish(results: dict[str, Any], strict: bool) -> None:
+    """Show the warnings last, where they will be seen, and apply --strict."""
+    from ivsw_cli.output.terminal import show_warnings, tell
+
+    show_warnings(results)
+    if strict and (codes := sorted({w["code"] for w in results["warnings"] if not w["accepted"]})):
+        tell(
+            f"--strict: not accepted: {', '.join(codes)}. Resolve each, or list it in the spec's accept_warnings.",
+            "red",
+        )
+        raise typer.Exit(CHECK_FAILED)

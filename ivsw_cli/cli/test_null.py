@@ -1,0 +1,75 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ivsw_cli.cli.shared import DEFAULT_BUNDLE, Config, Draws, Json, Seed, Strict, Tau, finish, print_json
+from ivsw_cli.errors import IvswError
+
+if TYPE_CHECKING:
+    from ivsw_cli.ingest.load import Loaded
+
+
+def command(
+    data: Annotated[
+        Path | None,
+        typer.Argument(metavar="[DATA]", help="The trial. By default, the one that ivsw-results records."),
+    ] = None,
+    config: Config = None,
+    tau: Tau = None,
+    draws: Draws = None,
+    seed: Seed = None,
+    as_json: Json = False,
+    strict: Strict = False,
+) -> None:
+    """Test for no effect and for a constant effect.
+
+    The p-values are those that estimate gives. Nothing is written.
+
+    \b
+    Example:
+      ivsw test-null sample_data/options.csv --config configs/options.yaml
+      ivsw test-null --draws 100000
+    """
+    from ivsw_cli.analysis.run import hypothesis_tests
+    from ivsw_cli.ingest.load import load_with_spec
+    from ivsw_cli.output import terminal, views
+
+    overrides = {"tau": tau, "draws": draws, "seed": seed}
+    loaded = load_with_spec(data, config, **overrides) if data else _recorded(config, overrides)
+    with terminal.progress_bar() as progress:
+        results = hypothesis_tests(loaded.trial, loaded.account, loaded.spec, progress)
+    if as_json:
+        print_json(results)
+    else:
+        terminal.say(views.heading(results, loaded.inputs["data"].path.name), "bold")
+        terminal.say(results["horizon"]["reason"])
+        terminal.show(views.tests_view(results))
+    finish(results, strict)
+
+
+def _recorded(config: Path | None, overrides: dict[str, Any]) -> "Loaded":
+    """The data that the default bundle records, with its spec unless another is given."""
+    from ivsw_cli.ingest.load import load, load_with_spec
+    from ivsw_cli.output.bundle import SPEC, find_inputs, open_bundle
+    from ivsw_cli.output.terminal import tell
+    from ivsw_cli.spec import load_spec
+
+    if not DEFAULT_BUNDLE.exists():
+        raise IvswError(
+            f"No DATA was given, and there is no {DEFAULT_BUNDLE} here. Give DATA, or run `ivsw estimate` first."
+        )
+    manifest = open_bundle(DEFAULT_BUNDLE)
+    inputs = find_inputs(DEFAULT_BUNDLE, manifest, {})
+    tell(f"Using {inputs['data'].name}, which {DEFAULT_BUNDLE} records, with {config or DEFAULT_BUNDLE / SPEC}.")
+    if config:
+        loaded = load_with_spec(inputs["data"], config, **overrides)
+    else:
+        loaded = load(inputs["data"], load_spec(DEFAULT_BUNDLE / SPEC, **overrides), inputs.get("join"))
+    for role, source in loaded.inputs.items():
+        if source.path == inputs.get(role) and source.sha256 != manifest.inputs[role].sha256:
+            raise IvswError(
+                f"{source.path.name} has changed since {DEFAULT_BUNDLE} was written. Give it as DATA to test it as "
+                "it is now, or run `ivsw estimate` again."
+            )
+    return loaded

@@ -1,0 +1,56 @@
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ivsw_cli.cli.shared import CHECK_FAILED, Json, print_json
+from ivsw_cli.errors import SpecError
+
+SHOWN = 40
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The bundle.")],
+    data: Annotated[Path | None, typer.Option("--data", metavar="FILE", help="The input, if it has moved.")] = None,
+    join: Annotated[
+        Path | None, typer.Option("--join", metavar="FILE", help="The joined table, if it has moved.")
+    ] = None,
+    tolerance: Annotated[float, typer.Option(metavar="X", help="The largest relative difference allowed.")] = 1e-8,
+    as_json: Json = False,
+) -> None:
+    """Check a bundle's hashes, rerun it, and compare.
+
+    Exits 3 if the data changed, the bundle was edited, or the numbers differ.
+
+    \b
+    Example:
+      ivsw verify ivsw-results --data sample_data/options.csv
+    """
+    from ivsw_cli.output.terminal import progress_bar, say
+    from ivsw_cli.verification.verify import verify
+
+    if not 0 <= tolerance <= 0.01:
+        raise SpecError("--tolerance must be between 0 and 0.01.")
+    with progress_bar() as progress:
+        verdict = verify(folder, {"data": data, "join": join}, tolerance, progress)
+    if as_json:
+        print_json(asdict(verdict))
+    else:
+        if verdict.verified:
+            say(
+                f"Verified: every hash matches, and a rerun gives the stored numbers within a relative {tolerance:g}.",
+                "green",
+            )
+        else:
+            say(f"Not verified (relative tolerance {tolerance:g}).", "red")
+        lines = [f"{finding.cause}: {finding.message}" for finding in verdict.findings]
+        lines += [f"- {difference}" for difference in verdict.differences[:SHOWN]]
+        if len(verdict.differences) > SHOWN:
+            lines.append(f"- and {len(verdict.differences) - SHOWN:,} more differences, which --json lists")
+        if verdict.software:
+            lines.append(f"The software differs from the bundle's: {'; '.join(verdict.software)}.")
+        for line in lines:
+            say(line, indent="  ")
+    if not verdict.verified:
+        raise typer.Exit(CHECK_FAILED)

@@ -1,0 +1,1 @@
+"""Everything that is shown or stored, all made from finished results."""

@@ -1,0 +1,155 @@
+"""Figures with an effect size, or an assumption about one, on the horizontal axis."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from ivsw_cli.numerics.normal import critical_value
+from ivsw_cli.output.figures.canvas import BLUE, GREY, VERMILION, label, legend, sheet, zero_line
+from ivsw_cli.output.views import SENSITIVITY, per_unit, unit_of
+from ivsw_cli.result import Result
+from ivsw_cli.text import limits, moment, number, percent
+
+
+class EstimateFigures:
+    def __init__(self, result: Result) -> None:
+        self.results, self.tables = result.to_dict(), result.tables
+        self.level = percent(self.results["settings"]["level"])
+        self.per = label(per_unit(self.results))
+
+    def _inversion(self, title: str, table: str, name: str, roots: list[float], axis: str) -> Figure:
+        figure, (axes,) = sheet(title, 3.4)
+        x, z = (column.to_numpy() for column in self.tables[table])
+        critical = critical_value(self.results["settings"]["level"])
+        strip = axes.axhspan(-critical, critical, color=BLUE, alpha=0.12, linewidth=0)
+        zero_line(axes)
+        axes.axvline(0, color=GREY, linewidth=0.6)
+        entries = [
+            (axes.plot(x, z, color=BLUE)[0], f"z({name})"),
+            (strip, f"Inside the {self.level} interval"),
+        ]
+        if roots:
+            entries.append((axes.plot(roots, np.zeros(len(roots)), "o", color=VERMILION)[0], "Root"))
+        legend(axes, entries, 3)
+        axes.xaxis.set_major_locator(MaxNLocator(7))
+        axes.set(xlabel=axis, ylabel="Standardised score, z")
+        return figure
+
+    def robust_z(self) -> Figure:
+        roots = self.results["robust_constant_effect"]["roots"]
+        return self._inversion(
+            "Robust constant effect", "robust_z", "beta", roots, f"beta: hazard difference {self.per}"
+        )
+
+    def rpsftm_z(self) -> Figure:
+        roots = self.results["comparators"]["rpsftm"]["roots"]
+        return self._inversion("RPSFTM g-estimation", "rpsftm_z", "psi", roots, "psi: log acceleration factor")
+
+    def comparators(self) -> Figure:
+        methods = self.results["comparators"].values()
+        ratios = [(m["label"] + " *" * m["selection_bias"], m["hazard_ratio"], m["lower"], m["upper"]) for m in methods]
+        differences = [
+            (name, *(self.results[key][part] for part in ("estimate", "lower", "upper")))
+            for name, key in (
+                ("Paper's constant effect", "constant_effect"),
+                ("Robust constant effect", "robust_constant_effect"),
+            )
+        ]
+        height = 2.5 + 0.32 * len(ratios)
+        layout: dict[str, Any] = {
+            "height_ratios": (len(ratios), 2),
+            "hspace": 2.0 / (height - 1.9) * 0.7,
+            "right": 0.68,
+        }
+        figure, (top, bottom) = sheet(
+            f"Methods compared, with {self.level} intervals", height, 2, 0.7, 1.85, 0.45, **layout
+        )
+        top.set_xscale("log")
+        _forest(top, ratios, 1.0, BLUE)
+        low, high = top.get_xlim()
+        steps = (1, 1.5, 2, 3, 5, 7) if high / low < 6 else (1, 2, 5) if high / low < 100 else (1,)
+        ticks = [m * 10.0**k for k in range(-3, 4) for m in steps if low <= m * 10.0**k <= high]
+        top.set_xticks(ticks, [moment(tick) for tick in ticks])
+        top.xaxis.set_minor_locator(NullLocator())
+        top.set_xlabel("Hazard ratio (log scale)")
+        _forest(bottom, differences, 0.0, VERMILION)
+        bottom.xaxis.set_major_locator(MaxNLocator(4))
+        bottom.set_xlabel(f"Hazard difference {self.per}")
+        note = f"Left of the line: fewer events on {label(self.results['trial']['arms']['experimental'], 22)}."
+        note += " * Prone to selection bias." * any(m["selection_bias"] for m in methods)
+        figure.text(0.015, 0.012, note, fontsize=7.5, color=GREY, va="bottom")
+        return figure
+
+    def sensitivity(self, name: str) -> Figure:
+        analysis, table = self.results["sensitivity"][name], self.tables[f"sensitivity_{name}"]
+        figure, (axes,) = sheet(f"Sensitivity to {SENSITIVITY[name][0]}", 3.6, top=0.8, left=1.05)
+        x = table["value"].to_numpy()
+
+        def series(prefix: str, shift: float, colour: str, marker: str) -> Any:
+            estimate, lower, upper = (
+                np.array(table[prefix + key].to_list(), dtype=float) for key in ("estimate", "lower", "upper")
+            )
+            at = x + shift * np.ptp(x)
+            axes.vlines(at, np.fmin(lower, estimate), np.fmax(upper, estimate), color=colour)
+            for limit, end, arrow in ((lower, estimate, "v"), (upper, estimate, "^")):  # open limits
+                axes.plot(
+                    at[np.isnan(limit)],
+                    end[np.isnan(limit)],
+                    arrow,
+                    color=colour,
+                    markersize=9,
+                    fillstyle="none",
+                )
+            return axes.plot(at, estimate, marker, color=colour, markersize=5)[0]
+
+        zero_line(axes)
+        entries = [(series("", 0.0, BLUE, "o"), f"Robust effect and {self.level} interval")]
+        if name == "tau":
+            entries.append((series("paper_", 0.012, VERMILION, "s"), "Paper's constant effect"))
+        main = {"direct_effect": 0.0, "switcher_effect": 1.0, "tau": self.results["tau"]}[name]
+        entries.append(
+            (
+                axes.axvline(main, color=GREY, linestyle=":", zorder=0),
+                "End of the main curve" if name == "tau" else "Main analysis",
+            )
+        )
+        if (tipping := analysis.get("tipping_point")) is not None:
+            entries.append(
+                (
+                    axes.axvline(tipping, color=VERMILION, linestyle="--"),
+                    f"Tipping point ({number(tipping, 3)})",
+                )
+            )
+        legend(axes, entries)
+        axis = {
+            "direct_effect": f"Assumed direct effect of assignment on the hazard, {self.per}",
+            "switcher_effect": "Assumed effect in control patients who switch, as a multiple of the main effect",
+            "tau": f"tau ({label(unit_of(self.results) or 'units of the data')})",
+        }[name]
+        axes.xaxis.set_major_locator(MaxNLocator(7))
+        axes.set(xlabel=axis, ylabel=f"Hazard difference {self.per}")
+        return figure
+
+
+def _forest(axes: Axes, rows: list[Any], null: float, colour: str) -> None:
+    """One line for each (name, estimate, lower, upper). An open limit is an arrow to the edge."""
+    axes.axvline(null, color="black", linewidth=0.6)
+    for y, (_, *values) in enumerate(rows):
+        if values[0] is not None:
+            shown = [float(np.clip(x, 1e-4, 1e4)) if null else x for x in values if x is not None]
+            axes.plot([min(shown), max(shown)], [y, y], color=colour)
+            axes.plot(shown[0], y, "s", color=colour, markersize=5)
+    edges = axes.get_xlim()
+    for y, (_, estimate, lower, upper) in enumerate(rows):
+        text = "no estimate" if estimate is None else f"{number(estimate, 3)} ({limits((lower, upper), 3)})"
+        axes.text(1.03, y, text, transform=axes.get_yaxis_transform(), va="center", fontsize=7.5)
+        for limit, edge in zip((lower, upper), edges, strict=True):
+            if estimate is not None and limit is None:
+                axes.annotate("", (edge, y), (estimate, y), arrowprops={"arrowstyle": "->", "color": colour})
+    axes.set_yticks(range(len(rows)), [row[0] for row in rows])
+    axes.set_ylim(len(rows) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)

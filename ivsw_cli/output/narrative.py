@@ -1,0 +1,156 @@
+"""The report's prose: what was estimated, what was found, what was assumed, and how."""
+
+from dataclasses import dataclass
+
+from ivsw_cli.output.views import Results, interval_heading, per_unit, unit_of
+from ivsw_cli.spec import Spec
+from ivsw_cli.text import count, limits, moment, number, p_value, percent
+
+NOT_STATED = "not stated"
+
+
+@dataclass(frozen=True)
+class Assumption:
+    name: str
+    meaning: str
+    evidence: str
+
+
+def estimand(results: Results, spec: Spec) -> dict[str, str]:
+    arms, stated, unit = results["trial"]["arms"], spec.report, unit_of(results)
+    rules = [f"{name} is {v if isinstance(v, str) else ' or '.join(v)}" for name, v in spec.data.where.items()]
+    analysed = f"{count(sum(results['trial']['subjects'].values()), 'subject')} analysed"
+    return {
+        "Treatments": stated.treatments or f"{arms['experimental']} against {arms['control']}",
+        "Population": f"{stated.population or NOT_STATED} ({analysed}{''.join('; ' + rule for rule in rules)})",
+        "Endpoint": stated.endpoint or NOT_STATED,
+        "Switching": f"Hypothetical strategy: everyone stays on {arms['experimental']} throughout, against "
+        f"everyone on {arms['control']} throughout.",
+        "Summary measure": f"The difference in cumulative hazard, B(t), up to {moment(results['tau'], unit)}; and a "
+        f"constant difference in hazard {per_unit(results)}.",
+        "Prespecified": stated.prespecified or NOT_STATED,
+        "Why this method": stated.rationale or NOT_STATED,
+    }
+
+
+def headline(results: Results) -> list[dict[str, str]]:
+    """Intention to treat beside the two adjusted estimates, each read no further than its interval."""
+    cards, per = [], per_unit(results)
+    for title, found, key, null, measure in (
+        ("Intention to treat", results["intention_to_treat"], "hazard_ratio", 1, "hazard ratio"),
+        ("Adjusted: the paper's", results["constant_effect"], "estimate", 0, f"hazard difference {per}"),
+        (
+            "Adjusted: robust (ivsw's)",
+            results["robust_constant_effect"],
+            "estimate",
+            0,
+            f"hazard difference {per}",
+        ),
+    ):
+        lower, upper, interval = found["lower"], found["upper"], ""
+        reading = "No estimate; see the warnings."
+        if found[key] is not None:
+            interval = f"{interval_heading(results)} {limits((lower, upper), 3)}, p-value {p_value(found['p_value'])}"
+            side = (
+                "more" if lower is not None and lower > null else "fewer" if upper is not None and upper < null else ""
+            )
+            reading = (
+                f"The interval holds only {side} events on {results['trial']['arms']['experimental']}."
+                if side
+                else "The interval includes no effect, which does not show that there is none."
+            )
+        cards.append(
+            {
+                "title": title,
+                "value": number(found[key], 3),
+                "measure": measure,
+                "interval": interval,
+                "reading": reading,
+            }
+        )
+    return cards
+
+
+def assumptions(results: Results, spec: Spec) -> list[Assumption]:
+    horizon, sensitivity, unit = results["horizon"], results["sensitivity"], unit_of(results)
+
+    def untestable(name: str) -> str:
+        return "The data cannot test this. " + sensitivity.get(name, {}).get(
+            "sentence", "No sensitivity analysis was run."
+        )
+
+    weak = count(horizon["unsupported_times"], "event time")
+    relevance = f"Up to {moment(results['tau'], unit)}, the smallest gap in treated share is {number(horizon['smallest_gap'], 2)}"
+    relevance += (
+        f", and the instrument is too weak at {weak}."
+        if horizon["unsupported_times"]
+        else ", and every event time is supported."
+    )
+    by_arm = "The paper's centring also needs censoring to be unrelated to arm."
+    if spec.analysis.centring == "risk-set":
+        by_arm = "Risk-set centring allows censoring to differ by arm."
+    censoring = results["censoring"]["p_value"]
+    censored = "No comparison of censoring by arm is possible."
+    if censoring is not None:
+        censored = f"Log-rank test of censoring by arm: p-value {p_value(censoring)}."
+    return [
+        Assumption(
+            "Relevance",
+            "Among those at risk, the randomised arm still predicts the treatment taken.",
+            relevance,
+        ),
+        Assumption(
+            "Independence",
+            "The arm is unrelated to prognosis" + (", given the covariates." if spec.analysis.covariates else "."),
+            "The data cannot test this. It holds by design if randomisation was sound and no one was left out.",
+        ),
+        Assumption(
+            "Exclusion restriction",
+            "Assignment affects the outcome only through the treatment taken. An open-label trial can break this.",
+            untestable("direct_effect"),
+        ),
+        Assumption(
+            "One effect for all",
+            "Treatment adds the same hazard whoever takes it and whenever they start, and adds none once it stops.",
+            untestable("switcher_effect"),
+        ),
+        Assumption(
+            "Independent censoring",
+            f"Leaving follow-up is unrelated to prognosis and to the treatment taken. {by_arm}",
+            f"{censored} The data cannot test whether censoring is related to prognosis.",
+        ),
+        Assumption(
+            "Constant effect",
+            "Needed only to read the two hazard differences as the effect at every time.",
+            f"Test of a constant effect up to {moment(results['tau'], unit)}: p-value "
+            f"{p_value(results['tests']['constant_effect']['p_value'])}. A large p-value does not show constancy.",
+        ),
+    ]
+
+
+def methods(results: Results, spec: Spec, software: dict[str, str]) -> str:
+    settings = spec.analysis
+    terms = [*settings.covariates, *(f"strata of {name}" for name in settings.strata)]
+    allocation = f"was estimated by logistic regression on {', '.join(terms)}" if terms else "was the sample share"
+    if settings.allocation != "estimated":
+        allocation = f"was taken as known, {moment(settings.allocation)}"
+    centring = "at baseline, as in the paper" if settings.centring == "baseline" else "within each risk set"
+    rule = "chosen from the strength of the instrument" if settings.tau == "auto" else "as specified"
+    libraries = ", ".join(f"{name} {software[name]}" for name in ("numpy", "scipy", "polars"))
+    return (
+        "The effect of treatment was estimated under the structural cumulative survival model of Ying and Tchetgen "
+        "Tchetgen (arXiv:2103.12206), with randomisation as the instrument. The probability of the experimental arm "
+        f"{allocation}, and the instrument was centred {centring}. The curve ends at "
+        f"{moment(results['tau'], unit_of(results))}, {rule}. Tied events form one step, and an event at the time of a "
+        f"switch belongs to the {settings.switch_at_event_time} treatment. "
+        + ("Case weights were used in every estimate, but not in the counts. " if results["trial"]["weighted"] else "")
+        + f"The paper's constant effect uses {settings.person_time} person-time. Intervals are at "
+        f"{percent(settings.level)}, from influence functions. The uniform band and both tests use "
+        f"{count(settings.draws, 'normal multiplier draw')} (seed {settings.seed}), with the {settings.statistic} statistic "
+        "for the test of no effect. The robust constant effect inverts a weighted score test. It, the automatic "
+        "horizon, risk-set centring, the standardised statistic, the adjusted survival curves and the sensitivity "
+        "analyses are additions of ivsw, not of the paper. Cox models use Efron's method for ties"
+        + (f" and, like the log-rank tests, are stratified by {', '.join(settings.strata)}" if settings.strata else "")
+        + f". No p-value is adjusted for multiplicity. Software: ivsw {software['ivsw']} on Python {software['python']}, "
+        f"with {libraries}."
+    )

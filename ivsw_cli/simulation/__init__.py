@@ -1,0 +1,1 @@
+"""Monte Carlo studies: scenarios, one replicate, running many, and their summary."""

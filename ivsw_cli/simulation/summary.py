@@ -1,0 +1,102 @@
+"""Bias, spread, coverage and rejection rates over replicates, each with its Monte Carlo error."""
+
+import math
+import re
+from collections import Counter
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from ivsw_cli.analysis.sections import strict
+from ivsw_cli.numerics.normal import critical_value
+from ivsw_cli.simulation.published import COLUMNS, TABLE_1
+from ivsw_cli.simulation.replicate import Record, quantities
+from ivsw_cli.simulation.study import Study
+from ivsw_cli.trial import Floats
+from ivsw_cli.version import FORMAT_VERSION
+
+TESTS = ("no_effect", "no_effect_standardised", "constant_effect", "robust", "logrank")
+RATES = ("band_coverage", "weak_instrument", "switching", "censoring")
+
+
+def summarise(study: Study) -> dict[str, Any]:
+    """The content of simulation.json."""
+    scenario, level = study.scenario, study.scenario.analysis.level
+    summary, rates, failures = [], [], []
+    for n, group in groupby(study.records, key=lambda record: record["n"]):
+        records = list(group)
+        for name in quantities(scenario):
+            published = TABLE_1.get((n, name)) if scenario.compare_with_paper else None
+            row = {"n": n, "quantity": name, **_performance(records, name, level)}
+            summary.append(row | {f"published_{c}": published and published[i] for i, c in enumerate(COLUMNS)})
+        shares = {f"reject_{test}": _rejected(_column(records, f"p.{test}"), level) for test in TESTS}
+        for name, values in (shares | {name: _column(records, f"rate.{name}") for name in RATES}).items():
+            rate, error = _mean(values)
+            rates.append({"n": n, "measure": name, "rate": rate, "mcse": error, "failures": _absent(values)})
+        # Reasons that differ only in their numbers are one kind.
+        reasons = (reason for record in records for reason in (record["failure"] or "").split(" | ") if reason)
+        kinds = Counter(re.split(r"(?<=\.) | by tau", reason)[0] for reason in reasons)
+        failures += [{"n": n, "reason": reason, "replicates": times} for reason, times in sorted(kinds.items())]
+    return strict(
+        {
+            "format_version": FORMAT_VERSION,
+            "synthetic": True,
+            "scenario": scenario.model_dump(mode="json"),
+            "replicates": summary[0]["replicates"],
+            "summary": summary,
+            "rates": rates,
+            "failures": failures,
+        }
+    )
+
+
+def _column(records: list[Record], key: str) -> Floats:
+    """NaN where a replicate gave no value."""
+    return np.array([record.get(key) for record in records], dtype=float)
+
+
+def _absent(values: Floats) -> int:
+    return int(np.isnan(values).sum())
+
+
+def _rejected(p: Floats, level: float) -> Floats:
+    return np.where(np.isnan(p), np.nan, p <= (1 - level) * (1 + 1e-12))
+
+
+def _mean(values: Floats) -> tuple[float, float]:
+    """The mean of those present, and its Monte Carlo error."""
+    values = values[~np.isnan(values)]
+    if len(values) < 2:
+        return (float(values[0]) if len(values) else math.nan), math.nan
+    return math.fsum(values) / len(values), float(values.std(ddof=1)) / math.sqrt(len(values))
+
+
+def _performance(records: list[Record], name: str, level: float) -> dict[str, Any]:
+    estimate, se, truth, covered = (_column(records, f"{name}.{key}") for key in ("estimate", "se", "truth", "covered"))
+    if name.startswith("log_hr_"):
+        truth = np.full(len(records), _mean(_column(records, "log_hr_unswitched"))[0])
+        covered = np.where(np.isnan(estimate + truth), np.nan, np.abs(estimate - truth) <= critical_value(level) * se)
+    error, present = (estimate - truth)[~np.isnan(estimate - truth)], estimate[~np.isnan(estimate)]
+    spread = spread_error = math.nan
+    if len(present) > 1 and np.ptp(present) > 0:
+        spread = float(present.std(ddof=1))
+        # By the delta method from the squared deviations, which allows for heavy tails.
+        spread_error = _mean((present - present.mean()) ** 2)[1] / (2 * spread)
+    bias, bias_error = _mean(error)
+    coverage, coverage_error = _mean(covered)
+    mean_se, mean_se_error = _mean(se)
+    return {
+        "truth": float(f"{_mean(truth)[0]:.12g}"),
+        "bias": bias,
+        "empirical_se": spread,
+        "mean_se": mean_se,
+        "coverage": coverage,
+        "failures": _absent(estimate),
+        "replicates": len(records),
+        "median_bias": np.median(error) if len(error) else None,
+        "bias_mcse": bias_error,
+        "empirical_se_mcse": spread_error,
+        "mean_se_mcse": mean_se_error,
+        "coverage_mcse": coverage_error,
+    }

@@ -1,0 +1,1 @@
+"""Check a stored bundle against its hashes and against a rerun."""
