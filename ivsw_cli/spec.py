@@ -20,7 +20,7 @@ class Columns(Section):
     time: Text = Field("time", description="End of follow-up, or of the row's interval: a number or a date.")
     event: Text | None = Field("event", description="1 for the event and 0 for censoring, or see event_value.")
     censored: Text | None = Field(
-        "censored", description="In place of event: 0 for the event and 1, 2, ... for censoring, as CNSR."
+        "censored", description="In place of event: 0 for the event and 1 or more for censoring, as CNSR."
     )
     arm: Text = Field("arm", description="The randomised arm.")
     switch_time: Text | Several[Text] | None = Field(

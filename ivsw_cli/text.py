@@ -24,6 +24,12 @@ def moment(time: float, unit: str | None = None) -> str:
     return f"{time:.6g} {unit}" if unit else f"{time:.6g}"
 
 
+def per(unit: str | None) -> str:
+    """`per week` for a unit of weeks."""
+    unit = unit or "unit of time"
+    return "per " + (unit[:-1] if unit.casefold() in ("hours", "days", "weeks", "months", "years") else unit)
+
+
 def limits(ends: Iterable[float | None], digits: int = 4, absent: str = "open") -> str:
     return " to ".join(absent if x is None else number(x, digits) for x in ends)
 

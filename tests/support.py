@@ -62,7 +62,7 @@ def numbers(result):
     results = result.to_dict()
     kept = leaves({key: results[key] for key in results.keys() - {"trial", "warnings", "settings"}})
     kept |= leaves(result.curve.to_dict(as_series=False), "curve.csv")
-    return {path: value for path, value in kept.items() if not isinstance(value, str)}
+    return {path: value for path, value in kept.items() if not isinstance(value, str) and value is not None}
 
 
 def random_trial(seed, n=60, ties=False, switches=1, covariates=False, weights=False, effect=0.0):

@@ -14,7 +14,7 @@ from ivsw_cli.numerics.normal import Wald, critical_value, two_sided_p
 from ivsw_cli.progress import Progress
 from ivsw_cli.scsm.robust import RobustScore
 from ivsw_cli.spec import Spec
-from ivsw_cli.text import count, limits, moment, number
+from ivsw_cli.text import count, limits, moment, number, per
 from ivsw_cli.trial import Trial
 
 AUTO_SWITCHER_EFFECTS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
@@ -78,7 +78,6 @@ def _direct_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress)
     values = _around_zero(null, score.rate) if asked == "auto" else sorted({0.0, *asked})
     rows = _rows(values, lambda alpha: _robust_row(lambda: score, level, alpha), "Direct effects", progress)
 
-    per = f" (time in {spec.data.time_unit})" if spec.data.time_unit else ""
     if tipping is None:
         state = "includes" if includes_zero else "excludes"
         sentence = f"The robust interval {state} zero at every direct effect of assignment that was searched."
@@ -86,7 +85,8 @@ def _direct_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress)
         start = "already includes zero; it would exclude it" if includes_zero else "would reach zero"
         sentence = (
             f"The robust interval {start} if assignment to the experimental arm, apart from the treatment, "
-            f"{'raised' if tipping > 0 else 'lowered'} the hazard by {number(abs(tipping), 3)}{per}."
+            f"{'raised' if tipping > 0 else 'lowered'} the hazard by "
+            f"{number(abs(tipping), 3)} {per(spec.data.time_unit)}."
         )
     return {"rows": rows, "tipping_point": tipping, "includes_zero": includes_zero, "sentence": sentence}
 

@@ -49,10 +49,7 @@ def assemble(rows: Selection, spec: Spec, arms: Arms | None, cells: Cells) -> As
     aligned = align([cells.times(c, role == "switch_time") for role, c in timed], rows, subjects, cells)
     times: dict[str, Values] = {role: found for (role, _), found in zip(timed, aligned, strict=True)}
     switch_times = [found for (role, _), found in zip(timed, aligned, strict=True) if role == "switch_time"]
-    if "event" in column:
-        event = read_event(column["event"], cells, notes)
-    else:
-        event = read_censored(column["censored"], cells)
+    event = read_event(column["event"], cells, notes) if "event" in column else read_censored(column["censored"], cells)
     treated, switched = (cells.flags(column[role]) if role in column else None for role in ("treated", "switched"))
 
     weight = baseline.read_weight(column["weight"], subjects, cells, notes) if "weight" in column else None

@@ -7,7 +7,7 @@ import polars as pl
 
 from ivsw_cli import limits
 from ivsw_cli.errors import DataError
-from ivsw_cli.ingest.dates import LOOKS_LIKE_DATE, TIME_OF_DAY, day_number
+from ivsw_cli.ingest.dates import FIRST_DAY, LAST_DAY, LOOKS_LIKE_DATE, TIME_OF_DAY, day_number
 from ivsw_cli.ingest.labels import Labels
 from ivsw_cli.ingest.problems import Problems
 from ivsw_cli.ingest.table import THOUSANDS, Column
@@ -34,6 +34,10 @@ class Cells:
 
     def text(self, column: Column) -> pl.Series:
         """Trimmed text, null where the value is missing."""
+        if column.values.dtype in (pl.Date, pl.Datetime):  # polars cannot print a date far outside the calendar
+            days = column.values.cast(pl.Date).to_physical()
+            if not days.is_between(FIRST_DAY, LAST_DAY).all():
+                raise DataError(f"{column}: holds dates outside the years 1 to 9999. Export the file again.")
         try:
             text = column.values.cast(pl.String).str.strip_chars()
         except pl.exceptions.PolarsError:

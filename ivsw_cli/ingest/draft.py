@@ -16,12 +16,13 @@ from ivsw_cli.text import first_few, printable, quote
 # For each role, its usual names, the likeliest first.
 USUAL_NAMES = {
     "id": "id usubjid subjid subject subject_id patient patient_id patid pid ptid",
-    "time": "time tstop stop aval adt os_time ostime os_days os_months osdt futime survtime progyrs end week weeks day days",
+    "time": "time tstop stop aval adt os_time ostime os_days os_months osdt futime "
+    "survtime progyrs end week weeks day days",
     "censored": "cnsr censored",
     "event": "event status died death dead os_event os_status prog",
     "arm": "arm trt01p trtp armcd bras.f randomised_arm randomized_arm rand_arm group trt treatment imm trt01pn",
-    "switch_time": "switch_time xodt xodtc xoyrs dco xo_time switch_date switchdt switch_day switch_week crossover_time "
-    "crossover_date crossdt",
+    "switch_time": "switch_time xodt xodtc xoyrs dco xo_time switch_date switchdt switch_day switch_week "
+    "crossover_time crossover_date crossdt",
     "switched": "switched xo co xofl switch crossover crossfl",
     "start": "start tstart",
     "treated": "treated on_treatment ontrt",
@@ -76,7 +77,7 @@ def draft_spec(data: Path, other: Path | None, folder: Path) -> str:
     ]
     if not dated:
         found.pop("origin", None)
-    unused = [name for name in rows.names if name not in {column.name for column in found.values()}]
+    unused = [name for name in rows.names if name not in {"PARAMCD", *(c.name for c in found.values())}]
     lines = [
         f"# Drafted from {printable(data.name)} by `ivsw init`. Roles are guessed from names: check each,",
         "# fill in every line marked TODO, and then run `ivsw check`.",

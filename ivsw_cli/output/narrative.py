@@ -80,7 +80,8 @@ def assumptions(results: Results, spec: Spec) -> list[Assumption]:
         )
 
     weak = count(horizon["unsupported_times"], "event time")
-    relevance = f"Up to {moment(results['tau'], unit)}, the smallest gap in treated share is {number(horizon['smallest_gap'], 2)}"
+    relevance = f"Up to {moment(results['tau'], unit)}, the smallest gap in treated share is "
+    relevance += number(horizon["smallest_gap"], 2)
     relevance += (
         f", and the instrument is too weak at {weak}."
         if horizon["unsupported_times"]
@@ -146,11 +147,12 @@ def methods(results: Results, spec: Spec, software: dict[str, str]) -> str:
         + ("Case weights were used in every estimate, but not in the counts. " if results["trial"]["weighted"] else "")
         + f"The paper's constant effect uses {settings.person_time} person-time. Intervals are at "
         f"{percent(settings.level)}, from influence functions. The uniform band and both tests use "
-        f"{count(settings.draws, 'normal multiplier draw')} (seed {settings.seed}), with the {settings.statistic} statistic "
-        "for the test of no effect. The robust constant effect inverts a weighted score test. It, the automatic "
+        f"{count(settings.draws, 'normal multiplier draw')} (seed {settings.seed}), with the "
+        f"{settings.statistic} statistic for the test of no effect. "
+        "The robust constant effect inverts a weighted score test. It, the automatic "
         "horizon, risk-set centring, the standardised statistic, the adjusted survival curves and the sensitivity "
         "analyses are additions of ivsw, not of the paper. Cox models use Efron's method for ties"
         + (f" and, like the log-rank tests, are stratified by {', '.join(settings.strata)}" if settings.strata else "")
-        + f". No p-value is adjusted for multiplicity. Software: ivsw {software['ivsw']} on Python {software['python']}, "
-        f"with {libraries}."
+        + f". No p-value is adjusted for multiplicity. "
+        f"Software: ivsw {software['ivsw']} on Python {software['python']}, with {libraries}."
     )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ivsw_cli.text import NOT_AVAILABLE, count, first_few, limits, moment, number, p_value, percent
+from ivsw_cli.text import NOT_AVAILABLE, count, first_few, limits, moment, number, p_value, per, percent
 
 Results = dict[str, Any]
 ARMS = ("experimental", "control")
@@ -23,9 +23,7 @@ def unit_of(results: Results) -> str | None:
 
 
 def per_unit(results: Results) -> str:
-    """`per week` for a unit of weeks."""
-    unit = unit_of(results) or "unit of time"
-    return "per " + (unit[:-1] if unit.casefold() in ("hours", "days", "weeks", "months", "years") else unit)
+    return per(unit_of(results))
 
 
 def interval_heading(results: Results) -> str:

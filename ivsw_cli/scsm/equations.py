@@ -47,7 +47,9 @@ def effect_equation(steps: Steps, instrument: Instrument) -> Equation:
         model[:, j] = binned(end, at_event * slope, K)
         for level in (0, 1) if steps.risk_set else (1,):
             on = d == level
-            model[:, j] -= compensator[level] * careful_at_risk_sum(grid.lo[on], grid.hi[on], (steps.size * slope)[on], K)
+            model[:, j] -= compensator[level] * careful_at_risk_sum(
+                grid.lo[on], grid.hi[on], (steps.size * slope)[on], K
+            )
     return Equation(
         before=residual[1] - steps.centre * residual[0],
         now=None,

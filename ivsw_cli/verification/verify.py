@@ -69,7 +69,7 @@ def verify(folder: Path, given: Mapping[str, Path | None], tolerance: float, pro
 
 def _check_outputs(folder: Path, manifest: Manifest) -> tuple[dict[str, bytes], list[Finding]]:
     stored, findings = {}, []
-    for name in dict.fromkeys((*manifest.outputs, RESULTS, SPEC)):
+    for name in dict.fromkeys((RESULTS, SPEC, *manifest.outputs)):
         cause: Cause = "spec_edited" if name == SPEC else "results_edited"
         try:
             stored[name] = read_bytes(folder / name, limits.FILE_BYTES, OutputError)

@@ -11,6 +11,7 @@ import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from ivsw_cli.progress import Progress
@@ -77,6 +78,11 @@ def legend(axes: Axes, entries: Sequence[tuple[Any, str]], columns: int = 2) -> 
         borderaxespad=0.1,
         columnspacing=1.3,
     )
+
+
+def round_ticks(most: int) -> MaxNLocator:
+    """Few enough ticks for long decimals to stay apart."""
+    return MaxNLocator(most, steps=[1, 2, 2.5, 5, 10])
 
 
 def zero_line(axes: Axes) -> None:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import NullLocator
 
 from ivsw_cli.numerics.normal import critical_value
-from ivsw_cli.output.figures.canvas import BLUE, GREY, VERMILION, label, legend, sheet, zero_line
+from ivsw_cli.output.figures.canvas import BLUE, GREY, VERMILION, label, legend, round_ticks, sheet, zero_line
 from ivsw_cli.output.views import SENSITIVITY, per_unit, unit_of
 from ivsw_cli.result import Result
 from ivsw_cli.text import limits, moment, number, percent
@@ -34,7 +34,7 @@ class EstimateFigures:
         if roots:
             entries.append((axes.plot(roots, np.zeros(len(roots)), "o", color=VERMILION)[0], "Root"))
         legend(axes, entries, 3)
-        axes.xaxis.set_major_locator(MaxNLocator(7))
+        axes.xaxis.set_major_locator(round_ticks(8))
         axes.set(xlabel=axis, ylabel="Standardised score, z")
         return figure
 
@@ -76,7 +76,7 @@ class EstimateFigures:
         top.xaxis.set_minor_locator(NullLocator())
         top.set_xlabel("Hazard ratio (log scale)")
         _forest(bottom, differences, 0.0, VERMILION)
-        bottom.xaxis.set_major_locator(MaxNLocator(4))
+        bottom.xaxis.set_major_locator(round_ticks(5))
         bottom.set_xlabel(f"Hazard difference {self.per}")
         note = f"Left of the line: fewer events on {label(self.results['trial']['arms']['experimental'], 22)}."
         note += " * Prone to selection bias." * any(m["selection_bias"] for m in methods)
@@ -129,7 +129,7 @@ class EstimateFigures:
             "switcher_effect": "Assumed effect in control patients who switch, as a multiple of the main effect",
             "tau": f"tau ({label(unit_of(self.results) or 'units of the data')})",
         }[name]
-        axes.xaxis.set_major_locator(MaxNLocator(7))
+        axes.xaxis.set_major_locator(round_ticks(8))
         axes.set(xlabel=axis, ylabel=f"Hazard difference {self.per}")
         return figure
 

@@ -86,9 +86,9 @@ class TimeFigures:
         return figure
 
     def effect(self) -> Figure:
-        figure, (axes,) = sheet(
-            "Effect of treatment, adjusted for switching", 4.6, bottom=AT_RISK_MARGIN, left=1.3, top=0.8
-        )
+        weak = self.results["horizon"]["first_unsupported"]
+        title, top = "Effect of treatment, adjusted for switching", 0.8 if weak is None else 1.0
+        figure, (axes,) = sheet(title, 4.6, bottom=AT_RISK_MARGIN, left=1.3, top=top)
         columns = ("estimate", "lower", "upper", "band_lower", "band_upper")
         time, estimate, lower, upper, *band = self._steps(self.tables["curve"], columns, 0.0, self.end)
         zero_line(axes)
@@ -101,7 +101,7 @@ class TimeFigures:
         if (beta := self.results["constant_effect"]["estimate"]) is not None:
             line = axes.plot([0, self.end], [0, beta * self.end], color=VERMILION, linestyle="--")[0]
             entries.append((line, "Constant effect (paper's)"))
-        if (weak := self.results["horizon"]["first_unsupported"]) is not None:
+        if weak is not None:
             span = axes.axvspan(
                 weak,
                 self.end * 1.01,
@@ -112,7 +112,7 @@ class TimeFigures:
                 zorder=0,
             )
             entries.append((span, "Weak instrument"))
-        legend(axes, entries, 3)
+        legend(axes, entries)
         axes.set_ylabel(
             f"Cumulative hazard difference\n(above 0: more events on {label(self.arms['experimental'], 14)})"
         )
@@ -153,7 +153,7 @@ class TimeFigures:
         for arm in ARMS:
             entries.append((shares.plot(time, table[f"treated_{arm}"].to_numpy(), **ARM_STYLE[arm])[0], self.arms[arm]))
         legend(shares, entries)
-        shares.set(ylim=(-0.03, 1.03), ylabel="Share of those at risk\nwho are on treatment")
+        shares.set(ylim=(-0.03, 1.03), ylabel=f"Share of those at risk\non {label(self.arms['experimental'], 20)}")
         values, supported = table["gap"].to_numpy(), table["supported"].to_numpy()
         zero_line(gap)
         line = gap.plot(time, values, color="black")[0]

@@ -6,9 +6,19 @@ from typing import Any
 import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from ivsw_cli.output.figures.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, VERMILION, legend, render, sheet
+from ivsw_cli.output.figures.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    VERMILION,
+    legend,
+    render,
+    round_ticks,
+    sheet,
+)
 from ivsw_cli.output.study_views import RATE_NAMES
 from ivsw_cli.progress import Progress
 
@@ -85,7 +95,7 @@ def _estimates(summary: dict[str, Any], replicates: pl.DataFrame) -> Figure:
         entries.append((axes.axhline(truth, color=GREY, linestyle=":"), "Truth"))
     legend(axes, entries)
     axes.set_xticks(range(len(sizes)), [str(n) for n in sizes])
-    axes.yaxis.set_major_locator(MaxNLocator(7))
+    axes.yaxis.set_major_locator(round_ticks(8))
     axes.set(
         xlim=(-0.6, len(sizes) - 0.4),
         xlabel="Subjects in the trial",

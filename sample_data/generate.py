@@ -1,0 +1,99 @@
+"""Regenerate the synthetic sample trials: `python sample_data/generate.py [FOLDER]`.
+
+No real patient is behind any row. The seed is fixed, so the CSV files come out the same each time.
+"""
+
+import sys
+from datetime import date, timedelta
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pyreadstat
+
+from ivsw_cli.simulation.generate import generate
+from ivsw_cli.simulation.scenario import Scenario
+
+SEED = 2021
+WEEKS = 48
+# The counts that the paper reports for OPTIONS: subjects, events, switches before and after the event.
+OPTIONS = {"Add NRTIs": (180, 51, 9, 1), "Omit NRTIs": (177, 35, 8, 9)}
+ONCOLOGY = {  # in months
+    "hazard": {"baseline": 0.025, "confounder": 0.006, "effect": -0.018},
+    "progression": {"rate": 0.12, "hazard": 0.035, "crossover": 0.85},
+    "switching": {"confounder": 0.003},
+    "censoring": {"control": 0.003, "experimental": 0.003, "follow_up": [24, 36]},
+    "covariate": {"hazard": 0.015},
+    "records_per_unit": 30.4375,
+}
+
+
+def options() -> pl.DataFrame:
+    """Intervals (start, time] in weeks. Only the counts come from the paper; the times are invented."""
+    rng, rows, subject = np.random.default_rng(SEED), [], 0
+    for arm, (n, events, before, after) in OPTIONS.items():
+        event = np.arange(n) < events
+        dropout = np.where(rng.random(n) < 0.07, rng.integers(2, WEEKS, n), WEEKS)
+        end = np.where(event, np.ceil((WEEKS - 1) * rng.beta(0.9, 1.5, n)), dropout).astype(int)
+        switch = {int(i): int(rng.integers(end[i] + 1, WEEKS + 1)) for i in rng.choice(events, after, replace=False)}
+        for i in rng.choice([i for i in range(n) if end[i] > 1 and i not in switch], before, replace=False):
+            switch[int(i)] = int(rng.integers(1, end[i]))
+        for i in rng.permutation(n).tolist():
+            subject += 1
+            visits = [0, *(week for week in (12, 24, 36) if week < end[i]), int(end[i])]
+            for start, stop in pairwise(visits):
+                rows.append((f"SYN-{subject:03}", arm, start, stop, int(event[i] and stop == end[i]), switch.get(i)))
+    return pl.DataFrame(
+        rows, ["id", "arm", "start", "time", "event", "switch_time"], orient="row", infer_schema_length=None
+    )
+
+
+def oncology() -> pl.DataFrame:
+    """One row per subject, in days. Most control patients cross over at progression."""
+    subjects = generate(Scenario.model_validate(ONCOLOGY), 420, np.random.SeedSequence(SEED))
+
+    def days(months: np.ndarray) -> pl.Series:
+        return pl.Series(np.where(np.isfinite(months), np.round(months * 30.4375), np.nan), nan_to_null=True).cast(int)
+
+    return pl.DataFrame(
+        {
+            "id": [f"SYN-{i:03}" for i in range(1, 421)],
+            "arm": np.where(subjects.arm, "New drug", "Standard care"),
+            "risk": np.where(subjects.risk, "high", "low"),
+            "days": days(subjects.time),
+            "died": subjects.event.astype(int),
+            "switch_day": days(subjects.switch_time),
+            "cutoff_day": days(subjects.cutoff),
+        }
+    )
+
+
+def adam(trial: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The oncology trial as ADSL and ADTTE, with dates and a second endpoint."""
+    cutoff = date(2024, 6, 30)
+    adsl, adtte = [], []
+    for subject, arm, risk, days, died, switch, last_day in trial.iter_rows():
+        before = cutoff - timedelta(last_day)  # the day before randomisation, which is day 1
+        origin = before + timedelta(1)
+        adsl.append(("SYNTHETIC", subject, arm, risk, origin, switch and before + timedelta(switch), cutoff, "Y"))
+        reason = 0 if died else 1 if days == last_day else 2
+        for code, value, censored in (("OS", days, reason), ("TTSW", switch or days, int(switch is None))):
+            adtte.append(("SYNTHETIC", subject, code, origin, before + timedelta(value), value, censored))
+    names = (
+        ["STUDYID", "USUBJID", "TRT01P", "RISKGR", "RANDDT", "XODT", "DCUTDT", "ITTFL"],
+        ["STUDYID", "USUBJID", "PARAMCD", "STARTDT", "ADT", "AVAL", "CNSR"],
+    )
+    return pl.DataFrame(adsl, names[0], orient="row"), pl.DataFrame(adtte, names[1], orient="row")
+
+
+def main(folder: Path) -> None:
+    options().write_csv(folder / "options.csv")
+    oncology().write_csv(folder / "oncology.csv")
+    for name, table in zip(("adsl", "adtte"), adam(oncology()), strict=True):
+        path = str(folder / f"{name}.xpt")
+        pyreadstat.write_xport(table, path, file_label="Synthetic data", table_name=name.upper(), file_format_version=5)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent)
