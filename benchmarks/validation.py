@@ -60,7 +60,23 @@ def performance(row: dict[str, Any]) -> list[str]:
 
 
 def calibration(studies: Studies) -> Iterator[list[Any]]:
-    yield ["Scenario", "n", "Method", "Bias", "Median bias", "Spread", "Cover", "B(3) cover", "Band", "No effect", "Std.", "Constant", "Log-rank", "Weak", "Failed"]
+    yield [
+        "Scenario",
+        "n",
+        "Method",
+        "Bias",
+        "Median bias",
+        "Spread",
+        "Cover",
+        "B(3) cover",
+        "Band",
+        "No effect",
+        "Std.",
+        "Constant",
+        "Log-rank",
+        "Weak",
+        "Failed",
+    ]
     for scenario in SCENARIOS:
         for n in SIZES:
             for centring in ("baseline", "risk-set"):

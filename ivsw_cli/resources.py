@@ -18,5 +18,6 @@ def code_fingerprint() -> str:
     """A hash of the source, which tells apart two builds with one version number."""
     digest = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py"), key=lambda path: path.parts):
-        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+        if not path.is_relative_to(_PACKAGE / "bundled"):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()

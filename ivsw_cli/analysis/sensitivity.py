@@ -93,7 +93,7 @@ def _direct_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress)
 
 def _around_zero(null: Inversion, rate: float) -> list[float]:
     """Nine round values that take in every direct effect under which the interval includes zero."""
-    reach = max((abs(x) for x in (null.lower, null.upper) if x is not None), default=rate / 2)
+    reach = max((abs(x) for x in (null.lower, null.upper) if x), default=rate / 2)
     power = 10 ** np.floor(np.log10(reach / 4))
     step = power * next(m for m in (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10) if m * power * 4 >= reach * (1 - 1e-9))
     return [float(f"{i * step:.6g}") for i in range(-4, 5)]

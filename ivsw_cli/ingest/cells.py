@@ -60,7 +60,7 @@ class Cells:
     def numeric_share(self, column: Column) -> float:
         """The share of the filled cells that look like numbers."""
         text = self.text(column).drop_nulls()
-        return int(text.str.contains(r"^[+-]?[\d.,]*\d\.?([eE][+-]?\d+)?$").sum()) / len(text) if len(text) else 1
+        return int(text.str.contains(r"^[+-]?[\d.,]*\d\.?([eE][+-]?\d+)?$").sum()) / len(text) if len(text) else 0
 
     def numbers(self, column: Column, infinite: bool = False, what: str = "a number") -> Values:
         # Single precision goes through text, so that 0.1 is read as 0.1.

@@ -21,6 +21,11 @@ def align(times: list[Values], rows: Selection, subjects: Subjects, cells: Cells
         origin = _origin(times, rows, subjects, cells)[subjects.of_row] - cells.spec.add_one_day
         _check_days(times[0], rows, cells)
         times = [replace(found, values=found.values - origin) if found.dated else found for found in times]
+    elif (name := cells.spec.columns.origin) and cells.numeric_share(rows.copies(name)[0]) > 0.5:
+        cells.problems.add(
+            f"{rows.copies(name)[0]}: holds numbers, so the times may be day numbers from SAS or Excel and not "
+            "durations. Export them as dates or, if they are durations, set data.columns.origin to null."
+        )
     pooled = _merge_ties(np.array([found.values for found in times]))
     return [replace(found, values=values) for found, values in zip(times, pooled, strict=True)]
 

@@ -14,9 +14,11 @@ from ivsw_cli.trial import Flags, Ints
 
 
 def label_key(text: str) -> str:
-    """One key for all spellings: any case or spacing, 1.0 or TRUE for 1. `01` stays apart from `1`."""
+    """One key for all spellings: any case or spacing, 1.0, 1E+00 or TRUE for 1. `01` stays apart from `1`."""
     key = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
-    return {"true": "1", "false": "0"}.get(key) or re.sub(r"^(-?\d+)[.,]0{1,2}$|^(-?\d+)\.0+$", r"\1\2", key)
+    if re.fullmatch(r"-?\d(\.\d+)?e\+\d\d", key, re.ASCII) and float(key).is_integer():
+        return str(int(float(key)))
+    return {"true": "1", "false": "0"}.get(key) or re.sub(r"^(-?\d+)(,00?|\.0+)$", r"\1", key)
 
 
 @dataclass(frozen=True)

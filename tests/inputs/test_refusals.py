@@ -73,6 +73,7 @@ CASES = {
     "day or month": (dates(["03/04/2021"] * 8), {}, ["'03/04/2021'", "data.date_order"]),
     "an impossible date": (dates(["2021-02-30"] + ["2021-03-01"] * 7), {}, ["not a date", "'2021-02-30'"]),
     "dates without an origin": (dates(["2021-03-01"] * 8).drop("origin"), {}, ["data.columns.origin"]),
+    "dates as day numbers": (F(origin=[21000] * 8), {}, ["day numbers", "data.columns.origin"]),
     "dates labelled as weeks": (dates(["2021-03-01"] * 8), {"time_unit": "weeks"}, ["data.rescale_to"]),
     "months beside dates": (
         dates([1.5] * 8).with_columns(switch_time=pl.lit("2021-01-20")),

@@ -41,6 +41,7 @@ FRAMES = {
     "other ids": (CLEAN.with_columns(id=c("id").str.reverse()), {}),
     "007 and 7": (CLEAN.with_columns(c("id").replace({"S001": "007", "S002": "7"})), {}),
     "TRUE and FALSE": (recode("event", "FALSE", "TRUE"), {}),
+    "exponents": (recode("event", "0E+00", "1.0E+00"), {}),
     "Y and N": (recode("event", "N", "y"), {}),
     "yes and no": (recode("event", "No", "YES"), {}),
     "1.0 for 1": (CLEAN.cast({"event": float, "arm": float, "time": float}), {}),
