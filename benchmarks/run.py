@@ -1,6 +1,6 @@
 """Print each figure of docs/performance.md, as a median, with every ratio taken within this run.
 
-    python benchmarks/run.py [core] [startup] [simulate] [scaling] [million]
+    python -m benchmarks.run [core] [startup] [simulate] [scaling] [million]
 
 With no argument it runs them all, which takes about a quarter of an hour on two cores.
 """
@@ -17,16 +17,14 @@ from pathlib import Path
 
 import numpy as np
 
+import ivsw_cli
+from ivsw_cli.analysis.effect import estimate_effect
+from ivsw_cli.ingest.load import load_with_spec
+from ivsw_cli.numerics.runtime import numerical_work
+from ivsw_cli.simulation.workers import available_cores
+from tests import literal
+
 ROOT = Path(__file__).resolve().parent.parent
-sys.path.insert(0, str(ROOT))
-
-import ivsw_cli  # noqa: E402
-from ivsw_cli.analysis.effect import estimate_effect  # noqa: E402
-from ivsw_cli.ingest.load import load_with_spec  # noqa: E402
-from ivsw_cli.numerics.runtime import numerical_work  # noqa: E402
-from ivsw_cli.simulation.workers import available_cores  # noqa: E402
-from tests import literal  # noqa: E402
-
 DRAWS = 1000
 IVSW = [sys.executable, "-m", "ivsw_cli"]
 LIBRARIES = (

@@ -1,17 +1,18 @@
 """Run the calibration study, and rewrite the tables in docs/validation.md.
 
-    python benchmarks/validation.py [FOLDER]
+    python -m benchmarks.validation [FOLDER]
 
 It resumes from FOLDER (by default ivsw-validation), and takes about 35 minutes on two cores.
 """
 
 import json
-import re
 import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from docs.markdown import fill
 
 SIZES, REPS = (350, 800, 1600), 2000
 SCENARIOS = (
@@ -26,16 +27,18 @@ SCENARIOS = (
     "direct-effect",
     "switcher-effect",
 )
+AUTOMATIC = ("paper-as-printed", "no-effect")  # run again under the default, tau: auto
 PAGE = Path(__file__).parent.parent / "docs" / "validation.md"
 Studies = dict[tuple[str, str], dict[str, Any]]
 
 
-def study(folder: Path, scenario: str, centring: str) -> dict[str, Any]:
+def study(folder: Path, scenario: str, variant: str) -> dict[str, Any]:
     command = [sys.executable, "-m", "ivsw_cli", "simulate", "--json", "--no-figures", "--reps", str(REPS)]
-    command += ["--scenario", scenario, "--centring", centring, "--out", str(folder / f"{scenario}-{centring}")]
+    command += ["--scenario", scenario, "--out", str(folder / f"{scenario}-{variant}")]
+    command += ["--tau", "auto"] if variant == "auto" else ["--centring", variant]
     command += [word for n in SIZES for word in ("--n", str(n))]
-    command += ["--comparators"] * ((scenario, centring) == ("crossover", "baseline"))
-    print(scenario, centring, file=sys.stderr, flush=True)
+    command += ["--comparators"] * ((scenario, variant) == ("crossover", "baseline"))
+    print(scenario, variant, file=sys.stderr, flush=True)
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
@@ -60,23 +63,8 @@ def performance(row: dict[str, Any]) -> list[str]:
 
 
 def calibration(studies: Studies) -> Iterator[list[Any]]:
-    yield [
-        "Scenario",
-        "n",
-        "Method",
-        "Bias",
-        "Median bias",
-        "Spread",
-        "Cover",
-        "B(3) cover",
-        "Band",
-        "No effect",
-        "Std.",
-        "Constant",
-        "Log-rank",
-        "Weak",
-        "Failed",
-    ]
+    estimation = ["Bias", "Median bias", "Spread", "Cover", "B(3) cover", "Band"]
+    yield ["Scenario", "n", "Method", *estimation, "No effect", "Std.", "Constant", "Log-rank", "Weak", "Failed"]
     for scenario in SCENARIOS:
         for n in SIZES:
             for centring in ("baseline", "risk-set"):
@@ -145,14 +133,25 @@ def comparators(studies: Studies) -> Iterator[list[Any]]:
         ]
 
 
+def automatic(studies: Studies) -> Iterator[list[Any]]:
+    estimation = ["Bias", "Median bias", "Spread", "Cover", "Band"]
+    yield ["Scenario", "n", "Estimator", *estimation, "No effect", "Constant", "Failed"]
+    for scenario in AUTOMATIC:
+        summary = studies[scenario, "auto"]
+        for n in SIZES:
+            beta, robust = quantity(summary, n, "beta"), quantity(summary, n, "robust_beta")
+            rates = [rate(summary, n, name) for name in ("band_coverage", "reject_no_effect", "reject_constant_effect")]
+            yield [f"`{scenario}`" if n == SIZES[0] else "", n, "paper's", *performance(beta), *rates, beta["failures"]]
+            power = rate(summary, n, "reject_robust")
+            yield ["", "", "robust", *performance(robust), "", power, "", robust["failures"]]
+
+
 def main() -> None:
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else "ivsw-validation")
     studies = {(s, c): study(folder, s, c) for s in SCENARIOS for c in ("baseline", "risk-set")}
-    page = PAGE.read_text(encoding="utf-8")
-    for table in (designs, paper, calibration, comparators):
-        header, *rows = table(studies)
-        lines = "".join(f"| {' | '.join(map(str, row))} |\n" for row in (header, ["---"] * len(header), *rows))
-        page = re.sub(rf"(<!-- {table.__name__} -->\n).*?(<!-- end -->)", rf"\g<1>{lines}\2", page, flags=re.DOTALL)
+    studies |= {(s, "auto"): study(folder, s, "auto") for s in AUTOMATIC}
+    tables = (designs, paper, calibration, automatic, comparators)
+    page = fill(PAGE.read_text(encoding="utf-8"), {table.__name__: list(table(studies)) for table in tables})
     PAGE.write_text(page, encoding="utf-8")
 
 

@@ -12,7 +12,7 @@ class Document(StrEnum):
     results = "results"
 
 
-def command(document: Annotated[Document, typer.Argument(help="Which schema.")]) -> None:
+def command(document: Annotated[Document, typer.Argument(help="Which schema: spec, scenario or results.")]) -> None:
     """Print a JSON Schema, for editors and validators.
 
     \b

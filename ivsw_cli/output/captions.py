@@ -19,5 +19,6 @@ CAPTIONS = {
     "rpsftm_z": "RPSFTM's log-rank statistic. A negative psi means that treatment delays the event.",
     "sensitivity_direct_effect": "The robust effect, if assignment had a direct effect of each size on the hazard.",
     "sensitivity_switcher_effect": "The robust effect, if control patients who switch got a multiple of it.",
-    "sensitivity_tau": "Both constant effects, had the analysis ended at each time.",
+    "sensitivity_tau": "Both constant effects, had the analysis ended at each time. The paper's is drawn only while "
+    "the instrument supports it.",
 }

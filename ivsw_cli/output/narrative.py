@@ -35,40 +35,33 @@ def estimand(results: Results, spec: Spec) -> dict[str, str]:
 
 def headline(results: Results) -> list[dict[str, str]]:
     """Intention to treat beside the two adjusted estimates, each read no further than its interval."""
-    cards, per = [], per_unit(results)
+    paper, robust = results["constant_effect"], results["robust_constant_effect"]
+
+    def difference(end: float | None) -> str:
+        return f"hazard difference {per_unit(results)}" + (f", to {moment(end, unit_of(results))}" if end else "")
+
+    cards = []
     for title, found, key, null, measure in (
-        ("Intention to treat", results["intention_to_treat"], "hazard_ratio", 1, "hazard ratio"),
-        ("Adjusted: the paper's", results["constant_effect"], "estimate", 0, f"hazard difference {per}"),
-        (
-            "Adjusted: robust (ivsw's)",
-            results["robust_constant_effect"],
-            "estimate",
-            0,
-            f"hazard difference {per}",
-        ),
+        ("Intention to treat", results["intention_to_treat"], "hazard_ratio", 1, "hazard ratio, over all follow-up"),
+        ("Adjusted: the paper's", paper, "estimate", 0, difference(results["tau"])),
+        ("Adjusted: robust", robust, "estimate", 0, difference(robust["follow_up_used"])),
     ):
-        lower, upper, interval = found["lower"], found["upper"], ""
-        reading = "No estimate; see the warnings."
+        card = {"title": title, "value": number(found[key], 3), "measure": measure, "interval": "", "p_value": ""}
+        card["reading"] = "No estimate; see below for the reason."
         if found[key] is not None:
-            interval = f"{interval_heading(results)} {limits((lower, upper), 3)}, p-value {p_value(found['p_value'])}"
-            side = (
-                "more" if lower is not None and lower > null else "fewer" if upper is not None and upper < null else ""
-            )
-            reading = (
-                f"The interval holds only {side} events on {results['trial']['arms']['experimental']}."
-                if side
-                else "The interval includes no effect, which does not show that there is none."
-            )
-        cards.append(
-            {
-                "title": title,
-                "value": number(found[key], 3),
-                "measure": measure,
-                "interval": interval,
-                "reading": reading,
-            }
-        )
+            card["interval"] = f"{interval_heading(results)} {limits((found['lower'], found['upper']), 3)}"
+            card["p_value"] = f"p-value {p_value(found['p_value'])}"
+            card["reading"] = _reading(found, null, results["trial"]["arms"]["experimental"])
+        cards.append(card)
     return cards
+
+
+def _reading(found: Results, null: float, arm: str) -> str:
+    if found["lower"] is not None and found["lower"] > null:
+        return f"Every value in the interval means a higher event rate on {arm}."
+    if found["upper"] is not None and found["upper"] < null:
+        return f"Every value in the interval means a lower event rate on {arm}."
+    return "Compatible with no effect, which does not show that there is none."
 
 
 def assumptions(results: Results, spec: Spec) -> list[Assumption]:

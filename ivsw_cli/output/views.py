@@ -72,7 +72,7 @@ def trial_view(results: Results, level: float) -> View:
     for key, name in (
         ("events", "Events"),
         ("switched", "Switched"),
-        ("switched_before_event", "  before exit"),
+        ("switched_before_event", "Switched before exit"),
     ):
         found = trial["counts"][key]
         gap = f"{100 * found['difference']:.1f}"
@@ -132,9 +132,7 @@ def constant_view(results: Results) -> View:
         [f"Paper's, to {moment(results['tau'])}", *_wald(paper), p_value(paper["p_value"])],
         [f"Robust{used}", *_inverted(robust), p_value(robust["p_value"])],
     ]
-    notes = [
-        "The paper's averages the steps of B(t). The robust one is ivsw's own, and holds up under heavy switching."
-    ]
+    notes = ["The paper's averages the steps of B(t). The robust one is ivsw's own, made for heavy switching."]
     header = ["Estimator", "Estimate", interval_heading(results), "p-value"]
     return View(f"Adjusted for switching: constant hazard difference, {per_unit(results)}", header, rows, notes)
 

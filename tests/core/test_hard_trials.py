@@ -151,7 +151,7 @@ def check_outputs(frame, spec, figures):
     try:
         result = ivsw_cli.estimate(frame, spec)
     except ivsw_cli.IvswError as refusal:
-        assert "analysis." in str(refusal) or "Check" in str(refusal)
+        assert re.search(r"(analysis|data)\.\w|Check", str(refusal))  # it offers a remedy
         return
     files = number_files(result)
     SCHEMA.validate(json.loads(files["results.json"]))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
@@ -86,29 +87,23 @@ class EstimateFigures:
     def sensitivity(self, name: str) -> Figure:
         analysis, table = self.results["sensitivity"][name], self.tables[f"sensitivity_{name}"]
         figure, (axes,) = sheet(f"Sensitivity to {SENSITIVITY[name][0]}", 3.6, top=0.8, left=1.05)
-        x = table["value"].to_numpy()
+        width = np.ptp(table["value"].to_numpy())
 
-        def series(prefix: str, shift: float, colour: str, marker: str) -> Any:
-            estimate, lower, upper = (
-                np.array(table[prefix + key].to_list(), dtype=float) for key in ("estimate", "lower", "upper")
-            )
-            at = x + shift * np.ptp(x)
+        def series(rows: pl.DataFrame, prefix: str, shift: float, colour: str, marker: str) -> Any:
+            columns = rows.select("value", *(prefix + key for key in ("estimate", "lower", "upper")))
+            at, estimate, lower, upper = columns.cast(pl.Float64).to_numpy().T
+            at = at + shift * width
             axes.vlines(at, np.fmin(lower, estimate), np.fmax(upper, estimate), color=colour)
-            for limit, end, arrow in ((lower, estimate, "v"), (upper, estimate, "^")):  # open limits
-                axes.plot(
-                    at[np.isnan(limit)],
-                    end[np.isnan(limit)],
-                    arrow,
-                    color=colour,
-                    markersize=9,
-                    fillstyle="none",
-                )
+            for limit, arrow in ((lower, "v"), (upper, "^")):  # an open limit
+                axes.plot(at[np.isnan(limit)], estimate[np.isnan(limit)], arrow, color=colour, ms=11, fillstyle="none")
             return axes.plot(at, estimate, marker, color=colour, markersize=5)[0]
 
         zero_line(axes)
-        entries = [(series("", 0.0, BLUE, "o"), f"Robust effect and {self.level} interval")]
+        entries = [(series(table, "", 0.0, BLUE, "o"), f"Robust effect and {self.level} interval")]
         if name == "tau":
-            entries.append((series("paper_", 0.012, VERMILION, "s"), "Paper's constant effect"))
+            entries.append(
+                (series(table.filter("supported"), "paper_", 0.012, VERMILION, "s"), "Paper's, where supported")
+            )
         main = {"direct_effect": 0.0, "switcher_effect": 1.0, "tau": self.results["tau"]}[name]
         entries.append(
             (

@@ -1,0 +1,61 @@
+"""Rewrite the parts of docs/ that come from the code: `python -m docs.generate`."""
+
+import inspect
+import json
+from pathlib import Path
+from typing import Any
+
+import typer.main
+
+from docs.markdown import fill, table
+from ivsw_cli.cli import app
+from ivsw_cli.documents import Section, key_paths
+from ivsw_cli.output.schemas import json_schema
+from ivsw_cli.output.serialise import json_text
+from ivsw_cli.simulation.scenario import Scenario
+from ivsw_cli.spec import Spec
+
+DOCS = Path(__file__).parent
+SCHEMAS = ("spec", "results")
+
+
+def keys(model: type[Section], without: str = "\0") -> list[list[str]]:
+    rows = [["Key", "Default", "Meaning"]]
+    for key, field in key_paths(model):
+        if not key.startswith(without) and not isinstance(field.default, Section):
+            default = "" if field.is_required() or field.default is None else json.dumps(field.default).replace('"', "")
+            rows.append([f"`{key}`", default and f"`{default}`", field.description])
+        elif key + "." == without:
+            rows.append([f"`{key}`", "", field.description])
+    return rows
+
+
+def described(command: Any) -> str:
+    text, _, example = inspect.cleandoc(command.help).partition("\b\nExample:\n")
+    rows = [["Argument", "Default", "Meaning"]]
+    for parameter in command.params:
+        name = parameter.metavar or parameter.name.upper()
+        if parameter.param_type_name == "option":
+            name = ", ".join(parameter.opts) + ("" if parameter.is_flag else f" {name}")
+        has_default = isinstance(parameter.default, str | int | float | Path) and not isinstance(
+            parameter.default, bool
+        )
+        rows.append([f"`{name}`", f"`{parameter.default}`" if has_default else "", parameter.help])
+    return f"{text.strip()}\n\n{table(rows)}\n```console\n{inspect.cleandoc(chr(10) + example)}\n```\n"
+
+
+def pages() -> dict[str, str]:
+    root: Any = typer.main.get_command(app)
+    commands = "# Commands\n\n<!-- Made by `python -m docs.generate`. Edit the commands' help instead. -->\n\n"
+    commands += described(root) + "".join(f"\n## ivsw {name}\n\n{described(c)}" for name, c in root.commands.items())
+    filled = {
+        name: fill((DOCS / name).read_text(encoding="utf-8"), {"keys": rows})
+        for name, rows in (("spec.md", keys(Spec)), ("simulation.md", keys(Scenario, without="analysis.")))
+    }
+    return {"commands.md": commands, **filled}
+
+
+if __name__ == "__main__":
+    schemas = {f"schemas/{name}.schema.json": json_text(json_schema(name)) for name in SCHEMAS}
+    for name, text in (pages() | schemas).items():
+        (DOCS / name).write_text(text, encoding="utf-8")
