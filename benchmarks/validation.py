@@ -2,7 +2,7 @@
 
     python -m benchmarks.validation [FOLDER]
 
-It resumes from FOLDER (by default ivsw-validation), and takes about 35 minutes on two cores.
+It resumes from FOLDER (by default ivsw-validation), and takes about an hour on two cores.
 """
 
 import json
@@ -15,6 +15,7 @@ from typing import Any
 from docs.markdown import fill
 
 SIZES, REPS = (350, 800, 1600), 2000
+CENTRINGS = ("baseline", "risk-set")
 SCENARIOS = (
     "paper",
     "paper-as-printed",
@@ -35,7 +36,7 @@ Studies = dict[tuple[str, str], dict[str, Any]]
 def study(folder: Path, scenario: str, variant: str) -> dict[str, Any]:
     command = [sys.executable, "-m", "ivsw_cli", "simulate", "--json", "--no-figures", "--reps", str(REPS)]
     command += ["--scenario", scenario, "--out", str(folder / f"{scenario}-{variant}")]
-    command += ["--tau", "auto"] if variant == "auto" else ["--centring", variant]
+    command += ["--centring", variant.removesuffix("-auto")] + ["--tau", "auto"] * variant.endswith("-auto")
     command += [word for n in SIZES for word in ("--n", str(n))]
     command += ["--comparators"] * ((scenario, variant) == ("crossover", "baseline"))
     print(scenario, variant, file=sys.stderr, flush=True)
@@ -62,19 +63,23 @@ def performance(row: dict[str, Any]) -> list[str]:
     return [*(fixed(row[key]) for key in ("bias", "median_bias", "empirical_se")), percent(row["coverage"])]
 
 
+def heading(scenario: str, n: int, centring: str) -> list[Any]:
+    """Repeated values are left blank."""
+    first = centring == CENTRINGS[0]
+    return [f"`{scenario}`" if first and n == SIZES[0] else "", n if first else "", centring]
+
+
 def calibration(studies: Studies) -> Iterator[list[Any]]:
     estimation = ["Bias", "Median bias", "Spread", "Cover", "B(3) cover", "Band"]
     yield ["Scenario", "n", "Method", *estimation, "No effect", "Std.", "Constant", "Log-rank", "Weak", "Failed"]
     for scenario in SCENARIOS:
         for n in SIZES:
-            for centring in ("baseline", "risk-set"):
+            for centring in CENTRINGS:
                 summary = studies[scenario, centring]
                 beta, first = quantity(summary, n, "beta"), centring == "baseline"
                 names = ("band_coverage", "reject_no_effect", "reject_no_effect_standardised", "reject_constant_effect")
                 yield [
-                    f"`{scenario}`" if first and n == SIZES[0] else "",
-                    n if first else "",
-                    centring,
+                    *heading(scenario, n, centring),
                     *performance(beta),
                     percent(quantity(summary, n, "B(3)")["coverage"]),
                     *(rate(summary, n, name) for name in names),
@@ -135,21 +140,22 @@ def comparators(studies: Studies) -> Iterator[list[Any]]:
 
 def automatic(studies: Studies) -> Iterator[list[Any]]:
     estimation = ["Bias", "Median bias", "Spread", "Cover", "Band"]
-    yield ["Scenario", "n", "Estimator", *estimation, "No effect", "Constant", "Failed"]
+    yield ["Scenario", "n", "Method", *estimation, "No effect", "Constant", "Unstable", "Failed"]
+    names = ("band_coverage", "reject_no_effect", "reject_constant_effect", "unstable_denominator")
     for scenario in AUTOMATIC:
-        summary = studies[scenario, "auto"]
         for n in SIZES:
-            beta, robust = quantity(summary, n, "beta"), quantity(summary, n, "robust_beta")
-            rates = [rate(summary, n, name) for name in ("band_coverage", "reject_no_effect", "reject_constant_effect")]
-            yield [f"`{scenario}`" if n == SIZES[0] else "", n, "paper's", *performance(beta), *rates, beta["failures"]]
-            power = rate(summary, n, "reject_robust")
-            yield ["", "", "robust", *performance(robust), "", power, "", robust["failures"]]
+            for centring in CENTRINGS:
+                summary = studies[scenario, f"{centring}-auto"]
+                beta, rates = quantity(summary, n, "beta"), [rate(summary, n, name) for name in names]
+                yield [*heading(scenario, n, centring), *performance(beta), *rates, beta["failures"]]
+            robust, power = quantity(summary, n, "robust_beta"), rate(summary, n, "reject_robust")
+            yield ["", "", "robust", *performance(robust), "", power, "", "", robust["failures"]]
 
 
 def main() -> None:
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else "ivsw-validation")
-    studies = {(s, c): study(folder, s, c) for s in SCENARIOS for c in ("baseline", "risk-set")}
-    studies |= {(s, "auto"): study(folder, s, "auto") for s in AUTOMATIC}
+    studies = {(s, c): study(folder, s, c) for s in SCENARIOS for c in CENTRINGS}
+    studies |= {(s, f"{c}-auto"): study(folder, s, f"{c}-auto") for s in AUTOMATIC for c in CENTRINGS}
     tables = (designs, paper, calibration, automatic, comparators)
     page = fill(PAGE.read_text(encoding="utf-8"), {table.__name__: list(table(studies)) for table in tables})
     PAGE.write_text(page, encoding="utf-8")

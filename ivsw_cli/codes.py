@@ -5,6 +5,7 @@ from typing import Literal
 WarningCode = Literal[
     "weak_instrument",
     "horizon_shortened",
+    "unstable_denominator",
     "small_denominator",
     "curve_diverged",
     "censoring_differs_by_arm",

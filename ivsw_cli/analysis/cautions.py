@@ -79,10 +79,18 @@ def _curve(results: Section, spec: Spec) -> Iterator[Caution]:
             "then and its last values are not to be trusted. The paper's constant effect, the tests and the "
             "adjusted survival curves are not given. Choose an earlier tau.",
         )
+    if curve["unstable_from"] is not None:
+        remedy = "Set `centring: risk-set`, or choose" if spec.analysis.centring == "baseline" else "Choose"
+        yield (
+            "unstable_denominator",
+            f"At {moment(curve['unstable_from'], unit)} the estimator divides by a much smaller number than the "
+            "difference in treatment implies, as happens when one arm has thinned out. From there on B(t) and what "
+            f"is made from it may swing widely; the robust constant effect does not. {remedy} an earlier tau.",
+        )
     if curve["skipped_steps"]:
         yield (
             "small_denominator",
-            f"At {count(curve['skipped_steps'], 'event time')} the arms did not differ in treatment, so the curve "
+            f"At {count(curve['skipped_steps'], 'event time')} there was almost nothing to divide by, so the curve "
             "was held flat there and its interval is too narrow. Choose an earlier tau.",
         )
     if horizon["events_used"] < BAND_FROM_EVENT:

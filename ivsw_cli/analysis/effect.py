@@ -14,7 +14,7 @@ from ivsw_cli.scsm.instrument import Instrument, fit_instrument
 from ivsw_cli.scsm.recursion import Diverged
 from ivsw_cli.scsm.resampling import ResampledTest
 from ivsw_cli.scsm.robust import RobustScore
-from ivsw_cli.scsm.strength import FEWEST_AT_RISK, SMALLEST_F, Strength, instrument_strength
+from ivsw_cli.scsm.strength import FEWEST_AT_RISK, SMALLEST_F, Strength, instrument_strength, unstable_times
 from ivsw_cli.spec import AnalysisSpec
 from ivsw_cli.text import moment, number
 from ivsw_cli.trial import Trial
@@ -28,6 +28,10 @@ class Effect:
     fit: Fit
     curve: Curve
     diverged_at: float | None  # if set, the curve ends before this time and nothing up to tau exists
+
+    @property
+    def unstable_from(self) -> float | None:
+        return min(unstable_times(self.strength, self.fit.steps).tolist(), default=None)
 
     def no_effect(self, statistic: str) -> ResampledTest | None:
         if self.diverged_at is not None:

@@ -116,6 +116,7 @@ def curve_section(trial: Trial, effect: Effect, settings: AnalysisSpec) -> Secti
         "band_from": curve.time[curve.in_band][0] if curve.band_critical else None,
         "band_critical_value": curve.band_critical,
         "skipped_steps": int(effect.fit.steps.skipped.sum()),
+        "unstable_from": effect.unstable_from,
         "diverged_at": effect.diverged_at,
     }
 

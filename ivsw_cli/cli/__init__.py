@@ -53,9 +53,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="ivsw")
-    except IvswError as error:
+    except (IvswError, MemoryError) as error:
         from ivsw_cli.output.terminal import tell
 
-        for problem in error.problems:
+        for problem in getattr(error, "problems", ["Out of memory. Drop unused columns, or use a larger machine."]):
             tell(f"Error: {problem}", "red")
         sys.exit(BAD_INPUT)

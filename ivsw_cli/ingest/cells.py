@@ -62,13 +62,16 @@ class Cells:
         text = self.text(column).drop_nulls()
         return int(text.str.contains(r"^[+-]?[\d.,]*\d\.?([eE][+-]?\d+)?$").sum()) / len(text) if len(text) else 0
 
-    def numbers(self, column: Column, infinite: bool = False, what: str = "a number") -> Values:
+    def numbers(
+        self, column: Column, infinite: bool = False, what: str = "a number", text: pl.Series | None = None
+    ) -> Values:
+        """`text` is the column's text, if the caller has it already."""
         # Single precision goes through text, so that 0.1 is read as 0.1.
         if column.values.dtype == pl.Float64 or column.values.dtype.is_integer():
             values = column.values.cast(pl.Float64).to_numpy().copy()
             missing = np.isnan(values)
         else:
-            text = self.text(column)
+            text = self.text(column) if text is None else text
             missing = text.is_null().to_numpy()
             values = self._plain_decimals(column, text).cast(pl.Float64, strict=False).to_numpy().copy()
         usable = (np.abs(values) <= limits.LARGEST_NUMBER) | (infinite & (values == np.inf))
@@ -110,13 +113,14 @@ class Cells:
 
     def times(self, column: Column, infinite: bool = False) -> Values:
         """Numbers, or dates if most of the filled cells look like dates. The time of day is dropped."""
+        text = None
         if not column.values.dtype.is_numeric():
             text = self.text(column)
             never = text.str.contains(r"(?i)^\+?inf(inity)?$").fill_null(False) & infinite
             if 2 * text.str.contains(LOOKS_LIKE_DATE).sum() > len(text) - text.null_count() - never.sum():
                 dates = self._dates(column, text.set(never, None).str.replace(TIME_OF_DAY, ""))
                 return Values(column, np.where(never.to_numpy(), np.inf, dates), text.is_null().to_numpy(), True)
-        return self.numbers(column, infinite, "a number or a date")
+        return self.numbers(column, infinite, "a number or a date", text)
 
     def _dates(self, column: Column, text: pl.Series) -> Floats:
         distinct, filled = text.drop_nulls().unique().to_list(), text.is_not_null().to_numpy()

@@ -12,7 +12,7 @@ from ivsw_cli.text import count, first_few
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 HEAD = 60  # rows searched for the header
-CHUNK = 500_000  # cells held as Python strings at one time
+CHUNK = 500  # rows held as Python strings at one time
 
 
 def filled(rows: Iterator[Row]) -> Iterator[Row]:
@@ -51,7 +51,7 @@ def to_table(rows: Iterator[Row], source: str, wanted: frozenset[str], delimiter
     ragged: list[int] = []
     parts: list[list[pl.Series]] = [[] for _ in names]
     rows = chain(head, rows)
-    while chunk := list(islice(rows, CHUNK // width)):
+    while chunk := list(islice(rows, CHUNK)):
         check_size(source, len(numbers) + len(chunk), width)
         for number, cells in chunk:
             numbers.append(number)

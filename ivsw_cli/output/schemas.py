@@ -87,6 +87,7 @@ class Curve(TypedDict):
     band_from: Number
     band_critical_value: Number
     skipped_steps: int
+    unstable_from: Number
     diverged_at: Number
 
 

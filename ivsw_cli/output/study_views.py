@@ -13,6 +13,7 @@ RATE_NAMES = {
     "reject_logrank": "Log-rank test",
     "band_coverage": "Uniform band holds the truth",
     "weak_instrument": "Warned of a weak instrument",
+    "unstable_denominator": "Warned of an unstable denominator",
     "switching": "Subjects seen to switch",
     "censoring": "Subjects censored",
 }

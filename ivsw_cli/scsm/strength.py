@@ -6,10 +6,12 @@ import numpy as np
 
 from ivsw_cli.numerics.sums import at_risk_sum, ratio
 from ivsw_cli.scsm.grid import Grid
+from ivsw_cli.scsm.recursion import Steps
 from ivsw_cli.trial import Flags, Floats, Trial
 
 SMALLEST_F = 10
 FEWEST_AT_RISK = 10
+SMALLEST_SHARE_OF_IMPLIED = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Strength:
     gap: Floats  # (K,) NaN where either arm is empty
     f: Floats  # (K,) infinite while the arms differ and neither is mixed
     supported: Flags  # (K,)
+    covariance: Floats  # (K,) of arm and treatment among those at risk: the gap times the arms' two shares
 
     @property
     def horizon(self) -> int | None:
@@ -48,4 +51,16 @@ def instrument_strength(trial: Trial, grid: Grid) -> Strength:
     f = np.where((variance == 0) & (gap != 0), np.inf, ratio(gap**2, variance))
     f[np.isnan(gap)] = np.nan
     supported = (gap > 0) & (f >= SMALLEST_F) & (at_risk.min(axis=0) >= FEWEST_AT_RISK)
-    return Strength(grid.times, at_risk, share, gap, f, supported)
+    covariance = gap * total.prod(axis=0) / total.sum(axis=0) ** 2
+    return Strength(grid.times, at_risk, share, gap, f, supported, covariance)
+
+
+def unstable_times(strength: Strength, steps: Steps) -> Floats:
+    """The supported times at which the step's denominator is far below what the gap implies.
+
+    Under baseline centring the denominator also depends on how many remain in each arm, so it can
+    vanish while the gap is wide.
+    """
+    K = len(steps.denominator)
+    implied = strength.covariance[:K] * (steps.growth * steps.at_risk[:, 0]).sum(axis=0)
+    return steps.grid.times[strength.supported[:K] & (steps.denominator < SMALLEST_SHARE_OF_IMPLIED * implied)]

@@ -87,6 +87,7 @@ def _wald(name: str, found: Wald, truth: float) -> Record:
 def _curve(scenario: Scenario, trial: Trial, effect: Effect, failures: list[str]) -> Record:
     curve, truth, strength = effect.curve, scenario.hazard.cumulative_effect, effect.strength
     record: Record = {"rate.weak_instrument": not strength.supported[strength.time <= effect.tau].all()}
+    record["rate.unstable_denominator"] = effect.unstable_from is not None
     for time in scenario.analysis.times:
         if (point := effect.at(trial.snap(time), scenario.analysis.level)) is not None:
             record |= _wald(f"B({moment(time)})", point, float(truth(np.array(time))))

@@ -17,7 +17,7 @@ from ivsw_cli.trial import Floats
 from ivsw_cli.version import FORMAT_VERSION
 
 TESTS = ("no_effect", "no_effect_standardised", "constant_effect", "robust", "logrank")
-RATES = ("band_coverage", "weak_instrument", "switching", "censoring")
+RATES = ("band_coverage", "weak_instrument", "unstable_denominator", "switching", "censoring")
 
 
 def summarise(study: Study) -> dict[str, Any]:

@@ -69,6 +69,23 @@ def test_unequal_dropout_warns_under_the_papers_centring_only():
     assert "censoring_differs_by_arm" not in codes(run(simulated("paper", 800)).to_dict())
 
 
+def test_the_papers_denominator_can_vanish_while_the_gap_is_wide():
+    """At time 2, 13 of 13 experimental and 12 of 40 control patients are treated: a gap of 0.7."""
+    frame = pl.DataFrame(
+        {
+            "time": [1] * 27 + [3] * 13 + [3] * 39 + [2],
+            "event": [0] * 79 + [1],
+            "arm": [1] * 40 + [0] * 40,
+            "switch_time": [None] * 40 + [1] * 12 + [None] * 28,
+        }
+    )
+    paper, centred = run(frame), run(frame, centring="risk-set")
+    assert paper.curve["supported"].all()
+    assert paper.curve["estimate"].to_list() == pytest.approx([(-1 / 2) / (13 / 2 - 12 / 2)])
+    assert centred.curve["estimate"].to_list() == pytest.approx([(-1 / 40) / 0.7])
+    assert "unstable_denominator" in set(codes(paper.to_dict())) - set(codes(centred.to_dict()))
+
+
 def test_a_runaway_curve_is_cut_and_gives_no_summary(monkeypatch):
     whole = run(REFERENCE / "two_way.csv", tau=2).curve
     monkeypatch.setattr(recursion, "LARGEST_EXPONENT", 0.1)
