@@ -41,8 +41,8 @@ def _options(
 
     \b
     Example:
-      ivsw example demo
-      ivsw estimate demo/sample_data/options.csv --config demo/configs/options.yaml
+      ivsw example .
+      ivsw estimate sample_data/options.csv --config configs/options.yaml
     """
 
 

@@ -23,6 +23,16 @@ SAMPLE = ("estimate", OPTIONS[0], "--config", OPTIONS[1])
 BUNDLE = Path("ivsw-results")
 
 
+def cut_off():
+    """The figures whose ink reaches an edge."""
+    names = []
+    for path in (BUNDLE / "figures").iterdir():
+        with Image.open(path) as image:
+            ink = image.convert("L").point(lambda grey: grey < 255).getbbox()
+            names += [path.name] * (min(ink[0], ink[1], image.width - ink[2], image.height - ink[3]) == 0)
+    return names
+
+
 def test_estimate_then_a_bare_test_null(ivsw):
     done = ivsw(*SAMPLE)
     assert (done.code, done.err) == (0, "")
@@ -55,10 +65,7 @@ def test_the_bundle_holds_what_python_returns(ivsw):
     assert curve.columns[:7] == ["time", "estimate", "se", "lower", "upper", "band_lower", "band_upper"]
 
     assert {path.stem for path in (BUNDLE / "figures").iterdir()} == set(CAPTIONS)
-    for path in (BUNDLE / "figures").iterdir():
-        with Image.open(path) as image:  # nothing is cut off at an edge
-            ink = image.convert("L").point(lambda grey: grey < 255).getbbox()
-            assert min(ink[0], ink[1], image.width - ink[2], image.height - ink[3]) > 0, path.name
+    assert not cut_off()
     report = (BUNDLE / "report.html").read_text(encoding="utf-8")
     assert report.count('src="data:image/png;base64,') == len(CAPTIONS)
     assert not re.search(r'https?:|<script|<link|src="(?!data:)', report)
@@ -140,12 +147,13 @@ def test_users_text_stays_text(ivsw, text):
     assert f"<h1>{text.replace('<', '&lt;').replace('>', '&gt;').replace(chr(27), '?')}</h1>" in report
 
 
-def test_long_labels_fit_80_columns(ivsw):
+def test_long_labels_fit_the_terminal_and_the_figures(ivsw):
     arm = "An experimental regimen with a very long name indeed"
     small_frame(arm=[arm] * 4 + ["x" * 70] * 4).write_csv("t.csv")
     Path("spec.yaml").write_text(f"data: {{experimental_arm: {arm}}}")
-    done = ivsw("estimate", "t.csv", "-c", "spec.yaml", "--tau", "6", "--no-figures")
+    done = ivsw("estimate", "t.csv", "-c", "spec.yaml", "--tau", "6")
     assert max(map(len, done.out.splitlines())) <= 80
+    assert not cut_off()
     assert "3 (75.0%) 2 (50.0%)" in done.text
 
 

@@ -5,7 +5,7 @@ import logging
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.style
 from matplotlib.axes import Axes
@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from ivsw_cli.progress import Progress
-from ivsw_cli.text import printable, shorten
+from ivsw_cli.text import printable
 
 # Okabe and Ito's colour-blind safe palette. Line styles differ too, for black-and-white print.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, GREY = (
@@ -30,7 +30,7 @@ ARM_STYLE: dict[str, dict[str, Any]] = {
     "experimental": {"color": VERMILION, "linestyle": "-"},
     "control": {"color": BLUE, "linestyle": "--"},
 }
-DPI = 300
+WIDTH, DPI = 6.5, 300
 _STYLE = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -46,8 +46,10 @@ _STYLE = {
 }
 
 
-def label(text: str, width: int = 34) -> str:
-    return shorten(printable(text), width)
+def label(text: str, width: int = 48) -> str:
+    """Long text loses its middle, since two arms' names often begin alike."""
+    text, head = printable(text), (width + 1) // 2
+    return text if len(text) <= width else f"{text[:head]}\u2026{text[head + 1 - width :]}"
 
 
 def sheet(
@@ -60,24 +62,21 @@ def sheet(
     **layout: Any,
 ) -> tuple[Figure, list[Axes]]:
     """Margins are in inches. They are fixed, since automatic layout would draw each figure twice."""
-    figure = Figure(figsize=(6.5, height), dpi=DPI)
+    figure = Figure(figsize=(WIDTH, height), dpi=DPI)
+    FigureCanvasAgg(figure)
     figure.text(0.015, 1 - 0.1 / height, title, va="top", fontsize=10.5, fontweight="bold")
-    margins = {"left": left / 6.5, "right": 0.965, "bottom": bottom / height, "top": 1 - top / height}
+    margins = {"left": left / WIDTH, "right": 0.965, "bottom": bottom / height, "top": 1 - top / height}
     return figure, list(figure.subplots(rows, squeeze=False, gridspec_kw=margins | layout)[:, 0])
 
 
 def legend(axes: Axes, entries: Sequence[tuple[Any, str]], columns: int = 2) -> None:
     """Above the axes, where it cannot hide data."""
     handles, labels = zip(*entries, strict=True)
-    axes.legend(
-        handles,
-        labels,
-        ncols=columns,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        borderaxespad=0.1,
-        columnspacing=1.3,
-    )
+    place: dict[str, Any] = {"ncols": columns, "loc": "lower left", "borderaxespad": 0.1, "columnspacing": 1.3}
+    box, page = axes.legend(handles, labels, bbox_to_anchor=(0, 1), **place).get_window_extent(), WIDTH * DPI
+    if box.x1 > page:  # long labels: start at the page's edge, and shrink to fit
+        edge = -axes.bbox.x0 / axes.bbox.width
+        axes.legend(handles, labels, bbox_to_anchor=(edge, 1), fontsize=9 * min(1, 0.97 * page / box.width), **place)
 
 
 def round_ticks(most: int) -> MaxNLocator:
@@ -103,7 +102,7 @@ def render(drawings: Mapping[str, Callable[[], Figure]], synthetic: bool, progre
             figure = draw()
             if synthetic:
                 figure.text(0.99, 0.01, "Synthetic data", ha="right", va="bottom", color=GREY, fontsize=7.5)
-            canvas = FigureCanvasAgg(figure)
+            canvas = cast(FigureCanvasAgg, figure.canvas)
             canvas.draw()
             pending[name] = pool.submit(_png, Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba()))
             progress("Figures", len(pending), len(drawings))

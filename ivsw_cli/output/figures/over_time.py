@@ -178,10 +178,10 @@ class TimeFigures:
             steps = self._steps(
                 self.tables["adjusted_survival"], (name, f"{name}_lower", f"{name}_upper"), 1.0, self.end
             )
-            entries.append((self._with_interval(axes, steps, ARM_STYLE[arm]), f"Always on {label(self.arms[arm], 22)}"))
+            entries.append((self._with_interval(axes, steps, ARM_STYLE[arm]), f"Always on {label(self.arms[arm], 36)}"))
             time, observed = self._steps(self.tables["kaplan_meier"].filter(arm=arm), ("survival",), 1.0, 0)
             line = axes.step(time, observed, where="post", color=ARM_STYLE[arm]["color"], linestyle=":", linewidth=1)[0]
-            entries.append((line, f"{label(self.arms[arm], 22)}, observed"))
+            entries.append((line, f"{label(self.arms[arm], 36)}, observed"))
             lowest = min(lowest, steps[2].min(), observed[time <= self.end].min())
         legend(axes, entries)
         axes.set(ylim=(max(0.0, lowest - 0.05), None), ylabel="Probability of no event")

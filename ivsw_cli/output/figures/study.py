@@ -60,11 +60,11 @@ def _power(summary: dict[str, Any]) -> Figure:
 def _coverage(summary: dict[str, Any]) -> Figure:
     rows = summary["summary"]
     height = min(1.3 + 0.24 * len(rows), 20)
-    figure, (axes,) = sheet("Coverage, with 95% Monte Carlo intervals", height, left=2.5, top=0.45)
+    figure, (axes,) = sheet("Coverage, with 95% Monte Carlo intervals", height, left=2.5, top=0.45, bottom=0.65)
     coverage, errors = _with_error(rows, "coverage", "coverage_mcse")
     y = np.arange(len(rows))
     axes.axvline(100 * summary["scenario"]["analysis"]["level"], color=GREY, linestyle=":")
-    axes.hlines(y, coverage - errors, coverage + errors, color=BLUE)
+    axes.hlines(y, coverage - errors, np.minimum(coverage + errors, 100), color=BLUE)
     axes.plot(coverage, y, "o", color=BLUE, markersize=4)
     axes.set_yticks(y, [f"{row['quantity']}, n = {row['n']}" for row in rows])
     axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel="Intervals that hold the truth (%); dotted: nominal")
