@@ -2,7 +2,7 @@
 
     python -m benchmarks.run [core] [startup] [simulate] [scaling] [million]
 
-With no argument it runs them all, which takes about a quarter of an hour on two cores.
+With no argument it runs them all, which takes about twenty minutes on two cores.
 """
 
 import os
@@ -114,7 +114,7 @@ def simulate(folder: Path) -> None:
             *IVSW, "simulate", "--n", 1600, "--reps", 1000, "--workers", workers, cwd=Path(tempfile.mkdtemp(dir=folder))
         )
 
-    one, two = medians(3, lambda: study(1), lambda: study(2))
+    one, two = medians(5, lambda: study(1), lambda: study(2))
     report("`ivsw simulate --n 1600 --reps 1000`, two workers", f"{two:.1f} s", "under 60 s", two < 60)
     report("The same, against one worker", f"{one / two:.2f} x as fast", "at least 1.7 x", one / two >= 1.7)
 
