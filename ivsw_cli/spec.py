@@ -82,6 +82,11 @@ class DataSpec(Section):
     )
     synthetic: bool = Field(False, description="Label every output as made from synthetic data: true or false.")
 
+    @property
+    def filters(self) -> dict[str, tuple[str, ...]]:
+        """`where`, with each lone value as a list of one."""
+        return {name: (values,) if isinstance(values, str) else values for name, values in self.where.items()}
+
     @model_validator(mode="after")
     def _one_unit(self) -> Self:
         if self.rescale_to and (self.time_unit or self.rescale_to).casefold() != self.rescale_to:
@@ -166,6 +171,10 @@ class Spec(Section):
     sensitivity: SensitivitySpec = Field(SensitivitySpec.model_validate({}), description="Assumptions to vary.")
     report: ReportSpec = Field(ReportSpec.model_validate({}), description="Your text for report.html.")
     accept_warnings: Several[WarningCode] = Field((), description="Warning codes that --strict lets pass.")
+
+    def with_data(self, **keys: Any) -> Self:
+        """A copy with these keys of the data section replaced."""
+        return self.model_copy(update={"data": self.data.model_copy(update=keys)})
 
     @property
     def needs_cutoff(self) -> bool:

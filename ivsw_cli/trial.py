@@ -113,6 +113,11 @@ class Trial:
         """Who switched before their event or censoring."""
         return self.first_switch < self.time
 
+    @property
+    def switch_or_exit(self) -> Floats:
+        """The end of each subject's time on their own arm's treatment."""
+        return np.minimum(self.time, self.first_switch)
+
     @cached_property
     def spells(self) -> Spells:
         seen = self.switch_time <= self.time[self.switch_subject]

@@ -107,13 +107,9 @@ def _by_arm(trial: Trial, time: Floats, event: Flags, labels: Mapping[str, str],
     return pl.concat(frames)
 
 
-def _switch_or_exit(trial: Trial) -> Floats:
-    return np.minimum(trial.time, trial.first_switch)
-
-
 def observed_tables(trial: Trial, labels: Mapping[str, str], level: float) -> dict[str, pl.DataFrame]:
     """Kaplan-Meier curves of the event and of the first switch, and numbers at risk at round times."""
-    unswitched = _by_arm(trial, _switch_or_exit(trial), trial.switched, labels, level)
+    unswitched = _by_arm(trial, trial.switch_or_exit, trial.switched, labels, level)
     return {
         "kaplan_meier": _by_arm(trial, trial.time, trial.event, labels, level),
         "time_to_switch": unswitched.with_columns(
@@ -135,7 +131,7 @@ def at_risk_table(trial: Trial, curve_end: float) -> pl.DataFrame:
     axes = {"follow_up": round_times(trial.time[-1]), "curve": round_times(curve_end)}
     times = np.concatenate(list(axes.values()))
     columns: dict[str, Any] = {"axis": [name for name, ticks in axes.items() for _ in ticks], "time": times}
-    for prefix, exits in (("", trial.time), ("unswitched_", _switch_or_exit(trial))):
+    for prefix, exits in (("", trial.time), ("unswitched_", trial.switch_or_exit)):
         for arm, side in ARMS.items():
             own = np.sort(exits[trial.arm == side])
             columns[prefix + arm] = len(own) - np.searchsorted(own, times)

@@ -50,7 +50,7 @@ def load(data: Path | pl.DataFrame, spec: Spec, join_path: Path | None = None) -
     tables, inputs = {}, {}
     for role, source in (("data", data), ("join", join_path)):
         if isinstance(source, Path):
-            options = spec.data if role == "data" else spec.data.model_copy(update={"sheet": None})
+            options = spec.data if role == "data" else spec.with_data(sheet=None).data
             tables[role], digest = read_table(source, options, wanted)
             inputs[role] = Input(source, digest)
         elif source is not None:
@@ -72,7 +72,7 @@ def load(data: Path | pl.DataFrame, spec: Spec, join_path: Path | None = None) -
         problems.raise_any()
         raise DataError(f"{rows.source}: no row meets all of data.where. Loosen it.")
 
-    spec = spec.model_copy(update={"data": spec.data.model_copy(update={"columns": columns})})
+    spec = spec.with_data(columns=columns)
     cells = Cells(spec.data, problems)
     check_copies(rows, used_names(spec), cells)
     built = assemble(rows, spec, arms, cells)
@@ -90,8 +90,7 @@ def load(data: Path | pl.DataFrame, spec: Spec, join_path: Path | None = None) -
         exclusions=(*_filtered(joined, keep, unmatched, arms, cells), *built.exclusions),
         notes=(*dict.fromkeys(note for table in tables.values() for note in table.notes), *built.notes),
     )
-    spec = spec.model_copy(update={"data": spec.data.model_copy(update=settled)})
-    return Loaded(built.trial, account, spec, inputs)
+    return Loaded(built.trial, account, spec.with_data(**settled), inputs)
 
 
 def _label(arm: str) -> str:
@@ -111,9 +110,9 @@ def _filtered(joined: Selection, keep: Flags, unmatched: Selection | None, arms:
     if unmatched is not None and len(unmatched):
         other = Selection(unmatched.parts[1:])
         wanted = np.ones(len(other), dtype=bool)
-        for name, values in cells.spec.where.items():
+        for name, values in cells.spec.filters.items():
             if column := other.find(name):
-                wanted &= cells.labels(column).among((values,) if isinstance(values, str) else values)
+                wanted &= cells.labels(column).among(values)
         arm = arms.code(unmatched.copies(columns.arm)[-1], cells).values
         found += exclusion("only in the joined table, and outside data.where", True, arm[~wanted])
         found += exclusion("only in the joined table", False, arm[wanted])

@@ -74,7 +74,7 @@ def apply_where(rows: Selection, cells: Cells) -> Flags:
     """The rows that data.where keeps. Any that it might keep must have their match in a joined table."""
     spec, problems = cells.spec, cells.problems
     keep, kept_by_main = np.ones((2, len(rows)), dtype=bool)
-    for name, wanted in spec.where.items():
+    for name, wanted in spec.filters.items():
         column = rows.find(name)
         if column is None:
             problems.add(rows.lacks(name, "data.where"))
@@ -82,7 +82,6 @@ def apply_where(rows: Selection, cells: Cells) -> Flags:
         if name_key(name) == name_key(spec.columns.id or ""):
             problems.add("data.where cannot filter on ids, which would enter the bundle. Filter on a flag column.")
         labels = cells.labels(column)
-        wanted = (wanted,) if isinstance(wanted, str) else wanted
         for value in wanted:
             if labels.find(value) is None:
                 problems.add(f"{column}: no row has {quote(value)}. Choose from {labels} in data.where.")

@@ -33,7 +33,7 @@ def write_bundle(
     if "join" in inputs:
         beside = inputs["join"].path.resolve().parent == inputs["data"].path.resolve().parent
         join = "/".join(recorded["join"].location[-1:] if beside else recorded["join"].location)
-        spec = spec.model_copy(update={"data": spec.data.model_copy(update={"join": join})})
+        spec = spec.with_data(join=join)
     pictures = {}
     if figures:
         from ivsw_cli.output.figures.catalogue import draw_all

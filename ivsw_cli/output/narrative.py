@@ -18,7 +18,7 @@ class Assumption:
 
 def estimand(results: Results, spec: Spec) -> dict[str, str]:
     arms, stated, unit = results["trial"]["arms"], spec.report, unit_of(results)
-    rules = [f"{name} is {v if isinstance(v, str) else ' or '.join(v)}" for name, v in spec.data.where.items()]
+    rules = [f"{name} is {' or '.join(values)}" for name, values in spec.data.filters.items()]
     analysed = f"{count(sum(results['trial']['subjects'].values()), 'subject')} analysed"
     return {
         "Treatments": stated.treatments or f"{arms['experimental']} against {arms['control']}",

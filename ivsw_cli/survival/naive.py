@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
@@ -14,8 +12,7 @@ def exclude_switchers(trial: Trial) -> Sample:
 
 
 def censor_at_switch(trial: Trial) -> Sample:
-    stop = np.minimum(trial.time, trial.first_switch)
-    return replace(Sample.by_arm(trial), stop=stop, event=trial.event & ~trial.switched)
+    return replace(Sample.by_arm(trial), stop=trial.switch_or_exit, event=trial.event & ~trial.switched)
 
 
 def as_treated(trial: Trial) -> Sample:
