@@ -27,7 +27,7 @@ def share(trial, w, allocation=None):
     if allocation is not None:
         return np.full(trial.n, allocation)
     X = design(trial)
-    theta = np.zeros(X.shape[1])
+    theta = np.zeros(X.shape[1], w.dtype)
     for _ in range(25):
         p = 1 / (1 + np.exp(-X @ theta))
         theta += np.linalg.solve((X.T * w * p * (1 - p)) @ X, X.T @ (w * (trial.arm - p)))
@@ -42,9 +42,8 @@ def fit(trial, tau, risk_set=False, at_once=False, allocation=None, exact=True, 
     dN = (trial.time[:, None] == t) & trial.event[:, None]
     D = treatment(trial, t, at_once)
     Zc = trial.arm - share(trial, w, allocation)
-    dB, dL, den = np.zeros((3, len(t)))
-    u = np.zeros(Y.shape)  # each subject's term in each estimating equation, without and with the instrument
-    uz = np.zeros(Y.shape)
+    dB, dL, den = np.zeros((3, len(t)), w.dtype)
+    u, uz = np.zeros((2, *Y.shape), w.dtype)  # each subject's term in each equation, without and with the instrument
     exponent = np.zeros(trial.n)
     for k in range(len(t)):
         e = w * np.exp(exponent) * Y[:, k]
@@ -106,27 +105,28 @@ def robust_terms(trial, tau, beta, alpha=0.0, kappa=1.0, w=None):
     knots = np.unique([0, end, *trial.time, *observed])
     knots = knots[knots <= end]
     Zc, D = Z - share(trial, w), treatment(trial, knots[1:])
-    U, spent = np.zeros((2, trial.n))
+    U, spent = np.zeros((2, trial.n), w.dtype)
     for j, (s, h) in enumerate(zip(knots[1:], np.diff(knots), strict=True)):
         Y, dose = trial.time >= s, D[:, j] * np.where(Z, 1, kappa)
         gap = np.average(D[Y & Z, j], weights=w[Y & Z]) - np.average(D[Y & ~Z, j], weights=w[Y & ~Z])
         e = w * Y * np.exp(beta * (spent + dose * h / 2) + alpha * Z * (s - h / 2))
         r = (trial.event & (trial.time == s)) - beta * dose * h - alpha * Z * h
-        U += max(gap, 0) * e * (Zc - e @ Zc / e.sum()) * (r - e @ r / e.sum())
+        U += gap * (gap.real > 0) * e * (Zc - e @ Zc / e.sum()) * (r - e @ r / e.sum())
         spent += dose * h
     return U
 
 
-def cox_log_likelihood(rows, b, w):
-    """Efron's partial log-likelihood, for a Sample of rows."""
+def cox_score(rows, b, w):
+    """The derivative in b of Efron's partial log-likelihood, for a Sample of rows."""
     start = np.full(len(w), -1.0) if rows.start is None else rows.start
     risk, total = w * np.exp(b * rows.group), 0.0
     for stratum, t in set(zip(rows.stratum[rows.event], rows.stop[rows.event], strict=True)):
         at_risk = (rows.stratum == stratum) & (start < t) & (rows.stop >= t)
         dead = at_risk & rows.event & (rows.stop == t)
-        total += b * w[dead] @ rows.group[dead]
+        total += w[dead] @ rows.group[dead]
         for gone in np.arange(dead.sum()) / dead.sum():
-            total -= w[dead].mean() * np.log(risk[at_risk].sum() - gone * risk[dead].sum())
+            left = risk * (at_risk - gone * dead)
+            total -= w[dead].mean() * (left @ rows.group) / left.sum()
     return total
 
 
@@ -138,14 +138,11 @@ def logrank(time, event, group, stratum, w):
         dead = at_risk * (event & (time == t))
         n, d, p = at_risk.sum(), dead.sum(), at_risk @ group / at_risk.sum()
         score += dead @ group - d * p
-        variance += d * p * (1 - p) * (n - d) / (n - 1) if n > 1 else 0
+        variance += d * p * (1 - p) * (n - d) / (n - 1) if n.real > 1 else 0
     return score, variance
 
 
-def log_weight_derivative(function, w, step=1e-5):
-    """Row i is the derivative of function(w) in log w_i, by the five-point rule."""
-
-    def central(move):
-        return np.asarray(function(w * move)) - np.asarray(function(w / move))
-
-    return np.array([(8 * central(m) - central(m * m)) / (12 * step) for m in np.exp(step * np.eye(len(w)))])
+def log_weight_derivative(function, w):
+    """Row i is the derivative of function(w) in log w_i. A complex step subtracts nothing, so it is exact."""
+    step = 1e-30
+    return np.array([np.imag(function(w * np.exp(1j * step * own))) / step for own in np.eye(len(w))])

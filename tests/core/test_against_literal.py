@@ -79,8 +79,8 @@ def test_every_standard_error_is_a_numerical_derivative(design, risk_set, alloca
         return [*fitted.B, *never, *always, fitted.beta, *means, means[1] - means[0]]
 
     derivative = literal.log_weight_derivative(quantities, trial.weight)
-    assert_allclose(effect.fit.system.perturb(np.eye(trial.n)).T, derivative[:, :K], rtol=1e-5, atol=1e-8)
-    assert_allclose(effect.fit.system.influence(effect.fit.beta_weights), derivative[:, 3 * K], rtol=1e-5, atol=1e-8)
+    assert_allclose(effect.fit.system.perturb(np.eye(trial.n)).T, derivative[:, :K], rtol=1e-7, atol=1e-10)
+    assert_allclose(effect.fit.system.influence(effect.fit.beta_weights), derivative[:, 3 * K], rtol=1e-7, atol=1e-10)
 
     curve = effect.curve
     adjusted = adjusted_survival(effect.fit.steps, effect.instrument, curve.index, 1.2, 0.95)
@@ -89,7 +89,7 @@ def test_every_standard_error_is_a_numerical_derivative(design, risk_set, alloca
     estimates = [*curve.estimate, *never.survival, *always.survival, *(x.estimate for x in scalars)]
     assert_allclose(estimates, quantities(trial.weight), rtol=1e-9, atol=1e-12)
     errors = [*curve.se, *never.se, *always.se, *(x.se for x in scalars)]
-    assert_allclose(errors, np.linalg.norm(derivative, axis=0), rtol=1e-6, atol=1e-8)
+    assert_allclose(errors, np.linalg.norm(derivative, axis=0), rtol=1e-8, atol=1e-10)
 
 
 @centrings
@@ -122,7 +122,7 @@ def test_robust_terms_are_derivatives_of_the_score():
     trial = random_trial(6, 40, switches=0, weights=True)
     derivative = literal.log_weight_derivative(lambda w: literal.robust_terms(trial, 2, 0.3, w=w).sum(), trial.weight)
     score = RobustScore(trial, fit_instrument(trial, None).centred, 2)
-    assert_allclose(score.contributions(0.3), derivative, atol=1e-8)
+    assert_allclose(score.contributions(0.3), derivative, atol=1e-11)
 
 
 def test_triangular_solver_equals_a_dense_solve():

@@ -42,7 +42,7 @@ def test_weighted_kaplan_meier_errors_are_derivatives():
     times = curve.time[:-1]
 
     def log_survival(w):
-        return np.cumsum([np.log1p(-w @ (trial.event & (trial.time == t)) / (w @ (trial.time >= t))) for t in times])
+        return np.cumsum([np.log(1 - w @ (trial.event & (trial.time == t)) / (w @ (trial.time >= t))) for t in times])
 
     assert_allclose(np.log(curve.survival[:-1]), log_survival(trial.weight))
     se = np.linalg.norm(literal.log_weight_derivative(log_survival, trial.weight), axis=0)
@@ -70,23 +70,20 @@ def test_stratified_logrank(weights):
 
 @pytest.mark.parametrize("method", SAMPLES)
 @pytest.mark.parametrize("weights", [False, True])
-def test_cox_maximises_efrons_likelihood(method, weights):
+def test_cox_solves_efrons_score(method, weights):
     trial = random_trial(5, 50, ties=True, switches=2, covariates=True, weights=weights)
     rows = SAMPLES[method](trial)
     fitted = cox(rows, 0.95)
 
-    def score(b, w=trial.weight, h=1e-4):
-        return (
-            literal.cox_log_likelihood(rows, b + h, w[rows.subject])
-            - literal.cox_log_likelihood(rows, b - h, w[rows.subject])
-        ) / (2 * h)
+    def score(b, w=trial.weight):
+        return literal.cox_score(rows, b, w[rows.subject])
 
-    b = optimize.brentq(score, -3, 3)
-    information = (score(b - 1e-3) - score(b + 1e-3)) / 2e-3
+    b = optimize.brentq(score, -3, 3, xtol=1e-14)
+    information = -score(b + 1e-30j).imag / 1e-30
     se = information**-0.5
     if weights:
-        se = np.linalg.norm(literal.log_weight_derivative(lambda w: score(b, w), trial.weight, 1e-3)) / information
-    assert (fitted.estimate, fitted.se) == pytest.approx((b, se), abs=1e-6)
+        se = np.linalg.norm(literal.log_weight_derivative(lambda w: score(b, w), trial.weight)) / information
+    assert (fitted.estimate, fitted.se) == pytest.approx((b, se), abs=1e-10)
 
 
 def test_the_simple_methods_take_the_right_rows():
