@@ -1,0 +1,20 @@
+# For sample_data/adtte.xpt: the SYNTHETIC oncology trial as CDISC ADaM.
+spec_version: 1
+data:
+  columns:
+    id: USUBJID
+    time: AVAL                 # days; the date ADT would serve as well
+    censored: CNSR             # 0 is the event
+    arm: TRT01P
+    switch_time: XODT          # a date, counted from the origin
+    origin: RANDDT
+  experimental_arm: New drug
+  where: {PARAMCD: OS, ITTFL: Y}
+  join: adsl.xpt
+  rescale_to: months
+  synthetic: true
+analysis:
+  times: [6, 12]
+  strata: [RISKGR]
+  centring: risk-set
+  statistic: standardised

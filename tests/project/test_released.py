@@ -1,0 +1,79 @@
+"""What release 0.1.0 gave for version 1 specs, it still gives: every number, warning code and exit code.
+
+The stored files were written by that release. Never regenerate them. Later releases may add keys and columns, and
+reword sentences.
+"""
+
+import json
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import ivsw_cli
+from tests.support import DATA, REFERENCE, ROOT, leaves, read_json
+
+RELEASED, SAMPLES = DATA / "released", ROOT / "sample_data"
+ESTIMATE = ("estimate", "--no-figures", "--strict", "--out", "out")
+SIMULATE = ("simulate", "--no-figures", "--workers", 1, "--reps", 4, "--draws", 100, "--out", "out")
+COMMANDS = {
+    "options": (*ESTIMATE, SAMPLES / "options.csv", "-c", RELEASED / "options.yaml"),
+    "oncology": (*ESTIMATE, SAMPLES / "oncology.csv", "-c", RELEASED / "oncology.yaml"),
+    "adam": (*ESTIMATE, SAMPLES / "adtte.xpt", "-c", RELEASED / "adam.yaml", "--seed", 5),
+    "no-version": (*ESTIMATE, REFERENCE / "two_way.csv", "-c", RELEASED / "no-version.yaml"),
+    "no-spec": (*ESTIMATE, REFERENCE / "one_way.csv"),
+    "no-spec-weighted": (*ESTIMATE, REFERENCE / "weighted.csv", "--tau", 2),
+    "no-spec-refused": (*ESTIMATE, SAMPLES / "oncology.csv"),
+    "check": ("check", SAMPLES / "adtte.xpt", "-c", RELEASED / "adam.yaml", "--strict"),
+    "test-null": ("test-null", SAMPLES / "options.csv", "-c", RELEASED / "options.yaml", "--tau", 40, "--strict"),
+    "simulate-paper": (*SIMULATE, "--n", 800),
+    "simulate-crossover": (*SIMULATE, "--n", 300, "--n", 12, "--scenario", "crossover", "--comparators"),
+    "simulate-direct-effect": (*SIMULATE, "--n", 300, "--scenario", "direct-effect", "--tau", "auto"),
+}
+PROSE = ("/message", "/reason", "/sentence", "/label", "/failure")
+
+
+def sampled(tables):
+    """Each table's length, and about ten of its rows."""
+    return {
+        name: {
+            "rows": len(table),
+            "columns": table.reverse().gather_every(len(table) // 10 + 1).to_dict(as_series=False),
+        }
+        for name, table in tables.items()
+    }
+
+
+def from_command(ivsw, name):
+    done = ivsw(*COMMANDS[name], "--json")
+    tables = {path.stem: pl.read_csv(path, infer_schema_length=None) for path in sorted(Path("out").glob("*.csv"))}
+    return {"exit_code": done.code, "results": json.loads(done.out or "null"), "tables": sampled(tables)}
+
+
+def from_python():
+    frame = pl.read_csv(DATA / "faults" / "calm" / "sign-change.csv", infer_schema_length=None)
+    result = ivsw_cli.estimate(data=frame, spec={"analysis": {"covariates": ["L"], "draws": 300}})
+    return {"results": result.to_dict(), "tables": sampled(result.tables | {"the curve": result.curve})}
+
+
+def assert_kept(stored, found):
+    def codes(content):
+        return [warning["code"] for warning in (content["results"] or {}).get("warnings", [])]
+
+    assert codes(found) == codes(stored)
+    stored, found = leaves(stored), leaves(found)
+    for path, value in stored.items():
+        if isinstance(value, str) and any(word in path for word in PROSE):
+            assert isinstance(found[path], str), path
+        else:
+            assert found[path] == (pytest.approx(value, rel=1e-7, abs=1e-10) if type(value) is float else value), path
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_commands(ivsw, name):
+    assert_kept(read_json(RELEASED / f"{name}.json"), from_command(ivsw, name))
+
+
+def test_python():
+    assert_kept(read_json(RELEASED / "python.json"), from_python())
+    assert {"IvswError", "__version__", "estimate"} <= set(ivsw_cli.__all__)
