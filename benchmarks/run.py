@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 
 import ivsw_cli
-from ivsw_cli.analysis.effect import estimate_effect
-from ivsw_cli.ingest.load import load_with_spec
+from ivsw_cli.analysis.request import load_with_spec
+from ivsw_cli.methods.scsm.effect import estimate_effect
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.simulation.workers import available_cores
 from tests import literal

@@ -8,12 +8,12 @@ from typing import Any
 import typer.main
 
 from docs.markdown import fill, table
+from ivsw_cli.bundle.serialise import json_text
 from ivsw_cli.cli import app
-from ivsw_cli.documents import Section, key_paths
-from ivsw_cli.output.schemas import json_schema
-from ivsw_cli.output.serialise import json_text
+from ivsw_cli.cli.schema import json_schema
+from ivsw_cli.methods.table import spec_model
 from ivsw_cli.simulation.scenario import Scenario
-from ivsw_cli.spec import Spec
+from ivsw_cli.spec.documents import Section, key_paths
 
 DOCS = Path(__file__).parent
 SCHEMAS = ("spec", "results")
@@ -50,7 +50,7 @@ def pages() -> dict[str, str]:
     commands += described(root) + "".join(f"\n## ivsw {name}\n\n{described(c)}" for name, c in root.commands.items())
     filled = {
         name: fill((DOCS / name).read_text(encoding="utf-8"), {"keys": rows})
-        for name, rows in (("spec.md", keys(Spec)), ("simulation.md", keys(Scenario, without="analysis.")))
+        for name, rows in (("spec.md", keys(spec_model())), ("simulation.md", keys(Scenario, without="analysis.")))
     }
     return {"commands.md": commands, **filled}
 

@@ -31,8 +31,9 @@ def estimate(
     # Imported here so that `ivsw --help` does not pay for them.
     import polars as pl
 
+    from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.analysis.run import analyse
-    from ivsw_cli.ingest.load import load_with_spec
+    from ivsw_cli.result import Result
 
     if not isinstance(data, str | os.PathLike | pl.DataFrame):
         raise IvswError(
@@ -43,4 +44,4 @@ def estimate(
         data if isinstance(data, pl.DataFrame) else Path(data),
         Path(spec) if isinstance(spec, str | os.PathLike) else spec,
     )
-    return analyse(loaded.trial, loaded.account, loaded.spec)
+    return Result(analyse(loaded.trial, loaded.account, loaded.spec))

@@ -6,9 +6,14 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from PIL import Image
 
 import ivsw_cli
-from ivsw_cli.spec import AnalysisSpec
+from ivsw_cli.analysis.run import fit_comparators
+from ivsw_cli.methods.shape import Context
+from ivsw_cli.methods.table import load_spec
+from ivsw_cli.results.record import plain
+from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.trial import Trial
 
 ROOT = Path(__file__).parent.parent
@@ -43,6 +48,12 @@ def settings(**keys):
 def run(data, data_spec=None, top=None, **analysis):
     """`estimate`, with few draws unless asked."""
     return ivsw_cli.estimate(data, {"data": data_spec or {}, "analysis": {"draws": 50, **analysis}, **(top or {})})
+
+
+def records(trial, **keys):
+    """Each comparator's part of results.json for a Trial, under a spec with these keys."""
+    spec = load_spec(keys)
+    return {name: plain(fit.record) for name, fit in fit_comparators(trial, spec.comparators, Context(spec)).items()}
 
 
 def codes(results):
@@ -102,3 +113,13 @@ def small_frame(**changes):
     return pl.DataFrame(
         {name: values for name, values in (columns | changes).items() if values is not None}, strict=False
     )
+
+
+def cut_off():
+    """The figures whose ink reaches an edge."""
+    names = []
+    for path in Path("ivsw-results/figures").iterdir():
+        with Image.open(path) as image:
+            ink = image.convert("L").point(lambda grey: grey < 255).getbbox()
+            names += [path.name] * (min(ink[0], ink[1], image.width - ink[2], image.height - ink[3]) == 0)
+    return names

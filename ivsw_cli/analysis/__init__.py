@@ -1,1 +1,1 @@
-"""A Trial and a spec to a Result."""
+"""Runs the methods that a spec asks for."""

@@ -1,57 +1,56 @@
-"""The trial as randomised: counts by arm, and log-rank tests of events and of censoring."""
+"""The trial as randomised: counts by arm, and the warnings that the data alone raise."""
 
-from dataclasses import asdict, replace
+from collections.abc import Iterator
 
 import numpy as np
 
-from ivsw_cli.account import Account
-from ivsw_cli.analysis.sections import Section
-from ivsw_cli.numerics.normal import two_sided_p
-from ivsw_cli.spec import Spec
-from ivsw_cli.survival.logrank import logrank_z
+from ivsw_cli.common.text import count
+from ivsw_cli.results.account import Account
+from ivsw_cli.results.cautions import CODES, Caution
+from ivsw_cli.results.estimates import ByArm
+from ivsw_cli.results.trial import Count, Counts, TrialSummary
+from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.proportions import difference
-from ivsw_cli.survival.risk_sets import Sample
-from ivsw_cli.trial import Trial
+from ivsw_cli.trial import Flags, Trial
 
 
-def trial_section(trial: Trial, account: Account, spec: Spec) -> Section:
+def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
     """The paper's Table 2, in subjects and without case weights, and how the file was read."""
-    sizes = int(trial.arm.sum()), int((~trial.arm).sum())
-    counts = {}
-    for name, has in (
-        ("events", trial.event),
-        ("switched", np.isfinite(trial.first_switch)),
-        ("switched_before_event", trial.switched),
-    ):
+    sizes = ByArm(int(trial.arm.sum()), int((~trial.arm).sum()))
+
+    def counted(has: Flags) -> Count:
         one, zero = int(np.sum(has & trial.arm)), int(np.sum(has & ~trial.arm))
-        gap, lower, upper = difference(one, sizes[0], zero, sizes[1], spec.analysis.level)
-        counts[name] = {
-            "experimental": one,
-            "control": zero,
-            "difference": gap,
-            "lower": lower,
-            "upper": upper,
-        }
-    return {
-        "synthetic": spec.data.synthetic,
-        "time_unit": spec.data.time_unit,
-        "layout": account.layout,
-        "rows": account.rows,
-        "arms": {"experimental": account.experimental, "control": account.control},
-        "subjects": {"experimental": sizes[0], "control": sizes[1]},
-        "counts": counts,
-        "last_follow_up": trial.time[-1],
-        "weighted": trial.weighted,
-        "exclusions": [asdict(exclusion) for exclusion in account.exclusions],
-        "notes": [asdict(note) for note in account.notes],
-    }
+        return Count(one, zero, *difference(one, sizes.experimental, zero, sizes.control, spec.analysis.level))
+
+    return TrialSummary(
+        synthetic=spec.data.synthetic,
+        time_unit=spec.data.time_unit,
+        layout=account.layout,
+        rows=account.rows,
+        arms=ByArm(account.experimental, account.control),
+        subjects=sizes,
+        counts=Counts(counted(trial.event), counted(np.isfinite(trial.first_switch)), counted(trial.switched)),
+        last_follow_up=trial.time[-1],
+        weighted=trial.weighted,
+        exclusions=account.exclusions,
+        notes=account.notes,
+    )
 
 
-def logrank_section(trial: Trial, of_censoring: bool = False) -> Section:
-    sample = Sample.by_arm(trial)
-    z = logrank_z(replace(sample, event=~trial.event) if of_censoring else sample)
-    return {
-        "chi_square": None if z is None else z**2,
-        "p_value": None if z is None else two_sided_p(z),
-        "strata": int(trial.stratum.max()) + 1,
-    }
+def data_cautions(trial: TrialSummary) -> Iterator[Caution]:
+    switched = trial.counts.switched_before_event
+    if not switched.experimental + switched.control:
+        yield Caution(
+            "no_switching",
+            "Nobody switched treatment during follow-up, so nothing was adjusted: the estimates compare the "
+            "arms as randomised.",
+        )
+    for group in trial.exclusions:
+        if not group.requested:
+            yield Caution(
+                "subjects_excluded",
+                f"{count(group.total, 'subject')} left out ({group.reason}): {group.experimental} experimental, "
+                f"{group.control} control and {group.other} in neither. Leaving out randomised patients "
+                "can bias every result.",
+            )
+    yield from (Caution(note.code, note.message) for note in trial.notes if note.code in CODES)

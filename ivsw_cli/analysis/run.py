@@ -1,95 +1,81 @@
-"""Run what the spec asks for, and gather it into a Result."""
+"""Run what the spec asks for, and gather what is found."""
 
-from ivsw_cli.account import Account
-from ivsw_cli.analysis import sections, tables
-from ivsw_cli.analysis.cautions import cautions
-from ivsw_cli.analysis.comparators import compare
-from ivsw_cli.analysis.describe import logrank_section, trial_section
-from ivsw_cli.analysis.effect import Effect, estimate_effect, estimate_robust, instrument_for
-from ivsw_cli.analysis.sections import Section, strict
-from ivsw_cli.analysis.sensitivity import sensitivity_section
+from collections.abc import Iterable
+from dataclasses import replace
+
+from ivsw_cli.analysis import tables
+from ivsw_cli.analysis.describe import data_cautions, trial_summary
+from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
-from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.methods.scsm.effect import instrument_for
+from ivsw_cli.methods.shape import Context, Fit
+from ivsw_cli.methods.table import COMPARATORS, ITT, SCSM, options_of
 from ivsw_cli.numerics.runtime import numerical_work
-from ivsw_cli.progress import Progress, silent
-from ivsw_cli.result import Result
-from ivsw_cli.scsm.adjusted import adjusted_survival
-from ivsw_cli.spec import Spec
+from ivsw_cli.results.account import Account
+from ivsw_cli.results.cautions import Caution, listed
+from ivsw_cli.results.documents import Description, Findings, IntentionToTreat, NullTests, Results
+from ivsw_cli.results.estimates import HazardRatio, LogRank
+from ivsw_cli.spec.model import Spec
+from ivsw_cli.survival.logrank import logrank_test
+from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 from ivsw_cli.version import FORMAT_VERSION
 
 
-def describe(trial: Trial, account: Account, spec: Spec) -> Section:
+def describe(trial: Trial, account: Account, spec: Spec) -> Description:
     """The data as understood. Nothing is estimated but E(Z|L), which shows whether the arms are separated."""
     instrument_for(trial, spec.analysis)
-    return _finish({"trial": trial_section(trial, account, spec)}, spec)
+    summary, columns = trial_summary(trial, account, spec), spec.data.columns.model_dump(mode="json", exclude_none=True)
+    return Description(FORMAT_VERSION, summary, listed(data_cautions(summary), spec.accept_warnings), columns)
 
 
-def hypothesis_tests(trial: Trial, account: Account, spec: Spec, progress: Progress = silent) -> Section:
+def hypothesis_tests(trial: Trial, account: Account, spec: Spec, progress: Progress = silent) -> NullTests:
     """The part of `analyse` that the two tests need."""
     with numerical_work():
-        return _finish(_tested(trial, account, spec, estimate_effect(trial, spec.analysis, progress)), spec)
+        fit, summary = SCSM.tests(trial, spec.analysis, Context(spec, progress)), trial_summary(trial, account, spec)
+    warnings = listed((*fit.cautions, *data_cautions(summary)), spec.accept_warnings)
+    return NullTests(FORMAT_VERSION, settings=spec.analysis, trial=summary, warnings=warnings, **vars(fit.record))
 
 
-def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = silent) -> Result:
-    settings, level = spec.analysis, spec.analysis.level
-    with numerical_work():
-        effect = estimate_effect(trial, settings, progress)
-        whole = effect.diverged_at is None
-        end = min(effect.tau, float(trial.time[-1])) if whole else float(effect.curve.time[-1])
-        adjusted = None
-        if whole:
-            adjusted = adjusted_survival(effect.fit.steps, effect.instrument, effect.curve.index, end, level, progress)
-        progress("Robust effect and comparators", 0, 2)
+def fit_comparators(trial: Trial, names: Iterable[str], context: Context) -> dict[str, Fit[HazardRatio]]:
+    """One that cannot be fitted gives its reason, and the rest complete."""
+    fits, methods = {}, [COMPARATORS[name] for name in dict.fromkeys(names)]
+    for done, method in enumerate(methods):
+        context.progress("Comparators", done, len(methods))
         try:
-            robust, reason = estimate_robust(trial, settings, effect.instrument), None
+            fit = method.fit(trial, options_of(method, context.spec), context)
         except FitError as failure:
-            robust, reason = None, str(failure)
-        progress("Robust effect and comparators", 1, 2)
-        compared = compare(trial, ("itt", *spec.comparators), spec.rpsftm, level)
-        progress("Robust effect and comparators", 2, 2)
+            fit = Fit(method.ratio(None, str(failure)))
+        if fit.record.reason:
+            failed = Caution("comparator_failed", f"{method.label} could not be fitted. {fit.record.reason}")
+            fit = replace(fit, cautions=(failed, *fit.cautions))
+        fits[method.name] = fit
+    return fits
 
-        results = _tested(trial, account, spec, effect) | {
-            "constant_effect": sections.record(effect.curve.constant_effect if whole else None, Wald),
-            "robust_constant_effect": sections.robust_section(robust, reason),
-            "adjusted_survival": sections.adjusted_section(adjusted, end),
-            "intention_to_treat": compared.sections["itt"] | {"logrank": logrank_section(trial)},
-            "comparators": {name: compared.sections[name] for name in spec.comparators},
-            "sensitivity": sensitivity_section(trial, spec, effect, robust, progress),
-        }
-        results = _finish(results, spec)
 
+def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = silent) -> Findings:
+    context, summary = Context(spec, progress), trial_summary(trial, account, spec)
+    with numerical_work():
+        centre = SCSM.fit(trial, spec.analysis, context)
+        fits = fit_comparators(trial, (ITT.name, *spec.comparators), context)
+        asked = {name: fits[name] for name in spec.comparators}
+        cautions = [*centre.cautions, *data_cautions(summary), *(c for fit in asked.values() for c in fit.cautions)]
+        results = Results(
+            format_version=FORMAT_VERSION,
+            settings=spec.analysis,
+            trial=summary,
+            intention_to_treat=IntentionToTreat(
+                **vars(fits[ITT.name].record), logrank=LogRank(*logrank_test(Sample.by_arm(trial)))
+            ),
+            comparators={name: fit.record for name, fit in asked.items()},
+            warnings=listed(cautions, spec.accept_warnings),
+            **vars(centre.record),
+        )
         frames = {
-            "curve": tables.curve_table(effect, level),
-            "instrument_strength": tables.strength_table(effect),
-            "at_risk": tables.at_risk_table(trial, end),
-            **tables.observed_tables(trial, results["trial"]["arms"], level),
+            **centre.tables,
+            "at_risk": tables.at_risk_table(trial, results.curve.end),
+            **tables.observed_tables(trial, summary.arms, context.level),
             **tables.summary_tables(results),
+            **{name: table for fit in asked.values() for name, table in fit.tables.items()},
         }
-        if whole:
-            frames["test_process"] = tables.process_table(effect)
-        if adjusted:
-            frames["adjusted_survival"] = tables.adjusted_table(effect, adjusted)
-        if robust:
-            frames["robust_z"] = tables.robust_table(robust)
-        if compared.psi:
-            frames["rpsftm_z"] = tables.psi_table(compared.psi)
-    return Result(results, frames)
-
-
-def _tested(trial: Trial, account: Account, spec: Spec, effect: Effect) -> Section:
-    settings = spec.analysis
-    return {
-        "tau": effect.tau,
-        "settings": settings.model_dump(mode="json"),
-        "trial": trial_section(trial, account, spec),
-        "horizon": sections.horizon_section(trial, effect, settings, spec.data.time_unit),
-        "curve": sections.curve_section(trial, effect, settings),
-        "tests": sections.tests_section(effect, settings),
-        "censoring": logrank_section(trial, of_censoring=True),
-    }
-
-
-def _finish(results: Section, spec: Spec) -> Section:
-    results = strict({"format_version": FORMAT_VERSION, **results})
-    return results | {"warnings": cautions(results, spec)}
+    return Findings(results, frames, {name: fit.exhibits for name, fit in asked.items()})

@@ -54,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(arguments, prog_name="ivsw")
     except (IvswError, MemoryError) as error:
-        from ivsw_cli.output.terminal import tell
+        from ivsw_cli.present.terminal import tell
 
         for problem in getattr(error, "problems", ["Out of memory. Drop unused columns, or use a larger machine."]):
             tell(f"Error: {problem}", "red")

@@ -10,20 +10,19 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
     Example:
       ivsw check sample_data/adtte.xpt --config configs/adam.yaml
     """
+    from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.analysis.run import describe
-    from ivsw_cli.ingest.load import load_with_spec
-    from ivsw_cli.output import terminal, views
+    from ivsw_cli.present import terminal, views
 
     loaded = load_with_spec(data, config)
-    columns = loaded.spec.data.columns.model_dump(mode="json", exclude_none=True)
-    results = describe(loaded.trial, loaded.account, loaded.spec) | {"columns": columns}
+    results = describe(loaded.trial, loaded.account, loaded.spec)
     if as_json:
         print_json(results)
     else:
         terminal.say(
-            views.heading(results, " with ".join(source.path.name for source in loaded.inputs.values())),
+            views.heading(results.trial, " with ".join(source.path.name for source in loaded.inputs.values())),
             "bold",
         )
         terminal.show(views.roles_view(results, loaded.spec.analysis.covariates, loaded.spec.analysis.strata))
-        terminal.show(views.trial_view(results, loaded.spec.analysis.level))
-    finish(results, strict)
+        terminal.show(views.trial_view(results.trial, loaded.spec.analysis.level))
+    finish(results.warnings, strict)

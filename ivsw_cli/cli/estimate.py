@@ -37,24 +37,25 @@ def command(
     Example:
       ivsw estimate sample_data/options.csv --config configs/options.yaml
     """
+    from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.analysis.run import analyse
-    from ivsw_cli.ingest.load import load_with_spec
-    from ivsw_cli.output import bundle, terminal, views
-    from ivsw_cli.output.folder import check_target
+    from ivsw_cli.bundle import estimate as bundle
+    from ivsw_cli.bundle.folder import check_target
+    from ivsw_cli.present import terminal, views
 
     check_target(out, bundle.KIND, (bundle.RESULTS, bundle.SPEC, bundle.REPORT))
     with terminal.progress_bar() as progress:
         loaded = load_with_spec(data, config, tau=tau, draws=draws, seed=seed)
-        result = analyse(loaded.trial, loaded.account, loaded.spec, progress)
-        bundle.write_bundle(out, result, loaded.spec, loaded.inputs, not no_figures, progress)
-    results = result.to_dict()
+        findings = analyse(loaded.trial, loaded.account, loaded.spec, progress)
+        bundle.write_bundle(out, findings, loaded.spec, loaded.inputs, not no_figures, progress)
+    results = findings.results
     if as_json:
         print_json(results)
     else:
-        terminal.say(views.heading(results, data.name), "bold")
+        terminal.say(views.heading(results.trial, data.name), "bold")
         terminal.say(views.direction(results))
-        for view in views.analysis_views(results).values():
+        for view in views.analysis_views(findings).values():
             terminal.show(view)
         terminal.say()
         terminal.say(f"Open {out / bundle.REPORT} for the full report.")
-    finish(results, strict)
+    finish(results.warnings, strict)

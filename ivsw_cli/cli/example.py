@@ -11,9 +11,9 @@ def command(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to
     Example:
       ivsw example demo
     """
-    from ivsw_cli.output.folder import write_new
-    from ivsw_cli.output.terminal import say
-    from ivsw_cli.resources import bundled
+    from ivsw_cli.bundle.folder import write_new
+    from ivsw_cli.common.resources import bundled
+    from ivsw_cli.present.terminal import say
 
     files = {
         f"{name}/{path.relative_to(bundled(name)).as_posix()}": path.read_bytes()

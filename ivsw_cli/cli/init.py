@@ -23,9 +23,9 @@ def command(
     Example:
       ivsw init sample_data/adtte.xpt --out spec.yaml
     """
+    from ivsw_cli.bundle.folder import write_new
     from ivsw_cli.ingest.draft import draft_spec
-    from ivsw_cli.output.folder import write_new
-    from ivsw_cli.output.terminal import tell
+    from ivsw_cli.present.terminal import tell
 
     text = draft_spec(data, join, out.parent if out else Path())
     if out is None:

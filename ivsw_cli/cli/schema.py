@@ -1,5 +1,5 @@
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -19,6 +19,14 @@ def command(document: Annotated[Document, typer.Argument(help="Which schema: spe
     Example:
       ivsw schema spec > spec.schema.json
     """
-    from ivsw_cli.output.schemas import json_schema
-
     print_json(json_schema(document.value))
+
+
+def json_schema(document: str) -> dict[str, Any]:
+    from ivsw_cli.methods.table import COMPARATORS, spec_model, warning_codes
+    from ivsw_cli.results.schema import results_schema, schema_of
+    from ivsw_cli.simulation.scenario import Scenario
+
+    if document == "results":
+        return results_schema({name: method.record for name, method in COMPARATORS.items()}, warning_codes())
+    return schema_of(spec_model() if document == "spec" else Scenario)

@@ -1,9 +1,13 @@
 """Options and endings that several commands share."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from ivsw_cli.results.cautions import Caution
 
 CHECK_FAILED = 3
 DEFAULT_BUNDLE = Path("ivsw-results")
@@ -25,17 +29,17 @@ Strict = Annotated[
 
 
 def print_json(content: Any) -> None:
-    from ivsw_cli.output.serialise import json_text
+    from ivsw_cli.bundle.serialise import json_text
 
     print(json_text(content), end="")
 
 
-def finish(results: dict[str, Any], strict: bool) -> None:
+def finish(warnings: "Sequence[Caution]", strict: bool) -> None:
     """Show the warnings last, where they will be seen, and apply --strict."""
-    from ivsw_cli.output.terminal import show_warnings, tell
+    from ivsw_cli.present.terminal import show_warnings, tell
 
-    show_warnings(results)
-    if strict and (codes := sorted({w["code"] for w in results["warnings"] if not w["accepted"]})):
+    show_warnings(warnings)
+    if strict and (codes := sorted({warning.code for warning in warnings if not warning.accepted})):
         tell(
             f"--strict: not accepted: {', '.join(codes)}. Resolve each, or list it in the spec's accept_warnings.",
             "red",

@@ -21,7 +21,7 @@ def command(
     ),
     centring: Annotated[str | None, typer.Option(metavar="KIND", help="Override analysis.centring.")] = None,
     comparators: Annotated[
-        bool, typer.Option("--comparators", help="Also fit the four Cox models and RPSFTM.")
+        bool, typer.Option("--comparators", help="Also fit the five comparators that need no covariates.")
     ] = False,
     workers: Annotated[
         int | None, typer.Option(metavar="N", help="Processes to use. [default: all available cores]")
@@ -48,10 +48,10 @@ def command(
       ivsw simulate --n 1600 --reps 1000
       ivsw simulate --scenario crossover --n 200 --n 400 --n 800 --comparators
     """
-    from ivsw_cli.output import terminal
-    from ivsw_cli.output.folder import check_target, write_new
-    from ivsw_cli.output.study import FILES, KIND, write_study
-    from ivsw_cli.output.study_views import study_views
+    from ivsw_cli.bundle.folder import check_target, write_new
+    from ivsw_cli.bundle.study import FILES, KIND, write_study
+    from ivsw_cli.present import terminal
+    from ivsw_cli.present.study_views import study_views
     from ivsw_cli.simulation.export import export_trial
     from ivsw_cli.simulation.scenario import load_scenario
     from ivsw_cli.simulation.study import check_size, run_study

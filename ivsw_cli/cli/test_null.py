@@ -31,9 +31,9 @@ def command(
       ivsw test-null sample_data/options.csv --config configs/options.yaml
       ivsw test-null --draws 100000
     """
+    from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.analysis.run import hypothesis_tests
-    from ivsw_cli.ingest.load import load_with_spec
-    from ivsw_cli.output import terminal, views
+    from ivsw_cli.present import terminal, views
 
     overrides = {"tau": tau, "draws": draws, "seed": seed}
     loaded = load_with_spec(data, config, **overrides) if data else _recorded(config, overrides)
@@ -42,18 +42,18 @@ def command(
     if as_json:
         print_json(results)
     else:
-        terminal.say(views.heading(results, loaded.inputs["data"].path.name), "bold")
-        terminal.say(results["horizon"]["reason"])
+        terminal.say(views.heading(results.trial, loaded.inputs["data"].path.name), "bold")
+        terminal.say(results.horizon.reason)
         terminal.show(views.tests_view(results))
-    finish(results, strict)
+    finish(results.warnings, strict)
 
 
 def _recorded(config: Path | None, overrides: dict[str, Any]) -> "Loaded":
     """The data that the default bundle records, with its spec unless another is given."""
-    from ivsw_cli.ingest.load import load, load_with_spec
-    from ivsw_cli.output.bundle import SPEC, find_inputs, open_bundle
-    from ivsw_cli.output.terminal import tell
-    from ivsw_cli.spec import load_spec
+    from ivsw_cli.analysis.request import load_trial, load_with_spec
+    from ivsw_cli.bundle.estimate import SPEC, find_inputs, open_bundle
+    from ivsw_cli.methods.table import load_spec
+    from ivsw_cli.present.terminal import tell
 
     if not DEFAULT_BUNDLE.exists():
         raise IvswError(
@@ -65,7 +65,7 @@ def _recorded(config: Path | None, overrides: dict[str, Any]) -> "Loaded":
     if config:
         loaded = load_with_spec(inputs["data"], config, **overrides)
     else:
-        loaded = load(inputs["data"], load_spec(DEFAULT_BUNDLE / SPEC, **overrides), inputs.get("join"))
+        loaded = load_trial(inputs["data"], load_spec(DEFAULT_BUNDLE / SPEC, **overrides), inputs.get("join"))
     for role, source in loaded.inputs.items():
         if source.path == inputs.get(role) and source.sha256 != manifest.inputs[role].sha256:
             raise IvswError(

@@ -1,4 +1,3 @@
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -27,15 +26,15 @@ def command(
     Example:
       ivsw verify ivsw-results --data sample_data/options.csv
     """
-    from ivsw_cli.output.terminal import progress_bar, say
-    from ivsw_cli.verification.verify import verify
+    from ivsw_cli.bundle.verify import verify
+    from ivsw_cli.present.terminal import progress_bar, say
 
     if not 0 <= tolerance <= 0.01:
         raise SpecError("--tolerance must be between 0 and 0.01.")
     with progress_bar() as progress:
         verdict = verify(folder, {"data": data, "join": join}, tolerance, progress)
     if as_json:
-        print_json(asdict(verdict))
+        print_json(verdict)
     else:
         if verdict.verified:
             say(

@@ -1,1 +1,1 @@
-"""Files to a Trial, in three layers: bytes to a table, a table to typed columns, columns to a Trial."""
+"""Files to a Trial, through three rooms in order: `formats`, `columns` and `layouts`."""

@@ -5,13 +5,13 @@ import os
 import re
 from pathlib import Path
 
-from ivsw_cli.ingest.cells import FLAGS, Cells
-from ivsw_cli.ingest.formats import read_table
-from ivsw_cli.ingest.problems import Problems
-from ivsw_cli.ingest.selection import Selection, join
-from ivsw_cli.ingest.table import Column
-from ivsw_cli.spec import Columns, DataSpec
-from ivsw_cli.text import first_few, printable, quote
+from ivsw_cli.common.text import first_few, printable, quote
+from ivsw_cli.ingest.columns.cells import FLAGS, Cells
+from ivsw_cli.ingest.columns.problems import Problems
+from ivsw_cli.ingest.columns.selection import Selection, join
+from ivsw_cli.ingest.formats.read import read_table
+from ivsw_cli.ingest.formats.table import Column
+from ivsw_cli.spec.data import Columns, DataSpec
 
 # For each role, its usual names, the likeliest first.
 USUAL_NAMES = {
@@ -37,7 +37,7 @@ _ANALYSIS = """analysis:
   strata: []         # the randomisation strata
   centring: baseline # risk-set if dropout differs by arm
   seed: 1
-comparators: [itt]   # exclude-switchers, censor-at-switch, as-treated, rpsftm
+comparators: [itt]   # see docs/spec.md for the others
 sensitivity: {}      # direct_effect, switcher_effect, tau: a list each, or auto
 report:
   endpoint:

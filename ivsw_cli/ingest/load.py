@@ -1,26 +1,25 @@
 """From a file or frame and a spec to a Trial, with an account of what was done."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
 
-from ivsw_cli.account import Account, Exclusion
+from ivsw_cli.common.files import Input
 from ivsw_cli.errors import DataError
-from ivsw_cli.files import Input
-from ivsw_cli.ingest.arms import Arms, choose_arms, exclusion
-from ivsw_cli.ingest.assemble import assemble
-from ivsw_cli.ingest.cells import Cells
-from ivsw_cli.ingest.formats import read_table
-from ivsw_cli.ingest.problems import Problems
-from ivsw_cli.ingest.roles import resolve_roles, used_names
-from ivsw_cli.ingest.selection import Selection, apply_where, check_copies, join
-from ivsw_cli.ingest.table import Table, name_key
-from ivsw_cli.spec import Spec, load_spec
+from ivsw_cli.ingest.columns.arms import Arms, choose_arms, exclusion
+from ivsw_cli.ingest.columns.cells import Cells
+from ivsw_cli.ingest.columns.problems import Problems
+from ivsw_cli.ingest.columns.roles import resolve_roles, used_names
+from ivsw_cli.ingest.columns.selection import Selection, apply_where, check_copies, join
+from ivsw_cli.ingest.formats.read import read_table
+from ivsw_cli.ingest.formats.table import Table, name_key
+from ivsw_cli.ingest.layouts.assemble import assemble
+from ivsw_cli.results.account import Account, Exclusion
+from ivsw_cli.spec.model import Spec
+from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import Flags, Trial
 
 
@@ -32,20 +31,17 @@ class Loaded:
     inputs: dict[str, Input]  # "data" and "join", where they are files
 
 
-def load_with_spec(data: Path | pl.DataFrame, source: Path | Mapping[str, Any] | None, **overrides: Any) -> Loaded:
-    """Read the spec, then the data. A joined table is sought beside the spec, then beside the data."""
-    spec = load_spec(source, **overrides)
+def find_join(spec: Spec, folder: Path, data: Path | pl.DataFrame) -> Path | None:
+    """A joined table is sought in the spec's `folder`, then beside the data."""
     if spec.data.join is None:
-        return load(data, spec)
-    folders = [source.parent if isinstance(source, Path) else Path()]
-    if isinstance(data, Path):
-        folders.append(data.parent)
+        return None
+    folders = [folder, data.parent] if isinstance(data, Path) else [folder]
     places = [folder / spec.data.join.replace("\\", "/") for folder in folders]
     # Unlike Path.is_file, os.path.isfile does not raise on an impossible name.
-    return load(data, spec, next(filter(os.path.isfile, places), places[0]))
+    return next(filter(os.path.isfile, places), places[0])
 
 
-def load(data: Path | pl.DataFrame, spec: Spec, join_path: Path | None = None) -> Loaded:
+def load(data: Path | pl.DataFrame, spec: Spec, needs: Needs, join_path: Path | None) -> Loaded:
     wanted = frozenset(map(name_key, used_names(spec)))
     tables, inputs = {}, {}
     for role, source in (("data", data), ("join", join_path)):
@@ -64,7 +60,7 @@ def load(data: Path | pl.DataFrame, spec: Spec, join_path: Path | None = None) -
     joined, unmatched = join(tables["data"], tables.get("join"), cells)
     keep = apply_where(joined, cells)
     rows = joined.keep(keep)
-    columns = resolve_roles(rows, spec, problems)
+    columns = resolve_roles(rows, spec, needs, problems)
     arm_column = rows.find(columns.arm)
     usable = not problems and len(rows) > 0
     arms = choose_arms(arm_column, cells) if arm_column and len(rows) else None
@@ -75,7 +71,7 @@ def load(data: Path | pl.DataFrame, spec: Spec, join_path: Path | None = None) -
     spec = spec.with_data(columns=columns)
     cells = Cells(spec.data, problems)
     check_copies(rows, used_names(spec), cells)
-    built = assemble(rows, spec, arms, cells)
+    built = assemble(rows, spec, needs, arms, cells)
     assert arms is not None  # otherwise assemble has raised the problem
 
     settled = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.optimize import brentq
@@ -9,6 +10,7 @@ from scipy.optimize import brentq
 from ivsw_cli.trial import Floats
 
 Statistic = Callable[[float], float]
+Shape = Literal["closed", "open", "broken", "empty"]
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,10 @@ class Inversion:
     def upper(self) -> float | None:
         return self.pieces[-1][1] if self.pieces else None
 
+    @property
+    def searched(self) -> tuple[float, float]:
+        return float(self.grid[0]), float(self.grid[-1])
+
     def contains(self, *values: float) -> bool:
         """Whether one piece of the confidence set holds all of these."""
         return any(
@@ -38,7 +44,7 @@ class Inversion:
         )
 
     @property
-    def shape(self) -> str:
+    def shape(self) -> Shape:
         """`closed`, `open` (a limit lies beyond the search), `broken` (several pieces) or `empty`."""
         if len(self.pieces) != 1:
             return "broken" if self.pieces else "empty"

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ivsw_cli.common.files import sha256
+from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.errors import OutputError
-from ivsw_cli.files import sha256
-from ivsw_cli.resources import code_fingerprint
 from ivsw_cli.simulation.replicate import Record
 from ivsw_cli.simulation.scenario import Scenario
 

@@ -3,11 +3,10 @@
 import numpy as np
 import polars as pl
 
-from ivsw_cli.documents import dump_yaml
 from ivsw_cli.simulation.generate import generate
-from ivsw_cli.simulation.replicate import seeds
+from ivsw_cli.simulation.replicate import seeds, spec_for
 from ivsw_cli.simulation.scenario import COVARIATE, Scenario
-from ivsw_cli.spec import Spec
+from ivsw_cli.spec.documents import dump_yaml
 
 
 def export_trial(scenario: Scenario, n: int) -> dict[str, bytes]:
@@ -19,14 +18,7 @@ def export_trial(scenario: Scenario, n: int) -> dict[str, bytes]:
     columns |= {"arm": subjects.arm.astype(int), "switch_time": switch, COVARIATE: subjects.risk.astype(int)}
     if subjects.cutoff is not None:
         columns["cutoff"] = subjects.cutoff
-    spec = Spec.model_validate(
-        {
-            "data": {"synthetic": True, "switch_time_zero": "from-start"},
-            "analysis": settings,
-            "comparators": scenario.comparators or ("itt",),
-            "rpsftm": {"recensor": subjects.cutoff is not None},
-        }
-    )
+    spec = spec_for(scenario, subjects.trial(settings), settings)
     return {
         "trial.csv": pl.DataFrame(columns, nan_to_null=True).write_csv().encode(),
         "spec.yaml": ("# For trial.csv, which is synthetic.\n" + dump_yaml(spec, only_stated=True)).encode(),

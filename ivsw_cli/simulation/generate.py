@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ivsw_cli.simulation.scenario import COVARIATE, Scenario
-from ivsw_cli.spec import AnalysisSpec
+from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.trial import Flags, Floats, Trial
 
 CONFOUNDER_MEAN, CONFOUNDER_SD, CONFOUNDER_CORRELATION = 1.5, 0.5, -2 / 3  # the paper's U

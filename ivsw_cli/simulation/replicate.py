@@ -7,21 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from ivsw_cli.analysis.comparators import compare
-from ivsw_cli.analysis.describe import logrank_section
-from ivsw_cli.analysis.effect import Effect, estimate_effect, instrument_for, robust_tau
-from ivsw_cli.analysis.sections import strict
+from ivsw_cli.analysis.run import fit_comparators
+from ivsw_cli.common.resources import code_fingerprint
+from ivsw_cli.common.text import moment
 from ivsw_cli.errors import FitError, IvswError
+from ivsw_cli.methods.scsm.effect import Effect, estimate_effect, instrument_for, robust_tau
+from ivsw_cli.methods.scsm.robust import RobustScore
+from ivsw_cli.methods.shape import Context
+from ivsw_cli.methods.table import COMPARATORS, ITT, load_spec
 from ivsw_cli.numerics.normal import Wald, critical_value, two_sided_p
 from ivsw_cli.numerics.runtime import numerical_work
-from ivsw_cli.resources import code_fingerprint
-from ivsw_cli.scsm.robust import RobustScore
+from ivsw_cli.results.record import plain
 from ivsw_cli.simulation.generate import generate
 from ivsw_cli.simulation.scenario import Scenario
-from ivsw_cli.spec import AnalysisSpec, RpsftmSpec
+from ivsw_cli.spec.analysis import AnalysisSpec
+from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.cox import cox
+from ivsw_cli.survival.logrank import logrank_test
 from ivsw_cli.survival.risk_sets import Sample
-from ivsw_cli.text import moment
 from ivsw_cli.trial import Trial
 
 Record = dict[str, Any]
@@ -43,6 +46,19 @@ def seeds(scenario: Scenario, n: int, replicate: int) -> tuple[np.random.SeedSeq
     return data, scenario.analysis.model_copy(update={"seed": seed})
 
 
+def spec_for(scenario: Scenario, trial: Trial, settings: AnalysisSpec) -> Spec:
+    """The spec under which one simulated trial is analysed."""
+    methods = [COMPARATORS[name] for name in scenario.comparators or (ITT.name,)]
+    return load_spec(
+        {
+            "data": {"synthetic": True, "switch_time_zero": "from-start"},
+            "analysis": settings,
+            "comparators": [method.name for method in methods],
+            **{method.section: method.suited(trial) for method in methods if method.section},
+        }
+    )
+
+
 def run_batch(scenario: Scenario, n: int, replicates: Sequence[int], fingerprint: str) -> list[Record]:
     """The unit of work that is sent to a worker."""
     if fingerprint != code_fingerprint():
@@ -56,7 +72,7 @@ def run_replicate(scenario: Scenario, n: int, replicate: int) -> Record:
     trial = generate(scenario, n, seed).trial(settings)
     record: Record = {"n": n, "replicate": replicate, "failure": None}
     record |= {"rate.switching": trial.switched.mean(), "rate.censoring": 1 - trial.event.mean()}
-    record["p.logrank"] = logrank_section(trial)["p_value"]
+    record["p.logrank"] = logrank_test(Sample.by_arm(trial))[1]
     failures: list[str] = []
     try:
         record |= _curve(scenario, trial, estimate_effect(trial, settings), failures)
@@ -67,8 +83,13 @@ def run_replicate(scenario: Scenario, n: int, replicate: int) -> Record:
     except FitError as failure:
         failures.append(f"robust_beta: {failure}")
     if scenario.comparators:
-        record |= _comparators(scenario, trial, generate(scenario, n, seed, switching=False).trial(settings), failures)
-    return strict(record | {"failure": " | ".join(failures) or None})
+        record |= _comparators(
+            spec_for(scenario, trial, settings),
+            trial,
+            generate(scenario, n, seed, switching=False).trial(settings),
+            failures,
+        )
+    return plain(record | {"failure": " | ".join(failures) or None})
 
 
 def _entry(name: str, estimate: float | None, se: float | None, truth: float | None, covered: Any) -> Record:
@@ -132,17 +153,17 @@ def _robust(scenario: Scenario, trial: Trial, settings: AnalysisSpec, failures: 
     return record
 
 
-def _comparators(scenario: Scenario, trial: Trial, unswitched: Trial, failures: list[str]) -> Record:
+def _comparators(spec: Spec, trial: Trial, unswitched: Trial, failures: list[str]) -> Record:
     """The hazards are not proportional, so the target is what Cox gives on average had nobody switched."""
-    level, record = scenario.analysis.level, {}
+    level, record = spec.analysis.level, {}
     with suppress(FitError):
         record["log_hr_unswitched"] = cox(Sample.by_arm(unswitched), level).estimate
-    options = RpsftmSpec.model_validate({"recensor": trial.cutoff is not None})
-    for name, fitted in compare(trial, scenario.comparators, options, level).sections.items():
-        if fitted["hazard_ratio"] and fitted["upper"]:
-            estimate = math.log(fitted["hazard_ratio"])
-            se = (math.log(fitted["upper"]) - estimate) / critical_value(level)
+    for name, fit in fit_comparators(trial, spec.comparators, Context(spec)).items():
+        fitted = fit.record
+        if fitted.hazard_ratio and fitted.upper:
+            estimate = math.log(fitted.hazard_ratio)
+            se = (math.log(fitted.upper) - estimate) / critical_value(level)
             record |= {f"log_hr_{name}.estimate": estimate, f"log_hr_{name}.se": se}
         else:
-            failures.append(f"log_hr_{name}: {fitted['reason'] or 'The interval has no finite limit.'}")
+            failures.append(f"log_hr_{name}: {fitted.reason or 'The interval has no finite limit.'}")
     return record

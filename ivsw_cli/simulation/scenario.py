@@ -2,23 +2,33 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from ivsw_cli.documents import Section, read_yaml, validate
+from ivsw_cli.common.resources import bundled
+from ivsw_cli.common.text import quote
 from ivsw_cli.errors import SpecError
-from ivsw_cli.fields import Several, Text, Whole, conflict
-from ivsw_cli.resources import bundled
-from ivsw_cli.spec import AnalysisSpec, Comparator, override
-from ivsw_cli.text import quote
+from ivsw_cli.methods.table import COMPARATORS, USUAL
+from ivsw_cli.spec.analysis import AnalysisSpec, override
+from ivsw_cli.spec.documents import Section, read_yaml, validate
+from ivsw_cli.spec.fields import Several, Text, Whole, conflict
 from ivsw_cli.trial import Floats
 
 Rate = Annotated[float, Field(ge=0, le=1e6)]
 Shift = Annotated[float, Field(ge=-1e6, le=1e6)]
 Time = Annotated[float, Field(ge=1e-6, le=1e9)]
 COVARIATE = "risk"
+
+
+def _known(name: str) -> str:
+    if name not in COMPARATORS:
+        raise ValueError(f"choose from {', '.join(COMPARATORS)}")
+    return name
+
+
+MethodName = Annotated[str, AfterValidator(_known), Field(json_schema_extra={"enum": list(COMPARATORS)})]
 
 
 class Change(Section):
@@ -98,7 +108,7 @@ class Scenario(Section):
         AnalysisSpec.model_validate(_with_study_defaults({})),
         description="As in a spec, but by default tau 3, times [1, 2, 3] and 1,000 draws. seed seeds the study.",
     )
-    comparators: Several[Comparator] = Field((), description="As in a spec.")
+    comparators: Several[MethodName] = Field((), description="As in a spec.")
     compare_with_paper: bool = Field(False, description="Show the paper's Table 1 beside the results.")
 
     @model_validator(mode="after")
@@ -136,5 +146,5 @@ def load_scenario(name: str, all_comparators: bool = False, **overrides: Any) ->
     analysis = override(scenario.analysis, **overrides)
     if analysis.tau != "auto":
         analysis = override(analysis, times=[time for time in analysis.times if time <= analysis.tau])
-    comparators = get_args(Comparator) if all_comparators else scenario.comparators
+    comparators = tuple(method.name for method in USUAL) if all_comparators else scenario.comparators
     return scenario.model_copy(update={"analysis": analysis, "comparators": comparators})

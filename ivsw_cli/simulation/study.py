@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ivsw_cli import limits
+from ivsw_cli.common.progress import Progress, silent
+from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.errors import SpecError
-from ivsw_cli.progress import Progress, silent
-from ivsw_cli.resources import code_fingerprint
 from ivsw_cli.simulation.checkpoint import Checkpoint
 from ivsw_cli.simulation.replicate import Record
 from ivsw_cli.simulation.scenario import Scenario

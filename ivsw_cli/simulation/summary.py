@@ -4,12 +4,11 @@ import math
 import re
 from collections import Counter
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
-from ivsw_cli.analysis.sections import strict
 from ivsw_cli.numerics.normal import critical_value
+from ivsw_cli.results.study import Failure, Performance, Rate, StudySummary
 from ivsw_cli.simulation.published import COLUMNS, TABLE_1
 from ivsw_cli.simulation.replicate import Record, quantities
 from ivsw_cli.simulation.study import Study
@@ -20,7 +19,7 @@ TESTS = ("no_effect", "no_effect_standardised", "constant_effect", "robust", "lo
 RATES = ("band_coverage", "weak_instrument", "unstable_denominator", "switching", "censoring")
 
 
-def summarise(study: Study) -> dict[str, Any]:
+def summarise(study: Study) -> StudySummary:
     """The content of simulation.json."""
     scenario, level = study.scenario, study.scenario.analysis.level
     summary, rates, failures = [], [], []
@@ -28,26 +27,17 @@ def summarise(study: Study) -> dict[str, Any]:
         records = list(group)
         for name in quantities(scenario):
             published = TABLE_1.get((n, name)) if scenario.compare_with_paper else None
-            row = {"n": n, "quantity": name, **_performance(records, name, level)}
-            summary.append(row | {f"published_{c}": published and published[i] for i, c in enumerate(COLUMNS)})
+            summary.append(_performance(records, name, level, published))
         shares = {f"reject_{test}": _rejected(_column(records, f"p.{test}"), level) for test in TESTS}
         for name, values in (shares | {name: _column(records, f"rate.{name}") for name in RATES}).items():
-            rate, error = _mean(values)
-            rates.append({"n": n, "measure": name, "rate": rate, "mcse": error, "failures": _absent(values)})
+            rates.append(Rate(n, name, *_mean(values), _absent(values)))
         # Reasons that differ only in their numbers are one kind.
         reasons = (reason for record in records for reason in (record["failure"] or "").split(" | ") if reason)
         kinds = Counter(re.split(r"(?<=\.) | by tau", reason)[0] for reason in reasons)
-        failures += [{"n": n, "reason": reason, "replicates": times} for reason, times in sorted(kinds.items())]
-    return strict(
-        {
-            "format_version": FORMAT_VERSION,
-            "synthetic": True,
-            "scenario": scenario.model_dump(mode="json"),
-            "replicates": summary[0]["replicates"],
-            "summary": summary,
-            "rates": rates,
-            "failures": failures,
-        }
+        failures += [Failure(n, reason, times) for reason, times in sorted(kinds.items())]
+    described = scenario.model_dump(mode="json")
+    return StudySummary(
+        FORMAT_VERSION, True, described, summary[0].replicates, tuple(summary), tuple(rates), tuple(failures)
     )
 
 
@@ -72,7 +62,7 @@ def _mean(values: Floats) -> tuple[float, float]:
     return math.fsum(values) / len(values), float(values.std(ddof=1)) / math.sqrt(len(values))
 
 
-def _performance(records: list[Record], name: str, level: float) -> dict[str, Any]:
+def _performance(records: list[Record], name: str, level: float, published: tuple[float, ...] | None) -> Performance:
     estimate, se, truth, covered = (_column(records, f"{name}.{key}") for key in ("estimate", "se", "truth", "covered"))
     if name.startswith("log_hr_"):
         truth = np.full(len(records), _mean(_column(records, "log_hr_unswitched"))[0])
@@ -86,17 +76,20 @@ def _performance(records: list[Record], name: str, level: float) -> dict[str, An
     bias, bias_error = _mean(error)
     coverage, coverage_error = _mean(covered)
     mean_se, mean_se_error = _mean(se)
-    return {
-        "truth": float(f"{_mean(truth)[0]:.12g}"),
-        "bias": bias,
-        "empirical_se": spread,
-        "mean_se": mean_se,
-        "coverage": coverage,
-        "failures": _absent(estimate),
-        "replicates": len(records),
-        "median_bias": np.median(error) if len(error) else None,
-        "bias_mcse": bias_error,
-        "empirical_se_mcse": spread_error,
-        "mean_se_mcse": mean_se_error,
-        "coverage_mcse": coverage_error,
-    }
+    return Performance(
+        n=records[0]["n"],
+        quantity=name,
+        truth=float(f"{_mean(truth)[0]:.12g}"),
+        bias=bias,
+        empirical_se=spread,
+        mean_se=mean_se,
+        coverage=coverage,
+        failures=_absent(estimate),
+        replicates=len(records),
+        median_bias=float(np.median(error)) if len(error) else None,
+        bias_mcse=bias_error,
+        empirical_se_mcse=spread_error,
+        mean_se_mcse=mean_se_error,
+        coverage_mcse=coverage_error,
+        **{f"published_{column}": published[i] if published else None for i, column in enumerate(COLUMNS)},
+    )

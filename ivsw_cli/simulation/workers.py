@@ -8,10 +8,10 @@ from collections.abc import Generator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 
+from ivsw_cli.common.text import quote
 from ivsw_cli.errors import IvswError
 from ivsw_cli.simulation.replicate import Record, run_batch
 from ivsw_cli.simulation.scenario import Scenario
-from ivsw_cli.text import quote
 
 Batch = tuple[Scenario, int, list[int], str]  # the arguments of run_batch
 Results = Generator[list[Record], None, None]

@@ -1,1 +1,1 @@
-"""The standard survival methods that the adjusted analysis is compared with."""
+"""Standard survival methods, which know nothing of switching."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ivsw_cli.numerics.normal import two_sided_p
 from ivsw_cli.numerics.sums import binned, range_sum, ratio
 from ivsw_cli.survival.risk_sets import Sample, risk_sets
 
@@ -28,3 +29,9 @@ def logrank_z(sample: Sample) -> float | None:
     else:
         variance = float(np.sum(events * share * (1 - share) * ratio(at_risk - events, at_risk - 1)))
     return float(np.sum(sets.events[1] - events * share)) / math.sqrt(variance) if variance > 1e-20 else None
+
+
+def logrank_test(sample: Sample) -> tuple[float | None, float | None, int]:
+    """The chi-square statistic, its p-value and the number of strata."""
+    z, strata = logrank_z(sample), int(sample.stratum.max()) + 1
+    return (None, None, strata) if z is None else (z**2, two_sided_p(z), strata)

@@ -6,46 +6,87 @@ import sys
 
 import pytest
 
+from ivsw_cli.methods.table import COMPARATORS
 from tests.support import ROOT
 
-CORE = {"numerics", "trial", "errors", "progress", "numpy", "scipy"}
-SHARED = {"errors", "limits", "progress", "text", "files", "version", "resources", "codes", "trial", "account"}
-SPEC = {"spec", "fields", "documents", "pydantic", "yaml"}
+PACKAGE = ROOT / "ivsw_cli"
+CORE = {"numerics", "trial", "errors", "common.progress", "numpy", "scipy"}
+SHARED = {"errors", "limits", "version", "trial", "common", "numpy"}
+TYPES = SHARED | {"spec", "results", "pydantic", "polars"}
+READING = SHARED | {"spec", "results.account", "polars"}
 ALLOWED = {
+    "common": {"errors"},
     "numerics": CORE | {"threadpoolctl"},
-    "scsm": CORE,
     "survival": CORE,
-    "ingest": SHARED | SPEC | {"numpy", "polars", "pyreadstat", "openpyxl"},
-    "analysis": SHARED | SPEC | CORE | {"scsm", "survival", "result", "polars"},
-    "simulation": SHARED | SPEC | CORE | {"scsm", "survival", "analysis", "polars", "distributed"},
-    "output": SHARED
-    | SPEC
-    | {"result", "simulation", "numerics", "numpy", "polars", "typing_extensions"}
-    | {"rich", "matplotlib", "PIL", "jinja2", "filelock"},
-    "verification": SHARED | SPEC | {"ingest", "analysis", "output"},
+    "spec": {"errors", "limits", "common", "pydantic", "pydantic_core", "yaml"},
+    "results": TYPES | {"numerics"},
+    "ingest.formats": READING | {"pyreadstat", "openpyxl"},
+    "ingest.columns": READING | {"ingest.formats"},
+    "ingest.layouts": READING | {"ingest.formats", "ingest.columns"},
+    "ingest": READING | {"pyreadstat", "openpyxl"},
+    "methods": TYPES | CORE | {"survival"},
+    "analysis": TYPES | CORE | {"survival", "methods", "ingest"},
+    "simulation": TYPES | CORE | {"survival", "methods", "analysis", "distributed"},
+    "present": TYPES | {"numerics", "rich", "matplotlib", "PIL", "jinja2"},
+    "bundle": TYPES | {"present", "analysis", "methods.table", "simulation", "filelock"},
 }
+KERNELS = ("adjusted", "curve", "equations", "grid", "instrument", "linearisation", "recursion", "resampling", "robust")
 
 
 def imports(path):
-    """The packages that a file imports: ours by their name inside ivsw_cli, and no standard ones."""
+    """The dotted names that a file imports: ours from inside ivsw_cli, and no standard ones."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             for alias in node.names:
                 name = f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name
                 if name.split(".")[0] not in sys.stdlib_module_names:
-                    yield name.removeprefix("ivsw_cli.").split(".")[0]
+                    yield name.removeprefix("ivsw_cli.")
 
 
-@pytest.mark.parametrize("layer", ALLOWED)
-def test_each_layer_keeps_to_its_imports(layer):
-    used = {name for path in (ROOT / "ivsw_cli" / layer).rglob("*.py") for name in imports(path)}
+def outside(paths, allowed):
+    used = {name for path in paths for name in imports(path)}
     assert used
-    assert used - {layer} <= ALLOWED[layer]
+    return {name for name in used if not any(f"{name}.".startswith(f"{room}.") for room in allowed)}
 
 
-def test_the_top_level_modules_import_no_layer():
-    for path in (ROOT / "ivsw_cli").glob("[a-z]*.py"):
-        assert not set(imports(path)) & {*ALLOWED, "cli", "typer"}, path.name
+@pytest.mark.parametrize("room", ALLOWED)
+def test_each_room_keeps_to_its_imports(room):
+    assert not outside(PACKAGE.joinpath(*room.split(".")).rglob("*.py"), ALLOWED[room] | {room})
+
+
+def test_every_room_has_a_rule_and_tests():
+    rooms = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert rooms == {room for room in ALLOWED if "." not in room} | {"cli"}
+    assert rooms - {"common", "results"} <= {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+
+
+def test_the_models_equations_know_no_spec_or_output():
+    paths = [PACKAGE / "methods" / "scsm" / f"{name}.py" for name in KERNELS]
+    assert not outside(paths, CORE | {f"methods.scsm.{name}" for name in KERNELS})
+
+
+def test_few_modules_lie_loose():
+    loose = {path.stem for path in PACKAGE.glob("[a-z]*.py")}
+    assert loose == {"errors", "limits", "result", "trial", "version"}
+    assert not outside([PACKAGE / f"{name}.py" for name in loose - {"result"}], {"numpy"})
+
+
+def test_only_the_table_reaches_into_a_comparator():
+    modules = {type(method).__module__.removeprefix("ivsw_cli.") for method in COMPARATORS.values()}
+    for path in PACKAGE.rglob("*.py"):
+        if not path.is_relative_to(PACKAGE / "methods"):
+            assert not [name for name in imports(path) if name.rpartition(".")[0] in modules or name in modules], path
+
+
+def test_rpsftm_is_named_in_few_files():
+    files = [*PACKAGE.rglob("*.py"), *PACKAGE.rglob("*.j2")]
+    naming = [path for path in files if "rpsftm" in path.read_text(encoding="utf-8").lower()]
+    assert 1 <= len([path for path in naming if "rpsftm" not in path.as_posix()]) <= 5
+
+
+def test_nothing_but_the_table_of_defaults_asks_for_the_spec_version():
+    asking = [path.name for path in PACKAGE.rglob("*.py") if ".spec_version" in path.read_text(encoding="utf-8")]
+    assert not asking
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["estimate", "--help"]])

@@ -3,17 +3,15 @@
 import re
 import runpy
 from pathlib import Path
-from typing import get_args
 
 import pytest
 import yaml
 
 from docs.generate import SCHEMAS, pages
+from ivsw_cli.analysis.request import load_with_spec
 from ivsw_cli.cli import app
-from ivsw_cli.codes import WarningCode
-from ivsw_cli.ingest.load import load_with_spec
-from ivsw_cli.output.schemas import json_schema
-from ivsw_cli.spec import load_spec
+from ivsw_cli.cli.schema import json_schema
+from ivsw_cli.methods.table import load_spec, warning_codes
 from tests.support import ROOT, read_json
 
 DOCS = ROOT / "docs"
@@ -37,7 +35,7 @@ def test_stored_schemas_have_the_current_keys(name):
 
 
 def test_every_warning_is_documented():
-    assert re.findall(r"^\| `(\w+)`", text("warnings.md"), re.M) == list(get_args(WarningCode))
+    assert re.findall(r"^\| `(\w+)`", text("warnings.md"), re.M) == list(warning_codes())
 
 
 @pytest.mark.parametrize("command", [None, *(command.name for command in app.registered_commands)])

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ivsw_cli.analysis.effect import fit_until, instrument_for
-from ivsw_cli.scsm.adjusted import adjusted_survival
-from ivsw_cli.scsm.robust import RobustScore
+from ivsw_cli.methods.scsm.adjusted import adjusted_survival
+from ivsw_cli.methods.scsm.effect import fit_until, instrument_for
+from ivsw_cli.methods.scsm.robust import RobustScore
 from ivsw_cli.simulation.generate import generate
 from ivsw_cli.simulation.scenario import Scenario, load_scenario
 from tests.support import REFERENCE, run, settings

@@ -1,0 +1,1 @@
+"""Writing, opening and verifying a folder of results."""

@@ -1,0 +1,77 @@
+"""The bundle of an analysis: which files it holds, and how its inputs are found again."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from ivsw_cli.bundle.folder import publish
+from ivsw_cli.bundle.manifest import Manifest, RecordedInput, read_manifest, versions, with_manifest
+from ivsw_cli.bundle.serialise import csv_bytes, json_text
+from ivsw_cli.common.files import Input
+from ivsw_cli.common.progress import Progress
+from ivsw_cli.errors import OutputError
+from ivsw_cli.results.documents import Findings
+from ivsw_cli.spec.documents import dump_yaml
+from ivsw_cli.spec.model import Spec
+
+KIND = "ivsw estimate"
+RESULTS, SPEC, REPORT = "results.json", "spec.yaml", "report.html"
+
+
+def number_files(findings: Findings) -> dict[str, bytes]:
+    """The files that a rerun must reproduce."""
+    tables = {f"{name}.csv": csv_bytes(table) for name, table in findings.tables.items()}
+    return {RESULTS: json_text(findings.results).encode(), **tables}
+
+
+def write_bundle(
+    folder: Path, findings: Findings, spec: Spec, inputs: Mapping[str, Input], figures: bool, progress: Progress
+) -> None:
+    from ivsw_cli.present.report import render_report
+
+    recorded = {role: RecordedInput.of(source.path, source.sha256, folder) for role, source in inputs.items()}
+    if "join" in inputs:
+        beside = inputs["join"].path.resolve().parent == inputs["data"].path.resolve().parent
+        join = "/".join(recorded["join"].location[-1:] if beside else recorded["join"].location)
+        spec = spec.with_data(join=join)
+    pictures = {}
+    if figures:
+        from ivsw_cli.present.figures.catalogue import draw_all
+
+        pictures = draw_all(findings, progress)
+    software = versions()
+    pins = "".join(f"{name}=={found}\n" for name, found in software.items() if name not in ("ivsw", "python"))
+    sources = [(source.location[-1], source.sha256) for source in recorded.values()]
+    files = {
+        **number_files(findings),
+        **{f"figures/{name}.png": png for name, png in pictures.items()},
+        SPEC: dump_yaml(spec).encode(),
+        REPORT: render_report(findings, spec, pictures, sources, software).encode(),
+        "versions.txt": f"# ivsw {software['ivsw']} on Python {software['python']}\n{pins}".encode(),
+    }
+    publish(folder, KIND, with_manifest(files, KIND, recorded))
+
+
+def open_bundle(folder: Path) -> Manifest:
+    manifest = read_manifest(folder)
+    if manifest.kind != KIND or "data" not in manifest.inputs:
+        raise OutputError(f"{folder}: this is not the output of `{KIND}`. Give the folder that holds {RESULTS}.")
+    return manifest
+
+
+def find_inputs(folder: Path, manifest: Manifest, given: Mapping[str, Path | None]) -> dict[str, Path]:
+    """Each input: as given, else where it was recorded, else by name beside the data or the bundle."""
+    found: dict[str, Path] = {}
+    for role, recorded in sorted(manifest.inputs.items()):
+        name = recorded.location[-1]
+        places = [recorded.path(folder), folder / name, folder.resolve().parent / name]
+        if "data" in found:
+            places.insert(0 if given.get("data") else 1, found["data"].parent / name)
+        place = given.get(role) or next(filter(os.path.isfile, places), None)
+        if place is None:
+            raise OutputError(
+                f"{folder}: its input {name} is no longer at {recorded.path(folder)}. Give the file's path"
+                f" (to verify, with --{role})."
+            )
+        found[role] = place
+    return found

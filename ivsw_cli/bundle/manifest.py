@@ -1,0 +1,109 @@
+"""manifest.json: what a folder of results holds, what it was made from, and with what software."""
+
+import json
+import os
+import platform
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+from pydantic import BaseModel, Field, field_validator
+
+from ivsw_cli import limits
+from ivsw_cli.bundle.serialise import json_text
+from ivsw_cli.common.files import read_bytes, sha256
+from ivsw_cli.common.resources import code_fingerprint
+from ivsw_cli.errors import OutputError
+from ivsw_cli.version import FORMAT_VERSION, __version__
+
+MANIFEST = "manifest.json"
+LIBRARIES = (
+    "numpy",
+    "scipy",
+    "polars",
+    "pydantic",
+    "pyyaml",
+    "pyreadstat",
+    "openpyxl",
+    "matplotlib",
+    "jinja2",
+)
+
+
+class RecordedInput(BaseModel):
+    sha256: str
+    location: list[str] = Field(min_length=1)  # the steps from the bundle to the file, on any system
+
+    @classmethod
+    def of(cls, path: Path, digest: str, folder: Path) -> "RecordedInput":
+        try:
+            steps = Path(os.path.relpath(path.resolve(), folder.resolve())).parts
+        except ValueError:  # on another Windows drive
+            steps = (path.name,)
+        return cls(sha256=digest, location=list(steps))
+
+    def path(self, folder: Path) -> Path:
+        return Path(os.path.normpath(folder.resolve().joinpath(*self.location)))
+
+
+class Manifest(BaseModel):
+    format_version: int
+    kind: str  # "ivsw estimate" or "ivsw simulate"
+    created: str
+    platform: str
+    versions: dict[str, str]
+    code_sha256: str
+    inputs: dict[str, RecordedInput]
+    outputs: dict[str, str]  # each file's SHA-256
+
+    @field_validator("outputs")
+    @classmethod
+    def _inside_the_folder(cls, outputs: dict[str, str]) -> dict[str, str]:
+        for name in outputs:
+            if {"", ".", ".."} & set(name.split("/")) or set(name) & set("\\:\0"):
+                raise ValueError("an output lies outside the folder")
+        return outputs
+
+
+def versions() -> dict[str, str]:
+    found = {"ivsw": __version__, "python": platform.python_version()}
+    for library in LIBRARIES:
+        try:
+            found[library] = version(library)
+        except PackageNotFoundError:
+            found[library] = "absent"
+    return found
+
+
+def system() -> str:
+    return f"{platform.system()} {platform.machine()}"
+
+
+def with_manifest(files: Mapping[str, bytes], kind: str, inputs: Mapping[str, RecordedInput]) -> dict[str, bytes]:
+    manifest = Manifest(
+        format_version=FORMAT_VERSION,
+        kind=kind,
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        platform=system(),
+        versions=versions(),
+        code_sha256=code_fingerprint(),
+        inputs=dict(inputs),
+        outputs={name: sha256(content) for name, content in sorted(files.items())},
+    )
+    return {**files, MANIFEST: json_text(manifest.model_dump()).encode()}
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / MANIFEST
+    if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on an impossible name)
+        raise OutputError(f"{folder}: there is no {MANIFEST}, so this is not a bundle. Make one with `ivsw estimate`.")
+    try:
+        content = json.loads(read_bytes(path, limits.SPEC_BYTES, OutputError))
+        if content["format_version"] > FORMAT_VERSION:
+            raise OutputError(
+                f"{folder}: a later ivsw wrote this, in format {content['format_version']}. Upgrade ivsw."
+            )
+        return Manifest.model_validate(content)
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise OutputError(f"{path}: this is damaged, or is not ivsw's. Restore it from the original bundle.") from None

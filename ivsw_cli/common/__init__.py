@@ -1,0 +1,1 @@
+"""Helpers that know nothing of trials: wording, files, progress and what the package holds."""

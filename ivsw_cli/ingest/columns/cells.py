@@ -1,0 +1,142 @@
+"""A table's columns to typed arrays. Every spelling of a number, flag, date or missing value is here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from ivsw_cli import limits
+from ivsw_cli.errors import DataError
+from ivsw_cli.ingest.columns.dates import FIRST_DAY, LAST_DAY, LOOKS_LIKE_DATE, TIME_OF_DAY, day_number
+from ivsw_cli.ingest.columns.labels import Labels
+from ivsw_cli.ingest.columns.problems import Problems
+from ivsw_cli.ingest.formats.table import THOUSANDS, Column
+from ivsw_cli.spec.data import DataSpec
+from ivsw_cli.trial import Flags, Floats
+
+MISSING = r"^((?i:na|n/a|nan|null|#n/a|<na>)|\.[A-Za-z_]?)$"
+FLAGS = dict.fromkeys(("1", "y", "yes", "t"), 1.0) | dict.fromkeys(("0", "n", "no", "f"), 0.0)
+
+
+@dataclass(frozen=True)
+class Values:
+    """NaN where a cell is missing or unreadable. Unreadable cells have been reported already."""
+
+    column: Column
+    values: Floats
+    missing: Flags
+    dated: bool = False  # the values are days since 1970
+
+
+class Cells:
+    def __init__(self, spec: DataSpec, problems: Problems) -> None:
+        self.spec, self.problems = spec, problems
+
+    def text(self, column: Column) -> pl.Series:
+        """Trimmed text, null where the value is missing."""
+        if column.values.dtype in (pl.Date, pl.Datetime):  # polars cannot print a date far outside the calendar
+            days = column.values.cast(pl.Date).to_physical()
+            if not days.is_between(FIRST_DAY, LAST_DAY).all():
+                raise DataError(f"{column}: holds dates outside the years 1 to 9999. Export the file again.")
+        try:
+            text = column.values.cast(pl.String).str.strip_chars()
+        except pl.exceptions.PolarsError:
+            raise DataError(
+                f"{column}: holds values of type {column.values.dtype}. Convert it to numbers, dates or text."
+            ) from None
+        if self.spec.missing_values is None or column.values.dtype != pl.String:
+            missing = text.str.contains(MISSING)
+        else:
+            missing = text.is_in(list(self.spec.missing_values))
+        return text.set((missing | (text == "")).fill_null(False), None)
+
+    def ids(self, column: Column) -> pl.Series:
+        """Ids are text: 007 is not 7. Only a trailing .0 is dropped."""
+        return self.text(column).str.replace(r"^(\d+)\.0+$", "$1")
+
+    def labels(self, column: Column) -> Labels:
+        return Labels.of(self.text(column), column.table.value_labels.get(column.name, {}))
+
+    def numeric_share(self, column: Column) -> float:
+        """The share of the filled cells that look like numbers."""
+        text = self.text(column).drop_nulls()
+        return int(text.str.contains(r"^[+-]?[\d.,]*\d\.?([eE][+-]?\d+)?$").sum()) / len(text) if len(text) else 0
+
+    def numbers(
+        self, column: Column, infinite: bool = False, what: str = "a number", text: pl.Series | None = None
+    ) -> Values:
+        """`text` is the column's text, if the caller has it already."""
+        # Single precision goes through text, so that 0.1 is read as 0.1.
+        if column.values.dtype == pl.Float64 or column.values.dtype.is_integer():
+            values = column.values.cast(pl.Float64).to_numpy().copy()
+            missing = np.isnan(values)
+        else:
+            text = self.text(column) if text is None else text
+            missing = text.is_null().to_numpy()
+            values = self._plain_decimals(column, text).cast(pl.Float64, strict=False).to_numpy().copy()
+        usable = (np.abs(values) <= limits.LARGEST_NUMBER) | (infinite & (values == np.inf))
+        remedy = f"Use plain, finite values of at most {limits.LARGEST_NUMBER:g}, and an empty cell for missing."
+        self.problems.in_rows(column, ~missing & ~usable, f"not {what}", remedy)
+        values[~usable] = np.nan
+        return Values(column, values, missing)
+
+    def _plain_decimals(self, column: Column, text: pl.Series) -> pl.Series:
+        """Rewrite numbers with a decimal point and no thousands marks."""
+        mark = {"point": ".", "comma": ",", None: None}[self.spec.decimal] or self._decimal_mark(column, text)
+        other = "," if mark == "." else "."
+        if text.str.contains(other, literal=True).any():
+            grouped = text.str.contains(rf"^[+-]?[1-9]\d{{0,2}}(\{other}\d{{3}})+(\{mark}\d+)?$")
+            text = text.str.replace_all(other, "", literal=True).zip_with(grouped.fill_null(False), text)
+            text = text.str.replace_all(other, "?", literal=True)
+        return text.str.replace(",", ".", literal=True) if mark == "," else text
+
+    def _decimal_mark(self, column: Column, text: pl.Series) -> str:
+        """The column's own numbers decide, then the table's. 1,234 alone decides nothing."""
+        unsettled = None
+        for mark in ".,":
+            marked = text.str.contains(rf"^[+-]?[\d.,]*\{mark}\d*([eE][+-]?\d+)?$").fill_null(False)
+            if (marked & ~text.str.contains(THOUSANDS.format(mark=mark))).any():
+                return mark
+            if marked.any() and (mark == "," or column.table.delimiter == ";"):
+                unsettled = marked
+        if unsettled is not None and column.table.decimal_mark is None:
+            what = "the mark could be a decimal or a thousands mark"
+            self.problems.in_rows(column, unsettled.to_numpy(), what, "Set data.decimal to point or comma.")
+        return "." if unsettled is None else column.table.decimal_mark or "."
+
+    def flags(self, column: Column, remedy: str = "Use 1/0, TRUE/FALSE, Y/N or yes/no.") -> Values:
+        labels = self.labels(column)
+        values = np.array([*(FLAGS.get(key, np.nan) for key in labels.keys), np.nan])[labels.codes]
+        missing = labels.codes < 0
+        self.problems.in_rows(column, np.isnan(values) & ~missing, f"not a yes/no flag: it holds {labels}", remedy)
+        return Values(column, values, missing)
+
+    def times(self, column: Column, infinite: bool = False) -> Values:
+        """Numbers, or dates if most of the filled cells look like dates. The time of day is dropped."""
+        text = None
+        if not column.values.dtype.is_numeric():
+            text = self.text(column)
+            never = text.str.contains(r"(?i)^\+?inf(inity)?$").fill_null(False) & infinite
+            if 2 * text.str.contains(LOOKS_LIKE_DATE).sum() > len(text) - text.null_count() - never.sum():
+                dates = self._dates(column, text.set(never, None).str.replace(TIME_OF_DAY, ""))
+                return Values(column, np.where(never.to_numpy(), np.inf, dates), text.is_null().to_numpy(), True)
+        return self.numbers(column, infinite, "a number or a date", text)
+
+    def _dates(self, column: Column, text: pl.Series) -> Floats:
+        distinct, filled = text.drop_nulls().unique().to_list(), text.is_not_null().to_numpy()
+        readings = []
+        for order in ("day-first", "month-first"):
+            if self.spec.date_order in (None, order):
+                days = {value: float(day_number(value, order == "day-first")) for value in distinct}
+                readings.append(text.replace_strict(days, default=None, return_dtype=pl.Float64).to_numpy())
+        best, *others = sorted(readings, key=lambda days: int(np.isnan(days).sum()))
+        unread = np.isnan(best) & filled
+        remedy = "Write whole dates with four-digit years, such as 2021-04-03 or 03APR2021."
+        self.problems.in_rows(column, unread, "not a date", remedy)
+        if others and np.isnan(others[0]).sum() == np.isnan(best).sum():
+            differ = filled & ~unread & (best != others[0])
+            remedy = "Set data.date_order to day-first or month-first."
+            self.problems.in_rows(column, differ, "day and month could be either way round", remedy)
+            if differ.any():
+                return np.full(len(best), np.nan)
+        return best

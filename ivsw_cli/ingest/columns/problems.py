@@ -1,0 +1,39 @@
+"""Collect everything that is wrong with a file, so that it is reported in one go."""
+
+import numpy as np
+import polars as pl
+
+from ivsw_cli.common.text import first_few, quote
+from ivsw_cli.errors import DataError
+from ivsw_cli.ingest.formats.table import Column
+from ivsw_cli.trial import Flags
+
+
+class Problems:
+    def __init__(self) -> None:
+        self._messages: list[str] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._messages)
+
+    def add(self, message: str) -> None:
+        self._messages.append(message)
+
+    def in_rows(self, column: Column, rows: Flags, what: str, remedy: str, ids: pl.Series | None = None) -> None:
+        """If any of `rows` is set, record where they are and what they hold."""
+        index = np.flatnonzero(rows)
+        if not len(index):
+            return
+        numbers = np.unique(column.rows[index])
+        word = column.table.row_word + "s" * (len(numbers) > 1)
+        details = [f"{word} {first_few(numbers[:5].tolist(), len(numbers))}"]
+        for name, series in (("id", ids), ("found", column.values)):
+            if series is not None and not series.dtype.is_nested() and series.dtype != pl.Object:
+                distinct = series.gather(index).drop_nulls().unique(maintain_order=True)
+                if shown := [quote(value) for value in distinct.head(5) if str(value).strip()]:
+                    details.append(f"{name} {first_few(shown, len(distinct) if len(distinct) > 5 else None)}")
+        self.add(f"{column}: {what} ({'; '.join(details)}). {remedy}")
+
+    def raise_any(self) -> None:
+        if self._messages:
+            raise DataError(*dict.fromkeys(self._messages))

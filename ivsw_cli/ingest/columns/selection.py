@@ -1,0 +1,113 @@
+"""The rows to analyse: the main table, joined to a subject-level one and filtered by `where`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from ivsw_cli.common.text import first_few, nearest, quote
+from ivsw_cli.ingest.columns.cells import Cells
+from ivsw_cli.ingest.formats.table import Column, Table, name_key
+from ivsw_cli.trial import Flags, Ints
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Rows of one table, or matched rows of two. An index of -1 is a row that the table lacks."""
+
+    parts: tuple[tuple[Table, Ints], ...]
+
+    def __len__(self) -> int:
+        return len(self.parts[0][1])
+
+    @property
+    def source(self) -> str:
+        return " with ".join(table.source for table, _ in self.parts)
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(name for table, _ in self.parts for name in table.names if name))
+
+    def copies(self, name: str) -> list[Column]:
+        """The column in each table that has it, the main table first."""
+        return [column.take(index) for table, index in self.parts if (column := table.find(name))]
+
+    def find(self, name: str) -> Column | None:
+        return next(iter(self.copies(name)), None)
+
+    def keep(self, rows: Flags) -> "Selection":
+        return replace(self, parts=tuple((table, index[rows]) for table, index in self.parts))
+
+    def lacks(self, name: str, key: str) -> str:
+        """The message for a column that `key` names but that is not there."""
+        names = self.names or [""]
+        return (
+            f"{self.source}: there is no column {quote(name)}. Name the right one in {key}; the nearest is "
+            f"{quote(nearest(name, names))}. The columns are {first_few([quote(n) for n in names], most=25)}."
+        )
+
+
+def join(main: Table, other: Table | None, cells: Cells) -> tuple[Selection, Selection | None]:
+    """The main table's rows with their matches, and the other table's rows that matched none."""
+    alone = Selection(((main, np.arange(len(main.rows))),))
+    if other is None:
+        return alone, None
+    name = cells.spec.columns.id or "id"
+    columns = []
+    for table in (main, other):
+        if column := table.find(name):
+            columns.append(column)
+        else:
+            cells.problems.add(Selection(((table, table.rows),)).lacks(name, "data.columns.id, for the join"))
+    cells.problems.raise_any()
+    left, right = (cells.ids(column) for column in columns)
+    repeated = (right.is_duplicated() & right.is_not_null()).to_numpy()
+    cells.problems.in_rows(columns[1], repeated, "an id is repeated", "A joined table needs one row per subject.")
+    position = {key: i for i, key in enumerate(right) if key is not None}
+    index = np.array([position.get(key, -1) for key in left], dtype=np.intp)
+    unmatched = np.setdiff1d(np.flatnonzero(right.is_not_null().to_numpy()), index)
+    parts = (main, np.full(len(unmatched), -1)), (other, unmatched)
+    return Selection((*alone.parts, (other, index))), Selection(parts)
+
+
+def apply_where(rows: Selection, cells: Cells) -> Flags:
+    """The rows that data.where keeps. Any that it might keep must have their match in a joined table."""
+    spec, problems = cells.spec, cells.problems
+    keep, kept_by_main = np.ones((2, len(rows)), dtype=bool)
+    for name, wanted in spec.filters.items():
+        column = rows.find(name)
+        if column is None:
+            problems.add(rows.lacks(name, "data.where"))
+            continue
+        if name_key(name) == name_key(spec.columns.id or ""):
+            problems.add("data.where cannot filter on ids, which would enter the bundle. Filter on a flag column.")
+        labels = cells.labels(column)
+        for value in wanted:
+            if labels.find(value) is None:
+                problems.add(f"{column}: no row has {quote(value)}. Choose from {labels} in data.where.")
+        keep &= labels.among(wanted)
+        if column.table is rows.parts[0][0]:
+            kept_by_main &= labels.among(wanted)
+    if len(rows.parts) > 1 and (ids := rows.find(spec.columns.id or "id")):
+        other, index = rows.parts[1]
+        remedy = "Add these subjects to the joined table, or correct their ids."
+        problems.in_rows(ids, kept_by_main & (index < 0), f"an id is missing from {other.source}", remedy)
+    if parameter := rows.keep(keep).find("PARAMCD"):
+        labels = cells.labels(parameter)
+        if len(labels.keys) > 1:
+            problems.add(
+                f"{parameter}: holds several endpoints ({labels}). Choose one with data.where, "
+                f"such as where: {{PARAMCD: {quote(labels.shown[0])}}}."
+            )
+    return keep
+
+
+def check_copies(rows: Selection, names: list[str], cells: Cells) -> None:
+    """A used column that stands in both tables must say the same in both."""
+    for copies in map(rows.copies, names):
+        if len(copies) == 2:
+            texts = pl.concat([cells.text(column) for column in copies])
+            first, second = cells.labels(replace(copies[0], values=texts)).codes.reshape(2, -1)
+            what = f"differs from the column of that name in {copies[1].table.source}"
+            differ = (first != second) & (rows.parts[1][1] >= 0)
+            cells.problems.in_rows(copies[0], differ, what, "Correct it, or rename it in one of the tables.")

@@ -1,0 +1,70 @@
+"""Baseline columns by subject: case weights, strata and covariates."""
+
+import numpy as np
+
+from ivsw_cli import limits
+from ivsw_cli.common.text import quote
+from ivsw_cli.errors import DataError
+from ivsw_cli.ingest.columns.cells import Cells, Values
+from ivsw_cli.ingest.formats.table import Column, name_key
+from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.results.account import Note
+from ivsw_cli.trial import Floats, Ints
+
+Covariate = tuple[str, Floats, bool]  # name, value by subject, whether the values are category codes
+
+
+def read_weight(column: Column, subjects: Subjects, cells: Cells, notes: list[Note]) -> Floats:
+    found = cells.numbers(column)
+    weight = subjects.constant(found)
+    remedy = "Case weights must be positive. Remove these subjects with data.where."
+    subjects.complain(column, found.values < 1 / limits.LARGEST_NUMBER, "a weight is zero or negative", remedy)
+    notes.append(Note("case_weights", subjects.n, f"The column {quote(column.name)} is used as case weights."))
+    used = weight[~subjects.aside]
+    if name_key(column.name) == "weight" and len(used) and used.min() >= 20 and np.median(used) <= 300:
+        message = (
+            "The column 'weight' is used as case weights, but it looks like body weight. If it is, set "
+            "data.columns.weight to null."
+        )
+        notes.append(Note("unusual_weights", len(used), message))
+    return weight
+
+
+def read_category(column: Column, subjects: Subjects, cells: Cells) -> Floats:
+    codes = cells.labels(column).codes
+    return subjects.constant(Values(column, np.where(codes < 0, np.nan, codes), codes < 0))
+
+
+def read_covariate(column: Column, categorical: bool, subjects: Subjects, cells: Cells) -> Covariate:
+    """A column that is mostly numbers is numeric, so a stray word in it is an error, not a category."""
+    if categorical or cells.numeric_share(column) < 0.5:
+        return column.name, read_category(column, subjects, cells), True
+    found = cells.numbers(column, what="a number (if it is a category, list it in analysis.categorical)")
+    return column.name, subjects.constant(found), False
+
+
+def cross(strata: list[Floats], n: int) -> Ints:
+    """One code for each combination of the stratum columns."""
+    if not strata:
+        return np.zeros(n, dtype=np.intp)
+    return np.unique(np.column_stack(strata), axis=0, return_inverse=True)[1].ravel()
+
+
+def design(covariates: list[Covariate], stratum_terms: int, n: int) -> tuple[Floats, tuple[str, ...]]:
+    """The covariates with categories as indicators, and the source of each column."""
+    levels = [np.unique(values)[1:] if is_category else None for _, values, is_category in covariates]
+    widths = [1 if level is None else len(level) for level in levels]
+    terms = stratum_terms + sum(widths)
+    if terms > limits.MODEL_TERMS or terms * n > limits.MODEL_CELLS:
+        sizes = [f"{quote(name)} {width:,}" for (name, _, _), width in zip(covariates, widths, strict=True)]
+        raise DataError(
+            f"The model for E(Z|L) would have {terms:,} terms ({', '.join([*sizes, f'strata {stratum_terms:,}'])}), "
+            f"past the limit of {min(limits.MODEL_TERMS, limits.MODEL_CELLS // n)} for {n:,} subjects. Merge "
+            "categories in analysis.covariates or analysis.strata, or give analysis.allocation."
+        )
+    blocks = [
+        v[:, None] if level is None else v[:, None] == level
+        for (_, v, _), level in zip(covariates, levels, strict=True)
+    ]
+    names = tuple(name for (name, _, _), width in zip(covariates, widths, strict=True) for _ in range(width))
+    return np.column_stack([np.empty((n, 0)), *blocks]), names

@@ -1,0 +1,131 @@
+"""Each layout's rows to one end of follow-up per subject, and to the switches that `treated` implies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivsw_cli.ingest.columns.cells import Cells, Values
+from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.trial import Flags, Floats, Ints
+
+ONE_ROW = "one row per subject"
+SWITCH_ROWS = "a row per switch"
+INTERVALS = "intervals (start, time]"
+VISITS = "a row per visit"
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    layout: str
+    time: Floats  # by subject
+    event: Floats
+    # For periods with a stated treatment, in order within each subject:
+    rows: Ints
+    since: Floats  # when that treatment took hold
+    treated: Floats
+
+
+def follow_up(
+    time: Values,
+    event: Values,
+    start: Values | None,
+    treated: Values | None,
+    has_switch_times: bool,
+    subjects: Subjects,
+    cells: Cells,
+) -> FollowUp:
+    repeated = subjects.n < len(subjects.of_row)
+    if start is not None:
+        result = _intervals(time, event, start, treated, subjects, cells)
+    elif repeated and treated is not None and (cells.spec.treated_holds or not has_switch_times):
+        result = _visits(time, event, treated, subjects, cells)
+    else:
+        result = _subject_rows(time, event, treated, SWITCH_ROWS if repeated else ONE_ROW, subjects)
+    who = subjects.of_row
+    remedy = "Times run from randomisation. Check the value" + (" and the origin." if time.dated else ".")
+    subjects.complain(time.column, time.values < 0, "a time is negative", remedy)
+    subjects.complain(
+        time.column,
+        ((result.time == 0) & (result.event == 1))[who],
+        "an event at time 0, when nobody is yet at risk",
+        "Count the day of randomisation as day 1 (date - origin + 1; see data.add_one_day).",
+    )
+    return result
+
+
+def _subject_rows(time: Values, event: Values, treated: Values | None, layout: str, subjects: Subjects) -> FollowUp:
+    remedy = (
+        "With a row per switch, every row repeats the subject's values. For intervals name data.columns.start; "
+        "for visits, data.columns.treated; for several endpoints, data.where."
+    )
+    end, status = subjects.constant(time, remedy), subjects.constant(event, remedy)
+    if treated is None:
+        return FollowUp(layout, end, status, np.empty(0, dtype=np.intp), np.empty(0), np.empty(0))
+    remedy = "Beside switch_time it is the starting treatment. For visits, set data.treated_holds."
+    rows = np.unique(subjects.of_row, return_index=True)[1]
+    return FollowUp(layout, end, status, rows, np.zeros(subjects.n), subjects.constant(treated, remedy))
+
+
+class _Sequence:
+    """Rows in time order within each subject."""
+
+    def __init__(self, time: Values, event: Values, subjects: Subjects) -> None:
+        self._subjects = subjects
+        self.order = np.lexsort((subjects.require(time), subjects.of_row))
+        self.time, self.event = time.values[self.order], subjects.require(event)[self.order]
+        self.first = np.diff(subjects.of_row[self.order], prepend=-1) != 0
+        self.last = np.roll(self.first, -1)
+        self.previous = np.where(self.first, 0.0, np.roll(self.time, 1))
+        remedy = "Only a subject's last row can hold the event. Drop the later rows, or clear the earlier flags."
+        self.complain(event, (self.event == 1) & ~self.last, "an event before the last row", remedy)
+
+    def complain(self, found: Values, ordered: Flags, what: str, remedy: str) -> None:
+        rows = np.empty_like(ordered)
+        rows[self.order] = ordered
+        self._subjects.complain(found.column, rows, what, remedy)
+
+    def result(self, layout: str, since: Floats, treated: Values | None, used: Flags) -> FollowUp:
+        rows = self.order[used & (treated is not None)]
+        since = since[used & (treated is not None)]
+        values = np.empty(0)
+        if treated is not None:
+            needed = np.isin(np.arange(len(used)), rows)
+            values = self._subjects.require(treated, treated.missing & needed)[rows]
+        return FollowUp(layout, self.time[self.last], self.event[self.last], rows, since, values)
+
+
+def _intervals(
+    time: Values, event: Values, start: Values, treated: Values | None, subjects: Subjects, cells: Cells
+) -> FollowUp:
+    subjects.require(start)
+    rows = _Sequence(time, event, subjects)
+    begin = start.values[rows.order]
+    if start.dated:  # the day of randomisation opens the first interval
+        begin[rows.first & (begin == cells.spec.add_one_day)] = 0.0
+    never_followed = rows.first & rows.last & (rows.time == 0)
+    remedy = "Each subject's intervals must run from 0, each starting where the one before ends."
+    for broken, what in (
+        (rows.first & (begin > 0), "a late start: the first interval begins after 0"),
+        (begin < 0, "a time is negative"),
+        ((begin >= rows.time) & ~never_followed, "an interval has no length, or ends before it starts"),
+        (~rows.first & (begin > rows.previous), "a gap between intervals"),
+        (~rows.first & (begin < rows.previous), "intervals overlap"),
+    ):
+        rows.complain(start, broken, what, remedy)
+    return rows.result(INTERVALS, begin, treated, np.ones(len(begin), dtype=bool))
+
+
+def _visits(time: Values, event: Values, treated: Values, subjects: Subjects, cells: Cells) -> FollowUp:
+    holds = cells.spec.treated_holds
+    if holds is None:
+        cells.problems.add(
+            f"{treated.column}: with a row per visit, this could hold from the visit on or up to it. Set "
+            "data.treated_holds to from-visit or up-to-visit."
+        )
+    rows = _Sequence(time, event, subjects)
+    twice = ~rows.first & (rows.time == rows.previous)
+    rows.complain(time, twice, "two visits at one time", "Keep one row for each subject and time.")
+    if holds == "up-to-visit":
+        return rows.result(VISITS, rows.previous, treated, rows.time > 0)
+    # Nothing follows the last visit, so its treatment may be left empty.
+    return rows.result(VISITS, rows.time, treated, ~(rows.last & treated.missing[rows.order]))

@@ -1,0 +1,151 @@
+"""Each subject's switches, from switch times, from a stated treatment, or from both."""
+
+import numpy as np
+
+from ivsw_cli.common.text import count
+from ivsw_cli.ingest.columns.cells import Cells, Values
+from ivsw_cli.ingest.layouts.follow_up import INTERVALS, ONE_ROW, SWITCH_ROWS, VISITS, FollowUp
+from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.results.account import Note
+from ivsw_cli.trial import Flags, Floats, Ints
+
+Switches = tuple[Ints, Floats]  # subject, time
+
+
+def read_switches(
+    times: list[Values],
+    switched: Values | None,
+    treated: Values | None,
+    follow: FollowUp,
+    arm: Floats,
+    subjects: Subjects,
+    cells: Cells,
+    notes: list[Note],
+) -> Switches:
+    limit = cells.spec.switching_arm
+    counts = np.ones(subjects.n, dtype=bool) if limit == "both" else arm == (limit == "experimental")
+    implied = _implied(follow, arm, subjects)
+    recorded = np.isin(np.arange(subjects.n), implied[0])
+    for found in times:
+        recorded |= subjects.any(np.isfinite(found.values) & (found.values != 0))
+    if ignored := int(np.sum(recorded & ~counts & ~subjects.aside)):
+        message = f"Switches of {count(ignored, 'subject')} outside the {limit} arm were ignored (switching_arm)."
+        notes.append(Note("switches_in_other_arm", ignored, message))
+
+    flag = None
+    if switched is not None:
+        if follow.layout in (INTERVALS, VISITS):  # the flag may turn on during follow-up
+            flag = np.full(subjects.n, np.nan)
+            np.fmax.at(flag, subjects.of_row, switched.values)
+        else:
+            flag = subjects.constant(switched, required=False)
+        unclear = np.isnan(flag) & ~subjects.any(~switched.missing) & recorded & counts
+        remedy = "Fill in the flag, or set data.columns.switched to null."
+        subjects.complain(switched.column, unclear[subjects.of_row], "the flag is empty beside a switch", remedy)
+        if not times:
+            what = "the flag is false but the treatment changes"
+            subjects.complain(switched.column, ((flag == 0) & recorded & counts)[subjects.of_row], what, remedy)
+
+    if times:
+        who, when = _stated(times, flag, counts, follow.layout, subjects, cells, notes)
+        if treated is not None:
+            who, when = _reconcile((who, when), implied, treated, follow, arm, counts, subjects)
+    else:
+        who, when = (x[counts[implied[0]]] for x in implied)
+
+    if switched is not None and flag is not None:
+        timeless = (flag == 1) & counts & ~np.isin(np.arange(subjects.n), who)
+        for found in times:
+            timeless &= ~subjects.any(np.isnan(found.values) & ~found.missing)
+        remedy = "Fill in the switch time, or correct the flag."
+        subjects.complain(switched.column, timeless[subjects.of_row], "switched is true with no switch time", remedy)
+    return who, when
+
+
+def _implied(follow: FollowUp, arm: Floats, subjects: Subjects) -> Switches:
+    """A switch wherever the stated treatment differs from the one before, or at first from the arm's."""
+    who = subjects.of_row[follow.rows]
+    before = np.where(np.diff(who, prepend=-1) != 0, arm[who], np.roll(follow.treated, 1))
+    changed = follow.treated != before
+    return who[changed], follow.since[changed]
+
+
+def _stated(
+    times: list[Values],
+    flag: Floats | None,
+    counts: Flags,
+    layout: str,
+    subjects: Subjects,
+    cells: Cells,
+    notes: list[Note],
+) -> Switches:
+    """The distinct switch times of each subject, in order."""
+    of_row, zero_means = subjects.of_row, cells.spec.switch_time_zero
+    believed = counts[of_row] if flag is None else (counts & (flag == 1))[of_row]
+    overruled, zeros = np.zeros((2, subjects.n), dtype=bool)
+    used = []
+    for i, found in enumerate(times):
+        filled = np.isfinite(found.values)
+        overruled |= subjects.any(filled & ~believed) & counts
+        filled &= believed
+        zero = filled & (found.values == 0)
+        if zero_means == "never":
+            zeros |= subjects.any(zero)
+            filled &= ~zero
+        elif zero_means is None and flag is None:
+            what = "a switch time of 0 means 'never' in ivsacim and 'from the start' elsewhere"
+            remedy = "Set data.switch_time_zero to never or from-start, or name a flag in data.columns.switched."
+            subjects.complain(found.column, zero, what, remedy)
+        remedy = "Leave the cell empty for a subject who never switched."
+        subjects.complain(found.column, filled & (found.values < 0), "a switch time is negative", remedy)
+        twice = filled & np.any([found.values == earlier.values for earlier in times[:i]], axis=0)
+        subjects.complain(found.column, twice, "two switches at one time", "Remove one, or both if they cancel.")
+        used.append(filled)
+
+    who = np.concatenate([of_row[filled] for filled in used])
+    when = np.concatenate([found.values[filled] for found, filled in zip(times, used, strict=True)])
+    order = np.lexsort((when, who))
+    who, when = who[order], when[order]
+    repeat = (np.diff(who, prepend=-1) == 0) & (np.diff(when, prepend=-1) == 0)
+    repeated = np.isin(np.arange(subjects.n), who[repeat]) & (layout == SWITCH_ROWS)
+    for code, group, text in (
+        ("switch_flag_false", overruled, "had a switch time but a false flag; the flag was followed"),
+        ("switch_time_zero", zeros, "had a switch time of 0, read as never switching"),
+        ("switch_repeated", repeated, "had the same switch time on several rows; it counts once"),
+    ):
+        if n := int(np.sum(group & ~subjects.aside)):
+            notes.append(Note(code, n, f"{count(n, 'subject')} {text}."))
+    return who[~repeat], when[~repeat]
+
+
+def _reconcile(
+    stated: Switches,
+    implied: Switches,
+    treated: Values,
+    follow: FollowUp,
+    arm: Floats,
+    counts: Flags,
+    subjects: Subjects,
+) -> Switches:
+    """With both columns, `treated` gives the starting treatment and must agree with the switch times."""
+    who, when = stated
+    crossed = implied[0][(implied[1] == 0) & counts[implied[0]]]
+    crossed = np.setdiff1d(crossed, who[when == 0])
+    remedy = "Correct it, or set data.columns.treated or data.columns.switch_time to null."
+    if follow.layout in (ONE_ROW, SWITCH_ROWS):
+        switchers = np.unique(who[(arm[who] == 0) & (when < follow.time[who])])
+        if len(switchers) >= 3 and np.isin(switchers, crossed).mean() > 0.5:
+            what = "looks like 'ever treated', but beside switch_time it must be the starting treatment"
+            subjects.complain(treated.column, np.isin(subjects.of_row, switchers), what, remedy)
+    who, when = np.append(who, crossed), np.append(when, np.zeros(len(crossed)))
+
+    # Count each subject's switches up to the start of each period, on one axis of (subject, time rank).
+    owner = subjects.of_row[follow.rows]
+    rank = np.unique(np.append(when, follow.since), return_inverse=True)[1]
+    keys = np.sort(who * len(rank) + rank[: len(who)])
+    base = owner * len(rank)
+    flips = np.searchsorted(keys, base + rank[len(who) :], "right") - np.searchsorted(keys, base)
+    wrong = counts[owner] & ((arm[owner] + flips) % 2 != follow.treated)
+    rows = np.isin(np.arange(len(subjects.of_row)), follow.rows[wrong])
+    subjects.complain(treated.column, rows, "contradicts the switch times", remedy)
+    return who, when

@@ -1,0 +1,139 @@
+"""The model's warnings. Each is read off the results, so a reader can check it against them."""
+
+from collections.abc import Iterator
+
+from ivsw_cli.common.text import count, first_few, limits, moment, number, p_value
+from ivsw_cli.methods.scsm.curve import BAND_FROM_EVENT
+from ivsw_cli.results.cautions import Caution
+from ivsw_cli.results.scsm import CurveTests, RobustEffect, ScsmRecord
+from ivsw_cli.spec.model import Spec
+
+CENSORING_P = 0.01
+SHARE_BEYOND_HORIZON = 0.2
+NOTABLE_RISE = 0.02
+
+
+def curve_cautions(results: CurveTests, spec: Spec, last_follow_up: float) -> tuple[Caution, ...]:
+    return (*_curve(results, spec, last_follow_up), *_censoring(results, spec))
+
+
+def cautions(results: ScsmRecord, spec: Spec, last_follow_up: float) -> tuple[Caution, ...]:
+    return (
+        *curve_cautions(results, spec, last_follow_up),
+        *_robust(results.robust_constant_effect),
+        *_adjusted(results),
+    )
+
+
+def _curve(results: CurveTests, spec: Spec, last_follow_up: float) -> Iterator[Caution]:
+    horizon, curve, unit = results.horizon, results.curve, spec.data.time_unit
+    if horizon.first_unsupported is not None:
+        yield Caution(
+            "weak_instrument",
+            f"At {count(horizon.unsupported_times, 'event time')} up to tau, the first at "
+            f"{moment(horizon.first_unsupported, unit)}, the arms are too alike in treatment or too small. "
+            "From there on B(t), the paper's constant effect, the tests and the adjusted survival curves may be "
+            "far from the truth. Prefer the robust constant effect, or an earlier tau.",
+        )
+    events = horizon.events_used + horizon.events_after
+    if horizon.rule == "auto" and horizon.events_after > SHARE_BEYOND_HORIZON * events:
+        yield Caution(
+            "horizon_shortened",
+            f"The curve and its tests use only {horizon.events_used:,} of {events:,} events, and say nothing "
+            f"about the time after {moment(results.tau, unit)}. The robust constant effect uses later events too.",
+        )
+    if curve.diverged_at is not None:
+        yield Caution(
+            "curve_diverged",
+            f"The estimate of B(t) runs away at {moment(curve.diverged_at, unit)}, so the curve ends before "
+            "then and its last values are not to be trusted. The paper's constant effect, the tests and the "
+            "adjusted survival curves are not given. Choose an earlier tau.",
+        )
+    if curve.unstable_from is not None:
+        remedy = "Set `centring: risk-set`, or choose" if spec.analysis.centring == "baseline" else "Choose"
+        yield Caution(
+            "unstable_denominator",
+            f"At {moment(curve.unstable_from, unit)} the estimator divides by a much smaller number than the "
+            "difference in treatment implies, as happens when one arm has thinned out. From there on B(t) and what "
+            f"is made from it may swing widely; the robust constant effect does not. {remedy} an earlier tau.",
+        )
+    if curve.skipped_steps:
+        yield Caution(
+            "small_denominator",
+            f"At {count(curve.skipped_steps, 'event time')} there was almost nothing to divide by, so the curve "
+            "was held flat there and its interval is too narrow. Choose an earlier tau.",
+        )
+    if horizon.events_used < BAND_FROM_EVENT:
+        yield Caution(
+            "few_events",
+            f"With {count(horizon.events_used, 'event')} up to tau there is no uniform band, and the intervals "
+            "and p-values, which assume many events, are unreliable.",
+        )
+    if results.tau > last_follow_up:
+        yield Caution(
+            "tau_beyond_follow_up",
+            f"tau is {moment(results.tau, unit)}, but nobody was followed past "
+            f"{moment(last_follow_up, unit)}, so the results hold only up to then. Check its unit.",
+        )
+    if late := [moment(p.time) for p in curve.at if p.time > results.tau and p.estimate is None]:
+        yield Caution("times_beyond_tau", f"B(t) is not given at {first_few(late)}, which is after the curve ends.")
+
+
+def _censoring(results: CurveTests, spec: Spec) -> Iterator[Caution]:
+    p = results.censoring.p_value
+    if spec.analysis.centring == "baseline" and p is not None and p < CENSORING_P:
+        yield Caution(
+            "censoring_differs_by_arm",
+            f"Patients leave follow-up at different rates in the two arms (log-rank p-value {p_value(p)}). The "
+            "paper's estimator assumes that they do not, and can be badly biased. Set `centring: risk-set` under "
+            "analysis. The robust constant effect does not make this assumption.",
+        )
+
+
+def _robust(robust: RobustEffect) -> Iterator[Caution]:
+    if robust.searched is None:
+        yield Caution(
+            "robust_no_root",
+            f"There is no robust constant effect, nor its sensitivity analyses. {robust.reason}",
+        )
+        return
+    searched = limits(robust.searched, 3)
+    if not robust.roots:
+        yield Caution(
+            "robust_no_root",
+            f"No constant effect from {searched} balances the arms, so there is no robust estimate.",
+        )
+    if len(robust.roots) > 1:
+        roots = first_few([number(root, 3) for root in robust.roots])
+        yield Caution(
+            "robust_several_roots",
+            f"Several constant effects balance the arms ({roots}), so none is singled out.",
+        )
+    if robust.pieces and None in (robust.lower, robust.upper):
+        yield Caution(
+            "robust_interval_open",
+            f"The robust interval does not close within the range searched, {searched}: the data cannot rule out "
+            "a very large effect.",
+        )
+    if robust.interval == "broken":
+        pieces = first_few([limits(piece, digits=3) for piece in robust.pieces])
+        yield Caution(
+            "robust_interval_broken",
+            f"The robust confidence set is in pieces ({pieces}). Its limits span them all.",
+        )
+
+
+def _adjusted(results: ScsmRecord) -> Iterator[Caution]:
+    adjusted = results.adjusted_survival
+    if adjusted is None:
+        if results.curve.diverged_at is None:
+            yield Caution(
+                "adjusted_survival_rises",
+                "The adjusted survival curves rise without bound, and are not given.",
+            )
+    elif (rise := adjusted.largest_rise.largest) > NOTABLE_RISE:
+        yield Caution(
+            "adjusted_survival_rises",
+            f"An adjusted survival curve rises by as much as {number(100 * rise, 2)} percentage points, which true "
+            "survival cannot do. It is shown as estimated; the rise reflects noise or a model that does not fit.",
+        )

@@ -1,0 +1,151 @@
+"""The linearised estimator as one sparse triangular system, y = L y + R g.
+
+g perturbs the subjects' log weights. The unknowns y are delta theta, and then in time order:
+delta a for each spell that a switch opens, the running sums over the risk set, delta B and, on
+request, delta Lambda. A forward solve is a multiplier draw. A transposed solve is every subject's
+influence on one functional.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from ivsw_cli.common.progress import Progress, silent
+from ivsw_cli.methods.scsm.equations import Equation, baseline_equation, effect_equation
+from ivsw_cli.methods.scsm.instrument import Instrument
+from ivsw_cli.methods.scsm.recursion import Steps
+from ivsw_cli.numerics.sums import expand
+from ivsw_cli.numerics.triangular import TriangularSystem, padded
+from ivsw_cli.trial import Floats, Ints
+
+STRIDE = 6
+"""The running sums are unknowns only at every STRIDE-th event time, which keeps the system small.
+Spells that open or close in between enter the equations directly."""
+
+Entries = tuple[Ints, Ints, Floats]  # rows, columns, values
+
+
+def batch_width(n: int) -> int:
+    """Columns solved together: enough to amortise the sweep, few enough to keep memory linear in n.
+
+    It also lays out the multipliers, so changing it changes the draws that stored bundles used.
+    """
+    return 200 if n <= 5_000 else 100 if n <= 50_000 else 50 if n <= 250_000 else 25
+
+
+class Linearisation:
+    def __init__(self, steps: Steps, instrument: Instrument, with_baseline: bool = False) -> None:
+        grid = steps.grid
+        self.n, terms = instrument.influence.shape
+        equations = [effect_equation(steps, instrument)]
+        if with_baseline:
+            equations.append(baseline_equation(steps))
+        sums = [(d, j) for d in (0, 1) for j in (0, 1) if any(eq.at_risk[d, j].any() for eq in equations)]
+
+        # Number the unknowns.
+        k = np.arange(len(grid.times))
+        later = np.flatnonzero(grid.lo > 0)
+        later = later[np.argsort(grid.lo[later], kind="stable")]
+        opened = np.bincount(grid.lo[later], minlength=len(k))
+        others = len(sums) * (k % STRIDE == 0) + len(equations)
+        ends = terms + np.cumsum(opened + others)
+        self.rows: Ints = ends - len(equations) + np.arange(len(equations))[:, None]  # (equations, K)
+        sum_rows = (ends - others)[::STRIDE] + np.arange(len(sums))[:, None]
+        offset_row = np.full(len(grid.lo), -1)
+        offset_row[later] = terms + np.arange(len(later)) + (np.cumsum(others) - others)[grid.lo[later]]
+        size = padded(int(ends[-1]))
+
+        entries = list(_recurrences(equations, sums, self.rows, sum_rows))
+        # delta a_e = delta a_prev + (d_prev - d) delta B just before e opens
+        change = grid.treated[later - 1] - grid.treated[later].astype(float)
+        entries.append((offset_row[later], self.rows[0, grid.lo[later] - 1], change))
+        chained = later[offset_row[later - 1] >= 0]
+        entries.append((offset_row[chained], offset_row[chained - 1], np.ones(len(chained))))
+
+        # h_e = g + delta a_e: each coefficient of h goes into R, and into L if a switch opened the spell.
+        model = np.repeat(np.arange(terms), self.n), np.tile(np.arange(self.n), terms)
+        inputs = [(model[0].astype(np.int32), model[1].astype(np.int32), instrument.influence.T.ravel())]
+        for row, spell, value in _spell_terms(steps, equations, sums, self.rows, sum_rows):
+            inputs.append((row.astype(np.int32), grid.subject[spell].astype(np.int32), value))
+            switched = grid.lo[spell] > 0
+            entries.append((row[switched], offset_row[spell[switched]], value[switched]))
+        row, subject, value = map(np.concatenate, zip(*inputs, strict=True))
+        del inputs
+        self._inputs = sparse.csr_array((value, (row, subject)), shape=(size, self.n))
+        self._system = TriangularSystem(size, *map(np.concatenate, zip(*entries, strict=True)))
+
+    def perturb(self, g: Floats) -> Floats:
+        """The change in B at every event time, (K, columns), for multipliers g of shape (n, columns)."""
+        return self._system.solve(self._inputs @ g).take(self.rows[0], axis=0)
+
+    def influence(self, on_effect: Floats, on_baseline: Floats | None = None) -> Floats:
+        """Each subject's influence on sum_k on_effect[k] B_k + on_baseline[k] Lambda_k."""
+        functional = np.zeros((self._system.size, 1))
+        functional[self.rows[0], 0] = on_effect
+        if on_baseline is not None:
+            functional[self.rows[1], 0] = on_baseline
+        return self._influences(functional)[:, 0]
+
+    def standard_errors(
+        self, index: Ints, of: tuple[float, ...] = (1.0,), progress: Progress = silent, task: str = ""
+    ) -> Floats:
+        """The standard error of of[0] B + of[1] Lambda, at the event times with the ascending `index`."""
+        variance = np.empty(len(index))
+        width = batch_width(self.n)
+        for start in range(0, len(index), width):
+            rows = self.rows[:, index[start : start + width]]
+            functionals = np.zeros((padded(int(rows.max()) + 1), rows.shape[1]))
+            for equation, coefficient in enumerate(of):
+                functionals[rows[equation], np.arange(rows.shape[1])] = coefficient
+            influences = self._influences(functionals)
+            variance[start : start + width] = np.einsum("ij,ij->j", influences, influences)
+            progress(task, start + rows.shape[1], len(index))
+        return np.sqrt(variance)
+
+    def _influences(self, functionals: Floats) -> Floats:
+        return self._inputs[: len(functionals)].T @ self._system.solve_transposed(functionals)
+
+
+def _recurrences(
+    equations: list[Equation], sums: list[tuple[int, int]], rows: Ints, sum_rows: Ints
+) -> Iterator[Entries]:
+    """The entries of L that link one time to the next."""
+    checkpoint = np.arange(rows.shape[1]) // STRIDE
+    for own in (*rows, *sum_rows):
+        yield own[1:], own[:-1], np.ones(len(own) - 1)
+    for equation, own in zip(equations, rows, strict=True):
+        yield own[1:], rows[0, :-1], equation.before[1:]
+        if equation.now is not None:
+            yield own, rows[0], equation.now
+        if equation.model is not None:
+            terms = equation.model.shape[1]
+            yield np.repeat(own, terms), np.tile(np.arange(terms), len(own)), equation.model.ravel()
+        for (d, j), running in zip(sums, sum_rows, strict=True):
+            if equation.at_risk[d, j].any():
+                yield own, running[checkpoint], equation.at_risk[d, j]
+
+
+def _spell_terms(
+    steps: Steps, equations: list[Equation], sums: list[tuple[int, int]], rows: Ints, sum_rows: Ints
+) -> Iterator[Entries]:
+    """The coefficients of h_e, as (row, spell, value)."""
+    grid, K = steps.grid, rows.shape[1]
+    ended = np.flatnonzero(grid.event)
+    for equation, own in zip(equations, rows, strict=True):
+        yield own[grid.hi[ended] - 1], ended, equation.event[ended]
+
+    for d in sorted({level for level, _ in sums}):
+        on_d = np.flatnonzero(grid.treated == d)
+        for edge, sign in ((grid.lo[on_d], 1.0), (grid.hi[on_d], -1.0)):  # joining, then leaving
+            size, centred = sign * steps.size[on_d], steps.centred[on_d]
+            checkpoint = -(-edge // STRIDE)
+            reached = checkpoint < sum_rows.shape[1]
+            for (level, j), running in zip(sums, sum_rows, strict=True):
+                if level == d:
+                    yield running[checkpoint[reached]], on_d[reached], (size * centred**j)[reached]
+            e, k = expand(edge, np.minimum(checkpoint * STRIDE, K))
+            for equation, own in zip(equations, rows, strict=True):
+                if equation.at_risk[d].any():
+                    plain, by_arm = equation.at_risk[d]
+                    yield own[k], on_d[e], size[e] * (plain[k] + by_arm[k] * centred[e])

@@ -1,0 +1,65 @@
+"""Every method, and the spec that they complete. To add a method, add it to COMPARATORS."""
+
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, create_model
+
+from ivsw_cli.methods import naive
+from ivsw_cli.methods.rpsftm import Rpsftm
+from ivsw_cli.methods.scsm.method import Scsm
+from ivsw_cli.methods.shape import Comparator, Method
+from ivsw_cli.results.cautions import CODES
+from ivsw_cli.spec.fields import Several
+from ivsw_cli.spec.model import Spec, read_spec
+from ivsw_cli.spec.needs import Needs
+
+SCSM = Scsm()
+ITT = naive.INTENTION_TO_TREAT
+USUAL = (ITT, naive.EXCLUDE_SWITCHERS, naive.CENSOR_AT_SWITCH, naive.AS_TREATED, Rpsftm())
+"""Those that `simulate --comparators` fits."""
+COMPARATORS: dict[str, Comparator[Any]] = {method.name: method for method in USUAL}
+
+
+def warning_codes() -> tuple[str, ...]:
+    return tuple(dict.fromkeys((*CODES, *(code for method in COMPARATORS.values() for code in method.codes))))
+
+
+def spec_model() -> type[Spec]:
+    return _spec_model(tuple(COMPARATORS.values()))
+
+
+@cache
+def _spec_model(methods: tuple[Comparator[Any], ...]) -> type[Spec]:
+    names = tuple(method.name for method in methods)
+    listed: Any = Several
+    fields: dict[str, Any] = {
+        "comparators": (listed[Literal[names]], Field(("itt",), description=f"Any of {', '.join(names)}.")),
+        "accept_warnings": (
+            listed[Literal[warning_codes()]],
+            Field((), description="Warning codes that --strict lets pass."),
+        ),
+    }
+    for method in methods:
+        if method.section:
+            default = Field(method.options.model_validate({}), description=f"Settings of {method.name}.")
+            fields[method.section] = (method.options, default)
+    return create_model("Spec", __base__=Spec, **fields)
+
+
+def load_spec(source: Path | Mapping[str, Any] | None, **overrides: Any) -> Spec:
+    """Read a spec. `overrides` that are not None replace keys of its analysis section."""
+    return read_spec(spec_model(), source, **overrides)
+
+
+def options_of(method: Method[Any, Any], spec: Spec) -> Any:
+    return getattr(spec, method.section) if method.section else method.options()
+
+
+def needs_of(spec: Spec) -> Needs:
+    needs = Needs()
+    for name in spec.comparators:
+        needs |= COMPARATORS[name].needs(options_of(COMPARATORS[name], spec))
+    return needs

@@ -1,1 +1,0 @@
-"""PNG figures, drawn from the tables of a Result."""

@@ -1,0 +1,1 @@
+"""The terminal, figures and report, made from finished results alone."""

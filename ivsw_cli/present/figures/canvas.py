@@ -1,0 +1,115 @@
+"""The look that all figures share, and their conversion to PNG."""
+
+import io
+import logging
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, cast
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from PIL import Image
+
+from ivsw_cli.common.progress import Progress
+from ivsw_cli.common.text import printable
+
+# Okabe and Ito's colour-blind safe palette. Line styles differ too, for black-and-white print.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, GREY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#666666",
+)
+ARM_STYLE: dict[str, dict[str, Any]] = {
+    "experimental": {"color": VERMILION, "linestyle": "-"},
+    "control": {"color": BLUE, "linestyle": "--"},
+}
+WIDTH, DPI = 6.5, 300
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+    "text.parse_math": False,  # users' labels are text, dollar signs and all
+}
+
+
+def label(text: str, width: int = 48) -> str:
+    """Long text loses its middle, since two arms' names often begin alike."""
+    text, head = printable(text), (width + 1) // 2
+    return text if len(text) <= width else f"{text[:head]}\u2026{text[head + 1 - width :]}"
+
+
+def sheet(
+    title: str,
+    height: float = 4.0,
+    rows: int = 1,
+    bottom: float = 0.55,
+    left: float = 0.95,
+    top: float = 0.62,
+    **layout: Any,
+) -> tuple[Figure, list[Axes]]:
+    """Margins are in inches. They are fixed, since automatic layout would draw each figure twice."""
+    figure = Figure(figsize=(WIDTH, height), dpi=DPI)
+    FigureCanvasAgg(figure)
+    figure.text(0.015, 1 - 0.1 / height, title, va="top", fontsize=10.5, fontweight="bold")
+    margins = {"left": left / WIDTH, "right": 0.965, "bottom": bottom / height, "top": 1 - top / height}
+    return figure, list(figure.subplots(rows, squeeze=False, gridspec_kw=margins | layout)[:, 0])
+
+
+def legend(axes: Axes, entries: Sequence[tuple[Any, str]], columns: int = 2) -> None:
+    """Above the axes, where it cannot hide data."""
+    handles, labels = zip(*entries, strict=True)
+    place: dict[str, Any] = {"ncols": columns, "loc": "lower left", "borderaxespad": 0.1, "columnspacing": 1.3}
+    box, page = axes.legend(handles, labels, bbox_to_anchor=(0, 1), **place).get_window_extent(), WIDTH * DPI
+    if box.x1 > page:  # long labels: start at the page's edge, and shrink to fit
+        edge = -axes.bbox.x0 / axes.bbox.width
+        axes.legend(handles, labels, bbox_to_anchor=(edge, 1), fontsize=9 * min(1, 0.97 * page / box.width), **place)
+
+
+def round_ticks(most: int) -> MaxNLocator:
+    """Few enough ticks for long decimals to stay apart."""
+    return MaxNLocator(most, steps=[1, 2, 2.5, 5, 10])
+
+
+def zero_line(axes: Axes) -> None:
+    axes.axhline(0, color="black", linewidth=0.6, zorder=1)
+
+
+def render(drawings: Mapping[str, Callable[[], Figure]], synthetic: bool, progress: Progress) -> dict[str, bytes]:
+    """Draw each figure, whatever the user's matplotlibrc says, while a thread compresses the one before."""
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    pending = {}
+    with (
+        matplotlib.style.context(["default", _STYLE]),
+        warnings.catch_warnings(),
+        ThreadPoolExecutor(1) as pool,
+    ):
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        for name, draw in drawings.items():
+            figure = draw()
+            if synthetic:
+                figure.text(0.99, 0.01, "Synthetic data", ha="right", va="bottom", color=GREY, fontsize=7.5)
+            canvas = cast(FigureCanvasAgg, figure.canvas)
+            canvas.draw()
+            pending[name] = pool.submit(_png, Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba()))
+            progress("Figures", len(pending), len(drawings))
+    return {name: future.result() for name, future in pending.items()}
+
+
+def _png(image: Image.Image) -> bytes:
+    stream = io.BytesIO()
+    image.convert("RGB").save(stream, "PNG", dpi=(DPI, DPI), compress_level=3)
+    return stream.getvalue()

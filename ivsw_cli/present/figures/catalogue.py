@@ -1,0 +1,34 @@
+"""Which figures an analysis has."""
+
+from collections.abc import Callable
+from functools import partial
+
+from matplotlib.figure import Figure
+
+from ivsw_cli.common.progress import Progress
+from ivsw_cli.present.figures.canvas import render
+from ivsw_cli.present.figures.estimates import EstimateFigures
+from ivsw_cli.present.figures.over_time import TimeFigures
+from ivsw_cli.results.documents import Findings
+
+
+def draw_all(findings: Findings, progress: Progress) -> dict[str, bytes]:
+    """PNG bytes by the figure's name."""
+    over_time, estimates = TimeFigures(findings), EstimateFigures(findings)
+    results, tables = over_time.results, over_time.tables
+    drawings: dict[str, Callable[[], Figure]] = {
+        "survival": over_time.survival,
+        "time_to_switch": over_time.time_to_switch,
+        "effect": over_time.effect,
+        "instrument_strength": over_time.instrument_strength,
+    }
+    for draw in (over_time.test_process, over_time.adjusted_survival, estimates.robust_z):
+        if draw.__name__ in tables:
+            drawings[draw.__name__] = draw
+    drawings |= {
+        chart.name: partial(estimates.score, chart) for own in findings.exhibits.values() for chart in own.charts
+    }
+    if set(results.comparators) - {"itt"}:
+        drawings["comparators"] = estimates.comparators
+    drawings |= {f"sensitivity_{name}": partial(estimates.sensitivity, name) for name in results.sensitivity.analyses}
+    return render(drawings, results.trial.synthetic, progress)

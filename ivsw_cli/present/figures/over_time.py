@@ -1,0 +1,192 @@
+"""Figures with time on the horizontal axis."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ivsw_cli.common.text import moment, p_value, percent
+from ivsw_cli.present.figures.canvas import ARM_STYLE, BLUE, GREY, VERMILION, label, legend, sheet, zero_line
+from ivsw_cli.present.views import unit_of
+from ivsw_cli.results.documents import Findings
+from ivsw_cli.results.estimates import ARMS
+from ivsw_cli.trial import Floats
+
+AT_RISK_MARGIN = 1.15
+
+
+class TimeFigures:
+    def __init__(self, findings: Findings) -> None:
+        self.results, self.tables = findings.results, findings.tables
+        self.arms = {arm: label(self.results.trial.arms[arm]) for arm in ARMS}
+        self.level = percent(self.results.settings.level)
+        self.last = self.results.trial.last_follow_up
+        self.end = self.results.curve.end
+
+    def _time_axis(self, axes: Axes, axis: str, at_risk: str | None = "") -> None:
+        """Round ticks and, unless `at_risk` is None, the numbers at risk with that prefix beneath them."""
+        table, unit = self.tables["at_risk"].filter(axis=axis), unit_of(self.results)
+        end = self.end if axis == "curve" else self.last
+        axes.set_xlim(0, end * 1.01)
+        axes.set_xticks(table["time"].to_list(), [moment(time) for time in table["time"]])
+        axes.set_xlabel(f"Time since randomisation ({label(unit) if unit else 'units of the data'})")
+        if at_risk is None:
+            return
+
+        def write(text: str, time: float, line: int, shift: float = 0, **style: Any) -> None:
+            where: dict[str, Any] = {
+                "xycoords": axes.get_xaxis_transform(),
+                "textcoords": "offset points",
+                "annotation_clip": False,
+            }
+            axes.annotate(text, (time, 0), (shift, -44 - 12 * line), fontsize=8, **where, **style)
+
+        shift = -8 - 2.6 * len(str(table["control"][0]))
+        write("At risk", 0, 0, shift, ha="right", fontweight="bold")
+        for line, arm in enumerate(ARMS, 1):
+            write(label(self.arms[arm], 15), 0, line, shift, ha="right", color=ARM_STYLE[arm]["color"])
+            for time, number in table.select("time", at_risk + arm).iter_rows():
+                write(str(number), time, line, ha="center")
+
+    @staticmethod
+    def _steps(table: pl.DataFrame, columns: tuple[str, ...], start: float | None, end: float) -> list[Floats]:
+        """Time and the columns, from `start` at time 0 and held flat up to `end`."""
+        time = np.concatenate(([0.0], table["time"].to_numpy(), [max(end, table["time"][-1])]))
+        series = [table[name].cast(pl.Float64).to_numpy() for name in columns]
+        return [time, *(np.concatenate(([x[0] if start is None else start], x, x[-1:])) for x in series)]
+
+    def _with_interval(self, axes: Axes, steps: list[Floats], style: dict[str, Any]) -> Any:
+        time, estimate, lower, upper = steps
+        axes.fill_between(time, lower, upper, step="post", color=style["color"], alpha=0.14, linewidth=0)
+        return axes.step(time, estimate, where="post", **style)[0]
+
+    def _by_arm(self, title: str, table: str, column: str, start: float, at_risk: str) -> tuple[Figure, Axes]:
+        figure, (axes,) = sheet(f"{title}, with {self.level} intervals", 4.4, bottom=AT_RISK_MARGIN, left=1.3)
+        entries = []
+        for arm in ARMS:
+            steps = self._steps(self.tables[table].filter(arm=arm), (column, "lower", "upper"), start, 0)
+            entries.append((self._with_interval(axes, steps, ARM_STYLE[arm]), self.arms[arm]))
+        legend(axes, entries)
+        self._time_axis(axes, "follow_up", at_risk)
+        return figure, axes
+
+    def survival(self) -> Figure:
+        figure, axes = self._by_arm("Survival by randomised arm", "kaplan_meier", "survival", 1.0, "")
+        axes.set(ylim=(0, 1.02), ylabel="Probability of no event")
+        p = p_value(self.results.intention_to_treat.logrank.p_value)
+        axes.text(0.02, 0.03, f"Log-rank p-value {p}", transform=axes.transAxes)
+        return figure
+
+    def time_to_switch(self) -> Figure:
+        figure, axes = self._by_arm("Time to first switch", "time_to_switch", "switched", 0.0, "unswitched_")
+        top = min(1.02, max(0.05, axes.get_ylim()[1]))
+        axes.set(ylim=(-0.01 * top, top), ylabel="Probability of having switched")
+        return figure
+
+    def effect(self) -> Figure:
+        weak = self.results.horizon.first_unsupported
+        title, top = "Effect of treatment, adjusted for switching", 0.8 if weak is None else 1.0
+        figure, (axes,) = sheet(title, 4.6, bottom=AT_RISK_MARGIN, left=1.3, top=top)
+        columns = ("estimate", "lower", "upper", "band_lower", "band_upper")
+        time, estimate, lower, upper, *band = self._steps(self.tables["curve"], columns, 0.0, self.end)
+        zero_line(axes)
+        interval = axes.fill_between(time, lower, upper, step="post", color=BLUE, alpha=0.2, linewidth=0)
+        entries: list[tuple[Any, str]] = [(axes.step(time, estimate, where="post", color=BLUE)[0], "B(t)")]
+        entries.append((interval, f"{self.level} pointwise interval"))
+        if self.results.curve.band_from is not None:
+            edges = [axes.step(time[1:], edge[1:], where="post", color=GREY, linewidth=0.8)[0] for edge in band]
+            entries.append((edges[0], f"{self.level} uniform band"))
+        if (beta := self.results.constant_effect.estimate) is not None:
+            line = axes.plot([0, self.end], [0, beta * self.end], color=VERMILION, linestyle="--")[0]
+            entries.append((line, "Constant effect (paper's)"))
+        if weak is not None:
+            span = axes.axvspan(
+                weak,
+                self.end * 1.01,
+                facecolor="none",
+                edgecolor="#bbbbbb",
+                hatch="//",
+                linewidth=0,
+                zorder=0,
+            )
+            entries.append((span, "Weak instrument"))
+        legend(axes, entries)
+        axes.set_ylabel(
+            f"Cumulative hazard difference\n(above 0: more events on {label(self.arms['experimental'], 14)})"
+        )
+        self._time_axis(axes, "curve")
+        return figure
+
+    def test_process(self) -> Figure:
+        table = self.tables["test_process"]
+        figure, panels = sheet("Test processes against their null distributions", 5.2, 2, top=0.8, hspace=0.3)
+        for axes, (name, title, quantity, test) in zip(
+            panels,
+            (
+                ("no_effect", "No effect", "B(t)", self.results.tests.no_effect),
+                ("constant_effect", "Constant effect", "B(t) - beta t", self.results.tests.constant_effect),
+            ),
+            strict=True,
+        ):
+            draws = tuple(column for column in table.columns if column.startswith(f"{name}_draw"))
+            time, observed, *paths = self._steps(table, (name, *draws), 0.0, self.end)
+            drawn = axes.plot(time, np.transpose(paths), drawstyle="steps-post", color="#aaaaaa", linewidth=0.5)
+            line = axes.step(time, observed, where="post", color=BLUE, linewidth=1.8)[0]
+            zero_line(axes)
+            axes.set_title(f"{title}: p-value {p_value(test.p_value)}", fontsize=9)
+            axes.set_ylabel(quantity)
+            self._time_axis(axes, "curve", None)
+        panels[0].set_xlabel("")
+        figure.legend(
+            [line, drawn[0]],
+            ["Observed", f"{len(paths)} resampled paths"],
+            ncols=2,
+            loc="upper right",
+            bbox_to_anchor=(0.98, 0.94),
+        )
+        return figure
+
+    def instrument_strength(self) -> Figure:
+        table = self.tables["instrument_strength"]
+        title = "Strength of the instrument over time"
+        figure, (shares, gap) = sheet(title, 5.6, 2, bottom=AT_RISK_MARGIN, left=1.3, hspace=0.38)
+        time, entries = table["time"].to_numpy(), []
+        for arm in ARMS:
+            entries.append((shares.plot(time, table[f"treated_{arm}"].to_numpy(), **ARM_STYLE[arm])[0], self.arms[arm]))
+        legend(shares, entries)
+        shares.set(ylim=(-0.03, 1.03), ylabel=f"Share of those at risk\non {label(self.arms['experimental'], 20)}")
+        values, supported = table["gap"].to_numpy(), table["supported"].to_numpy()
+        zero_line(gap)
+        line = gap.plot(time, values, color="black")[0]
+        weak = gap.plot(time[~supported], values[~supported], "x", color=VERMILION, markersize=4)[0]
+        horizon = [axes.axvline(self.end, color=GREY, linestyle=":", clip_on=False) for axes in (shares, gap)]
+        legend(
+            gap,
+            [(line, "Gap"), (weak, "Unsupported time"), (horizon[0], f"Curve ends ({moment(self.end)})")],
+            3,
+        )
+        gap.set(ylim=(min(-0.03, gap.get_ylim()[0]), 1.03), ylabel="Gap between the arms")
+        self._time_axis(shares, "follow_up", None)
+        self._time_axis(gap, "follow_up")
+        shares.set_xlabel("")
+        return figure
+
+    def adjusted_survival(self) -> Figure:
+        title = f"Survival had nobody switched, with {self.level} intervals"
+        figure, (axes,) = sheet(title, 4.6, bottom=AT_RISK_MARGIN, left=1.3, top=0.8)
+        entries, lowest = [], 1.0
+        for arm, name in zip(ARMS, ("always_treated", "never_treated"), strict=True):
+            steps = self._steps(
+                self.tables["adjusted_survival"], (name, f"{name}_lower", f"{name}_upper"), 1.0, self.end
+            )
+            entries.append((self._with_interval(axes, steps, ARM_STYLE[arm]), f"Always on {label(self.arms[arm], 36)}"))
+            time, observed = self._steps(self.tables["kaplan_meier"].filter(arm=arm), ("survival",), 1.0, 0)
+            line = axes.step(time, observed, where="post", color=ARM_STYLE[arm]["color"], linestyle=":", linewidth=1)[0]
+            entries.append((line, f"{label(self.arms[arm], 36)}, observed"))
+            lowest = min(lowest, steps[2].min(), observed[time <= self.end].min())
+        legend(axes, entries)
+        axes.set(ylim=(max(0.0, lowest - 0.05), None), ylabel="Probability of no event")
+        self._time_axis(axes, "curve")
+        return figure

@@ -1,0 +1,63 @@
+"""The kinds of estimate that methods report."""
+
+import math
+from dataclasses import dataclass
+from typing import Generic, Literal, Self, TypeVar
+
+from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.results.record import Number, Record
+
+Arm = Literal["experimental", "control"]
+ARMS: tuple[Arm, Arm] = ("experimental", "control")
+Pieces = tuple[tuple[Number, Number], ...]
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class ByArm(Record, Generic[Value]):
+    experimental: Value
+    control: Value
+
+    def __getitem__(self, arm: Arm) -> Value:
+        return self.experimental if arm == "experimental" else self.control
+
+
+@dataclass(frozen=True)
+class Estimate(Record):
+    estimate: Number
+    se: Number
+    lower: Number
+    upper: Number
+
+
+@dataclass(frozen=True)
+class TestedEstimate(Estimate):
+    p_value: Number
+
+    @classmethod
+    def of(cls, found: Wald | None) -> Self:
+        return cls(**vars(found)) if found else cls(None, None, None, None, None)
+
+
+@dataclass(frozen=True)
+class LogRank(Record):
+    chi_square: Number
+    p_value: Number
+    strata: int
+
+
+@dataclass(frozen=True)
+class HazardRatio(Record):
+    """What every comparator reports. A method adds its own fields in a subclass."""
+
+    label: str
+    selection_bias: bool
+    reason: str | None  # why there is no estimate
+    hazard_ratio: Number
+    lower: Number
+    upper: Number
+    p_value: Number
+
+
+def exponential(log: Number) -> Number:
+    return math.exp(log) if log is not None and abs(log) < 700 else None

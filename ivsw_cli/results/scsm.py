@@ -1,0 +1,177 @@
+"""The results of the structural cumulative survival model, which stand at the top level of results.json."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from pydantic.json_schema import SkipJsonSchema
+
+from ivsw_cli.numerics.inversion import Shape
+from ivsw_cli.results.estimates import Estimate, LogRank, Pieces, TestedEstimate
+from ivsw_cli.results.record import Number, Record, unless_absent
+
+
+@dataclass(frozen=True)
+class Horizon(Record):
+    rule: Literal["auto", "specified"]
+    reason: str
+    supported_until: Number
+    unsupported_times: int
+    first_unsupported: Number
+    smallest_gap: Number
+    events_used: int
+    events_after: int
+
+
+@dataclass(frozen=True)
+class Point(Record):
+    """B at one time, and the survival ratio exp(-B)."""
+
+    time: float
+    estimate: Number = None
+    se: Number = None
+    lower: Number = None
+    upper: Number = None
+    survival_ratio: Number = None
+    ratio_lower: Number = None
+    ratio_upper: Number = None
+
+
+@dataclass(frozen=True)
+class CurveSummary(Record):
+    at: tuple[Point, ...]
+    event_times: int
+    reported_times: int
+    band_from: Number
+    band_critical_value: Number
+    skipped_steps: int
+    unstable_from: Number
+    diverged_at: Number
+    end: SkipJsonSchema[float] = field(default=0.0, metadata={"unlisted": True})
+
+
+@dataclass(frozen=True)
+class MultiplierTest(Record):
+    statistic: Number
+    p_value: Number
+    monte_carlo_se: Number
+    kind: Literal["sup", "standardised"] | None = unless_absent()
+
+
+@dataclass(frozen=True)
+class MultiplierTests(Record):
+    no_effect: MultiplierTest
+    constant_effect: MultiplierTest
+    draws: int
+    seed: int
+
+
+@dataclass(frozen=True)
+class RobustEffect(Record):
+    estimate: Number
+    lower: Number
+    upper: Number
+    interval: Shape | None
+    searched: tuple[float, float] | None
+    roots: tuple[float, ...]
+    pieces: Pieces
+    p_value: Number
+    follow_up_used: Number
+    reason: str | None
+
+
+@dataclass(frozen=True)
+class RestrictedMeans(Record):
+    always_treated: Estimate
+    never_treated: Estimate
+    difference: TestedEstimate
+
+
+@dataclass(frozen=True)
+class Rises(Record):
+    always_treated: float
+    never_treated: float
+
+    @property
+    def largest(self) -> float:
+        return max(self.always_treated, self.never_treated)
+
+
+@dataclass(frozen=True)
+class AdjustedSummary(Record):
+    until: float
+    restricted_mean: RestrictedMeans
+    largest_rise: Rises
+
+
+@dataclass(frozen=True)
+class SensitivityRow(Record):
+    """The robust effect at one assumed value."""
+
+    value: float
+    estimate: Number
+    lower: Number
+    upper: Number
+    p_value: Number
+    interval: Shape | None
+    reason: str | None
+
+
+@dataclass(frozen=True)
+class TauRow(SensitivityRow):
+    paper_estimate: Number
+    paper_lower: Number
+    paper_upper: Number
+    supported: bool
+
+
+@dataclass(frozen=True)
+class DirectEffects(Record):
+    rows: tuple[SensitivityRow, ...]
+    tipping_point: Number
+    includes_zero: bool
+    sentence: str
+
+
+@dataclass(frozen=True)
+class SwitcherEffects(Record):
+    rows: tuple[SensitivityRow, ...]
+    sentence: str
+
+
+@dataclass(frozen=True)
+class Taus(Record):
+    rows: tuple[TauRow, ...]
+    sentence: str
+
+
+@dataclass(frozen=True)
+class Sensitivity(Record):
+    direct_effect: DirectEffects | None = unless_absent()
+    switcher_effect: SwitcherEffects | None = unless_absent()
+    tau: Taus | None = unless_absent()
+
+    @property
+    def analyses(self) -> dict[str, DirectEffects | SwitcherEffects | Taus]:
+        """Those that vary an assumed value, by name."""
+        named: dict[str, DirectEffects | SwitcherEffects | Taus | None]
+        named = {"direct_effect": self.direct_effect, "switcher_effect": self.switcher_effect, "tau": self.tau}
+        return {name: analysis for name, analysis in named.items() if analysis}
+
+
+@dataclass(frozen=True)
+class CurveTests(Record):
+    """All that the two hypothesis tests rest on."""
+
+    tau: float
+    horizon: Horizon
+    curve: CurveSummary
+    tests: MultiplierTests
+    censoring: LogRank
+
+
+@dataclass(frozen=True)
+class ScsmRecord(CurveTests):
+    constant_effect: TestedEstimate
+    robust_constant_effect: RobustEffect
+    adjusted_survival: AdjustedSummary | None
+    sensitivity: Sensitivity

@@ -1,0 +1,62 @@
+"""The summary of a simulation study: simulation.json."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ivsw_cli.results.record import Number, Record
+
+
+@dataclass(frozen=True)
+class Performance(Record):
+    """How one quantity fared at one sample size: a row of summary.csv."""
+
+    n: int
+    quantity: str
+    truth: Number
+    bias: Number
+    empirical_se: Number
+    mean_se: Number
+    coverage: Number
+    failures: int
+    replicates: int
+    median_bias: Number
+    bias_mcse: Number
+    empirical_se_mcse: Number
+    mean_se_mcse: Number
+    coverage_mcse: Number
+    published_bias: Number
+    published_empirical_se: Number
+    published_mean_se: Number
+    published_coverage: Number
+
+
+@dataclass(frozen=True)
+class Rate(Record):
+    n: int
+    measure: str
+    rate: Number
+    mcse: Number
+    failures: int
+
+
+@dataclass(frozen=True)
+class Failure(Record):
+    n: int
+    reason: str
+    replicates: int
+
+
+@dataclass(frozen=True)
+class StudySummary(Record):
+    format_version: int
+    synthetic: bool
+    scenario: Mapping[str, Any]
+    replicates: int
+    summary: tuple[Performance, ...]
+    rates: tuple[Rate, ...]
+    failures: tuple[Failure, ...]
+
+    @property
+    def level(self) -> float:
+        return self.scenario["analysis"]["level"]

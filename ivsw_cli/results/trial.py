@@ -1,0 +1,42 @@
+"""The trial as it was read and as it was randomised."""
+
+from dataclasses import dataclass
+
+from ivsw_cli.results.account import Exclusion, Note
+from ivsw_cli.results.estimates import ByArm
+from ivsw_cli.results.record import Number, Record
+
+
+@dataclass(frozen=True)
+class Count(ByArm[int]):
+    """With the difference between the arms' shares."""
+
+    difference: float
+    lower: Number
+    upper: Number
+
+
+@dataclass(frozen=True)
+class Counts(Record):
+    events: Count
+    switched: Count
+    switched_before_event: Count
+
+
+@dataclass(frozen=True)
+class TrialSummary(Record):
+    synthetic: bool
+    time_unit: str | None
+    layout: str
+    rows: int
+    arms: ByArm[str]
+    subjects: ByArm[int]
+    counts: Counts
+    last_follow_up: float
+    weighted: bool
+    exclusions: tuple[Exclusion, ...]
+    notes: tuple[Note, ...]
+
+    @property
+    def size(self) -> int:
+        return self.subjects.experimental + self.subjects.control

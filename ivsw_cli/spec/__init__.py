@@ -1,0 +1,1 @@
+"""The spec's models, each version's defaults, and reading YAML."""

@@ -1,0 +1,87 @@
+"""The spec's `data` section: how to read the file."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ivsw_cli.spec.documents import Section
+from ivsw_cli.spec.fields import Several, Text, conflict
+
+
+class Columns(Section):
+    id: Text | None = Field("id", description="The subject's identifier. Use null if each row is a subject.")
+    time: Text = Field("time", description="End of follow-up, or of the row's interval: a number or a date.")
+    event: Text | None = Field("event", description="1 for the event and 0 for censoring, or see event_value.")
+    censored: Text | None = Field(
+        "censored", description="In place of event: 0 for the event and 1 or more for censoring, as CNSR."
+    )
+    arm: Text = Field("arm", description="The randomised arm.")
+    switch_time: Text | Several[Text] | None = Field(
+        "switch_time", description="When treatment flipped: a column or a list. Use null if nobody switched."
+    )
+    switched: Text | None = Field("switched", description="A flag. Where it is false, switch times are ignored.")
+    start: Text | None = Field("start", description="The start of the row's (start, time] interval.")
+    treated: Text | None = Field(
+        "treated",
+        description="1 on the experimental treatment and 0 off it: in an interval, at a visit, or at the start.",
+    )
+    origin: Text | None = Field("origin", description="The date of randomisation, when times are dates.")
+    weight: Text | None = Field("weight", description="A positive case weight. Use null to ignore the column.")
+    cutoff: Text | None = Field("cutoff", description="The administrative censoring time, for methods that recensor.")
+
+
+class DataSpec(Section):
+    columns: Columns = Field(Columns.model_validate({}), description="The column that plays each role.")
+    experimental_arm: Text | None = Field(
+        None, description="The experimental arm's value. Required unless the arms are 0 and 1."
+    )
+    control_arm: Text | None = Field(None, description="The control arm's value, when there are more than two.")
+    event_value: Several[Text] = Field(
+        (), description="The values of the event column that mean the event. All others mean censoring."
+    )
+    time_unit: Text | None = Field(None, description="A label for the output, such as weeks. It converts nothing.")
+    rescale_to: Literal["weeks", "months", "years"] | None = Field(
+        None, description="Convert days to weeks, months or years (7, 30.4375 or 365.25 days)."
+    )
+    add_one_day: bool = Field(True, description="Count a date as date - origin + 1 days: true or false.")
+    date_order: Literal["day-first", "month-first"] | None = Field(
+        None, description="How to read 03/04/2021: day-first or month-first."
+    )
+    switch_time_zero: Literal["never", "from-start"] | None = Field(
+        None, description="What a switch time of 0 means when there is no flag: never or from-start."
+    )
+    switching_arm: Literal["both", "control", "experimental"] = Field(
+        "both", description="The arm whose switches count: both, control or experimental."
+    )
+    treated_holds: Literal["from-visit", "up-to-visit"] | None = Field(
+        None, description="With a row per visit, when `treated` holds: from-visit or up-to-visit."
+    )
+    missing: Literal["refuse", "exclude"] = Field(
+        "refuse", description="For subjects who lack a needed value: refuse the file, or exclude them."
+    )
+    missing_values: Several[Text] | None = Field(
+        None, description="The texts that mean missing, in place of NA, N/A, NaN, NULL and SAS's dots."
+    )
+    where: Annotated[dict[Text, Text | Several[Text]], BeforeValidator(lambda rules: rules or {})] = Field(
+        {}, description="Keep only rows with these values, as {COLUMN: value or list of values}."
+    )
+    join: Text | None = Field(
+        None, description="A subject-level table to join on id: a path from the spec, or else from the data."
+    )
+    sheet: Text | None = Field(None, description="The sheet to read from a workbook that has several.")
+    encoding: Text | None = Field(None, description="The text encoding, if not UTF-8, UTF-16 or Windows-1252.")
+    decimal: Literal["point", "comma"] | None = Field(
+        None, description="The decimal mark, point or comma, where 1,234 or 1.234 could be read both ways."
+    )
+    synthetic: bool = Field(False, description="Label every output as made from synthetic data: true or false.")
+
+    @property
+    def filters(self) -> dict[str, tuple[str, ...]]:
+        """`where`, with each lone value as a list of one."""
+        return {name: (values,) if isinstance(values, str) else values for name, values in self.where.items()}
+
+    @model_validator(mode="after")
+    def _one_unit(self) -> Self:
+        if self.rescale_to and (self.time_unit or self.rescale_to).casefold() != self.rescale_to:
+            raise conflict("data.time_unit contradicts data.rescale_to, which also sets the label. Remove it.")
+        return self

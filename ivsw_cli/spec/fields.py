@@ -1,0 +1,52 @@
+"""Field types for specs and scenarios, which accept values as people type them."""
+
+import datetime
+from decimal import Decimal, InvalidOperation
+from pathlib import PurePath
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BeforeValidator, Field, WithJsonSchema
+from pydantic_core import PydanticCustomError
+
+from ivsw_cli import limits
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, int | float | datetime.date | PurePath) else value
+
+
+def _as_whole(value: Any) -> Any:
+    """Read 1e4 and 10_000 as whole numbers."""
+    if isinstance(value, str):
+        try:
+            exact = Decimal(value)
+        except InvalidOperation:
+            return value
+        if exact.is_finite() and exact.adjusted() < 40 and exact == exact.to_integral_value():
+            return int(exact)
+    return value
+
+
+def _as_list(value: Any) -> Any:
+    """A lone value is a list of one, and nothing is an empty list."""
+    return () if value is None else (value,) if isinstance(value, str | int | float) else value
+
+
+def conflict(message: str) -> PydanticCustomError:
+    """An error about several keys together. The message is shown as it is."""
+    return PydanticCustomError("conflict", "{message}", {"message": message})
+
+
+Auto = Literal["auto"]
+Item = TypeVar("Item")
+Text = Annotated[
+    str,
+    Field(min_length=1, max_length=20_000),
+    BeforeValidator(_as_text),
+    WithJsonSchema({"type": ["string", "number", "boolean"]}),
+]
+Whole = BeforeValidator(_as_whole)
+WholeNumber = Annotated[int, Whole]
+Real = Annotated[float, Field(ge=-limits.LARGEST_NUMBER, le=limits.LARGEST_NUMBER)]
+Positive = Annotated[float, Field(gt=0, le=limits.LARGEST_NUMBER)]
+Several = Annotated[tuple[Item, ...], Field(max_length=limits.LIST_LENGTH), BeforeValidator(_as_list)]

@@ -1,0 +1,45 @@
+"""The whole spec. The table of methods completes it with their names, options and warning codes."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field
+
+from ivsw_cli.spec.analysis import AnalysisSpec, SensitivitySpec, override
+from ivsw_cli.spec.data import DataSpec
+from ivsw_cli.spec.documents import Section, read_yaml, validate
+from ivsw_cli.spec.fields import Several, Text, Whole
+from ivsw_cli.spec.versions import LATEST, with_defaults
+
+
+class ReportSpec(Section):
+    title: Text | None = Field(None, description="The report's heading.")
+    treatments: Text | None = Field(None, description="The estimand's treatments, in your words.")
+    population: Text | None = Field(None, description="The estimand's population.")
+    endpoint: Text | None = Field(None, description="The estimand's endpoint.")
+    prespecified: Text | None = Field(None, description="Whether, and where, this analysis was prespecified.")
+    rationale: Text | None = Field(None, description="Why this method was chosen.")
+
+
+class Spec(Section):
+    spec_version: Annotated[int, Field(ge=1, le=LATEST), Whole] = Field(
+        1, description=f"Which defaults apply. This release reads versions up to {LATEST}."
+    )
+    data: DataSpec = Field(DataSpec.model_validate({}), description="How to read the file.")
+    analysis: AnalysisSpec = Field(AnalysisSpec.model_validate({}), description="How to estimate.")
+    comparators: Several[str] = ("itt",)
+    sensitivity: SensitivitySpec = Field(SensitivitySpec.model_validate({}), description="Assumptions to vary.")
+    report: ReportSpec = Field(ReportSpec.model_validate({}), description="Your text for report.html.")
+    accept_warnings: Several[str] = ()
+
+    def with_data(self, **keys: Any) -> Self:
+        """A copy with these keys of the data section replaced."""
+        return self.model_copy(update={"data": self.data.model_copy(update=keys)})
+
+
+def read_spec(model: type[Spec], source: Path | Mapping[str, Any] | None, **overrides: Any) -> Spec:
+    """`overrides` that are not None replace keys of the analysis section."""
+    content, name = (read_yaml(source), str(source)) if isinstance(source, Path) else (source, "spec")
+    spec = validate(model, with_defaults({} if content is None else content), name)
+    return spec.model_copy(update={"analysis": override(spec.analysis, **overrides)})

@@ -1,0 +1,35 @@
+"""A spec version is only a table of defaults for ordinary keys. Nothing else may ask for the version."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from ivsw_cli.spec.fields import WholeNumber
+
+DEFAULTS: dict[int, dict[str, Any]] = {
+    1: {},  # the defaults that the fields themselves declare, which never change
+}
+LATEST = max(DEFAULTS)
+_VERSION = TypeAdapter(WholeNumber)
+
+
+def with_defaults(content: Any, version_key: str = "spec_version") -> Any:
+    """The document, with its version's default under each key that it leaves out."""
+    if not isinstance(content, Mapping):
+        return content
+    try:
+        version = _VERSION.validate_python(content.get(version_key, 1))
+    except ValidationError:
+        return content  # validating the whole document will say what is wrong
+    for key, value in DEFAULTS.get(version, {}).items():
+        content = _with_default(content, key.split("."), value)
+    return content
+
+
+def _with_default(section: Any, path: list[str], value: Any) -> Any:
+    section = {} if section is None else section
+    if not isinstance(section, Mapping):
+        return section
+    key, *rest = path
+    return {**section, key: _with_default(section.get(key), rest, value)} if rest else {key: value, **section}

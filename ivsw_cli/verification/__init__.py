@@ -1,1 +1,0 @@
-"""Check a stored bundle against its hashes and against a rerun."""

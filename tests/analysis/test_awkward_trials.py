@@ -1,0 +1,85 @@
+"""Degenerate trials give finite numbers or a reason, in every output."""
+
+import json
+import os
+import re
+
+import numpy as np
+import polars as pl
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jsonschema import Draft202012Validator
+
+import ivsw_cli
+from ivsw_cli.bundle.estimate import number_files
+from ivsw_cli.bundle.manifest import versions
+from ivsw_cli.cli.schema import json_schema
+from ivsw_cli.common.progress import silent
+from ivsw_cli.methods.table import load_spec
+from ivsw_cli.present.figures.catalogue import draw_all
+from ivsw_cli.present.report import render_report
+
+EXAMPLES = int(os.environ.get("IVSW_EXAMPLES", "120"))
+SCHEMA = Draft202012Validator(json_schema("results"))
+SOFTWARE = versions()
+EVERYTHING = {
+    "comparators": ["itt", "exclude-switchers", "censor-at-switch", "as-treated", "rpsftm"],
+    "rpsftm": {"recensor": False},
+    "sensitivity": {"direct_effect": "auto", "switcher_effect": [0], "tau": "auto"},
+}
+
+
+@st.composite
+def awkward_analyses(draw):
+    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
+    n, scale = draw(st.sampled_from([2, 3, 5, 12, 40, 90])), draw(st.sampled_from([1e-6, 1, 1e6]))
+    time = rng.exponential(1, n) ** draw(st.sampled_from([1, 4]))
+    time = draw(st.sampled_from([time, np.ceil(2 * time), np.ones(n)]))
+    arm = rng.random(n) < draw(st.sampled_from([0.05, 0.5, 0.95]))
+    switches = rng.random(n) < np.where(arm, *(draw(st.sampled_from([0, 0.3, 1])) for _ in range(2)))
+    frame = pl.DataFrame(
+        {
+            "time": scale * time,
+            "event": [True, *(rng.random(n - 1) < draw(st.sampled_from([0.05, 0.6, 1])))],
+            "arm": [True, False, *arm[2:]],
+            "switch_time": np.where(switches, scale * time * rng.choice([0, 0.3, 0.5, 1], n), np.inf),
+            "weight": np.exp(rng.normal(0, draw(st.sampled_from([0, 0, 1, 5])), n)),
+            "x": rng.normal(size=n),
+        }
+    )
+    analysis = {
+        "tau": draw(st.sampled_from(["auto", scale, 1000 * scale])),
+        "draws": draw(st.sampled_from([1, 30])),
+        "centring": draw(st.sampled_from(["baseline", "risk-set"])),
+        "statistic": draw(st.sampled_from(["sup", "standardised"])),
+        "switch_at_event_time": draw(st.sampled_from(["old", "new"])),
+        **draw(st.sampled_from([{}, {"covariates": ["x"]}, {"allocation": 0.01}])),
+    }
+    data = {"switch_time_zero": "from-start", "columns": {"id": None}}
+    return frame, {"data": data, "analysis": analysis, **draw(st.sampled_from([{}, {}, EVERYTHING]))}
+
+
+def check_outputs(frame, spec, figures):
+    try:
+        result = ivsw_cli.estimate(frame, spec)._findings
+    except ivsw_cli.IvswError as refusal:
+        assert re.search(r"(analysis|data)\.\w|Check", str(refusal))  # it offers a remedy
+        return
+    files = number_files(result)
+    SCHEMA.validate(json.loads(files["results.json"]))
+    report = render_report(result, load_spec(spec), {}, (), SOFTWARE)
+    assert not re.search(rb"(?i)\b(nan|inf|infinity)\b", b"".join(files.values()) + report.encode())
+    if figures:
+        assert all(png.startswith(b"\x89PNG") for png in draw_all(result, silent).values())
+
+
+@settings(max_examples=2 * EXAMPLES)
+@given(awkward_analyses())
+def test_awkward_trials_give_finite_numbers_or_a_reason(case):
+    check_outputs(*case, figures=False)
+
+
+@settings(max_examples=EXAMPLES // 10)
+@given(awkward_analyses())
+def test_awkward_trials_can_be_drawn(case):
+    check_outputs(*case, figures=True)

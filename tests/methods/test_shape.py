@@ -1,0 +1,90 @@
+"""A method that the product has never heard of works everywhere, once it is in the table."""
+
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import jsonschema
+import numpy as np
+import polars as pl
+import pytest
+from pydantic import Field
+
+from ivsw_cli.methods.shape import Comparator, Fit
+from ivsw_cli.methods.table import COMPARATORS
+from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.results.cautions import Caution
+from ivsw_cli.results.estimates import HazardRatio
+from ivsw_cli.results.exhibits import Exhibits, ScoreChart, View
+from ivsw_cli.results.tables import frame
+from ivsw_cli.spec.documents import Section
+from tests.support import REFERENCE, read_json
+
+
+class ToyOptions(Section):
+    factor: float = Field(1.0, description="Multiplies the ratio.")
+
+
+@dataclass(frozen=True)
+class ToyRecord(HazardRatio):
+    events: int
+
+
+class Toy(Comparator):
+    name = section = "toy"
+    label, assumption = "Ratio of crude rates", "Hazards never change."
+    options, record, codes = ToyOptions, ToyRecord, ("toy_only",)
+
+    def fit(self, trial, options, context):
+        events, time = (np.bincount(trial.arm, x) for x in (trial.event, trial.time))
+        log_ratio = math.log(options.factor * events[1] / time[1] * time[0] / events[0])
+        ratio = self.ratio(Wald.of(log_ratio, math.sqrt(np.sum(1 / events)), context.level))
+        chart = ScoreChart("toy_z", "A toy", "The toy's caption.", "x", "x", (0.5,))
+        return Fit(
+            ToyRecord(**vars(ratio), events=int(events.sum())),
+            cautions=(Caution("toy_only", "This is only a toy."),),
+            tables={"toy_z": frame({"x": [0.0, 1.0], "z": [1.0, -1.0]})},
+            exhibits=Exhibits(
+                views=(View("The toy's own table", ["", "n"], [["Subjects", str(trial.n)]]),), charts=(chart,)
+            ),
+        )
+
+
+@pytest.fixture(autouse=True)
+def toy(monkeypatch):
+    monkeypatch.setitem(COMPARATORS, "toy", Toy())
+
+
+def test_in_the_summary_json_and_report(ivsw):
+    Path("spec.yaml").write_text(
+        "{comparators: [toy], toy: {factor: 2}, accept_warnings: [toy_only], analysis: {draws: 50}}"
+    )
+    done = ivsw("estimate", REFERENCE / "one_way.csv", "-c", "spec.yaml", "--strict")
+    assert done.code == 0
+
+    data = pl.read_csv(REFERENCE / "one_way.csv")
+    control, experimental = data.group_by("arm").agg(rate=pl.sum("event") / pl.sum("time")).sort("arm")["rate"]
+    results = read_json(Path("ivsw-results/results.json"))
+    assert results["comparators"]["toy"]["hazard_ratio"] == pytest.approx(2 * experimental / control)
+    assert results["comparators"]["toy"]["events"] == data["event"].sum()
+    assert f"Ratio of crude rates {2 * experimental / control:.2f}" in done.text
+    report = Path("ivsw-results/report.html").read_text(encoding="utf-8").replace("&#39;", "'")
+    for words in ("Ratio of crude rates", "This is only a toy.", "The toy's own table"):
+        assert words in report and words in done.text
+    assert "The toy's caption." in report and Path("ivsw-results/figures/toy_z.png").exists()
+
+    schema = json.loads(ivsw("schema", "results").out)
+    jsonschema.validate(results, schema)
+    del results["comparators"]["toy"]["events"]
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(results, schema)
+    assert ivsw("verify", "ivsw-results").code == 0
+
+
+def test_in_a_simulation(ivsw):
+    Path("scenario.yaml").write_text("comparators: [toy]")
+    done = ivsw("simulate", "--scenario", "scenario.yaml", "--n", 300, "--reps", 3, "--workers", 1, "--no-figures")
+    row = pl.read_csv("ivsw-simulation/summary.csv").row(by_predicate=pl.col("quantity") == "log_hr_toy", named=True)
+    assert "log_hr_toy" in done.out
+    assert row["failures"] == 0 and abs(row["bias"]) < 0.05  # nobody switches, and the hazards are nearly constant
