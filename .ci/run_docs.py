@@ -22,7 +22,9 @@ def main(folder: Path) -> None:
     steps = yaml.safe_load(blocks("ci.md", "yaml")[0])["jobs"]["reanalysis"]["steps"]
     job = next(step["run"] for step in steps if step.get("name") == "Analyse")
     script = "\n".join([*blocks("tutorial.md", "sh"), job])
-    subprocess.run(["bash", "-euxc", script], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+    subprocess.run(
+        ["bash", "-euxc", script], cwd=folder, check=True, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL
+    )
 
 
 if __name__ == "__main__":

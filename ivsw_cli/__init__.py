@@ -20,28 +20,21 @@ __all__ = ["IvswError", "__version__", "estimate"]
 
 
 def estimate(
-    data: "str | os.PathLike[str] | pl.DataFrame",
+    data: "str | os.PathLike[str] | pl.DataFrame | Any",
     spec: "str | os.PathLike[str] | Mapping[str, Any] | None" = None,
 ) -> "Result":
     """Analyse a trial, and write nothing.
 
-    `data` is a file or a polars frame, and `spec` a YAML file or a mapping with the same keys.
+    `data` is a file or a polars, pandas or Arrow frame, and `spec` a YAML file or a mapping with the same keys.
     The result has `.curve`, `.tables` and `.to_dict()`. Bad input raises IvswError.
     """
     # Imported here so that `ivsw --help` does not pay for them.
-    import polars as pl
-
     from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.analysis.run import analyse
     from ivsw_cli.result import Result
 
-    if not isinstance(data, str | os.PathLike | pl.DataFrame):
-        raise IvswError(
-            f"data must be a path or a polars DataFrame, not {type(data).__name__}. "
-            "Convert it with polars.from_pandas or LazyFrame.collect."
-        )
     loaded = load_with_spec(
-        data if isinstance(data, pl.DataFrame) else Path(data),
+        Path(data) if isinstance(data, str | os.PathLike) else data,
         Path(spec) if isinstance(spec, str | os.PathLike) else spec,
     )
     return Result(analyse(loaded.trial, loaded.account, loaded.spec))

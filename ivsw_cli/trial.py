@@ -1,6 +1,7 @@
 """The validated arrays that every method takes."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +30,26 @@ class Spells:
 
 
 @dataclass(frozen=True)
+class Visits:
+    """Follow-up cut into (start, stop] rows of constant covariates, by subject and then time."""
+
+    subject: Ints
+    start: Floats
+    stop: Floats
+    values: Floats  # (rows, p), categories already coded as indicators
+    sources: tuple[str, ...] = ()  # (p,) the file's column behind each
+    terms: tuple[str, ...] = ()  # (p,) its name in a table of coefficients
+
+    def columns(self, names: Iterable[str]) -> list[int]:
+        return [j for name in dict.fromkeys(names) for j, source in enumerate(self.sources) if source == name]
+
+    def of_subjects(self, index: Ints) -> "Visits":
+        """The rows of these subjects, who are numbered afresh in that order."""
+        subject, rows = _rows_of(self.subject, index)
+        return replace(self, subject=subject, start=self.start[rows], stop=self.stop[rows], values=self.values[rows])
+
+
+@dataclass(frozen=True)
 class Trial:
     """One entry per subject, in an order that depends on the data alone. Make one with `build`.
 
@@ -46,6 +67,11 @@ class Trial:
     covariates: Floats  # (n, p), categories already coded as indicators
     covariate_names: tuple[str, ...] = field(default=())  # (p,) the source of each column
     cutoff: Floats | None = None  # (n,) administrative censoring time
+    visits: Visits | None = None
+    progression: Floats | None = None  # (n,) infinite unless it came by the exit
+    dropout: Flags | None = None  # (n,) the censoring was a loss to follow-up
+    other_therapy: Floats | None = None  # (n,) its start; infinite unless that came before the exit
+    source: Ints = field(default_factory=lambda: np.empty(0, np.intp))  # (n,) each one's place in what `build` took
 
     @classmethod
     def build(
@@ -61,6 +87,10 @@ class Trial:
         covariates: Floats | None = None,
         covariate_names: tuple[str, ...] = (),
         cutoff: Floats | None = None,
+        visits: Visits | None = None,
+        progression: Floats | None = None,
+        dropout: Flags | None = None,
+        other_therapy: Floats | None = None,
     ) -> "Trial":
         """Put subjects in canonical order, so that neither sums nor draws depend on row order or ids."""
         n = len(time)
@@ -72,10 +102,17 @@ class Trial:
         early = when < time[who]
         keys: list[np.ndarray] = [time, event, arm, _rank_histories(n, who[early], when[early]), weight]
         keys += [stratum, *covariates.T]
-        # Not every layout records these last two, so they only order otherwise identical subjects.
+        # Not every layout records the rest, so they only order otherwise identical subjects.
         keys.append(_rank_histories(n, who[~early], when[~early]))
-        if cutoff is not None:
-            keys.append(cutoff)
+        if progression is not None:
+            progression = np.where(progression <= time, progression, np.inf)
+        if other_therapy is not None:
+            other_therapy = np.where(other_therapy < time, other_therapy, np.inf)
+        dropout = None if dropout is None else dropout & ~event
+        keys += [known for known in (cutoff, progression, dropout, other_therapy) if known is not None]
+        if visits is not None:
+            kind = np.unique(np.column_stack((visits.stop, visits.values)), axis=0, return_inverse=True)[1].ravel()
+            keys.append(_rank_histories(n, visits.subject, kind.astype(float)))
         order = np.lexsort(keys[::-1])
         place = np.empty(n, dtype=np.intp)
         place[order] = np.arange(n)
@@ -91,6 +128,11 @@ class Trial:
             covariates=covariates[order],
             covariate_names=covariate_names,
             cutoff=None if cutoff is None else cutoff[order],
+            visits=None if visits is None else visits.of_subjects(order),
+            progression=None if progression is None else progression[order],
+            dropout=None if dropout is None else dropout[order],
+            other_therapy=None if other_therapy is None else other_therapy[order],
+            source=order,
         )
 
     @property
@@ -129,10 +171,47 @@ class Trial:
         start[number > 0] = stop[~last] = self.switch_time[seen]
         return Spells(subject, start, stop, self.arm[subject] ^ (number % 2 == 1), last)
 
+    def take(self, index: Ints) -> "Trial":
+        """These subjects, who may repeat. `index` ascends, which keeps the order."""
+        who, switches = _rows_of(self.switch_subject, index)
+        own = (
+            "time",
+            "event",
+            "arm",
+            "stratum",
+            "covariates",
+            "cutoff",
+            "progression",
+            "dropout",
+            "other_therapy",
+            "source",
+        )
+        return replace(
+            self,
+            **{name: values[index] for name in own if (values := getattr(self, name)) is not None},
+            weight=self.weight[index] / self.weight[index].mean(),
+            switch_subject=who,
+            switch_time=self.switch_time[switches],
+            visits=self.visits and self.visits.of_subjects(index),
+        )
+
+    @cached_property
+    def alone(self) -> Flags:
+        """Who is in a stratum that holds only one arm."""
+        share = np.bincount(self.stratum, self.arm)[self.stratum] / np.bincount(self.stratum)[self.stratum]
+        return (share == 0) | (share == 1)
+
     def snap(self, time: float) -> float:
         """Move a requested time onto the exit time from which only rounding separates it."""
         nearest = float(self.time[np.argmin(np.abs(self.time - time))])
         return nearest if abs(nearest - time) <= TIE_TOLERANCE * time else time
+
+
+def _rows_of(owner: Ints, index: Ints) -> tuple[Ints, Ints]:
+    """For rows sorted by `owner`: each row of each subject in `index`, with that subject's place in `index`."""
+    first, last = np.searchsorted(owner, index), np.searchsorted(owner, index, "right")
+    place = np.repeat(np.arange(len(index)), last - first)
+    return place, np.arange(len(place)) + (last - np.cumsum(last - first))[place]
 
 
 def _rank_histories(n: int, who: Ints, when: Floats) -> Ints:

@@ -7,7 +7,7 @@ from ivsw_cli.analysis import tables
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.scsm.effect import instrument_for
+from ivsw_cli.methods.scsm.effect import informative, instrument_for
 from ivsw_cli.methods.shape import Context, Fit
 from ivsw_cli.methods.table import COMPARATORS, ITT, SCSM, options_of
 from ivsw_cli.numerics.runtime import numerical_work
@@ -24,7 +24,7 @@ from ivsw_cli.version import FORMAT_VERSION
 
 def describe(trial: Trial, account: Account, spec: Spec) -> Description:
     """The data as understood. Nothing is estimated but E(Z|L), which shows whether the arms are separated."""
-    instrument_for(trial, spec.analysis)
+    instrument_for(informative(trial, spec.analysis), spec.analysis)
     summary, columns = trial_summary(trial, account, spec), spec.data.columns.model_dump(mode="json", exclude_none=True)
     return Description(FORMAT_VERSION, summary, listed(data_cautions(summary), spec.accept_warnings), columns)
 

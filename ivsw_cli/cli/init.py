@@ -1,9 +1,11 @@
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ivsw_cli.cli.shared import Data
+from ivsw_cli.errors import IvswError
 
 
 def command(
@@ -16,20 +18,45 @@ def command(
         Path | None,
         typer.Option("--out", "-o", metavar="FILE", help="Write a new file, not standard output."),
     ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Answer a TODO, or give what reading needs. Repeatable."),
+    ] = None,
 ) -> None:
     """Draft a commented spec from a file.
 
+    What the file does not settle is left as TODO. On a terminal, it offers to ask.
+
     \b
     Example:
-      ivsw init sample_data/adtte.xpt --out spec.yaml
+      ivsw init sample_data/adtte.xpt --set data.where.PARAMCD=OS --out spec.yaml
     """
     from ivsw_cli.bundle.folder import write_new
-    from ivsw_cli.ingest.draft import draft_spec
+    from ivsw_cli.common.text import count
+    from ivsw_cli.ingest.draft.guess import draft_spec
+    from ivsw_cli.ingest.draft.sheet import read_answers
+    from ivsw_cli.methods.table import spec_model
     from ivsw_cli.present.terminal import tell
 
-    text = draft_spec(data, join, out.parent if out else Path())
+    answers, folder = read_answers(settings or ()), out.parent if out else Path()
+    draft = draft_spec(spec_model(), data, join, folder, answers)
+    offer = f"The file leaves {count(len(draft.questions), 'question')} open. Answer now?"
+    if draft.questions and sys.stdin.isatty() and sys.stderr.isatty() and typer.confirm(offer, True, err=True):
+        skipped = set()
+        while key := next((key for key in draft.questions if key not in skipped), None):
+            tell(f"{key}: {draft.questions[key]}")
+            reply = typer.prompt("  (empty to skip)", "", show_default=False, err=True)
+            if not reply.strip():
+                skipped.add(key)
+                continue
+            try:
+                given = answers | read_answers([f"{key}={reply}"])
+                draft, answers = draft_spec(spec_model(), data, join, folder, given), given
+            except IvswError as refusal:
+                tell(str(refusal), "red")
     if out is None:
-        typer.echo(text.encode(), nl=False)
+        typer.echo(draft.text.encode(), nl=False)
     else:
-        write_new(out.parent, {out.name: text.encode()})
-        tell(f"Wrote {out}. Fill in each TODO, then run `ivsw check`.")
+        write_new(out.parent, {out.name: draft.text.encode()})
+        tell(f"Wrote {out}.")
+    tell(f"Still TODO: {', '.join(draft.questions)}." if draft.questions else "Nothing is open. Run `ivsw check`.")

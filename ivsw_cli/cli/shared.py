@@ -13,7 +13,7 @@ CHECK_FAILED = 3
 DEFAULT_BUNDLE = Path("ivsw-results")
 
 Data = Annotated[
-    Path, typer.Argument(metavar="DATA", help="The trial: CSV, TSV, XPT, sas7bdat, Stata, xlsx or Parquet.")
+    Path, typer.Argument(metavar="DATA", help="The trial: CSV, SAS, Stata, xlsx, Parquet, Dataset-JSON or R data.")
 ]
 Config = Annotated[Path | None, typer.Option("--config", "-c", metavar="SPEC", help="The YAML analysis spec.")]
 # These three are read as text, so that the spec's own rules and messages apply to them.

@@ -46,24 +46,20 @@ def read_bytes(path: Path, limit: int, error: type[IvswError]) -> bytes:
     return content
 
 
-def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
-    """The text and its encoding: by byte-order mark, else as stated, else UTF-8, else Windows-1252.
+def evident_encoding(content: bytes, stated: str | None = None) -> str | None:
+    """By byte-order mark, else as stated, else UTF-16 if every other byte is zero."""
+    encoding, head = next((name for mark, name in _MARKS if content.startswith(mark)), stated), content[:200]
+    if encoding is None and head[1::2].count(0) > len(head) / 4:
+        return "utf-16-le"
+    return "utf-16-be" if encoding is None and head[::2].count(0) > len(head) / 4 else encoding
 
-    Raises UnicodeError if it is none of these, and LookupError for an unknown `encoding`.
-    """
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
-    if encoding is None:
-        head = content[:200]
-        if head[1::2].count(0) > len(head) / 4:
-            encoding = "utf-16-le"
-        elif head[::2].count(0) > len(head) / 4:
-            encoding = "utf-16-be"
-        else:
-            try:
-                return content.decode("utf-8"), "utf-8"
-            except UnicodeDecodeError:
-                encoding = FALLBACK_ENCODING
-    return content.decode(encoding).lstrip("\ufeff"), encoding
+
+def decode(content: bytes) -> str:
+    """By its evident encoding, else as UTF-8, else as Windows-1252. Raises UnicodeError if it is none of these."""
+    try:
+        return content.decode(evident_encoding(content) or "utf-8").lstrip("\ufeff")
+    except UnicodeDecodeError:
+        return content.decode(evident_encoding(content) or FALLBACK_ENCODING)
 
 
 def sha256(content: bytes) -> str:

@@ -1,7 +1,8 @@
 """From a file or frame and a spec to a Trial, with an account of what was done."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,15 @@ from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.arms import Arms, choose_arms, exclusion
 from ivsw_cli.ingest.columns.cells import Cells
 from ivsw_cli.ingest.columns.problems import Problems
-from ivsw_cli.ingest.columns.roles import resolve_roles, used_names
+from ivsw_cli.ingest.columns.roles import resolve_roles, used_names, used_roles
 from ivsw_cli.ingest.columns.selection import Selection, apply_where, check_copies, join
+from ivsw_cli.ingest.formats.frames import read_frame
 from ivsw_cli.ingest.formats.read import read_table
-from ivsw_cli.ingest.formats.table import Table, name_key
-from ivsw_cli.ingest.layouts.assemble import assemble
-from ivsw_cli.results.account import Account, Exclusion
+from ivsw_cli.ingest.formats.table import Request, Table, name_key
+from ivsw_cli.ingest.layouts.assemble import TIMES, assemble
+from ivsw_cli.ingest.layouts.evidence import witnesses
+from ivsw_cli.results.account import Account, Exclusion, Note
+from ivsw_cli.spec.data import DataSpec
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import Flags, Trial
@@ -26,12 +30,13 @@ from ivsw_cli.trial import Flags, Trial
 @dataclass(frozen=True)
 class Loaded:
     trial: Trial
+    ids: pl.Series  # in the trial's order; only `export` may write them
     account: Account
     spec: Spec  # with what the data settled filled in
     inputs: dict[str, Input]  # "data" and "join", where they are files
 
 
-def find_join(spec: Spec, folder: Path, data: Path | pl.DataFrame) -> Path | None:
+def find_join(spec: Spec, folder: Path, data: object) -> Path | None:
     """A joined table is sought in the spec's `folder`, then beside the data."""
     if spec.data.join is None:
         return None
@@ -41,19 +46,32 @@ def find_join(spec: Spec, folder: Path, data: Path | pl.DataFrame) -> Path | Non
     return next(filter(os.path.isfile, places), places[0])
 
 
-def load(data: Path | pl.DataFrame, spec: Spec, needs: Needs, join_path: Path | None) -> Loaded:
-    wanted = frozenset(map(name_key, used_names(spec)))
+def read_tables(
+    data: object, join_path: Path | None, names: Iterable[str], spec: DataSpec
+) -> tuple[dict[str, Table], dict[str, Input]]:
+    """The columns with these names, from a file or a frame and from any joined table."""
+    request = Request(frozenset(map(name_key, names)), spec.encoding, spec.sheet)
+    requests = {"data": request, "join": replace(request, sheet=spec.join_sheet, sheet_key="data.join_sheet")}
     tables, inputs = {}, {}
-    for role, source in (("data", data), ("join", join_path)):
+    for role, source in (("data", data), ("join", join_path))[: 1 + bool(join_path)]:
         if isinstance(source, Path):
-            options = spec.data if role == "data" else spec.with_data(sheet=None).data
-            tables[role], digest = read_table(source, options, wanted)
+            tables[role], digest = read_table(source, requests[role])
             inputs[role] = Input(source, digest)
-        elif source is not None:
-            tables[role] = Table.of_frame(source, "the data frame")
+        else:
+            tables[role] = read_frame(source, request)
     for table in tables.values():
         if not len(table.rows):
             raise DataError(f"{table.source}: there is a header but no rows of data. Export the data again.")
+    return tables, inputs
+
+
+def load(data: object, spec: Spec, needs: Needs, join_path: Path | None) -> Loaded:
+    """`data` is a Path or a frame."""
+    given, names = spec.data.columns, used_names(spec, needs)
+    wanted = {*names, *(name for _, name in given.named()), *witnesses(given.time)}
+    tables, inputs = read_tables(data, join_path, wanted, spec.data)
+    names = [name for name in names if name != given.period]  # which may turn out to be unused
+    tables = {role: table.without_empty_rows(names) for role, table in tables.items()}
 
     problems = Problems()
     cells = Cells(spec.data, problems)
@@ -69,8 +87,11 @@ def load(data: Path | pl.DataFrame, spec: Spec, needs: Needs, join_path: Path | 
         raise DataError(f"{rows.source}: no row meets all of data.where. Loosen it.")
 
     spec = spec.with_data(columns=columns)
-    cells = Cells(spec.data, problems)
-    check_copies(rows, used_names(spec), cells)
+    names = used_names(spec, needs)
+    numeric = [name for role, name in used_roles(spec, needs) if role in (*TIMES, "weight")]
+    numeric += [name for name in spec.analysis.covariates if name not in spec.analysis.categorical]
+    cells = Cells(spec.data, problems, numeric)
+    check_copies(rows, names, cells)
     built = assemble(rows, spec, needs, arms, cells)
     assert arms is not None  # otherwise assemble has raised the problem
 
@@ -84,9 +105,15 @@ def load(data: Path | pl.DataFrame, spec: Spec, needs: Needs, join_path: Path | 
         experimental=_label(arms.experimental),
         control=_label(arms.control),
         exclusions=(*_filtered(joined, keep, unmatched, arms, cells), *built.exclusions),
-        notes=(*dict.fromkeys(note for table in tables.values() for note in table.notes), *built.notes),
+        notes=(*_encoding_notes(tables.values(), names), *built.notes),
     )
-    return Loaded(built.trial, account, spec.with_data(**settled), inputs)
+    return Loaded(built.trial, built.ids, account, spec.with_data(**settled), inputs)
+
+
+def _encoding_notes(tables: Iterable[Table], used: list[str]) -> list[Note]:
+    guessed = {name_key(name) for table in tables for name in table.guessed} & set(map(name_key, used))
+    message = "The text is not UTF-8 and was read as Windows-1252. If labels look wrong, set data.encoding."
+    return [Note("encoding", 1, message)] * bool(guessed)
 
 
 def _label(arm: str) -> str:
@@ -111,5 +138,8 @@ def _filtered(joined: Selection, keep: Flags, unmatched: Selection | None, arms:
                 wanted &= cells.labels(column).among(values)
         arm = arms.code(unmatched.copies(columns.arm)[-1], cells).values
         found += exclusion("only in the joined table, and outside data.where", True, arm[~wanted])
-        found += exclusion("only in the joined table", False, arm[wanted])
+        # Where that table gives the arms, those in neither were never randomised to them: screen failures, say.
+        outside = wanted & ~np.isin(arm, (0, 1)) & other.has(columns.arm)
+        found += exclusion("only in the joined table, and in neither arm", True, arm[outside])
+        found += exclusion("only in the joined table", False, arm[wanted & ~outside])
     return found

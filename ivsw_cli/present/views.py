@@ -1,8 +1,9 @@
 """The results in words and formatted tables, once, for both the terminal and the report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from ivsw_cli.common.text import NOT_AVAILABLE, count, limits, moment, number, p_value, per, percent
+from ivsw_cli.results.cautions import CODES
 from ivsw_cli.results.documents import Description, Findings, Results, Tested
 from ivsw_cli.results.estimates import ARMS, Estimate, HazardRatio
 from ivsw_cli.results.exhibits import View
@@ -54,9 +55,15 @@ def heading(trial: TrialSummary, source: str) -> str:
     return f"{source}{' (synthetic data)' * trial.synthetic}: {subjects}"
 
 
+def _names(names: str | Sequence[str] | Mapping[str, Sequence[str]]) -> str:
+    if isinstance(names, Mapping):
+        return "; ".join(f"{arm}: {_names(own)}" for arm, own in names.items() if own)
+    return names if isinstance(names, str) else ", ".join(names)
+
+
 def roles_view(results: Description, covariates: Sequence[str], strata: Sequence[str]) -> View:
     trial, roles = results.trial, {**results.columns, "covariates": covariates, "strata": strata}
-    rows = [[role, names if isinstance(names, str) else ", ".join(names)] for role, names in roles.items() if names]
+    rows = [[role, _names(names)] for role, names in roles.items() if names]
     notes = [f"Follow-up runs to {moment(trial.last_follow_up, unit_of(results))}."]
     return View(f"Layout: {trial.layout}, {count(trial.rows, 'row')}", ["Role", "Column"], rows, notes)
 
@@ -79,7 +86,7 @@ def trial_view(trial: TrialSummary, level: float) -> View:
         f"{group.other:,} other."
         for group in trial.exclusions
     ]
-    notes += [note.message for note in trial.notes if note.code != "unusual_weights"]
+    notes += [note.message for note in trial.notes if note.code not in CODES]
     header = ["", *(trial.arms[arm] for arm in ARMS), f"Difference, points ({percent(level)} CI)"]
     return View("The trial by randomised arm", header, rows, notes)
 

@@ -43,8 +43,6 @@ class AnalysisSpec(Section):
                 "analysis.covariates would be ignored, because analysis.allocation gives E(Z|L) as known. "
                 "Remove one of the two."
             )
-        if not set(self.categorical) <= set(self.covariates):
-            raise conflict("Each column in analysis.categorical must also be listed in analysis.covariates.")
         return self
 
 

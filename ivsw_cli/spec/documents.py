@@ -26,15 +26,19 @@ Model = TypeVar("Model", bound=Section)
 def read_yaml(path: Path) -> Any:
     """Plain dicts and lists. Every scalar but null stays text, so that `No` and `01` survive."""
     try:
-        text, _ = decode(read_bytes(path, limits.SPEC_BYTES, SpecError))
+        return parse_yaml(decode(read_bytes(path, limits.SPEC_BYTES, SpecError)), path)
+    except UnicodeError:
+        raise SpecError(f"{path}: this is not a text file. Save it as UTF-8 YAML.") from None
+
+
+def parse_yaml(text: str, path: Path | str) -> Any:
+    try:
         depth = 0
         for event in yaml.parse(text, Loader=yaml.SafeLoader):  # before compose, which recurses
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
             if depth > limits.SPEC_DEPTH:
                 raise _runaway(path)
         root = yaml.compose(text, Loader=yaml.SafeLoader)
-    except UnicodeError:
-        raise SpecError(f"{path}: this is not a text file. Save it as UTF-8 YAML.") from None
     except (yaml.YAMLError, ValueError, OverflowError) as cause:
         mark = getattr(cause, "problem_mark", None)
         place = f", line {mark.line + 1}" if mark else ""
@@ -46,14 +50,14 @@ def read_yaml(path: Path) -> Any:
     return {} if root is None else _plain(root, path, 0, iter(range(limits.SPEC_VALUES, 0, -1)))
 
 
-def _runaway(path: Path) -> SpecError:
+def _runaway(path: Path | str) -> SpecError:
     return SpecError(
         f"{path}: past the limit of {limits.SPEC_DEPTH} levels of nesting or {limits.SPEC_VALUES:,} values "
         "(with aliases expanded). Write the values out plainly."
     )
 
 
-def _plain(node: yaml.Node, path: Path, depth: int, budget: Iterator[int]) -> Any:
+def _plain(node: yaml.Node, path: Path | str, depth: int, budget: Iterator[int]) -> Any:
     if depth > limits.SPEC_DEPTH or not next(budget, 0):
         raise _runaway(path)
     if isinstance(node, yaml.ScalarNode):
@@ -108,9 +112,9 @@ def _without_empty_sections(model: type[Section], content: Mapping[str, Any]) ->
     result = dict(content)
     for name, field in model.model_fields.items():
         if inner := section_of(field.annotation):
-            if result.get(name) is None:
+            if result.get(name) is None and not isinstance(field.default, str):  # else null is a value
                 result.pop(name, None)
-            elif isinstance(result[name], Mapping):
+            elif isinstance(result.get(name), Mapping):
                 result[name] = _without_empty_sections(inner, result[name])
     return result
 
@@ -118,7 +122,8 @@ def _without_empty_sections(model: type[Section], content: Mapping[str, Any]) ->
 def _explain(model: type[Section], error: Any) -> tuple[str, str]:
     """The key at fault and a message. A value that fits no branch of a union gives one message."""
     fields = dict(key_paths(model))
-    words = [word for word in error["loc"] if isinstance(word, str)]
+    branches = {inner.__name__ for field in fields.values() if (inner := section_of(field.annotation))}
+    words = [word for word in error["loc"] if isinstance(word, str) and word not in branches]
     path = ".".join(words)
     if error["type"] == "extra_forbidden":
         parent = path[: len(path) - len(words[-1])]

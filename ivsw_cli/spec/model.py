@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field
 
+from ivsw_cli.errors import SpecError
 from ivsw_cli.spec.analysis import AnalysisSpec, SensitivitySpec, override
 from ivsw_cli.spec.data import DataSpec
 from ivsw_cli.spec.documents import Section, read_yaml, validate
 from ivsw_cli.spec.fields import Several, Text, Whole
 from ivsw_cli.spec.versions import LATEST, with_defaults
+
+TODO = "TODO"
 
 
 class ReportSpec(Section):
@@ -31,6 +34,9 @@ class Spec(Section):
     comparators: Several[str] = ("itt",)
     sensitivity: SensitivitySpec = Field(SensitivitySpec.model_validate({}), description="Assumptions to vary.")
     report: ReportSpec = Field(ReportSpec.model_validate({}), description="Your text for report.html.")
+    checks: Literal["original", "extended"] = Field(
+        "original", description="Which rules raise warnings: the original ones, or the extended (docs/warnings.md)."
+    )
     accept_warnings: Several[str] = ()
 
     def with_data(self, **keys: Any) -> Self:
@@ -38,8 +44,24 @@ class Spec(Section):
         return self.model_copy(update={"data": self.data.model_copy(update=keys)})
 
 
+def unanswered(content: Any, key: str = "") -> list[str]:
+    """The keys that a draft left open. The report's text changes no result, so it may say anything."""
+    if isinstance(content, Mapping):
+        inner = (unanswered(value, f"{key}.{name}".lstrip(".")) for name, value in content.items())
+        return [] if key == "report" else [found for keys in inner for found in keys]
+    values = content if isinstance(content, list | tuple) else [content]
+    return [key] * any(isinstance(value, str) and value.partition("_")[0] == TODO for value in values)
+
+
 def read_spec(model: type[Spec], source: Path | Mapping[str, Any] | None, **overrides: Any) -> Spec:
     """`overrides` that are not None replace keys of the analysis section."""
     content, name = (read_yaml(source), str(source)) if isinstance(source, Path) else (source, "spec")
+    if open_keys := unanswered(content):
+        raise SpecError(
+            *(
+                f"{name}: {key} is still {TODO}. Answer it in the spec, or with `ivsw init --set {key}=VALUE`."
+                for key in open_keys
+            )
+        )
     spec = validate(model, with_defaults({} if content is None else content), name)
     return spec.model_copy(update={"analysis": override(spec.analysis, **overrides)})

@@ -9,6 +9,12 @@ from ivsw_cli.spec.fields import WholeNumber
 
 DEFAULTS: dict[int, dict[str, Any]] = {
     1: {},  # the defaults that the fields themselves declare, which never change
+    2: {
+        "data.columns.weight": None,
+        "analysis.centring": "risk-set",
+        "analysis.statistic": "standardised",
+        "checks": "extended",
+    },
 }
 LATEST = max(DEFAULTS)
 _VERSION = TypeAdapter(WholeNumber)

@@ -95,7 +95,7 @@ CASES = {
         ["more than one column is named 'time'"],
     ),
     "thousands or decimals": (F(time=["1,234", 8, 3, 9, 4, 7, 6, 10]), {}, ["'1,234'", "data.decimal"]),
-    "an archive": (gzip.compress(b"id"), {}, ["gzip"]),
+    "an archive cut short": (gzip.compress(F().write_csv().encode())[:-20], {}, ["a compressed file", "damaged"]),
     "binary junk": (bytes(range(256)), {}, ["not text"]),
     "a damaged Parquet file": (b"PAR1" + bytes(50), {}, ["cannot be read as Parquet"]),
     "an XPT file cut short": ((REFERENCE / "adam" / "adsl.xpt").read_bytes()[:-100], {}, ["cut short"]),
@@ -126,7 +126,7 @@ def test_bad_data(ivsw, name):
     [
         ([9, 8, 7, 6, 1, 2, 3, 4], "covariates", ["separated by the covariate 'x'"]),
         (list("uuvvuuuu"), "covariates", ["separated by the covariate 'x'"]),
-        (list("uuvvuuuu"), "strata", ["separated by the strata", "analysis.allocation"]),
+        (list("uuuuvvvv"), "strata", ["separated by the strata", "analysis.allocation"]),
         ([None, 1, 2, 3, 1, 2, 3, 4], "covariates", ["'x'", "missing"]),
         (["unknown", 1, 2, 3, 1, 2, 3, 4], "covariates", ["'unknown'", "analysis.categorical"]),
     ],

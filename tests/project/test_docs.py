@@ -57,12 +57,14 @@ def test_links_lead_somewhere():
 def test_each_layout_example_is_the_same_trial(tmp_path):
     examples = []
     for language, name, body in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", text("data.md"), re.M | re.S):
+        if language not in ("csv", "yaml"):
+            continue
         if language == "csv" and not name:
             examples.append(tmp_path / str(len(examples)))
             examples[-1].mkdir()
             (examples[-1] / "spec.yaml").touch()
         (examples[-1] / (name or {"csv": "trial.csv", "yaml": "spec.yaml"}[language])).write_text(body)
-    assert len(examples) == 7
+    assert len(examples) == 8
     for folder in examples:
         trial = load_with_spec(folder / "trial.csv", folder / "spec.yaml").trial
         assert (trial.time.tolist(), trial.event.tolist(), trial.arm.tolist()) == ([30, 40], [1, 0], [1, 0])

@@ -12,19 +12,23 @@ from ivsw_cli.results.account import Exclusion
 from ivsw_cli.trial import Floats
 
 OTHER = 2.0
+CONTROL = r".*\b(placebo|control|standard|usual care|soc|comparator|observation)\b.*"
+EXPERIMENTAL = r"experimental.*|active|intervention|treatment|treated|(new |study )?drug"
 
 
 @dataclass(frozen=True)
 class Arms:
     experimental: str  # as the data spell them
     control: str
+    keys: tuple[str, str]  # of control and experimental, which unlike value labels cannot be taken for each other
 
     def code(self, column: Column, cells: Cells) -> Values:
         """1 for experimental, 0 for control and OTHER for any further arm."""
         labels = cells.labels(column)
         values = np.where(labels.codes < 0, np.nan, OTHER)
-        values[labels.among((self.control,))] = 0.0
-        values[labels.among((self.experimental,))] = 1.0
+        for code, key in enumerate(self.keys):
+            if key in labels.keys:
+                values[labels.codes == labels.keys.index(key)] = code
         return Values(column, values, labels.codes < 0)
 
 
@@ -33,13 +37,16 @@ def choose_arms(column: Column, cells: Cells) -> Arms | None:
     spec, labels = cells.spec, cells.labels(column)
     experimental = spec.experimental_arm
     if experimental is None and labels.keys == ["0", "1"] and spec.control_arm is None:
+        labels.contradict(
+            {"0": "1|" + EXPERIMENTAL, "1": "0|" + CONTROL}, "the labels say that 1 is not the experimental arm"
+        )
         experimental = "1"
     if problem := _unsettled(labels, experimental, spec.control_arm):
         cells.problems.add(f"{column}: {problem}")
         return None
     first = labels.find(experimental or "") or 0
     second = 1 - first if spec.control_arm is None else labels.find(spec.control_arm) or 0
-    return Arms(labels.shown[first], labels.shown[second])
+    return Arms(labels.shown[first], labels.shown[second], (labels.keys[second], labels.keys[first]))
 
 
 def _unsettled(labels: Labels, experimental: str | None, control: str | None) -> str | None:

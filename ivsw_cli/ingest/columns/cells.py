@@ -1,21 +1,29 @@
 """A table's columns to typed arrays. Every spelling of a number, flag, date or missing value is here."""
 
+import re
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from ivsw_cli import limits
+from ivsw_cli.common.text import first_few
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.dates import FIRST_DAY, LAST_DAY, LOOKS_LIKE_DATE, TIME_OF_DAY, day_number
-from ivsw_cli.ingest.columns.labels import Labels
+from ivsw_cli.ingest.columns.labels import Labels, label_key
 from ivsw_cli.ingest.columns.problems import Problems
-from ivsw_cli.ingest.formats.table import THOUSANDS, Column
+from ivsw_cli.ingest.formats.table import UNKNOWN, Column, Table, name_key
 from ivsw_cli.spec.data import DataSpec
 from ivsw_cli.trial import Flags, Floats
 
 MISSING = r"^((?i:na|n/a|nan|null|#n/a|<na>)|\.[A-Za-z_]?)$"
-FLAGS = dict.fromkeys(("1", "y", "yes", "t"), 1.0) | dict.fromkeys(("0", "n", "no", "f"), 0.0)
+NUMBER = r"[+-]?[\d.,]*\d\.?([eE][+-]?\d+)?"
+THOUSANDS = r"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+$"
+"""A number in which `mark` might group thousands."""
+NO, YES = "0|n|no|f", "1|y|yes|t"
+FLAGS = dict.fromkeys(YES.split("|"), 1.0) | dict.fromkeys(NO.split("|"), 0.0)
 
 
 @dataclass(frozen=True)
@@ -29,11 +37,25 @@ class Values:
 
 
 class Cells:
-    def __init__(self, spec: DataSpec, problems: Problems) -> None:
-        self.spec, self.problems = spec, problems
+    """`numeric` names the used columns that may settle each other's decimal mark."""
+
+    def __init__(self, spec: DataSpec, problems: Problems, numeric: Sequence[str] = ()) -> None:
+        self.spec, self.problems, self._numeric = spec, problems, numeric
 
     def text(self, column: Column) -> pl.Series:
         """Trimmed text, null where the value is missing."""
+        text = self._text(column, self.spec.missing_values)
+        if self.spec.value_labels == "labels" and (named := _value_labels(column)):
+            labels = {code: named.get(label_key(code), code) for code in text.drop_nulls().unique()}
+            text = text.replace(labels) if labels else text
+        if self._blank_means_no(column):
+            return text.fill_null("N" if text.str.contains("(?i)^y").any() else "0")
+        return text
+
+    def _blank_means_no(self, column: Column) -> bool:
+        return name_key(column.name) in map(name_key, self.spec.blank_means_no)
+
+    def _text(self, column: Column, stated: tuple[str, ...] | None) -> pl.Series:
         if column.values.dtype in (pl.Date, pl.Datetime):  # polars cannot print a date far outside the calendar
             days = column.values.cast(pl.Date).to_physical()
             if not days.is_between(FIRST_DAY, LAST_DAY).all():
@@ -44,30 +66,41 @@ class Cells:
             raise DataError(
                 f"{column}: holds values of type {column.values.dtype}. Convert it to numbers, dates or text."
             ) from None
-        if self.spec.missing_values is None or column.values.dtype != pl.String:
-            missing = text.str.contains(MISSING)
-        else:
-            missing = text.is_in(list(self.spec.missing_values))
-        return text.set((missing | (text == "")).fill_null(False), None)
+        if (unknown := text.str.starts_with(UNKNOWN).fill_null(False)).any():
+            raise _unknown(column, text, unknown)
+        missing = text == ""
+        if stated is None or column.values.dtype != pl.String:
+            missing |= text.str.contains(MISSING)
+        if stated:  # 9999 stands for 9999.0 too
+            numbers = pl.Series(stated).cast(pl.Float64, strict=False).drop_nulls().to_list()
+            missing |= text.is_in(list(stated)) | text.cast(pl.Float64, strict=False).is_in(numbers)
+        return text.set(missing.fill_null(False), None)
 
     def ids(self, column: Column) -> pl.Series:
-        """Ids are text: 007 is not 7. Only a trailing .0 is dropped."""
-        return self.text(column).str.replace(r"^(\d+)\.0+$", "$1")
+        """Ids are text: 007 is not 7. Only a trailing .0 is dropped. A code for missing values is an id here."""
+        words = self.spec.missing_values and tuple(x for x in self.spec.missing_values if not re.fullmatch(NUMBER, x))
+        return self._text(column, words).str.replace(r"^(\d+)\.0+$", "$1")
 
     def labels(self, column: Column) -> Labels:
-        return Labels.of(self.text(column), column.table.value_labels.get(column.name, {}))
+        named = {} if self.spec.value_labels == "labels" else column.table.value_labels.get(column.name, {})
+        return Labels.of(self.text(column), named, str(column), self.spec.value_labels is not None)
 
     def numeric_share(self, column: Column) -> float:
         """The share of the filled cells that look like numbers."""
         text = self.text(column).drop_nulls()
-        return int(text.str.contains(r"^[+-]?[\d.,]*\d\.?([eE][+-]?\d+)?$").sum()) / len(text) if len(text) else 0
+        return int(text.str.contains(f"^{NUMBER}$").sum()) / len(text) if len(text) else 0
 
     def numbers(
         self, column: Column, infinite: bool = False, what: str = "a number", text: pl.Series | None = None
     ) -> Values:
         """`text` is the column's text, if the caller has it already."""
+        if labelled := _value_labels(column):
+            labels = self.labels(column)
+            words = dict.fromkeys(labels.keys, rf"{NUMBER}|.*(missing|unknown).*")
+            labels.contradict(words, "its numbers are codes whose labels say something else")
+        plain = not (labelled or self.spec.missing_values or self._blank_means_no(column))
         # Single precision goes through text, so that 0.1 is read as 0.1.
-        if column.values.dtype == pl.Float64 or column.values.dtype.is_integer():
+        if plain and (column.values.dtype == pl.Float64 or column.values.dtype.is_integer()):
             values = column.values.cast(pl.Float64).to_numpy().copy()
             missing = np.isnan(values)
         else:
@@ -82,6 +115,8 @@ class Cells:
 
     def _plain_decimals(self, column: Column, text: pl.Series) -> pl.Series:
         """Rewrite numbers with a decimal point and no thousands marks."""
+        if column.values.dtype != pl.String:
+            return text
         mark = {"point": ".", "comma": ",", None: None}[self.spec.decimal] or self._decimal_mark(column, text)
         other = "," if mark == "." else "."
         if text.str.contains(other, literal=True).any():
@@ -91,7 +126,7 @@ class Cells:
         return text.str.replace(",", ".", literal=True) if mark == "," else text
 
     def _decimal_mark(self, column: Column, text: pl.Series) -> str:
-        """The column's own numbers decide, then the table's. 1,234 alone decides nothing."""
+        """The column's own numbers decide, then those of the other used columns. 1,234 alone decides nothing."""
         unsettled = None
         for mark in ".,":
             marked = text.str.contains(rf"^[+-]?[\d.,]*\{mark}\d*([eE][+-]?\d+)?$").fill_null(False)
@@ -99,13 +134,16 @@ class Cells:
                 return mark
             if marked.any() and (mark == "," or column.table.delimiter == ";"):
                 unsettled = marked
-        if unsettled is not None and column.table.decimal_mark is None:
+        if unsettled is None:
+            return "."
+        if (shown := _decimal_mark_of(column.table, self._numeric)) is None:
             what = "the mark could be a decimal or a thousands mark"
             self.problems.in_rows(column, unsettled.to_numpy(), what, "Set data.decimal to point or comma.")
-        return "." if unsettled is None else column.table.decimal_mark or "."
+        return shown or "."
 
     def flags(self, column: Column, remedy: str = "Use 1/0, TRUE/FALSE, Y/N or yes/no.") -> Values:
         labels = self.labels(column)
+        labels.contradict({"0": YES, "1": NO}, "the codes and their labels say opposite things")
         values = np.array([*(FLAGS.get(key, np.nan) for key in labels.keys), np.nan])[labels.codes]
         missing = labels.codes < 0
         self.problems.in_rows(column, np.isnan(values) & ~missing, f"not a yes/no flag: it holds {labels}", remedy)
@@ -140,3 +178,32 @@ class Cells:
             if differ.any():
                 return np.full(len(best), np.nan)
         return best
+
+
+def _value_labels(column: Column) -> dict[str, str]:
+    return {label_key(str(code)): label for code, label in column.table.value_labels.get(column.name, {}).items()}
+
+
+def _decimal_mark_of(table: Table, names: Sequence[str]) -> str | None:
+    """The mark that the numbers in these columns show to be decimal, if they show just one."""
+    texts = [c.values.str.strip_chars() for c in map(table.find, names) if c and c.values.dtype == pl.String]
+    seen = {
+        mark
+        for mark in ".,"
+        for text in texts
+        if (text.str.contains(rf"^[+-]?\d*\{mark}\d+$") & ~text.str.contains(THOUSANDS.format(mark=mark))).any()
+    }
+    return seen.pop() if len(seen) == 1 else None
+
+
+def _unknown(column: Column, text: pl.Series, unknown: pl.Series) -> DataError:
+    places: defaultdict[str, list[str]] = defaultdict(list)
+    for cell, row in zip(text.filter(unknown), column.rows[unknown.to_numpy()], strict=True):
+        place, _, why = cell.removeprefix(UNKNOWN).rpartition("\0")
+        places[why].append(place or f"{column.table.row_word} {row}")
+    return DataError(
+        *(
+            f"{column}: the value is unknown, not empty, in {first_few(list(dict.fromkeys(cells)))}. Each is {why}."
+            for why, cells in places.items()
+        )
+    )

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from ivsw_cli.common.text import first_few, quote
+from ivsw_cli.errors import DataError
 from ivsw_cli.trial import Flags, Ints
 
 
@@ -25,10 +26,14 @@ def label_key(text: str) -> str:
 class Labels:
     codes: Ints  # per row, into `keys`; -1 where missing
     keys: list[str]  # sorted
-    shown: list[str]  # each label's commonest spelling
+    shown: list[str]  # each label's commonest spelling, or its value label
+    source: str = ""  # the column, for messages
+    settled: bool = False  # the spec says to read codes, whatever their value labels say
 
     @classmethod
-    def of(cls, text: pl.Series, value_labels: Mapping[object, str]) -> "Labels":
+    def of(
+        cls, text: pl.Series, value_labels: Mapping[object, str], source: str = "", settled: bool = False
+    ) -> "Labels":
         spellings: defaultdict[str, Counter[str]] = defaultdict(Counter)
         for spelling, times in text.rename("text").drop_nulls().value_counts().iter_rows():
             spellings[label_key(spelling)][spelling] = times
@@ -42,14 +47,28 @@ class Labels:
             named.get(key) or (key if key.isdigit() else min(spellings[key], key=lambda s: (-spellings[key][s], s)))
             for key in keys
         ]
-        return cls(codes, keys, shown)
+        return cls(codes, keys, shown, source, settled)
 
     def find(self, wanted: str) -> int | None:
+        """By code or by value label. Where the two lead to different rows, neither is chosen."""
         key = label_key(wanted)
-        for candidates in (self.keys, [label_key(label) for label in self.shown]):
-            if key in candidates:
-                return candidates.index(key)
-        return None
+        found = [keys.index(key) for keys in (self.keys, [label_key(label) for label in self.shown]) if key in keys]
+        if len(set(found)) > 1 and not self.settled:
+            raise self.ambiguous(f"{quote(wanted)} is one value's code and another's label")
+        return found[0] if found else None
+
+    def contradict(self, words: Mapping[str, str], what: str) -> None:
+        """Refuse if a code's value label matches the pattern that `words` gives for that code."""
+        for key, label in zip(self.keys, map(label_key, self.shown), strict=True):
+            if not self.settled and label != key and key in words and re.fullmatch(words[key], label):
+                raise self.ambiguous(what)
+
+    def ambiguous(self, what: str) -> DataError:
+        pairs = [f"{key} = {quote(label)}" for key, label in zip(self.keys, self.shown, strict=True) if key != label]
+        return DataError(
+            f"{self.source}: {what} ({first_few(pairs)}). Set data.value_labels to codes or labels to say which to "
+            "read."
+        )
 
     def among(self, wanted: tuple[str, ...]) -> Flags:
         return np.isin(self.codes, [code for code in map(self.find, wanted) if code is not None])

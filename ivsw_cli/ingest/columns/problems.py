@@ -16,6 +16,9 @@ class Problems:
     def __bool__(self) -> bool:
         return bool(self._messages)
 
+    def mention(self, words: str) -> bool:
+        return any(words in message for message in self._messages)
+
     def add(self, message: str) -> None:
         self._messages.append(message)
 

@@ -8,36 +8,71 @@ from ivsw_cli.spec.data import Columns
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
 
+SHARED = ({"arm", "treated"}, {"switch_time", "progression_time"}, {"switched", "progressed"})
+"""Pairs of roles that one column may play."""
+ON_DEMAND = ("cutoff", "progression_time", "progressed", "dropout")
+"""Roles that are read only if a method needs them."""
 
-def role_names(columns: Columns) -> list[tuple[str, str]]:
-    """Each (role, column name). switch_time may have several."""
-    return [(role, name) for role, names in columns for name in ((names,) if isinstance(names, str) else names or ())]
+
+def _covariates(spec: Spec, needs: Needs) -> dict[str, tuple[str, ...]]:
+    """The columns that keys other than the roles name, by key."""
+    switching = (name for arm in ("experimental", "control") for name in spec.data.switch_filters(arm))
+    return {
+        "analysis.covariates": spec.analysis.covariates,
+        "analysis.strata": spec.analysis.strata,
+        "data.switch_where": tuple(switching),
+        **needs.covariates,
+    }
 
 
-def used_names(spec: Spec) -> list[str]:
-    roles = [name for _, name in role_names(spec.data.columns)]
-    return [*roles, *spec.analysis.covariates, *spec.analysis.strata, *spec.data.where]
+def used_roles(spec: Spec, needs: Needs) -> list[tuple[str, str]]:
+    wanted = {*needs.roles, *needs.optional}
+    return [(role, name) for role, name in spec.data.columns.named() if role in wanted or role not in ON_DEMAND]
+
+
+def used_names(spec: Spec, needs: Needs) -> list[str]:
+    others = [name for names in _covariates(spec, needs).values() for name in names]
+    return [*(name for _, name in used_roles(spec, needs)), *others, *spec.data.where]
 
 
 def resolve_roles(rows: Selection, spec: Spec, needs: Needs, problems: Problems) -> Columns:
     """The spec's columns with every role stated: a name that exists, or None."""
-    given = spec.data.columns
-    claimed = {name_key(name) for role, name in role_names(given) if role in given.model_fields_set}
-    claimed |= {name_key(name) for name in (*spec.analysis.covariates, *spec.analysis.strata)}
-    found = given.model_dump()
-    for role, name in role_names(given):
-        required = role in given.model_fields_set or role in ("time", "arm")
-        if not required and (name_key(name) in claimed or not rows.find(name)):
+    given, others = spec.data.columns, _covariates(spec, needs)
+    stated = given.model_fields_set
+    claimed = {name_key(name) for role, name in given.named() if role in stated}
+    claimed |= {name_key(name) for names in others.values() for name in names}
+    found = dict(given)
+    # Periods stand in for times only where the spec says so, or the file has no times.
+    timed = given.time and ("time" in stated or rows.has(given.time))
+    by_period = given.period and ("period" in stated or (rows.has(given.period) and not timed))
+    for role in ("time", "start") if by_period else ("period",):
+        if role in stated and found[role]:
+            problems.add(f"data.columns.period stands in place of start and time. Remove data.columns.{role}.")
+        found[role] = None
+    if by_period and spec.data.first_period is None:
+        problems.add(
+            f"{rows.source}: with a row per period, set data.first_period to the number of the period (0, 1] in "
+            f"{quote(given.period)}: usually 0 or 1."
+        )
+    if not by_period and not given.time:
+        problems.add("Name the end of follow-up in data.columns.time, or each row's period in data.columns.period.")
+    for role, name in Columns.model_construct(**found).named():
+        required = role in stated or role in ("time", "arm")
+        if not required and (name_key(name) in claimed or not rows.has(name)):
             found[role] = None  # a default yields to a column that the spec uses for something else
-        elif not rows.find(name):
+        elif not rows.has(name):
             problems.add(rows.lacks(name, f"data.columns.{role}"))
-    for key, names in (("covariates", spec.analysis.covariates), ("strata", spec.analysis.strata)):
+    listed = {"data.blank_means_no": spec.data.blank_means_no, "data.carry_forward": spec.data.carry_forward}
+    for key, names in (others | listed).items():
         for name in names:
-            if not rows.find(name):
-                problems.add(rows.lacks(name, f"analysis.{key}"))
+            if not rows.has(name):
+                problems.add(rows.lacks(name, key))
 
-    for stated, default in (("event", "censored"), ("censored", "event")):
-        if found[stated] and given.model_fields_set & {stated, default} == {stated}:
+    if not set(spec.analysis.categorical) <= {name for names in others.values() for name in names}:
+        problems.add("Each column in analysis.categorical must also be listed in analysis.covariates, or a method's.")
+
+    for one, default in (("event", "censored"), ("censored", "event")):
+        if found[one] and stated & {one, default} == {one}:
             found[default] = None
     if found["event"] and found["censored"]:
         problems.add(f"{rows.source}: name one of data.columns.event and data.columns.censored, not both.")
@@ -50,18 +85,18 @@ def resolve_roles(rows: Selection, spec: Spec, needs: Needs, problems: Problems)
             problems.add(absent)
 
     resolved = Columns.model_construct(**found)
-    _check_omissions(rows, spec, resolved, problems)
+    _check_omissions(rows, spec, needs, resolved, problems)
     seen: dict[str, str] = {}
-    for role, name in role_names(resolved):
+    for role, name in resolved.named():
         earlier = seen.setdefault(name_key(name), role)
-        if earlier != role and {earlier, role} != {"arm", "treated"}:
+        if earlier != role and {earlier, role} not in SHARED:
             problems.add(f"data.columns gives {quote(name)} to both {earlier} and {role}. Give each its own.")
     return resolved
 
 
-def _check_omissions(rows: Selection, spec: Spec, resolved: Columns, problems: Problems) -> None:
+def _check_omissions(rows: Selection, spec: Spec, needs: Needs, resolved: Columns, problems: Problems) -> None:
     """Ids or switches under a name that the spec does not give would be ignored in silence."""
-    used = {name_key(name) for name in used_names(spec)}
+    used = {name_key(name) for name in (*used_names(spec, needs), *(name for _, name in resolved.named()))}
     spare = first_few([quote(name) for name in rows.names if name_key(name) not in used], most=25)
     stated = spec.data.columns.model_fields_set
     if spare and not resolved.id and "id" not in stated:

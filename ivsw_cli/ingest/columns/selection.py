@@ -7,6 +7,7 @@ import polars as pl
 
 from ivsw_cli.common.text import first_few, nearest, quote
 from ivsw_cli.ingest.columns.cells import Cells
+from ivsw_cli.ingest.columns.labels import Labels
 from ivsw_cli.ingest.formats.table import Column, Table, name_key
 from ivsw_cli.trial import Flags, Ints
 
@@ -31,6 +32,9 @@ class Selection:
     def copies(self, name: str) -> list[Column]:
         """The column in each table that has it, the main table first."""
         return [column.take(index) for table, index in self.parts if (column := table.find(name))]
+
+    def has(self, name: str) -> bool:
+        return any(table.has(name) for table, _ in self.parts)
 
     def find(self, name: str) -> Column | None:
         return next(iter(self.copies(name)), None)
@@ -106,8 +110,7 @@ def check_copies(rows: Selection, names: list[str], cells: Cells) -> None:
     """A used column that stands in both tables must say the same in both."""
     for copies in map(rows.copies, names):
         if len(copies) == 2:
-            texts = pl.concat([cells.text(column) for column in copies])
-            first, second = cells.labels(replace(copies[0], values=texts)).codes.reshape(2, -1)
+            first, second = Labels.of(pl.concat([cells.text(column) for column in copies]), {}).codes.reshape(2, -1)
             what = f"differs from the column of that name in {copies[1].table.source}"
             differ = (first != second) & (rows.parts[1][1] >= 0)
             cells.problems.in_rows(copies[0], differ, what, "Correct it, or rename it in one of the tables.")

@@ -7,41 +7,43 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
+from operator import itemgetter
 
-from ivsw_cli.common.files import FALLBACK_ENCODING, decode
+from ivsw_cli import limits
+from ivsw_cli.common.files import evident_encoding
 from ivsw_cli.errors import DataError
+from ivsw_cli.ingest.formats.decoding import Decoder, known_encoding
 from ivsw_cli.ingest.formats.grid import HEAD, Row, filled, matches, to_table
-from ivsw_cli.ingest.formats.table import Table, check_size
-from ivsw_cli.results.account import Note
+from ivsw_cli.ingest.formats.table import UNKNOWN, Request, Table
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 
 
-def read_delimited(content: bytes, source: str, wanted: frozenset[str], encoding: str | None) -> Table:
-    try:
-        text, used = decode(content, encoding)
-        data = text.rstrip("\x1a").encode()  # DOS ends a file with Ctrl-Z
-    except LookupError:
-        raise DataError(f"data.encoding: {encoding!r} is unknown. Use a name such as cp1250.") from None
-    except UnicodeError:
-        data = b"\0"
-    if b"\0" in data:
+def read_delimited(content: bytes, source: str, request: Request) -> Table:
+    stated = request.encoding and known_encoding(request.encoding)
+    encoding = evident_encoding(content, stated)
+    if encoding not in (None, "utf-8"):
+        content = content.decode(encoding, "replace").lstrip("\ufeff").encode("utf-8", "replace")
+    content = content.rstrip(b"\x1a")  # DOS ends a file with Ctrl-Z
+    csv.field_size_limit(max(csv.field_size_limit(), limits.FILE_BYTES))
+    fit, delimiter = max(((_fit(content, source, mark, request.names), mark) for mark in DELIMITERS), key=itemgetter(0))
+    if not fit[0] and b"\0" in content:
         raise DataError(
-            f"{source}: not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}, nor XPT, sas7bdat, Stata, "
-            "xlsx or Parquet. Export it in one of those, or name its encoding in data.encoding."
+            f"{source}: not text in {request.encoding or 'UTF-8, UTF-16 or Windows-1252'}, nor XPT, sas7bdat, Stata, "
+            "xlsx, Parquet, Dataset-JSON or R data. Export it in one of those, or name its encoding in data.encoding."
         )
-    del text
-    check_size(source, max(data.count(b"\n"), data.count(b"\r")) - 1, 1)
-    delimiter = max(DELIMITERS, key=lambda candidate: _fit(data, source, candidate, wanted))
-    table = to_table(_split(data, source, delimiter), source, wanted, delimiter)
-    if used == FALLBACK_ENCODING and encoding is None:
-        message = "The text is not UTF-8 and was read as Windows-1252. If labels look wrong, set data.encoding."
-        return replace(table, notes=(Note("encoding", 1, message),))
+    lines = max(content.count(b"\n"), content.count(b"\r"))
+    decoder = Decoder(encoding and "utf-8")
+    table = to_table(_split(content, source, delimiter), source, request, delimiter, decoder, lines)
+    if stated and stated != "utf-8":  # mark what could not be decoded, which matters only where it is used
+        unknown = f"{UNKNOWN}text that is not {stated}: correct data.encoding"
+        marked = {i: x.set(x.str.contains("\ufffd", literal=True), unknown) for i, x in table.values.items()}
+        return replace(table, values=marked)
     return table
 
 
 def _split(data: bytes, source: str, delimiter: str) -> Iterator[Row]:
-    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", errors="surrogateescape", newline="")
     # A quote that never closes would swallow the rows after it, so it has to be an error.
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = 1
@@ -56,7 +58,7 @@ def _split(data: bytes, source: str, delimiter: str) -> Iterator[Row]:
         ) from None
 
 
-def _fit(data: bytes, source: str, delimiter: str, wanted: frozenset[str]) -> tuple[int, bool, int]:
+def _fit(data: bytes, source: str, delimiter: str, wanted: frozenset[str]) -> tuple[int, bool, int, int]:
     """Rank a separator: by the known names it uncovers, then by how many rows it splits alike."""
     head = []
     with suppress(DataError):
@@ -64,4 +66,4 @@ def _fit(data: bytes, source: str, delimiter: str, wanted: frozenset[str]) -> tu
             head.append(cells)
     known = max((matches(cells, wanted) for cells in head), default=0)
     alike = max(Counter(len(cells) for cells in head if len(cells) > 2).values(), default=0)
-    return (known if known >= 2 else 0), alike > 1 and delimiter != " ", alike
+    return (known if known >= 2 else 0), alike > 1 and delimiter != " ", alike, known

@@ -8,15 +8,22 @@ import polars as pl
 
 from ivsw_cli.common.text import count, first_few
 from ivsw_cli.errors import DataError
-from ivsw_cli.ingest.formats.table import Table, check_size, name_key
+from ivsw_cli.ingest.formats.decoding import Decoder
+from ivsw_cli.ingest.formats.table import Request, Table, check_size, name_key
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 HEAD = 60  # rows searched for the header
 CHUNK = 500  # rows held as Python strings at one time
 
 
+class Unknown(str):
+    """A worksheet's cell whose value the file does not hold. `since` is the row in which the cause begins."""
+
+    since: int
+
+
 def filled(rows: Iterator[Row]) -> Iterator[Row]:
-    return (row for row in rows if "".join(row[1]).strip())
+    return (row for row in rows if any(row[1]) and "".join(row[1]).strip())
 
 
 def matches(cells: Sequence[str], wanted: frozenset[str]) -> int:
@@ -32,24 +39,42 @@ def find_header(head: Sequence[Row], wanted: frozenset[str]) -> int:
     return next(i for i, width in enumerate(widths) if width >= 0.75 * max(widths))
 
 
-def to_table(rows: Iterator[Row], source: str, wanted: frozenset[str], delimiter: str | None = None) -> Table:
-    """Skip titles and empty rows. With no `delimiter` the rows are a worksheet's, and may be short."""
+def to_table(
+    rows: Iterator[Row],
+    source: str,
+    request: Request,
+    delimiter: str | None = None,
+    decoder: Decoder | None = None,
+    lines: int = 0,
+) -> Table:
+    """Skip titles and empty rows. With no `delimiter` the rows are a worksheet's, and may be short.
+
+    With a `decoder`, cells hold UTF-8 with any other bytes as surrogates. `lines` is the file's length, if known.
+    """
+
+    def decoded(cell: str, column: str = "") -> str:
+        return cell if decoder is None or cell.isascii() else decoder(cell.encode("utf-8", "surrogateescape"), column)
+
     rows = filled(rows)
     head = list(islice(rows, HEAD))
     if not head:
         raise DataError(f"{source}: the file is empty. Export the trial's data again.")
     check_size(source, 0, max(len(cells) for _, cells in head))
-    at = find_header(head, wanted)
-    names, head = [name.strip() for name in head[at][1]], head[at + 1 :]
+    titles = [(n, ["" if isinstance(cell, Unknown) else decoded(cell) for cell in cells]) for n, cells in head]
+    at = find_header(titles, request.names)
+    header_row, names, head = head[at][0], [name.strip() for name in titles[at][1]], head[at + 1 :]
+    for _, cells in head:  # a heading merged downward hides no data
+        cells[:] = ["" if isinstance(cell, Unknown) and cell.since <= header_row else cell for cell in cells]
     one_longer = all(len(cells) == len(names) + 1 for _, cells in head)
     if delimiter and one_longer and any(cells[-1].strip() for _, cells in head):
         names.insert(0, "")  # R's row names, which have no header cell
     width = len(names)
-    needed = max(i for i, name in enumerate(names) if name) + 1 if delimiter else 0
+    check_size(source, lines - header_row, width)
+    needed = max((i for i, name in enumerate(names) if name), default=-1) + 1 if delimiter else 0
 
     numbers: list[int] = []
     ragged: list[int] = []
-    parts: list[list[pl.Series]] = [[] for _ in names]
+    parts: dict[int, list[pl.Series]] = {i: [pl.Series(dtype=pl.String)] for i in request.positions(names)}
     rows = chain(head, rows)
     while chunk := list(islice(rows, CHUNK)):
         check_size(source, len(numbers) + len(chunk), width)
@@ -59,7 +84,10 @@ def to_table(rows: Iterator[Row], source: str, wanted: frozenset[str], delimiter
                 if len(cells) < needed or (delimiter and "".join(cells[width:]).strip()):
                     ragged.append(number)
                 cells[:] = cells[:width] + [""] * (width - len(cells))
-        for part, column in zip(parts, zip(*(cells for _, cells in chunk), strict=True), strict=True):
+        for i, part in parts.items():
+            column = [cells[i] for _, cells in chunk]
+            if decoder and not "".join(column).isascii():
+                column = [decoded(cell, names[i]) for cell in column]
             part.append(pl.Series(column, dtype=pl.String))
     if ragged:
         raise DataError(
@@ -67,5 +95,7 @@ def to_table(rows: Iterator[Row], source: str, wanted: frozenset[str], delimiter
             f"(line {first_few(ragged)}). The file may be cut short, end in a footer, or hold an unquoted "
             "separator. Mend those lines, or export it again."
         )
-    values = [pl.concat(part, rechunk=True) if part else pl.Series(dtype=pl.String) for part in parts]
-    return Table(source, names, values, np.array(numbers, dtype=np.intp), "line" if delimiter else "row", delimiter)
+    values = {i: pl.concat(part, rechunk=True) for i, part in parts.items()}
+    guessed = frozenset(decoder.guessed if decoder else ())
+    word = "line" if delimiter else "row"
+    return Table(source, names, values, np.array(numbers, dtype=np.intp), word, delimiter, guessed=guessed)

@@ -1,55 +1,91 @@
 """Recognise a file by its content, and read it into a Table."""
 
+import bz2
+import gzip
 import io
+import lzma
+import re
 import warnings
-import zipfile
+import zlib
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import polars as pl
 
 from ivsw_cli import limits
 from ivsw_cli.common.files import read_bytes, sha256
-from ivsw_cli.common.text import first_few, quote
+from ivsw_cli.common.text import quote
 from ivsw_cli.errors import DataError
+from ivsw_cli.ingest.formats import sas_stata
+from ivsw_cli.ingest.formats.dataset_json import read_dataset_json
 from ivsw_cli.ingest.formats.delimited import read_delimited
-from ivsw_cli.ingest.formats.grid import to_table
-from ivsw_cli.ingest.formats.table import Table, check_size, name_key
-from ivsw_cli.spec.data import DataSpec
+from ivsw_cli.ingest.formats.frames import read_parquet
+from ivsw_cli.ingest.formats.r_data import read_r_data
+from ivsw_cli.ingest.formats.table import Request, Table
+from ivsw_cli.ingest.formats.workbook import read_workbook
 
+Read = TypeVar("Read")
+Reader = Callable[[bytes, str, Request], Table]
 _SAS7BDAT = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
+_READERS: tuple[tuple[bytes, str, Reader], ...] = (  # how the file begins, as a pattern
+    (b"PAR1", "Parquet", read_parquet),
+    (b"PK\x03\x04", "an xlsx workbook", read_workbook),
+    (rb"HEADER RECORD\*{7}LIB", "SAS transport", sas_stata.read_transport),
+    (re.escape(_SAS7BDAT), "sas7bdat", sas_stata.read_sas7bdat),
+    (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", "Stata", sas_stata.read_stata),
+    (rb"RD[XA][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d+\r?\n", "R data", read_r_data),
+    (rb'(\xef\xbb\xbf)?\s*(\{\s*"|\[\s*[\[{])', "Dataset-JSON", read_dataset_json),
+)
 _UNSUPPORTED = {
-    b"\x1f\x8b": "a gzip archive or an R data file. Unpack it, or export it as CSV",
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as plain .xlsx or CSV",
     b"**COMPRESSED**": "a SAS CPORT file. Export it with the XPORT engine",
     b"$FL": "an SPSS file. Export it as CSV",
 }
 
 
-def read_table(path: Path, spec: DataSpec, wanted: frozenset[str]) -> tuple[Table, str]:
-    """The table and the file's SHA-256. The `wanted` column names help to find the header."""
+def read_table(path: Path, request: Request) -> tuple[Table, str]:
+    """The table and the file's SHA-256. What is parsed is the bytes that were hashed."""
     content = read_bytes(path, limits.FILE_BYTES, DataError)
+    digest = sha256(content)
+    content = _guarded(path, "a compressed file", lambda: _unpacked(content, path.name))
     for magic, what in _UNSUPPORTED.items():
         if content.startswith(magic):
             raise DataError(f"{path.name}: this is {what}.")
-    if content.startswith(b"PAR1"):
-        table = _guarded(path, "Parquet", lambda: _parquet(content, path.name))
-    elif content.startswith(b"PK\x03\x04"):
-        table = _guarded(path, "an xlsx workbook", lambda: _workbook(content, path.name, spec.sheet, wanted))
-    elif content.startswith(b"HEADER RECORD*******LIB"):
-        _check_transport(content, path.name)
-        table = _guarded(path, "SAS transport", lambda: _readstat("read_xport", path, spec.encoding))
-    elif content.startswith(_SAS7BDAT):
-        table = _guarded(path, "sas7bdat", lambda: _readstat("read_sas7bdat", path, spec.encoding))
-    elif content.startswith(b"<stata_dta>") or (path.suffix.lower() == ".dta" and b"\0" in content[:100]):
-        table = _guarded(path, "Stata", lambda: _readstat("read_dta", path, spec.encoding))
-    else:
-        table = read_delimited(content, path.name, wanted, spec.encoding)
-    return table, sha256(content)
+    for pattern, kind, read in _READERS:
+        if re.match(pattern, content):
+            return _guarded(path, kind, partial(read, content, path.name, request)), digest
+    return read_delimited(content, path.name, request), digest
 
 
-def _guarded(path: Path, kind: str, read: Callable[[], Table]) -> Table:
+def _unpacked(content: bytes, source: str) -> bytes:
+    """gzip, the bzip2 and xz that R may use, and the bare zlib of compressed Dataset-JSON."""
+    most = limits.FILE_BYTES + 1
+    if content.startswith(b"\x1f\x8b"):
+        content = _read_at_most(gzip.GzipFile(fileobj=io.BytesIO(content)), most)
+    elif re.match(b"BZh[1-9]1AY&SY", content):
+        content = _read_at_most(bz2.BZ2File(io.BytesIO(content)), most)
+    elif content.startswith(b"\xfd7zXZ\0"):
+        content = _read_at_most(lzma.LZMAFile(io.BytesIO(content)), most)  # noqa: SIM115 (it holds no file)
+    elif re.match(b"x[\x01\x9c\xda]", content) or (content.startswith(b"x^") and source.lower().endswith(".dsjc")):
+        stream = zlib.decompressobj()
+        content = stream.decompress(content, most)
+        if len(content) < most and not stream.eof:
+            raise EOFError("it is cut short")
+    if len(content) >= most:
+        raise DataError(f"{source}: unpacks to more than the limit of {limits.FILE_BYTES:,} bytes. Export less.")
+    return content
+
+
+def _read_at_most(stream: io.BufferedIOBase, most: int) -> bytes:
+    unpacked = io.BytesIO()
+    while unpacked.tell() < most and (block := stream.read(1 << 22)):
+        unpacked.write(block)
+    return unpacked.getvalue()
+
+
+def _guarded(path: Path, kind: str, read: Callable[[], Read]) -> Read:
     """The readers of binary formats raise almost anything on a damaged file."""
     try:
         with warnings.catch_warnings():
@@ -61,54 +97,3 @@ def _guarded(path: Path, kind: str, read: Callable[[], Table]) -> Table:
         raise DataError(
             f"{path.name}: cannot be read as {kind} ({quote(cause)}). It may be damaged; export it again."
         ) from None
-
-
-def _parquet(content: bytes, source: str) -> Table:
-    scan = pl.scan_parquet(io.BytesIO(content))
-    check_size(source, scan.select(pl.len()).collect().item(), len(scan.collect_schema()))
-    return Table.of_frame(scan.collect(), source)
-
-
-def _check_transport(content: bytes, source: str) -> None:
-    """The format stores no row count, so the reader would take either of these in silence."""
-    if len(content) % 80:
-        raise DataError(f"{source}: this SAS transport file is cut short or damaged. Copy it again, as binary.")
-    if content.count(b"HEADER RECORD*******MEMB") > 1:
-        raise DataError(f"{source}: this SAS transport file holds several data sets. Export each on its own.")
-
-
-def _readstat(reader: str, path: Path, encoding: str | None) -> Table:
-    import pyreadstat
-
-    def read(encoding: str | None) -> Table:
-        options = {"output_format": "polars", "encoding": encoding}
-        _, meta = getattr(pyreadstat, reader)(str(path), metadataonly=True, **options)
-        check_size(path.name, meta.number_rows or 0, meta.number_columns)
-        # Where the row count is not stored, read one row past the limit and let the Table refuse it.
-        most = 0 if meta.number_rows else min(limits.ROWS, path.stat().st_size // meta.number_columns) + 1
-        frame, meta = getattr(pyreadstat, reader)(str(path), row_limit=most, **options)
-        return replace(Table.of_frame(frame, path.name), value_labels=meta.variable_value_labels)
-
-    try:
-        return read(encoding)
-    except UnicodeDecodeError:
-        return read(encoding or "WINDOWS-1252")
-
-
-def _workbook(content: bytes, source: str, sheet: str | None, wanted: frozenset[str]) -> Table:
-    import openpyxl
-
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > limits.FILE_BYTES:
-            raise DataError(f"{source}: unpacks to more than the limit of {limits.FILE_BYTES:,} bytes. Use CSV.")
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    for page in book.worksheets:
-        page.reset_dimensions()  # some writers record too small a range
-    pages = [page for page in book.worksheets if any(map(any, page.iter_rows(max_row=100, values_only=True)))]
-    named = [page for page in pages if sheet and name_key(page.title) == name_key(sheet)]
-    if not named and (sheet or len(pages) != 1):
-        titles = first_few([quote(page.title) for page in pages]) or "none"
-        raise DataError(f"{source}: say which sheet holds the data in data.sheet. Sheets with content: {titles}.")
-    cells = (named or pages)[0].iter_rows(values_only=True)
-    rows = ((i, ["" if cell is None else str(cell) for cell in row]) for i, row in enumerate(cells, 1))
-    return to_table(rows, source, wanted)

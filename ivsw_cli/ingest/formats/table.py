@@ -2,21 +2,19 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from ivsw_cli import limits
-from ivsw_cli.common.text import quote
+from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.errors import DataError
-from ivsw_cli.results.account import Note
 from ivsw_cli.trial import Ints
 
-THOUSANDS = r"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+$"
-"""A number in which `mark` might group thousands."""
+UNKNOWN = "\0?"
+"""Opens the text of a cell whose value the file does not hold. Its place and the reason follow."""
 
 
 def name_key(name: str) -> str:
@@ -34,42 +32,73 @@ def check_size(source: str, rows: int, columns: int) -> None:
             raise DataError(f"{source}: more than the limit of {limit:,} {what}. Export only what the analysis uses.")
 
 
+def check_count(source: str, stored: int, found: int) -> None:
+    if stored != found:
+        raise DataError(
+            f"{source}: the file says that it has {stored:,} rows, but it holds {found:,}. It is cut short or "
+            "damaged. Copy or export it again."
+        )
+
+
 @dataclass(frozen=True)
+class Request:
+    """What to take from a file. Other columns are not read, so nothing in them can matter."""
+
+    names: frozenset[str]  # by `name_key`; they also help to find the header
+    encoding: str | None = None
+    sheet: str | None = None
+    sheet_key: str = "data.sheet"
+
+    def positions(self, names: Sequence[str]) -> list[int]:
+        return [i for i, name in enumerate(names) if name_key(name) in self.names]
+
+    def choose(self, source: str, titles: Sequence[str], what: str) -> int:
+        """Which of a file's several tables to read."""
+        named = [i for i, title in enumerate(titles) if self.sheet and name_key(title) == name_key(self.sheet)]
+        if not named and (self.sheet or len(titles) != 1):
+            raise DataError(
+                f"{source}: say which {what} holds the data in {self.sheet_key} (to `ivsw init`, with --set "
+                f"{self.sheet_key}=NAME). It has: {first_few([quote(title) for title in titles], most=20) or 'none'}."
+            )
+        return named[0] if named else 0
+
+
+@dataclass(frozen=True, eq=False)
 class Table:
     source: str  # the file's name, for messages
-    names: list[str]  # may repeat, or be empty
-    values: list[pl.Series]
+    names: list[str]  # of every column; they may repeat, or be empty
+    values: Mapping[int, pl.Series]  # of the requested ones, by position
     rows: Ints  # the number by which a user finds each row
     row_word: str = "row"
     delimiter: str | None = None
-    value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)  # Stata's
-    notes: tuple[Note, ...] = ()
+    value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)  # Stata's, and haven's in R
+    guessed: frozenset[str] = frozenset()  # the columns whose text was taken to be Windows-1252
 
     @classmethod
-    def of_frame(cls, frame: pl.DataFrame, source: str) -> "Table":
-        check_size(source, *frame.shape)
-        return cls(source, frame.columns, frame.get_columns(), np.arange(1, frame.height + 1))
+    def of(cls, source: str, names: list[str], values: Mapping[int, pl.Series], length: int) -> "Table":
+        return cls(source, names, values, np.arange(1, length + 1))
+
+    def without_empty_rows(self, names: Sequence[str]) -> "Table":
+        """Drop the rows of a text file or worksheet that are empty in all of these columns."""
+        keys = set(map(name_key, names))
+        used = [x for i, x in self.values.items() if name_key(self.names[i]) in keys]
+        if not used or any(x.dtype != pl.String for x in used):
+            return self
+        keep = np.any([(x.str.strip_chars() != "").fill_null(False).to_numpy() for x in used], axis=0)
+        if keep.all() or not keep.any():
+            return self
+        return replace(self, values={i: x.filter(keep) for i, x in self.values.items()}, rows=self.rows[keep])
+
+    def has(self, name: str) -> bool:
+        return name_key(name) in map(name_key, self.names)
 
     def find(self, name: str) -> "Column | None":
-        matches = [i for i, own in enumerate(self.names) if name_key(own) == name_key(name)]
+        matches = [i for i in self.values if name_key(self.names[i]) == name_key(name)]
         exact = [i for i in matches if self.names[i] == name]
         matches = exact or matches
         if len(matches) > 1:
             raise DataError(f"{self.source}: more than one column is named {quote(name)}. Rename or remove one.")
         return Column(self, self.names[matches[0]], self.values[matches[0]], self.rows) if matches else None
-
-    @cached_property
-    def decimal_mark(self) -> str | None:
-        """The mark that the table's own numbers show to be decimal, if they show just one."""
-        seen = set()
-        for mark in ".,":
-            for values in self.values:
-                if values.dtype == pl.String:
-                    text = values.str.strip_chars()
-                    decimal = text.str.contains(rf"^[+-]?\d*\{mark}\d+$")
-                    if (decimal & ~text.str.contains(THOUSANDS.format(mark=mark))).any():
-                        seen.add(mark)
-        return seen.pop() if len(seen) == 1 else None
 
 
 @dataclass(frozen=True)

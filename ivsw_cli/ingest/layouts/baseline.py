@@ -14,6 +14,14 @@ from ivsw_cli.trial import Floats, Ints
 Covariate = tuple[str, Floats, bool]  # name, value by subject, whether the values are category codes
 
 
+def like_body_weight(values: Floats) -> bool:
+    """In kilograms or pounds. Quantiles decide, so that a few odd values do not."""
+    if not len(values):
+        return False
+    low, median, high = np.quantile(values, (0.25, 0.5, 0.75))
+    return bool(median <= 300 and (values.min() >= 20 or (median >= 30 and high < 2.5 * low)))
+
+
 def read_weight(column: Column, subjects: Subjects, cells: Cells, notes: list[Note]) -> Floats:
     found = cells.numbers(column)
     weight = subjects.constant(found)
@@ -21,7 +29,7 @@ def read_weight(column: Column, subjects: Subjects, cells: Cells, notes: list[No
     subjects.complain(column, found.values < 1 / limits.LARGEST_NUMBER, "a weight is zero or negative", remedy)
     notes.append(Note("case_weights", subjects.n, f"The column {quote(column.name)} is used as case weights."))
     used = weight[~subjects.aside]
-    if name_key(column.name) == "weight" and len(used) and used.min() >= 20 and np.median(used) <= 300:
+    if name_key(column.name) == "weight" and like_body_weight(used):
         message = (
             "The column 'weight' is used as case weights, but it looks like body weight. If it is, set "
             "data.columns.weight to null."

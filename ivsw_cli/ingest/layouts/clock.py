@@ -1,6 +1,5 @@
 """Put every time column on one scale: dates become days from the origin, and near-ties become ties."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,23 +8,33 @@ from ivsw_cli import limits
 from ivsw_cli.common.text import quote
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.selection import Selection
+from ivsw_cli.ingest.layouts.evidence import check_end, numeric_origin, unit_named
 from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.results.account import Note
 from ivsw_cli.trial import TIE_TOLERANCE, Floats
 
-DAYS_PER = {None: 1.0, "weeks": 7.0, "months": 30.4375, "years": 365.25}
 
-
-def align(times: list[Values], rows: Selection, subjects: Subjects, cells: Cells) -> list[Values]:
+def align(times: list[Values], rows: Selection, subjects: Subjects, cells: Cells, notes: list[Note]) -> list[Values]:
     """times[0] is the end of follow-up."""
+    spec, end, origin = cells.spec, times[0], None
     if any(found.dated for found in times):
-        origin = _origin(times, rows, subjects, cells)[subjects.of_row] - cells.spec.add_one_day
-        _check_days(times[0], rows, cells)
-        times = [replace(found, values=found.values - origin) if found.dated else found for found in times]
-    elif (name := cells.spec.columns.origin) and cells.numeric_share(rows.copies(name)[0]) > 0.5:
-        cells.problems.add(
-            f"{rows.copies(name)[0]}: holds numbers, so the times may be day numbers from SAS or Excel and not "
-            "durations. Export them as dates or, if they are durations, set data.columns.origin to null."
-        )
+        origin = _origin(times, rows, subjects, cells)[subjects.of_row]
+        if not spec.rescale_to and unit_named(spec.time_unit) not in (None, "days"):
+            cells.problems.add(
+                f"data.time_unit is {quote(spec.time_unit)}, but dates give days, and time_unit is only a label. "
+                "Convert with data.rescale_to, or set time_unit to days."
+            )
+        times = [replace(x, values=x.values - (origin - spec.add_one_day)) if x.dated else x for x in times]
+    else:
+        named = spec.columns.origin and cells.numeric_share(rows.copies(spec.columns.origin)[0]) > 0.5
+        if name := spec.columns.origin if named else numeric_origin(end, rows, cells):
+            cells.problems.add(
+                f"{rows.copies(name)[0]}: holds numbers, so the times may be day numbers from SAS, Stata or Excel and "
+                "not durations. Export them as dates, with the date of randomisation in data.columns.origin"
+                + (" or, if they are durations, set that to null." if named else ".")
+            )
+    if not end.dated:
+        check_end(end, origin, rows, cells, notes)
     pooled = _merge_ties(np.array([found.values for found in times]))
     return [replace(found, values=values) for found, values in zip(times, pooled, strict=True)]
 
@@ -42,30 +51,6 @@ def _origin(times: list[Values], rows: Selection, subjects: Subjects, cells: Cel
         cells.problems.add(f"{dated}: holds dates. Name the date of randomisation in data.columns.origin.")
     subjects.aside[:] = True
     return np.full(subjects.n, np.nan)
-
-
-def _is_days(unit: str) -> bool:
-    return not re.match(r"(?i)\s*(w|mo|mth|y|h)", unit)
-
-
-def _check_days(end: Values, rows: Selection, cells: Cells) -> None:
-    """Dates give days, so the label and any numeric end time must be in days as well."""
-    spec = cells.spec
-    if spec.time_unit and not spec.rescale_to and not _is_days(spec.time_unit):
-        cells.problems.add(
-            f"data.time_unit is {quote(spec.time_unit)}, but dates give days, and time_unit is only a label. "
-            "Convert with data.rescale_to, or set time_unit to days."
-        )
-    if not end.dated:
-        unit = rows.find(end.column.name + "U")  # ADaM's AVALU
-        stated = cells.labels(unit).keys if unit else []
-        fractional = np.any(np.abs(end.values - np.round(end.values)) > 1e-6)
-        vouched = bool(stated) or (spec.time_unit is not None and not spec.rescale_to)
-        if not all(map(_is_days, stated)) or (fractional and not vouched):
-            cells.problems.add(
-                f"{end.column}: does not look like days, but other times are dates, which give days. Use the "
-                "end date as data.columns.time, or set data.time_unit to days if these are days."
-            )
 
 
 def _merge_ties(times: Floats) -> Floats:

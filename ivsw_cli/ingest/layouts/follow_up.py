@@ -1,10 +1,12 @@
 """Each layout's rows to one end of follow-up per subject, and to the switches that `treated` implies."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ivsw_cli.ingest.columns.cells import Cells, Values
+from ivsw_cli.ingest.formats.table import name_key
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.trial import Flags, Floats, Ints
 
@@ -12,6 +14,7 @@ ONE_ROW = "one row per subject"
 SWITCH_ROWS = "a row per switch"
 INTERVALS = "intervals (start, time]"
 VISITS = "a row per visit"
+PERIODS = "a row per period"
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class FollowUp:
     rows: Ints
     since: Floats  # when that treatment took hold
     treated: Floats
+    # The (start, stop] over which each row's covariates hold, in the same order; none unless the layout has them:
+    spans: tuple[Ints, Floats, Floats] | None = None
 
 
 def follow_up(
@@ -35,9 +40,12 @@ def follow_up(
     cells: Cells,
 ) -> FollowUp:
     repeated = subjects.n < len(subjects.of_row)
+    visited = bool(cells.spec.treated_holds) or not has_switch_times
+    if treated is None:
+        visited = bool(cells.spec.treated_holds and subjects.varies(time.values).any())
     if start is not None:
         result = _intervals(time, event, start, treated, subjects, cells)
-    elif repeated and treated is not None and (cells.spec.treated_holds or not has_switch_times):
+    elif repeated and visited:
         result = _visits(time, event, treated, subjects, cells)
     else:
         result = _subject_rows(time, event, treated, SWITCH_ROWS if repeated else ONE_ROW, subjects)
@@ -56,7 +64,7 @@ def follow_up(
 def _subject_rows(time: Values, event: Values, treated: Values | None, layout: str, subjects: Subjects) -> FollowUp:
     remedy = (
         "With a row per switch, every row repeats the subject's values. For intervals name data.columns.start; "
-        "for visits, data.columns.treated; for several endpoints, data.where."
+        "for periods, data.columns.period; for visits, data.treated_holds; for several endpoints, data.where."
     )
     end, status = subjects.constant(time, remedy), subjects.constant(event, remedy)
     if treated is None:
@@ -84,14 +92,23 @@ class _Sequence:
         rows[self.order] = ordered
         self._subjects.complain(found.column, rows, what, remedy)
 
-    def result(self, layout: str, since: Floats, treated: Values | None, used: Flags) -> FollowUp:
+    def result(self, layout: str, since: Floats, until: Floats, treated: Values | None, used: Flags) -> FollowUp:
+        lasting = (since < until) | (self.first & self.last)
+        spans = self.order[lasting], since[lasting], until[lasting]
         rows = self.order[used & (treated is not None)]
         since = since[used & (treated is not None)]
         values = np.empty(0)
         if treated is not None:
             needed = np.isin(np.arange(len(used)), rows)
             values = self._subjects.require(treated, treated.missing & needed)[rows]
-        return FollowUp(layout, self.time[self.last], self.event[self.last], rows, since, values)
+        return FollowUp(layout, self.time[self.last], self.event[self.last], rows, since, values, spans)
+
+
+def periods(period: Values, subjects: Subjects, cells: Cells) -> tuple[Values, Values]:
+    """The start and the end of each row's period."""
+    subjects.complain(period.column, period.values % 1 > 0, "not a whole number", "Number the periods in steps of 1.")
+    start = period.values - (cells.spec.first_period or 0)
+    return replace(period, values=start), replace(period, values=start + 1)
 
 
 def _intervals(
@@ -104,6 +121,8 @@ def _intervals(
         begin[rows.first & (begin == cells.spec.add_one_day)] = 0.0
     never_followed = rows.first & rows.last & (rows.time == 0)
     remedy = "Each subject's intervals must run from 0, each starting where the one before ends."
+    if cells.spec.columns.period:
+        remedy = "Each subject needs one row for every period from data.first_period to their last."
     for broken, what in (
         (rows.first & (begin > 0), "a late start: the first interval begins after 0"),
         (begin < 0, "a time is negative"),
@@ -112,20 +131,31 @@ def _intervals(
         (~rows.first & (begin < rows.previous), "intervals overlap"),
     ):
         rows.complain(start, broken, what, remedy)
-    return rows.result(INTERVALS, begin, treated, np.ones(len(begin), dtype=bool))
+    return rows.result(
+        PERIODS if cells.spec.columns.period else INTERVALS, begin, rows.time, treated, np.ones(len(begin), dtype=bool)
+    )
 
 
-def _visits(time: Values, event: Values, treated: Values, subjects: Subjects, cells: Cells) -> FollowUp:
-    holds = cells.spec.treated_holds
-    if holds is None:
+def _visits(time: Values, event: Values, treated: Values | None, subjects: Subjects, cells: Cells) -> FollowUp:
+    holds, rows = cells.spec.treated_holds, _Sequence(time, event, subjects)
+    counted = np.array_equal(rows.time, np.where(rows.first, 0, rows.previous + 1))
+    if counted and (re.search("period|interval", name_key(time.column.name)) or np.any(rows.event[rows.first] == 1)):
+        cells.problems.add(
+            f"{time.column}: runs 0, 1, 2, ... for every subject, as periods do. Read as visits, follow-up would end "
+            "one period short. Name it in data.columns.period, not time, and set data.first_period to 0."
+        )
+        subjects.aside[:] = True
+    elif holds is None and treated is not None:
         cells.problems.add(
             f"{treated.column}: with a row per visit, this could hold from the visit on or up to it. Set "
-            "data.treated_holds to from-visit or up-to-visit."
+            "data.treated_holds to from-visit or up-to-visit. If each row is a period, name data.columns.period."
         )
-    rows = _Sequence(time, event, subjects)
     twice = ~rows.first & (rows.time == rows.previous)
     rows.complain(time, twice, "two visits at one time", "Keep one row for each subject and time.")
     if holds == "up-to-visit":
-        return rows.result(VISITS, rows.previous, treated, rows.time > 0)
+        return rows.result(VISITS, rows.previous, rows.time, treated, rows.time > 0)
     # Nothing follows the last visit, so its treatment may be left empty.
-    return rows.result(VISITS, rows.time, treated, ~(rows.last & treated.missing[rows.order]))
+    until = np.where(rows.last, rows.time, np.roll(rows.time, -1))
+    return rows.result(
+        VISITS, rows.time, until, treated, ~(rows.last & (treated is None or treated.missing[rows.order]))
+    )

@@ -48,12 +48,43 @@ class Subjects:
         self.aside |= self.any(missing | (np.isnan(found.values) & ~found.missing))
         return found.values
 
+    def least(self, values: Floats) -> Floats:
+        """Each subject's smallest value; NaN if they have none."""
+        low = np.full(self.n, np.nan)
+        np.fmin.at(low, self.of_row, values)
+        return low
+
+    def greatest(self, values: Floats) -> Floats:
+        return -self.least(-values)
+
+    def varies(self, values: Floats) -> Flags:
+        high = self.greatest(values)
+        return high > self.least(values) + 1e-9 * np.abs(np.nan_to_num(high))
+
+    def lack(self, column: Column, who: Flags, what: str, remedy: str, rows: Flags | bool = True) -> None:
+        """Refuse or exclude these subjects, who lack a value that another cell shows them to need."""
+        who = who & ~self.aside
+        if self._cells.spec.missing == "exclude":
+            self.incomplete |= who
+        else:
+            self._report(
+                column,
+                who[self.of_row] & rows,
+                what,
+                f"{remedy} Setting data.missing to exclude leaves such subjects out.",
+            )
+        self.aside |= who
+
+    @property
+    def ids(self) -> pl.Series:
+        """Each subject's id or, where there is none, the number of their row."""
+        if self._ids is None:
+            return pl.Series(self.of_row + 1).cast(pl.String)
+        return self._ids.gather(np.unique(self.of_row, return_index=True)[1])
+
     def constant(self, found: Values, remedy: str = "", required: bool = True) -> Floats:
         """Each subject's one value, which may stand on any or all of their rows."""
-        low, high = np.full((2, self.n), np.nan)
-        np.fmin.at(low, self.of_row, found.values)
-        np.fmax.at(high, self.of_row, found.values)
-        differs = high - low > 1e-9 * np.abs(high)
+        low, differs = self.least(found.values), self.varies(found.values)
         remedy = remedy or "It must have one value for each subject. Correct it, or check the id column."
         self._report(found.column, differs[self.of_row], "the rows of a repeated id disagree", remedy)
         self.aside |= differs

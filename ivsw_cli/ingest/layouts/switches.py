@@ -1,12 +1,19 @@
 """Each subject's switches, from switch times, from a stated treatment, or from both."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
-from ivsw_cli.common.text import count
+from ivsw_cli.common.text import count, quote
 from ivsw_cli.ingest.columns.cells import Cells, Values
-from ivsw_cli.ingest.layouts.follow_up import INTERVALS, ONE_ROW, SWITCH_ROWS, VISITS, FollowUp
+from ivsw_cli.ingest.columns.labels import label_key
+from ivsw_cli.ingest.columns.selection import Selection
+from ivsw_cli.ingest.formats.table import name_key
+from ivsw_cli.ingest.layouts.follow_up import INTERVALS, ONE_ROW, PERIODS, SWITCH_ROWS, VISITS, FollowUp
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.results.account import Note
+from ivsw_cli.spec.data import SwitchColumns
 from ivsw_cli.trial import Flags, Floats, Ints
 
 Switches = tuple[Ints, Floats]  # subject, time
@@ -34,14 +41,13 @@ def read_switches(
 
     flag = None
     if switched is not None:
-        if follow.layout in (INTERVALS, VISITS):  # the flag may turn on during follow-up
-            flag = np.full(subjects.n, np.nan)
-            np.fmax.at(flag, subjects.of_row, switched.values)
+        if follow.layout in (INTERVALS, PERIODS, VISITS):  # the flag may turn on during follow-up
+            flag = subjects.greatest(switched.values)
         else:
             flag = subjects.constant(switched, required=False)
         unclear = np.isnan(flag) & ~subjects.any(~switched.missing) & recorded & counts
         remedy = "Fill in the flag, or set data.columns.switched to null."
-        subjects.complain(switched.column, unclear[subjects.of_row], "the flag is empty beside a switch", remedy)
+        subjects.lack(switched.column, unclear, "the flag is empty beside a switch", remedy)
         if not times:
             what = "the flag is false but the treatment changes"
             subjects.complain(switched.column, ((flag == 0) & recorded & counts)[subjects.of_row], what, remedy)
@@ -58,8 +64,45 @@ def read_switches(
         for found in times:
             timeless &= ~subjects.any(np.isnan(found.values) & ~found.missing)
         remedy = "Fill in the switch time, or correct the flag."
-        subjects.complain(switched.column, timeless[subjects.of_row], "switched is true with no switch time", remedy)
+        subjects.lack(switched.column, timeless, "switched is true with no switch time", remedy)
     return who, when
+
+
+def switch_times(
+    columns: Sequence[Values], arm: Floats, rows: Selection, subjects: Subjects, cells: Cells, notes: list[Note]
+) -> list[Values]:
+    """The switch columns, emptied where they belong to the other arm or data.switch_where is not met."""
+    spec, by_arm = cells.spec, cells.spec.columns.switch_time
+    sides = {side: arm[subjects.of_row] == code for code, side in enumerate(("control", "experimental"))}
+    met = np.ones(len(rows), dtype=bool)
+    for side, own in sides.items():
+        for name, wanted in spec.switch_filters(side).items():
+            column = rows.copies(name)[0]
+            labels, arms = cells.labels(column), cells.labels(rows.copies(spec.columns.arm)[0])
+            for value in wanted:
+                if labels.find(value) is None:
+                    cells.problems.add(
+                        f"{column}: no row has {quote(value)}. Choose from {labels} in data.switch_where."
+                    )
+            # A second period on the subject's own treatment is no switch.
+            stayed = [label_key(arms.shown[code]) for code in np.unique(arms.codes[own])]
+            met &= ~own | labels.among(tuple(value for value in wanted if label_key(value) not in stayed))
+    kept, unmet = [], np.zeros(subjects.n, dtype=bool)
+    for found in columns:
+        applies = np.ones(len(rows), dtype=bool)
+        if isinstance(by_arm, SwitchColumns):
+            for side, own in sides.items():
+                applies[own] = name_key(found.column.name) in map(name_key, getattr(by_arm, side))
+        unmet |= subjects.any(applies & ~met & np.isfinite(found.values))
+        applies &= met
+        kept.append(replace(found, values=np.where(applies, found.values, np.nan), missing=found.missing | ~applies))
+    if n := int(np.sum(unmet & ~subjects.aside)):
+        message = (
+            f"{count(n, 'subject')} had a switch time, but did not meet data.switch_where or stayed on their own "
+            "treatment."
+        )
+        notes.append(Note("switch_where_unmet", n, message))
+    return kept
 
 
 def _implied(follow: FollowUp, arm: Floats, subjects: Subjects) -> Switches:

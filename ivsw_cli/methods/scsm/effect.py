@@ -55,6 +55,13 @@ class Robust:
     inversion: Inversion
 
 
+def informative(trial: Trial, settings: AnalysisSpec) -> Trial:
+    """Without the strata that hold one arm: there the estimated E(Z|L) is the arm itself, so Zc is zero."""
+    if settings.allocation != "estimated" or trial.alone.all() or not trial.alone.any():
+        return trial
+    return trial.take(np.flatnonzero(~trial.alone))
+
+
 def instrument_for(trial: Trial, settings: AnalysisSpec) -> Instrument:
     return fit_instrument(trial, None if settings.allocation == "estimated" else settings.allocation)
 

@@ -23,7 +23,7 @@ def fit_instrument(trial: Trial, allocation: float | None) -> Instrument:
     if allocation is not None:
         nothing = np.empty((trial.n, 0))
         return Instrument(trial.arm.astype(float) - allocation, nothing, nothing)
-    indicators = trial.stratum[:, None] == np.arange(1, trial.stratum.max() + 1)
+    indicators = trial.stratum[:, None] == np.unique(trial.stratum)[1:]
     design = _basis(np.column_stack((indicators, trial.covariates)))
     share = _logistic(design, trial)
     if share is None:

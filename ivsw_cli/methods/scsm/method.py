@@ -4,7 +4,7 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods.scsm import sections, tables
 from ivsw_cli.methods.scsm.adjusted import adjusted_survival
 from ivsw_cli.methods.scsm.cautions import cautions, curve_cautions
-from ivsw_cli.methods.scsm.effect import estimate_effect, estimate_robust
+from ivsw_cli.methods.scsm.effect import estimate_effect, estimate_robust, informative
 from ivsw_cli.methods.scsm.sensitivity import sensitivity_section
 from ivsw_cli.methods.shape import Context, Fit, Method
 from ivsw_cli.results.estimates import TestedEstimate
@@ -21,11 +21,12 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
 
     def tests(self, trial: Trial, options: AnalysisSpec, context: Context) -> Fit[CurveTests]:
         """Only what the two hypothesis tests need."""
+        trial = informative(trial, options)
         record = sections.curve_tests(trial, estimate_effect(trial, options, context.progress), options, context.unit)
         return Fit(record, curve_cautions(record, context.spec, trial.time[-1]))
 
     def fit(self, trial: Trial, options: AnalysisSpec, context: Context) -> Fit[ScsmRecord]:
-        level, progress = context.level, context.progress
+        trial, level, progress = informative(trial, options), context.level, context.progress
         effect = estimate_effect(trial, options, progress)
         whole, adjusted = effect.diverged_at is None, None
         if whole:
