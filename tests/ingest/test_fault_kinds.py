@@ -111,6 +111,9 @@ def test_formats_that_are_not_days():
 def test_excels_day_numbers():
     frame = day_numbers(date(1899, 12, 30)).rename({"origin": "RANDDT"})
     assert "day numbers" in refusal(frame, {"data": {"columns": {"switch_time": "xo"}}})
+    assert "day numbers" in refusal(
+        frame.with_columns(time=CLEAN["time"]), {"data": {"columns": {"switch_time": "xo"}}}
+    )
 
 
 def test_columns_that_compete_for_a_role(tmp_path):

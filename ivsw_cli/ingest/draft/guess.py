@@ -224,10 +224,8 @@ class _Drafter:
         end = next(iter(self._times("time")), None)
         if end and end.dated and not dated:
             self._choose("origin", needed=True)
-        if end and not end.dated and (origin := evidence.numeric_origin(end, self.rows, self.cells)):
-            question = (
-                f"{quote(origin)} and {quote(end.column.name)} hold day numbers. Export them as dates, and draft again"
-            )
+        if origin := evidence.numeric_origin([*self._times("time"), *others], self.rows, self.cells):
+            question = f"{quote(origin)} and other times hold day numbers. Export them as dates, and draft again"
             self.sheet.ask("data.columns.origin", question)
         self._unit(end, dated)
         for key, question in (

@@ -27,7 +27,7 @@ def align(times: list[Values], rows: Selection, subjects: Subjects, cells: Cells
         times = [replace(x, values=x.values - (origin - spec.add_one_day)) if x.dated else x for x in times]
     else:
         named = spec.columns.origin and cells.numeric_share(rows.copies(spec.columns.origin)[0]) > 0.5
-        if name := spec.columns.origin if named else numeric_origin(end, rows, cells):
+        if name := spec.columns.origin if named else numeric_origin(times, rows, cells):
             cells.problems.add(
                 f"{rows.copies(name)[0]}: holds numbers, so the times may be day numbers from SAS, Stata or Excel and "
                 "not durations. Export them as dates, with the date of randomisation in data.columns.origin"

@@ -136,9 +136,10 @@ def far_from_zero(times: Floats) -> bool:
     return bool(len(times) and times.min() >= FAR_FROM_ZERO and times.max() < 3 * times.min())
 
 
-def numeric_origin(end: Values, rows: Selection, cells: Cells) -> str | None:
+def numeric_origin(times: list[Values], rows: Selection, cells: Cells) -> str | None:
     """The name of a column that shows the times to be day numbers, from SAS, Stata or Excel."""
-    for name in ("origin", *ORIGINS.split()) if far_from_zero(end.values) else ():
+    suspect = any(not found.dated and far_from_zero(found.values) for found in times)
+    for name in ("origin", *ORIGINS.split()) if suspect else ():
         if (found := _witness(rows, name, cells)) and not found.dated and far_from_zero(found.values):
             return found.column.name
     return None
