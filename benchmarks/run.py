@@ -19,9 +19,9 @@ import numpy as np
 
 import ivsw_cli
 from ivsw_cli.analysis.request import load_with_spec
+from ivsw_cli.common.workers import available_cores
 from ivsw_cli.methods.scsm.effect import estimate_effect
 from ivsw_cli.numerics.runtime import numerical_work
-from ivsw_cli.simulation.workers import available_cores
 from tests import literal
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -26,7 +26,7 @@ def estimate(
     """Analyse a trial, and write nothing.
 
     `data` is a file or a polars, pandas or Arrow frame, and `spec` a YAML file or a mapping with the same keys.
-    The result has `.curve`, `.tables` and `.to_dict()`. Bad input raises IvswError.
+    The result has `.curve`, `.tables`, `.to_dict()` and `.write(folder)`. Bad input raises IvswError.
     """
     # Imported here so that `ivsw --help` does not pay for them.
     from ivsw_cli.analysis.request import load_with_spec
@@ -37,4 +37,4 @@ def estimate(
         Path(data) if isinstance(data, str | os.PathLike) else data,
         Path(spec) if isinstance(spec, str | os.PathLike) else spec,
     )
-    return Result(analyse(loaded.trial, loaded.account, loaded.spec))
+    return Result(analyse(loaded.trial, loaded.account, loaded.spec), loaded.spec, loaded.inputs)

@@ -1,12 +1,18 @@
 """What an analysis returns."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import polars as pl
 
+from ivsw_cli.common.files import Input
+from ivsw_cli.common.progress import silent
 from ivsw_cli.results.documents import Findings
 from ivsw_cli.results.record import plain
+from ivsw_cli.spec.model import Spec
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +20,8 @@ class Result:
     """A finished analysis. Everything that it hands out is a copy."""
 
     _findings: Findings = field(repr=False)
+    _spec: Spec = field(repr=False)
+    _inputs: Mapping[str, Input] = field(repr=False)
 
     @property
     def curve(self) -> pl.DataFrame:
@@ -28,3 +36,15 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json."""
         return plain(self._findings.results)
+
+    def write(self, folder: str | os.PathLike[str], figures: bool = True) -> Path:
+        """Write the bundle that `ivsw estimate --out folder` would, and return the folder."""
+        from ivsw_cli.bundle.estimate import write_bundle
+
+        write_bundle(Path(folder), self._findings, self._spec, self._inputs, figures, silent)
+        return Path(folder)
+
+    def _repr_html_(self) -> str:
+        from ivsw_cli.present.report import render_summary
+
+        return render_summary(self._findings.results)

@@ -27,6 +27,8 @@ class Spells:
     stop: Floats
     treated: Flags
     last: Flags
+    weight: Floats  # the case weight, times any weight for dropout
+    reweighed: Flags  # a step in that weight opened the spell, and not a switch
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,48 @@ class Visits:
     def columns(self, names: Iterable[str]) -> list[int]:
         return [j for name in dict.fromkeys(names) for j, source in enumerate(self.sources) if source == name]
 
+    def only(self, names: Iterable[str]) -> "Visits":
+        kept = self.columns(names)
+        sources, terms = (tuple(labels[j] for j in kept) for labels in (self.sources, self.terms))
+        return replace(self, values=self.values[:, kept], sources=sources, terms=terms)
+
+    def take(self, rows: Ints | Flags) -> "Visits":
+        return replace(
+            self, subject=self.subject[rows], start=self.start[rows], stop=self.stop[rows], values=self.values[rows]
+        )
+
+    def cut(self, at: Floats) -> "Visits":
+        """Split the row that holds each subject's time in `at`."""
+        when = at[self.subject]
+        split = (self.start < when) & (when < self.stop)
+        rows = np.repeat(np.arange(len(split)), 1 + split)
+        second, both = np.diff(rows, prepend=-1) == 0, self.take(rows)
+        start, stop = np.where(second, when[rows], both.start), np.where(np.roll(second, -1), when[rows], both.stop)
+        return replace(both, start=start, stop=stop)
+
+    def until(self, end: Floats) -> "Visits":
+        """Each subject's rows up to their time in `end`."""
+        kept = self.take(self.start < end[self.subject])
+        return replace(kept, stop=np.minimum(kept.stop, end[kept.subject]))
+
+    def in_force(self, subject: Ints, time: Floats) -> Ints:
+        """The last row of each subject that starts at or before their `time`."""
+        starts = np.unique(self.start)
+        keys = self.subject * (len(starts) + 1) + np.searchsorted(starts, self.start, "right")
+        return np.searchsorted(keys, subject * (len(starts) + 1) + np.searchsorted(starts, time, "right"), "right") - 1
+
     def of_subjects(self, index: Ints) -> "Visits":
         """The rows of these subjects, who are numbered afresh in that order."""
         subject, rows = _rows_of(self.subject, index)
-        return replace(self, subject=subject, start=self.start[rows], stop=self.stop[rows], values=self.values[rows])
+        return replace(self.take(rows), subject=subject)
+
+
+@dataclass(frozen=True)
+class WeightSteps:
+    """Weights that multiply the case weights, and change just after each of the `cuts`."""
+
+    cuts: Floats  # (steps - 1,) ascending
+    factor: Floats  # (n, steps)
 
 
 @dataclass(frozen=True)
@@ -71,6 +111,7 @@ class Trial:
     progression: Floats | None = None  # (n,) infinite unless it came by the exit
     dropout: Flags | None = None  # (n,) the censoring was a loss to follow-up
     other_therapy: Floats | None = None  # (n,) its start; infinite unless that came before the exit
+    steps: WeightSteps | None = None
     source: Ints = field(default_factory=lambda: np.empty(0, np.intp))  # (n,) each one's place in what `build` took
 
     @classmethod
@@ -169,10 +210,52 @@ class Trial:
         last = number == count[subject] - 1
         start, stop = np.zeros(len(subject)), self.time[subject]
         start[number > 0] = stop[~last] = self.switch_time[seen]
-        return Spells(subject, start, stop, self.arm[subject] ^ (number % 2 == 1), last)
+        return Spells(
+            subject,
+            start,
+            stop,
+            self.arm[subject] ^ (number % 2 == 1),
+            last,
+            self.weight[subject],
+            np.zeros(len(last), dtype=bool),
+        )
+
+    @cached_property
+    def weighted_spells(self) -> Spells:
+        """`spells`, cut again wherever the weights step."""
+        whole, steps = self.spells, self.steps
+        if steps is None:
+            return whole
+        first = np.searchsorted(steps.cuts, whole.start)
+        count = np.maximum(np.searchsorted(steps.cuts, whole.stop) - first, 0) + 1
+        spell = np.repeat(np.arange(len(count)), count)
+        number = np.arange(len(spell)) - (np.cumsum(count) - count)[spell]
+        step, final, subject = first[spell] + number, number == count[spell] - 1, whole.subject[spell]
+        start = np.where(number > 0, np.append(0.0, steps.cuts)[step], whole.start[spell])
+        stop = np.where(final, whole.stop[spell], np.roll(start, -1))
+        weight = self.weight[subject] * steps.factor[subject, step]
+        return Spells(subject, start, stop, whole.treated[spell], whole.last[spell] & final, weight, number > 0)
+
+    @cached_property
+    def rows(self) -> Visits:
+        """`visits` or, where the trial has none, one row for each subject."""
+        return self.visits or Visits(np.arange(self.n), np.zeros(self.n), self.time, np.empty((self.n, 0)))
+
+    def baseline(self, names: Iterable[str]) -> dict[str, Floats]:
+        """The terms of these covariates, from each subject's first row."""
+        rows = self.rows.only(names)
+        return dict(zip(rows.terms, rows.values[np.searchsorted(rows.subject, np.arange(self.n))].T, strict=True))
+
+    @property
+    def stratum_terms(self) -> dict[str, Floats]:
+        """Indicators of the strata, against the first."""
+        return {f"stratum {s + 1}": (self.stratum == s).astype(float) for s in np.unique(self.stratum)[1:]}
+
+    def without_switches(self) -> "Trial":
+        return replace(self, switch_subject=self.switch_subject[:0], switch_time=self.switch_time[:0])
 
     def take(self, index: Ints) -> "Trial":
-        """These subjects, who may repeat. `index` ascends, which keeps the order."""
+        """These subjects, who may repeat, in an order in which time still ascends. Weights keep their scale."""
         who, switches = _rows_of(self.switch_subject, index)
         own = (
             "time",
@@ -189,7 +272,8 @@ class Trial:
         return replace(
             self,
             **{name: values[index] for name in own if (values := getattr(self, name)) is not None},
-            weight=self.weight[index] / self.weight[index].mean(),
+            weight=self.weight[index],
+            steps=self.steps and replace(self.steps, factor=self.steps.factor[index]),
             switch_subject=who,
             switch_time=self.switch_time[switches],
             visits=self.visits and self.visits.of_subjects(index),

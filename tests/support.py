@@ -9,8 +9,7 @@ import pytest
 from PIL import Image
 
 import ivsw_cli
-from ivsw_cli.analysis.run import fit_comparators
-from ivsw_cli.methods.shape import Context
+from ivsw_cli.analysis.run import context_for, fit_comparators
 from ivsw_cli.methods.table import load_spec
 from ivsw_cli.results.record import plain
 from ivsw_cli.spec.analysis import AnalysisSpec
@@ -53,7 +52,10 @@ def run(data, data_spec=None, top=None, **analysis):
 def records(trial, **keys):
     """Each comparator's part of results.json for a Trial, under a spec with these keys."""
     spec = load_spec(keys)
-    return {name: plain(fit.record) for name, fit in fit_comparators(trial, spec.comparators, Context(spec)).items()}
+    return {
+        name: plain(x.fit.record)
+        for name, x in fit_comparators(trial, spec.comparators, context_for(trial, spec)).items()
+    }
 
 
 def codes(results):

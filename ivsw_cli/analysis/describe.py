@@ -7,6 +7,7 @@ import numpy as np
 from ivsw_cli.common.text import count
 from ivsw_cli.results.account import Account
 from ivsw_cli.results.cautions import CODES, Caution
+from ivsw_cli.results.diagnostics import Quartiles
 from ivsw_cli.results.estimates import ByArm
 from ivsw_cli.results.trial import Count, Counts, TrialSummary
 from ivsw_cli.spec.model import Spec
@@ -16,7 +17,7 @@ from ivsw_cli.trial import Flags, Trial
 
 def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
     """The paper's Table 2, in subjects and without case weights, and how the file was read."""
-    sizes = ByArm(int(trial.arm.sum()), int((~trial.arm).sum()))
+    sizes, began = ByArm(int(trial.arm.sum()), int((~trial.arm).sum())), trial.other_therapy
 
     def counted(has: Flags) -> Count:
         one, zero = int(np.sum(has & trial.arm)), int(np.sum(has & ~trial.arm))
@@ -34,6 +35,9 @@ def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
         weighted=trial.weighted,
         exclusions=account.exclusions,
         notes=account.notes,
+        other_therapy=None
+        if began is None
+        else ByArm(*(Quartiles.of(began[np.isfinite(began) & own]) for own in (trial.arm, ~trial.arm))),
     )
 
 

@@ -4,8 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ivsw_cli.analysis.run import UNCUT
+from ivsw_cli.common.text import quote
+from ivsw_cli.errors import SpecError
 from ivsw_cli.ingest.load import Loaded, find_join, load
-from ivsw_cli.methods.table import load_spec, needs_of
+from ivsw_cli.methods.table import COMPARATORS, SCSM, load_spec, needs_of
 from ivsw_cli.spec.model import Spec
 
 
@@ -16,3 +19,13 @@ def load_with_spec(data: object, source: Path | Mapping[str, Any] | None, **over
 
 def load_trial(data: object, spec: Spec, join: Path | None) -> Loaded:
     return load(data, spec, needs_of(spec), join)
+
+
+def load_for_export(data: Path, source: Path | None, name: str, **overrides: Any) -> Loaded:
+    """The spec need not list the method. Its comparators' columns are still read, to keep the same subjects."""
+    spec, method = load_spec(source, **overrides), name.removesuffix(UNCUT)
+    if name != SCSM.name and method not in COMPARATORS:
+        raise SpecError(f"--method cannot be {quote(name)}. Choose from {', '.join((SCSM.name, *COMPARATORS))}.")
+    if method in COMPARATORS:
+        spec = spec.model_copy(update={"comparators": (*spec.comparators, method)})
+    return load_trial(data, spec, find_join(spec, source.parent if source else Path(), data))

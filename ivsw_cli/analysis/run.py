@@ -1,25 +1,41 @@
 """Run what the spec asks for, and gather what is found."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 from ivsw_cli.analysis import tables
+from ivsw_cli.analysis.comparison import (
+    Entry,
+    bootstrapped,
+    compare,
+    comparison_tables,
+    failure_cautions,
+    last_well_followed,
+)
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
+from ivsw_cli.analysis.primary import primary_of, with_caveats
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
+from ivsw_cli.methods.censoring.account import describe_weights, unadjusted_dropout
+from ivsw_cli.methods.censoring.weights import reweighting_for
 from ivsw_cli.methods.scsm.effect import informative, instrument_for
-from ivsw_cli.methods.shape import Context, Fit
+from ivsw_cli.methods.shape import Comparator, Context, Fit
 from ivsw_cli.methods.table import COMPARATORS, ITT, SCSM, options_of
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.account import Account
-from ivsw_cli.results.cautions import Caution, listed
+from ivsw_cli.results.cautions import Caution, about, listed
+from ivsw_cli.results.diagnostics import CensoringWeights
 from ivsw_cli.results.documents import Description, Findings, IntentionToTreat, NullTests, Results
-from ivsw_cli.results.estimates import HazardRatio, LogRank
+from ivsw_cli.results.estimates import HazardRatio, LogRank, WithoutRecensoring
+from ivsw_cli.results.exhibits import Exhibits, SurvivalChart
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.logrank import logrank_test
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 from ivsw_cli.version import FORMAT_VERSION
+
+UNCUT = "-without-recensoring"
 
 
 def describe(trial: Trial, account: Account, spec: Spec) -> Description:
@@ -29,53 +45,124 @@ def describe(trial: Trial, account: Account, spec: Spec) -> Description:
     return Description(FORMAT_VERSION, summary, listed(data_cautions(summary), spec.accept_warnings), columns)
 
 
+def context_for(trial: Trial, spec: Spec, progress: Progress = silent) -> Context:
+    return Context(spec, progress, reweighting_for(trial, spec))
+
+
+def _censoring(trial: Trial, context: Context) -> tuple[Fit[CensoringWeights] | None, list[Caution]]:
+    weights = describe_weights(context.reweighting) if context.reweighting else None
+    return weights, [*(weights.cautions if weights else ()), *unadjusted_dropout(trial, context)]
+
+
 def hypothesis_tests(trial: Trial, account: Account, spec: Spec, progress: Progress = silent) -> NullTests:
     """The part of `analyse` that the two tests need."""
     with numerical_work():
-        fit, summary = SCSM.tests(trial, spec.analysis, Context(spec, progress)), trial_summary(trial, account, spec)
-    warnings = listed((*fit.cautions, *data_cautions(summary)), spec.accept_warnings)
+        context, summary = context_for(trial, spec, progress), trial_summary(trial, account, spec)
+        fit = SCSM.tests(trial, spec.analysis, context)
+        warnings = listed(
+            (*about(SCSM.name, fit.cautions), *data_cautions(summary), *_censoring(trial, context)[1]),
+            spec.accept_warnings,
+        )
     return NullTests(FORMAT_VERSION, settings=spec.analysis, trial=summary, warnings=warnings, **vars(fit.record))
 
 
-def fit_comparators(trial: Trial, names: Iterable[str], context: Context) -> dict[str, Fit[HazardRatio]]:
+def _fitted(method: Comparator[Any], trial: Trial, options: Any, context: Context) -> Fit[HazardRatio]:
     """One that cannot be fitted gives its reason, and the rest complete."""
-    fits, methods = {}, [COMPARATORS[name] for name in dict.fromkeys(names)]
+    try:
+        fit = method.fit(trial, options, context)
+    except FitError as failure:
+        fit = Fit(method.ratio(None, str(failure)))
+    failed = Caution("comparator_failed", f"{method.label} could not be fitted. {fit.record.reason}")
+    return replace(fit, cautions=(failed, *fit.cautions)) if fit.record.reason else fit
+
+
+def fit_comparators(
+    trial: Trial, names: Iterable[str], context: Context, alternatives: bool = False
+) -> dict[str, Entry]:
+    """With `alternatives`, a method that recensors is followed by itself without recensoring."""
+    entries, methods = {}, [COMPARATORS[name] for name in dict.fromkeys(names)]
     for done, method in enumerate(methods):
         context.progress("Comparators", done, len(methods))
-        try:
-            fit = method.fit(trial, options_of(method, context.spec), context)
-        except FitError as failure:
-            fit = Fit(method.ratio(None, str(failure)))
-        if fit.record.reason:
-            failed = Caution("comparator_failed", f"{method.label} could not be fitted. {fit.record.reason}")
-            fit = replace(fit, cautions=(failed, *fit.cautions))
-        fits[method.name] = fit
-    return fits
+        options = options_of(method, context.spec)
+        entries[method.name] = Entry(method, method.label, _fitted(method, trial, options, context))
+        if alternatives and (other := method.without_recensoring(options)):
+            entries[method.name + UNCUT] = Entry(
+                method, f"{method.label}, not recensored", _fitted(method, trial, other, context)
+            )
+    return entries
 
 
-def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = silent) -> Findings:
-    context, summary = Context(spec, progress), trial_summary(trial, account, spec)
+def horizon(trial: Trial, spec: Spec, curve_end: float | None) -> float:
+    """Of the comparison's restricted means."""
+    settings = spec.analysis
+    if settings.restricted_mean_until != "auto":
+        return trial.snap(settings.restricted_mean_until)
+    return curve_end if settings.primary == SCSM.name and curve_end else last_well_followed(trial)
+
+
+def _record(entries: Mapping[str, Entry], name: str) -> HazardRatio:
+    record = entries[name].fit.record
+    if (other := entries.get(name + UNCUT)) is None:
+        return record
+    uncut = other.fit.record
+    return replace(
+        record,
+        without_recensoring=WithoutRecensoring(
+            uncut.hazard_ratio, uncut.lower, uncut.upper, uncut.p_value, other.fit.psi, uncut.reason
+        ),
+    )
+
+
+def _exhibits(name: str, entry: Entry, primary: bool) -> Exhibits:
+    """The primary method's curves get a figure of their own."""
+    own = replace(entry.fit.exhibits, title=entry.label)
+    if primary and entry.fit.curves and name != ITT.name and not any(isinstance(x, SurvivalChart) for x in own.charts):
+        caption = "Each arm's survival under the primary method, over the observed Kaplan-Meier curves."
+        chart = SurvivalChart("primary_survival", f"Survival had nobody switched: {entry.label}", caption, name)
+        return replace(own, charts=(chart, *own.charts))
+    return own
+
+
+def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = silent, workers: int = 1) -> Findings:
     with numerical_work():
+        context, summary = context_for(trial, spec, progress), trial_summary(trial, account, spec)
         centre = SCSM.fit(trial, spec.analysis, context)
-        fits = fit_comparators(trial, (ITT.name, *spec.comparators), context)
-        asked = {name: fits[name] for name in spec.comparators}
-        cautions = [*centre.cautions, *data_cautions(summary), *(c for fit in asked.values() for c in fit.cautions)]
+        comparators = fit_comparators(trial, (ITT.name, *spec.comparators), context, alternatives=True)
+        entries = {ITT.name: comparators[ITT.name], SCSM.name: Entry(SCSM, SCSM.label, centre), **comparators}
+        until = horizon(trial, spec, centre.record.curve.end)
+        entries = bootstrapped(trial, entries, until, context, workers)
+        asked = {name: entries[name] for name in spec.comparators}
+        weights, cautions = _censoring(trial, context)
+        cautions += [
+            *about(SCSM.name, centre.cautions),
+            *data_cautions(summary),
+            *failure_cautions(entries, spec.analysis.bootstrap),
+        ]
+        cautions += [caution for name, entry in asked.items() for caution in about(name, entry.fit.cautions)]
+        difference = SCSM.as_randomised(trial, spec.analysis, centre.record.tau)
+        logrank = LogRank(*logrank_test(Sample.by_arm(trial)))
         results = Results(
             format_version=FORMAT_VERSION,
             settings=spec.analysis,
             trial=summary,
             intention_to_treat=IntentionToTreat(
-                **vars(fits[ITT.name].record), logrank=LogRank(*logrank_test(Sample.by_arm(trial)))
+                **vars(entries[ITT.name].fit.record), logrank=logrank, hazard_difference=difference
             ),
-            comparators={name: fit.record for name, fit in asked.items()},
+            comparators={name: _record(entries, name) for name in asked},
+            comparison=compare(entries, until, context),
+            primary=primary_of(trial, summary, entries, difference, context),
+            censoring_weights=weights.record if weights else None,
             warnings=listed(cautions, spec.accept_warnings),
-            **vars(centre.record),
+            **vars(with_caveats(trial, centre.record, context)),
         )
         frames = {
             **centre.tables,
             "at_risk": tables.at_risk_table(trial, results.curve.end),
-            **tables.observed_tables(trial, summary.arms, context.level),
+            **tables.observed_tables(trial, summary.arms, spec.analysis),
             **tables.summary_tables(results),
-            **{name: table for fit in asked.values() for name, table in fit.tables.items()},
+            **comparison_tables(results.comparison, entries),
+            **{name: table for entry in asked.values() for name, table in entry.fit.tables.items()},
+            **(weights.tables if weights else {}),
         }
-    return Findings(results, frames, {name: fit.exhibits for name, fit in asked.items()})
+    exhibits = {name: _exhibits(name, entry, name == spec.analysis.primary) for name, entry in asked.items()}
+    return Findings(results, frames, exhibits | ({"censoring_weights": weights.exhibits} if weights else {}))

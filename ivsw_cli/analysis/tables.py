@@ -10,7 +10,8 @@ from ivsw_cli.results.documents import Results
 from ivsw_cli.results.estimates import ARMS, ByArm
 from ivsw_cli.results.record import plain
 from ivsw_cli.results.tables import frame, rows_frame
-from ivsw_cli.survival.kaplan_meier import kaplan_meier
+from ivsw_cli.spec.analysis import AnalysisSpec
+from ivsw_cli.survival.kaplan_meier import cumulative_incidence, kaplan_meier
 from ivsw_cli.trial import Flags, Floats, Trial
 
 
@@ -26,15 +27,24 @@ def _by_arm(trial: Trial, time: Floats, event: Flags, labels: ByArm[str], level:
     return pl.concat(frames)
 
 
-def observed_tables(trial: Trial, labels: ByArm[str], level: float) -> dict[str, pl.DataFrame]:
-    """Kaplan-Meier curves of the event and of the first switch, and numbers at risk at round times."""
-    unswitched = _by_arm(trial, trial.switch_or_exit, trial.switched, labels, level)
-    return {
-        "kaplan_meier": _by_arm(trial, trial.time, trial.event, labels, level),
-        "time_to_switch": unswitched.with_columns(
-            survival=1 - pl.col("survival"), lower=1 - pl.col("upper"), upper=1 - pl.col("lower")
-        ).rename({"survival": "switched"}),
-    }
+def observed_tables(trial: Trial, labels: ByArm[str], settings: AnalysisSpec) -> dict[str, pl.DataFrame]:
+    """Kaplan-Meier curves of the event, and the time to the first switch."""
+    level, ended = settings.level, trial.event & ~trial.switched
+    switches = _by_arm(trial, trial.switch_or_exit, trial.switched, labels, level).rename({"survival": "switched"})
+    switches = switches.with_columns(
+        switched=1 - pl.col("switched"), lower=1 - pl.col("upper"), upper=1 - pl.col("lower")
+    )
+    by_arm = []
+    for own in (trial.arm, ~trial.arm):
+        found = cumulative_incidence(
+            trial.switch_or_exit[own], trial.switched[own], ended[own], trial.weight[own], level
+        )
+        by_arm.append(found[:, reported_index(found[0], np.empty(0))])
+    incidence = frame(dict(zip(("incidence", "incidence_lower", "incidence_upper"), np.hstack(by_arm), strict=True)))
+    switches = switches.hstack(incidence)
+    if settings.time_to_switch == "incidence":
+        switches = switches.with_columns(switched="incidence", lower="incidence_lower", upper="incidence_upper")
+    return {"kaplan_meier": _by_arm(trial, trial.time, trial.event, labels, level), "time_to_switch": switches}
 
 
 def round_times(end: float) -> Floats:

@@ -31,22 +31,23 @@ def write_bundle(
 
     recorded = {role: RecordedInput.of(source.path, source.sha256, folder) for role, source in inputs.items()}
     if "join" in inputs:
-        beside = inputs["join"].path.resolve().parent == inputs["data"].path.resolve().parent
+        beside = "data" in inputs and inputs["join"].path.resolve().parent == inputs["data"].path.resolve().parent
         join = "/".join(recorded["join"].location[-1:] if beside else recorded["join"].location)
         spec = spec.with_data(join=join)
     pictures = {}
     if figures:
         from ivsw_cli.present.figures.catalogue import draw_all
 
-        pictures = draw_all(findings, progress)
+        pictures = draw_all(findings, progress, sorted(set(spec.report.figure_formats) - {"png"}))
     software = versions()
     pins = "".join(f"{name}=={found}\n" for name, found in software.items() if name not in ("ivsw", "python"))
     sources = [(source.location[-1], source.sha256) for source in recorded.values()]
+    embedded = {name.removesuffix(".png"): png for name, png in pictures.items() if name.endswith(".png")}
     files = {
         **number_files(findings),
-        **{f"figures/{name}.png": png for name, png in pictures.items()},
+        **{f"figures/{name}": png for name, png in pictures.items()},
         SPEC: dump_yaml(spec).encode(),
-        REPORT: render_report(findings, spec, pictures, sources, software).encode(),
+        REPORT: render_report(findings, spec, embedded, sources, software).encode(),
         "versions.txt": f"# ivsw {software['ivsw']} on Python {software['python']}\n{pins}".encode(),
     }
     publish(folder, KIND, with_manifest(files, KIND, recorded))
@@ -54,7 +55,7 @@ def write_bundle(
 
 def open_bundle(folder: Path) -> Manifest:
     manifest = read_manifest(folder)
-    if manifest.kind != KIND or "data" not in manifest.inputs:
+    if manifest.kind != KIND:
         raise OutputError(f"{folder}: this is not the output of `{KIND}`. Give the folder that holds {RESULTS}.")
     return manifest
 
@@ -62,6 +63,13 @@ def open_bundle(folder: Path) -> Manifest:
 def find_inputs(folder: Path, manifest: Manifest, given: Mapping[str, Path | None]) -> dict[str, Path]:
     """Each input: as given, else where it was recorded, else by name beside the data or the bundle."""
     found: dict[str, Path] = {}
+    if "data" not in manifest.inputs:  # written from a frame in Python
+        if not (data := given.get("data")):
+            raise OutputError(
+                f"{folder}: this was made from a data frame. Save the frame, and give that file (to verify, with "
+                "--data)."
+            )
+        found["data"] = data
     for role, recorded in sorted(manifest.inputs.items()):
         name = recorded.location[-1]
         places = [recorded.path(folder), folder / name, folder.resolve().parent / name]

@@ -31,5 +31,5 @@ def write_study(folder: Path, study: Study, summary: StudySummary, figures: bool
     if figures:
         from ivsw_cli.present.figures.study import draw_study
 
-        files |= {f"figures/{name}.png": png for name, png in draw_study(summary, replicates, progress).items()}
+        files |= {f"figures/{name}": png for name, png in draw_study(summary, replicates, progress).items()}
     publish(folder, KIND, with_manifest(files, KIND, {}))

@@ -88,7 +88,8 @@ def _check_inputs(inputs: Mapping[str, Path], manifest: Manifest) -> list[Findin
             f"The data changed: {path.name} does not have the SHA-256 of the file that was analysed.",
         )
         for role, path in inputs.items()
-        if sha256(read_bytes(path, limits.FILE_BYTES, OutputError)) != manifest.inputs[role].sha256
+        if role in manifest.inputs
+        and sha256(read_bytes(path, limits.FILE_BYTES, OutputError)) != manifest.inputs[role].sha256
     ]
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ivsw_cli.cli import check, estimate, example, init, schema, simulate, test_null, verify
+from ivsw_cli.cli import check, estimate, example, export, init, schema, simulate, test_null, verify
 from ivsw_cli.errors import IvswError
 from ivsw_cli.version import __version__
 
@@ -19,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (estimate, test_null, simulate, check, init, verify, example, schema):
+for module in (estimate, test_null, simulate, check, init, export, verify, example, schema):
     app.command(module.__name__.rpartition(".")[2].replace("_", "-"))(module.command)
 
 

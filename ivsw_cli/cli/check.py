@@ -12,7 +12,7 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
     """
     from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.analysis.run import describe
-    from ivsw_cli.present import terminal, views
+    from ivsw_cli.present import terminal, trial_views
 
     loaded = load_with_spec(data, config)
     results = describe(loaded.trial, loaded.account, loaded.spec)
@@ -20,9 +20,9 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
         print_json(results)
     else:
         terminal.say(
-            views.heading(results.trial, " with ".join(source.path.name for source in loaded.inputs.values())),
+            trial_views.heading(results.trial, " with ".join(source.path.name for source in loaded.inputs.values())),
             "bold",
         )
-        terminal.show(views.roles_view(results, loaded.spec.analysis.covariates, loaded.spec.analysis.strata))
-        terminal.show(views.trial_view(results.trial, loaded.spec.analysis.level))
+        terminal.show(trial_views.roles_view(results, loaded.spec.analysis.covariates, loaded.spec.analysis.strata))
+        terminal.show(trial_views.trial_view(results.trial, loaded.spec.analysis.level))
     finish(results.warnings, strict)

@@ -1,3 +1,4 @@
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -13,9 +14,16 @@ from ivsw_cli.cli.shared import (
     Seed,
     Strict,
     Tau,
+    Workers,
     finish,
     print_json,
 )
+
+
+class FigureFormat(StrEnum):
+    png = "png"
+    svg = "svg"
+    pdf = "pdf"
 
 
 def command(
@@ -27,6 +35,12 @@ def command(
     tau: Tau = None,
     draws: Draws = None,
     seed: Seed = None,
+    workers: Workers = 1,
+    full: Annotated[bool, typer.Option("--full", help="Print every table, and not just one screen.")] = False,
+    figure_formats: Annotated[
+        list[FigureFormat] | None,
+        typer.Option("--figure-format", metavar="KIND", help="Also write svg or pdf figures."),
+    ] = None,
     as_json: Json = False,
     no_figures: NoFigures = False,
     strict: Strict = False,
@@ -41,21 +55,25 @@ def command(
     from ivsw_cli.analysis.run import analyse
     from ivsw_cli.bundle import estimate as bundle
     from ivsw_cli.bundle.folder import check_target
-    from ivsw_cli.present import terminal, views
+    from ivsw_cli.present import terminal
 
     check_target(out, bundle.KIND, (bundle.RESULTS, bundle.SPEC, bundle.REPORT))
     with terminal.progress_bar() as progress:
         loaded = load_with_spec(data, config, tau=tau, draws=draws, seed=seed)
-        findings = analyse(loaded.trial, loaded.account, loaded.spec, progress)
-        bundle.write_bundle(out, findings, loaded.spec, loaded.inputs, not no_figures, progress)
+        spec = loaded.spec
+        if figure_formats:
+            report = spec.report.model_copy(update={"figure_formats": tuple(kind.value for kind in figure_formats)})
+            spec = spec.model_copy(update={"report": report})
+        findings = analyse(loaded.trial, loaded.account, spec, progress, workers)
+        bundle.write_bundle(out, findings, spec, loaded.inputs, not no_figures, progress)
     results = findings.results
+    brief = None if full or as_json else spec.analysis.primary
     if as_json:
         print_json(results)
     else:
-        terminal.say(views.heading(results.trial, data.name), "bold")
-        terminal.say(views.direction(results))
-        for view in views.analysis_views(findings).values():
-            terminal.show(view)
+        terminal.show_summary(findings, data.name, full)
         terminal.say()
-        terminal.say(f"Open {out / bundle.REPORT} for the full report.")
-    finish(results.warnings, strict)
+        terminal.say(f"Open {out / bundle.REPORT} for the full report" + (", or add --full." if brief else "."))
+    if config is None:
+        terminal.tell("No spec, so version 1's defaults apply. `ivsw init` drafts a version 2 spec.")
+    finish(results.warnings, strict, brief)

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ivsw_cli import limits
+
 if TYPE_CHECKING:
     from ivsw_cli.results.cautions import Caution
 
@@ -21,6 +23,9 @@ Seed = Annotated[str | None, typer.Option("--seed", metavar="N", help="Override 
 Draws = Annotated[str | None, typer.Option("--draws", metavar="N", help="Override analysis.draws.")]
 Tau = Annotated[str | None, typer.Option("--tau", metavar="TIME", help="Override analysis.tau: a time, or auto.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else, on standard output.")]
+Workers = Annotated[
+    int, typer.Option(metavar="N", min=1, max=limits.WORKERS, help="Spread the bootstrap. No number depends on N.")
+]
 NoFigures = Annotated[bool, typer.Option("--no-figures", help="Skip the pictures.")]
 Strict = Annotated[
     bool,
@@ -34,11 +39,11 @@ def print_json(content: Any) -> None:
     print(json_text(content), end="")
 
 
-def finish(warnings: "Sequence[Caution]", strict: bool) -> None:
+def finish(warnings: "Sequence[Caution]", strict: bool, primary: str | None = None) -> None:
     """Show the warnings last, where they will be seen, and apply --strict."""
     from ivsw_cli.present.terminal import show_warnings, tell
 
-    show_warnings(warnings)
+    show_warnings(warnings, primary)
     if strict and (codes := sorted({warning.code for warning in warnings if not warning.accepted})):
         tell(
             f"--strict: not accepted: {', '.join(codes)}. Resolve each, or list it in the spec's accept_warnings.",

@@ -33,7 +33,7 @@ def command(
     """
     from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.analysis.run import hypothesis_tests
-    from ivsw_cli.present import terminal, views
+    from ivsw_cli.present import terminal, trial_views, views
 
     overrides = {"tau": tau, "draws": draws, "seed": seed}
     loaded = load_with_spec(data, config, **overrides) if data else _recorded(config, overrides)
@@ -42,7 +42,7 @@ def command(
     if as_json:
         print_json(results)
     else:
-        terminal.say(views.heading(results.trial, loaded.inputs["data"].path.name), "bold")
+        terminal.say(trial_views.heading(results.trial, loaded.inputs["data"].path.name), "bold")
         terminal.say(results.horizon.reason)
         terminal.show(views.tests_view(results))
     finish(results.warnings, strict)
@@ -67,7 +67,7 @@ def _recorded(config: Path | None, overrides: dict[str, Any]) -> "Loaded":
     else:
         loaded = load_trial(inputs["data"], load_spec(DEFAULT_BUNDLE / SPEC, **overrides), inputs.get("join"))
     for role, source in loaded.inputs.items():
-        if source.path == inputs.get(role) and source.sha256 != manifest.inputs[role].sha256:
+        if role in inputs and source.path == inputs[role].absolute() and source.sha256 != manifest.inputs[role].sha256:
             raise IvswError(
                 f"{source.path.name} has changed since {DEFAULT_BUNDLE} was written. Give it as DATA to test it as "
                 "it is now, or run `ivsw estimate` again."

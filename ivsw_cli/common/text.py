@@ -4,6 +4,7 @@ import difflib
 import math
 import unicodedata
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 NOT_AVAILABLE = "n/a"
 
@@ -19,15 +20,42 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value:.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
 
 
+def exact(value: float) -> str:
+    """For names and ticks, and values that the user gave."""
+    return f"{value:.6g}"
+
+
 def moment(time: float, unit: str | None = None) -> str:
-    """A time, with its unit if there is one."""
-    return f"{time:.6g} {unit}" if unit else f"{time:.6g}"
+    """A time, with its unit if there is one. One that needs more than four figures is rounded to three."""
+    short = exact(time) if abs(float(f"{time:.4g}") - time) <= 1e-9 * abs(time) else number(time, 3)
+    return f"{short} {unit}" if unit else short
 
 
-def per(unit: str | None) -> str:
-    """`per week` for a unit of weeks."""
-    unit = unit or "unit of time"
-    return "per " + (unit[:-1] if unit.casefold() in ("hours", "days", "weeks", "months", "years") else unit)
+@dataclass(frozen=True)
+class RateScale:
+    """How hazard differences are shown: per 100 person-years where the unit is known."""
+
+    factor: float
+    label: str
+
+    @classmethod
+    def of(cls, unit: str | None, follow_up: float) -> "RateScale":
+        name = (unit or "").casefold().strip().removesuffix("s")
+        if per_year := {"hour": 8766.0, "day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}.get(name):
+            return cls(100 * per_year, "per 100 person-years")
+        factor = 10.0 ** max(math.ceil(math.log10(follow_up)), 1) if follow_up > 30 else 1.0
+        return cls(
+            factor, f"per {factor:,.0f} {unit or 'units of time'}" if factor > 1 else f"per {unit or 'unit of time'}"
+        )
+
+    def scaled(self, value: float | None) -> float | None:
+        return None if value is None else value * self.factor
+
+    def number(self, value: float | None) -> str:
+        return number(self.scaled(value), 3)
+
+    def limits(self, ends: Iterable[float | None]) -> str:
+        return limits(map(self.scaled, ends), 3)
 
 
 def limits(ends: Iterable[float | None], digits: int = 4, absent: str = "open") -> str:

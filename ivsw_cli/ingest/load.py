@@ -56,7 +56,7 @@ def read_tables(
     for role, source in (("data", data), ("join", join_path))[: 1 + bool(join_path)]:
         if isinstance(source, Path):
             tables[role], digest = read_table(source, requests[role])
-            inputs[role] = Input(source, digest)
+            inputs[role] = Input(source.absolute(), digest)
         else:
             tables[role] = read_frame(source, request)
     for table in tables.values():

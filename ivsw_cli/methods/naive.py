@@ -1,12 +1,21 @@
 """Intention to treat and the simple corrections: one Cox model, on different rows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
+from ivsw_cli.errors import FitError
+from ivsw_cli.methods.diagnostics import separation
+from ivsw_cli.methods.outcome import Outcome
 from ivsw_cli.methods.shape import Comparator, Context, Fit
+from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.results.comparison import Means
 from ivsw_cli.results.estimates import HazardRatio
 from ivsw_cli.spec.documents import Section
-from ivsw_cli.survival.cox import cox
+from ivsw_cli.survival.curves import Curve
+from ivsw_cli.survival.kaplan_meier import kaplan_meier, restricted_mean_se
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
@@ -32,11 +41,45 @@ class PlainCox(Comparator[Section]):
         self.selection_bias = name != "itt"
 
     def fit(self, trial: Trial, options: Section, context: Context) -> Fit[HazardRatio]:
-        return Fit(self.ratio(cox(self.sample(trial), context.level)))
+        adjust_for = context.spec.analysis.adjust_for
+        outcome = Outcome.by_subject(self.sample(trial), trial.baseline(adjust_for), context.level)
+        return Fit(
+            self.ratio(outcome.log_ratio, conditional_on=adjust_for),
+            tuple(separation(self.label, [outcome.model] if adjust_for else [])),
+            curves=outcome.curves(),
+            replicate=outcome.replicate,
+            rows=outcome.rows,
+        )
 
 
-INTENTION_TO_TREAT = PlainCox(
-    "itt", "Intention to treat", Sample.by_arm, "None about switching, which counts as part of each arm's policy."
+class IntentionToTreat(PlainCox):
+    """Its curves and means have Greenwood's intervals, with or without a bootstrap."""
+
+    def fit(self, trial: Trial, options: Section, context: Context) -> Fit[HazardRatio]:
+        try:
+            fit = super().fit(trial, options, context)
+        except FitError as failure:  # the curves exist all the same
+            fit = Fit(self.ratio(None, str(failure)))
+        arms = [(trial.time[own], trial.event[own], trial.weight[own]) for own in (~trial.arm, trial.arm)]
+        estimates = [kaplan_meier(*arm, context.level) for arm in arms]
+        control, experimental = (
+            Curve(x.time, x.survival, x.time[-1], np.nan_to_num(x.lower), x.upper) for x in estimates
+        )
+
+        def means(until: float) -> Means:
+            first, second = (curve.restricted_mean(until) for curve in (control, experimental))
+            errors = [restricted_mean_se(*arm, until) for arm in arms]
+            pairs = zip((first, second, second - first), (*errors, math.hypot(*errors)), strict=True)
+            return Means.of((Wald.of(*pair, context.level) for pair in pairs), until)
+
+        return replace(fit, curves=(control, experimental), means=means)
+
+
+INTENTION_TO_TREAT = IntentionToTreat(
+    "itt",
+    "Intention to treat",
+    Sample.by_arm,
+    "Censoring is unrelated to prognosis. Switching counts as part of each arm's policy.",
 )
 EXCLUDE_SWITCHERS = PlainCox(
     "exclude-switchers",

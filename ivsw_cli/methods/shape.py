@@ -1,22 +1,28 @@
 """The one shape that every method has. The analysis, report and simulation work on this, and name no method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
+import numpy as np
 import polars as pl
 
 from ivsw_cli.common.progress import Progress, silent
+from ivsw_cli.methods.censoring.weights import Reweighting
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.cautions import Caution
+from ivsw_cli.results.comparison import Means
 from ivsw_cli.results.estimates import HazardRatio, exponential
 from ivsw_cli.results.exhibits import Exhibits
 from ivsw_cli.results.record import Record
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
-from ivsw_cli.trial import Trial
+from ivsw_cli.survival.curves import Curve, Falls
+from ivsw_cli.survival.information import Information
+from ivsw_cli.survival.risk_sets import Sample
+from ivsw_cli.trial import Flags, Floats, Trial
 
 Options = TypeVar("Options", bound=Section)
 Found = TypeVar("Found", bound=Record, covariant=True)
@@ -28,6 +34,7 @@ class Context:
 
     spec: Spec
     progress: Progress = silent
+    reweighting: Reweighting | None = None  # for dropout and other therapies, if there is any
 
     @property
     def level(self) -> float:
@@ -37,6 +44,37 @@ class Context:
     def unit(self) -> str | None:
         return self.spec.data.time_unit
 
+    def reweighted(self, trial: Trial) -> Trial:
+        """For the methods that allow for dropout and other therapies."""
+        return self.reweighting.trial if self.reweighting else trial
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Estimates from a batch of R resamples."""
+
+    curves: tuple[Falls, Falls]  # control, experimental
+    failed: Flags  # (R,) the other values mean nothing there
+    log_ratio: Floats | None = None
+    psi: Floats | None = None
+
+
+def joined(parts: Sequence[Replicates]) -> Replicates:
+    """Batches whose curves share their times, side by side."""
+    control, experimental = (
+        Falls(parts[0].curves[z].time, np.hstack([x.curves[z].size for x in parts])) for z in (0, 1)
+    )
+    ratios = [part.log_ratio for part in parts if part.log_ratio is not None]
+    return Replicates((control, experimental), np.concatenate([part.failed for part in parts]), np.concatenate(ratios))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of a method's Cox model, for `ivsw export`."""
+
+    sample: Sample
+    covariates: Mapping[str, Floats]
+
 
 @dataclass(frozen=True)
 class Fit(Generic[Found]):
@@ -44,6 +82,13 @@ class Fit(Generic[Found]):
     cautions: tuple[Caution, ...] = ()
     tables: Mapping[str, pl.DataFrame] = field(default_factory=dict)
     exhibits: Exhibits = field(default_factory=Exhibits)
+    curves: tuple[Curve, Curve] | None = None  # control's and the experimental arm's survival
+    ends_because: str = "follow-up ends there"
+    means: Callable[[float], Means] | None = None  # to a horizon, if it has intervals of its own; raises FitError
+    replicate: Callable[[Floats], Replicates] | None = None  # from counts (subjects, R); it must pickle
+    rows: Rows | None = None
+    psi: float | None = None
+    information: Information | None = None
 
 
 class Method(ABC, Generic[Options, Found]):
@@ -52,6 +97,8 @@ class Method(ABC, Generic[Options, Found]):
     assumption: str  # the key one, in a sentence
     section: str | None = None  # the spec's key for its options
     options: type[Section] = Section
+    reweighted = False  # it uses the weights for dropout and other therapies
+    published = True  # if not, it is this project's own
     codes: tuple[str, ...] = ()  # the warning codes that only it raises
 
     def needs(self, options: Options) -> Needs:
@@ -71,9 +118,18 @@ class Comparator(Method[Options, HazardRatio]):
 
     record: type[HazardRatio] = HazardRatio
     selection_bias = False  # it compares patients who were not randomised to differ
+    bootstrap_interval = False  # its hazard ratio has no interval but the bootstrap's
 
-    def ratio(self, log_ratio: Wald | None, reason: str | None = None) -> HazardRatio:
-        if log_ratio is None:
-            return HazardRatio(self.label, self.selection_bias, reason, None, None, None, None)
-        estimate, lower, upper = map(exponential, (log_ratio.estimate, log_ratio.lower, log_ratio.upper))
-        return HazardRatio(self.label, self.selection_bias, reason, estimate, lower, upper, log_ratio.p_value)
+    def without_recensoring(self, options: Options) -> Options | None:
+        """The options under which to show it a second time, if it recensors."""
+        return options.model_copy(update={"recensor": False}) if getattr(options, "recensor", False) else None
+
+    def ratio(
+        self, log_ratio: Wald | None, reason: str | None = None, conditional_on: tuple[str, ...] = ()
+    ) -> HazardRatio:
+        found: tuple[float | None, ...] = (None,) * 4
+        if log_ratio and self.bootstrap_interval:
+            found = exponential(log_ratio.estimate), None, None, None
+        elif log_ratio:
+            found = *map(exponential, (log_ratio.estimate, log_ratio.lower, log_ratio.upper)), log_ratio.p_value
+        return HazardRatio(self.label, self.selection_bias, reason, *found, conditional_on=conditional_on)

@@ -7,10 +7,17 @@ from typing import Any, Literal
 
 from pydantic import Field, create_model
 
+from ivsw_cli.common.text import quote
+from ivsw_cli.errors import SpecError
 from ivsw_cli.methods import naive
+from ivsw_cli.methods.censoring.weights import DROPOUT_ROLES, censoring_needs
+from ivsw_cli.methods.ipe import Ipe
 from ivsw_cli.methods.rpsftm import Rpsftm
 from ivsw_cli.methods.scsm.method import Scsm
 from ivsw_cli.methods.shape import Comparator, Method
+from ivsw_cli.methods.structural.method import StructuralHazardRatio
+from ivsw_cli.methods.two_stage.method import TwoStage, TwoStageG
+from ivsw_cli.methods.weighting.method import Ipcw, Msm
 from ivsw_cli.results.cautions import CODES
 from ivsw_cli.spec.fields import Several
 from ivsw_cli.spec.model import Spec, read_spec
@@ -20,7 +27,9 @@ SCSM = Scsm()
 ITT = naive.INTENTION_TO_TREAT
 USUAL = (ITT, naive.EXCLUDE_SWITCHERS, naive.CENSOR_AT_SWITCH, naive.AS_TREATED, Rpsftm())
 """Those that `simulate --comparators` fits."""
-COMPARATORS: dict[str, Comparator[Any]] = {method.name: method for method in USUAL}
+COMPARATORS: dict[str, Comparator[Any]] = {
+    method.name: method for method in (*USUAL, StructuralHazardRatio(), Ipe(), Ipcw(), Msm(), TwoStage(), TwoStageG())
+}
 
 
 def warning_codes() -> tuple[str, ...]:
@@ -51,7 +60,12 @@ def _spec_model(methods: tuple[Comparator[Any], ...]) -> type[Spec]:
 
 def load_spec(source: Path | Mapping[str, Any] | None, **overrides: Any) -> Spec:
     """Read a spec. `overrides` that are not None replace keys of its analysis section."""
-    return read_spec(spec_model(), source, **overrides)
+    spec = read_spec(spec_model(), source, **overrides)
+    primary, choices = spec.analysis.primary, (SCSM.name, SCSM.robust_name, *COMPARATORS)
+    if primary is not None and primary not in choices:
+        raise SpecError(f"analysis.primary cannot be {quote(primary)}. Choose from {', '.join(choices)}.")
+    unlisted = primary in COMPARATORS and primary not in spec.comparators
+    return spec.model_copy(update={"comparators": (*spec.comparators, primary)}) if unlisted else spec
 
 
 def options_of(method: Method[Any, Any], spec: Spec) -> Any:
@@ -59,7 +73,11 @@ def options_of(method: Method[Any, Any], spec: Spec) -> Any:
 
 
 def needs_of(spec: Spec) -> Needs:
-    needs = Needs()
+    needs = censoring_needs(spec)
+    if spec.analysis.adjust_for:
+        needs |= Needs(baseline={"analysis.adjust_for": spec.analysis.adjust_for})
     for name in spec.comparators:
         needs |= COMPARATORS[name].needs(options_of(COMPARATORS[name], spec))
+    if spec.checks == "extended" and (needs.covariates or spec.analysis.strata or spec.analysis.covariates):
+        needs |= Needs(optional=DROPOUT_ROLES)  # to see whether those covariates predict dropout
     return needs

@@ -1,5 +1,6 @@
 """Turn a test statistic z(x) into an estimate (its roots) and a confidence set (where |z| is small)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -24,6 +25,11 @@ class Inversion:
     def estimate(self) -> float | None:
         """The root, if there is exactly one."""
         return self.roots[0] if len(self.roots) == 1 else None
+
+    @property
+    def middle_root(self) -> float | None:
+        """A step function may wobble across zero. Of an odd number of crossings in one interval, the middle one."""
+        return self.roots[len(self.roots) // 2] if self.contains(*self.roots) and len(self.roots) % 2 else self.estimate
 
     @property
     def lower(self) -> float | None:
@@ -61,9 +67,12 @@ def crossings(statistic: Statistic, grid: Floats, z: Floats, target: float) -> l
     ]
 
 
-def invert(statistic: Statistic, grid: Floats, critical: float) -> Inversion:
-    """Search the range of the ascending `grid`. Features narrower than its spacing can be missed."""
-    z = np.array([statistic(x) for x in grid.tolist()])
+def invert(statistic: Statistic, grid: Floats, critical: float, z: Floats | None = None) -> Inversion:
+    """Search the range of the ascending `grid`. Features narrower than its spacing can be missed.
+
+    `z` is the statistic on the grid, if the caller has it.
+    """
+    z = np.array([statistic(x) for x in grid.tolist()]) if z is None else z
     limits = sorted(crossings(statistic, grid, z, critical) + crossings(statistic, grid, z, -critical))
     edges: list[float | None] = [None] if abs(z[0]) < critical else []
     edges += limits
@@ -71,3 +80,18 @@ def invert(statistic: Statistic, grid: Floats, critical: float) -> Inversion:
         edges.append(None)
     pieces = tuple(zip(edges[::2], edges[1::2], strict=True))
     return Inversion(tuple(crossings(statistic, grid, z, 0.0)), pieces, grid, z)
+
+
+def bisect(statistic: Callable[[Floats], Floats], grid: Floats, size: int, width: float = 0.004) -> Floats:
+    """For each of `size` statistics at once, its crossing of zero on the `grid` nearest zero; NaN if there is none."""
+    values = np.array([statistic(np.full(size, x)) for x in grid.tolist()])
+    distance = np.where(values[1:] * values[:-1] < 0, np.abs(grid[1:] + grid[:-1])[:, None], np.inf)
+    cell, bracketed = distance.argmin(axis=0), np.isfinite(distance.min(axis=0))
+    a, b, positive = grid[cell], grid[cell + 1], values[cell, np.arange(size)] > 0
+    for _ in range(math.ceil(math.log2((grid[1] - grid[0]) / width))):
+        middle = (a + b) / 2
+        found = statistic(middle)
+        bracketed &= ~np.isnan(found)
+        right = (found > 0) == positive
+        a, b = np.where(right, middle, a), np.where(right, b, middle)
+    return np.where(bracketed, (a + b) / 2, np.nan)

@@ -1,5 +1,7 @@
 """Sums over risk sets and over spells, in linear time."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ivsw_cli.trial import Floats, Ints
@@ -52,3 +54,17 @@ def expand(start: Ints, stop: Ints) -> tuple[Ints, Ints]:
 def ratio(top: Floats, bottom: Floats) -> Floats:
     """top / bottom, and zero where bottom is not positive."""
     return np.divide(top, bottom, out=np.zeros(np.shape(top)), where=bottom > 0)
+
+
+def earlier_sum(owner: Ints, value: Floats) -> Floats:
+    """For rows sorted by `owner`: the sum of `value` (rows, ...) over the same owner's earlier rows."""
+    total, number = np.zeros(value.shape), np.arange(len(owner)) - np.searchsorted(owner, owner)
+    by_number = np.argsort(number, kind="stable")
+    for rows in np.split(by_number, np.cumsum(np.bincount(number))[:-1])[1:]:
+        total[rows] = total[rows - 1] + value[rows - 1]
+    return total
+
+
+def stacked(columns: Mapping[str, Floats], rows: int) -> Floats:
+    """(rows, columns), even if there is none."""
+    return np.column_stack([np.empty((rows, 0)), *columns.values()])

@@ -4,8 +4,8 @@ from ivsw_cli.results.documents import Findings
 
 CAPTIONS = {
     "survival": "Kaplan-Meier curves by randomised arm, with pointwise intervals. Switching is ignored.",
-    "time_to_switch": "Time to the first switch: one minus the Kaplan-Meier curve, with the event and censoring "
-    "both ending follow-up. It can exceed the share who actually switched.",
+    "time_to_switch": "The share of each arm who had switched by each time: the cumulative incidence, with the event "
+    "competing. The numbers beneath are those who could still switch.",
     "effect": "The cumulative hazard under always treating minus that under never treating. The uniform band, "
     "which starts at the tenth event, is meant to hold the whole true curve at once.",
     "test_process": "The observed process of each test among paths resampled under its null hypothesis. "
@@ -13,14 +13,16 @@ CAPTIONS = {
     "instrument_strength": "The share on the experimental treatment among those at risk. The estimator divides "
     "by the gap between the arms, so it needs the gap to stay clear of zero.",
     "adjusted_survival": "Estimated survival had everyone stayed on one treatment, with pointwise intervals, over "
-    "the observed Kaplan-Meier curves.",
+    "the observed Kaplan-Meier curves. Noise can make an estimate rise, so its isotonic fit is drawn too.",
+    "control_survival": "The control arm's survival under each method. A curve stops where its method does.",
     "robust_z": "The robust score statistic. The estimate is where it crosses zero, and the interval is where it "
     "lies in the shaded strip.",
     "comparators": "Each method's estimate and interval. Ratios and differences are different measures, on "
     "separate axes.",
-    "sensitivity_direct_effect": "The robust effect, if assignment had a direct effect of each size on the hazard.",
+    "sensitivity_direct_effect": "The robust effect, if assignment had a direct effect of each size on the hazard. "
+    "Any outline is the joint confidence region, with both effects estimated.",
     "sensitivity_switcher_effect": "The robust effect, if control patients who switch got a multiple of it.",
-    "sensitivity_tau": "Both constant effects, had the analysis ended at each time. The paper's is drawn only while "
+    "sensitivity_tau": "Both constant effects, had the analysis ended at each time. The SCSM's is drawn only while "
     "the instrument supports it.",
 }
 

@@ -2,16 +2,43 @@
 
 import base64
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from ivsw_cli.common.text import printable
 from ivsw_cli.present import narrative
 from ivsw_cli.present.captions import captions
-from ivsw_cli.present.views import analysis_views, direction
-from ivsw_cli.results.documents import Findings
+from ivsw_cli.present.comparison_views import analysis_views, primary_view, supportive_view
+from ivsw_cli.present.trial_views import heading, switching_line
+from ivsw_cli.present.views import constant_view, direction, itt_view
+from ivsw_cli.results.documents import Findings, Results
 from ivsw_cli.spec.model import Spec
+
+
+def _template(name: str) -> Template:
+    environment = Environment(
+        loader=PackageLoader(__package__, "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str and not value.isprintable() else value,
+    )
+    return environment.get_template(name)
+
+
+def _answer(results: Results) -> dict[str, object]:
+    primary = results.primary
+    leading = [x for x in results.warnings if not primary or x.method in (None, primary.method)]
+    return {
+        "results": results,
+        "headline": narrative.headline(results),
+        "switching": switching_line(results.trial),
+        "plain_words": narrative.in_plain_words(results, primary) if primary else [],
+        "trust": narrative.trust(results, primary) if primary else results.robust_constant_effect.caveats,
+        "leading_warnings": leading,
+        "other_warnings": [warning for warning in results.warnings if warning not in leading],
+    }
 
 
 def render_report(
@@ -23,19 +50,10 @@ def render_report(
 ) -> str:
     """`inputs` holds each file's name and SHA-256."""
     results = findings.results
-    environment = Environment(
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=lambda value: printable(value) if type(value) is str and not value.isprintable() else value,
-    )
-    template = environment.from_string(files(__package__).joinpath("report.html.j2").read_text("utf-8"))
-    return template.render(
+    return _template("report.html.j2").render(
+        **_answer(results),
         title=spec.report.title or "Analysis adjusted for treatment switching",
-        results=results,
         direction=direction(results),
-        headline=narrative.headline(results),
         estimand=narrative.estimand(results, spec),
         assumptions=narrative.assumptions(results, spec),
         methods=narrative.methods(results, spec, software),
@@ -44,4 +62,12 @@ def render_report(
         captions=captions(findings),
         exhibits=findings.exhibits,
         inputs=inputs,
+    )
+
+
+def render_summary(results: Results) -> str:
+    """A fragment for notebooks."""
+    views = [primary_view(results, results.primary)] if results.primary else [itt_view(results), constant_view(results)]
+    return _template("summary.html.j2").render(
+        results=results, heading=heading(results.trial, "Trial"), views=[*views, supportive_view(results)]
     )

@@ -7,14 +7,17 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.common.text import printable
+from ivsw_cli.present.columns import table_lines
+from ivsw_cli.present.comparison_views import analysis_views, primary_view, supportive_view
+from ivsw_cli.present.trial_views import heading, switching_line
+from ivsw_cli.present.views import direction
 from ivsw_cli.results.cautions import Caution
+from ivsw_cli.results.documents import Findings
 from ivsw_cli.results.exhibits import View
 
 WIDTH = 80
@@ -34,12 +37,20 @@ def _console(stream: TextIO) -> Console:
     )
 
 
+def _width(stream: TextIO) -> int:
+    try:
+        return min(os.get_terminal_size(stream.fileno()).columns or WIDTH, WIDTH)
+    except (OSError, ValueError):
+        return WIDTH
+
+
 def say(text: str = "", style: str = "", stream: TextIO | None = None, indent: str = "") -> None:
     """A wrapped paragraph. Long paths stay in one piece, so that they can be copied."""
+    stream = stream or sys.stdout
     lines = textwrap.wrap(
-        printable(text), WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+        printable(text), _width(stream), subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
     )
-    _console(stream or sys.stdout).print(Text("\n".join(lines), style), soft_wrap=True)
+    _console(stream).print(Text("\n".join(lines), style), soft_wrap=True)
 
 
 def tell(text: str, style: str = "") -> None:
@@ -50,22 +61,35 @@ def tell(text: str, style: str = "") -> None:
 def show(view: View) -> None:
     say()
     say(view.title, "bold")
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, header_style="", padding=(0, 1, 0, 0))
-    for i, heading in enumerate(view.header):
-        # Headings and row names wrap, so that a number is never split.
-        widest = max((len(row[i]) for row in view.rows), default=0) if i else None
-        table.add_column(Text(printable(heading)), justify="right" if i else "left", overflow="fold", min_width=widest)
-    for row in view.rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    _console(sys.stdout).print(table)
+    _console(sys.stdout).print(Text("\n".join(table_lines(view, _width(sys.stdout)))), soft_wrap=True)
     for note in view.notes:
         say(note, "dim")
 
 
-def show_warnings(warnings: Iterable[Caution]) -> None:
+def show_summary(findings: Findings, source: str, full: bool) -> None:
+    """One screen if there is a primary estimate, unless `full`."""
+    results = findings.results
+    say(heading(results.trial, source), "bold")
+    if results.primary and not full:
+        say(switching_line(results.trial))
+        views = [primary_view(results, results.primary), supportive_view(results)]
+    else:
+        say(direction(results))
+        views = list(analysis_views(findings).values())
+    for view in views:
+        show(view)
+
+
+def show_warnings(warnings: Iterable[Caution], primary: str | None = None) -> None:
+    """With a `primary`, a terminal shows only the codes of warnings about other methods. A log gets them all."""
+    others = []
     for warning in warnings:
-        accepted = ", accepted" if warning.accepted else ""
-        tell(f"Warning ({warning.code}{accepted}): {warning.message}", "yellow")
+        if primary and sys.stderr.isatty() and warning.method not in (None, primary):
+            others.append(warning.code)
+        else:
+            tell(f"Warning ({warning.code}{', accepted' * warning.accepted}): {warning.message}", "yellow")
+    if others:
+        tell(f"Warnings on supportive methods: {', '.join(dict.fromkeys(others))}.", "yellow")
 
 
 @contextmanager

@@ -1,45 +1,36 @@
-"""The results in words and formatted tables, once, for both the terminal and the report."""
+"""The SCSM and intention to treat in words and formatted tables, once, for both the terminal and the report."""
 
-from collections.abc import Mapping, Sequence
-
-from ivsw_cli.common.text import NOT_AVAILABLE, count, limits, moment, number, p_value, per, percent
-from ivsw_cli.results.cautions import CODES
-from ivsw_cli.results.documents import Description, Findings, Results, Tested
-from ivsw_cli.results.estimates import ARMS, Estimate, HazardRatio
+from ivsw_cli.common.text import NOT_AVAILABLE, count, limits, moment, number, p_value, percent
+from ivsw_cli.results.documents import Description, Results, Tested
+from ivsw_cli.results.estimates import Estimate, Interval
 from ivsw_cli.results.exhibits import View
 from ivsw_cli.results.scsm import Point, RobustEffect, SensitivityRow
-from ivsw_cli.results.trial import TrialSummary
+
+OWN = "\u2020"  # marks a method of this project's own
 
 
 def unit_of(results: Tested | Description) -> str | None:
     return results.trial.time_unit
 
 
-def per_unit(results: Results) -> str:
-    return per(unit_of(results))
-
-
 def interval_heading(results: Results) -> str:
     return f"{percent(results.settings.level)} CI"
 
 
-def _wald(found: Estimate | Point) -> list[str]:
-    if found.estimate is None:
-        return [NOT_AVAILABLE, NOT_AVAILABLE]
-    return [number(found.estimate), limits((found.lower, found.upper), 4, "unbounded")]
+def cells(
+    found: Estimate | Point | Interval | RobustEffect | SensitivityRow, factor: float = 1.0, digits: int = 3
+) -> list[str]:
+    """An estimate and its interval."""
+    estimate, lower, upper = (None if x is None else x * factor for x in (found.estimate, found.lower, found.upper))
+    shape = found.interval if isinstance(found, RobustEffect | SensitivityRow) else None
+    if shape == "empty" or (shape is None and (estimate is None or lower is upper is None)):
+        return [number(estimate, digits), shape or NOT_AVAILABLE]
+    return [number(estimate, digits), limits((lower, upper), digits) + " (broken)" * (shape == "broken")]
 
 
-def _ratio(found: HazardRatio) -> list[str]:
-    span = NOT_AVAILABLE if found.hazard_ratio is None else limits((found.lower, found.upper), 3, "unbounded")
-    return [number(found.hazard_ratio, 3), span, p_value(found.p_value)]
-
-
-def _inverted(found: RobustEffect | SensitivityRow) -> list[str]:
-    """An estimate and confidence set found by inverting a test."""
-    if found.interval in (None, "empty"):
-        return [number(found.estimate), found.interval or NOT_AVAILABLE]
-    span = limits((found.lower, found.upper))
-    return [number(found.estimate), span + " (broken)" * (found.interval == "broken")]
+def bracketed(found: Interval, factor: float = 1.0) -> str:
+    estimate, span = cells(found, factor)
+    return estimate if span == NOT_AVAILABLE else f"{estimate} ({span})"
 
 
 def direction(results: Results) -> str:
@@ -50,53 +41,12 @@ def direction(results: Results) -> str:
     )
 
 
-def heading(trial: TrialSummary, source: str) -> str:
-    subjects = count(trial.size, "subject")
-    return f"{source}{' (synthetic data)' * trial.synthetic}: {subjects}"
-
-
-def _names(names: str | Sequence[str] | Mapping[str, Sequence[str]]) -> str:
-    if isinstance(names, Mapping):
-        return "; ".join(f"{arm}: {_names(own)}" for arm, own in names.items() if own)
-    return names if isinstance(names, str) else ", ".join(names)
-
-
-def roles_view(results: Description, covariates: Sequence[str], strata: Sequence[str]) -> View:
-    trial, roles = results.trial, {**results.columns, "covariates": covariates, "strata": strata}
-    rows = [[role, _names(names)] for role, names in roles.items() if names]
-    notes = [f"Follow-up runs to {moment(trial.last_follow_up, unit_of(results))}."]
-    return View(f"Layout: {trial.layout}, {count(trial.rows, 'row')}", ["Role", "Column"], rows, notes)
-
-
-def trial_view(trial: TrialSummary, level: float) -> View:
-    sizes = trial.subjects
-    rows = [["Subjects", *(f"{sizes[arm]:,}" for arm in ARMS), ""]]
-    for found, name in (
-        (trial.counts.events, "Events"),
-        (trial.counts.switched, "Switched"),
-        (trial.counts.switched_before_event, "Switched before exit"),
-    ):
-        gap = f"{100 * found.difference:.1f}"
-        if found.lower is not None and found.upper is not None:
-            gap += f" ({100 * found.lower:.1f} to {100 * found.upper:.1f})"
-        rows.append([name, *(f"{found[arm]:,} ({found[arm] / sizes[arm]:.1%})" for arm in ARMS), gap])
-    notes = [f"Experimental arm: {trial.arms.experimental}. Exit is the event or censoring."]
-    notes += [
-        f"Left out ({group.reason}): {group.experimental:,} experimental, {group.control:,} control, "
-        f"{group.other:,} other."
-        for group in trial.exclusions
-    ]
-    notes += [note.message for note in trial.notes if note.code not in CODES]
-    header = ["", *(trial.arms[arm] for arm in ARMS), f"Difference, points ({percent(level)} CI)"]
-    return View("The trial by randomised arm", header, rows, notes)
-
-
 def itt_view(results: Results) -> View:
     itt = results.intention_to_treat
     logrank = itt.logrank
     kind = f"Stratified log-rank test ({logrank.strata} strata)" if logrank.strata > 1 else "Log-rank test"
     notes = [f"{kind}: chi-square {number(logrank.chi_square)}, p-value {p_value(logrank.p_value)}."]
-    rows = [["Cox hazard ratio", *_ratio(itt)]]
+    rows = [["Cox hazard ratio" + ", conditional" * bool(itt.conditional_on), *cells(itt.tested), p_value(itt.p_value)]]
     header = ["", "Estimate", interval_heading(results), "p-value"]
     return View("Intention to treat (switching ignored)", header, rows, notes + ([itt.reason] if itt.reason else []))
 
@@ -108,7 +58,7 @@ def curve_view(results: Results) -> View:
             moment(point.time),
             number(point.estimate),
             number(point.se),
-            _wald(point)[1],
+            cells(point, digits=4)[1],
             number(point.survival_ratio),
         ]
         for point in curve.at
@@ -117,25 +67,31 @@ def curve_view(results: Results) -> View:
         results.horizon.reason,
         "The survival ratio is exp(-B): always treated over never treated.",
     ]
+    if (reversal := results.horizon.gap_reverses_at) is not None:
+        notes.append(f"By {moment(reversal, unit)} the gap has reversed: control is then the more treated arm.")
     if curve.reported_times < curve.event_times:
         notes.append(
             f"All {curve.event_times:,} event times enter the estimate. The curve and band are reported at "
             f"{curve.reported_times:,} of them."
         )
     header = [f"Time ({unit})" if unit else "Time", "B(t)", "se", interval_heading(results), "Survival ratio"]
-    return View("Adjusted for switching: cumulative hazard difference", header, rows, notes)
+    return View("SCSM: cumulative hazard difference, B(t)", header, rows, notes)
 
 
 def constant_view(results: Results) -> View:
-    paper, robust = results.constant_effect, results.robust_constant_effect
+    scsm, robust, itt = (
+        results.constant_effect,
+        results.robust_constant_effect,
+        results.intention_to_treat.hazard_difference,
+    )
+    rates, end = results.trial.rates, moment(results.tau)
     used = f", to {moment(robust.follow_up_used)}" if robust.follow_up_used else ""
-    rows = [
-        [f"Paper's, to {moment(results.tau)}", *_wald(paper), p_value(paper.p_value)],
-        [f"Robust{used}", *_inverted(robust), p_value(robust.p_value)],
-    ]
-    notes = ["The paper's averages the steps of B(t). The robust one is ivsw's own, made for heavy switching."]
+    rows = [[f"Intention to treat, to {end}", *cells(itt, rates.factor), p_value(itt.p_value)]] if itt else []
+    rows.append([f"SCSM, to {end}", *cells(scsm, rates.factor), p_value(scsm.p_value)])
+    rows.append([f"Robust{used} {OWN}", *cells(robust, rates.factor), p_value(robust.p_value)])
+    notes = [f"The SCSM's averages the steps of B(t). {OWN} ivsw's own and unpublished, made for heavy switching."]
     header = ["Estimator", "Estimate", interval_heading(results), "p-value"]
-    return View(f"Adjusted for switching: constant hazard difference, {per_unit(results)}", header, rows, notes)
+    return View(f"Constant hazard difference, {rates.label}", header, rows, [" ".join((*notes, *robust.caveats))])
 
 
 def tests_view(results: Tested) -> View:
@@ -156,26 +112,15 @@ def survival_view(results: Results) -> View | None:
         return None
     means = adjusted.restricted_mean
     rows = [
-        [f"Always on {arms.experimental}", *_wald(means.always_treated)],
-        [f"Always on {arms.control}", *_wald(means.never_treated)],
-        ["Difference", *_wald(means.difference)],
+        [f"Always on {arms.experimental}", *cells(means.always_treated)],
+        [f"Always on {arms.control}", *cells(means.never_treated)],
+        ["Difference", *cells(means.difference)],
     ]
     rise = adjusted.largest_rise.largest
-    notes = [f"The curves are as estimated, and rise in places, by at most {number(rise, 2)}."] * (rise > 1e-9)
-    title = f"Restricted mean event-free time up to {moment(adjusted.until, unit_of(results))}"
+    notes = [f"The curves are as estimated, and rise in places, by at most {number(rise, 2)}."] * (1e-9 < rise < 1)
+    notes += [f"Withheld. {adjusted.withheld}"] if adjusted.withheld else []
+    title = f"SCSM: restricted mean event-free time up to {moment(adjusted.until, unit_of(results))}"
     return View(title, ["", "Estimate", interval_heading(results)], rows, notes)
-
-
-def comparators_view(findings: Findings) -> View | None:
-    results = findings.results
-    methods = results.comparators
-    if set(methods) <= {"itt"}:
-        return None
-    rows = [[m.label + " *" * m.selection_bias, *_ratio(m)] for m in methods.values()]
-    notes = ["* Prone to selection bias."] * any(m.selection_bias for m in methods.values())
-    notes += [f"{m.label} was not fitted. {m.reason}" for m in methods.values() if m.reason]
-    notes += [note for exhibits in findings.exhibits.values() for note in exhibits.notes]
-    return View("Other methods", ["Method", "Hazard ratio", interval_heading(results), "p-value"], rows, notes)
 
 
 SENSITIVITY = {
@@ -186,30 +131,29 @@ SENSITIVITY = {
 
 
 def sensitivity_view(results: Results, name: str) -> View:
-    analysis, (subject, varied) = results.sensitivity.analyses[name], SENSITIVITY[name]
-    header = [varied, "Robust effect", interval_heading(results), "p-value"]
-    rows = [[moment(row.value), *_inverted(row), p_value(row.p_value)] for row in analysis.rows]
-    notes = [analysis.sentence]
+    analysis, (subject, varied), rates = results.sensitivity.analyses[name], SENSITIVITY[name], results.trial.rates
+    header, shown = (
+        [varied, "Robust effect", interval_heading(results), "p-value"],
+        rates.number if name == "direct_effect" else moment,
+    )
+    rows = [[shown(row.value), *cells(row, rates.factor), p_value(row.p_value)] for row in analysis.rows]
+    notes = [f"Effects are hazard differences {rates.label}. {analysis.sentence}"]
     if name == "tau" and (taus := results.sensitivity.tau):
-        header.append("Paper's")
-        for cells, row in zip(rows, taus.rows, strict=True):
-            cells.append(number(row.paper_estimate) + " *" * (not row.supported))
+        header.append("SCSM")
+        for shown_row, row in zip(rows, taus.rows, strict=True):
+            shown_row.append(rates.number(row.paper_estimate) + " *" * (not row.supported))
         notes += ["* The instrument is weak before this tau."] * any(not row.supported for row in taus.rows)
+    if name == "direct_effect" and (joint := results.sensitivity.estimate_direct_effect):
+        notes.append(joint.sentence)
     return View(f"Sensitivity to {subject}", header, rows, notes)
 
 
-def analysis_views(findings: Findings) -> dict[str, View]:
-    """Every table of an analysis, in reading order."""
-    results = findings.results
+def scsm_views(results: Results) -> dict[str, View]:
     views = {
-        "trial": trial_view(results.trial, results.settings.level),
-        "itt": itt_view(results),
         "curve": curve_view(results),
         "constant": constant_view(results),
         "tests": tests_view(results),
         "survival": survival_view(results),
-        "comparators": comparators_view(findings),
-        **{f"{name}_{i}": view for name, own in findings.exhibits.items() for i, view in enumerate(own.views)},
         **{f"sensitivity_{name}": sensitivity_view(results, name) for name in results.sensitivity.analyses},
     }
     return {name: view for name, view in views.items() if view}

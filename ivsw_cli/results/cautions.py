@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
-from ivsw_cli.results.record import Record
+from ivsw_cli.results.record import Record, added
 
 CODES = (
     "weak_instrument",
@@ -26,6 +26,15 @@ CODES = (
     "robust_interval_open",
     "robust_interval_broken",
     "adjusted_survival_rises",
+    "effect_extrapolated",
+    "effect_not_constant",
+    "direct_effect_inseparable",
+    "dropout_not_adjusted",
+    "extreme_weights",
+    "separation",
+    "irregular_rows",
+    "few_unswitched",
+    "bootstrap_failures",
     "comparator_failed",
 )
 """In the order in which they are listed, which stored bundles rely on. The comparators' own codes follow."""
@@ -36,6 +45,11 @@ class Caution(Record):
     code: str
     message: str
     accepted: bool = False
+    method: str | None = added()  # the one that it is about; None if it is about the data
+
+
+def about(method: str, found: Iterable[Caution]) -> list[Caution]:
+    return [replace(caution, method=caution.method or method) for caution in found]
 
 
 def listed(found: Iterable[Caution], accepted: Collection[str]) -> tuple[Caution, ...]:

@@ -1,15 +1,17 @@
 """What each command reports. `Results` is results.json."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import polars as pl
 
 from ivsw_cli.results.cautions import Caution
+from ivsw_cli.results.comparison import Comparison, Primary
+from ivsw_cli.results.diagnostics import CensoringWeights
 from ivsw_cli.results.estimates import HazardRatio, LogRank, TestedEstimate
 from ivsw_cli.results.exhibits import Exhibits
-from ivsw_cli.results.record import Record
+from ivsw_cli.results.record import Record, added
 from ivsw_cli.results.scsm import AdjustedSummary, CurveSummary, Horizon, MultiplierTests, RobustEffect, Sensitivity
 from ivsw_cli.results.trial import TrialSummary
 from ivsw_cli.spec.analysis import AnalysisSpec
@@ -47,6 +49,7 @@ class NullTests(Tested):
 @dataclass(frozen=True)
 class IntentionToTreat(HazardRatio):
     logrank: LogRank
+    hazard_difference: TestedEstimate | None = added()  # the constant effect up to tau, with switching ignored
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,10 @@ class Results(Tested):
     intention_to_treat: IntentionToTreat
     comparators: Mapping[str, HazardRatio]
     sensitivity: Sensitivity
+    _: KW_ONLY
+    comparison: Comparison = added()
+    primary: Primary | None = added()
+    censoring_weights: CensoringWeights | None = added()
     warnings: tuple[Caution, ...]
 
 

@@ -1,11 +1,11 @@
 """The kinds of estimate that methods report."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Generic, Literal, Self, TypeVar
 
 from ivsw_cli.numerics.normal import Wald
-from ivsw_cli.results.record import Number, Record
+from ivsw_cli.results.record import Number, Record, added, unless_absent
 
 Arm = Literal["experimental", "control"]
 ARMS: tuple[Arm, Arm] = ("experimental", "control")
@@ -47,6 +47,28 @@ class LogRank(Record):
 
 
 @dataclass(frozen=True)
+class Interval(Record):
+    estimate: Number = None
+    lower: Number = None
+    upper: Number = None
+
+
+@dataclass(frozen=True)
+class TestedInterval(Interval):
+    p_value: Number = None
+
+
+@dataclass(frozen=True)
+class WithoutRecensoring(Record):
+    hazard_ratio: Number
+    lower: Number
+    upper: Number
+    p_value: Number
+    psi: Number
+    reason: str | None
+
+
+@dataclass(frozen=True)
 class HazardRatio(Record):
     """What every comparator reports. A method adds its own fields in a subclass."""
 
@@ -57,6 +79,14 @@ class HazardRatio(Record):
     lower: Number
     upper: Number
     p_value: Number
+    _: KW_ONLY
+    conditional_on: tuple[str, ...] = added(())  # the covariates of its Cox model
+    until: Number = unless_absent()  # where it stops short of all follow-up
+    without_recensoring: WithoutRecensoring | None = unless_absent()
+
+    @property
+    def tested(self) -> TestedInterval:
+        return TestedInterval(self.hazard_ratio, self.lower, self.upper, self.p_value)
 
 
 def exponential(log: Number) -> Number:

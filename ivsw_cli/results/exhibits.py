@@ -23,10 +23,35 @@ class ScoreChart:
     symbol: str
     axis: str
     roots: tuple[float, ...]
+    is_z: bool = True  # a standardised statistic, so the confidence strip is drawn
+    log_axis: bool = False
+
+
+@dataclass(frozen=True)
+class WeightsChart:
+    """Weights over time, from the table `name`."""
+
+    name: str
+    title: str
+    caption: str
+
+
+@dataclass(frozen=True)
+class SurvivalChart:
+    """A method's two curves, from the comparison, over the observed ones."""
+
+    name: str
+    title: str
+    caption: str
+    method: str
+
+
+Chart = ScoreChart | WeightsChart | SurvivalChart
 
 
 @dataclass(frozen=True)
 class Exhibits:
     notes: tuple[str, ...] = ()  # shown under the table of all methods
     views: tuple[View, ...] = ()
-    charts: tuple[ScoreChart, ...] = ()
+    charts: tuple[Chart, ...] = ()
+    title: str = ""

@@ -22,7 +22,12 @@ class Record:
 
 def unless_absent() -> Any:
     """A field that the JSON leaves out while it is None."""
-    return field(default=None, metadata={"optional": True})
+    return field(default=None, kw_only=True, metadata={"optional": True})
+
+
+def added(default: Any = None) -> Any:
+    """A field that bundles of an earlier release lack, so that the schema does not require it."""
+    return field(default=default, kw_only=True)
 
 
 def _scalar(value: Any) -> Any:
@@ -36,7 +41,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, BaseModel):
         return value.model_dump(mode="json")
     if is_dataclass(value):
-        items = ((item, getattr(value, item.name)) for item in fields(value) if not item.metadata.get("unlisted"))
+        items = ((item, getattr(value, item.name)) for item in fields(value))
         return {item.name: plain(x) for item, x in items if x is not None or not item.metadata.get("optional")}
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}

@@ -1,13 +1,11 @@
 """The results of the structural cumulative survival model, which stand at the top level of results.json."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
-from pydantic.json_schema import SkipJsonSchema
-
 from ivsw_cli.numerics.inversion import Shape
-from ivsw_cli.results.estimates import Estimate, LogRank, Pieces, TestedEstimate
-from ivsw_cli.results.record import Number, Record, unless_absent
+from ivsw_cli.results.estimates import Estimate, Interval, LogRank, Pieces, TestedEstimate
+from ivsw_cli.results.record import Number, Record, added, unless_absent
 
 
 @dataclass(frozen=True)
@@ -20,6 +18,7 @@ class Horizon(Record):
     smallest_gap: Number
     events_used: int
     events_after: int
+    gap_reverses_at: Number = added()  # after tau, control becomes the more treated arm
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class CurveSummary(Record):
     skipped_steps: int
     unstable_from: Number
     diverged_at: Number
-    end: SkipJsonSchema[float] = field(default=0.0, metadata={"unlisted": True})
+    end: float = added(0.0)  # tau, the last follow-up, or the last time before it diverged
 
 
 @dataclass(frozen=True)
@@ -77,6 +76,8 @@ class RobustEffect(Record):
     p_value: Number
     follow_up_used: Number
     reason: str | None
+    information_until: Number = added()
+    caveats: tuple[str, ...] = added(())
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,8 @@ class AdjustedSummary(Record):
     until: float
     restricted_mean: RestrictedMeans
     largest_rise: Rises
+    largest_rise_z: Number = added()  # of a rise against its standard error
+    withheld: str | None = added()  # why the restricted means are not given
 
 
 @dataclass(frozen=True)
@@ -145,10 +148,19 @@ class Taus(Record):
 
 
 @dataclass(frozen=True)
+class JointEstimate(Record):
+    effect: Interval
+    direct_effect: Interval
+    separable: bool
+    sentence: str
+
+
+@dataclass(frozen=True)
 class Sensitivity(Record):
     direct_effect: DirectEffects | None = unless_absent()
     switcher_effect: SwitcherEffects | None = unless_absent()
     tau: Taus | None = unless_absent()
+    estimate_direct_effect: JointEstimate | None = unless_absent()
 
     @property
     def analyses(self) -> dict[str, DirectEffects | SwitcherEffects | Taus]:

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from ivsw_cli.common.text import RateScale
 from ivsw_cli.results.account import Exclusion, Note
+from ivsw_cli.results.diagnostics import Quartiles
 from ivsw_cli.results.estimates import ByArm
-from ivsw_cli.results.record import Number, Record
+from ivsw_cli.results.record import Number, Record, unless_absent
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,12 @@ class TrialSummary(Record):
     weighted: bool
     exclusions: tuple[Exclusion, ...]
     notes: tuple[Note, ...]
+    other_therapy: ByArm[Quartiles] | None = unless_absent()  # when those who began one did so
 
     @property
     def size(self) -> int:
         return self.subjects.experimental + self.subjects.control
+
+    @property
+    def rates(self) -> RateScale:
+        return RateScale.of(self.time_unit, self.last_follow_up)

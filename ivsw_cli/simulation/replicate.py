@@ -9,10 +9,9 @@ import numpy as np
 
 from ivsw_cli.analysis.run import fit_comparators
 from ivsw_cli.common.resources import code_fingerprint
-from ivsw_cli.common.text import moment
+from ivsw_cli.common.text import exact
 from ivsw_cli.errors import FitError, IvswError
-from ivsw_cli.methods.scsm.effect import Effect, estimate_effect, instrument_for, robust_tau
-from ivsw_cli.methods.scsm.robust import RobustScore
+from ivsw_cli.methods.scsm.effect import Effect, estimate_effect, instrument_for, robust_score
 from ivsw_cli.methods.shape import Context
 from ivsw_cli.methods.table import COMPARATORS, ITT, load_spec
 from ivsw_cli.numerics.normal import Wald, critical_value, two_sided_p
@@ -33,7 +32,7 @@ Record = dict[str, Any]
 
 def quantities(scenario: Scenario) -> list[str]:
     hazard = scenario.hazard
-    names = [f"B({moment(time)})" for time in scenario.analysis.times] + ["beta", "robust_beta"]
+    names = [f"B({exact(time)})" for time in scenario.analysis.times] + ["beta", "robust_beta"]
     if hazard.direct_effect or hazard.switcher_effect != 1:
         names.append("robust_beta_corrected")
     return list(dict.fromkeys(names + [f"log_hr_{name}" for name in scenario.comparators]))
@@ -111,9 +110,9 @@ def _curve(scenario: Scenario, trial: Trial, effect: Effect, failures: list[str]
     record["rate.unstable_denominator"] = effect.unstable_from is not None
     for time in scenario.analysis.times:
         if (point := effect.at(trial.snap(time), scenario.analysis.level)) is not None:
-            record |= _wald(f"B({moment(time)})", point, float(truth(np.array(time))))
+            record |= _wald(f"B({exact(time)})", point, float(truth(np.array(time))))
         elif effect.diverged_at is None:
-            failures.append(f"B({moment(time)}): The supported horizon ends earlier.")
+            failures.append(f"B({exact(time)}): The supported horizon ends earlier.")
     if effect.diverged_at is not None:
         failures.append("curve: The estimate of B(t) ran away before tau.")
         return record
@@ -138,11 +137,11 @@ def _robust(scenario: Scenario, trial: Trial, settings: AnalysisSpec, failures: 
         "robust_beta": (0.0, 1.0),
         "robust_beta_corrected": (hazard.direct_effect, hazard.switcher_effect),
     }
-    centred = instrument_for(trial, settings).centred
+    instrument = instrument_for(trial, settings)
     record: Record = {}
     for name in filter(assumptions.__contains__, quantities(scenario)):
         alpha, kappa = assumptions[name]
-        score = RobustScore(trial, centred, robust_tau(trial, settings), kappa, alpha != 0)
+        score = robust_score(trial, settings, instrument, kappa, alpha != 0)
         found = score.solve(settings.level, alpha)
         if found.estimate is None:
             failures.append(f"{name}: z(beta) has {'several roots' if found.roots else 'no root'}.")
@@ -158,8 +157,8 @@ def _comparators(spec: Spec, trial: Trial, unswitched: Trial, failures: list[str
     level, record = spec.analysis.level, {}
     with suppress(FitError):
         record["log_hr_unswitched"] = cox(Sample.by_arm(unswitched), level).estimate
-    for name, fit in fit_comparators(trial, spec.comparators, Context(spec)).items():
-        fitted = fit.record
+    for name, entry in fit_comparators(trial, spec.comparators, Context(spec)).items():
+        fitted = entry.fit.record
         if fitted.hazard_ratio and fitted.upper:
             estimate = math.log(fitted.hazard_ratio)
             se = (math.log(fitted.upper) - estimate) / critical_value(level)

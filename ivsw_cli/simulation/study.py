@@ -8,11 +8,12 @@ from pathlib import Path
 from ivsw_cli import limits
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.common.resources import code_fingerprint
+from ivsw_cli.common.workers import available_cores
 from ivsw_cli.errors import SpecError
 from ivsw_cli.simulation.checkpoint import Checkpoint
 from ivsw_cli.simulation.replicate import Record
 from ivsw_cli.simulation.scenario import Scenario
-from ivsw_cli.simulation.workers import available_cores, locally, on_dask
+from ivsw_cli.simulation.workers import locally, on_dask
 
 SMALLEST_TRIAL = 10
 SUBJECTS_PER_BATCH = 16_000

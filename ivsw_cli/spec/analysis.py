@@ -11,7 +11,7 @@ from ivsw_cli.spec.fields import Auto, Positive, Real, Several, Text, Whole, con
 
 class AnalysisSpec(Section):
     tau: Positive | Auto = Field("auto", description="Where the analysis ends: a positive time, or auto.")
-    times: Several[Positive] = Field((), description="Positive times at which to report B(t), besides tau.")
+    times: Several[Positive] = Field((), description="Positive times at which to report survival and B(t).")
     level: float = Field(0.95, ge=0.5, le=0.9999, description="The confidence level, such as 0.95.")
     covariates: Several[Text] = Field((), description="Baseline columns for the model of E(Z|L).")
     categorical: Several[Text] = Field((), description="Those covariates whose numbers are category codes.")
@@ -31,10 +31,32 @@ class AnalysisSpec(Section):
     statistic: Literal["sup", "standardised"] = Field(
         "sup", description="For the test of no effect: sup (the paper's) or standardised."
     )
+    within_strata: bool = Field(
+        False, description="Take the robust effect's gap and means within each stratum: true or false."
+    )
+    multipliers: Literal["normal", "signs"] = Field("normal", description="The draws' multipliers: normal, or signs.")
+    primary: str | None = Field(
+        None, description="The method that the summary leads with: scsm, scsm-robust, or any comparator."
+    )
+    adjust_for: Several[Text] = Field((), description="Baseline covariates of every Cox outcome model.")
+    restricted_mean_until: Positive | Auto = Field(
+        "auto",
+        description="The comparison's horizon. auto is tau if the primary is scsm, and else the last time with 10 "
+        "at risk in each arm.",
+    )
+    bootstrap: Annotated[int, Field(ge=0, le=limits.BOOTSTRAP), Whole] = Field(
+        0,
+        description=f"Replicates, up to {limits.BOOTSTRAP:,}, for whatever has no other interval. 0 is none.",
+    )
+    time_to_switch: Literal["kaplan-meier", "incidence"] = Field(
+        "kaplan-meier", description="What the column `switched` of time_to_switch.csv holds: kaplan-meier or incidence."
+    )
     draws: Annotated[int, Field(ge=1, le=limits.DRAWS), Whole] = Field(
         10_000, description=f"Multiplier draws for the band and the tests, up to {limits.DRAWS:,}."
     )
-    seed: Annotated[int, Field(ge=0, lt=2**63), Whole] = Field(1, description="The draws' seed, a whole number.")
+    seed: Annotated[int, Field(ge=0, lt=2**63), Whole] = Field(
+        1, description="The seed of the draws and the bootstrap, a whole number."
+    )
 
     @model_validator(mode="after")
     def _covariates_are_used(self) -> Self:
@@ -46,6 +68,19 @@ class AnalysisSpec(Section):
         return self
 
 
+class DropoutSpec(Section):
+    covariates: Auto | Several[Text] = Field(
+        (), description="Weight for dropout that depends on these, which may change. auto is the strata and covariates."
+    )
+
+
+class OtherTherapySpec(Section):
+    strategy: Literal["ignore", "censor"] = Field(
+        "ignore", description="ignore counts other therapies as part of each arm's policy; censor weights them out."
+    )
+    covariates: Several[Text] = Field((), description="Under censor, what their start depends on. These may change.")
+
+
 class SensitivitySpec(Section):
     direct_effect: Auto | Several[Real] = Field(
         (),
@@ -55,6 +90,9 @@ class SensitivitySpec(Section):
         (), description="Assumed effects in control patients who switch, relative to 1: a list, or auto."
     )
     tau: Auto | Several[Positive] = Field((), description="Other times at which to end: a list, or auto.")
+    estimate_direct_effect: bool = Field(
+        False, description="Estimate the effect and a direct effect of assignment together: true or false."
+    )
 
 
 def override(analysis: AnalysisSpec, **overrides: Any) -> AnalysisSpec:

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.fields import Several, Text, Whole, conflict
 
+DAYS_PER = {"days": 1.0, "weeks": 7.0, "months": 30.4375, "years": 365.25}
 Filters = Annotated[dict[Text, Text | Several[Text]], BeforeValidator(lambda rules: rules or {})]
 
 
@@ -123,6 +124,13 @@ class DataSpec(Section):
     @property
     def filters(self) -> dict[str, tuple[str, ...]]:
         return listed(self.where)
+
+    @property
+    def one_day(self) -> float:
+        """In the unit of the analysis; 0 unless times are days or come from them."""
+        if self.rescale_to:
+            return 1 / DAYS_PER[self.rescale_to]
+        return float((self.time_unit or "").strip().casefold() in ("d", "day", "days"))
 
     def switch_filters(self, arm: str) -> dict[str, tuple[str, ...]]:
         rules: dict[Any, Any] = self.switch_where

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ivsw_cli.errors import SpecError
-from ivsw_cli.spec.analysis import AnalysisSpec, SensitivitySpec, override
+from ivsw_cli.spec.analysis import AnalysisSpec, DropoutSpec, OtherTherapySpec, SensitivitySpec, override
 from ivsw_cli.spec.data import DataSpec
 from ivsw_cli.spec.documents import Section, read_yaml, validate
-from ivsw_cli.spec.fields import Several, Text, Whole
+from ivsw_cli.spec.fields import Several, Text, Whole, conflict
 from ivsw_cli.spec.versions import LATEST, with_defaults
 
 TODO = "TODO"
@@ -23,6 +23,7 @@ class ReportSpec(Section):
     endpoint: Text | None = Field(None, description="The estimand's endpoint.")
     prespecified: Text | None = Field(None, description="Whether, and where, this analysis was prespecified.")
     rationale: Text | None = Field(None, description="Why this method was chosen.")
+    figure_formats: Several[Literal["png", "svg", "pdf"]] = Field((), description="Beside PNG, also write svg or pdf.")
 
 
 class Spec(Section):
@@ -32,12 +33,35 @@ class Spec(Section):
     data: DataSpec = Field(DataSpec.model_validate({}), description="How to read the file.")
     analysis: AnalysisSpec = Field(AnalysisSpec.model_validate({}), description="How to estimate.")
     comparators: Several[str] = ("itt",)
+    dropout: DropoutSpec = Field(DropoutSpec.model_validate({}), description="Weights for loss to follow-up.")
+    other_therapy: OtherTherapySpec = Field(
+        OtherTherapySpec.model_validate({}), description="Therapies outside the trial."
+    )
     sensitivity: SensitivitySpec = Field(SensitivitySpec.model_validate({}), description="Assumptions to vary.")
     report: ReportSpec = Field(ReportSpec.model_validate({}), description="Your text for report.html.")
     checks: Literal["original", "extended"] = Field(
         "original", description="Which rules raise warnings: the original ones, or the extended (docs/warnings.md)."
     )
     accept_warnings: Several[str] = ()
+
+    @model_validator(mode="after")
+    def _weights_can_apply(self) -> Self:
+        censor = self.other_therapy.strategy == "censor"
+        if self.analysis.centring == "baseline" and (censor or self.dropout.covariates not in ("auto", ())):
+            raise conflict("Weights for dropout or other therapies need `centring: risk-set` under analysis. Set it.")
+        if self.other_therapy.covariates and not censor:
+            raise conflict(
+                "other_therapy.covariates would be ignored. Set other_therapy.strategy to censor, or remove them."
+            )
+        return self
+
+    @property
+    def dropout_covariates(self) -> tuple[str, ...]:
+        """Under baseline centring there can be no weights, so auto then means none."""
+        settings = self.analysis
+        if self.dropout.covariates != "auto":
+            return self.dropout.covariates
+        return tuple(dict.fromkeys((*settings.strata, *settings.covariates))) if settings.centring == "risk-set" else ()
 
     def with_data(self, **keys: Any) -> Self:
         """A copy with these keys of the data section replaced."""

@@ -13,6 +13,13 @@ DEFAULTS: dict[int, dict[str, Any]] = {
         "data.columns.weight": None,
         "analysis.centring": "risk-set",
         "analysis.statistic": "standardised",
+        "analysis.within_strata": True,
+        "analysis.multipliers": "signs",
+        "analysis.primary": "scsm",
+        "analysis.bootstrap": 1000,
+        "analysis.time_to_switch": "incidence",
+        "comparators": ["itt", "structural-hr"],
+        "dropout.covariates": "auto",
         "checks": "extended",
     },
 }

@@ -1,52 +1,177 @@
-"""Cox regression on one binary covariate, with Efron's ties and optional strata."""
+"""The weighted Cox model on (start, stop] rows, with strata, for many replicates at once.
 
-import math
+At a set with d events of mean weight w, Efron's l-th event sees S_l = S - (l/d) E, where S sums weight times risk
+over those at risk and E over the events. Breslow's method has S throughout.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ivsw_cli.errors import FitError
+from ivsw_cli.numerics.newton import Columns, Maximum, independent, maximise, standardise
 from ivsw_cli.numerics.normal import Wald
-from ivsw_cli.numerics.sums import binned, expand, range_sum
-from ivsw_cli.survival.risk_sets import Sample, risk_sets
+from ivsw_cli.numerics.sums import binned, expand, ratio
+from ivsw_cli.survival.coefficients import Coefficients
+from ivsw_cli.survival.risk_index import RiskIndex
+from ivsw_cli.survival.risk_sets import Sample
+from ivsw_cli.trial import Floats, Ints
 
-LARGEST_LOG_RATIO = 20.0
+
+class _Ties:
+    """The terms of each set's likelihood, laid out flat."""
+
+    def __init__(self, index: RiskIndex, weight: Floats, count: Floats, efron: bool) -> None:
+        self.events, self.weight = np.rint(index.at_event(count)).astype(np.intp), index.at_event(weight)
+        d = self.events.ravel() if efron else np.minimum(self.events.ravel(), 1)
+        self.cell, rank = expand(np.zeros(len(d), dtype=np.intp), d)
+        self.gone, self.mean = rank / d[self.cell], self.weight.ravel()[self.cell] / d[self.cell]
+
+    def left(self, at_risk: Floats, at_event: Floats) -> Floats:
+        return at_risk.ravel()[self.cell] - self.gone * at_event.ravel()[self.cell]
+
+    def total(self, terms: Floats) -> Floats:
+        return binned(self.cell, terms, self.events.size).reshape(self.events.shape)
+
+
+@dataclass(frozen=True)
+class _State:
+    log_likelihood: Floats  # (R,)
+    risk: Floats  # (rows, R), without the weights
+    hazard: Floats  # (sets, R) sum_l w / S_l
+    relief: Floats  # (sets, R) sum_l w (l/d) / S_l: what an event's own row is spared
+    # With m_l the mean covariates under S_l; all (sets, R, p):
+    at_risk: Floats
+    at_event: Floats
+    mean_hazard: Floats  # sum_l w m_l / S_l
+    mean_relief: Floats  # sum_l w (l/d) m_l / S_l
+
+
+class CoxModel:
+    """Coefficients are per standard deviation of each covariate, except in `coefficients`."""
+
+    def __init__(self, design: Floats, efron: bool = True) -> None:
+        self.design, self._spread = standardise(design)
+        self._efron, self._kept = efron, np.ones(design.shape[1], dtype=bool)
+        self._start = np.zeros(design.shape[1])
+
+    def _state(self, beta: Floats, index: RiskIndex, weight: Floats, ties: _Ties, means: bool = True) -> _State:
+        linear = self.design @ beta.T
+        risk = np.exp(linear)
+        columns = np.column_stack((np.ones(len(risk)), self.design if means else self.design[:, :0]))
+        terms = (weight * risk)[:, :, None] * columns[:, None, :]
+        at_risk, at_event = index.at_risk(terms), index.at_event(terms)
+        left = ties.left(at_risk[..., 0], at_event[..., 0])
+        step, at_risk, at_event = ties.mean / left, at_risk[..., 1:], at_event[..., 1:]
+        b0, b1, b2 = (ties.total(step / left * ties.gone**power)[..., None] for power in range(3))
+        value = np.einsum("ir,ir->r", weight * index.event, linear) - ties.total(ties.mean * np.log(left)).sum(axis=0)
+        hazard, relief = ties.total(step), ties.total(step * ties.gone)
+        return _State(
+            value, risk, hazard, relief, at_risk, at_event, b0 * at_risk - b1 * at_event, b1 * at_risk - b2 * at_event
+        )
+
+    def _derivatives(
+        self, beta: Floats, index: RiskIndex, weight: Floats, ties: _Ties
+    ) -> tuple[Floats, Floats, Floats]:
+        state, X = self._state(beta, index, weight, ties), self.design
+        expected = weight * state.risk * (index.while_at_risk(state.hazard) - index.at_exit(state.relief))
+        information = weighted_products(X, expected)
+        information -= state.mean_hazard.transpose(1, 2, 0) @ state.at_risk.transpose(1, 0, 2)
+        information += state.mean_relief.transpose(1, 2, 0) @ state.at_event.transpose(1, 0, 2)
+        return state.log_likelihood, (weight * index.event - expected).T @ X, information
+
+    def _maximise(self, index: RiskIndex, weight: Floats, count: Floats, precise: bool) -> Maximum:
+        whole = _Ties(index, weight, count, self._efron)
+
+        def evaluate(beta: Floats, columns: Columns) -> tuple[Floats, Floats, Floats]:
+            own, w = index.columns(columns), weight[:, columns]
+            ties = whole if isinstance(columns, slice) else _Ties(own, w, count[:, columns], self._efron)
+            return self._derivatives(beta, own, w, ties)
+
+        return maximise(evaluate, np.tile(self._start, (weight.shape[1], 1)), precise)
+
+    def fit(self, index: RiskIndex, weight: Floats, cluster: Ints | None = None) -> Coefficients:
+        """Fit the data themselves; do this first. With a `cluster` for each row, the variance is the sandwich."""
+        w, ones = weight[:, None], np.ones((len(weight), 1))
+        ties = _Ties(index, w, ones, self._efron)
+        null, _, information = self._derivatives(self._start[None], index, w, ties)
+        self._kept = independent(information[0])
+        self.design, self._start = self.design[:, self._kept], self._start[self._kept]
+        found = self._maximise(index, w, ones, precise=True)
+        if np.isnan(found.at).any():
+            raise FitError("A Cox model does not converge. Use fewer covariates, or merge sparse categories.")
+        self._start = np.where(found.undetermined[0], 0.0, found.at[0])
+        self.beta = found.at
+        value, _, information = self._derivatives(found.at, index, w, ties)
+        variance = found.variance[0] if found.undetermined.any() else np.linalg.inv(information[0])
+        if cluster is not None:
+            scores = weight[:, None] * self._score_residuals(found.at, index, w, ties)
+            influence = (
+                np.array([binned(cluster, column, 0) for column in scores.T]).T @ variance if scores.size else variance
+            )
+            variance = influence.T @ influence
+        return Coefficients.of(
+            found.at[0], variance, self._spread, self._kept, found.undetermined[0], float(value[0] - null[0])
+        )
+
+    def _score_residuals(self, beta: Floats, index: RiskIndex, weight: Floats, ties: _Ties) -> Floats:
+        state, X = self._state(beta, index, weight, ties), self.design
+        risk, event = state.risk, index.event
+        mean = ratio(state.hazard * state.at_risk[:, 0] - state.relief * state.at_event[:, 0], ties.weight)
+        expected = X * (index.while_at_risk(state.hazard) - index.at_exit(state.relief))
+        expected -= index.while_at_risk(state.mean_hazard[:, 0]) - index.at_exit(state.mean_relief[:, 0])
+        return event * X - index.at_exit(mean) - risk * expected
+
+    def refit(self, index: RiskIndex, weight: Floats, count: Floats) -> Maximum:
+        """`count` (rows, R) is how often each row stands in each replicate, and `weight` includes it."""
+        return self._maximise(index, weight, count, precise=False)
+
+    def first_coefficient(self, found: Maximum) -> Floats:
+        """In the covariate's own unit; NaN where a replicate does not determine it."""
+        return np.where(found.undetermined[:, 0], np.nan, found.at[:, 0] / self._spread[0])
+
+    def hazards(self, beta: Floats, index: RiskIndex, weight: Floats, count: Floats) -> tuple[Floats, Floats]:
+        """Each row's relative risk (rows, R), and the baseline hazard's steps (sets, R), at the mean covariates."""
+        with np.errstate(all="ignore"):
+            state = self._state(beta, index, weight, _Ties(index, weight, count, self._efron), means=False)
+        return state.risk, state.hazard
+
+
+def weighted_products(design: Floats, weight: Floats) -> Floats:
+    """X' diag(weight[:, r]) X for each r."""
+    (rows, p), R = design.shape, weight.shape[1]
+    if p > R:
+        return np.array([(design.T * column) @ design for column in weight.T])
+    return (weight.T @ (design[:, :, None] * design[:, None, :]).reshape(rows, p * p)).reshape(R, p, p)
+
+
+def martingale_residuals(index: RiskIndex, weight: Floats, count: Floats) -> Floats:
+    """Of the model without covariates, under Efron's ties."""
+    ties = _Ties(index, weight, count, efron=True)
+    step = ties.mean / ties.left(index.at_risk(weight), ties.weight)
+    return index.event - index.while_at_risk(ties.total(step)) + index.at_exit(ties.total(step * ties.gone))
+
+
+class GroupCox:
+    """The log hazard ratio of group 1 to group 0, given any covariates. It raises FitError if there is none."""
+
+    def __init__(self, sample: Sample, level: float, covariates: Floats | None = None, robust: bool = False) -> None:
+        """With unequal weights, or if `robust`, the variance is the sandwich."""
+        design = np.column_stack((sample.group, *([] if covariates is None else [covariates]))).astype(float)
+        self.model, self.index = CoxModel(design), RiskIndex.of(sample.stop, sample.event, sample.stratum, sample.start)
+        absent = FitError("One group has no event while the other is at risk, so no finite hazard ratio exists.")
+        if not sample.event.any():
+            raise absent
+        sandwich = robust or sample.weighted
+        weight = sample.weight if sandwich else np.ones(len(design))
+        self.coefficients = found = self.model.fit(self.index, weight, sample.subject if sandwich else None)
+        if np.isnan(found.estimate[0]) or found.undetermined[0]:
+            raise absent
+        self.log_ratio = Wald.of(found.estimate[0], found.se[0], level)
+
+    def replicates(self, weight: Floats, count: Floats, index: RiskIndex | None = None) -> Floats:
+        return self.model.first_coefficient(self.model.refit(index or self.index, weight, count))
 
 
 def cox(sample: Sample, level: float) -> Wald:
-    """The log hazard ratio of group 1 to group 0. With unequal weights the variance is the sandwich."""
-    sets = risk_sets(sample)
-    size = len(sets.tied)
-    # Efron: the l-th of d tied events sees a risk set from which l/d of each of them has gone.
-    k, rank = expand(np.zeros(size, dtype=np.intp), sets.tied)
-    gone = rank / sets.tied[k]
-    at_risk = sets.at_risk[:, k] - gone * sets.events[:, k]
-    mean_weight = (sets.events.sum(axis=0) / sets.tied)[k]
-
-    def share(log_ratio: float) -> np.ndarray:
-        risk = math.exp(log_ratio) * at_risk[1]
-        return risk / (at_risk[0] + risk)
-
-    def score(log_ratio: float) -> float:
-        return float(sets.events[1].sum() - mean_weight @ share(log_ratio))
-
-    comparable = sets.events[1] @ (sets.at_risk[0] > 0) > 0 and sets.events[0] @ (sets.at_risk[1] > 0) > 0
-    if not comparable or not score(-LARGEST_LOG_RATIO) > 0 > score(LARGEST_LOG_RATIO):
-        raise FitError("One group has no event while the other is at risk, so no finite hazard ratio exists.")
-    estimate = float(brentq(score, -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO, xtol=1e-13))
-    mean = share(estimate)
-    information = float(mean_weight @ (mean * (1 - mean)))
-    if not sample.weighted:
-        return Wald.of(estimate, math.sqrt(sample.weight[0] / information), level)
-
-    # Each row's influence on the score: the derivative in its log weight.
-    u = np.zeros(len(sample.stop))
-    hazard = mean_weight / (at_risk[0] + math.exp(estimate) * at_risk[1])
-    for x in (0, 1):
-        member = sample.group == x
-        ended = member & sample.event
-        expected = math.exp(estimate * x) * hazard * (x - mean)
-        u[member] = -range_sum(sets.lo[member], sets.hi[member], binned(k, expected, size))
-        u[ended] += binned(k, (x - mean) / sets.tied[k] + gone * expected, size)[sets.hi[ended] - 1]
-    spread = float(np.linalg.norm(binned(sample.subject, sample.weight * u, 0)))
-    return Wald.of(estimate, spread / information, level)
+    return GroupCox(sample, level).log_ratio

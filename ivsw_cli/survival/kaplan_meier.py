@@ -1,11 +1,13 @@
 """The Kaplan-Meier curve of one group."""
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.numerics.sums import binned, ratio
+from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.trial import Flags, Floats
 
 
@@ -46,3 +48,44 @@ def kaplan_meier(time: Floats, event: Flags, weight: Floats, level: float) -> Ka
     lower, upper = survival * np.exp(-margin), np.minimum(survival * np.exp(np.minimum(margin, 700.0)), 1.0)
     lower[survival == 0] = upper[survival == 0] = np.nan
     return KaplanMeier(*np.array([times, counted + counted_through, survival, lower, upper])[:, shown])
+
+
+def restricted_mean_se(time: Floats, event: Flags, weight: Floats, until: float) -> float:
+    """From the sum of squared influences: for equal weights, the usual formula in Greenwood's terms."""
+    index, w = RiskIndex.of(time, event), weight[:, None]
+    at_risk, events = index.at_risk(w), index.at_event(w)
+    lengths = np.diff(np.minimum(index.time, until), axis=0, append=until)
+    later_area = np.cumsum((np.cumprod(1 - events / at_risk, axis=0) * lengths)[::-1], axis=0)[::-1]
+    slope = ratio(later_area, np.where(at_risk - events > 1e-12 * at_risk, at_risk - events, 0))
+    return float(np.linalg.norm(w * (index.at_exit(slope) - index.while_at_risk(slope * events / at_risk))))
+
+
+def cumulative_incidence(time: Floats, event: Flags, competing: Flags, weight: Floats, level: float) -> Floats:
+    """Aalen and Johansen's estimate and its log-log limits, (3, times), at the times that `kaplan_meier` gives."""
+    times, index = np.unique(time, return_inverse=True)
+
+    def sums(value: Floats) -> Floats:
+        return np.array([binned(index, value * flag, len(times)) for flag in (event, competing, ~event & ~competing)])
+
+    (own, other, censored), squares = sums(weight), sums(weight**2)
+    at_risk = np.cumsum((own + other + censored)[::-1])[::-1]
+    through = np.append(at_risk[1:], 0.0) + censored
+    before = np.append(1.0, np.cumprod(through / at_risk)[:-1])
+    incidence = np.cumsum(before * own / at_risk)
+    # A subject's influence on F(t) is w (a + b F(t)), where a and b stop changing once they leave.
+    b = np.cumsum(ratio((own + other) / at_risk, through))
+    a = -np.cumsum(before * own / at_risk**2 + incidence * ratio((own + other) / at_risk, through))
+    jump = ratio(np.ones(len(times)), through)
+    ends = (
+        np.array([a + incidence * jump + before / at_risk, a + incidence * jump, a]),
+        np.array([b - jump, b - jump, b]),
+    )
+    aa, ab, bb = (np.cumsum((squares * x * y).sum(axis=0)) for x, y in combinations_with_replacement(ends, 2))
+    staying = np.append(np.cumsum(squares.sum(axis=0)[:0:-1])[::-1], 0.0)
+    variance = aa + 2 * ab * incidence + bb * incidence**2 + staying * (a + b * incidence) ** 2
+    inside = (incidence > 0) & (incidence < 1 - 1e-12)
+    log = np.log(np.where(inside, 1 - incidence, 0.5))
+    spread = np.minimum(critical_value(level) * np.sqrt(np.maximum(variance, 0)) / (np.exp(log) * -log), 50)
+    lower, upper = (np.where(inside, 1 - np.exp(log * np.exp(sign * spread)), incidence) for sign in (-1, 1))
+    shown = np.append(own[:-1] > 0, True)
+    return np.array([incidence, lower, upper])[:, shown]

@@ -7,7 +7,9 @@ import numpy as np
 
 from ivsw_cli.numerics.normal import two_sided_p
 from ivsw_cli.numerics.sums import binned, range_sum, ratio
+from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample, risk_sets
+from ivsw_cli.trial import Flags, Floats
 
 
 def logrank_z(sample: Sample) -> float | None:
@@ -35,3 +37,10 @@ def logrank_test(sample: Sample) -> tuple[float | None, float | None, int]:
     """The chi-square statistic, its p-value and the number of strata."""
     z, strata = logrank_z(sample), int(sample.stratum.max()) + 1
     return (None, None, strata) if z is None else (z**2, two_sided_p(z), strata)
+
+
+def logrank_scores(index: RiskIndex, group: Flags, weight: Floats) -> Floats:
+    """Observed minus expected events in group 1, for each replicate."""
+    both = np.stack((weight, weight * group[:, None]), axis=2)
+    at_risk, events = index.at_risk(both), index.at_event(both)
+    return np.sum(events[..., 1] - events[..., 0] * ratio(at_risk[..., 1], at_risk[..., 0]), axis=0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivsw_cli.numerics.sums import at_risk_sum, binned
+from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.trial import Flags, Floats, Ints, Trial
 
 
@@ -40,22 +41,17 @@ class RiskSets:
     hi: Ints
     at_risk: Floats  # (2, sets)
     events: Floats  # (2, sets)
-    tied: Ints  # (sets,) the number of events
 
 
 def risk_sets(sample: Sample) -> RiskSets:
-    times = np.unique(sample.stop[sample.event])
-    base = sample.stratum * (len(times) + 1)  # strata follow each other on one axis of ranks
-    stop = base + np.searchsorted(times, sample.stop, "right")
-    start = base if sample.start is None else base + np.searchsorted(times, sample.start, "right")
-    keys, tied = np.unique(stop[sample.event], return_counts=True)
-    lo, hi = np.searchsorted(keys, start, "right"), np.searchsorted(keys, stop, "right")
-    at_risk, events = np.empty((2, 2, len(keys)))
+    index = RiskIndex.of(sample.stop, sample.event, sample.stratum, sample.start)
+    lo, hi, size = index.lo[:, 0], index.hi[:, 0], len(index.time)
+    at_risk, events = np.empty((2, 2, size))
     for level in (0, 1):
         member = sample.group == level
         weight = sample.weight * member
-        at_risk[level] = at_risk_sum(lo, hi, weight, len(keys))
+        at_risk[level] = at_risk_sum(lo, hi, weight, size)
         if sample.weighted:  # an empty group is exactly empty, whatever the rounding
-            at_risk[level] *= at_risk_sum(lo, hi, member.astype(float), len(keys)) > 0
-        events[level] = binned(hi[sample.event] - 1, weight[sample.event], len(keys))
-    return RiskSets(lo, hi, at_risk, events, tied)
+            at_risk[level] *= at_risk_sum(lo, hi, member.astype(float), size) > 0
+        events[level] = binned(hi[sample.event] - 1, weight[sample.event], size)
+    return RiskSets(lo, hi, at_risk, events)

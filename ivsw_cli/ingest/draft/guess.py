@@ -372,10 +372,16 @@ class _Drafter:
 
     def rest(self) -> None:
         for key, value, comment in (
+            (
+                "analysis.primary",
+                "scsm",
+                "the one estimate that leads: choose it before seeing results (docs/choosing.md)",
+            ),
             ("analysis.tau", "auto", "or a prespecified end, in the unit of the times"),
             ("analysis.times", [], "where to report survival and B(t)"),
             ("analysis.strata", [], "the randomisation strata"),
             ("analysis.seed", 1, ""),
+            ("comparators", ["itt", "structural-hr"], "docs/choosing.md lists the others"),
             ("sensitivity", {}, "direct_effect, switcher_effect, tau: a list each, or auto"),
             ("report.endpoint", None, ""),
             ("report.prespecified", None, "whether, and where, this analysis was prespecified"),

@@ -14,11 +14,12 @@ from ivsw_cli.ingest.columns.roles import used_roles
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.layouts import baseline, course
 from ivsw_cli.ingest.layouts.clock import align
-from ivsw_cli.ingest.layouts.evidence import DAYS_PER, implausible
+from ivsw_cli.ingest.layouts.evidence import implausible
 from ivsw_cli.ingest.layouts.follow_up import follow_up, periods
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.ingest.layouts.switches import read_switches, switch_times
 from ivsw_cli.results.account import Exclusion, Note
+from ivsw_cli.spec.data import DAYS_PER
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import Trial

@@ -13,10 +13,10 @@ from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import name_key
 from ivsw_cli.results.account import Note
+from ivsw_cli.spec.data import DAYS_PER
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Floats, Trial
 
-DAYS_PER = {"days": 1.0, "weeks": 7.0, "months": 30.4375, "years": 365.25}
 ORIGINS = "randdt randdtc rand_date randomisation_date randomization_date startdt"
 FAR_FROM_ZERO = 2_000
 FEWEST_LATE = 5

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.methods.scsm.instrument import Instrument
@@ -22,6 +23,11 @@ class AdjustedCurve:
     upper: Floats
     restricted_mean: Wald
     largest_rise: float  # above the curve's own earlier minimum
+    rise_z: float  # that rise over its standard error
+
+    @property
+    def isotonic(self) -> Floats:
+        return isotonic(self.survival)
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,27 @@ class AdjustedSurvival:
     never_treated: AdjustedCurve
     always_treated: AdjustedCurve
     difference: Wald  # in restricted means, always minus never
+
+    def impossible(self, end: float) -> bool:
+        return any(
+            curve.restricted_mean.estimate > end * (1 + 1e-9) for curve in (self.never_treated, self.always_treated)
+        )
+
+
+def isotonic(survival: Floats) -> Floats:
+    """The nearest curve that never rises, once values are kept between 0 and 1."""
+    return isotonic_regression(np.clip(survival, 0, 1), increasing=False).x
+
+
+def _rise_z(system: Linearisation, hazard: Floats, treated: int) -> float:
+    hazard = np.append(0.0, hazard)
+    survival = np.exp(-hazard)
+    top = int(np.argmax(survival - np.minimum.accumulate(survival)))
+    bottom, contrast = int(np.argmin(survival[: top + 1])), np.zeros(len(hazard))
+    contrast[bottom] += 1
+    contrast[top] -= 1
+    se = float(np.linalg.norm(system.influence(treated * contrast[1:], contrast[1:])))
+    return float(contrast @ hazard) / se if se > 1e-12 else 0.0
 
 
 def adjusted_survival(
@@ -43,7 +70,7 @@ def adjusted_survival(
     curves, influences = [], []
     for d, name in enumerate(("never", "always")):
         survival = np.exp(-hazards[d])
-        area = survival * np.diff(times, append=end)
+        area = survival * np.diff(np.minimum(times, end), append=end)
         influences.append(system.influence(-d * area, -area))
         hazard, se = (
             hazards[d, index],
@@ -57,8 +84,9 @@ def adjusted_survival(
                 lower=np.exp(-hazard - margin),
                 # The limit stops at 1, unless the estimate itself is above it.
                 upper=np.exp(-np.maximum(hazard - margin, np.minimum(hazard, 0.0))),
-                restricted_mean=Wald.of(times[0] + area.sum(), float(np.linalg.norm(influences[d])), level),
+                restricted_mean=Wald.of(min(times[0], end) + area.sum(), float(np.linalg.norm(influences[d])), level),
                 largest_rise=float(np.max(survival - np.minimum.accumulate(np.minimum(survival, 1.0)))),
+                rise_z=_rise_z(system, hazards[d], d),
             )
         )
     never, always = curves

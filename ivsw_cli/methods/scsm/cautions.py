@@ -2,27 +2,38 @@
 
 from collections.abc import Iterator
 
-from ivsw_cli.common.text import count, first_few, limits, moment, number, p_value
+from ivsw_cli.common.text import RateScale, count, first_few, moment, number, p_value
 from ivsw_cli.methods.scsm.curve import BAND_FROM_EVENT
-from ivsw_cli.results.cautions import Caution
+from ivsw_cli.results.cautions import Caution, about
 from ivsw_cli.results.scsm import CurveTests, RobustEffect, ScsmRecord
 from ivsw_cli.spec.model import Spec
 
+ROBUST = "scsm-robust"
 CENSORING_P = 0.01
 SHARE_BEYOND_HORIZON = 0.2
 NOTABLE_RISE = 0.02
+RISE_Z = 3.0
 
 
 def curve_cautions(results: CurveTests, spec: Spec, last_follow_up: float) -> tuple[Caution, ...]:
-    return (*_curve(results, spec, last_follow_up), *_censoring(results, spec))
+    return (*_curve(results, spec, last_follow_up), *_censoring(results, spec), *_constancy(results, spec))
 
 
 def cautions(results: ScsmRecord, spec: Spec, last_follow_up: float) -> tuple[Caution, ...]:
-    return (
-        *curve_cautions(results, spec, last_follow_up),
-        *_robust(results.robust_constant_effect),
-        *_adjusted(results),
-    )
+    robust = about(ROBUST, _robust(results.robust_constant_effect, RateScale.of(spec.data.time_unit, last_follow_up)))
+    found = (*curve_cautions(results, spec, last_follow_up), *robust, *_adjusted(results, spec))
+    joint = results.sensitivity.estimate_direct_effect
+    return (*found, Caution("direct_effect_inseparable", joint.sentence)) if joint and not joint.separable else found
+
+
+def _constancy(results: CurveTests, spec: Spec) -> Iterator[Caution]:
+    p = results.tests.constant_effect.p_value
+    if spec.checks == "extended" and p is not None and p < 1 - spec.analysis.level:
+        yield Caution(
+            "effect_not_constant",
+            f"SCSM: the test of a constant hazard difference rejects (p-value {p_value(p)}). Read both constant "
+            "effects as averages, and report B(t).",
+        )
 
 
 def _curve(results: CurveTests, spec: Spec, last_follow_up: float) -> Iterator[Caution]:
@@ -32,7 +43,7 @@ def _curve(results: CurveTests, spec: Spec, last_follow_up: float) -> Iterator[C
             "weak_instrument",
             f"At {count(horizon.unsupported_times, 'event time')} up to tau, the first at "
             f"{moment(horizon.first_unsupported, unit)}, the arms are too alike in treatment or too small. "
-            "From there on B(t), the paper's constant effect, the tests and the adjusted survival curves may be "
+            "From there on B(t), the SCSM's constant effect, the tests and the adjusted survival curves may be "
             "far from the truth. Prefer the robust constant effect, or an earlier tau.",
         )
     events = horizon.events_used + horizon.events_after
@@ -46,7 +57,7 @@ def _curve(results: CurveTests, spec: Spec, last_follow_up: float) -> Iterator[C
         yield Caution(
             "curve_diverged",
             f"The estimate of B(t) runs away at {moment(curve.diverged_at, unit)}, so the curve ends before "
-            "then and its last values are not to be trusted. The paper's constant effect, the tests and the "
+            "then and its last values are not to be trusted. Its constant effect, the tests and the "
             "adjusted survival curves are not given. Choose an earlier tau.",
         )
     if curve.unstable_from is not None:
@@ -84,30 +95,30 @@ def _censoring(results: CurveTests, spec: Spec) -> Iterator[Caution]:
     if spec.analysis.centring == "baseline" and p is not None and p < CENSORING_P:
         yield Caution(
             "censoring_differs_by_arm",
-            f"Patients leave follow-up at different rates in the two arms (log-rank p-value {p_value(p)}). The "
-            "paper's estimator assumes that they do not, and can be badly biased. Set `centring: risk-set` under "
+            f"Patients leave follow-up at different rates in the two arms (log-rank p-value {p_value(p)}). Baseline "
+            "centring assumes that they do not, and can be badly biased. Set `centring: risk-set` under "
             "analysis. The robust constant effect does not make this assumption.",
         )
 
 
-def _robust(robust: RobustEffect) -> Iterator[Caution]:
+def _robust(robust: RobustEffect, rates: RateScale) -> Iterator[Caution]:
     if robust.searched is None:
         yield Caution(
             "robust_no_root",
             f"There is no robust constant effect, nor its sensitivity analyses. {robust.reason}",
         )
         return
-    searched = limits(robust.searched, 3)
+    searched = f"{rates.limits(robust.searched)} {rates.label}"
     if not robust.roots:
         yield Caution(
             "robust_no_root",
             f"No constant effect from {searched} balances the arms, so there is no robust estimate.",
         )
     if len(robust.roots) > 1:
-        roots = first_few([number(root, 3) for root in robust.roots])
+        roots = first_few([rates.number(root) for root in robust.roots])
         yield Caution(
             "robust_several_roots",
-            f"Several constant effects balance the arms ({roots}), so none is singled out.",
+            f"Several constant effects balance the arms ({roots} {rates.label}), so none is singled out.",
         )
     if robust.pieces and None in (robust.lower, robust.upper):
         yield Caution(
@@ -116,14 +127,14 @@ def _robust(robust: RobustEffect) -> Iterator[Caution]:
             "a very large effect.",
         )
     if robust.interval == "broken":
-        pieces = first_few([limits(piece, digits=3) for piece in robust.pieces])
+        pieces = first_few([rates.limits(piece) for piece in robust.pieces])
         yield Caution(
             "robust_interval_broken",
-            f"The robust confidence set is in pieces ({pieces}). Its limits span them all.",
+            f"The robust confidence set is in pieces ({pieces} {rates.label}). Its limits span them all.",
         )
 
 
-def _adjusted(results: ScsmRecord) -> Iterator[Caution]:
+def _adjusted(results: ScsmRecord, spec: Spec) -> Iterator[Caution]:
     adjusted = results.adjusted_survival
     if adjusted is None:
         if results.curve.diverged_at is None:
@@ -131,9 +142,18 @@ def _adjusted(results: ScsmRecord) -> Iterator[Caution]:
                 "adjusted_survival_rises",
                 "The adjusted survival curves rise without bound, and are not given.",
             )
+    elif adjusted.withheld:
+        yield Caution("adjusted_survival_rises", f"The SCSM's restricted means are withheld. {adjusted.withheld}")
     elif (rise := adjusted.largest_rise.largest) > NOTABLE_RISE:
-        yield Caution(
-            "adjusted_survival_rises",
-            f"An adjusted survival curve rises by as much as {number(100 * rise, 2)} percentage points, which true "
-            "survival cannot do. It is shown as estimated; the rise reflects noise or a model that does not fit.",
-        )
+        extended = spec.checks == "extended"
+        if not extended or (adjusted.largest_rise_z or 0) > RISE_Z:
+            cause = (
+                "is too large for noise, so the model may not fit"
+                if extended
+                else "reflects noise or a model that does not fit"
+            )
+            yield Caution(
+                "adjusted_survival_rises",
+                f"An adjusted survival curve rises by as much as {number(100 * rise, 2)} percentage points, which true "
+                f"survival cannot do. It is shown as estimated; the rise {cause}.",
+            )

@@ -9,7 +9,7 @@ from ivsw_cli.methods.scsm.grid import Grid
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.linearisation import Linearisation
 from ivsw_cli.methods.scsm.recursion import Steps, solve_steps
-from ivsw_cli.methods.scsm.resampling import Draws, ResampledTest, resample
+from ivsw_cli.methods.scsm.resampling import Draws, Multipliers, ResampledTest, resample
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.sums import at_risk_sum
 from ivsw_cli.numerics.thinning import reported_index
@@ -49,28 +49,31 @@ class Curve:
 def fit_curve(
     trial: Trial, grid: Grid, instrument: Instrument, tau: float, risk_set: bool, exact_person_time: bool
 ) -> CurveFit:
-    steps = solve_steps(grid, trial.weight, instrument.centred, risk_set)
-    at_risk = at_risk_sum(grid.lo, grid.hi, trial.weight[grid.subject], len(grid.times))
+    steps = solve_steps(grid, instrument.centred, risk_set)
+    at_risk = at_risk_sum(grid.lo, grid.hi, grid.weight, len(grid.times))
     if exact_person_time:
-        person_time = trial.weight @ np.minimum(trial.time, tau)
+        spells = trial.weighted_spells
+        person_time = spells.weight @ (np.minimum(spells.stop, tau) - np.minimum(spells.start, tau))
     else:
         person_time = at_risk @ np.diff(grid.times, prepend=0.0)
     # beta = sum R dB / PT, summed by parts
     return CurveFit(steps, Linearisation(steps, instrument), -np.diff(at_risk, append=0.0) / person_time)
 
 
-def infer(fit: CurveFit, requested: Floats, level: float, draws: int, seed: int, progress: Progress = silent) -> Curve:
+def infer(
+    fit: CurveFit, requested: Floats, level: float, multipliers: Multipliers, progress: Progress = silent
+) -> Curve:
     grid, effect = fit.steps.grid, fit.steps.effect
     index = reported_index(grid.times, requested)
     se = fit.system.standard_errors(index, progress=progress, task="Standard errors")
     events = np.cumsum(np.bincount(grid.hi[grid.event] - 1))
     in_band = (events[index] >= BAND_FROM_EVENT) & (se > 1e-12)
     band, band_se = index[in_band], se[in_band]
-    drawn = resample(fit.system, grid.times, fit.beta_weights, index, band, band_se, draws, seed, progress)
+    drawn = resample(fit.system, grid.times, fit.beta_weights, index, band, band_se, multipliers, progress)
     beta = fit.constant_effect(level)
     critical = standardised = None
     if len(band):
-        if (1 + draws) * (1 - level) >= 1:  # fewer draws cannot reach the quantile
+        if (1 + multipliers.draws) * (1 - level) >= 1:  # fewer draws cannot reach the quantile
             critical = float(np.quantile(drawn.standardised, level))
         standardised = ResampledTest.of(np.max(np.abs(effect[band]) / band_se), drawn.standardised)
     return Curve(

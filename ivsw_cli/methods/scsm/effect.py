@@ -1,6 +1,6 @@
 """The estimators under a spec's settings. `estimate`, `test-null` and `simulate` all start here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ivsw_cli.methods.scsm.curve import Curve, CurveFit, fit_curve, infer
 from ivsw_cli.methods.scsm.grid import Grid, event_grid
 from ivsw_cli.methods.scsm.instrument import Instrument, fit_instrument
 from ivsw_cli.methods.scsm.recursion import Diverged
-from ivsw_cli.methods.scsm.resampling import ResampledTest
+from ivsw_cli.methods.scsm.resampling import Multipliers, ResampledTest
 from ivsw_cli.methods.scsm.robust import RobustScore
 from ivsw_cli.methods.scsm.strength import FEWEST_AT_RISK, SMALLEST_F, Strength, instrument_strength, unstable_times
 from ivsw_cli.numerics.inversion import Inversion
@@ -59,7 +59,8 @@ def informative(trial: Trial, settings: AnalysisSpec) -> Trial:
     """Without the strata that hold one arm: there the estimated E(Z|L) is the arm itself, so Zc is zero."""
     if settings.allocation != "estimated" or trial.alone.all() or not trial.alone.any():
         return trial
-    return trial.take(np.flatnonzero(~trial.alone))
+    kept = trial.take(np.flatnonzero(~trial.alone))
+    return replace(kept, weight=kept.weight / kept.weight.mean())
 
 
 def instrument_for(trial: Trial, settings: AnalysisSpec) -> Instrument:
@@ -113,7 +114,8 @@ def estimate_effect(trial: Trial, settings: AnalysisSpec, progress: Progress = s
         diverged_at = float(strength.time[diverged.step])
         fit = fit_until(trial, settings, instrument, float(strength.time[diverged.step - 1]))
     requested = np.array([trial.snap(time) for time in settings.times])
-    curve = infer(fit, requested, settings.level, settings.draws, settings.seed, progress)
+    multipliers = Multipliers(settings.draws, settings.seed, settings.multipliers == "signs")
+    curve = infer(fit, requested, settings.level, multipliers, progress)
     end = min(tau, float(trial.time[-1])) if diverged_at is None else float(curve.time[-1])
     return Effect(instrument, strength, tau, fit, curve, diverged_at, end)
 
@@ -123,8 +125,19 @@ def robust_tau(trial: Trial, settings: AnalysisSpec) -> float:
     return np.inf if settings.tau == "auto" else trial.snap(settings.tau)
 
 
+def robust_score(
+    trial: Trial,
+    settings: AnalysisSpec,
+    instrument: Instrument,
+    switcher_effect: float = 1.0,
+    with_direct_effect: bool = False,
+) -> RobustScore:
+    tau, within = robust_tau(trial, settings), settings.within_strata and bool(trial.stratum.any())
+    return RobustScore(trial, instrument.centred, tau, switcher_effect, with_direct_effect, within)
+
+
 def estimate_robust(trial: Trial, settings: AnalysisSpec, instrument: Instrument) -> Robust:
-    score = RobustScore(trial, instrument.centred, robust_tau(trial, settings))
+    score = robust_score(trial, settings, instrument)
     return Robust(score, score.solve(settings.level))
 
 

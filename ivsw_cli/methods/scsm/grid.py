@@ -19,6 +19,7 @@ class Grid:
     lo: Ints
     hi: Ints
     treated: Flags
+    weight: Floats
     event: Flags  # the spell ends in an event, at times[hi - 1]
 
 
@@ -26,10 +27,12 @@ def event_grid(trial: Trial, tau: float, switch_acts_at_once: bool = False) -> G
     """A switch at s acts just after s, unless `switch_acts_at_once`."""
     counted = trial.event & (trial.time <= tau)
     times = np.unique(trial.time[counted])
-    spells = trial.spells
+    spells = trial.weighted_spells
     exits = np.searchsorted(times, trial.time, "right")[spells.subject]
-    lo = np.searchsorted(times, spells.start, "left" if switch_acts_at_once else "right")
+    lo = np.searchsorted(times, spells.start, "right")
+    if switch_acts_at_once:
+        lo = np.where(spells.reweighed, lo, np.searchsorted(times, spells.start))
     hi = np.where(spells.last, exits, np.roll(lo, -1))
     event = counted[spells.subject] & (hi == exits)
     used = lo < hi
-    return Grid(times, spells.subject[used], lo[used], hi[used], spells.treated[used], event[used])
+    return Grid(times, spells.subject[used], lo[used], hi[used], spells.treated[used], spells.weight[used], event[used])

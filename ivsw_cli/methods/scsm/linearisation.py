@@ -45,7 +45,8 @@ class Linearisation:
 
         # Number the unknowns.
         k = np.arange(len(grid.times))
-        later = np.flatnonzero(grid.lo > 0)
+        switches = (grid.lo > 0) & (grid.treated != np.roll(grid.treated, 1))
+        later = np.flatnonzero(switches)
         later = later[np.argsort(grid.lo[later], kind="stable")]
         opened = np.bincount(grid.lo[later], minlength=len(k))
         others = len(sums) * (k % STRIDE == 0) + len(equations)
@@ -54,6 +55,8 @@ class Linearisation:
         sum_rows = (ends - others)[::STRIDE] + np.arange(len(sums))[:, None]
         offset_row = np.full(len(grid.lo), -1)
         offset_row[later] = terms + np.arange(len(later)) + (np.cumsum(others) - others)[grid.lo[later]]
+        # Where only the weight steps, the jump in a is known, so the spell shares the unknown before it.
+        offset_row = offset_row[np.maximum.accumulate(np.where(switches | (grid.lo == 0), np.arange(len(switches)), 0))]
         size = padded(int(ends[-1]))
 
         entries = list(_recurrences(equations, sums, self.rows, sum_rows))
@@ -68,7 +71,7 @@ class Linearisation:
         inputs = [(model[0].astype(np.int32), model[1].astype(np.int32), instrument.influence.T.ravel())]
         for row, spell, value in _spell_terms(steps, equations, sums, self.rows, sum_rows):
             inputs.append((row.astype(np.int32), grid.subject[spell].astype(np.int32), value))
-            switched = grid.lo[spell] > 0
+            switched = offset_row[spell] >= 0
             entries.append((row[switched], offset_row[spell[switched]], value[switched]))
         row, subject, value = map(np.concatenate, zip(*inputs, strict=True))
         del inputs

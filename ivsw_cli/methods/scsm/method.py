@@ -1,32 +1,39 @@
 """The model as a method: the curve, both constant effects, adjusted survival and the sensitivity analyses."""
 
+from functools import partial
+
 from ivsw_cli.errors import FitError
+from ivsw_cli.methods.diagnostics import extrapolation
 from ivsw_cli.methods.scsm import sections, tables
 from ivsw_cli.methods.scsm.adjusted import adjusted_survival
-from ivsw_cli.methods.scsm.cautions import cautions, curve_cautions
-from ivsw_cli.methods.scsm.effect import estimate_effect, estimate_robust, informative
-from ivsw_cli.methods.scsm.sensitivity import sensitivity_section
+from ivsw_cli.methods.scsm.cautions import ROBUST, cautions, curve_cautions
+from ivsw_cli.methods.scsm.curves import Resampler, monotone_curves, restricted_means
+from ivsw_cli.methods.scsm.effect import estimate_effect, estimate_robust, fit_until, informative, instrument_for
+from ivsw_cli.methods.scsm.sensitivity import joint_section, sensitivity_section
 from ivsw_cli.methods.shape import Context, Fit, Method
-from ivsw_cli.results.estimates import TestedEstimate
+from ivsw_cli.results.cautions import about
+from ivsw_cli.results.estimates import TestedEstimate, TestedInterval
 from ivsw_cli.results.scsm import CurveTests, ScsmRecord
-from ivsw_cli.results.tables import rows_frame
+from ivsw_cli.results.tables import frame, rows_frame
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.trial import Trial
 
 
 class Scsm(Method[AnalysisSpec, ScsmRecord]):
-    name, label = "scsm", "SCSM"
+    name, label = "scsm", "SCSM, Ying and Tchetgen Tchetgen"
+    robust_name, robust_label = ROBUST, "Robust constant effect"
     assumption = "Assignment acts only through the treatment taken, which adds the same hazard for everyone."
-    section, options = "analysis", AnalysisSpec
+    section, options, reweighted = "analysis", AnalysisSpec, True
 
     def tests(self, trial: Trial, options: AnalysisSpec, context: Context) -> Fit[CurveTests]:
         """Only what the two hypothesis tests need."""
-        trial = informative(trial, options)
+        trial = informative(context.reweighted(trial), options)
         record = sections.curve_tests(trial, estimate_effect(trial, options, context.progress), options, context.unit)
         return Fit(record, curve_cautions(record, context.spec, trial.time[-1]))
 
     def fit(self, trial: Trial, options: AnalysisSpec, context: Context) -> Fit[ScsmRecord]:
-        trial, level, progress = informative(trial, options), context.level, context.progress
+        everyone, level, progress = context.reweighted(trial), context.level, context.progress
+        trial = informative(everyone, options)
         effect = estimate_effect(trial, options, progress)
         whole, adjusted = effect.diverged_at is None, None
         if whole:
@@ -38,12 +45,15 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
             robust, reason = estimate_robust(trial, options, effect.instrument), None
         except FitError as failure:
             robust, reason = None, str(failure)
+        joint, region = None, None
+        if context.spec.sensitivity.estimate_direct_effect:
+            joint, region = joint_section(trial, context.spec, effect, robust)
         record = ScsmRecord(
             **vars(sections.curve_tests(trial, effect, options, context.unit)),
             constant_effect=TestedEstimate.of(effect.curve.constant_effect if whole else None),
             robust_constant_effect=sections.robust_section(robust, reason),
             adjusted_survival=sections.adjusted_section(adjusted, effect.end),
-            sensitivity=sensitivity_section(trial, context.spec, effect, robust, progress),
+            sensitivity=sensitivity_section(trial, context.spec, effect, robust, joint, progress),
         )
         frames = {"curve": tables.curve_table(effect, level), "instrument_strength": tables.strength_table(effect)}
         frames |= {f"sensitivity_{name}": rows_frame(found.rows) for name, found in record.sensitivity.analyses.items()}
@@ -51,6 +61,39 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
             frames["test_process"] = tables.process_table(effect)
         if adjusted:
             frames["adjusted_survival"] = tables.adjusted_table(effect, adjusted)
+        found = cautions(record, context.spec, trial.time[-1])
+        if region is not None:
+            frames["direct_effect_region"] = frame({"effect": region[:, 0], "direct_effect": region[:, 1]})
         if robust:
             frames["robust_z"] = tables.robust_table(robust)
-        return Fit(record, cautions(record, context.spec, trial.time[-1]), frames)
+            if context.spec.checks == "extended":
+                found += tuple(about(ROBUST, extrapolation(self.robust_label, robust.score.information, context.unit)))
+        if not adjusted:
+            return Fit(record, found, frames, ends_because="its estimate runs away")
+        return Fit(
+            record,
+            found,
+            frames,
+            curves=monotone_curves(effect, adjusted),
+            ends_because="that is tau" + ", where the instrument stops supporting it" * (options.tau == "auto"),
+            means=partial(restricted_means, effect, adjusted, level),
+            replicate=Resampler(everyone, options, effect.tau, context.reweighting),
+        )
+
+    def as_randomised(self, trial: Trial, options: AnalysisSpec, tau: float) -> TestedEstimate:
+        """The constant effect with switching ignored: the intention-to-treat hazard difference."""
+        trial = informative(trial.without_switches(), options)
+        try:
+            return TestedEstimate.of(
+                fit_until(trial, options, instrument_for(trial, options), tau).constant_effect(options.level)
+            )
+        except FitError:
+            return TestedEstimate.of(None)
+
+    def robust_as_randomised(self, trial: Trial, options: AnalysisSpec) -> TestedInterval:
+        trial = informative(trial.without_switches(), options)
+        try:
+            found = sections.robust_section(estimate_robust(trial, options, instrument_for(trial, options)), None)
+        except FitError:
+            return TestedInterval()
+        return TestedInterval(found.estimate, found.lower, found.upper, found.p_value)

@@ -89,10 +89,13 @@ class _RunningSum:
             self.centred = math.fsum(pair[1] for pair in self.members.values())
 
 
-def solve_steps(grid: Grid, weight: Floats, centred: Floats, risk_set: bool) -> Steps:
-    """Solve the estimating equation at each event time in turn. `weight` and `centred` are by subject."""
+def solve_steps(grid: Grid, centred: Floats, risk_set: bool, assumed: Floats | None = None) -> Steps:
+    """Solve the estimating equation at each event time in turn. `centred` is by subject.
+
+    With `assumed` steps dB nothing is solved: the sums are those under that hypothesis.
+    """
     K = len(grid.times)
-    w, zc = weight[grid.subject], centred[grid.subject]
+    w, zc = grid.weight, centred[grid.subject]
 
     # A subject's first spell has a = 0, so its share of every sum is known in advance.
     at_risk, events = [], []
@@ -143,7 +146,7 @@ def solve_steps(grid: Grid, weight: Floats, centred: Floats, risk_set: bool) -> 
         else:
             denominator[k] = x * s1z[k]
         if abs(denominator[k]) >= SMALLEST_DENOMINATOR:
-            d_effect[k] = numerator / denominator[k]
+            d_effect[k] = numerator / denominator[k] if assumed is None else assumed[k]
             B += d_effect[k]
             if abs(B) > LARGEST_EXPONENT:
                 raise Diverged(k)

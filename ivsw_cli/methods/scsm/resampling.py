@@ -7,9 +7,17 @@ import numpy as np
 
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.methods.scsm.linearisation import Linearisation, batch_width
+from ivsw_cli.numerics.streams import signs
 from ivsw_cli.trial import Floats, Ints
 
 PATHS = 20
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    draws: int
+    seed: int
+    signs: bool  # plus or minus 1, and not normal
 
 
 @dataclass(frozen=True)
@@ -40,17 +48,19 @@ def resample(
     reported: Ints,
     band: Ints,
     band_se: Floats,
-    draws: int,
-    seed: int,
+    multipliers: Multipliers,
     progress: Progress,
 ) -> Draws:
     """`reported` and `band` index the event times; beta is beta_weights @ B."""
-    rng = np.random.default_rng(seed)
+    bits, draws = np.random.PCG64(multipliers.seed), multipliers.draws
     width = batch_width(system.n)
     maxima = np.zeros((3, draws))
     for start in range(0, draws, width):
         columns = slice(start, min(start + width, draws))
-        G = system.perturb(rng.standard_normal((system.n, columns.stop - start)))
+        shape = system.n, columns.stop - start
+        G = system.perturb(
+            signs(bits, *shape) if multipliers.signs else np.random.Generator(bits).standard_normal(shape)
+        )
         residual = np.outer(times, -(beta_weights @ G))
         residual += G
         if start == 0:

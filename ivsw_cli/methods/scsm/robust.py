@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.numerics.inversion import Inversion, invert
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.numerics.sums import at_risk_sum, binned, range_sum, ratio
+from ivsw_cli.survival.information import Information
 from ivsw_cli.trial import Floats, Ints, Trial
 
 LARGEST_EXPONENT = 25.0
@@ -40,27 +41,16 @@ class _Group:
     ended: Ints  # the spells that end in an event, in interval hi - 1
 
 
-class RobustScore:
-    """z(beta). Setting up costs O(n log n), and each value O(n).
-
-    `switcher_effect` is kappa, the dose of treated time in the control arm; the gap that weights
-    the equation stays as observed. `with_direct_effect` prepares for a non-zero alpha.
-    """
+class _Stratum:
+    """The subjects who share one gap and one set of means."""
 
     def __init__(
-        self,
-        trial: Trial,
-        centred: Floats,
-        tau: float,
-        switcher_effect: float = 1.0,
-        with_direct_effect: bool = False,
+        self, trial: Trial, centred: Floats, tau: float, switcher_effect: float, with_direct_effect: bool
     ) -> None:
-        spells = trial.spells
+        spells = trial.weighted_spells
         end = min(tau, trial.time[trial.arm].max(), trial.time[~trial.arm].max())
         knots = np.unique(np.append(spells.stop[spells.stop <= end], (0.0, end)))
         counted = trial.event & (trial.time <= end)
-        if not counted.any():
-            raise FitError("No event happens while both arms are followed.")
         self.n, self.end = trial.n, float(knots[-1])
         self._length, self._middle = np.diff(knots), (knots[1:] + knots[:-1]) / 2
         J = len(self._length)
@@ -72,7 +62,7 @@ class RobustScore:
         exposure = range_sum(np.searchsorted(subject, subject), np.arange(len(subject)), taken)
         exposure -= dose * spells.start
         event = counted[subject] & (spells.stop == trial.time[subject])
-        weight = trial.weight[subject]
+        weight = spells.weight
 
         control, experimental = (
             ratio(at_risk_sum(lo, hi, w * spells.treated, J), at_risk_sum(lo, hi, w, J))
@@ -80,8 +70,10 @@ class RobustScore:
         )
         gap = experimental - control
         self._gap = np.where(gap > 1e-12, gap, 0.0)
-        if not self._gap[hi[event] - 1].any():
-            raise FitError("No event happens while the experimental arm is more treated than control.")
+        self.informative = bool(self._gap[hi[event] - 1].any())
+        control, experimental = (at_risk_sum(lo, hi, weight * side, J) for side in (~arm, arm))
+        self.knots, self.event_times = knots[1:], trial.time[counted]
+        self.information = self._gap**2 * ratio(control * experimental, control + experimental) * self._length
 
         self._groups = []
         z = arm * float(with_direct_effect)
@@ -91,13 +83,7 @@ class RobustScore:
                 columns = subject[e], lo[e], hi[e], weight[e], centred[subject[e]], exposure[e]
                 self._groups.append(_Group(level, side, *columns, np.flatnonzero(event[e])))
 
-        followed = trial.weight * np.minimum(trial.time, self.end)
-        self.rate = max(
-            float(trial.weight[side] @ counted[side] / followed[side].sum()) for side in (trial.arm, ~trial.arm)
-        )
-        self.largest = LARGEST_EXPONENT / (self.end * max(1.0, abs(switcher_effect)))
-
-    def contributions(self, beta: float, direct_effect: float = 0.0) -> Floats:
+    def contributions(self, beta: float, direct_effect: float, by_gap: bool) -> Floats:
         """U_i = sum_j gap_j e_i (Zc_i - mean Zc) (r_i - mean r), with e and r as in docs/methods.md."""
         J = len(self._length)
         total, instrument, residual = np.zeros((3, J))
@@ -114,15 +100,74 @@ class RobustScore:
             parts.append((group, slope, size, growth, end, at_event))
         mean_instrument, mean_residual = ratio(instrument, total), ratio(residual, total)
 
-        contributions = np.zeros(self.n)
+        contributions, gap = np.zeros(self.n), self._gap if by_gap else np.ones(J)
         for group, slope, size, growth, end, at_event in parts:
-            expected = self._gap * growth * (slope * self._length + mean_residual)
+            expected = gap * growth * (slope * self._length + mean_residual)
             u = range_sum(group.lo, group.hi, expected * mean_instrument)
             u -= group.centred * range_sum(group.lo, group.hi, expected)
             u *= size
-            u[group.ended] += self._gap[end] * at_event * (group.centred[group.ended] - mean_instrument[end])
+            u[group.ended] += gap[end] * at_event * (group.centred[group.ended] - mean_instrument[end])
             contributions += binned(group.subject, u, self.n)
         return contributions
+
+
+class RobustScore:
+    """z(beta). Setting up costs O(n log n), and each value O(n).
+
+    `switcher_effect` is kappa, the dose of treated time in the control arm; the gap that weights
+    the equation stays as observed. `with_direct_effect` prepares for a non-zero alpha.
+    """
+
+    def __init__(
+        self,
+        trial: Trial,
+        centred: Floats,
+        tau: float,
+        switcher_effect: float = 1.0,
+        with_direct_effect: bool = False,
+        within_strata: bool = False,
+    ) -> None:
+        groups = (
+            [np.flatnonzero((trial.stratum == s) & ~trial.alone) for s in np.unique(trial.stratum)]
+            if within_strata
+            else []
+        )
+        self._n, self._strata = (
+            trial.n,
+            [
+                (
+                    index,
+                    _Stratum(
+                        trial.take(index) if groups else trial, centred[index], tau, switcher_effect, with_direct_effect
+                    ),
+                )
+                for index in groups or [np.arange(trial.n)]
+                if len(index)
+            ],
+        )
+        strata = [stratum for _, stratum in self._strata]
+        if not any(len(stratum.event_times) for stratum in strata):
+            raise FitError("No event happens while both arms are followed.")
+        if not any(stratum.informative for stratum in strata):
+            raise FitError("No event happens while the experimental arm is more treated than control.")
+        self.end = max(stratum.end for stratum in strata)
+        counted, followed = trial.event & (trial.time <= self.end), trial.weight * np.minimum(trial.time, self.end)
+        self.rate = max(
+            float(trial.weight[side] @ counted[side] / followed[side].sum()) for side in (trial.arm, ~trial.arm)
+        )
+        self.largest = LARGEST_EXPONENT / (self.end * max(1.0, abs(switcher_effect)))
+
+    @cached_property
+    def information(self) -> Information:
+        parts = ((stratum.knots, stratum.information, stratum.event_times) for _, stratum in self._strata)
+        return Information.of(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def contributions(self, beta: float, direct_effect: float = 0.0, by_gap: bool = True) -> Floats:
+        """Each subject's U_i. Unless `by_gap`, every period has a weight of 1."""
+        found = np.zeros(self._n)
+        for index, stratum in self._strata:
+            found[index] = stratum.contributions(beta, direct_effect, by_gap)
+        return found
 
     def z(self, beta: float, direct_effect: float = 0.0) -> float:
         return self._evaluate(beta, direct_effect)[0]

@@ -28,6 +28,8 @@ from ivsw_cli.survival.logrank import logrank_test
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
+IMPOSSIBLE = "A curve rises so far above 1 that its restricted mean would be longer than the horizon itself."
+
 
 def curve_tests(trial: Trial, effect: Effect, settings: AnalysisSpec, unit: str | None) -> CurveTests:
     return CurveTests(
@@ -42,7 +44,7 @@ def curve_tests(trial: Trial, effect: Effect, settings: AnalysisSpec, unit: str 
 def robust_section(robust: Robust | None, reason: str | None) -> RobustEffect:
     if robust is None:
         return RobustEffect(None, None, None, None, None, (), (), None, None, reason)
-    found = robust.inversion
+    found, information = robust.inversion, robust.score.information
     return RobustEffect(
         estimate=found.estimate,
         lower=found.lower,
@@ -54,6 +56,7 @@ def robust_section(robust: Robust | None, reason: str | None) -> RobustEffect:
         p_value=two_sided_p(robust.score.z(0.0)),
         follow_up_used=robust.score.end,
         reason=None,
+        information_until=information.until,
     )
 
 
@@ -92,6 +95,7 @@ def horizon_section(trial: Trial, effect: Effect, settings: AnalysisSpec, unit: 
         smallest_gap=min(strength.gap[inside & ~np.isnan(strength.gap)], default=None),
         events_used=int(np.sum(trial.event & (trial.time <= effect.tau))),
         events_after=int(np.sum(trial.event & (trial.time > effect.tau))),
+        gap_reverses_at=strength.reversal(effect.tau),
     )
 
 
@@ -128,4 +132,8 @@ def adjusted_section(adjusted: AdjustedSurvival | None, end: float) -> AdjustedS
     curves = adjusted.always_treated, adjusted.never_treated
     always, never = (Estimate(x.estimate, x.se, x.lower, x.upper) for x in (curve.restricted_mean for curve in curves))
     means = RestrictedMeans(always, never, TestedEstimate.of(adjusted.difference))
-    return AdjustedSummary(end, means, Rises(*(curve.largest_rise for curve in curves)))
+    if withheld := IMPOSSIBLE if adjusted.impossible(end) else None:
+        nothing = Estimate(None, None, None, None)
+        means = RestrictedMeans(nothing, nothing, TestedEstimate.of(None))
+    rises, z = Rises(*(curve.largest_rise for curve in curves)), max(curve.rise_z for curve in curves)
+    return AdjustedSummary(end, means, rises, largest_rise_z=z, withheld=withheld)

@@ -8,32 +8,82 @@ from typing import TypeVar
 import numpy as np
 
 from ivsw_cli.common.progress import Progress
-from ivsw_cli.common.text import count, limits, moment, number, per
+from ivsw_cli.common.text import RateScale, count, moment
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.scsm.effect import Effect, Robust, fit_until, robust_tau
+from ivsw_cli.methods.scsm.effect import Effect, Robust, fit_until, robust_score
+from ivsw_cli.methods.scsm.joint import INSEPARABLE, JointScore
 from ivsw_cli.methods.scsm.robust import RobustScore
 from ivsw_cli.numerics.inversion import Inversion
 from ivsw_cli.numerics.normal import critical_value, two_sided_p
-from ivsw_cli.results.estimates import TestedEstimate
-from ivsw_cli.results.scsm import DirectEffects, Sensitivity, SensitivityRow, SwitcherEffects, TauRow, Taus
+from ivsw_cli.results.estimates import Interval, TestedEstimate
+from ivsw_cli.results.scsm import (
+    DirectEffects,
+    JointEstimate,
+    Sensitivity,
+    SensitivityRow,
+    SwitcherEffects,
+    TauRow,
+    Taus,
+)
 from ivsw_cli.spec.model import Spec
-from ivsw_cli.trial import Trial
+from ivsw_cli.trial import Floats, Trial
 
 AUTO_SWITCHER_EFFECTS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
+WIDEST_JOINT_INTERVAL = 5
+"""In multiples of the interval that assumes no direct effect. Past this the two effects are not told apart."""
 
 
 Row = TypeVar("Row", bound=SensitivityRow)
 
 
 def sensitivity_section(
-    trial: Trial, spec: Spec, effect: Effect, robust: Robust | None, progress: Progress
+    trial: Trial, spec: Spec, effect: Effect, robust: Robust | None, joint: JointEstimate | None, progress: Progress
 ) -> Sensitivity:
     asked = spec.sensitivity
     return Sensitivity(
-        _direct_effect(trial, spec, effect, progress) if asked.direct_effect and robust else None,
-        _switcher_effect(trial, spec, effect, progress) if asked.switcher_effect and robust else None,
-        _tau(trial, spec, effect, progress) if asked.tau else None,
+        direct_effect=_direct_effect(trial, spec, effect, progress)
+        if (asked.direct_effect or joint) and robust
+        else None,
+        switcher_effect=_switcher_effect(trial, spec, effect, progress) if asked.switcher_effect and robust else None,
+        tau=_tau(trial, spec, effect, progress) if asked.tau else None,
+        estimate_direct_effect=joint,
     )
+
+
+def joint_section(
+    trial: Trial, spec: Spec, effect: Effect, robust: Robust | None
+) -> tuple[JointEstimate, Floats | None]:
+    """With the points round its confidence region, if there is an estimate."""
+    level, rates = spec.analysis.level, _rates(trial, spec)
+    try:
+        joint = JointScore(robust_score(trial, spec.analysis, effect.instrument, with_direct_effect=True))
+    except FitError as failure:
+        return JointEstimate(Interval(), Interval(), False, str(failure)), None
+    beta, alpha = (Interval(**vars(joint.limits(which, level))) for which in (0, 1))
+    widths = [_width(found.lower, found.upper) for found in (beta, robust.inversion if robust else Interval())]
+    separable = widths[0] < WIDEST_JOINT_INTERVAL * widths[1]
+    sentence = (
+        f"Estimated together, the effect is {rates.number(beta.estimate)} ({rates.limits((beta.lower, beta.upper))}) "
+        "and "
+        f"the direct effect of assignment {rates.number(alpha.estimate)} ({rates.limits((alpha.lower, alpha.upper))}) "
+        f"{rates.label}, if both are constant."
+    )
+    return JointEstimate(beta, alpha, separable, sentence if separable else f"{INSEPARABLE} {sentence}"), joint.region(
+        level
+    )
+
+
+def _width(lower: float | None, upper: float | None) -> float:
+    return np.inf if lower is None or upper is None else upper - lower
+
+
+def _rates(trial: Trial, spec: Spec) -> RateScale:
+    return RateScale.of(spec.data.time_unit, trial.time[-1])
+
+
+def switcher_effects(spec: Spec) -> list[float]:
+    asked = spec.sensitivity.switcher_effect
+    return sorted({1.0, *(AUTO_SWITCHER_EFFECTS if asked == "auto" else asked)}) if asked else []
 
 
 def _robust_row(
@@ -57,22 +107,21 @@ def _rows(values: list[float], row: Callable[[float], Row], task: str, progress:
     return tuple(rows)
 
 
-def _spread(rows: Sequence[SensitivityRow], level: float) -> str:
+def _spread(rows: Sequence[SensitivityRow], level: float, rates: RateScale) -> str:
     """How far the robust estimate moves, and whether the conclusion does."""
     estimates = [row.estimate for row in rows if row.estimate is not None]
     if not estimates:
         return "the robust effect has no single estimate at any of them"
     excluded = sum(row.p_value is not None and row.p_value < 1 - level for row in rows)
     share = "none" if not excluded else "all" if excluded == len(rows) else str(excluded)
-    text = f"the robust effect runs from {limits((min(estimates), max(estimates)), 3)}"
+    text = f"the robust effect runs from {rates.limits((min(estimates), max(estimates)))} {rates.label}"
     text += f", and its interval excludes zero at {share} of the {len(rows)} values"
     return text + (f" ({len(rows) - len(estimates)} gave no estimate)" if len(estimates) < len(rows) else "")
 
 
 def _direct_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> DirectEffects:
-    level, asked = spec.analysis.level, spec.sensitivity.direct_effect
-    tau = robust_tau(trial, spec.analysis)
-    score = RobustScore(trial, effect.instrument.centred, tau, with_direct_effect=True)
+    level, asked = spec.analysis.level, spec.sensitivity.direct_effect or "auto"
+    score = robust_score(trial, spec.analysis, effect.instrument, with_direct_effect=True)
     null = score.explain_away(level)
     edges = [edge for piece in null.pieces for edge in piece if edge is not None]
     tipping = min(edges, key=abs, default=None)
@@ -80,6 +129,7 @@ def _direct_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress)
     values = _around_zero(null, score.rate) if asked == "auto" else sorted({0.0, *asked})
     rows = _rows(values, lambda alpha: _robust_row(alpha, lambda: score, level, alpha), "Direct effects", progress)
 
+    rates = _rates(trial, spec)
     if tipping is None:
         state = "includes" if includes_zero else "excludes"
         sentence = f"The robust interval {state} zero at every direct effect of assignment that was searched."
@@ -88,7 +138,7 @@ def _direct_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress)
         sentence = (
             f"The robust interval {start} if assignment to the experimental arm, apart from the treatment, "
             f"{'raised' if tipping > 0 else 'lowered'} the hazard by "
-            f"{number(abs(tipping), 3)} {per(spec.data.time_unit)}."
+            f"{rates.number(abs(tipping))} {rates.label}."
         )
     return DirectEffects(rows, tipping, includes_zero, sentence)
 
@@ -102,13 +152,12 @@ def _around_zero(null: Inversion, rate: float) -> list[float]:
 
 
 def _switcher_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> SwitcherEffects:
-    level, asked = spec.analysis.level, spec.sensitivity.switcher_effect
-    values = sorted({1.0, *(AUTO_SWITCHER_EFFECTS if asked == "auto" else asked)})
-    score = partial(RobustScore, trial, effect.instrument.centred, robust_tau(trial, spec.analysis))
+    level, values = spec.analysis.level, switcher_effects(spec)
+    score = partial(robust_score, trial, spec.analysis, effect.instrument)
     rows = _rows(values, lambda kappa: _robust_row(kappa, partial(score, kappa), level), "Switcher effects", progress)
     sentence = (
         f"If control patients who switch get {moment(values[0])} to {moment(values[-1])} times the effect, "
-        f"{_spread(rows, level)}."
+        f"{_spread(rows, level, _rates(trial, spec))}."
     )
     return SwitcherEffects(rows, sentence)
 
@@ -131,7 +180,13 @@ def _tau(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> Taus:
                 fit_until(trial, settings, effect.instrument, tau).constant_effect(settings.level)
             )
         return TauRow(
-            **vars(_robust_row(tau, partial(RobustScore, trial, effect.instrument.centred, tau), settings.level)),
+            **vars(
+                _robust_row(
+                    tau,
+                    partial(robust_score, trial, settings.model_copy(update={"tau": tau}), effect.instrument),
+                    settings.level,
+                )
+            ),
             paper_estimate=paper.estimate,
             paper_lower=paper.lower,
             paper_upper=paper.upper,
@@ -140,4 +195,4 @@ def _tau(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> Taus:
 
     rows = _rows(values, row, "Other choices of tau", progress)
     span = f"{moment(values[0])} to {moment(values[-1], spec.data.time_unit)}"
-    return Taus(rows, f"With tau from {span}, {_spread(rows, settings.level)}.")
+    return Taus(rows, f"With tau from {span}, {_spread(rows, settings.level, _rates(trial, spec))}.")

@@ -32,10 +32,15 @@ class Strength:
         ends = np.flatnonzero(self.supported & ~np.append(self.supported[1:], False))
         return int(ends[0]) if len(ends) else None
 
+    def reversal(self, after: float) -> float | None:
+        """The first later time at which control is the more treated arm, with enough at risk to say so."""
+        reversed_ = (self.time > after) & (self.gap < 0) & (self.at_risk.min(axis=0) >= FEWEST_AT_RISK)
+        return float(self.time[reversed_][0]) if reversed_.any() else None
+
 
 def instrument_strength(trial: Trial, grid: Grid) -> Strength:
     K = len(grid.times)
-    weight, arm = trial.weight[grid.subject], trial.arm[grid.subject]
+    weight, arm = grid.weight, trial.arm[grid.subject]
 
     def by_arm(value: Floats | Flags) -> Floats:
         return np.array([at_risk_sum(grid.lo, grid.hi, value * (arm == z), K) for z in (False, True)])

@@ -73,6 +73,7 @@ def adjusted_table(effect: Effect, adjusted: AdjustedSurvival) -> pl.DataFrame:
     ):
         columns |= {name: curve.survival, f"{name}_se": curve.se}
         columns |= {f"{name}_lower": curve.lower, f"{name}_upper": curve.upper}
+    columns |= {f"{name}_isotonic": getattr(adjusted, name).isotonic for name in ("always_treated", "never_treated")}
     return frame(columns)
 
 

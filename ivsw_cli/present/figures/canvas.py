@@ -1,21 +1,23 @@
 """The look that all figures share, and their conversion to PNG."""
 
 import io
-import logging
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Any, cast
 
-import matplotlib.style
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, get_font
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.common.text import printable
+from ivsw_cli.results.estimates import ARMS, Arm, ByArm
 
 # Okabe and Ito's colour-blind safe palette. Line styles differ too, for black-and-white print.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, GREY = (
@@ -26,12 +28,14 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, GREY = (
     "#CC79A7",
     "#666666",
 )
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, "#56B4E9", GREY)
 ARM_STYLE: dict[str, dict[str, Any]] = {
     "experimental": {"color": VERMILION, "linestyle": "-"},
     "control": {"color": BLUE, "linestyle": "--"},
 }
 WIDTH, DPI = 6.5, 300
 _STYLE = {
+    "svg.hashsalt": "ivsw",
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.titleweight": "bold",
@@ -50,6 +54,22 @@ def label(text: str, width: int = 48) -> str:
     """Long text loses its middle, since two arms' names often begin alike."""
     text, head = printable(text), (width + 1) // 2
     return text if len(text) <= width else f"{text[:head]}\u2026{text[head + 1 - width :]}"
+
+
+def drawable(text: str) -> bool:
+    font = get_font(findfont("DejaVu Sans"))
+    return all(font.get_char_index(ord(character)) for character in printable(text))
+
+
+def arm_labels(arms: ByArm[str], width: int = 48) -> dict[Arm, str]:
+    """The arms' names or, if the font lacks their script or shortening makes them alike, their roles."""
+    names = {arm: label(arms[arm], width) for arm in ARMS}
+    distinct = len(set(names.values())) == 2 and all(map(drawable, names.values()))
+    return names if distinct else {arm: arm.capitalize() for arm in ARMS}
+
+
+def unit_label(unit: str | None) -> str:
+    return label(unit) if unit and drawable(unit) else "units of the data"
 
 
 def sheet(
@@ -88,15 +108,13 @@ def zero_line(axes: Axes) -> None:
     axes.axhline(0, color="black", linewidth=0.6, zorder=1)
 
 
-def render(drawings: Mapping[str, Callable[[], Figure]], synthetic: bool, progress: Progress) -> dict[str, bytes]:
-    """Draw each figure, whatever the user's matplotlibrc says, while a thread compresses the one before."""
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    pending = {}
-    with (
-        matplotlib.style.context(["default", _STYLE]),
-        warnings.catch_warnings(),
-        ThreadPoolExecutor(1) as pool,
-    ):
+def render(
+    drawings: Mapping[str, Callable[[], Figure]], synthetic: bool, progress: Progress, formats: Sequence[str] = ()
+) -> dict[str, bytes]:
+    """Each figure by file name, as PNG and in any further `formats`. A thread compresses as we draw."""
+    pending, files = {}, {}
+    defaults: Any = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"} | _STYLE
+    with warnings.catch_warnings(), matplotlib.rc_context(defaults), ThreadPoolExecutor(1) as pool:
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         for name, draw in drawings.items():
             figure = draw()
@@ -104,9 +122,32 @@ def render(drawings: Mapping[str, Callable[[], Figure]], synthetic: bool, progre
                 figure.text(0.99, 0.01, "Synthetic data", ha="right", va="bottom", color=GREY, fontsize=7.5)
             canvas = cast(FigureCanvasAgg, figure.canvas)
             canvas.draw()
-            pending[name] = pool.submit(_png, Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba()))
+            if [axes for axes in figure.axes if _thinned(axes)]:
+                canvas.draw()
+            image = Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba())
+            pending[f"{name}.png"] = pool.submit(_png, image.copy() if formats else image)
+            for kind in formats:
+                stream = io.BytesIO()
+                figure.savefig(stream, format=kind, metadata={"Date" if kind == "svg" else "CreationDate": None})
+                files[f"{name}.{kind}"] = stream.getvalue()
             progress("Figures", len(pending), len(drawings))
-    return {name: future.result() for name, future in pending.items()}
+    return {name: future.result() for name, future in pending.items()} | files
+
+
+def _thinned(axes: Axes) -> bool:
+    """If the horizontal axis's labels touch, keep every second or third. Says whether it did."""
+    low, high = sorted(axes.get_xlim())
+    labels = [text for text in axes.get_xticklabels() if low <= text.get_position()[0] <= high and text.get_text()]
+    boxes = [text.get_window_extent() for text in labels]
+    for stride in range(1, len(boxes)):
+        if all(right.x0 - left.x1 > DPI / 30 for left, right in pairwise(boxes[::stride])):
+            if stride > 1:
+                axes.set_xticks(
+                    [text.get_position()[0] for text in labels[::stride]],
+                    [text.get_text() for text in labels[::stride]],
+                )
+            return stride > 1
+    return False
 
 
 def _png(image: Image.Image) -> bytes:

@@ -8,11 +8,26 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from ivsw_cli.common.text import limits, moment, number, percent
+from ivsw_cli.common.text import exact, percent
 from ivsw_cli.numerics.normal import critical_value
-from ivsw_cli.present.figures.canvas import BLUE, GREY, VERMILION, label, legend, round_ticks, sheet, zero_line
-from ivsw_cli.present.views import SENSITIVITY, per_unit, unit_of
+from ivsw_cli.present.comparison_views import marked
+from ivsw_cli.present.figures.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    VERMILION,
+    arm_labels,
+    drawable,
+    label,
+    legend,
+    round_ticks,
+    sheet,
+    unit_label,
+    zero_line,
+)
+from ivsw_cli.present.views import OWN, SENSITIVITY, bracketed, unit_of
 from ivsw_cli.results.documents import Findings
+from ivsw_cli.results.estimates import Interval
 from ivsw_cli.results.exhibits import ScoreChart
 
 
@@ -20,71 +35,85 @@ class EstimateFigures:
     def __init__(self, findings: Findings) -> None:
         self.results, self.tables = findings.results, findings.tables
         self.level = percent(self.results.settings.level)
-        self.per = label(per_unit(self.results))
+        self.rates = self.results.trial.rates
+        self.per = label(self.rates.label) if drawable(self.rates.label) else "(the unit is in the report)"
 
-    def score(self, chart: ScoreChart) -> Figure:
+    def score(self, chart: ScoreChart, factor: float = 1.0) -> Figure:
         figure, (axes,) = sheet(chart.title, 3.4)
-        x, z = (column.to_numpy() for column in self.tables[chart.name])
-        critical = critical_value(self.results.settings.level)
-        strip = axes.axhspan(-critical, critical, color=BLUE, alpha=0.12, linewidth=0)
+        x, z = (column.cast(pl.Float64).to_numpy() for column in self.tables[chart.name])
         zero_line(axes)
-        axes.axvline(0, color=GREY, linewidth=0.6)
-        entries = [
-            (axes.plot(x, z, color=BLUE)[0], f"z({chart.symbol})"),
-            (strip, f"Inside the {self.level} interval"),
+        axes.axvline(int(chart.log_axis), color=GREY, linewidth=0.6)
+        entries: list[tuple[Any, str]] = [
+            (axes.plot(x * factor, z, color=BLUE)[0], f"{'z' if chart.is_z else 'g'}({chart.symbol})")
         ]
-        if roots := chart.roots:
-            entries.append((axes.plot(roots, np.zeros(len(roots)), "o", color=VERMILION)[0], "Root"))
+        if chart.is_z:
+            critical = critical_value(self.results.settings.level)
+            strip = axes.axhspan(-critical, critical, color=BLUE, alpha=0.12, linewidth=0)
+            entries.append((strip, f"Inside the {self.level} interval"))
+        if chart.roots:
+            entries.append(
+                (axes.plot(np.array(chart.roots) * factor, np.zeros(len(chart.roots)), "o", color=VERMILION)[0], "Root")
+            )
         legend(axes, entries, 3)
-        axes.xaxis.set_major_locator(round_ticks(8))
-        axes.set(xlabel=chart.axis, ylabel="Standardised score, z")
+        if chart.log_axis:
+            _ratio_axis(axes)
+        else:
+            axes.xaxis.set_major_locator(round_ticks(8))
+        axes.set(xlabel=chart.axis, ylabel="Standardised score, z" if chart.is_z else "Value of the equation")
         return figure
 
     def robust_z(self) -> Figure:
         roots, axis = self.results.robust_constant_effect.roots, f"beta: hazard difference {self.per}"
-        return self.score(ScoreChart("robust_z", "Robust constant effect", "", "beta", axis, roots))
+        return self.score(ScoreChart("robust_z", "Robust constant effect", "", "beta", axis, roots), self.rates.factor)
 
     def comparators(self) -> Figure:
-        methods = self.results.comparators.values()
-        paper, robust = self.results.constant_effect, self.results.robust_constant_effect
-        ratios = [(m.label + " *" * m.selection_bias, m.hazard_ratio, m.lower, m.upper) for m in methods]
+        results, methods = self.results, [x for name, x in self.results.comparison.methods.items() if name != "scsm"]
+        ratios = [(marked(x), *vars(x.hazard_ratio).values()) for x in methods]
+        itt, scsm, robust = (
+            results.intention_to_treat.hazard_difference,
+            results.constant_effect,
+            results.robust_constant_effect,
+        )
         differences = [
-            ("Paper's constant effect", paper.estimate, paper.lower, paper.upper),
-            ("Robust constant effect", robust.estimate, robust.lower, robust.upper),
+            (name, *map(self.rates.scaled, (found.estimate, found.lower, found.upper)))
+            for name, found in zip(
+                ("Intention to treat, to tau", "SCSM, to tau", f"Robust constant effect {OWN}"),
+                (itt, scsm, robust),
+                strict=True,
+            )
+            if found
         ]
-        height = 2.5 + 0.32 * len(ratios)
+        height = 1.9 + 0.25 * (len(ratios) + len(differences))
         layout: dict[str, Any] = {
-            "height_ratios": (len(ratios), 2),
-            "hspace": 2.0 / (height - 1.9) * 0.7,
-            "right": 0.68,
+            "height_ratios": (len(ratios), len(differences)),
+            "hspace": 1.4 / (height - 1.9),
+            "right": 0.75,
         }
         figure, (top, bottom) = sheet(
-            f"Methods compared, with {self.level} intervals", height, 2, 0.7, 1.85, 0.45, **layout
+            f"Methods compared, with {self.level} intervals", height, 2, 0.7, 2.35, 0.45, **layout
         )
         top.set_xscale("log")
         _forest(top, ratios, 1.0, BLUE)
-        low, high = top.get_xlim()
-        steps = (1, 1.5, 2, 3, 5, 7) if high / low < 6 else (1, 2, 5) if high / low < 100 else (1,)
-        ticks = [m * 10.0**k for k in range(-3, 4) for m in steps if low <= m * 10.0**k <= high]
-        top.set_xticks(ticks, [moment(tick) for tick in ticks])
-        top.xaxis.set_minor_locator(NullLocator())
+        _ratio_axis(top)
         top.set_xlabel("Hazard ratio (log scale)")
         _forest(bottom, differences, 0.0, VERMILION)
-        bottom.xaxis.set_major_locator(round_ticks(5))
+        bottom.xaxis.set_major_locator(round_ticks(4))
         bottom.set_xlabel(f"Hazard difference {self.per}")
-        note = f"Left of the line: fewer events on {label(self.results.trial.arms.experimental, 22)}."
-        note += " * Prone to selection bias." * any(m.selection_bias for m in methods)
+        note = f"Left of the line: fewer events on {arm_labels(results.trial.arms, 22)['experimental']}."
+        note += " * Prone to selection bias." * any(x.selection_bias for x in methods) + f" {OWN} ivsw's own."
         figure.text(0.015, 0.012, note, fontsize=7.5, color=GREY, va="bottom")
         return figure
 
     def sensitivity(self, name: str) -> Figure:
         direct, table = self.results.sensitivity.direct_effect, self.tables[f"sensitivity_{name}"]
-        figure, (axes,) = sheet(f"Sensitivity to {SENSITIVITY[name][0]}", 3.6, top=0.8, left=1.05)
-        width = np.ptp(table["value"].to_numpy())
+        figure, (axes,) = sheet(f"Sensitivity to {SENSITIVITY[name][0]}", 3.8, top=0.9, left=1.05)
+        factor = self.rates.factor
+        across = factor if name == "direct_effect" else 1.0
+        width = np.ptp(table["value"].to_numpy()) * across
 
         def series(rows: pl.DataFrame, prefix: str, shift: float, colour: str, marker: str) -> Any:
             columns = rows.select("value", *(prefix + key for key in ("estimate", "lower", "upper")))
-            at, estimate, lower, upper = columns.cast(pl.Float64).to_numpy().T
+            at, estimate, lower, upper = (columns.cast(pl.Float64).to_numpy() * (across, factor, factor, factor)).T
             at = at + shift * width
             axes.vlines(at, np.fmin(lower, estimate), np.fmax(upper, estimate), color=colour)
             for limit, arrow in ((lower, "v"), (upper, "^")):  # an open limit
@@ -95,7 +124,7 @@ class EstimateFigures:
         entries = [(series(table, "", 0.0, BLUE, "o"), f"Robust effect and {self.level} interval")]
         if name == "tau":
             entries.append(
-                (series(table.filter("supported"), "paper_", 0.012, VERMILION, "s"), "Paper's, where supported")
+                (series(table.filter("supported"), "paper_", 0.012, VERMILION, "s"), "SCSM, where supported")
             )
         main = {"direct_effect": 0.0, "switcher_effect": 1.0, "tau": self.results.tau}[name]
         entries.append(
@@ -107,19 +136,35 @@ class EstimateFigures:
         if name == "direct_effect" and direct and (tipping := direct.tipping_point) is not None:
             entries.append(
                 (
-                    axes.axvline(tipping, color=VERMILION, linestyle="--"),
-                    f"Tipping point ({number(tipping, 3)})",
+                    axes.axvline(tipping * factor, color=VERMILION, linestyle="--"),
+                    f"Tipping point ({self.rates.number(tipping)})",
                 )
             )
+        joint, region = self.results.sensitivity.estimate_direct_effect, self.tables.get("direct_effect_region")
+        if name == "direct_effect" and joint and region is not None:
+            effect, direct_effect = np.tile(region.cast(pl.Float64).to_numpy().T * factor, 2)[:, : len(region) + 1]
+            entries.append((axes.plot(direct_effect, effect, color=GREEN)[0], f"Joint {self.level} confidence region"))
+            point = [(x.estimate or 0) * factor for x in (joint.direct_effect, joint.effect)]
+            entries.append((axes.plot(*point, "D", color=GREEN)[0], "Joint estimate"))
         legend(axes, entries)
         axis = {
             "direct_effect": f"Assumed direct effect of assignment on the hazard, {self.per}",
             "switcher_effect": "Assumed effect in control patients who switch, as a multiple of the main effect",
-            "tau": f"tau ({label(unit_of(self.results) or 'units of the data')})",
+            "tau": f"tau ({unit_label(unit_of(self.results))})",
         }[name]
         axes.xaxis.set_major_locator(round_ticks(8))
-        axes.set(xlabel=axis, ylabel=f"Hazard difference {self.per}")
+        axes.set(xlabel=axis, ylabel=f"Hazard difference\n{self.per}")
         return figure
+
+
+def _ratio_axis(axes: Axes) -> None:
+    """A log scale with round ticks."""
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    steps = (1, 1.5, 2, 3, 5, 7) if high / low < 6 else (1, 2, 5) if high / low < 1000 else (1,)
+    ticks = [m * 10.0**k for k in range(-4, 5) for m in steps if low <= m * 10.0**k <= high]
+    axes.set_xticks(ticks, [exact(tick) for tick in ticks])
+    axes.xaxis.set_minor_locator(NullLocator())
 
 
 def _forest(axes: Axes, rows: list[Any], null: float, colour: str) -> None:
@@ -132,12 +177,12 @@ def _forest(axes: Axes, rows: list[Any], null: float, colour: str) -> None:
             axes.plot(shown[0], y, "s", color=colour, markersize=5)
     edges = axes.get_xlim()
     for y, (_, estimate, lower, upper) in enumerate(rows):
-        text = "no estimate" if estimate is None else f"{number(estimate, 3)} ({limits((lower, upper), 3)})"
+        text = "no estimate" if estimate is None else bracketed(Interval(estimate, lower, upper))
         axes.text(1.03, y, text, transform=axes.get_yaxis_transform(), va="center", fontsize=7.5)
         for limit, edge in zip((lower, upper), edges, strict=True):
-            if estimate is not None and limit is None:
+            if estimate is not None and limit is None and (lower, upper) != (None, None):
                 axes.annotate("", (edge, y), (estimate, y), arrowprops={"arrowstyle": "->", "color": colour})
-    axes.set_yticks(range(len(rows)), [row[0] for row in rows])
+    axes.set_yticks(range(len(rows)), [row[0] for row in rows], fontsize=8)
     axes.set_ylim(len(rows) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)

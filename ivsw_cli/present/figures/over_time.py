@@ -1,5 +1,7 @@
 """Figures with time on the horizontal axis."""
 
+from itertools import cycle
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -7,11 +9,23 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ivsw_cli.common.text import moment, p_value, percent
-from ivsw_cli.present.figures.canvas import ARM_STYLE, BLUE, GREY, VERMILION, label, legend, sheet, zero_line
+from ivsw_cli.common.text import exact, moment, p_value, percent
+from ivsw_cli.present.figures.canvas import (
+    ARM_STYLE,
+    BLUE,
+    GREY,
+    PALETTE,
+    VERMILION,
+    arm_labels,
+    legend,
+    sheet,
+    unit_label,
+    zero_line,
+)
 from ivsw_cli.present.views import unit_of
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.estimates import ARMS
+from ivsw_cli.results.estimates import ARMS, Arm
+from ivsw_cli.results.exhibits import SurvivalChart, WeightsChart
 from ivsw_cli.trial import Floats
 
 AT_RISK_MARGIN = 1.15
@@ -20,18 +34,21 @@ AT_RISK_MARGIN = 1.15
 class TimeFigures:
     def __init__(self, findings: Findings) -> None:
         self.results, self.tables = findings.results, findings.tables
-        self.arms = {arm: label(self.results.trial.arms[arm]) for arm in ARMS}
+        self.arms = self._arms(48)
         self.level = percent(self.results.settings.level)
         self.last = self.results.trial.last_follow_up
         self.end = self.results.curve.end
+
+    def _arms(self, width: int) -> dict[Arm, str]:
+        return arm_labels(self.results.trial.arms, width)
 
     def _time_axis(self, axes: Axes, axis: str, at_risk: str | None = "") -> None:
         """Round ticks and, unless `at_risk` is None, the numbers at risk with that prefix beneath them."""
         table, unit = self.tables["at_risk"].filter(axis=axis), unit_of(self.results)
         end = self.end if axis == "curve" else self.last
         axes.set_xlim(0, end * 1.01)
-        axes.set_xticks(table["time"].to_list(), [moment(time) for time in table["time"]])
-        axes.set_xlabel(f"Time since randomisation ({label(unit) if unit else 'units of the data'})")
+        axes.set_xticks(table["time"].to_list(), [exact(time) for time in table["time"]])
+        axes.set_xlabel(f"Time since randomisation ({unit_label(unit)})")
         if at_risk is None:
             return
 
@@ -46,7 +63,7 @@ class TimeFigures:
         shift = -8 - 2.6 * len(str(table["control"][0]))
         write("At risk", 0, 0, shift, ha="right", fontweight="bold")
         for line, arm in enumerate(ARMS, 1):
-            write(label(self.arms[arm], 15), 0, line, shift, ha="right", color=ARM_STYLE[arm]["color"])
+            write(self._arms(15)[arm], 0, line, shift, ha="right", color=ARM_STYLE[arm]["color"])
             for time, number in table.select("time", at_risk + arm).iter_rows():
                 write(str(number), time, line, ha="center")
 
@@ -62,11 +79,15 @@ class TimeFigures:
         axes.fill_between(time, lower, upper, step="post", color=style["color"], alpha=0.14, linewidth=0)
         return axes.step(time, estimate, where="post", **style)[0]
 
-    def _by_arm(self, title: str, table: str, column: str, start: float, at_risk: str) -> tuple[Figure, Axes]:
+    def _by_arm(
+        self, title: str, table: str, column: str, start: float, at_risk: str, prefix: str = ""
+    ) -> tuple[Figure, Axes]:
         figure, (axes,) = sheet(f"{title}, with {self.level} intervals", 4.4, bottom=AT_RISK_MARGIN, left=1.3)
         entries = []
         for arm in ARMS:
-            steps = self._steps(self.tables[table].filter(arm=arm), (column, "lower", "upper"), start, 0)
+            steps = self._steps(
+                self.tables[table].filter(arm=arm), (column, f"{prefix}lower", f"{prefix}upper"), start, 0
+            )
             entries.append((self._with_interval(axes, steps, ARM_STYLE[arm]), self.arms[arm]))
         legend(axes, entries)
         self._time_axis(axes, "follow_up", at_risk)
@@ -80,14 +101,16 @@ class TimeFigures:
         return figure
 
     def time_to_switch(self) -> Figure:
-        figure, axes = self._by_arm("Time to first switch", "time_to_switch", "switched", 0.0, "unswitched_")
+        figure, axes = self._by_arm(
+            "Time to first switch", "time_to_switch", "incidence", 0.0, "unswitched_", "incidence_"
+        )
         top = min(1.02, max(0.05, axes.get_ylim()[1]))
-        axes.set(ylim=(-0.01 * top, top), ylabel="Probability of having switched")
+        axes.set(ylim=(-0.01 * top, top), ylabel="Share who have switched")
         return figure
 
     def effect(self) -> Figure:
         weak = self.results.horizon.first_unsupported
-        title, top = "Effect of treatment, adjusted for switching", 0.8 if weak is None else 1.0
+        title, top = "SCSM: effect of treatment, adjusted for switching", 0.8 if weak is None else 1.0
         figure, (axes,) = sheet(title, 4.6, bottom=AT_RISK_MARGIN, left=1.3, top=top)
         columns = ("estimate", "lower", "upper", "band_lower", "band_upper")
         time, estimate, lower, upper, *band = self._steps(self.tables["curve"], columns, 0.0, self.end)
@@ -100,7 +123,7 @@ class TimeFigures:
             entries.append((edges[0], f"{self.level} uniform band"))
         if (beta := self.results.constant_effect.estimate) is not None:
             line = axes.plot([0, self.end], [0, beta * self.end], color=VERMILION, linestyle="--")[0]
-            entries.append((line, "Constant effect (paper's)"))
+            entries.append((line, "Constant effect"))
         if weak is not None:
             span = axes.axvspan(
                 weak,
@@ -113,9 +136,7 @@ class TimeFigures:
             )
             entries.append((span, "Weak instrument"))
         legend(axes, entries)
-        axes.set_ylabel(
-            f"Cumulative hazard difference\n(above 0: more events on {label(self.arms['experimental'], 14)})"
-        )
+        axes.set_ylabel(f"Cumulative hazard difference\n(above 0: more events on {self._arms(14)['experimental']})")
         self._time_axis(axes, "curve")
         return figure
 
@@ -156,7 +177,7 @@ class TimeFigures:
         for arm in ARMS:
             entries.append((shares.plot(time, table[f"treated_{arm}"].to_numpy(), **ARM_STYLE[arm])[0], self.arms[arm]))
         legend(shares, entries)
-        shares.set(ylim=(-0.03, 1.03), ylabel=f"Share of those at risk\non {label(self.arms['experimental'], 20)}")
+        shares.set(ylim=(-0.03, 1.03), ylabel=f"Share of those at risk\non {self._arms(20)['experimental']}")
         values, supported = table["gap"].to_numpy(), table["supported"].to_numpy()
         zero_line(gap)
         line = gap.plot(time, values, color="black")[0]
@@ -174,19 +195,97 @@ class TimeFigures:
         return figure
 
     def adjusted_survival(self) -> Figure:
-        title = f"Survival had nobody switched, with {self.level} intervals"
-        figure, (axes,) = sheet(title, 4.6, bottom=AT_RISK_MARGIN, left=1.3, top=0.8)
-        entries, lowest = [], 1.0
+        title = f"SCSM: survival had nobody switched, with {self.level} intervals"
+        table, curves = self.tables["adjusted_survival"], {}
         for arm, name in zip(ARMS, ("always_treated", "never_treated"), strict=True):
-            steps = self._steps(
-                self.tables["adjusted_survival"], (name, f"{name}_lower", f"{name}_upper"), 1.0, self.end
+            curves[arm] = self._steps(
+                table, (name, f"{name}_lower", f"{name}_upper", f"{name}_isotonic"), 1.0, self.end
             )
-            entries.append((self._with_interval(axes, steps, ARM_STYLE[arm]), f"Always on {label(self.arms[arm], 36)}"))
+        return self._over_observed(title, curves, "curve")
+
+    def method_survival(self, chart: SurvivalChart) -> Figure:
+        table = self.tables["comparison_curves"].filter(method=chart.method)
+        curves = {arm: self._steps(table.filter(arm=arm), ("survival", "lower", "upper"), 1.0, 0) for arm in ARMS}
+        return self._over_observed(chart.title, curves, "follow_up")
+
+    def _over_observed(self, title: str, curves: dict[Arm, list[Floats]], axis: str) -> Figure:
+        """Each curve is time, the estimate, its limits and perhaps an isotonic fit."""
+        isotonic = len(curves["control"]) > 4
+        figure, (axes,) = sheet(title, 4.6, bottom=AT_RISK_MARGIN, left=1.3, top=1.0 if isotonic else 0.8)
+        entries, lowest, end = [], 1.0, self.end if axis == "curve" else self.last
+        for arm, steps in curves.items():
+            name, style = self._arms(30)[arm], ARM_STYLE[arm]
+            entries.append(
+                (
+                    self._with_interval(axes, steps[:4], style | {"linewidth": 0.7 if isotonic else 1.4}),
+                    f"{name}, adjusted",
+                )
+            )
+            if isotonic:
+                entries.append(
+                    (axes.step(steps[0], steps[4], where="post", linewidth=1.8, **style)[0], f"{name}, isotonic fit")
+                )
             time, observed = self._steps(self.tables["kaplan_meier"].filter(arm=arm), ("survival",), 1.0, 0)
-            line = axes.step(time, observed, where="post", color=ARM_STYLE[arm]["color"], linestyle=":", linewidth=1)[0]
-            entries.append((line, f"{label(self.arms[arm], 36)}, observed"))
-            lowest = min(lowest, steps[2].min(), observed[time <= self.end].min())
+            line = axes.step(time, observed, where="post", color=style["color"], linestyle=":", linewidth=1)[0]
+            entries.append((line, f"{name}, observed"))
+            lowest = min(lowest, np.nanmin(steps[1:3]), observed[time <= end].min())
         legend(axes, entries)
-        axes.set(ylim=(max(0.0, lowest - 0.05), None), ylabel="Probability of no event")
-        self._time_axis(axes, "curve")
+        axes.set(ylim=(max(0.0, lowest - 0.05), min(axes.get_ylim()[1], 1.2)), ylabel="Probability of no event")
+        self._time_axis(axes, axis)
+        return figure
+
+    def control_survival(self) -> Figure:
+        table, methods = self.tables["comparison_curves"].filter(arm="control"), self.results.comparison.methods
+        figure, (axes,) = sheet(
+            f"Survival on {self._arms(36)['control']} under each method", 4.2, top=0.45, left=0.7, right=0.62
+        )
+        styles = cycle([{"color": colour, "linestyle": dashes} for dashes in ("-", "--") for colour in PALETTE])
+        style: dict[str, Any] = {}
+        for name, found in methods.items():
+            if len(own := table.filter(method=name)):
+                # A method's second form keeps its colour.
+                second = name not in ("itt", "scsm", *self.results.comparators)
+                style = (
+                    {"color": "black", "linewidth": 2}
+                    if name == "itt"
+                    else style | {"linestyle": ":"}
+                    if second
+                    else next(styles)
+                )
+                axes.step(
+                    own["time"],
+                    own["survival"],
+                    where="post",
+                    label=fill(found.label, 30),
+                    **{"linewidth": 1.1, **style},
+                )
+        axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize=7.5, borderaxespad=0)
+        axes.set(ylim=(0, 1.02), ylabel="Probability of no event")
+        self._time_axis(axes, "follow_up", None)
+        return figure
+
+    def weights(self, chart: WeightsChart) -> Figure:
+        figure, (spread, effective) = sheet(chart.title, 5.0, 2, top=0.8, hspace=0.25)
+        entries: list[tuple[Any, str]] = []
+        for arm in ARMS:
+            own, style = self.tables[chart.name].filter(arm=arm), ARM_STYLE[arm]
+            band = spread.fill_between(
+                own["time"], own["first_quartile"], own["third_quartile"], color=style["color"], alpha=0.2, linewidth=0
+            )
+            entries.append(
+                (
+                    (band, spread.plot(own["time"], own["median"], **style)[0]),
+                    f"{self._arms(24)[arm]}: median, quartiles",
+                )
+            )
+            for edge in ("minimum", "maximum"):
+                line = spread.plot(own["time"], own[edge], color=style["color"], linestyle=":", linewidth=0.9)[0]
+            entries.append((line, "Least and greatest"))
+            effective.plot(own["time"], own["effective_at_risk"] / own["at_risk"], **style)
+        legend(spread, entries)
+        spread.set(ylim=(0, None), ylabel="Weight")
+        effective.set(ylim=(0, 1.05), ylabel="Effective number at risk,\nas a share of the actual")
+        for axes in (spread, effective):
+            self._time_axis(axes, "follow_up", None)
+        spread.set_xlabel("")
         return figure

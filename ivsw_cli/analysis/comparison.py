@@ -1,0 +1,194 @@
+"""Every method on the same scales: restricted means to one horizon, survival at set times, and medians."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ivsw_cli.analysis.bootstrap import Bootstrap, Spread, curve_times
+from ivsw_cli.common.text import moment
+from ivsw_cli.errors import FitError
+from ivsw_cli.methods.shape import Comparator, Context, Fit, Method
+from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.numerics.thinning import reported_index
+from ivsw_cli.results.cautions import Caution
+from ivsw_cli.results.comparison import Compared, Comparison, Means, SurvivalAt
+from ivsw_cli.results.estimates import ByArm, HazardRatio, Interval, exponential
+from ivsw_cli.results.tables import frame
+from ivsw_cli.survival.curves import Curve
+from ivsw_cli.trial import Floats, Trial
+
+FEWEST_AT_RISK = 10
+MOST_FAILURES = 0.05
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A row of the comparison."""
+
+    method: Method[Any, Any]
+    label: str
+    fit: Fit[Any]
+    spread: Spread | None = None
+
+    @property
+    def ratio(self) -> HazardRatio | None:
+        return self.fit.record if isinstance(self.fit.record, HazardRatio) else None
+
+
+def last_well_followed(trial: Trial) -> float:
+    """The last time with ten at risk in each arm or, in a tiny trial, with anyone."""
+    arms = [trial.time[side & (trial.time > 0)] for side in (trial.arm, ~trial.arm)]
+    enough = min(map(len, arms)) >= FEWEST_AT_RISK
+    return float(min(times[-FEWEST_AT_RISK if enough else -1] for times in arms))
+
+
+def bootstrapped(
+    trial: Trial, entries: Mapping[str, Entry], until: float, context: Context, workers: int
+) -> dict[str, Entry]:
+    """The entries, with intervals for whatever had none."""
+    settings, times = context.spec.analysis, np.array(context.spec.analysis.times)
+    lacking = {name: entry.fit for name, entry in entries.items() if entry.fit.means is None}
+    spreads = Bootstrap.of(trial, lacking, settings.seed, settings.bootstrap, until, times).run(
+        workers, context.progress
+    )
+    return {
+        name: _with_limits(entry, spreads[name], times, context.level) if name in spreads else entry
+        for name, entry in entries.items()
+    }
+
+
+def _with_limits(entry: Entry, spread: Spread, requested: Floats, level: float) -> Entry:
+    fit, record = entry.fit, entry.fit.record
+    if spread.usable and fit.curves:
+        times, curves = curve_times(fit.curves, requested), []
+        for arm, curve in enumerate(fit.curves):
+            # Where the times were thinned, a step takes the log-log margin of the next time that was kept.
+            own = np.union1d(curve.time, requested)
+            kept, survival = np.minimum(np.searchsorted(times, own), len(times) - 1), curve.read(curve.survival, own)
+            curves.append(Curve(own, survival, curve.end, *spread.at(kept).limits(arm, survival, level)))
+        if isinstance(entry.method, Comparator) and entry.method.bootstrap_interval:
+            log, margin = math.log(record.hazard_ratio), float(spread.margins(level)[0])
+            record = replace(
+                record, lower=exponential(log - margin), upper=exponential(log + margin), p_value=spread.p_value(log)
+            )
+        fit = replace(fit, record=record, curves=(curves[0], curves[1]))
+    return replace(entry, fit=fit, spread=spread)
+
+
+def failure_cautions(entries: Mapping[str, Entry], replicates: int) -> Iterator[Caution]:
+    for name, entry in entries.items():
+        if entry.spread and entry.spread.failed > MOST_FAILURES * replicates:
+            effect = (
+                "Its bootstrap intervals leave those out, and may be too narrow"
+                if entry.spread.usable
+                else "It has no bootstrap intervals"
+            )
+            yield Caution(
+                "bootstrap_failures",
+                f"{entry.label} could not be fitted in {entry.spread.failed:,} of {replicates:,} bootstrap "
+                f"replicates. {effect}.",
+                method=name,
+            )
+
+
+def compare(entries: Mapping[str, Entry], until: float, context: Context) -> Comparison:
+    methods = {name: compared(entry, until, context) for name, entry in entries.items()}
+    return Comparison(until, context.spec.analysis.bootstrap, methods)
+
+
+def compared(entry: Entry, until: float, context: Context) -> Compared:
+    ratio, curves, means, reason = entry.ratio, entry.fit.curves, Means(), None
+    try:
+        means = _means(entry, until, context)
+    except FitError as failure:
+        reason = str(failure)
+    control, experimental = curves or (None, None)
+    return Compared(
+        label=entry.label,
+        assumption=entry.method.assumption,
+        published=entry.method.published,
+        reweighted=entry.method.reweighted,
+        selection_bias=bool(ratio and ratio.selection_bias),
+        conditional_on=ratio.conditional_on if ratio else (),
+        hazard_ratio=Interval(ratio.hazard_ratio, ratio.lower, ratio.upper) if ratio else Interval(),
+        restricted_mean=means,
+        survival=tuple(
+            SurvivalAt(t, _at(control, t), _at(experimental, t)) for t in sorted(set(context.spec.analysis.times))
+        ),
+        median=ByArm(_median(experimental), _median(control)),
+        curves_until=min(curve.end for curve in curves) if curves else None,
+        reason=reason,
+        failed_replicates=entry.spread.failed if entry.spread else None,
+    )
+
+
+def _means(entry: Entry, until: float, context: Context) -> Means:
+    fit = entry.fit
+    if fit.curves is None:
+        raise FitError("It has no estimate." if entry.ratio and entry.ratio.reason else "It has no survival curves.")
+    if short := [curve.end for curve in fit.curves if not curve.covers(until)]:
+        raise FitError(f"Its curve ends at {moment(min(short), context.unit)}, because {fit.ends_because}.")
+    if fit.means:
+        return fit.means(until)
+    control, experimental = (curve.restricted_mean(until) for curve in fit.curves)
+    estimates = control, experimental, experimental - control
+    if not entry.spread or not entry.spread.usable:
+        return Means(*map(Interval, estimates))
+    margins = entry.spread.margins(context.level)[1:]
+    return Means.of((Wald(x, math.nan, x - m, x + m, None) for x, m in zip(estimates, margins, strict=True)), until)
+
+
+def _at(curve: Curve | None, time: float) -> Interval:
+    if curve is None or not curve.covers(time):
+        return Interval()
+    return Interval(
+        *(None if x is None else curve.read(x, np.array([time]))[0] for x in (curve.survival, curve.lower, curve.upper))
+    )
+
+
+def _median(curve: Curve | None) -> Interval:
+    """Its limits are where the pointwise limits reach a half."""
+    if curve is None:
+        return Interval()
+    return Interval(*(None if x is None else curve.median(x) for x in (curve.survival, curve.lower, curve.upper)))
+
+
+def curve_frame(curves: tuple[Curve, Curve]) -> pl.DataFrame:
+    """Each curve from time 0 to its end."""
+    frames = []
+    for arm, curve in zip(("control", "experimental"), curves, strict=True):
+        steps = curve.time[curve.time <= curve.end]
+        times = np.union1d(steps[reported_index(steps, np.empty(0))], (0.0, curve.end))
+        values = {"survival": curve.survival, "lower": curve.lower, "upper": curve.upper}
+        columns = {
+            name: np.full(len(times), np.nan) if x is None else curve.read(x, times) for name, x in values.items()
+        }
+        frames.append(frame({"arm": [arm] * len(times), "time": times, **columns}))
+    return pl.concat(frames)
+
+
+def comparison_tables(comparison: Comparison, entries: Mapping[str, Entry]) -> dict[str, pl.DataFrame]:
+    rows = []
+    for name, found in comparison.methods.items():
+        measures: list[tuple[str, str | None, float | None, Interval]] = [
+            ("hazard_ratio", None, None, found.hazard_ratio)
+        ]
+        measures += [("restricted_mean", arm, comparison.until, x) for arm, x in vars(found.restricted_mean).items()]
+        measures += [("median", arm, None, x) for arm, x in vars(found.median).items()]
+        measures += [
+            ("survival", arm, at.time, getattr(at, arm)) for at in found.survival for arm in ("control", "experimental")
+        ]
+        rows += [(name, measure, arm, time, x.estimate, x.lower, x.upper) for measure, arm, time, x in measures]
+    schema = dict.fromkeys(("method", "measure", "arm"), str) | dict.fromkeys(
+        ("time", "estimate", "lower", "upper"), float
+    )
+    curves = [
+        curve_frame(entry.fit.curves).select(pl.lit(name).alias("method"), pl.all())
+        for name, entry in entries.items()
+        if entry.fit.curves
+    ]
+    return {"comparison": pl.DataFrame(rows, schema, orient="row"), "comparison_curves": pl.concat(curves)}

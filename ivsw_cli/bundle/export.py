@@ -1,0 +1,34 @@
+"""The folder that `ivsw export` writes. It holds subjects' rows, so it stays out of every bundle."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+import polars as pl
+
+from ivsw_cli.bundle import estimate
+from ivsw_cli.bundle.folder import check_target, publish
+from ivsw_cli.bundle.manifest import RecordedInput, read_manifest, with_manifest
+from ivsw_cli.bundle.serialise import csv_bytes
+from ivsw_cli.common.files import Input
+from ivsw_cli.errors import OutputError
+
+KIND = "ivsw export"
+
+
+def check_outside_bundles(folder: Path) -> None:
+    check_target(folder, KIND, ())
+    for parent in folder.resolve().parents:
+        kind = None
+        with suppress(OutputError):
+            kind = read_manifest(parent).kind
+        if kind == estimate.KIND:
+            raise OutputError(
+                f"{folder}: this is inside a bundle, which must hold no subject's row. Choose another --out."
+            )
+
+
+def write_export(folder: Path, tables: Mapping[str, pl.DataFrame], inputs: Mapping[str, Input]) -> None:
+    recorded = {role: RecordedInput.of(source.path, source.sha256, folder) for role, source in inputs.items()}
+    files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
+    publish(folder, KIND, with_manifest(files, KIND, recorded))

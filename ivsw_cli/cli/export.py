@@ -1,0 +1,42 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ivsw_cli.cli.shared import Config, Data, Seed, Strict, Workers, finish
+
+
+def command(
+    data: Data,
+    method: Annotated[str, typer.Option(metavar="NAME", help="scsm or a comparator; or NAME-without-recensoring.")],
+    config: Config = None,
+    out: Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="Where to write.")] = Path("ivsw-export"),
+    seed: Seed = None,
+    workers: Workers = 1,
+    strict: Strict = False,
+) -> None:
+    """Write one method's rows, curves and bootstrap replicates.
+
+    They are for an economic model. The rows hold subjects' ids, so they never go into a bundle.
+
+    \b
+    Example:
+      ivsw export sample_data/visits.csv --config configs/visits.yaml --method ipcw
+    """
+    from ivsw_cli.analysis.export import export_tables
+    from ivsw_cli.analysis.request import load_for_export
+    from ivsw_cli.bundle.export import check_outside_bundles, write_export
+    from ivsw_cli.common.text import first_few
+    from ivsw_cli.present import terminal
+
+    check_outside_bundles(out)
+    with terminal.progress_bar() as progress:
+        loaded = load_for_export(data, config, method, seed=seed)
+        tables, warnings = export_tables(loaded, method, workers, progress)
+        write_export(out, tables, loaded.inputs)
+    terminal.say(f"Wrote {first_few([f'{name}.csv' for name in tables])} to {out}.")
+    if "rows" in tables:
+        terminal.say("rows.csv holds subjects' ids and times. Share it only as you would the data.")
+    if "replicates" not in tables:
+        terminal.say("Set analysis.bootstrap to export replicates too.")
+    finish(warnings, strict)

@@ -1,0 +1,151 @@
+"""What the methods that stretch time share: recensoring, and the times had nobody switched."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from ivsw_cli.common.text import count, number
+from ivsw_cli.errors import FitError
+from ivsw_cli.methods.diagnostics import model_views, separation
+from ivsw_cli.methods.outcome import Outcome, with_times
+from ivsw_cli.methods.shape import Context, Fit, Replicates
+from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.numerics.sums import binned
+from ivsw_cli.results.estimates import HazardRatio, exponential
+from ivsw_cli.results.record import Record
+from ivsw_cli.spec.needs import Needs
+from ivsw_cli.survival.logrank import logrank_z
+from ivsw_cli.survival.risk_sets import Sample
+from ivsw_cli.trial import Flags, Floats, Trial
+
+Recensor = Annotated[bool, Field(description="Recensor at the cutoff column: true or false.")]
+PsiRange = Annotated[
+    tuple[Annotated[float, Field(ge=-10, lt=0)], Annotated[float, Field(gt=0, le=10)]],
+    Field(description="Where to search for psi, as [negative, positive], within -10 and 10."),
+]
+Times = tuple[Floats, Flags]  # each subject's time and event, (subjects, values of psi)
+RECENSORED = "recensoring cuts follow-up short"
+SIDE = 1e-8  # how far from a root to look, since it may be a jump
+
+
+@dataclass(frozen=True)
+class EventsLost(Record):
+    control: int
+    experimental: int
+
+    @classmethod
+    def of(cls, trial: Trial, kept: Flags) -> "EventsLost":
+        lost = trial.event & ~kept
+        return cls(int(np.sum(lost & ~trial.arm)), int(np.sum(lost & trial.arm)))
+
+    def __str__(self) -> str:
+        return f"{count(self.control + self.experimental, 'event')} lost to recensoring"
+
+
+def cutoff_needs(name: str, section: str, recensor: bool) -> Needs:
+    absent = (
+        f"The {name} comparator recensors at each subject's administrative cut-off. Name that column in "
+        f"data.columns.cutoff, or set {section}.recensor to false."
+    )
+    return Needs({"cutoff": absent} if recensor else {})
+
+
+def in_switching_arm(trial: Trial) -> Flags:
+    return np.where(trial.arm, trial.switched[trial.arm].any(), trial.switched[~trial.arm].any())
+
+
+def cutoffs(trial: Trial, recensor: bool) -> Floats:
+    """A column of the times at which to recensor: infinite in an arm where nobody switched."""
+    known = trial.cutoff if recensor and trial.cutoff is not None else np.inf
+    return np.where(in_switching_arm(trial), known, np.inf)[:, None]
+
+
+def recensored(time: Floats, event: Flags, cutoff: Floats) -> Times:
+    kept = time <= cutoff * (1 + 1e-12)
+    return np.where(kept, time, cutoff), event[:, None] & kept
+
+
+class Exposure:
+    """Each subject's time on and off the experimental treatment."""
+
+    def __init__(self, trial: Trial, recensor: bool) -> None:
+        spells, self._trial, self._cutoff = trial.spells, trial, cutoffs(trial, recensor)
+        length = spells.stop - spells.start
+        self._on, self._off = (
+            binned(spells.subject, length * own, trial.n)[:, None] for own in (spells.treated, ~spells.treated)
+        )
+
+    def _rescaled(self, on: Floats | float, off: Floats | float) -> Times:
+        """Stretch time on and off treatment, and recensor at the earliest that the cut-off could fall."""
+        return recensored(on * self._on + off * self._off, self._trial.event, self._cutoff * np.minimum(on, off))
+
+    def untreated(self, psi: Floats) -> Times:
+        return self._rescaled(np.exp(psi), 1.0)
+
+    def unswitched(self, psi: Floats) -> Times:
+        """Control never treated, and the experimental arm always."""
+        arm = self._trial.arm[:, None]
+        return self._rescaled(np.where(arm, 1.0, np.exp(psi)), np.where(arm, np.exp(-psi), 1.0))
+
+
+def keeping_itt_p(estimate: float, trial: Trial, level: float) -> Wald:
+    """The interval that keeps the intention-to-treat log-rank p-value."""
+    z = logrank_z(Sample.by_arm(trial))
+    if not z:
+        raise FitError("The log-rank statistic of the randomised arms is zero, so no interval can match it.")
+    return Wald.of(estimate, abs(estimate / z), level)
+
+
+class Unswitched:
+    """The arms compared had nobody switched, at a root of `equation`. `roots` finds that of each replicate."""
+
+    def __init__(
+        self,
+        trial: Trial,
+        exposure: Exposure,
+        root: float,
+        equation: Callable[[float], float],
+        roots: Callable[[Floats], Floats],
+        context: Context,
+    ) -> None:
+        self._exposure, self._roots, self._root = exposure, roots, root
+        covariates = trial.baseline(context.spec.analysis.adjust_for)
+
+        def outcome(psi: float) -> Outcome:
+            sample = with_times(Sample.by_arm(trial), *exposure.unswitched(np.array([psi])))
+            return Outcome.by_subject(sample, covariates, context.level)
+
+        # A root may be a jump. Take the side on which the equation is closer to holding.
+        self.psi, other = sorted((root - SIDE, root + SIDE), key=lambda side: abs(equation(side)))
+        self._outcome, self.other_side = outcome(self.psi), None
+        with suppress(FitError):
+            self.other_side = exponential(outcome(other).log_ratio.estimate)
+        self.log_ratio = keeping_itt_p(self._outcome.log_ratio.estimate, trial, context.level)
+        self.events_lost = EventsLost.of(trial, self._outcome.rows.sample.event)
+
+    def replicate(self, counts: Floats) -> Replicates:
+        psi = self._roots(counts)
+        return self._outcome.retimed(counts, *self._exposure.unswitched(np.nan_to_num(psi)), psi, np.isnan(psi))
+
+    def completing(self, fit: Fit[HazardRatio], label: str, recensor: bool) -> Fit[HazardRatio]:
+        models = [self._outcome.model] if self._outcome.rows.covariates else []
+        return replace(
+            fit,
+            cautions=(*fit.cautions, *separation(label, models)),
+            exhibits=replace(fit.exhibits, views=(*fit.exhibits.views, *model_views(models))),
+            curves=self._outcome.curves(),
+            ends_because=RECENSORED if recensor else fit.ends_because,
+            replicate=self.replicate,
+            rows=self._outcome.rows,
+            psi=self._root,
+        )
+
+
+def jump_note(label: str, ratio: float | None, other: float | None) -> list[str]:
+    if ratio is None or other is None or number(ratio, 3) == number(other, 3):
+        return []
+    return [f"{label}'s root is a jump. Just on its other side the hazard ratio is {number(other, 3)}."]

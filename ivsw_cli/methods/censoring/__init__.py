@@ -1,0 +1,1 @@
+"""Inverse probability weights for dropout, and for censoring at the start of another therapy."""

@@ -1,0 +1,117 @@
+"""What the weights did, and a warning where dropout needs weights that it does not have."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ivsw_cli.common.text import first_few, p_value, quote
+from ivsw_cli.errors import FitError
+from ivsw_cli.methods import diagnostics
+from ivsw_cli.methods.censoring.weights import FEWEST_LEAVING, Cause, LeavingModel, Reweighting, dropouts
+from ivsw_cli.methods.shape import Context, Fit
+from ivsw_cli.numerics.sums import stacked
+from ivsw_cli.results.cautions import Caution
+from ivsw_cli.results.diagnostics import CensoringWeights, Leaving
+from ivsw_cli.results.estimates import ByArm
+from ivsw_cli.results.exhibits import Exhibits, View, WeightsChart
+from ivsw_cli.trial import Flags, Trial, Visits
+
+LABEL = "Weights for leaving follow-up"
+DROPOUT_P = 0.01
+CERTAIN_P = 1e-4
+"""The original checks warn only if the covariates predict both dropout and the event beyond doubt."""
+
+
+def describe_weights(reweighting: Reweighting) -> Fit[CensoringWeights]:
+    trial = reweighting.trial
+    causes = {name: _leaving(trial, cause) for name, cause in reweighting.causes.items()}
+    record = CensoringWeights(causes.get("dropout"), causes.get("other_therapy"), None)
+    rows = [
+        [cause.definition.capitalize(), f"{cause.subjects.experimental:,}", f"{cause.subjects.control:,}"]
+        for cause in causes.values()
+    ]
+    notes = [
+        f"An arm has a model, and weights, only if there are covariates and at least {FEWEST_LEAVING} such subjects."
+    ]
+    views = (
+        View("Leaving follow-up", ["", "Experimental", "Control"], rows, notes),
+        *diagnostics.model_views(record.models),
+    )
+    if trial.steps is None:
+        return Fit(record, exhibits=Exhibits(views=views, title=LABEL))
+    spells = trial.weighted_spells
+    factor, arm = spells.weight / trial.weight[spells.subject], trial.arm[spells.subject]
+    weights = diagnostics.Weights(spells.start, spells.stop, factor, arm, trial.time[trial.event])
+    caption = "The weights that make up for those who left follow-up, among those still at risk."
+    chart = WeightsChart("censoring_weights", LABEL, caption)
+    return Fit(
+        replace(record, weights=weights.spread),
+        tuple(weights.cautions(LABEL, "Use fewer or coarser covariates, or an earlier tau.")),
+        {chart.name: weights.table},
+        Exhibits(views=(*views, weights.view(LABEL)), charts=(chart,), title=LABEL),
+    )
+
+
+def _leaving(trial: Trial, cause: Cause) -> Leaving:
+    models = tuple(
+        diagnostics.fitted(
+            cause.name.replace("_", " "),
+            "Cox",
+            diagnostics.arm_name(model.arm),
+            len(np.unique(model.rows.subject)),
+            model.index.event.sum(),
+            model.rows.terms,
+            model.coefficients,
+        )
+        for model in cause.models
+    )
+    subjects = ByArm(int(np.sum(cause.left & trial.arm)), int(np.sum(cause.left & ~trial.arm)))
+    return Leaving(cause.definition, subjects, cause.covariates, models)
+
+
+def unadjusted_dropout(trial: Trial, context: Context) -> Iterator[Caution]:
+    """Hold dropout against every covariate that the spec gives for any purpose, beyond those that weights allow for."""
+    spec, rows = context.spec, trial.rows
+    adjusted, settings = spec.dropout_covariates, spec.analysis
+    known = {*adjusted, *rows.sources}
+    extra = trial.stratum_terms if set(settings.strata) - known else {}
+    extra |= {
+        f"{name} {j}": trial.covariates[:, j] for j, name in enumerate(trial.covariate_names) if name not in known
+    }
+    names = [
+        name for name in dict.fromkeys((*settings.strata, *settings.covariates, *rows.sources)) if name not in adjusted
+    ]
+    if not names:
+        return
+    every = replace(rows, values=np.column_stack((rows.values, stacked(extra, trial.n)[rows.subject])))
+    every, allowed = every.until(trial.time), rows.only(adjusted).until(trial.time)
+    p = _likelihood_ratio_p(trial, dropouts(trial)[0], every, allowed)
+    if (
+        p < DROPOUT_P
+        if spec.checks == "extended"
+        else p < CERTAIN_P and _likelihood_ratio_p(trial, trial.event, every, allowed) < CERTAIN_P
+    ):
+        yield Caution(
+            "dropout_not_adjusted",
+            f"Dropout depends on {first_few([quote(name) for name in names])} (p-value {p_value(p)}), and no weights "
+            "allow for that. If the same covariates predict the event, survival curves and effects can be biased, "
+            "even under risk-set centring. List them in dropout.covariates, with `centring: risk-set`.",
+        )
+
+
+def _likelihood_ratio_p(trial: Trial, left: Flags, larger: Visits, smaller: Visits) -> float:
+    """Summed over the arms with enough events, and at least three for each added term."""
+    statistic, freedom = 0.0, 0
+    for arm in (False, True):
+        events = np.sum(left & (trial.arm == arm) & (trial.time > 0))
+        if events >= FEWEST_LEAVING:
+            with suppress(FitError):
+                plain = replace(trial, weight=np.ones(trial.n))  # a likelihood needs counts
+                full, base = (LeavingModel(plain, rows, left, arm).coefficients for rows in (larger, smaller))
+                added = int(np.isfinite(full.estimate).sum() - np.isfinite(base.estimate).sum())
+                if 3 * added <= events:
+                    statistic, freedom = statistic + 2 * (full.gain - base.gain), freedom + added
+    return float(chdtrc(freedom, max(statistic, 0.0))) if freedom else 1.0

@@ -1,0 +1,135 @@
+"""The weight is exp(H_i(t-) - H(t-)): the subject's cumulative hazard of leaving, less their arm's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivsw_cli.errors import FitError
+from ivsw_cli.numerics.sums import earlier_sum, ratio
+from ivsw_cli.spec.model import Spec
+from ivsw_cli.spec.needs import Needs
+from ivsw_cli.survival.cox import CoxModel
+from ivsw_cli.survival.risk_index import RiskIndex
+from ivsw_cli.trial import TIE_TOLERANCE, Flags, Floats, Ints, Trial, Visits, WeightSteps
+
+FEWEST_LEAVING = 10
+STEPS = 20
+LARGEST_LOG_WEIGHT = 20.0
+DROPOUT_ROLES = frozenset(("dropout", "cutoff"))
+
+
+def censoring_needs(spec: Spec) -> Needs:
+    needs = Needs()
+    if spec.dropout_covariates:
+        needs |= Needs(optional=DROPOUT_ROLES, varying={"dropout.covariates": spec.dropout_covariates})
+    if spec.other_therapy.strategy == "censor":
+        absent = "other_therapy.strategy is censor. Name the start of that therapy in data.columns.other_therapy_time."
+        needs |= Needs(
+            {"other_therapy_time": absent}, varying={"other_therapy.covariates": spec.other_therapy.covariates}
+        )
+    return needs
+
+
+def dropouts(trial: Trial) -> tuple[Flags, str]:
+    """Who dropped out, and by which definition."""
+    if trial.dropout is not None:
+        return trial.dropout, "marked as dropping out"
+    if trial.cutoff is not None:
+        return ~trial.event & (trial.time < trial.cutoff * (1 - TIE_TOLERANCE)), "censored before their cut-off"
+    return ~trial.event, "censored"
+
+
+class LeavingModel:
+    """A Cox model, with Breslow's ties, for one arm's leaving."""
+
+    def __init__(self, trial: Trial, rows: Visits, left: Flags, arm: bool) -> None:
+        """`rows` holds just the model's covariates."""
+        self.arm, self.rows = arm, rows.take(trial.arm[rows.subject] == arm)
+        who = self.rows.subject
+        self.index = RiskIndex.of(
+            self.rows.stop, left[who] & (self.rows.stop == trial.time[who]), start=self.rows.start
+        )
+        self._weight, self._model = trial.weight[who], CoxModel(self.rows.values, efron=False)
+        self.coefficients = self._model.fit(self.index, self._weight)
+
+    def log_weights(self, counts: Floats | None, subjects: Ints, since: Floats, middle: Floats) -> Floats:
+        """(subjects, steps, R). Each step has its middle value, from the covariates known when it begins."""
+        rows, index = self.rows, self.index
+        count = np.ones((len(rows.subject), 1)) if counts is None else counts[rows.subject]
+        weight = self._weight[:, None] * count
+        beta = self._model.beta if counts is None else self._model.refit(index, weight, count).at
+        risk, steps = self._model.hazards(beta, index, weight, count)
+        baseline, plain = index.running(steps), index.running(ratio(index.at_event(weight), index.at_risk(weight)))
+        before = earlier_sum(rows.subject, risk * index.while_at_risk(steps)) - risk * baseline[index.lo[:, 0]]
+        found = np.empty((len(subjects), len(since), weight.shape[1]))
+        for step, k in enumerate(np.searchsorted(index.time[:, 0], middle)):
+            row = rows.in_force(subjects, np.full(len(subjects), since[step]))
+            found[:, step] = before[row] + risk[row] * baseline[k] - plain[k]
+        return found
+
+
+@dataclass(frozen=True)
+class Cause:
+    name: str
+    definition: str
+    left: Flags
+    covariates: tuple[str, ...]
+    models: tuple[LeavingModel, ...]
+
+
+class Reweighting:
+    """`trial` is censored and weighted as the spec asks, and its subject i is subject order[i] of the observed one."""
+
+    def __init__(self, observed: Trial, spec: Spec) -> None:
+        trial, self.order = observed, np.arange(observed.n)
+        left, definition = dropouts(observed)
+        asked = [("dropout", definition, left, spec.dropout_covariates)] * bool(spec.dropout_covariates)
+        if spec.other_therapy.strategy == "censor" and observed.other_therapy is not None:
+            began, time = np.isfinite(observed.other_therapy), np.minimum(observed.time, observed.other_therapy)
+            self.order = np.argsort(time, kind="stable")
+            trial = replace(observed, time=time, event=observed.event & ~began).take(self.order)
+            if not trial.event.any():
+                raise FitError("Every event comes after another therapy. Set other_therapy.strategy to ignore.")
+            asked = [(name, words, who & ~began, covariates) for name, words, who, covariates in asked]
+            asked.append(("other_therapy", "began another therapy", began, spec.other_therapy.covariates))
+        self.causes = {
+            name: _cause(trial, name, words, who[self.order], covariates) for name, words, who, covariates in asked
+        }
+        self._models = [model for cause in self.causes.values() for model in cause.models]
+        self.trial = trial
+        if self._models:
+            times = np.concatenate([model.rows.stop[model.index.event[:, 0]] for model in self._models])
+            cuts = np.unique(np.quantile(times, np.arange(1, STEPS) / STEPS, method="inverted_cdf"))
+            step = np.searchsorted(cuts, times)
+            self._since = np.append(0.0, cuts)
+            self._middle = np.array(
+                [np.median(times[step == j]) if np.any(step == j) else np.inf for j in range(len(cuts) + 1)]
+            )
+            self.trial = replace(trial, steps=WeightSteps(cuts, self.factors(None)[:, :, 0]))
+
+    def factors(self, counts: Floats | None) -> Floats:
+        """The weights, (subjects, steps, R), with the models refitted to any `counts` of this trial's subjects."""
+        trial, R = self.trial, 1 if counts is None else counts.shape[1]
+        if not self._models:
+            return np.ones((trial.n, 1, R))
+        logs = np.zeros((trial.n, len(self._since), R))
+        for model in self._models:
+            own = np.flatnonzero((trial.arm == model.arm) & (trial.time > 0))
+            logs[own] += model.log_weights(counts, own, self._since, self._middle)
+        logs[trial.time[:, None] <= self._since] = 0.0  # they have left by then
+        return np.exp(np.clip(logs, -LARGEST_LOG_WEIGHT, LARGEST_LOG_WEIGHT, out=logs), out=logs)
+
+
+def _cause(trial: Trial, name: str, definition: str, left: Flags, covariates: tuple[str, ...]) -> Cause:
+    rows, models = trial.rows.only(covariates).until(trial.time), []
+    for arm in (False, True):
+        if rows.terms and np.sum(left & (trial.arm == arm) & (trial.time > 0)) >= FEWEST_LEAVING:
+            try:
+                models.append(LeavingModel(trial, rows, left, arm))
+            except FitError as failure:
+                raise FitError(f"{name}.covariates: {failure}") from None
+    return Cause(name, definition, left, covariates, tuple(models))
+
+
+def reweighting_for(trial: Trial, spec: Spec) -> Reweighting | None:
+    return Reweighting(trial, spec) if spec.dropout_covariates or spec.other_therapy.strategy == "censor" else None

@@ -1,0 +1,85 @@
+"""The last step of most comparators: a Cox model and two Kaplan-Meier curves, on rows that the method prepared."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ivsw_cli.methods.diagnostics import fitted
+from ivsw_cli.methods.shape import Replicates, Rows
+from ivsw_cli.numerics.sums import stacked
+from ivsw_cli.results.diagnostics import FittedModel
+from ivsw_cli.survival.cox import GroupCox
+from ivsw_cli.survival.curves import Curve, Falls, product_limit
+from ivsw_cli.survival.risk_index import RiskIndex
+from ivsw_cli.survival.risk_sets import Sample
+from ivsw_cli.trial import Flags, Floats
+
+
+class Outcome:
+    def __init__(
+        self,
+        sample: Sample,
+        covariates: Mapping[str, Floats],
+        level: float,
+        robust: bool = False,
+        in_curves: Flags | bool = True,
+    ) -> None:
+        """`covariates` are by row. Raises FitError if there is no hazard ratio."""
+        self.rows, self._sample = Rows(sample, covariates), sample
+        self._cox = GroupCox(sample, level, stacked(covariates, len(sample.stop)), robust)
+        self.log_ratio = self._cox.log_ratio
+        self._groups = [np.flatnonzero((sample.group == side) & in_curves) for side in (False, True)]
+        start = sample.start
+        self._indexes = [
+            RiskIndex.of(sample.stop[own], sample.event[own], None, None if start is None else start[own])
+            for own in self._groups
+        ]
+
+    @classmethod
+    def by_subject(cls, sample: Sample, covariates: Mapping[str, Floats], level: float) -> "Outcome":
+        """`covariates` are by subject."""
+        return cls(sample, {name: values[sample.subject] for name, values in covariates.items()}, level)
+
+    @property
+    def model(self) -> FittedModel:
+        sample, names = self._sample, ["experimental", *self.rows.covariates]
+        return fitted(
+            "the event", "Cox", None, len(np.unique(sample.subject)), sample.event.sum(), names, self._cox.coefficients
+        )
+
+    def curves(self, weight: Floats | None = None) -> tuple[Curve, Curve]:
+        falls = self._falls(self._indexes, (self._sample.weight if weight is None else weight)[:, None])
+        control, experimental = (
+            x.single(float(self._sample.stop[own].max(initial=0))) for x, own in zip(falls, self._groups, strict=True)
+        )
+        return control, experimental
+
+    def _falls(self, indexes: list[RiskIndex], weight: Floats) -> tuple[Falls, Falls]:
+        control, experimental = (
+            product_limit(index, weight[own]) for index, own in zip(indexes, self._groups, strict=True)
+        )
+        return control, experimental
+
+    def replicate(self, counts: Floats) -> Replicates:
+        """The same rows, resampled by subject."""
+        count = counts[self._sample.subject]
+        weight = self._sample.weight[:, None] * count
+        return self.reweighted(count, weight, weight)
+
+    def reweighted(self, count: Floats, weight: Floats, curve_weight: Floats) -> Replicates:
+        """Each array is (rows, R), and the weights include the count."""
+        log_ratio = self._cox.replicates(weight, count)
+        return Replicates(self._falls(self._indexes, curve_weight), np.isnan(log_ratio), log_ratio)
+
+    def retimed(self, counts: Floats, stop: Floats, event: Flags, psi: Floats, failed: Flags) -> Replicates:
+        """For one row per subject, with each replicate's own counterfactual times."""
+        weight = self._sample.weight[:, None] * counts
+        log_ratio = self._cox.replicates(weight, counts, RiskIndex.of(stop, event, self._sample.stratum))
+        falls = self._falls([RiskIndex.of(stop[own], event[own]) for own in self._groups], weight)
+        return Replicates(falls, failed | np.isnan(log_ratio), log_ratio, psi)
+
+
+def with_times(sample: Sample, stop: Floats, event: Flags) -> Sample:
+    """From arrays with one column."""
+    return replace(sample, stop=stop[:, 0], event=event[:, 0])

@@ -1,0 +1,70 @@
+"""The model's survival curves in the form that the comparison and the export take."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivsw_cli.errors import FitError
+from ivsw_cli.methods.censoring.weights import Reweighting
+from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival, adjusted_survival, isotonic
+from ivsw_cli.methods.scsm.effect import Effect, fit_until, informative, instrument_for
+from ivsw_cli.methods.scsm.sections import IMPOSSIBLE
+from ivsw_cli.methods.shape import Replicates
+from ivsw_cli.results.comparison import Means
+from ivsw_cli.spec.analysis import AnalysisSpec
+from ivsw_cli.survival.curves import Curve, Falls
+from ivsw_cli.trial import Floats, Trial
+
+
+def monotone_curves(effect: Effect, adjusted: AdjustedSurvival) -> tuple[Curve, Curve]:
+    """The isotonic fits, with the raw curves' limits widened to hold them."""
+    never, always = (
+        Curve(
+            effect.curve.time, x.isotonic, effect.end, np.minimum(x.lower, x.isotonic), np.clip(x.upper, x.isotonic, 1)
+        )
+        for x in (adjusted.never_treated, adjusted.always_treated)
+    )
+    return never, always
+
+
+def restricted_means(effect: Effect, adjusted: AdjustedSurvival, level: float, until: float) -> Means:
+    """Of the raw curves."""
+    found: AdjustedSurvival | None = adjusted
+    if until < effect.end:
+        found = adjusted_survival(effect.fit.steps, effect.instrument, effect.curve.index[:0], until, level)
+    if found is None or found.impossible(until):
+        raise FitError(IMPOSSIBLE)
+    return Means.of(
+        (found.never_treated.restricted_mean, found.always_treated.restricted_mean, found.difference), until
+    )
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """Refits one replicate at a time, to the data's own tau. Only `ivsw export` needs it."""
+
+    trial: Trial
+    settings: AnalysisSpec
+    tau: float
+    reweighting: Reweighting | None
+
+    def __call__(self, counts: Floats) -> Replicates:
+        trial, reweighting = self.trial, self.reweighting
+        counts = counts[reweighting.order] if reweighting else counts
+        factors, times = reweighting.factors(counts) if reweighting else None, np.unique(trial.time[trial.event])
+        survival, failed = np.ones((2, len(times), counts.shape[1])), np.ones(counts.shape[1], dtype=bool)
+        for r, count in enumerate(counts.T.astype(np.intp)):
+            steps = trial.steps and factors is not None and replace(trial.steps, factor=factors[:, :, r])
+            drawn = informative(
+                replace(trial, steps=steps or None).take(np.repeat(np.arange(trial.n), count)), self.settings
+            )
+            with suppress(FitError), np.errstate(over="ignore"):
+                solved = fit_until(drawn, self.settings, instrument_for(drawn, self.settings), self.tau).steps
+                place = np.searchsorted(solved.grid.times, times, "right")
+                for z in (0, 1):
+                    survival[z, :, r] = np.append(
+                        1.0, isotonic(np.exp(-np.cumsum(solved.d_baseline) - z * solved.effect))
+                    )[place]
+                failed[r] = False
+        return Replicates((Falls.of(times[:, None], survival[0]), Falls.of(times[:, None], survival[1])), failed)

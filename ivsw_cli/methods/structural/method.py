@@ -1,0 +1,183 @@
+"""The structural hazard ratio as a comparator."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ivsw_cli.common.text import count, exact, limits, moment, number, p_value, percent
+from ivsw_cli.errors import FitError
+from ivsw_cli.methods.censoring.weights import Reweighting
+from ivsw_cli.methods.diagnostics import extrapolation
+from ivsw_cli.methods.scsm.effect import informative, robust_tau
+from ivsw_cli.methods.scsm.instrument import fit_instrument
+from ivsw_cli.methods.scsm.sensitivity import switcher_effects
+from ivsw_cli.methods.shape import Comparator, Context, Fit, Replicates
+from ivsw_cli.methods.structural.score import StructuralScore
+from ivsw_cli.numerics.inversion import Inversion, Shape
+from ivsw_cli.numerics.normal import two_sided_p
+from ivsw_cli.results.cautions import Caution
+from ivsw_cli.results.estimates import HazardRatio, Pieces, exponential
+from ivsw_cli.results.exhibits import Exhibits, ScoreChart, SurvivalChart, View
+from ivsw_cli.results.record import Number, Record
+from ivsw_cli.results.tables import frame
+from ivsw_cli.spec.documents import Section
+from ivsw_cli.trial import Floats, Trial
+
+ASSIGNMENT_P = 0.01
+
+
+@dataclass(frozen=True)
+class AssumedDose(Record):
+    """The hazard ratio if control patients who switch get `value` times the effect."""
+
+    value: float
+    hazard_ratio: Number
+    lower: Number
+    upper: Number
+
+
+@dataclass(frozen=True)
+class StructuralRecord(HazardRatio):
+    interval: Shape
+    searched: tuple[float, float]
+    roots: tuple[float, ...]
+    pieces: Pieces
+    information_until: Number
+    constancy_p_value: Number
+    switcher_effect: tuple[AssumedDose, ...]
+
+
+@dataclass(frozen=True)
+class _Resampler:
+    score: StructuralScore
+    log_ratio: float
+    case_weight: Floats
+    reweighting: Reweighting | None
+
+    def __call__(self, counts: Floats) -> Replicates:
+        counts = counts[self.reweighting.order] if self.reweighting else counts
+        weight = (self.case_weight[:, None] * counts)[:, None, :]
+        if self.reweighting:
+            weight = weight * self.reweighting.factors(counts)
+        roots = self.score.roots(self.log_ratio, weight)
+        return Replicates(self.score.curves(np.nan_to_num(roots), weight), np.isnan(roots), roots)
+
+
+class StructuralHazardRatio(Comparator[Section]):
+    name, label = "structural-hr", "Structural hazard ratio"
+    published, reweighted = False, True
+    assumption = (
+        "Assignment acts only through the treatment taken, whose hazard ratio stays constant, and switchers gain "
+        "the same absolute hazard as everyone else."
+    )
+    record, codes = StructuralRecord, ("structural_irregular", "assignment_depends_on_covariates")
+
+    def fit(self, trial: Trial, options: Section, context: Context) -> Fit[HazardRatio]:
+        trial, settings = context.reweighted(trial), context.spec.analysis
+        tau = robust_tau(trial, settings)
+        score = StructuralScore(trial, tau, settings.switch_at_event_time == "new")
+        found, reason = score.solve(context.level), None
+        if found.estimate is None:
+            searched = limits(map(math.exp, found.searched), 2)
+            reason = (
+                f"z(h) has {count(len(found.roots), 'root')} for h from {searched}, so there is no single estimate."
+            )
+        at = None if found.estimate is None else score.at(found.estimate)
+        record = StructuralRecord(
+            self.label,
+            self.selection_bias,
+            reason,
+            *_ratio(found),
+            two_sided_p(score.z(0.0)),
+            until=tau if tau < trial.time[-1] else None,
+            interval=found.shape,
+            searched=(math.exp(found.searched[0]), math.exp(found.searched[1])),
+            roots=tuple(map(math.exp, found.roots)),
+            pieces=tuple((exponential(low), exponential(high)) for low, high in found.pieces),
+            information_until=at.information.until if at else None,
+            constancy_p_value=at.constancy_p_value if at else None,
+            switcher_effect=tuple(_doses(score, context)),
+        )
+        caption = "The score for the structural hazard ratio. The estimate is where it crosses zero."
+        z = ScoreChart(
+            "structural_z", self.label, caption, "h", "h: hazard ratio (log scale)", record.roots, log_axis=True
+        )
+        tables = {z.name: frame({"h": np.exp(found.grid), "z": found.z})}
+        cautions = (*self._cautions(record, context), *self._assignment(trial, context))
+        if found.estimate is None or at is None:
+            return Fit(record, cautions, tables, Exhibits(charts=(z,)))
+        falls = score.curves(np.array([found.estimate]), score.weight)
+        caption = "Each arm keeps its own events, and the structural hazard ratio undoes only the switching."
+        curves = SurvivalChart(
+            "structural_survival", "Survival had nobody switched: structural hazard ratio", caption, self.name
+        )
+        return Fit(
+            record,
+            (*cautions, *extrapolation(self.label, at.information, context.unit)),
+            tables,
+            Exhibits(tuple(self._notes(record, context)), tuple(_dose_view(record, context.level)), (curves, z)),
+            curves=(falls[0].single(trial.time[~trial.arm].max()), falls[1].single(trial.time[trial.arm].max())),
+            replicate=_Resampler(score, found.estimate, trial.weight, context.reweighting),
+            information=at.information,
+        )
+
+    def _notes(self, found: StructuralRecord, context: Context) -> Iterator[str]:
+        yield (
+            f"{self.label}: 90% of its information comes by {moment(found.information_until or 0, context.unit)}. Test "
+            f"of a constant ratio: p-value {p_value(found.constancy_p_value)}."
+        )
+        if context.spec.analysis.covariates:
+            yield "It needs the same odds of each arm for everyone in a stratum, and does not use analysis.covariates."
+
+    def _cautions(self, found: StructuralRecord, context: Context) -> Iterator[Caution]:
+        if found.hazard_ratio is not None and found.interval != "closed":
+            yield Caution(
+                "structural_irregular",
+                f"{self.label}: over h from {limits(found.searched, 2)}, its confidence set is {found.interval}. The "
+                "data cannot rule out a very large effect.",
+            )
+        if found.constancy_p_value is not None and found.constancy_p_value < 1 - context.level:
+            yield Caution(
+                "effect_not_constant",
+                f"{self.label}: the test of a constant ratio rejects (p-value {p_value(found.constancy_p_value)}). "
+                "Read "
+                "it as an average over the period in which the arms differ, and look at B(t).",
+            )
+
+    def _assignment(self, trial: Trial, context: Context) -> Iterator[Caution]:
+        """A likelihood-ratio test of the covariates in E(Z|L)."""
+        if trial.covariates.shape[1]:
+            trial = informative(trial, context.spec.analysis)
+            plain = replace(trial, covariates=trial.covariates[:, :0], covariate_names=())
+            full, base = (np.log1p(-np.abs(fit_instrument(own, None).centred)).sum() for own in (trial, plain))
+            if (p := float(chdtrc(trial.covariates.shape[1], max(2 * (full - base), 0)))) < ASSIGNMENT_P:
+                yield Caution(
+                    "assignment_depends_on_covariates",
+                    f"{self.label}: the arms differ in analysis.covariates (p-value {p_value(p)}), which it does not "
+                    "use, so it may be confounded. Give what randomisation depended on as analysis.strata.",
+                )
+
+
+def _ratio(found: Inversion) -> tuple[Number, Number, Number]:
+    return exponential(found.estimate), exponential(found.lower), exponential(found.upper)
+
+
+def _doses(score: StructuralScore, context: Context) -> Iterator[AssumedDose]:
+    for kappa in switcher_effects(context.spec):
+        found: tuple[Number, Number, Number] = None, None, None
+        with suppress(FitError):
+            found = _ratio(score.solve(context.level, kappa))
+        yield AssumedDose(kappa, *found)
+
+
+def _dose_view(found: StructuralRecord, level: float) -> Iterator[View]:
+    if found.switcher_effect:
+        rows = [
+            [exact(x.value), number(x.hazard_ratio, 3), limits((x.lower, x.upper), 3)] for x in found.switcher_effect
+        ]
+        title = "Structural hazard ratio, if control patients who switch get a multiple of the effect"
+        yield View(title, ["Relative effect", "Hazard ratio", f"{percent(level)} CI"], rows)

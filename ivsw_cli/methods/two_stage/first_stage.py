@@ -1,0 +1,141 @@
+"""One arm's psi, the log of the factor by which time after a switch must shrink."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from ivsw_cli.errors import FitError
+from ivsw_cli.methods.acceleration import recensored
+from ivsw_cli.methods.diagnostics import arm_name, fitted
+from ivsw_cli.methods.switching import Switching
+from ivsw_cli.methods.weighting.models import decision_model
+from ivsw_cli.numerics.inversion import bisect
+from ivsw_cli.numerics.normal import Wald, critical_value
+from ivsw_cli.numerics.sums import stacked
+from ivsw_cli.survival.cox import martingale_residuals
+from ivsw_cli.survival.regression import Aft, Distribution
+from ivsw_cli.survival.risk_index import RiskIndex
+from ivsw_cli.trial import Floats
+
+GRID_POINTS = 101
+REPLICATE_GRID_POINTS = 11
+
+
+@dataclass(frozen=True)
+class Psi:
+    estimate: float
+    lower: float | None
+    upper: float | None
+    roots: tuple[float, ...] = ()
+
+
+def shifted(time: Floats, offset: float) -> Floats:
+    """The start of the day on which something happened."""
+    return np.maximum(time - offset, 0)
+
+
+class AftStage:
+    """Survival from progression, on ever having switched. All of that time counts as treated."""
+
+    def __init__(
+        self,
+        switching: Switching,
+        arm: bool,
+        covariates: tuple[str, ...],
+        distribution: Distribution,
+        offset: float,
+        level: float,
+    ) -> None:
+        trial, self.since = switching.trial, shifted(switching.progression, offset)
+        progressed = (trial.arm == arm) & switching.could
+        self._who = who = np.flatnonzero(progressed & (trial.time > self.since))
+        self.left_out = int(progressed.sum()) - len(who)  # no time after progression
+        switched, rows = switching.switched[who], trial.rows.only(covariates)
+        if not (trial.event[who] & switched).any() or not (trial.event[who] & ~switched).any():
+            raise FitError(
+                f"In the {arm_name(arm)} arm, switchers and non-switchers do not both have an event after progression."
+            )
+        terms = {"switched": switched.astype(float)} | {name: x[who] for name, x in trial.stratum_terms.items()}
+        terms |= dict(zip(rows.terms, rows.values[rows.in_force(who, switching.progression[who])].T, strict=True))
+        self._data = (trial.time - self.since)[who], trial.event[who], trial.weight[who]
+        self._model = Aft(stacked(terms, len(who)), distribution, *self._data)
+        found = self._model.coefficients
+        if found.undetermined[0]:
+            raise FitError(
+                f"In the {arm_name(arm)} arm the covariates tell switchers from the rest, so the effect of switching "
+                "is not determined."
+            )
+        wald = Wald.of(-found.estimate[0], found.se[0], level)
+        self.psi = Psi(wald.estimate, wald.lower, wald.upper)
+        kind = f"{distribution.capitalize()} accelerated failure time"
+        self.fitted = fitted(
+            "survival after progression", kind, arm_name(arm), len(who), trial.event[who].sum(), list(terms), found
+        )
+
+    def replicates(self, counts: Floats) -> Floats:
+        time, event, weight = self._data
+        return -self._model.first_coefficient(
+            self._model.refit(time[:, None], event[:, None], weight[:, None] * counts[self._who])
+        )
+
+
+class GStage:
+    """The psi at which, given the confounders, the time that a subject would have lived does not predict switching."""
+
+    left_out = 0
+
+    def __init__(
+        self,
+        switching: Switching,
+        arm: bool,
+        covariates: tuple[str, ...],
+        cutoff: Floats,
+        offset: float,
+        psi_range: tuple[float, float],
+        level: float,
+    ) -> None:
+        trial, self.since, self._range = switching.trial, shifted(switching.time, offset), psi_range
+        rows = switching.rows().only(covariates)
+        rows = rows.take(switching.decisions(rows, arm, after_progression=True))
+        self._model, self._y, self.fitted = decision_model(switching, rows, True, "switching after progression")
+        self._who, self._of_row = np.unique(rows.subject, return_inverse=True)
+        who = self._who
+        origin, start = shifted(switching.progression[who], offset), np.minimum(self.since, trial.time)[who]
+        self._before, self._after = (start - origin)[:, None], (trial.time[who] - start)[:, None]
+        self._event, self._cutoff = trial.event[who], cutoff[who] - origin[:, None]
+        self._weight, self._stratum = trial.weight[who, None], trial.stratum[who]
+
+        self.grid = np.linspace(*psi_range, GRID_POINTS)
+        residuals = self._residuals(self.grid, np.ones((len(who), GRID_POINTS)))
+        self.z = self._model.z_of(residuals[self._of_row], self._weight[self._of_row, 0], self._of_row)
+        roots, critical = self._crossings(0.0), critical_value(level)
+        if not roots:
+            raise FitError(
+                f"In the {arm_name(arm)} arm z(psi) has no root in the range searched. Widen two_stage_g.psi_range."
+            )
+        lower, upper = min(self._crossings(critical), default=None), max(self._crossings(-critical), default=None)
+        self.psi = Psi(min(roots, key=abs), lower, upper, roots)
+
+    def _residuals(self, psi: Floats, counts: Floats) -> Floats:
+        factor = np.exp(psi)
+        time, event = recensored(self._before + factor * self._after, self._event, self._cutoff * np.minimum(factor, 1))
+        return martingale_residuals(RiskIndex.of(time, event, self._stratum), self._weight * counts, counts)
+
+    def _crossings(self, target: float) -> tuple[float, ...]:
+        """By straight lines between the grid's points, passing over any at which the model failed."""
+        x, z = self.grid[~np.isnan(self.z)], self.z[~np.isnan(self.z)] - target
+        i = np.flatnonzero((z[:-1] > 0) != (z[1:] > 0))
+        return tuple((x[i] - z[i] * (x[i + 1] - x[i]) / (z[i + 1] - z[i])).tolist())
+
+    def replicates(self, counts: Floats) -> Floats:
+        """z has the sign of the score at a coefficient of zero, so one fit serves every psi."""
+        counts, model = counts[self._who], self._model
+        weight = (self._weight * counts)[self._of_row]
+        by_row = weight * (self._y[:, None] - expit(model.log_odds(model.refit(weight))))
+        surprise = np.add.reduceat(by_row, np.searchsorted(self._of_row, np.arange(len(self._who))))
+
+        def score(psi: Floats) -> Floats:
+            return np.sum(surprise * self._residuals(psi, counts), axis=0)
+
+        return bisect(score, np.linspace(*self._range, REPLICATE_GRID_POINTS), counts.shape[1], width=0.02)

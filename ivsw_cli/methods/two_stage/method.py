@@ -1,0 +1,224 @@
+"""The second stage: shrink each switcher's time, recensor, and compare the arms."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from ivsw_cli.common.text import count, limits, number, percent
+from ivsw_cli.methods import acceleration, diagnostics
+from ivsw_cli.methods.acceleration import EventsLost, PsiRange, Recensor, Times
+from ivsw_cli.methods.diagnostics import arm_name
+from ivsw_cli.methods.outcome import Outcome, with_times
+from ivsw_cli.methods.shape import Comparator, Context, Fit, Replicates
+from ivsw_cli.methods.switching import Switching, VisitsEvery, WhoSwitched, progression_needs
+from ivsw_cli.methods.two_stage.first_stage import AftStage, GStage
+from ivsw_cli.results.cautions import Caution
+from ivsw_cli.results.diagnostics import FittedModel
+from ivsw_cli.results.estimates import ByArm, HazardRatio, Interval
+from ivsw_cli.results.exhibits import Exhibits, ScoreChart
+from ivsw_cli.results.record import Number
+from ivsw_cli.results.tables import frame
+from ivsw_cli.spec.documents import Section
+from ivsw_cli.spec.fields import Auto, Several, Text
+from ivsw_cli.spec.needs import Needs
+from ivsw_cli.survival.regression import Distribution
+from ivsw_cli.survival.risk_sets import Sample
+from ivsw_cli.trial import Floats, Trial
+
+LONG_WAIT = 0.1  # of the switchers' follow-up after progression
+Stage = AftStage | GStage
+
+
+class _Options(Section):
+    covariates: Several[Text] = Field((), description="What switching depends on, at and after progression.")
+    recensor: Recensor = True
+    offset: Annotated[float, Field(ge=0, le=1e15)] | Auto = Field(
+        "auto",
+        description="Added to times from progression. auto is one day if times are days or come from them, else 0.",
+    )
+
+
+class TwoStageOptions(_Options):
+    distribution: Distribution = Field("weibull", description="weibull, exponential, log-normal or log-logistic.")
+
+
+class TwoStageGOptions(_Options):
+    psi_range: PsiRange = (-2.0, 2.0)
+    visits_every: VisitsEvery = None
+
+
+@dataclass(frozen=True)
+class TwoStageRecord(HazardRatio):
+    psi: Number  # control's
+    psi_by_arm: ByArm[Interval | None]  # None in an arm where nobody switched
+    offset: float
+    switching: ByArm[WhoSwitched | None]
+    models: tuple[FittedModel, ...]
+    recensored: bool
+    events_lost_to_recensoring: EventsLost
+
+
+class _Adjusted:
+    def __init__(self, switching: Switching, stages: Mapping[bool, Stage], cutoff: Floats, context: Context) -> None:
+        trial = self._trial = switching.trial
+        self._stages, self._cutoff, self._since = stages, cutoff, trial.time
+        for arm, stage in stages.items():
+            self._since = np.where(switching.switched & (trial.arm == arm), stage.since, self._since)
+        psi = np.array([[stages[arm].psi.estimate if arm in stages else 0.0] for arm in (False, True)])
+        sample = with_times(Sample.by_arm(trial), *self._times(psi))
+        self.outcome = Outcome.by_subject(sample, trial.baseline(context.spec.analysis.adjust_for), context.level)
+
+    def _times(self, psi: Floats) -> Times:
+        """`psi` is (arms, R)."""
+        trial, since = self._trial, self._since[:, None]
+        factor = np.exp(psi)[trial.arm.astype(np.intp)]
+        return acceleration.recensored(
+            since + factor * (trial.time[:, None] - since), trial.event, self._cutoff * np.minimum(factor, 1)
+        )
+
+    def replicate(self, counts: Floats) -> Replicates:
+        psi = np.zeros((2, counts.shape[1]))
+        for arm, stage in self._stages.items():
+            psi[int(arm)] = stage.replicates(counts)
+        return self.outcome.retimed(counts, *self._times(np.nan_to_num(psi)), psi[0], np.isnan(psi[0] + psi[1]))
+
+
+Options = TypeVar("Options", bound=_Options)
+
+
+class _TwoStage(Comparator[Options]):
+    section: str
+    record, bootstrap_interval = TwoStageRecord, True
+
+    def needs(self, options: Options) -> Needs:
+        needs = progression_needs(f"The {self.name} comparator") | acceleration.cutoff_needs(
+            self.name, self.section, options.recensor
+        )
+        return needs | Needs(varying={f"{self.section}.covariates": options.covariates})
+
+    def _offset(self, options: Options, context: Context) -> float:
+        return context.spec.data.one_day if options.offset == "auto" else options.offset
+
+    def _second_stage(
+        self, switching: Switching, stages: Mapping[bool, Stage], options: Options, context: Context
+    ) -> Fit[HazardRatio]:
+        trial = switching.trial
+        adjusted = _Adjusted(switching, stages, acceleration.cutoffs(trial, options.recensor), context)
+        outcome, found = adjusted.outcome, {arm: stage.psi for arm, stage in stages.items()}
+        intervals = {arm: Interval(psi.estimate, psi.lower, psi.upper) for arm, psi in found.items()}
+        record = TwoStageRecord(
+            **vars(self.ratio(outcome.log_ratio, conditional_on=context.spec.analysis.adjust_for)),
+            psi=found[False].estimate if False in found else None,
+            psi_by_arm=ByArm(intervals.get(True), intervals.get(False)),
+            offset=self._offset(options, context),
+            switching=switching.summary(),
+            models=(*(stage.fitted for stage in stages.values()), outcome.model),
+            recensored=options.recensor,
+            events_lost_to_recensoring=EventsLost.of(trial, outcome.rows.sample.event),
+        )
+        parts = [
+            f"psi {number(psi.estimate, 3)} ({percent(context.level)} CI {limits((psi.lower, psi.upper), 3)}) in the "
+            f"{arm_name(arm)} arm"
+            for arm, psi in found.items()
+        ]
+        parts.append(str(record.events_lost_to_recensoring) if options.recensor else "without recensoring")
+        if left_out := sum(stage.left_out for stage in stages.values()):
+            parts.append(f"{count(left_out, 'subject')} with no time after progression left out of the first stage")
+        note = f"{self.label}: {'; '.join(parts)}." + " Its interval needs analysis.bootstrap." * (
+            not context.spec.analysis.bootstrap
+        )
+        views = (switching.view(self.label, context.unit), *diagnostics.model_views(record.models))
+        return Fit(
+            record,
+            (*diagnostics.separation(self.label, record.models), *switching.cautions(self.label)),
+            exhibits=Exhibits((note,), views),
+            curves=outcome.curves(),
+            ends_because=acceleration.RECENSORED if options.recensor else "the shrunk times end there",
+            replicate=adjusted.replicate,
+            rows=outcome.rows,
+            psi=record.psi,
+        )
+
+
+class TwoStage(_TwoStage[TwoStageOptions]):
+    name, section, label = "two-stage", "two_stage", "Two-stage"
+    options, codes = TwoStageOptions, ("long_wait_to_switch",)
+    assumption = (
+        "Switching comes at progression, where the covariates hold everything that drives both it and later survival."
+    )
+
+    def fit(self, trial: Trial, options: TwoStageOptions, context: Context) -> Fit[HazardRatio]:
+        switching, offset = Switching(trial, after_progression=True), self._offset(options, context)
+        stages = {
+            arm: AftStage(switching, arm, options.covariates, options.distribution, offset, context.level)
+            for arm in switching.arms
+        }
+        fit = self._second_stage(switching, stages, options, context)
+        return replace(fit, cautions=(*fit.cautions, *self._waits(switching)))
+
+    def _waits(self, switching: Switching) -> Iterator[Caution]:
+        for arm in switching.arms:
+            own = switching.switched & (switching.trial.arm == arm)
+            waited, lived = (
+                np.sum(end[own] - switching.progression[own]) for end in (switching.time, switching.trial.time)
+            )
+            if waited > LONG_WAIT * lived:
+                yield Caution(
+                    "long_wait_to_switch",
+                    f"{self.label}: in the {arm_name(arm)} arm, switchers spent {waited / lived:.0%} of their "
+                    "follow-up "
+                    "after progression waiting to switch. They had to survive that wait, yet it counts as treated "
+                    "time, "
+                    "so the effect of switching is overstated. Prefer two-stage-g.",
+                )
+
+
+class TwoStageG(_TwoStage[TwoStageGOptions]):
+    name, section, label = "two-stage-g", "two_stage_g", "Two-stage, g-estimation"
+    options, codes = TwoStageGOptions, ("two_stage_g_irregular",)
+    assumption = (
+        "After progression the covariates hold everything that drives both switching and survival, and a switch "
+        "stretches the time that is left by one factor."
+    )
+
+    def fit(self, trial: Trial, options: TwoStageGOptions, context: Context) -> Fit[HazardRatio]:
+        switching, offset = Switching(trial, True, options.visits_every), self._offset(options, context)
+        cutoff = acceleration.cutoffs(trial, options.recensor)
+        stages = {
+            arm: GStage(switching, arm, options.covariates, cutoff, offset, options.psi_range, context.level)
+            for arm in switching.arms
+        }
+        fit = self._second_stage(switching, stages, options, context)
+        cautions, tables, charts = [*fit.cautions, *switching.irregular(self.label, self.section)], {}, []
+        for arm, stage in stages.items():
+            name, psi = arm_name(arm), stage.psi
+            caption = (
+                f"How well the counterfactual time predicts switching in the {name} arm. The estimate is the root "
+                "nearest zero."
+            )
+            charts.append(
+                ScoreChart(
+                    f"two_stage_g_z_{name}",
+                    f"{self.label}: {name} arm",
+                    caption,
+                    "psi",
+                    "psi: log acceleration factor",
+                    psi.roots,
+                )
+            )
+            tables[charts[-1].name] = frame({"psi": stage.grid, "z": stage.z})
+            if psi.lower is None or psi.upper is None or max(psi.roots) - min(psi.roots) > (psi.upper - psi.lower) / 2:
+                cautions.append(
+                    Caution(
+                        "two_stage_g_irregular",
+                        f"{self.label}: in the {name} arm z(psi) has {count(len(psi.roots), 'root')}, and its "
+                        "interval is "
+                        f"{limits((psi.lower, psi.upper), 3)}. The data say little about the effect of switching.",
+                    )
+                )
+        return replace(
+            fit, cautions=tuple(cautions), tables=tables, exhibits=replace(fit.exhibits, charts=tuple(charts))
+        )

@@ -1,0 +1,120 @@
+"""IPCW censors at the switch, and the marginal structural model keeps the time after it. Both weight the rest."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal, TypeVar
+
+from pydantic import Field
+
+from ivsw_cli.errors import FitError
+from ivsw_cli.methods import diagnostics
+from ivsw_cli.methods.shape import Comparator, Context, Fit
+from ivsw_cli.methods.switching import Switching, VisitsEvery, WhoSwitched, progression_needs
+from ivsw_cli.methods.weighting.rows import Design, WeightedRows
+from ivsw_cli.results.diagnostics import FittedModel, WeightSpread
+from ivsw_cli.results.estimates import ByArm, HazardRatio
+from ivsw_cli.results.exhibits import Exhibits, WeightsChart
+from ivsw_cli.spec.documents import Section
+from ivsw_cli.spec.fields import Several, Text
+from ivsw_cli.spec.needs import Needs
+from ivsw_cli.trial import Trial
+
+
+class MsmOptions(Section):
+    covariates: Several[Text] = Field((), description="What switching depends on. These may change from row to row.")
+    stabilise: Several[Text] = Field(
+        (), description="Baseline covariates of the weights' numerator. They join both other models."
+    )
+    truncate: Annotated[float, Field(ge=0, lt=0.5)] = Field(
+        0.0, description="Cap this share of each arm's weights, the largest, at the next: such as 0.01."
+    )
+    after_progression: bool = Field(False, description="Only those who have progressed can switch: true or false.")
+    visits_every: VisitsEvery = None
+
+
+class IpcwOptions(MsmOptions):
+    model: Literal["cox", "logistic"] = Field("cox", description="The model of switching: cox or logistic.")
+
+
+@dataclass(frozen=True)
+class WeightedRecord(HazardRatio):
+    switching: ByArm[WhoSwitched | None]  # None in an arm where nobody switched
+    models: tuple[FittedModel, ...]
+    weights: ByArm[WeightSpread | None]
+
+
+Options = TypeVar("Options", bound=MsmOptions)
+
+
+class _Weighted(Comparator[Options]):
+    record, keep_switched = WeightedRecord, False
+    assumption = (
+        "The covariates hold everything that drives both switching and survival, and nobody was certain to switch."
+    )
+
+    def needs(self, options: Options) -> Needs:
+        needs = Needs(
+            optional=frozenset(("progression_time", "progressed")),
+            varying={f"{self.name}.covariates": options.covariates},
+            baseline={f"{self.name}.stabilise": options.stabilise},
+        )
+        return needs | progression_needs(f"{self.name}.after_progression") if options.after_progression else needs
+
+    def fit(self, trial: Trial, options: Options, context: Context) -> Fit[HazardRatio]:
+        switching = Switching(trial, options.after_progression, options.visits_every)
+        if switching.arms and not options.covariates and not options.after_progression:
+            raise FitError(
+                "With no covariates its weights would all be 1. Say what switching depends on in "
+                f"{self.name}.covariates."
+            )
+        design = Design(
+            covariates=(*options.covariates, *options.stabilise),
+            stabilise=options.stabilise,
+            conditional_on=tuple(dict.fromkeys((*context.spec.analysis.adjust_for, *options.stabilise))),
+            truncate=options.truncate,
+            by_cox=isinstance(options, IpcwOptions) and options.model == "cox",
+            keep_switched=self.keep_switched,
+        )
+        rows = WeightedRows(switching, design, context.level)
+        sample, models = rows.sample, (*rows.models, rows.outcome.model)
+        assert sample.start is not None
+        weights = diagnostics.Weights(sample.start, sample.stop, rows.weight, sample.group, sample.stop[sample.event])
+        ratio = self.ratio(rows.outcome.log_ratio, conditional_on=design.conditional_on)
+        hint = f" If switching needs progression, set {self.name}.after_progression." * (not options.after_progression)
+        cautions = (
+            *weights.cautions(self.label, f"Use fewer covariates, or set {self.name}.truncate, and compare."),
+            *diagnostics.separation(self.label, rows.models, hint),
+            *diagnostics.separation(self.label, models[-1:]),
+            *switching.cautions(self.label),
+            *(() if design.by_cox else switching.irregular(self.label, self.name)),
+        )
+        chart = WeightsChart(
+            f"{self.name}_weights",
+            f"{self.label}: weights over time",
+            f"The stabilised weights of {self.label}, among those at risk.",
+        )
+        views = (
+            switching.view(self.label, context.unit),
+            *diagnostics.model_views(models),
+            weights.view(f"{self.label}: weights"),
+        )
+        return Fit(
+            WeightedRecord(**vars(ratio), switching=switching.summary(), models=models, weights=weights.spread),
+            cautions,
+            {chart.name: weights.table},
+            Exhibits(views=views, charts=(chart,)),
+            curves=rows.curves,
+            ends_because="nobody is followed longer without switching",
+            replicate=rows.replicate,
+            rows=rows.outcome.rows,
+        )
+
+
+class Ipcw(_Weighted[IpcwOptions]):
+    name = section = "ipcw"
+    label, options = "IPCW", IpcwOptions
+
+
+class Msm(_Weighted[MsmOptions]):
+    name = section = "msm"
+    label, options, keep_switched = "Marginal structural model", MsmOptions, True
+    assumption = _Weighted.assumption + " A switch multiplies the hazard by a constant."

@@ -1,0 +1,90 @@
+"""One arm's model of switching, and from it the log probability of each subject's history so far."""
+
+import numpy as np
+
+from ivsw_cli.errors import FitError
+from ivsw_cli.methods.diagnostics import arm_name, fitted
+from ivsw_cli.methods.switching import Switching, time_spline
+from ivsw_cli.numerics.sums import earlier_sum, stacked
+from ivsw_cli.results.diagnostics import FittedModel
+from ivsw_cli.survival.cox import CoxModel
+from ivsw_cli.survival.regression import Logistic
+from ivsw_cli.survival.risk_index import RiskIndex
+from ivsw_cli.trial import Flags, Floats, Ints, Visits
+
+
+class CoxSwitching:
+    """log K(t) is minus the subject's cumulative hazard of switching up to and including t."""
+
+    def __init__(
+        self,
+        switching: Switching,
+        rows: Visits,
+        after_progression: bool,
+        stratified: bool,
+        at: tuple[Ints, Floats],
+        of: str,
+    ) -> None:
+        """`rows` are one arm's, with the model's covariates. `at` gives the row and the time of each value wanted."""
+        trial, who, (self._parent, times) = switching.trial, rows.subject, at
+        self._who, self._used = who, (rows.stop >= switching.progression[who]) | (not after_progression)
+        stratum, y, n = trial.stratum[who] * stratified, switching.ends_in_switch(rows), len(who)
+        # The wanted times join the index as rows with no event, to learn where they fall.
+        both = RiskIndex.of(
+            np.append(rows.stop, times),
+            np.append(y, np.zeros(len(times), dtype=bool)),
+            np.append(stratum, stratum[self._parent]),
+            np.append(rows.start, rows.start[self._parent]),
+        )
+        used = np.flatnonzero(self._used)
+        self._index = RiskIndex(both.lo[used], both.hi[used], both.event[used], both.time)
+        self._lo, self._reached, self._weight = both.lo[:n, 0], both.hi[n:, 0], trial.weight[who[used]]
+        self._model = CoxModel(rows.values[used])
+        found = self._model.fit(self._index, self._weight)
+        self.fitted = fitted(
+            of, "Cox", arm_name(trial.arm[who[0]]), len(np.unique(who[used])), y.sum(), rows.terms, found
+        )
+
+    def log_probability(self, counts: Floats | None) -> Floats:
+        index, used = self._index, self._used
+        count = np.ones((len(self._weight), 1)) if counts is None else counts[self._who[used]]
+        weight = self._weight[:, None] * count
+        beta = self._model.beta if counts is None else self._model.refit(index, weight, count).at
+        risk, whole = np.zeros((2, len(used), count.shape[1]))
+        risk[used], steps = self._model.hazards(beta, index, weight, count)
+        whole[used], baseline = risk[used] * index.while_at_risk(steps), index.running(steps)
+        before = risk * baseline[self._lo] - earlier_sum(self._who, whole)
+        return before[self._parent] - risk[self._parent] * baseline[self._reached]
+
+
+class LogisticSwitching:
+    """A row's probability is that of the decisions on the subject's earlier rows."""
+
+    fitted: FittedModel
+
+    def __init__(self, switching: Switching, rows: Visits, after_progression: bool, stratified: bool, of: str) -> None:
+        trial, self._who = switching.trial, rows.subject
+        arm = trial.arm[self._who[0]]
+        self._used = switching.decisions(rows, arm, after_progression)
+        self.model, self.y, self.fitted = decision_model(switching, rows.take(self._used), stratified, of)
+        self._weight = trial.weight[self._who[self._used], None]
+
+    def log_probability(self, counts: Floats | None) -> Floats:
+        beta = self.model.beta if counts is None else self.model.refit(self._weight * counts[self._who[self._used]])
+        logs = np.zeros((len(self._used), len(beta)))
+        logs[self._used] = -np.logaddexp(0, self.model.log_odds(beta) * np.where(self.y, -1, 1)[:, None])
+        return earlier_sum(self._who, logs)
+
+
+def decision_model(
+    switching: Switching, rows: Visits, stratified: bool, of: str
+) -> tuple[Logistic, Flags, FittedModel]:
+    """Pooled logistic regression of switching on the strata, the covariates of `rows` and a spline in time."""
+    trial, who, y = switching.trial, rows.subject, switching.ends_in_switch(rows)
+    if y.all():
+        raise FitError("Its logistic model needs several rows for each subject. Give visits, or set visits_every.")
+    terms = {name: x[who] for name, x in trial.stratum_terms.items()} if stratified else {}
+    terms |= dict(zip(rows.terms, rows.values.T, strict=True)) | time_spline(rows.stop, rows.stop[y])
+    model = Logistic(stacked(terms, len(y)), y, trial.weight[who])
+    arm = arm_name(trial.arm[who[0]])
+    return model, y, fitted(of, "Logistic", arm, len(np.unique(who)), y.sum(), list(terms), model.coefficients)

@@ -1,0 +1,78 @@
+"""Newton's method for many concave likelihoods at once, one for each replicate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivsw_cli.trial import Flags, Floats, Ints
+
+Columns = Ints | slice
+Evaluate = Callable[[Floats, Columns], tuple[Floats, Floats, Floats]]
+"""Parameters (r, p) and which replicates they are for, to the log-likelihood (r,), score (r, p) and information."""
+
+MOST_STEPS = 60
+LONGEST_STEP = 4.0
+RIDGE = 1e-10  # lets a replicate go on when a category is absent from it
+LARGEST_VARIANCE = 100.0
+"""Of a coefficient on a covariate of unit spread. Past this the data do not determine it, as under separation."""
+
+
+@dataclass(frozen=True)
+class Maximum:
+    at: Floats  # (R, p); NaN where there is none
+    variance: Floats  # (R, p, p) the inverse information
+
+    @property
+    def undetermined(self) -> Flags:
+        return ~(np.diagonal(self.variance, axis1=1, axis2=2) < LARGEST_VARIANCE)
+
+
+def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
+    """Parameters must be of about unit size. Unless `precise`, the error is about 0.001 standard errors.
+
+    Where the likelihood only approaches its bound, the search stops once the gain is negligible.
+    """
+    R, p = start.shape
+    at, previous, best = start.copy(), start.copy(), np.full(R, -np.inf)
+    information, active = np.tile(np.eye(p), (R, 1, 1)), np.arange(R if p else 0)
+    settled, flat = (1e-15, 1e-7) if precise else (1e-3, 1e-5)
+    for _ in range(MOST_STEPS):
+        if not len(active):
+            break
+        with np.errstate(all="ignore"):
+            value, score, curvature = evaluate(at[active], slice(None) if len(active) == R else active)
+            finite = np.isfinite(value + score.sum(axis=1) + curvature.sum(axis=(1, 2)))
+        better = finite & (value >= best[active] - 1e-9 * (1 + np.abs(best[active])))
+        back, on = active[~better], active[better]
+        at[back] = (at[back] + previous[back]) / 2
+        hopeless = np.isinf(best[back])
+        at[back[hopeless]] = np.nan
+        information[on] = curvature[better] + RIDGE * (1 + np.abs(curvature[better]).max(initial=0) * 1e-4) * np.eye(p)
+        step = np.linalg.solve(information[on], score[better][..., None])[..., 0]
+        gain, length = np.abs(np.sum(step * score[better], axis=1)), np.abs(step).max(axis=1, initial=0)
+        previous[on], best[on] = at[on], value[better]
+        at[on] += step / np.maximum(length / LONGEST_STEP, 1)[:, None]
+        done = np.where(length > 0.02, gain < flat, gain < settled)
+        active = np.sort(np.concatenate((back[~hopeless], on[~done])))
+    at[active] = np.nan
+    return Maximum(at, np.linalg.inv(information).astype(np.float64, copy=False))
+
+
+def independent(gram: Floats) -> Flags:
+    """The columns that are not combinations of earlier ones, from their matrix of products."""
+    left, keep = gram.copy(), np.zeros(len(gram), dtype=bool)
+    floor = 1e-9 * max(float(np.diagonal(gram).max(initial=0)), 1e-3)
+    for j in range(len(gram)):
+        if left[j, j] > floor:
+            keep[j] = True
+            left -= np.outer(left[j], left[j]) / left[j, j]
+    return keep
+
+
+def standardise(design: Floats) -> tuple[Floats, Floats]:
+    """Columns with mean 0 and spread 1, and the spreads. A constant column becomes zero."""
+    varies = np.ptp(design, axis=0) > 0 if len(design) else np.zeros(design.shape[1], dtype=bool)
+    centred = (design - design.mean(axis=0)) * varies if len(design) else design
+    spread = np.where(varies, np.sqrt((centred**2).sum(axis=0) / max(len(design), 1)), 1.0)
+    return centred / spread, spread

@@ -1,0 +1,72 @@
+"""The trial as it was read, in words and tables."""
+
+from collections.abc import Mapping, Sequence
+
+from ivsw_cli.common.text import count, moment, percent
+from ivsw_cli.results.cautions import CODES
+from ivsw_cli.results.documents import Description
+from ivsw_cli.results.estimates import ARMS
+from ivsw_cli.results.exhibits import View
+from ivsw_cli.results.trial import TrialSummary
+
+
+def heading(trial: TrialSummary, source: str) -> str:
+    subjects = count(trial.size, "subject")
+    return f"{source}{' (synthetic data)' * trial.synthetic}: {subjects}"
+
+
+def switching_line(trial: TrialSummary) -> str:
+    switched, sizes = trial.counts.switched_before_event, trial.subjects
+    shares = " and ".join(f"{switched[arm]:,} of {sizes[arm]:,} on {trial.arms[arm]}" for arm in ARMS)
+    return f"{count(trial.counts.events.experimental + trial.counts.events.control, 'event')}; {shares} switched."
+
+
+def _names(names: str | Sequence[str] | Mapping[str, Sequence[str]]) -> str:
+    if isinstance(names, Mapping):
+        return "; ".join(f"{arm}: {_names(own)}" for arm, own in names.items() if own)
+    return names if isinstance(names, str) else ", ".join(names)
+
+
+def roles_view(results: Description, covariates: Sequence[str], strata: Sequence[str]) -> View:
+    trial, roles = results.trial, {**results.columns, "covariates": covariates, "strata": strata}
+    rows = [[role, _names(names)] for role, names in roles.items() if names]
+    notes = [f"Follow-up runs to {moment(trial.last_follow_up, trial.time_unit)}."]
+    return View(f"Layout: {trial.layout}, {count(trial.rows, 'row')}", ["Role", "Column"], rows, notes)
+
+
+def trial_view(trial: TrialSummary, level: float) -> View:
+    sizes = trial.subjects
+    rows = [["Subjects", *(f"{sizes[arm]:,}" for arm in ARMS), ""]]
+    for found, name in (
+        (trial.counts.events, "Events"),
+        (trial.counts.switched, "Switched"),
+        (trial.counts.switched_before_event, "Switched before exit"),
+    ):
+        gap = f"{100 * found.difference:.1f}"
+        if found.lower is not None and found.upper is not None:
+            gap += f" ({100 * found.lower:.1f} to {100 * found.upper:.1f})"
+        rows.append([name, *(f"{found[arm]:,} ({found[arm] / sizes[arm]:.1%})" for arm in ARMS), gap])
+    notes = [f"Experimental arm: {trial.arms.experimental}. Exit is the event or censoring."]
+    if began := trial.other_therapy:
+        rows.append(
+            [
+                "Began another therapy",
+                *(f"{began[arm].subjects:,} ({began[arm].subjects / sizes[arm]:.1%})" for arm in ARMS),
+                "",
+            ]
+        )
+        starts = [
+            f"{moment(own.median, trial.time_unit)} ({moment(own.first or 0)} to {moment(own.third or 0)}) on "
+            f"{trial.arms[arm]}"
+            for arm in ARMS
+            if (own := began[arm]).median is not None
+        ]
+        notes += [f"Median (quartiles) start of another therapy: {'; '.join(starts)}."] * bool(starts)
+    notes += [
+        f"Left out ({group.reason}): {group.experimental:,} experimental, {group.control:,} control, "
+        f"{group.other:,} other."
+        for group in trial.exclusions
+    ]
+    notes += [note.message for note in trial.notes if note.code not in CODES]
+    header = ["", *(trial.arms[arm] for arm in ARMS), f"Difference, points ({percent(level)} CI)"]
+    return View("The trial by randomised arm", header, rows, notes)

@@ -1,0 +1,174 @@
+"""Logistic regression and accelerated failure time models, for many replicates at once.
+
+Each row's likelihood depends on one linear index: an intercept, shared covariates, and at most one column that
+differs between replicates.
+"""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from scipy.special import expit, log_ndtr
+
+from ivsw_cli.errors import FitError
+from ivsw_cli.numerics.newton import Columns, Maximum, independent, maximise, standardise
+from ivsw_cli.numerics.sums import binned
+from ivsw_cli.survival.coefficients import Coefficients
+from ivsw_cli.survival.cox import weighted_products
+from ivsw_cli.trial import Flags, Floats, Ints
+
+Distribution = Literal["weibull", "exponential", "log-normal", "log-logistic"]
+Terms = tuple[Floats, Floats, Floats]  # by row: the log-likelihood, its slope and minus its curvature in the index
+
+
+class _Linear:
+    def __init__(self, design: Floats) -> None:
+        columns, self._spread = standardise(design)
+        self._kept = independent(columns.T @ columns)
+        self.design = np.column_stack((np.ones(len(design)), columns[:, self._kept]))
+
+    def _index(self, beta: Floats, extra: Floats | None) -> Floats:
+        p = self.design.shape[1]
+        return self.design @ beta[:, :p].T + (0 if extra is None else extra * beta[:, p])
+
+    def _derivatives(self, terms: Terms, weight: Floats, extra: Floats | None) -> Terms:
+        value, slope, curvature = (weight * term for term in terms)
+        score, information = slope.T @ self.design, weighted_products(self.design, curvature)
+        if extra is not None:
+            cross = np.column_stack(((curvature * extra).T @ self.design, (curvature * extra**2).sum(axis=0)))
+            score = np.column_stack((score, (slope * extra).sum(axis=0)))
+            information = np.concatenate((np.concatenate((information, cross[:, None, :-1]), 1), cross[:, :, None]), 2)
+        return value.sum(axis=0), score, information
+
+
+def _of(values: Floats | Flags, columns: Columns) -> Floats:
+    return values if values.shape[1] == 1 else values[:, columns]  # type: ignore[return-value]
+
+
+def _logistic_terms(u: Floats, y: Floats) -> Terms:
+    p = expit(u)
+    return y * u - np.maximum(u, 0) - np.log1p(np.exp(-np.abs(u))), y - p, p * (1 - p)
+
+
+class Logistic(_Linear):
+    def __init__(self, design: Floats, outcome: Flags, weight: Floats) -> None:
+        """Fits the data themselves."""
+        super().__init__(design)
+        if outcome.all() or not outcome.any():
+            raise FitError("A logistic model has rows of only one kind.")
+        self._y, self._start = outcome[:, None].astype(float), np.zeros(self.design.shape[1])
+        found = self._maximise(weight[:, None], None, precise=True)
+        if np.isnan(found.at).any():
+            raise FitError("A logistic model does not converge. Use fewer covariates, or merge sparse categories.")
+        self.beta, self._start = found.at, found.at[0] * (not found.undetermined.any())
+        self.coefficients = Coefficients.of(
+            found.at[0, 1:], found.variance[0, 1:, 1:], self._spread, self._kept, found.undetermined[0, 1:]
+        )
+
+    def _maximise(self, weight: Floats, extra: Floats | None, precise: bool) -> Maximum:
+        def evaluate(beta: Floats, columns: Columns) -> Terms:
+            own = None if extra is None else extra[:, columns]
+            return self._derivatives(_logistic_terms(self._index(beta, own), self._y), _of(weight, columns), own)
+
+        start = self._start if extra is None else np.append(self._start, 0.0)
+        return maximise(evaluate, np.tile(start, ((weight if extra is None else extra).shape[1], 1)), precise)
+
+    def refit(self, weight: Floats) -> Floats:
+        return self._maximise(weight, None, precise=False).at
+
+    def log_odds(self, beta: Floats) -> Floats:
+        """(rows, R)."""
+        return self._index(beta, None)
+
+    def z_of(self, extra: Floats, weight: Floats, cluster: Ints) -> Floats:
+        """Add each column of `extra` in turn: its coefficient over its clustered standard error, or NaN."""
+        found = self._maximise(weight[:, None], extra, precise=True)
+        residual = weight[:, None] * (self._y - expit(self._index(found.at, extra)))
+        influence = residual * self._index(found.variance[:, -1], extra)
+        se = np.array([np.linalg.norm(binned(cluster, column, 0)) for column in influence.T])
+        return np.divide(found.at[:, -1], se, out=np.full(len(se), np.nan), where=(se > 0) & ~found.undetermined[:, -1])
+
+
+def _extreme_value(u: Floats, event: Floats) -> Terms:
+    e = np.exp(u)
+    return event * u - e, event - e, e
+
+
+def _normal(u: Floats, event: Floats) -> Terms:
+    log_survival = log_ndtr(-u)
+    hazard = np.exp(-u * u / 2 - log_survival) / np.sqrt(2 * np.pi)
+    return (
+        np.where(event, -u * u / 2, log_survival),
+        -np.where(event, u, hazard),
+        np.where(event, 1, hazard * (hazard - u)),
+    )
+
+
+def _log_logistic(u: Floats, event: Floats) -> Terms:
+    value, slope, curvature = _logistic_terms(u, np.zeros(1))
+    return event * u + (1 + event) * value, event + (1 + event) * slope, (1 + event) * curvature
+
+
+_ERRORS: dict[Distribution, Callable[[Floats, Floats], Terms]] = {
+    "weibull": _extreme_value,
+    "exponential": _extreme_value,
+    "log-normal": _normal,
+    "log-logistic": _log_logistic,
+}
+
+
+class Aft(_Linear):
+    """log T = gamma'x + sigma error. It is solved for (-gamma, 1) / sigma, in which the likelihood is concave."""
+
+    def __init__(self, design: Floats, distribution: Distribution, time: Floats, event: Flags, weight: Floats) -> None:
+        """Fits the data themselves. Times are positive."""
+        super().__init__(design)
+        self._terms, self._free = _ERRORS[distribution], distribution != "exponential"
+        self._centre, self._scale = (
+            float(np.log(time).mean()),
+            max(float(np.log(time).std()), 1e-3) if self._free else 1.0,
+        )
+        self._start = np.append(np.zeros(self.design.shape[1]), [1.0] * self._free)
+        found = self.refit(time[:, None], event[:, None], weight[:, None], precise=True)
+        if not event.any() or np.isnan(found.at).any() or (self._free and found.undetermined[0, -1]):
+            raise FitError(f"The {distribution} model does not converge. It needs more events, or fewer covariates.")
+        at, p = found.at[0], self.design.shape[1]
+        tau = at[p] if self._free else 1.0
+        slopes = np.column_stack((np.zeros(p - 1), -np.eye(p - 1) / tau, *[at[1:p] / tau**2] * self._free))
+        self._start, self.sigma = self._start if found.undetermined.any() else at, self._scale / tau
+        self.coefficients = Coefficients.of(
+            -at[1:p] / tau,
+            slopes @ found.variance[0] @ slopes.T,
+            self._spread / self._scale,
+            self._kept,
+            found.undetermined[0, 1:p],
+        )
+
+    def refit(
+        self, time: Floats, event: Flags, weight: Floats, precise: bool = False, start: Floats | None = None
+    ) -> Maximum:
+        """Each array is (rows, 1 or R)."""
+        y, R = (np.log(time) - self._centre) / self._scale, max(time.shape[1], weight.shape[1])
+
+        def evaluate(beta: Floats, columns: Columns) -> Terms:
+            own, ended, w = (_of(x, columns) for x in (y, event, weight))
+            extra = own if self._free else None
+            u = self._index(beta, extra) + (0 if self._free else own)
+            value, score, information = self._derivatives(self._terms(u, ended), w, extra)
+            if self._free:  # the Jacobian of the density
+                events, tau = (w * ended).sum(axis=0), beta[:, -1]
+                value += events * np.log(tau)
+                score[:, -1] += events / tau
+                information[:, -1, -1] += events / tau**2
+            return value, score, information
+
+        return maximise(
+            evaluate,
+            np.tile(self._start, (R, 1)) if start is None else np.where(np.isnan(start), self._start, start),
+            precise,
+        )
+
+    def first_coefficient(self, found: Maximum) -> Floats:
+        """In the covariate's own unit; NaN where a replicate does not determine it."""
+        gamma = -found.at[:, 1] / (found.at[:, -1] if self._free else 1.0) * self._scale / self._spread[0]
+        return np.where(found.undetermined[:, 1], np.nan, gamma)

@@ -1,0 +1,117 @@
+"""Risk sets for many replicates at once. Arrays have a row for each row of data and a column for each replicate."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from ivsw_cli.numerics.newton import Columns
+from ivsw_cli.trial import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class RiskIndex:
+    """A row is at risk in sets lo:hi, and its event falls in set hi - 1. One column serves all replicates alike."""
+
+    lo: Ints  # (rows, 1 or R)
+    hi: Ints
+    event: Flags
+    time: Floats  # (sets, 1 or R), ascending within each stratum
+
+    @classmethod
+    def of(cls, stop: Floats, event: Flags, stratum: Ints | None = None, start: Floats | None = None) -> "RiskIndex":
+        """For (start, stop] rows. With two dimensions each replicate has its own times, which all run from 0."""
+        stratum = np.zeros(len(stop), dtype=np.intp) if stratum is None else stratum
+        if stop.ndim == 2:
+            return cls._each(stop, event, stratum)
+        times = np.unique(stop[event])
+        base = stratum * (len(times) + 1)  # strata follow each other on one axis of ranks
+        end = base + np.searchsorted(times, stop, "right")
+        begin = base if start is None else base + np.searchsorted(times, start, "right")
+        keys = np.unique(end[event])
+        lo, hi = np.searchsorted(keys, begin, "right"), np.searchsorted(keys, end, "right")
+        return cls(lo[:, None], hi[:, None], event[:, None], times[keys % (len(times) + 1) - 1][:, None])
+
+    @classmethod
+    def _each(cls, stop: Floats, event: Flags, stratum: Ints) -> "RiskIndex":
+        """Every place in a replicate's order is a set. Tied rows share the last of their places."""
+        by_replicate, (n, R) = np.ascontiguousarray(stop.T), stop.shape
+        members = np.split(np.argsort(stratum, kind="stable"), np.cumsum(np.bincount(stratum))[:-1])
+        order = np.concatenate([own[np.argsort(by_replicate[:, own], axis=1)] for own in members], axis=1)
+        time, ranked = np.take_along_axis(by_replicate, order, 1), np.sort(stratum)
+        ends = np.full((R, n), n)
+        np.copyto(ends[:, :-1], np.arange(1, n), where=(time[:, 1:] != time[:, :-1]) | (ranked[1:] != ranked[:-1]))
+        hi = np.empty((n, R), dtype=np.intp)
+        np.put_along_axis(hi.T, order, np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1], 1)
+        return cls(np.searchsorted(ranked, stratum)[:, None], hi, np.broadcast_to(event, stop.shape), time.T)
+
+    def columns(self, index: Columns) -> "RiskIndex":
+        if self.hi.shape[1] == 1 or isinstance(index, slice):
+            return self
+        return replace(self, hi=self.hi[:, index], event=self.event[:, index], time=self.time[:, index])
+
+    def _placing(self, place: Ints, present: Flags | None = None) -> sparse.csc_array:
+        """The matrix that adds each row to its place, from 0 to the number of sets."""
+        R = place.shape[1]
+        flat = (place * R + np.arange(R)).ravel()
+        ends = np.arange(len(flat) + 1)
+        if present is not None:
+            flat, ends = flat[present.ravel()], np.append(0, np.cumsum(present))
+        return sparse.csc_array((np.ones(len(flat)), flat, ends), shape=((len(self.time) + 1) * R, place.size))
+
+    @cached_property
+    def _leaving(self) -> sparse.csc_array:
+        return self._placing(self.hi)
+
+    @cached_property
+    def _joining(self) -> sparse.csc_array:
+        return self._placing(self.lo, self.lo > 0)
+
+    @cached_property
+    def _ending(self) -> sparse.csc_array:
+        return self._placing(self.hi, self.event)
+
+    def _placed(self, matrix: sparse.csc_array, values: Floats) -> Floats:
+        return (matrix @ values.reshape(matrix.shape[1], -1)).reshape(len(self.time) + 1, *values.shape[1:])[1:]
+
+    def at_risk(self, values: Floats) -> Floats:
+        """Sums over each risk set: (rows, R, ...) to (sets, R, ...)."""
+        change = self._placed(self._leaving, values)
+        if self._joining.nnz:
+            change -= self._placed(self._joining, values)
+        return accumulate(change[::-1])[::-1]
+
+    def at_event(self, values: Floats) -> Floats:
+        """Sums over each set's events."""
+        return self._placed(self._ending, values)
+
+    def running(self, steps: Floats) -> Floats:
+        """(sets, R) to the (sets + 1, R) sums of all earlier steps."""
+        return accumulate(np.concatenate((np.zeros((1, *steps.shape[1:])), steps)))
+
+    def while_at_risk(self, steps: Floats) -> Floats:
+        """For each row, the sum of `steps` over its sets."""
+        total = self.running(steps)
+        return pick(total, self.hi) - pick(total, self.lo)
+
+    def at_exit(self, steps: Floats) -> Floats:
+        """For each row that ends in an event, its set's value; zero for the rest."""
+        return pick(np.concatenate((np.zeros((1, *steps.shape[1:])), steps)), self.hi * self.event)
+
+
+def pick(values: Floats, place: Ints) -> Floats:
+    """values[place[i, r], r]."""
+    if place.shape[1] == 1:
+        return values[place[:, 0]]
+    return values.ravel()[place * place.shape[1] + np.arange(place.shape[1])]
+
+
+def accumulate(values: Floats) -> Floats:
+    """Cumulative sums down the rows, in place. Across wide rows a loop is several times faster than cumsum."""
+    if len(values) and values[0].size < 400:
+        return np.cumsum(values, axis=0, out=values)
+    for before, row in pairwise(values):
+        row += before
+    return values
