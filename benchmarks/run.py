@@ -1,8 +1,8 @@
 """Print each figure of docs/performance.md, as a median, with every ratio taken within this run.
 
-    python -m benchmarks.run [core] [startup] [simulate] [scaling] [million]
+    python -m benchmarks.run [core] [bootstrap] [everything] [startup] [simulate] [scaling] [million]
 
-With no argument it runs them all, which takes about twenty minutes on two cores.
+With no argument it runs them all, which takes about half an hour on two cores.
 """
 
 import os
@@ -16,13 +16,21 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
 import ivsw_cli
+from ivsw_cli.analysis.comparison import bootstrapped, last_well_followed
 from ivsw_cli.analysis.request import load_with_spec
+from ivsw_cli.analysis.run import context_for, fit_comparators
 from ivsw_cli.common.workers import available_cores
+from ivsw_cli.ingest.load import Loaded
 from ivsw_cli.methods.scsm.effect import estimate_effect
 from ivsw_cli.numerics.runtime import numerical_work
+from ivsw_cli.simulation.export import as_frame
+from ivsw_cli.simulation.generate import generate
+from ivsw_cli.simulation.scenario import load_scenario
 from tests import literal
+from tests.support import SHIVA
 
 ROOT = Path(__file__).resolve().parent.parent
 DRAWS = 1000
@@ -46,7 +54,9 @@ def medians(rounds: int, *tasks: Callable[[], object]) -> list[float]:
 
 def execute(*command: object, cwd: Path) -> float:
     """Run a command, and return its peak memory in GB (NaN where the system does not say)."""
-    with subprocess.Popen(list(map(str, command)), cwd=cwd, stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        list(map(str, command)), cwd=cwd, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
         peak = float("nan")
         if hasattr(os, "wait4"):
             _, status, usage = os.wait4(process.pid, 0)
@@ -61,6 +71,11 @@ def report(work: str, measured: str, target: str, met: bool) -> None:
     print(f"| {work} | {measured} | {target} | {'yes' if met else 'NO'} |", flush=True)
 
 
+def in_floors(work: str, seconds: float, floor: float, most: float) -> None:
+    measured = f"{seconds / floor:.1f} x the floor ({1e3 * seconds:,.0f} ms against {1e3 * floor:.1f} ms)"
+    report(work, measured, f"at most {most:,} x", seconds <= most * floor)
+
+
 def exported(folder: Path, n: int) -> tuple[Path, Path]:
     execute(*IVSW, "simulate", "--n", n, "--draws", DRAWS, "--export", n, cwd=folder)
     return folder / str(n) / "trial.csv", folder / str(n) / "spec.yaml"
@@ -71,20 +86,87 @@ def core(folder: Path) -> None:
     loaded, rng = load_with_spec(data, spec), np.random.default_rng(1)
     defaults = {"data": {"columns": {"id": "id"}}, "analysis": {"draws": DRAWS}}
     with numerical_work():
-        floor, fast, whole, slow = medians(
+        signs = loaded.spec.analysis.model_copy(update={"multipliers": "signs"})
+        current = signs.model_copy(
+            update={"centring": "risk-set", "statistic": "standardised", "tests_under": "hypothesis"}
+        )
+        floor, fast, by_signs, by_default, whole, slow = medians(
             21,
             lambda: rng.standard_normal((1600, DRAWS)),
             lambda: estimate_effect(loaded.trial, loaded.spec.analysis),
+            lambda: estimate_effect(loaded.trial, signs),
+            lambda: estimate_effect(loaded.trial, current),
             lambda: ivsw_cli.estimate(data, defaults),
             lambda: literal.resampled(loaded.trial, literal.fit(loaded.trial, 3), rng.standard_normal((1600, DRAWS))),
         )
     for work, seconds, most in (
         ("n = 1600: curve, all standard errors, band and both tests", fast, 4),
-        ("The same through `ivsw_cli.estimate`, with its defaults", whole, 10),
+        ("The same with sign draws", by_signs, 1.3),
+        ("The first row through `ivsw_cli.estimate`, with version 1's defaults", whole, 10),
     ):
-        measured = f"{seconds / floor:.1f} x the floor ({1e3 * seconds:.0f} ms against {1e3 * floor:.1f} ms)"
-        report(work, measured, f"at most {most} x", seconds <= most * floor)
+        in_floors(work, seconds, floor, most)
+    print(f"| The first row with version 2's centring, signs and tests | {by_default / floor:.1f} x the floor | | |")
     print(f"| The first row by the dense baseline | {slow / floor:.1f} x the floor, {slow / fast:.1f} x ivsw | | |")
+
+
+def shiva(folder: Path) -> tuple[Path, dict, list[str], list[str]]:
+    """SHIVA01 or, where it is absent, a synthetic trial of its shape: the data spec, baseline and changing covariates."""
+    path = ROOT.parent / "shared" / "public" / "shilong.csv"
+    if path.exists():
+        columns = SHIVA["columns"] | {"cutoff": "dcut", "progression_time": "dpd", "progressed": "pd"}
+        baseline = ["agerand", "sex.f", "tt_Lnum", "rmh_alea.c", "pathway.f"]
+        return path, SHIVA | {"columns": columns, "time_unit": "days"}, baseline, ["ps", "ttc", "tran"]
+    print("SHIVA01 is absent, so the bootstraps use a synthetic trial of its shape.", file=sys.stderr)
+    rng, rows = (
+        np.random.default_rng(1),
+        as_frame(generate(load_scenario("oncology-multiplicative"), 193, np.random.SeedSequence(1))),
+    )
+    subject, progressed = rows["id"].to_numpy(), pl.col("progression_time").is_not_null()
+    extra = {f"x{j}": rng.standard_normal(194)[subject] for j in range(5)}
+    extra |= {f"v{j}": rng.standard_normal(len(rows)) for j in range(2)}
+    stops = progressed & (pl.col("arm") == 1) & (pl.col("id") % 3 == 0)
+    switch = pl.when(stops).then("progression_time").otherwise("switch_time")
+    rows.with_columns(**extra, switch_time=switch).write_csv(folder / "shaped.csv")
+    return folder / "shaped.csv", {}, ["risk", "x0", "x1", "x2", "x3", "x4"], ["marker", "v0", "v1"]
+
+
+def bootstrap(folder: Path) -> None:
+    """The fit to the data, 1,000 replicates and their intervals, curves included."""
+    path, data, baseline, changing = shiva(folder)
+    every, rng = baseline + changing, np.random.default_rng(1)
+    for work, name, most, adjust_for, options in (
+        ("Simple two-stage", "two-stage", 30, baseline, {"two_stage": {"covariates": every}}),
+        ("RPSFTM", "rpsftm", 25, [], {}),
+        ("Cox IPCW", "ipcw", 130, baseline, {"ipcw": {"covariates": every, "stabilise": baseline}}),
+        ("Structural hazard ratio and its curves", "structural-hr", 40, [], {}),
+    ):
+        analysis = {"adjust_for": adjust_for, "bootstrap": DRAWS}
+        loaded = load_with_spec(path, {"data": data, "analysis": analysis, "comparators": [name], **options})
+
+        def task(loaded: Loaded = loaded) -> None:
+            context = context_for(loaded.trial, loaded.spec)
+            entries = fit_comparators(loaded.trial, loaded.spec.comparators, context)
+            (entry,) = bootstrapped(loaded.trial, entries, last_well_followed(loaded.trial), context, 1).values()
+            assert entry.spread and entry.spread.usable
+
+        with numerical_work():
+            floor, seconds = medians(7, lambda: rng.standard_normal((1600, DRAWS)), task)
+        in_floors(f"{work}, bootstrap", seconds, floor, most)
+
+
+def everything(folder: Path) -> None:
+    rng = np.random.default_rng(1)
+    sample = [
+        *IVSW,
+        "estimate",
+        ROOT / "sample_data/visits.csv",
+        "--config",
+        ROOT / "configs/visits.yaml",
+        "--workers",
+        2,
+    ]
+    floor, seconds = medians(3, lambda: rng.standard_normal((1600, DRAWS)), lambda: execute(*sample, cwd=folder))
+    in_floors("The whole command on the visits sample, two workers", seconds, floor, 2000)
 
 
 def startup(folder: Path) -> None:
@@ -119,19 +201,25 @@ def simulate(folder: Path) -> None:
     report("The same, against one worker", f"{one / two:.2f} x as fast", "at least 1.7 x", one / two >= 1.7)
 
 
-def whole_command(folder: Path, n: int, peaks: list[float]) -> Callable[[], None]:
+def whole_command(folder: Path, n: int, peaks: list[float], weighted: bool = False) -> Callable[[], None]:
     data, spec = exported(folder, n)
+    if weighted:
+        spec = spec.with_name("weighted.yaml")
+        spec.write_text(
+            "{spec_version: 2, data: {switch_time_zero: from-start}, analysis: {strata: [risk], bootstrap: 0}}"
+        )
     return lambda: peaks.append(execute(*IVSW, "estimate", data, "--config", spec, cwd=folder))
 
 
 def scaling(folder: Path) -> None:
-    peaks: list[float] = []
-    small, large = medians(3, whole_command(folder, 10_000, []), whole_command(folder, 100_000, peaks))
-    peak = statistics.median(peaks)
-    measured = f"{large / small:.1f} x the time ({large:.1f} s against {small:.1f} s); {peak:.2f} GB"
-    report(
-        "n = 10,000 to 100,000, whole command", measured, "at most 13 x; under 1 GB", large <= 13 * small and peak < 1
-    )
+    for work, weighted in (("whole command", False), ("version 2's defaults and dropout weights, no bootstrap", True)):
+        peaks: list[float] = []
+        small, large = medians(
+            3, whole_command(folder, 10_000, [], weighted), whole_command(folder, 100_000, peaks, weighted)
+        )
+        peak = statistics.median(peaks)
+        measured = f"{large / small:.1f} x the time ({large:.1f} s against {small:.1f} s); {peak:.2f} GB"
+        report(f"n = 10,000 to 100,000, {work}", measured, "at most 13 x; under 1 GB", large <= 13 * small and peak < 1)
 
 
 def million(folder: Path) -> None:
@@ -142,7 +230,7 @@ def million(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (core, startup, simulate, scaling, million)}
+    parts = {part.__name__: part for part in (core, bootstrap, everything, startup, simulate, scaling, million)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     print(f"{platform.system()} {platform.machine()}, {available_cores()} cores, Python {platform.python_version()}\n")

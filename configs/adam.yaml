@@ -1,5 +1,5 @@
 # For sample_data/adtte.xpt: the SYNTHETIC oncology trial as CDISC ADaM.
-spec_version: 1
+spec_version: 2
 data:
   columns:
     id: USUBJID
@@ -8,13 +8,13 @@ data:
     arm: TRT01P
     switch_time: XODT          # a date, counted from the origin
     origin: RANDDT
+    cutoff: DCUTDT             # tells dropout from the end of the study
   experimental_arm: New drug
   where: {PARAMCD: OS, ITTFL: Y}
   join: ../sample_data/adsl.xpt
   rescale_to: months
   synthetic: true
 analysis:
+  primary: structural-hr
   times: [6, 12]
   strata: [RISKGR]
-  centring: risk-set
-  statistic: standardised

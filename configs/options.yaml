@@ -1,5 +1,5 @@
 # For sample_data/options.csv: a SYNTHETIC trial shaped like OPTIONS.
-spec_version: 1
+spec_version: 2
 data:
   columns:
     id: id
@@ -11,7 +11,13 @@ data:
   experimental_arm: Add NRTIs
   time_unit: weeks
   synthetic: true
-analysis:
+analysis:                      # the settings of Ying and Tchetgen Tchetgen's paper, in place of version 2's defaults
+  primary: scsm
+  centring: baseline
+  statistic: sup
+  tests_under: estimate
+  multipliers: normal
+  person_time: exact
   tau: 48
   times: [12, 24, 48]
   draws: 10000

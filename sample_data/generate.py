@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 import pyreadstat
 
+from ivsw_cli.simulation.export import as_frame
 from ivsw_cli.simulation.generate import generate
 from ivsw_cli.simulation.scenario import Scenario
 
@@ -26,6 +27,20 @@ ONCOLOGY = {  # in months
     "censoring": {"control": 0.003, "experimental": 0.003, "follow_up": [24, 36]},
     "covariate": {"hazard": 0.015},
     "records_per_unit": 30.4375,
+}
+VISITS = {  # in days
+    "illness_death": {
+        "visits_every": 42,
+        "progression": {"median": 130, "shape": 1.2},
+        "death_before_progression": {"median": 2400},
+        "death_after_progression": {"median": 240, "shape": 1.1},
+        "prognosis": {"risk": 0.6, "marker": 0.4},
+        "effect": {"kind": "time-ratio", "size": 1.5},
+        "crossover": {"at_progression": 0.45, "later": 0.1, "risk": 0.4, "marker": 0.4},
+        "other_therapy": {"later": 0.02},
+        "stratified": True,
+    },
+    "censoring": {"control": 0.00015, "experimental": 0.00015, "follow_up": [730, 1095]},
 }
 
 
@@ -87,9 +102,24 @@ def adam(trial: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
     return pl.DataFrame(adsl, names[0], orient="row"), pl.DataFrame(adtte, names[1], orient="row")
 
 
+def visits() -> pl.DataFrame:
+    """Intervals (start, time] in days between visits, with a marker, progression and crossover."""
+    rows = as_frame(generate(Scenario.model_validate(VISITS), 400, np.random.SeedSequence(SEED)))
+    return rows.select(
+        pl.format("SYN-{}", pl.col("id").cast(str).str.zfill(3)).alias("id"),
+        pl.col("arm").replace_strict([0, 1], ["Standard care", "New drug"]),
+        pl.col("risk").replace_strict([0, 1], ["low", "high"]),
+        pl.col("start", "time").ceil().cast(int),
+        "event",
+        pl.col("marker").round(2),
+        pl.col("progression_time", "switch_time", "other_therapy_time", "cutoff").ceil().cast(int),
+    )
+
+
 def main(folder: Path) -> None:
     options().write_csv(folder / "options.csv")
     oncology().write_csv(folder / "oncology.csv")
+    visits().write_csv(folder / "visits.csv")
     for name, table in zip(("adsl", "adtte"), adam(oncology()), strict=True):
         path = str(folder / f"{name}.xpt")
         pyreadstat.write_xport(table, path, file_label="Synthetic data", table_name=name.upper(), file_format_version=5)

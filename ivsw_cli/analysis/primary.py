@@ -123,6 +123,6 @@ def _caveats(trial: Trial, scsm: ScsmRecord, learnt_by: float | None, stops: boo
         )
     if scsm.horizon.gap_reverses_at is not None:
         yield (
-            f"By {moment(scsm.horizon.gap_reverses_at, context.unit)}, control is the more treated arm: the gap has "
-            "reversed."
+            f"By {moment(scsm.horizon.gap_reverses_at, context.unit)}, the gap has reversed: more of the control arm "
+            "than of the experimental arm are on the experimental treatment."
         )

@@ -49,7 +49,7 @@ def context_for(trial: Trial, spec: Spec, progress: Progress = silent) -> Contex
     return Context(spec, progress, reweighting_for(trial, spec))
 
 
-def _censoring(trial: Trial, context: Context) -> tuple[Fit[CensoringWeights] | None, list[Caution]]:
+def censoring_account(trial: Trial, context: Context) -> tuple[Fit[CensoringWeights] | None, list[Caution]]:
     weights = describe_weights(context.reweighting) if context.reweighting else None
     return weights, [*(weights.cautions if weights else ()), *unadjusted_dropout(trial, context)]
 
@@ -60,7 +60,7 @@ def hypothesis_tests(trial: Trial, account: Account, spec: Spec, progress: Progr
         context, summary = context_for(trial, spec, progress), trial_summary(trial, account, spec)
         fit = SCSM.tests(trial, spec.analysis, context)
         warnings = listed(
-            (*about(SCSM.name, fit.cautions), *data_cautions(summary), *_censoring(trial, context)[1]),
+            (*about(SCSM.name, fit.cautions), *data_cautions(summary), *censoring_account(trial, context)[1]),
             spec.accept_warnings,
         )
     return NullTests(FORMAT_VERSION, settings=spec.analysis, trial=summary, warnings=warnings, **vars(fit.record))
@@ -132,7 +132,7 @@ def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = sil
         until = horizon(trial, spec, centre.record.curve.end)
         entries = bootstrapped(trial, entries, until, context, workers)
         asked = {name: entries[name] for name in spec.comparators}
-        weights, cautions = _censoring(trial, context)
+        weights, cautions = censoring_account(trial, context)
         cautions += [
             *about(SCSM.name, centre.cautions),
             *data_cautions(summary),

@@ -299,7 +299,7 @@ def methods(results: Results, spec: Spec, software: dict[str, str]) -> str:
         + f"The SCSM's constant effect uses {settings.person_time} person-time. Intervals are at "
         f"{percent(settings.level)}, from influence functions. The uniform band and both tests use "
         f"{count(settings.draws, 'multiplier draw')} ({settings.multipliers}; seed {settings.seed}), with the "
-        f"{settings.statistic} statistic for the test of no effect. "
+        f"{settings.statistic} statistic for the test of no effect, and their variance at the {settings.tests_under}. "
         "The robust constant effect inverts a weighted score test. It, the automatic "
         "horizon, risk-set centring, the standardised statistic, the adjusted survival curves, the sensitivity "
         "analyses, the structural hazard ratio and the weights for leaving follow-up are ivsw's own, and unpublished. "

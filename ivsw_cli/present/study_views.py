@@ -1,5 +1,7 @@
 """A simulation study's summary as formatted tables."""
 
+from collections.abc import Iterator, Sequence
+
 from ivsw_cli.common.text import NOT_AVAILABLE, count, number
 from ivsw_cli.results.exhibits import View
 from ivsw_cli.results.study import Performance, StudySummary
@@ -18,6 +20,9 @@ RATE_NAMES = {
 }
 
 
+COMPARED = {"log_hr_": "Log hazard ratio", "restricted_mean_difference_": "Difference in restricted means"}
+
+
 def _fixed(value: float | None, scale: float = 1, places: int = 4) -> str:
     if value is None:
         return NOT_AVAILABLE
@@ -30,11 +35,29 @@ def _measures(row: Performance, key: str) -> list[str]:
     return [*values, _fixed(getattr(row, key.format("coverage")), 100, 1)]
 
 
+def comparison_views(rows: Sequence[Performance]) -> Iterator[View]:
+    for prefix, title in COMPARED.items():
+        if own := [row for row in rows if row.quantity.startswith(prefix)]:
+            cells = [
+                [
+                    row.quantity if prefix == "log_hr_" else row.quantity.removeprefix(prefix),
+                    *(number(x, 2) if x is None or abs(x) >= 100 else f"{x:.3f}" for x in (row.bias, row.rmse)),
+                    *(_fixed(x, 100, 1) for x in (row.coverage, row.too_low, row.too_high)),
+                    _fixed(row.misses_without_warning, 100, 0),
+                    str(row.failures),
+                ]
+                for row in own
+            ]
+            header = ["", "Bias", "RMSE", "Cover %", "Too low %", "Too high %", "Silent misses %", "Failed"]
+            yield View(f"{title}: the truth is {number(own[0].truth, 3)}", header, cells)
+
+
 def study_views(summary: StudySummary) -> list[View]:
     views = []
     for n in dict.fromkeys(row.n for row in summary.summary):
         rows = []
-        for row in (row for row in summary.summary if row.n == n):
+        compared = [row for row in summary.summary if row.n == n and row.quantity.startswith(tuple(COMPARED))]
+        for row in (row for row in summary.summary if row.n == n and row not in compared):
             rows.append([row.quantity, _fixed(row.truth, places=3), *_measures(row, "{}"), str(row.failures)])
             rows.append(["  Monte Carlo se", "", *_measures(row, "{}_mcse"), ""])
             if row.published_bias is not None:
@@ -43,9 +66,11 @@ def study_views(summary: StudySummary) -> list[View]:
         header = ["", "Truth", "Bias", "Spread", "Mean se", "Cover %", "Failed"]
         title = f"n = {n:,}, {count(summary.replicates, 'replicate')}"
         views.append(View(title, header, rows, failed or ["No replicate failed."]))
+        views += comparison_views(compared)
         rates = [
             [
-                RATE_NAMES[row.measure] + " rejects" * row.measure.startswith("reject"),
+                RATE_NAMES.get(row.measure, row.measure.replace("warned_", "Warned: "))
+                + " rejects" * row.measure.startswith("reject"),
                 *(_fixed(value, 100, 1) for value in (row.rate, row.mcse)),
                 str(row.failures),
             ]

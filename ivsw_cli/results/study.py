@@ -29,6 +29,10 @@ class Performance(Record):
     published_empirical_se: Number
     published_mean_se: Number
     published_coverage: Number
+    rmse: Number
+    too_low: Number  # the share of intervals that lie wholly below the truth
+    too_high: Number
+    misses_without_warning: Number  # of the intervals that miss
 
 
 @dataclass(frozen=True)

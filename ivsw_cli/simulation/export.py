@@ -3,9 +3,10 @@
 import numpy as np
 import polars as pl
 
-from ivsw_cli.simulation.generate import generate
-from ivsw_cli.simulation.replicate import seeds, spec_for
-from ivsw_cli.simulation.scenario import COVARIATE, Scenario
+from ivsw_cli.results.tables import frame
+from ivsw_cli.simulation.generate import Subjects, generate
+from ivsw_cli.simulation.replicate import seeds, simulated_trial, spec_for
+from ivsw_cli.simulation.scenario import Scenario
 from ivsw_cli.spec.documents import dump_yaml
 
 
@@ -13,13 +14,32 @@ def export_trial(scenario: Scenario, n: int) -> dict[str, bytes]:
     """The study's first replicate, with a spec that gives that replicate's numbers."""
     seed, settings = seeds(scenario, n, 0)
     subjects = generate(scenario, n, seed)
-    switch = np.where(np.isfinite(subjects.switch_time), subjects.switch_time, np.nan)
-    columns = {"id": np.arange(1, n + 1), "time": subjects.time, "event": subjects.event.astype(int)}
-    columns |= {"arm": subjects.arm.astype(int), "switch_time": switch, COVARIATE: subjects.risk.astype(int)}
-    if subjects.cutoff is not None:
-        columns["cutoff"] = subjects.cutoff
-    spec = spec_for(scenario, subjects.trial(settings), settings)
+    trial = simulated_trial(scenario, subjects, settings)
+    spec = dump_yaml(spec_for(scenario, trial, settings), only_stated=True)
     return {
-        "trial.csv": pl.DataFrame(columns, nan_to_null=True).write_csv().encode(),
-        "spec.yaml": ("# For trial.csv, which is synthetic.\n" + dump_yaml(spec, only_stated=True)).encode(),
+        "trial.csv": as_frame(subjects).write_csv().encode(),
+        "spec.yaml": f"# For trial.csv, which is synthetic.\n{spec}".encode(),
     }
+
+
+def as_frame(subjects: Subjects) -> pl.DataFrame:
+    """A row per subject or, where there are visits, a row per interval."""
+    rows, course = subjects.visits(), subjects.course
+    who = rows.subject
+    columns = {"id": who + 1, **({"start": rows.start} if course else {}), "time": rows.stop}
+    columns |= {
+        "event": (subjects.event[who] & (rows.stop == subjects.time[who])).astype(int),
+        "arm": subjects.arm[who].astype(int),
+    }
+    columns |= {"switch_time": subjects.switch_time[who]}
+    columns |= {
+        name: x if name == "marker" else x.astype(int) for name, x in zip(rows.terms, rows.values.T, strict=True)
+    }
+    if subjects.cutoff is not None:
+        columns["cutoff"] = subjects.cutoff[who]
+    if course:
+        columns["progression_time"] = np.where(course.progression <= subjects.time, course.progression, np.inf)[who]
+        columns["other_therapy_time"] = np.where(course.other_therapy < subjects.time, course.other_therapy, np.inf)[
+            who
+        ]
+    return frame(columns)

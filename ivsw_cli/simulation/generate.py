@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from ivsw_cli.simulation.scenario import COVARIATE, Scenario
+from ivsw_cli.numerics.sums import expand
+from ivsw_cli.simulation.disease import IllnessDeath
+from ivsw_cli.simulation.illness_death import Course, live
+from ivsw_cli.simulation.scenario import COVARIATE, VISIT_COLUMNS, Scenario
 from ivsw_cli.spec.analysis import AnalysisSpec
-from ivsw_cli.trial import Flags, Floats, Trial
+from ivsw_cli.trial import Flags, Floats, Trial, Visits
 
 CONFOUNDER_MEAN, CONFOUNDER_SD, CONFOUNDER_CORRELATION = 1.5, 0.5, -2 / 3  # the paper's U
 
@@ -20,8 +23,26 @@ class Subjects:
     switch_time: Floats  # infinite unless a switch was observed
     risk: Flags
     cutoff: Floats | None
+    lifetime: Floats  # without censoring
+    course: Course | None = None
+    visits_every: float = np.inf
 
-    def trial(self, settings: AnalysisSpec) -> Trial:
+    def visits(self) -> Visits:
+        """A row from each visit to the next."""
+        steps = np.maximum(np.ceil(self.time / self.visits_every - 1e-9), 1).astype(np.intp)
+        who, k = expand(np.zeros(len(steps), dtype=np.intp), steps)
+        if self.course is None:
+            return Visits(
+                who, np.zeros(len(who)), self.time, self.risk[:, None].astype(float), (COVARIATE,), (COVARIATE,)
+            )
+        start, stop = (
+            k.astype(float) * self.visits_every,
+            np.where(k + 1 == steps[who], self.time[who], (k + 1) * self.visits_every),
+        )
+        values = np.column_stack((self.risk[who], self.course.marker[k, who], self.course.progression[who] <= start))
+        return Visits(who, start, stop, values.astype(float), VISIT_COLUMNS, VISIT_COLUMNS)
+
+    def trial(self, settings: AnalysisSpec, with_visits: bool = False) -> Trial:
         who = np.flatnonzero(np.isfinite(self.switch_time))
         return Trial.build(
             self.time,
@@ -33,12 +54,17 @@ class Subjects:
             covariates=self.risk[:, None].astype(float) if settings.covariates else None,
             covariate_names=(COVARIATE,) if settings.covariates else (),
             cutoff=self.cutoff,
+            visits=self.visits() if with_visits else None,
+            progression=self.course.progression if self.course else None,
+            other_therapy=self.course.other_therapy if self.course else None,
         )
 
 
 def generate(scenario: Scenario, n: int, seed: np.random.SeedSequence, switching: bool = True) -> Subjects:
     """With `switching` off, the same seed gives the same subjects had nobody switched."""
     rng = np.random.default_rng(seed)
+    if scenario.illness_death:
+        return _ill(scenario, scenario.illness_death, n, rng, switching)
     first, second = rng.standard_normal((2, n))
     second = CONFOUNDER_CORRELATION * first + np.sqrt(1 - CONFOUNDER_CORRELATION**2) * second
     # One U in 700 is negative. Holding it at zero keeps every rate valid and the model exact.
@@ -68,7 +94,26 @@ def generate(scenario: Scenario, n: int, seed: np.random.SeedSequence, switching
     # On a grid, a subject censored at a step was followed to the end of it.
     failure, censor = (_round_up(t, scenario.records_per_unit) for t in (failure, censor))
     time = np.minimum(failure, censor)
-    return Subjects(time, failure <= censor, arm, np.where(switch < time, switch, np.inf), risk, cutoff)
+    return Subjects(time, failure <= censor, arm, np.where(switch < time, switch, np.inf), risk, cutoff, failure)
+
+
+def _ill(scenario: Scenario, design: IllnessDeath, n: int, rng: np.random.Generator, switching: bool) -> Subjects:
+    """Without `switching` nobody drops out either, nor begins a therapy that the analysis means to take away."""
+    (to_risk, to_arm, to_cutoff), to_drop = rng.random((3, n)), rng.standard_exponential(n)
+    risk, censoring = to_risk < 0.5, scenario.censoring
+    if design.stratified:
+        for level in (risk, ~risk):
+            to_arm[level] = (np.argsort(np.argsort(to_arm[level])) + 0.5) / max(level.sum(), 1)
+    arm = to_arm < expit(logit(scenario.allocation) + scenario.covariate.assignment * (risk - 0.5))
+    shortest, longest = censoring.follow_up or (0.0, 0.0)
+    taken_away = not switching and (scenario.spec.get("other_therapy") or {}).get("strategy") == "censor"
+    course = live(design, arm, risk, longest, rng, switching, other_therapy=not taken_away)
+    slope = np.where(arm, design.dropout.experimental, design.dropout.control)
+    rate = np.where(arm, censoring.experimental, censoring.control) * np.exp(slope * (risk - 0.5)) * switching
+    cutoff = shortest + (longest - shortest) * to_cutoff
+    time = np.minimum(course.death, np.minimum(cutoff, _waiting_time(to_drop, rate)))
+    switch = np.where(course.switch < time, course.switch, np.inf)
+    return Subjects(time, course.death == time, arm, switch, risk, cutoff, course.death, course, design.visits_every)
 
 
 def _waiting_time(exposure: Floats, rate: Floats | float) -> Floats:

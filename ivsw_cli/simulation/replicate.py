@@ -1,24 +1,29 @@
 """One replicate: generate a trial, analyse it as `estimate` would, and hold it against the truth."""
 
 import math
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from ivsw_cli.analysis.run import fit_comparators
+from ivsw_cli.analysis.comparison import Entry, bootstrapped, compared, failure_cautions
+from ivsw_cli.analysis.run import censoring_account, context_for, fit_comparators
 from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.common.text import exact
 from ivsw_cli.errors import FitError, IvswError
-from ivsw_cli.methods.scsm.effect import Effect, estimate_effect, instrument_for, robust_score
+from ivsw_cli.methods.scsm.effect import Effect, informative, instrument_for, robust_score
+from ivsw_cli.methods.scsm.joint import JointScore
 from ivsw_cli.methods.shape import Context
-from ivsw_cli.methods.table import COMPARATORS, ITT, load_spec
+from ivsw_cli.methods.table import COMPARATORS, SCSM, needs_of
 from ivsw_cli.numerics.normal import Wald, critical_value, two_sided_p
 from ivsw_cli.numerics.runtime import numerical_work
+from ivsw_cli.results.cautions import about
+from ivsw_cli.results.estimates import Interval
 from ivsw_cli.results.record import plain
-from ivsw_cli.simulation.generate import generate
-from ivsw_cli.simulation.scenario import Scenario
+from ivsw_cli.simulation.generate import Subjects, generate
+from ivsw_cli.simulation.scenario import Hazard, Scenario
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.cox import cox
@@ -26,8 +31,10 @@ from ivsw_cli.survival.logrank import logrank_test
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
+LOG_HR, MEANS = "log_hr_", "restricted_mean_difference_"
 Record = dict[str, Any]
-"""n, replicate, failure, and keys `QUANTITY.estimate`, `.se`, `.truth`, `.covered`, `p.TEST` and `rate.NAME`."""
+"""n, replicate, failure, and keys `QUANTITY.estimate`, `.se`, `.lower`, `.upper`, `.truth`, `.covered`, `.warned`,
+`p.TEST` and `rate.NAME`."""
 
 
 def quantities(scenario: Scenario) -> list[str]:
@@ -35,7 +42,26 @@ def quantities(scenario: Scenario) -> list[str]:
     names = [f"B({exact(time)})" for time in scenario.analysis.times] + ["beta", "robust_beta"]
     if hazard.direct_effect or hazard.switcher_effect != 1:
         names.append("robust_beta_corrected")
-    return list(dict.fromkeys(names + [f"log_hr_{name}" for name in scenario.comparators]))
+    if _jointly(scenario):
+        names += ["joint_beta", "joint_direct_effect"]
+    names += [f"{LOG_HR}{name}" for name in scenario.comparators]
+    if scenario.horizon:
+        names += [f"{MEANS}{name}" for name in (SCSM.name, *scenario.comparators)]
+    return list(dict.fromkeys(names))
+
+
+def _jointly(scenario: Scenario) -> bool:
+    return bool(scenario.spec) and scenario.analysis_spec(scenario.analysis, {}).sensitivity.estimate_direct_effect
+
+
+def _additive_truth(scenario: Scenario) -> Hazard | None:
+    """The effect as an added hazard, where it is one."""
+    if (design := scenario.illness_death) is None:
+        return scenario.hazard
+    effect = design.effect
+    if effect.changes or effect.starts_after or (effect.kind != "additive" and effect.size != 1):
+        return None
+    return Hazard.model_validate({"effect": effect.size if effect.kind == "additive" else 0.0})
 
 
 def seeds(scenario: Scenario, n: int, replicate: int) -> tuple[np.random.SeedSequence, AnalysisSpec]:
@@ -45,16 +71,15 @@ def seeds(scenario: Scenario, n: int, replicate: int) -> tuple[np.random.SeedSeq
     return data, scenario.analysis.model_copy(update={"seed": seed})
 
 
+def simulated_trial(scenario: Scenario, subjects: Subjects, settings: AnalysisSpec) -> Trial:
+    return subjects.trial(settings, with_visits=bool(needs_of(scenario.analysis_spec(settings, {})).covariates))
+
+
 def spec_for(scenario: Scenario, trial: Trial, settings: AnalysisSpec) -> Spec:
     """The spec under which one simulated trial is analysed."""
-    methods = [COMPARATORS[name] for name in scenario.comparators or (ITT.name,)]
-    return load_spec(
-        {
-            "data": {"synthetic": True, "switch_time_zero": "from-start"},
-            "analysis": settings,
-            "comparators": [method.name for method in methods],
-            **{method.section: method.suited(trial) for method in methods if method.section},
-        }
+    methods = (COMPARATORS[name] for name in scenario.comparators)
+    return scenario.analysis_spec(
+        settings, {method.section: method.suited(trial) for method in methods if method.section}
     )
 
 
@@ -68,101 +93,170 @@ def run_batch(scenario: Scenario, n: int, replicates: Sequence[int], fingerprint
 
 def run_replicate(scenario: Scenario, n: int, replicate: int) -> Record:
     seed, settings = seeds(scenario, n, replicate)
-    trial = generate(scenario, n, seed).trial(settings)
+    trial = simulated_trial(scenario, generate(scenario, n, seed), settings)
     record: Record = {"n": n, "replicate": replicate, "failure": None}
     record |= {"rate.switching": trial.switched.mean(), "rate.censoring": 1 - trial.event.mean()}
     record["p.logrank"] = logrank_test(Sample.by_arm(trial))[1]
     failures: list[str] = []
+    entries: dict[str, Entry] = {}
     try:
-        record |= _curve(scenario, trial, estimate_effect(trial, settings), failures)
+        context = context_for(trial, spec_for(scenario, trial, settings))
+    except FitError as failure:
+        return plain(record | {"failure": f"weights: {failure}"})
+    used = informative(context.reweighted(trial), settings)
+    try:
+        effect = SCSM.effect(trial, settings, context)
+        record |= _curve(scenario, used, effect, failures)
+        if scenario.horizon:
+            entries[SCSM.name] = Entry(SCSM, SCSM.label, SCSM.complete(trial, effect, settings, context))
     except FitError as failure:
         failures.append(f"curve: {failure}")
     try:
-        record |= _robust(scenario, trial, settings, failures)
+        record |= _robust(scenario, used, settings, failures)
     except FitError as failure:
         failures.append(f"robust_beta: {failure}")
-    if scenario.comparators:
-        record |= _comparators(
-            spec_for(scenario, trial, settings),
-            trial,
-            generate(scenario, n, seed, switching=False).trial(settings),
-            failures,
-        )
+    if scenario.comparators or scenario.horizon:
+        entries |= fit_comparators(trial, scenario.comparators, context)
+        record |= _unswitched(scenario, generate(scenario, n, seed, switching=False), settings)
+        record |= _methods(scenario, trial, entries, context, failures)
     return plain(record | {"failure": " | ".join(failures) or None})
 
 
-def _entry(name: str, estimate: float | None, se: float | None, truth: float | None, covered: Any) -> Record:
-    return {
-        f"{name}.estimate": estimate,
-        f"{name}.se": se,
-        f"{name}.truth": truth,
-        f"{name}.covered": covered,
+def _entry(
+    name: str, found: Wald | Interval, se: float | None, truth: float | None, covered: bool | None = None
+) -> Record:
+    """An open limit is None. `covered` is needed only if the limits do not tell."""
+    if covered is None and truth is not None:
+        covered = (found.lower is None or found.lower <= truth) and (found.upper is None or truth <= found.upper)
+    values = {
+        "estimate": found.estimate,
+        "se": se,
+        "truth": truth,
+        "covered": covered,
+        "lower": found.lower,
+        "upper": found.upper,
     }
+    return {f"{name}.{key}": value for key, value in values.items()}
 
 
-def _wald(name: str, found: Wald, truth: float) -> Record:
-    return _entry(name, found.estimate, found.se, truth, found.lower <= truth <= found.upper)
+def _half_width(found: Interval, level: float) -> float | None:
+    return (
+        None
+        if found.lower is None or found.upper is None
+        else (found.upper - found.lower) / (2 * critical_value(level))
+    )
 
 
 def _curve(scenario: Scenario, trial: Trial, effect: Effect, failures: list[str]) -> Record:
-    curve, truth, strength = effect.curve, scenario.hazard.cumulative_effect, effect.strength
+    curve, hazard, strength = effect.curve, _additive_truth(scenario), effect.strength
     record: Record = {"rate.weak_instrument": not strength.supported[strength.time <= effect.tau].all()}
     record["rate.unstable_denominator"] = effect.unstable_from is not None
     for time in scenario.analysis.times:
         if (point := effect.at(trial.snap(time), scenario.analysis.level)) is not None:
-            record |= _wald(f"B({exact(time)})", point, float(truth(np.array(time))))
+            record |= _entry(
+                f"B({exact(time)})",
+                point,
+                point.se,
+                float(hazard.cumulative_effect(np.array(time))) if hazard else None,
+            )
         elif effect.diverged_at is None:
             failures.append(f"B({exact(time)}): The supported horizon ends earlier.")
     if effect.diverged_at is not None:
         failures.append("curve: The estimate of B(t) ran away before tau.")
         return record
-    # beta averages the effect over this trial's person-time.
-    followed = np.minimum(trial.time, effect.tau)
-    average = float(truth(followed).sum() / followed.sum()) if scenario.hazard.changes else scenario.hazard.effect
-    record |= _wald("beta", curve.constant_effect, average)
-    if curve.band_critical is not None:
-        inside = np.abs(curve.estimate - truth(curve.time)) <= curve.band_critical * curve.se
+    average = hazard.effect if hazard else None
+    if hazard and hazard.changes:  # beta averages the effect over this trial's person-time
+        followed = np.minimum(trial.time, effect.tau)
+        average = float(hazard.cumulative_effect(followed).sum() / followed.sum())
+    record |= _entry("beta", curve.constant_effect, curve.constant_effect.se, average)
+    if hazard and curve.band_critical is not None:
+        inside = np.abs(curve.estimate - hazard.cumulative_effect(curve.time)) <= curve.band_critical * curve.se
         record["rate.band_coverage"] = inside[curve.in_band].all()
-    return record | {
-        "p.no_effect": getattr(effect.no_effect(scenario.analysis.statistic), "p_value", None),
-        "p.no_effect_standardised": getattr(curve.no_effect_standardised, "p_value", None),
-        "p.constant_effect": curve.constancy.p_value,
+    tests = {
+        "no_effect": effect.no_effect(scenario.analysis.statistic),
+        "no_effect_standardised": effect.no_effect("standardised"),
+        "constant_effect": effect.constancy(scenario.analysis),
     }
+    return record | {f"p.{name}": test and test.p_value for name, test in tests.items()}
 
 
 def _robust(scenario: Scenario, trial: Trial, settings: AnalysisSpec, failures: list[str]) -> Record:
-    hazard, critical = scenario.hazard, critical_value(settings.level)
-    truth = None if hazard.changes else hazard.effect
-    assumptions = {
-        "robust_beta": (0.0, 1.0),
-        "robust_beta_corrected": (hazard.direct_effect, hazard.switcher_effect),
-    }
-    instrument = instrument_for(trial, settings)
+    hazard, names, instrument = _additive_truth(scenario), quantities(scenario), instrument_for(trial, settings)
+    truth, direct = hazard.effect if hazard and not hazard.changes else None, scenario.hazard.direct_effect
+    assumptions = {"robust_beta": (0.0, 1.0), "robust_beta_corrected": (direct, scenario.hazard.switcher_effect)}
     record: Record = {}
-    for name in filter(assumptions.__contains__, quantities(scenario)):
+    for name in filter(assumptions.__contains__, names):
         alpha, kappa = assumptions[name]
         score = robust_score(trial, settings, instrument, kappa, alpha != 0)
         found = score.solve(settings.level, alpha)
         if found.estimate is None:
             failures.append(f"{name}: z(beta) has {'several roots' if found.roots else 'no root'}.")
-        se = None if found.lower is None or found.upper is None else (found.upper - found.lower) / (2 * critical)
-        record |= _entry(name, found.estimate, se, truth, None if truth is None else found.contains(truth))
+        span = Interval(found.estimate, found.lower, found.upper)
+        record |= _entry(
+            name, span, _half_width(span, settings.level), truth, None if truth is None else found.contains(truth)
+        )
         if name == "robust_beta":
             record["p.robust"] = two_sided_p(score.z(0.0))
+    if "joint_beta" in names:
+        try:
+            joint = JointScore(robust_score(trial, settings, instrument, with_direct_effect=True))
+        except FitError as failure:
+            failures.append(f"joint_beta: {failure}")
+            return record
+        for which, (name, true) in enumerate((("joint_beta", truth), ("joint_direct_effect", direct))):
+            span = Interval(**vars(joint.limits(which, settings.level)))
+            record |= _entry(name, span, _half_width(span, settings.level), true)
     return record
 
 
-def _comparators(spec: Spec, trial: Trial, unswitched: Trial, failures: list[str]) -> Record:
-    """The hazards are not proportional, so the target is what Cox gives on average had nobody switched."""
-    level, record = spec.analysis.level, {}
+def _unswitched(scenario: Scenario, subjects: Subjects, settings: AnalysisSpec) -> Record:
+    """The same subjects had nobody switched. Over the replicates, these average to the truth."""
+    record = {}
     with suppress(FitError):
-        record["log_hr_unswitched"] = cox(Sample.by_arm(unswitched), level).estimate
-    for name, entry in fit_comparators(trial, spec.comparators, Context(spec)).items():
-        fitted = entry.fit.record
-        if fitted.hazard_ratio and fitted.upper:
-            estimate = math.log(fitted.hazard_ratio)
-            se = (math.log(fitted.upper) - estimate) / critical_value(level)
-            record |= {f"log_hr_{name}.estimate": estimate, f"log_hr_{name}.se": se}
-        else:
-            failures.append(f"log_hr_{name}: {fitted.reason or 'The interval has no finite limit.'}")
+        record[f"{LOG_HR}unswitched"] = cox(Sample.by_arm(subjects.trial(settings)), settings.level).estimate
+    if scenario.horizon and subjects.arm.any() and not subjects.arm.all():
+        lived = np.minimum(subjects.lifetime, scenario.horizon)
+        control, experimental = (float(lived[own].mean()) for own in (~subjects.arm, subjects.arm))
+        record |= {
+            "restricted_mean_control_unswitched": control,
+            "restricted_mean_experimental_unswitched": experimental,
+        }
+        record[f"{MEANS}unswitched"] = experimental - control
+    return record
+
+
+def _methods(
+    scenario: Scenario, trial: Trial, entries: dict[str, Entry], context: Context, failures: list[str]
+) -> Record:
+    """Each method's place in the comparison, and whether a warning about it, or about the data, came with it."""
+    level, until, record = context.level, scenario.horizon or float(trial.time[-1]), dict[str, Any]()
+    entries = bootstrapped(trial, entries, until, context, workers=1)
+    general = censoring_account(trial, context)[1]
+    own = [*failure_cautions(entries, context.spec.analysis.bootstrap)]
+    own += [caution for name, entry in entries.items() for caution in about(name, entry.fit.cautions)]
+    record["warnings"] = (
+        " ".join(sorted({f"{x.method}:{x.code}" if x.method else x.code for x in (*general, *own)})) or None
+    )
+    for name, entry in entries.items():
+        found, warned = compared(entry, until, context), bool(general) or any(x.method == name for x in own)
+        results: list[tuple[str, Interval, str | None]] = []
+        if entry.ratio:
+            logs = (math.log(x) if x else None for x in vars(found.hazard_ratio).values())
+            results.append((f"{LOG_HR}{name}", Interval(*logs), entry.ratio.reason))
+        if scenario.horizon:
+            # A reason's numbers vary, so its first words stand for it.
+            results.append(
+                (
+                    f"{MEANS}{name}",
+                    found.restricted_mean.difference,
+                    found.reason and re.sub(r" at [\d.]+", " early", found.reason),
+                )
+            )
+            record[f"restricted_mean_control_{name}.estimate"] = found.restricted_mean.control.estimate
+        for quantity, span, reason in results:
+            if span.estimate is None:
+                failures.append(f"{quantity}: {reason or 'The interval has no finite limit.'}")
+            else:
+                record |= {f"{quantity}.{key}": value for key, value in vars(span).items()}
+                record |= {f"{quantity}.se": _half_width(span, level), f"{quantity}.warned": warned}
     return record

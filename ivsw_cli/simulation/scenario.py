@@ -1,25 +1,29 @@
 """A scenario: how trials are generated, and how each is analysed."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from ivsw_cli.common.resources import bundled
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import SpecError
-from ivsw_cli.methods.table import COMPARATORS, USUAL
+from ivsw_cli.methods.table import COMPARATORS, ITT, USUAL, load_spec, needs_of
+from ivsw_cli.simulation.disease import IllnessDeath, Rate, Time
 from ivsw_cli.spec.analysis import AnalysisSpec, override
 from ivsw_cli.spec.documents import Section, read_yaml, validate
 from ivsw_cli.spec.fields import Several, Text, Whole, conflict
+from ivsw_cli.spec.model import Spec
+from ivsw_cli.spec.versions import with_defaults
 from ivsw_cli.trial import Floats
 
-Rate = Annotated[float, Field(ge=0, le=1e6)]
 Shift = Annotated[float, Field(ge=-1e6, le=1e6)]
-Time = Annotated[float, Field(ge=1e-6, le=1e9)]
 COVARIATE = "risk"
+MOST_VISITS = 1000
+VISIT_COLUMNS = (COVARIATE, "marker", "has_progressed")
 
 
 def _known(name: str) -> str:
@@ -85,14 +89,10 @@ class Covariate(Section):
     hazard: Rate = Field(0.0, description="The hazard that it adds.")
 
 
-def _with_study_defaults(given: Any) -> Any:
-    if not isinstance(given, dict):
-        return given
-    return {"draws": 1000, **({} if "tau" in given else {"tau": 3, "times": [1, 2, 3]}), **given}
-
-
 class Scenario(Section):
-    scenario_version: Annotated[Literal[1], Whole] = Field(1, description="This release reads version 1.")
+    scenario_version: Annotated[Literal[1, 2], Whole] = Field(
+        1, description="The spec version whose defaults the analysis takes."
+    )
     description: Text | None = Field(None, description="A line for the output.")
     allocation: float = Field(0.5, gt=0, lt=1, description="The probability of the experimental arm.")
     hazard: Hazard = Field(Hazard.model_validate({}), description="The additive hazard of the event.")
@@ -104,12 +104,85 @@ class Scenario(Section):
         description=f"A measured 0/1 covariate named {COVARIATE}, which half have.",
     )
     records_per_unit: Time | None = Field(None, description="Round all times up, to this many steps per unit.")
-    analysis: Annotated[AnalysisSpec, BeforeValidator(_with_study_defaults)] = Field(
-        AnalysisSpec.model_validate(_with_study_defaults({})),
-        description="As in a spec, but by default tau 3, times [1, 2, 3] and 1,000 draws. seed seeds the study.",
+    illness_death: IllnessDeath | None = Field(
+        None, description="A model of progression and death, in place of the additive one."
+    )
+    analysis: AnalysisSpec = Field(
+        AnalysisSpec.model_validate({}),
+        description="As in a spec, but with 1,000 draws; in version 1, also tau 3 and times [1, 2, 3].",
     )
     comparators: Several[MethodName] = Field((), description="As in a spec.")
+    spec: dict[str, Any] = Field(
+        {}, description="Any further sections of a spec, such as dropout or a method's options."
+    )
     compare_with_paper: bool = Field(False, description="Show the paper's Table 1 beside the results.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_defaults(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or not isinstance(analysis := given.get("analysis", {}), dict):
+            return given
+        version = given.get("scenario_version", 1)
+        fixed = {"tau": 3, "times": [1, 2, 3]} if "tau" not in analysis and str(version) == "1" else {}
+        return given | {
+            "analysis": with_defaults({"spec_version": version, "analysis": {"draws": 1000, **fixed, **analysis}})[
+                "analysis"
+            ]
+        }
+
+    def analysis_spec(self, analysis: AnalysisSpec, suited: Mapping[str, Mapping[str, object]]) -> Spec:
+        """`suited` holds options for any method that the scenario gives none."""
+        fixed = {
+            "spec_version": self.scenario_version,
+            "data": {"synthetic": True, "switch_time_zero": "from-start"},
+            "analysis": analysis,
+            "comparators": self.comparators or (ITT.name,),
+        }
+        return load_spec({**suited, **self.spec, **fixed})
+
+    @property
+    def horizon(self) -> float | None:
+        """Of the restricted means: as specified or, for illness and death, the shortest follow-up."""
+        if self.analysis.restricted_mean_until != "auto":
+            return self.analysis.restricted_mean_until
+        return self.censoring.follow_up[0] if self.illness_death and self.censoring.follow_up else None
+
+    @model_validator(mode="after")
+    def _analysable(self) -> Self:
+        if taken := self.spec.keys() & {"spec_version", "data", "analysis", "comparators"}:
+            raise conflict(f"spec.{min(taken)} belongs to the scenario itself. Remove it.")
+        if self.illness_death:
+            if (
+                not self.censoring.follow_up
+                or self.censoring.follow_up[1] > MOST_VISITS * self.illness_death.visits_every
+            ):
+                raise conflict(f"illness_death needs censoring.follow_up, of at most {MOST_VISITS:,} visits.")
+            unused = [
+                key
+                for key in ("hazard", "switching", "progression")
+                if getattr(self, key) != Scenario.model_fields[key].default
+            ]
+            if unused or self.records_per_unit or self.covariate.hazard:
+                raise conflict(
+                    "illness_death replaces hazard, switching, progression, covariate.hazard and records_per_unit. "
+                    "Remove those."
+                )
+            if (self.horizon or 0) > self.censoring.follow_up[1]:
+                raise conflict("analysis.restricted_mean_until is past the longest follow-up. Shorten it.")
+        try:
+            needs = needs_of(self.analysis_spec(self.analysis, {}))
+        except SpecError as refusal:
+            raise conflict(str(refusal)) from None
+        columns = VISIT_COLUMNS if self.illness_death else (COVARIATE,)
+        for key, names in needs.covariates.items():
+            if not set(names) <= set(columns if key in needs.varying else columns[:1]):
+                raise conflict(
+                    f"{key}: simulated trials have the columns {', '.join(columns)}, of which only {COVARIATE} is a "
+                    "baseline one."
+                )
+        if not self.illness_death and needs.roles.keys() - {"cutoff"}:
+            raise conflict("Only illness_death records progression and other therapies, which this analysis needs.")
+        return self
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
@@ -146,5 +219,7 @@ def load_scenario(name: str, all_comparators: bool = False, **overrides: Any) ->
     analysis = override(scenario.analysis, **overrides)
     if analysis.tau != "auto":
         analysis = override(analysis, times=[time for time in analysis.times if time <= analysis.tau])
-    comparators = tuple(method.name for method in USUAL) if all_comparators else scenario.comparators
-    return scenario.model_copy(update={"analysis": analysis, "comparators": comparators})
+    comparators = tuple(dict.fromkeys((*(method.name for method in USUAL if all_comparators), *scenario.comparators)))
+    scenario = scenario.model_copy(update={"analysis": analysis, "comparators": comparators})
+    scenario.analysis_spec(analysis, {})  # the overrides may conflict with it
+    return scenario

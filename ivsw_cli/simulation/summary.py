@@ -7,10 +7,9 @@ from itertools import groupby
 
 import numpy as np
 
-from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.results.study import Failure, Performance, Rate, StudySummary
 from ivsw_cli.simulation.published import COLUMNS, TABLE_1
-from ivsw_cli.simulation.replicate import Record, quantities
+from ivsw_cli.simulation.replicate import LOG_HR, MEANS, Record, quantities
 from ivsw_cli.simulation.study import Study
 from ivsw_cli.trial import Floats
 from ivsw_cli.version import FORMAT_VERSION
@@ -31,6 +30,11 @@ def summarise(study: Study) -> StudySummary:
         shares = {f"reject_{test}": _rejected(_column(records, f"p.{test}"), level) for test in TESTS}
         for name, values in (shares | {name: _column(records, f"rate.{name}") for name in RATES}).items():
             rates.append(Rate(n, name, *_mean(values), _absent(values)))
+        raised = [(record["warnings"] or "").split() for record in records if "warnings" in record]
+        for code in sorted({code for codes in raised for code in codes}) if scenario.horizon else ():
+            rates.append(
+                Rate(n, f"warned_{code}", *_mean(np.array([code in codes for codes in raised], dtype=float)), 0)
+            )
         # Reasons that differ only in their numbers are one kind.
         reasons = (reason for record in records for reason in (record["failure"] or "").split(" | ") if reason)
         kinds = Counter(re.split(r"(?<=\.) | by tau", reason)[0] for reason in reasons)
@@ -64,9 +68,13 @@ def _mean(values: Floats) -> tuple[float, float]:
 
 def _performance(records: list[Record], name: str, level: float, published: tuple[float, ...] | None) -> Performance:
     estimate, se, truth, covered = (_column(records, f"{name}.{key}") for key in ("estimate", "se", "truth", "covered"))
-    if name.startswith("log_hr_"):
-        truth = np.full(len(records), _mean(_column(records, "log_hr_unswitched"))[0])
-        covered = np.where(np.isnan(estimate + truth), np.nan, np.abs(estimate - truth) <= critical_value(level) * se)
+    lower, upper, warned = (_column(records, f"{name}.{key}") for key in ("lower", "upper", "warned"))
+    for prefix in (LOG_HR, MEANS):
+        if name.startswith(prefix):
+            truth = np.full(len(records), _mean(_column(records, f"{prefix}unswitched"))[0])
+            absent = np.isnan(estimate + truth) | (np.isnan(lower) & np.isnan(upper))
+            covered = np.where(absent, np.nan, ~(lower > truth) & ~(upper < truth))
+    judged = ~np.isnan(covered)
     error, present = (estimate - truth)[~np.isnan(estimate - truth)], estimate[~np.isnan(estimate)]
     spread = spread_error = math.nan
     if len(present) > 1 and np.ptp(present) > 0:
@@ -92,4 +100,8 @@ def _performance(records: list[Record], name: str, level: float, published: tupl
         mean_se_mcse=mean_se_error,
         coverage_mcse=coverage_error,
         **{f"published_{column}": published[i] if published else None for i, column in enumerate(COLUMNS)},
+        rmse=math.sqrt(_mean(error**2)[0]),
+        too_low=_mean((upper < truth)[judged].astype(float))[0],
+        too_high=_mean((lower > truth)[judged].astype(float))[0],
+        misses_without_warning=_mean(1 - warned[covered == 0])[0],
     )

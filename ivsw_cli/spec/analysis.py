@@ -31,6 +31,10 @@ class AnalysisSpec(Section):
     statistic: Literal["sup", "standardised"] = Field(
         "sup", description="For the test of no effect: sup (the paper's) or standardised."
     )
+    tests_under: Literal["estimate", "hypothesis"] = Field(
+        "estimate",
+        description="Where both tests take their variance: at the estimate (the paper's), or the hypothesis.",
+    )
     within_strata: bool = Field(
         False, description="Take the robust effect's gap and means within each stratum: true or false."
     )

@@ -13,6 +13,7 @@ DEFAULTS: dict[int, dict[str, Any]] = {
         "data.columns.weight": None,
         "analysis.centring": "risk-set",
         "analysis.statistic": "standardised",
+        "analysis.tests_under": "hypothesis",
         "analysis.within_strata": True,
         "analysis.multipliers": "signs",
         "analysis.primary": "scsm",
@@ -27,12 +28,12 @@ LATEST = max(DEFAULTS)
 _VERSION = TypeAdapter(WholeNumber)
 
 
-def with_defaults(content: Any, version_key: str = "spec_version") -> Any:
+def with_defaults(content: Any) -> Any:
     """The document, with its version's default under each key that it leaves out."""
     if not isinstance(content, Mapping):
         return content
     try:
-        version = _VERSION.validate_python(content.get(version_key, 1))
+        version = _VERSION.validate_python(content.get("spec_version", 1))
     except ValidationError:
         return content  # validating the whole document will say what is wrong
     for key, value in DEFAULTS.get(version, {}).items():

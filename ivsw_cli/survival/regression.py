@@ -60,7 +60,7 @@ class Logistic(_Linear):
         found = self._maximise(weight[:, None], None, precise=True)
         if np.isnan(found.at).any():
             raise FitError("A logistic model does not converge. Use fewer covariates, or merge sparse categories.")
-        self.beta, self._start = found.at, found.at[0] * (not found.undetermined.any())
+        self.beta, self._start = found.at, found.at[0] * (np.abs(found.at).max() < 10 or not found.undetermined.any())
         self.coefficients = Coefficients.of(
             found.at[0, 1:], found.variance[0, 1:, 1:], self._spread, self._kept, found.undetermined[0, 1:]
         )

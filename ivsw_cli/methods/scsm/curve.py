@@ -9,9 +9,9 @@ from ivsw_cli.methods.scsm.grid import Grid
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.linearisation import Linearisation
 from ivsw_cli.methods.scsm.recursion import Steps, solve_steps
-from ivsw_cli.methods.scsm.resampling import Draws, Multipliers, ResampledTest, resample
+from ivsw_cli.methods.scsm.resampling import Drawn, Multipliers, Process, resample
 from ivsw_cli.numerics.normal import Wald
-from ivsw_cli.numerics.sums import at_risk_sum
+from ivsw_cli.numerics.sums import at_risk_sum, binned
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.trial import Flags, Floats, Ints, Trial
 
@@ -40,10 +40,8 @@ class Curve:
     in_band: Flags
     band_critical: float | None  # the band is estimate +- band_critical * se
     constant_effect: Wald
-    no_effect_sup: ResampledTest
-    no_effect_standardised: ResampledTest | None
-    constancy: ResampledTest
-    draws: Draws
+    no_effect: Drawn
+    constancy: Drawn
 
 
 def fit_curve(
@@ -61,31 +59,46 @@ def fit_curve(
 
 
 def infer(
-    fit: CurveFit, requested: Floats, level: float, multipliers: Multipliers, progress: Progress = silent
+    fit: CurveFit,
+    requested: Floats,
+    level: float,
+    multipliers: Multipliers,
+    progress: Progress = silent,
+    under_hypothesis: Instrument | None = None,
 ) -> Curve:
+    """Given `under_hypothesis`, each test has its own process, linearised where its null hypothesis holds."""
     grid, effect = fit.steps.grid, fit.steps.effect
     index = reported_index(grid.times, requested)
     se = fit.system.standard_errors(index, progress=progress, task="Standard errors")
-    events = np.cumsum(np.bincount(grid.hi[grid.event] - 1))
-    in_band = (events[index] >= BAND_FROM_EVENT) & (se > 1e-12)
-    band, band_se = index[in_band], se[in_band]
-    drawn = resample(fit.system, grid.times, fit.beta_weights, index, band, band_se, multipliers, progress)
-    beta = fit.constant_effect(level)
-    critical = standardised = None
-    if len(band):
-        if (1 + multipliers.draws) * (1 - level) >= 1:  # fewer draws cannot reach the quantile
-            critical = float(np.quantile(drawn.standardised, level))
-        standardised = ResampledTest.of(np.max(np.abs(effect[band]) / band_se), drawn.standardised)
-    return Curve(
-        index=index,
-        time=grid.times[index],
-        estimate=effect[index],
-        se=se,
-        in_band=in_band,
-        band_critical=critical,
-        constant_effect=beta,
-        no_effect_sup=ResampledTest.of(np.abs(effect).max(), drawn.sup),
-        no_effect_standardised=standardised,
-        constancy=ResampledTest.of(np.abs(effect - beta.estimate * grid.times).max(), drawn.constant),
-        draws=drawn,
-    )
+    enough = np.cumsum(np.bincount(grid.hi[grid.event] - 1))[index] >= BAND_FROM_EVENT
+    in_band, beta = enough & (se > 1e-12), fit.constant_effect(level)
+    processes = [Process(fit.system, effect, index[in_band], se[in_band])]
+    if under_hypothesis:
+        processes += [_score_process(fit, under_hypothesis, slope, index[enough]) for slope in (None, beta.estimate)]
+    else:
+        line = grid.times, fit.beta_weights
+        processes.append(Process(fit.system, effect - beta.estimate * grid.times, index[:0], se[:0], line))
+    drawn, critical = resample(processes, index, multipliers, progress), None
+    if in_band.any() and (1 + multipliers.draws) * (1 - level) >= 1:  # fewer draws cannot reach the quantile
+        critical = float(np.quantile(drawn[0].largest_standardised, level))
+    return Curve(index, grid.times[index], effect[index], se, in_band, critical, beta, *drawn[-2:])
+
+
+def _score_process(fit: CurveFit, instrument: Instrument, slope: float | None, rows: Ints) -> Process:
+    """One Newton step from B = 0, or from B = slope t with the line taken off again.
+
+    It is the draw in which every multiplier is 1, so under the hypothesis it is one draw among the others. Its scale
+    comes from the events' own terms.
+    """
+    grid, times = fit.steps.grid, fit.steps.grid.times
+    steps = solve_steps(grid, instrument.centred, fit.steps.risk_set, (slope or 0.0) * np.diff(times, prepend=0.0))
+    system = Linearisation(steps, instrument)
+    observed = system.perturb(np.ones((system.n, 1)))[:, 0]
+    step_variance = binned(grid.hi[grid.event] - 1, system.event_terms[grid.event] ** 2, len(times))
+    variance, line = np.cumsum(step_variance), None
+    if slope is not None:
+        line, share = (times, fit.beta_weights), np.cumsum(fit.beta_weights[::-1])[::-1]  # of each step in beta
+        observed = observed - times * (fit.beta_weights @ observed)
+        variance = variance - 2 * times * np.cumsum(share * step_variance) + times**2 * (share**2 @ step_variance)
+    rows = rows[variance[rows] > 1e-12 * step_variance.sum()]
+    return Process(system, observed, rows, np.sqrt(variance[rows]), line)

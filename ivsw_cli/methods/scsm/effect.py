@@ -37,7 +37,13 @@ class Effect:
     def no_effect(self, statistic: str) -> ResampledTest | None:
         if self.diverged_at is not None:
             return None
-        return self.curve.no_effect_sup if statistic == "sup" else self.curve.no_effect_standardised
+        return self.curve.no_effect.sup if statistic == "sup" else self.curve.no_effect.standardised
+
+    def constancy(self, settings: AnalysisSpec) -> ResampledTest | None:
+        if self.diverged_at is not None:
+            return None
+        standardised = settings.statistic == "standardised" and settings.tests_under == "hypothesis"
+        return self.curve.constancy.standardised if standardised else self.curve.constancy.sup
 
     def at(self, time: float, level: float) -> Wald | None:
         """B at a requested time; None past the end of the curve."""
@@ -115,7 +121,8 @@ def estimate_effect(trial: Trial, settings: AnalysisSpec, progress: Progress = s
         fit = fit_until(trial, settings, instrument, float(strength.time[diverged.step - 1]))
     requested = np.array([trial.snap(time) for time in settings.times])
     multipliers = Multipliers(settings.draws, settings.seed, settings.multipliers == "signs")
-    curve = infer(fit, requested, settings.level, multipliers, progress)
+    under_hypothesis = instrument if settings.tests_under == "hypothesis" and diverged_at is None else None
+    curve = infer(fit, requested, settings.level, multipliers, progress, under_hypothesis)
     end = min(tau, float(trial.time[-1])) if diverged_at is None else float(curve.time[-1])
     return Effect(instrument, strength, tau, fit, curve, diverged_at, end)
 

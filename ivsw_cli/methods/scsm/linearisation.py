@@ -39,6 +39,7 @@ class Linearisation:
         grid = steps.grid
         self.n, terms = instrument.influence.shape
         equations = [effect_equation(steps, instrument)]
+        self.event_terms = equations[0].event
         if with_baseline:
             equations.append(baseline_equation(steps))
         sums = [(d, j) for d in (0, 1) for j in (0, 1) if any(eq.at_risk[d, j].any() for eq in equations)]

@@ -8,7 +8,14 @@ from ivsw_cli.methods.scsm import sections, tables
 from ivsw_cli.methods.scsm.adjusted import adjusted_survival
 from ivsw_cli.methods.scsm.cautions import ROBUST, cautions, curve_cautions
 from ivsw_cli.methods.scsm.curves import Resampler, monotone_curves, restricted_means
-from ivsw_cli.methods.scsm.effect import estimate_effect, estimate_robust, fit_until, informative, instrument_for
+from ivsw_cli.methods.scsm.effect import (
+    Effect,
+    estimate_effect,
+    estimate_robust,
+    fit_until,
+    informative,
+    instrument_for,
+)
 from ivsw_cli.methods.scsm.sensitivity import joint_section, sensitivity_section
 from ivsw_cli.methods.shape import Context, Fit, Method
 from ivsw_cli.results.cautions import about
@@ -32,9 +39,15 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
         return Fit(record, curve_cautions(record, context.spec, trial.time[-1]))
 
     def fit(self, trial: Trial, options: AnalysisSpec, context: Context) -> Fit[ScsmRecord]:
+        return self.complete(trial, self.effect(trial, options, context), options, context)
+
+    def effect(self, trial: Trial, options: AnalysisSpec, context: Context) -> Effect:
+        """The curve, its band and the tests."""
+        return estimate_effect(informative(context.reweighted(trial), options), options, context.progress)
+
+    def complete(self, trial: Trial, effect: Effect, options: AnalysisSpec, context: Context) -> Fit[ScsmRecord]:
         everyone, level, progress = context.reweighted(trial), context.level, context.progress
         trial = informative(everyone, options)
-        effect = estimate_effect(trial, options, progress)
         whole, adjusted = effect.diverged_at is None, None
         if whole:
             adjusted = adjusted_survival(

@@ -1,6 +1,7 @@
 """Multiplier draws G(t) = sum_i g_i influence_i(t), reduced to the maxima that tests and bands need."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,12 +22,14 @@ class Multipliers:
 
 
 @dataclass(frozen=True)
-class Draws:
-    sup: Floats  # (draws,) max |G|
-    standardised: Floats  # (draws,) max |G| / se over the band's range
-    constant: Floats  # (draws,) max |G - t G_beta|
-    paths: Floats  # (reported times, at most PATHS) the first draws of G
-    constant_paths: Floats  # the same draws of G - t G_beta
+class Process:
+    """A curve over the K event times, and the draws with which it is compared."""
+
+    system: Linearisation
+    observed: Floats
+    rows: Ints  # the times that enter the standardised maximum
+    se: Floats  # at those
+    line: tuple[Floats, Floats] | None = None  # the times and beta's weights, if beta t is taken off each draw
 
 
 @dataclass(frozen=True)
@@ -41,34 +44,44 @@ class ResampledTest:
         return cls(float(statistic), p, math.sqrt(p * (1 - p) / len(draws)))
 
 
-def resample(
-    system: Linearisation,
-    times: Floats,
-    beta_weights: Floats,
-    reported: Ints,
-    band: Ints,
-    band_se: Floats,
-    multipliers: Multipliers,
-    progress: Progress,
-) -> Draws:
-    """`reported` and `band` index the event times; beta is beta_weights @ B."""
-    bits, draws = np.random.PCG64(multipliers.seed), multipliers.draws
-    width = batch_width(system.n)
-    maxima = np.zeros((3, draws))
+@dataclass(frozen=True)
+class Drawn:
+    process: Process
+    largest: Floats  # (draws,) max |G|
+    largest_standardised: Floats  # (draws,) max |G| / se
+    paths: Floats  # (reported times, at most PATHS) the first draws
+
+    @property
+    def sup(self) -> ResampledTest:
+        return ResampledTest.of(np.abs(self.process.observed).max(), self.largest)
+
+    @property
+    def standardised(self) -> ResampledTest | None:
+        scaled = np.abs(self.process.observed[self.process.rows]) / self.process.se
+        return ResampledTest.of(scaled.max(), self.largest_standardised) if len(scaled) else None
+
+
+def resample(processes: Sequence[Process], reported: Ints, multipliers: Multipliers, progress: Progress) -> list[Drawn]:
+    """Every process gets the same multipliers, and neighbours that share a system share its solution."""
+    bits, draws, n = np.random.PCG64(multipliers.seed), multipliers.draws, processes[0].system.n
+    maxima, paths, width = np.zeros((len(processes), 2, draws)), [], batch_width(n)
     for start in range(0, draws, width):
         columns = slice(start, min(start + width, draws))
-        shape = system.n, columns.stop - start
-        G = system.perturb(
-            signs(bits, *shape) if multipliers.signs else np.random.Generator(bits).standard_normal(shape)
-        )
-        residual = np.outer(times, -(beta_weights @ G))
-        residual += G
-        if start == 0:
-            paths, constant_paths = G[reported, :PATHS], residual[reported, :PATHS]
-        maxima[0, columns] = np.abs(G, out=G).max(axis=0)
-        scaled = G.take(band, axis=0)
-        scaled *= 1 / band_se[:, None]
-        maxima[1, columns] = scaled.max(axis=0, initial=0.0)
-        maxima[2, columns] = np.abs(residual, out=residual).max(axis=0)
+        shape = n, columns.stop - start
+        g = signs(bits, *shape) if multipliers.signs else np.random.Generator(bits).standard_normal(shape)
+        for i, process in enumerate(processes):
+            if i == 0 or process.system is not processes[i - 1].system:
+                solved = process.system.perturb(g)
+            G = np.empty_like(solved)
+            if process.line:
+                np.outer(process.line[0], -(process.line[1] @ solved), out=G)
+                G += solved
+            if start == 0:
+                paths.append((G if process.line else solved)[reported, :PATHS])
+            maxima[i, 0, columns] = np.abs(G if process.line else solved, out=G).max(axis=0)
+            if len(rows := process.rows):
+                scaled = G[rows[0] : rows[-1] + 1] if rows[-1] - rows[0] < len(rows) else G.take(rows, axis=0)
+                scaled *= 1 / process.se[:, None]
+                maxima[i, 1, columns] = scaled.max(axis=0)
         progress("Multiplier draws", columns.stop, draws)
-    return Draws(maxima[0], maxima[1], maxima[2], paths, constant_paths)
+    return [Drawn(process, own[0], own[1], first) for process, own, first in zip(processes, maxima, paths, strict=True)]

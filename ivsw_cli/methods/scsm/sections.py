@@ -66,7 +66,7 @@ def tests_section(effect: Effect, settings: AnalysisSpec) -> MultiplierTests:
 
     return MultiplierTests(
         no_effect=replace(test(effect.no_effect(settings.statistic)), kind=settings.statistic),
-        constant_effect=test(effect.curve.constancy if effect.diverged_at is None else None),
+        constant_effect=test(effect.constancy(settings)),
         draws=settings.draws,
         seed=settings.seed,
     )

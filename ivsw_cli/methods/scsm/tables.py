@@ -38,13 +38,9 @@ def curve_table(effect: Effect, level: float) -> pl.DataFrame:
 def process_table(effect: Effect) -> pl.DataFrame:
     """The observed process of each test, and its first resampled paths."""
     curve, columns = effect.curve, {"time": effect.curve.time}
-    residual = curve.estimate - curve.constant_effect.estimate * curve.time
-    for name, observed, paths in (
-        ("no_effect", curve.estimate, curve.draws.paths),
-        ("constant_effect", residual, curve.draws.constant_paths),
-    ):
-        columns[name] = observed
-        columns |= {f"{name}_draw_{i}": path for i, path in enumerate(paths.T, 1)}
+    for name, drawn in (("no_effect", curve.no_effect), ("constant_effect", curve.constancy)):
+        columns[name] = drawn.process.observed[curve.index]
+        columns |= {f"{name}_draw_{i}": path for i, path in enumerate(drawn.paths.T, 1)}
     return frame(columns)
 
 

@@ -1,5 +1,7 @@
 """One arm's model of switching, and from it the log probability of each subject's history so far."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ivsw_cli.errors import FitError
@@ -84,7 +86,12 @@ def decision_model(
     if y.all():
         raise FitError("Its logistic model needs several rows for each subject. Give visits, or set visits_every.")
     terms = {name: x[who] for name, x in trial.stratum_terms.items()} if stratified else {}
-    terms |= dict(zip(rows.terms, rows.values.T, strict=True)) | time_spline(rows.stop, rows.stop[y])
+    spline = time_spline(rows.stop, rows.stop[y])
+    terms |= dict(zip(rows.terms, rows.values.T, strict=True)) | spline
     model = Logistic(stacked(terms, len(y)), y, trial.weight[who])
     arm = arm_name(trial.arm[who[0]])
-    return model, y, fitted(of, "Logistic", arm, len(np.unique(who)), y.sum(), list(terms), model.coefficients)
+    # The spline's columns are nearly collinear, so their own errors are large without anything being wrong.
+    found = replace(
+        model.coefficients, undetermined=model.coefficients.undetermined & ~np.isin(list(terms), list(spline))
+    )
+    return model, y, fitted(of, "Logistic", arm, len(np.unique(who)), y.sum(), list(terms), found)

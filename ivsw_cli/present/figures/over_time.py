@@ -157,7 +157,9 @@ class TimeFigures:
             line = axes.step(time, observed, where="post", color=BLUE, linewidth=1.8)[0]
             zero_line(axes)
             axes.set_title(f"{title}: p-value {p_value(test.p_value)}", fontsize=9)
-            axes.set_ylabel(quantity)
+            axes.set_ylabel(
+                quantity + "\n(one step from the hypothesis)" * (self.results.settings.tests_under == "hypothesis")
+            )
             self._time_axis(axes, "curve", None)
         panels[0].set_xlabel("")
         figure.legend(

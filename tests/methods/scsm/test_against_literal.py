@@ -58,9 +58,9 @@ def test_curve_errors_band_and_tests(design, risk_set, at_once, allocation, exac
             [curve.constant_effect.estimate, curve.constant_effect.se], [fitted.beta, expected.beta_se], 1e-9
         )
         assert_allclose(curve.band_critical, expected.critical, 1e-9)
-        assert curve.no_effect_sup.p_value == expected.p_sup
-        assert curve.no_effect_standardised.p_value == expected.p_standardised
-        assert curve.constancy.p_value == expected.p_constant
+        assert curve.no_effect.sup.p_value == expected.p_sup
+        assert curve.no_effect.standardised.p_value == expected.p_standardised
+        assert curve.constancy.sup.p_value == expected.p_constant
 
 
 @designs

@@ -1,0 +1,22 @@
+# For sample_data/visits.csv: a SYNTHETIC trial with visits, a marker and progression. It runs every method.
+spec_version: 2
+data:
+  experimental_arm: New drug   # every column has its role's own name
+  rescale_to: months
+  synthetic: true
+analysis:
+  primary: structural-hr
+  strata: [risk]
+  times: [6, 12]
+  restricted_mean_until: 15
+comparators: [itt, structural-hr, rpsftm, ipe, ipcw, msm, two-stage, two-stage-g]
+ipcw: {covariates: [marker], model: logistic, after_progression: true}
+msm: {covariates: [marker], after_progression: true}
+two_stage: {covariates: [marker]}
+two_stage_g: {covariates: [marker]}
+report:
+  title: Overall survival, adjusted for crossover by every method
+  population: All randomised subjects (synthetic)
+  endpoint: Overall survival
+  prespecified: No. This is a worked example.
+  rationale: It rests on randomisation, and needs neither recensoring nor a measured cause of switching.
