@@ -110,7 +110,7 @@ def core(folder: Path) -> None:
 
 
 def shiva(folder: Path) -> tuple[Path, dict, list[str], list[str]]:
-    """SHIVA01 or, where it is absent, a synthetic trial of its shape: the data spec, baseline and changing covariates."""
+    """SHIVA01 or else a synthetic trial of its shape, with its data spec and its baseline and changing covariates."""
     path = ROOT.parent / "shared" / "public" / "shilong.csv"
     if path.exists():
         columns = SHIVA["columns"] | {"cutoff": "dcut", "progression_time": "dpd", "progressed": "pd"}

@@ -73,12 +73,15 @@ def infer(
     enough = np.cumsum(np.bincount(grid.hi[grid.event] - 1))[index] >= BAND_FROM_EVENT
     in_band, beta = enough & (se > 1e-12), fit.constant_effect(level)
     processes = [Process(fit.system, effect, index[in_band], se[in_band])]
-    if under_hypothesis:
-        processes += [_score_process(fit, under_hypothesis, slope, index[enough]) for slope in (None, beta.estimate)]
-    else:
+    if not under_hypothesis:
         line = grid.times, fit.beta_weights
         processes.append(Process(fit.system, effect - beta.estimate * grid.times, index[:0], se[:0], line))
     drawn, critical = resample(processes, index, multipliers, progress), None
+    if under_hypothesis:  # one at a time, so that only one more system is held
+        for slope in (None, beta.estimate):
+            drawn += resample(
+                [_score_process(fit, under_hypothesis, slope, index[enough])], index, multipliers, progress
+            )
     if in_band.any() and (1 + multipliers.draws) * (1 - level) >= 1:  # fewer draws cannot reach the quantile
         critical = float(np.quantile(drawn[0].largest_standardised, level))
     return Curve(index, grid.times[index], effect[index], se, in_band, critical, beta, *drawn[-2:])

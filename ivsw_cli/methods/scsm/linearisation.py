@@ -9,19 +9,19 @@ influence on one functional.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.methods.scsm.equations import Equation, baseline_equation, effect_equation
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.recursion import Steps
+from ivsw_cli.numerics.mostly_sparse import MostlySparse
 from ivsw_cli.numerics.sums import expand
 from ivsw_cli.numerics.triangular import TriangularSystem, padded
-from ivsw_cli.trial import Floats, Ints
+from ivsw_cli.trial import Flags, Floats, Ints
 
 STRIDE = 6
 """The running sums are unknowns only at every STRIDE-th event time, which keeps the system small.
-Spells that open or close in between enter the equations directly."""
+Spells that open or close in between enter the equations directly. A time at which the weights step is one too."""
 
 Entries = tuple[Ints, Ints, Floats]  # rows, columns, values
 
@@ -50,17 +50,20 @@ class Linearisation:
         later = np.flatnonzero(switches)
         later = later[np.argsort(grid.lo[later], kind="stable")]
         opened = np.bincount(grid.lo[later], minlength=len(k))
-        others = len(sums) * (k % STRIDE == 0) + len(equations)
+        reweighed = (grid.lo > 0) & ~switches
+        checked = k % STRIDE == 0
+        checked[grid.lo[reweighed]] = True
+        others = len(sums) * checked + len(equations)
         ends = terms + np.cumsum(opened + others)
         self.rows: Ints = ends - len(equations) + np.arange(len(equations))[:, None]  # (equations, K)
-        sum_rows = (ends - others)[::STRIDE] + np.arange(len(sums))[:, None]
+        sum_rows = (ends - others)[checked] + np.arange(len(sums))[:, None]
         offset_row = np.full(len(grid.lo), -1)
         offset_row[later] = terms + np.arange(len(later)) + (np.cumsum(others) - others)[grid.lo[later]]
         # Where only the weight steps, the jump in a is known, so the spell shares the unknown before it.
         offset_row = offset_row[np.maximum.accumulate(np.where(switches | (grid.lo == 0), np.arange(len(switches)), 0))]
         size = padded(int(ends[-1]))
 
-        entries = list(_recurrences(equations, sums, self.rows, sum_rows))
+        entries = list(_recurrences(equations, sums, self.rows, sum_rows, np.cumsum(checked) - 1))
         # delta a_e = delta a_prev + (d_prev - d) delta B just before e opens
         change = grid.treated[later - 1] - grid.treated[later].astype(float)
         entries.append((offset_row[later], self.rows[0, grid.lo[later] - 1], change))
@@ -70,18 +73,21 @@ class Linearisation:
         # h_e = g + delta a_e: each coefficient of h goes into R, and into L if a switch opened the spell.
         model = np.repeat(np.arange(terms), self.n), np.tile(np.arange(self.n), terms)
         inputs = [(model[0].astype(np.int32), model[1].astype(np.int32), instrument.influence.T.ravel())]
-        for row, spell, value in _spell_terms(steps, equations, sums, self.rows, sum_rows):
+        for row, spell, value in _spell_terms(
+            steps, equations, sums, self.rows, sum_rows, np.flatnonzero(checked), reweighed
+        ):
             inputs.append((row.astype(np.int32), grid.subject[spell].astype(np.int32), value))
             switched = offset_row[spell] >= 0
             entries.append((row[switched], offset_row[spell[switched]], value[switched]))
         row, subject, value = map(np.concatenate, zip(*inputs, strict=True))
         del inputs
-        self._inputs = sparse.csr_array((value, (row, subject)), shape=(size, self.n))
+        self._inputs = MostlySparse(row, subject, value, (size, self.n), dense_rows=reweighed.sum() > self.n)
+        del row, subject, value
         self._system = TriangularSystem(size, *map(np.concatenate, zip(*entries, strict=True)))
 
     def perturb(self, g: Floats) -> Floats:
         """The change in B at every event time, (K, columns), for multipliers g of shape (n, columns)."""
-        return self._system.solve(self._inputs @ g).take(self.rows[0], axis=0)
+        return self._system.solve(self._inputs.times(g)).take(self.rows[0], axis=0)
 
     def influence(self, on_effect: Floats, on_baseline: Floats | None = None) -> Floats:
         """Each subject's influence on sum_k on_effect[k] B_k + on_baseline[k] Lambda_k."""
@@ -96,7 +102,7 @@ class Linearisation:
     ) -> Floats:
         """The standard error of of[0] B + of[1] Lambda, at the event times with the ascending `index`."""
         variance = np.empty(len(index))
-        width = batch_width(self.n)
+        width = batch_width(self.n) // (1 + self._inputs.has_dense_rows)
         for start in range(0, len(index), width):
             rows = self.rows[:, index[start : start + width]]
             functionals = np.zeros((padded(int(rows.max()) + 1), rows.shape[1]))
@@ -108,14 +114,13 @@ class Linearisation:
         return np.sqrt(variance)
 
     def _influences(self, functionals: Floats) -> Floats:
-        return self._inputs[: len(functionals)].T @ self._system.solve_transposed(functionals)
+        return self._inputs.transposed_times(self._system.solve_transposed(functionals))
 
 
 def _recurrences(
-    equations: list[Equation], sums: list[tuple[int, int]], rows: Ints, sum_rows: Ints
+    equations: list[Equation], sums: list[tuple[int, int]], rows: Ints, sum_rows: Ints, checkpoint: Ints
 ) -> Iterator[Entries]:
-    """The entries of L that link one time to the next."""
-    checkpoint = np.arange(rows.shape[1]) // STRIDE
+    """The entries of L that link one time to the next. `checkpoint` numbers the last running sums at each time."""
     for own in (*rows, *sum_rows):
         yield own[1:], own[:-1], np.ones(len(own) - 1)
     for equation, own in zip(equations, rows, strict=True):
@@ -131,24 +136,31 @@ def _recurrences(
 
 
 def _spell_terms(
-    steps: Steps, equations: list[Equation], sums: list[tuple[int, int]], rows: Ints, sum_rows: Ints
+    steps: Steps,
+    equations: list[Equation],
+    sums: list[tuple[int, int]],
+    rows: Ints,
+    sum_rows: Ints,
+    checkpoints: Ints,
+    reweighed: Flags,
 ) -> Iterator[Entries]:
-    """The coefficients of h_e, as (row, spell, value)."""
+    """The coefficients of h_e, as (row, spell, value). A `reweighed` spell joins with just its change in size."""
     grid, K = steps.grid, rows.shape[1]
     ended = np.flatnonzero(grid.event)
     for equation, own in zip(equations, rows, strict=True):
         yield own[grid.hi[ended] - 1], ended, equation.event[ended]
 
+    joining = steps.size - reweighed * np.roll(steps.size, 1)
     for d in sorted({level for level, _ in sums}):
-        on_d = np.flatnonzero(grid.treated == d)
-        for edge, sign in ((grid.lo[on_d], 1.0), (grid.hi[on_d], -1.0)):  # joining, then leaving
-            size, centred = sign * steps.size[on_d], steps.centred[on_d]
-            checkpoint = -(-edge // STRIDE)
+        for edges, change, moves in ((grid.lo, joining, True), (grid.hi, -steps.size, ~np.roll(reweighed, -1))):
+            on_d = np.flatnonzero((grid.treated == d) & moves)
+            edge, size, centred = edges[on_d], change[on_d], steps.centred[on_d]
+            checkpoint = np.searchsorted(checkpoints, edge)
             reached = checkpoint < sum_rows.shape[1]
             for (level, j), running in zip(sums, sum_rows, strict=True):
                 if level == d:
                     yield running[checkpoint[reached]], on_d[reached], (size * centred**j)[reached]
-            e, k = expand(edge, np.minimum(checkpoint * STRIDE, K))
+            e, k = expand(edge, np.append(checkpoints, K)[checkpoint])
             for equation, own in zip(equations, rows, strict=True):
                 if equation.at_risk[d].any():
                     plain, by_arm = equation.at_risk[d]

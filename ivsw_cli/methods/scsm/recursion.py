@@ -1,7 +1,9 @@
 """The steps dB and dLambda, in one pass over spells and event times."""
 
 import math
+from array import array
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -89,6 +91,11 @@ class _RunningSum:
             self.centred = math.fsum(pair[1] for pair in self.members.values())
 
 
+def _items(values: np.ndarray) -> Any:
+    """Indexed as quickly as a list, without a Python object for every entry."""
+    return np.ascontiguousarray(values).data
+
+
 def solve_steps(grid: Grid, centred: Floats, risk_set: bool, assumed: Floats | None = None) -> Steps:
     """Solve the estimating equation at each event time in turn. `centred` is by subject.
 
@@ -108,12 +115,11 @@ def solve_steps(grid: Grid, centred: Floats, risk_set: bool, assumed: Floats | N
     s0, s0z, s1, s1z = at_risk
     n0, n0z, n1, n1z = events
 
-    later = np.flatnonzero(grid.lo > 0)
-    opening = later[np.argsort(grid.lo[later])[::-1]].tolist()  # stacks, with the next one last
-    closing = later[np.argsort(grid.hi[later])[::-1]].tolist()
-    lo, hi, d, ends_in_event = (x.tolist() for x in (grid.lo, grid.hi, grid.treated, grid.event))
-    size, z = w.tolist(), zc.tolist()
-    a = [0.0] * len(size)
+    later = np.flatnonzero(grid.lo > 0)  # as two stacks, with the next one last
+    opening = array("q", later[np.argsort(grid.lo[later])[::-1]].astype(np.int64).tobytes())
+    closing = array("q", later[np.argsort(grid.hi[later])[::-1]].astype(np.int64).tobytes())
+    lo, hi, d, ends_in_event, z = map(_items, (grid.lo, grid.hi, grid.treated, grid.event, zc))
+    size, a = _items(w.copy()), _items(np.zeros(len(w)))
     off, on = running = (_RunningSum(), _RunningSum())
     centre, denominator, d_effect = [0.0] * K, [0.0] * K, [0.0] * K
     B = 0.0

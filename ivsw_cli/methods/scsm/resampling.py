@@ -46,33 +46,32 @@ class ResampledTest:
 
 @dataclass(frozen=True)
 class Drawn:
-    process: Process
-    largest: Floats  # (draws,) max |G|
+    observed: Floats
+    sup: ResampledTest
+    standardised: ResampledTest | None
     largest_standardised: Floats  # (draws,) max |G| / se
     paths: Floats  # (reported times, at most PATHS) the first draws
 
-    @property
-    def sup(self) -> ResampledTest:
-        return ResampledTest.of(np.abs(self.process.observed).max(), self.largest)
-
-    @property
-    def standardised(self) -> ResampledTest | None:
-        scaled = np.abs(self.process.observed[self.process.rows]) / self.process.se
-        return ResampledTest.of(scaled.max(), self.largest_standardised) if len(scaled) else None
+    @classmethod
+    def of(cls, process: Process, maxima: Floats, paths: Floats) -> "Drawn":
+        size = np.abs(process.observed)
+        scaled = size[process.rows] / process.se
+        standardised = ResampledTest.of(scaled.max(), maxima[1]) if len(scaled) else None
+        return cls(process.observed, ResampledTest.of(size.max(), maxima[0]), standardised, maxima[1], paths)
 
 
 def resample(processes: Sequence[Process], reported: Ints, multipliers: Multipliers, progress: Progress) -> list[Drawn]:
-    """Every process gets the same multipliers, and neighbours that share a system share its solution."""
+    """The processes share one system. One seed always gives the same multipliers."""
     bits, draws, n = np.random.PCG64(multipliers.seed), multipliers.draws, processes[0].system.n
     maxima, paths, width = np.zeros((len(processes), 2, draws)), [], batch_width(n)
     for start in range(0, draws, width):
         columns = slice(start, min(start + width, draws))
         shape = n, columns.stop - start
         g = signs(bits, *shape) if multipliers.signs else np.random.Generator(bits).standard_normal(shape)
+        solved = processes[0].system.perturb(g)
+        del g
+        G = np.empty_like(solved)
         for i, process in enumerate(processes):
-            if i == 0 or process.system is not processes[i - 1].system:
-                solved = process.system.perturb(g)
-            G = np.empty_like(solved)
             if process.line:
                 np.outer(process.line[0], -(process.line[1] @ solved), out=G)
                 G += solved
@@ -84,4 +83,4 @@ def resample(processes: Sequence[Process], reported: Ints, multipliers: Multipli
                 scaled *= 1 / process.se[:, None]
                 maxima[i, 1, columns] = scaled.max(axis=0)
         progress("Multiplier draws", columns.stop, draws)
-    return [Drawn(process, own[0], own[1], first) for process, own, first in zip(processes, maxima, paths, strict=True)]
+    return [Drawn.of(process, own, first) for process, own, first in zip(processes, maxima, paths, strict=True)]

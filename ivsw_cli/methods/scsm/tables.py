@@ -39,7 +39,7 @@ def process_table(effect: Effect) -> pl.DataFrame:
     """The observed process of each test, and its first resampled paths."""
     curve, columns = effect.curve, {"time": effect.curve.time}
     for name, drawn in (("no_effect", curve.no_effect), ("constant_effect", curve.constancy)):
-        columns[name] = drawn.process.observed[curve.index]
+        columns[name] = drawn.observed[curve.index]
         columns |= {f"{name}_draw_{i}": path for i, path in enumerate(drawn.paths.T, 1)}
     return frame(columns)
 
