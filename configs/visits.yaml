@@ -10,10 +10,10 @@ analysis:
   times: [6, 12]
   restricted_mean_until: 15
 comparators: [itt, structural-hr, rpsftm, ipe, ipcw, msm, two-stage, two-stage-g]
-ipcw: {covariates: [marker], model: logistic, after_progression: true}
-msm: {covariates: [marker], after_progression: true}
+ipcw: {covariates: [marker], at_progression: true, model: logistic, after_progression: true}
+msm: {covariates: [marker], at_progression: true, after_progression: true}
 two_stage: {covariates: [marker]}
-two_stage_g: {covariates: [marker]}
+two_stage_g: {covariates: [marker], at_progression: true}
 report:
   title: Overall survival, adjusted for crossover by every method
   population: All randomised subjects (synthetic)

@@ -34,6 +34,13 @@ def share(trial, w, allocation=None):
     return 1 / (1 + np.exp(-X @ theta))
 
 
+def factors(trial, times):
+    """The weights for dropout, subjects by times. They change just after each cut."""
+    if trial.steps is None:
+        return np.ones((trial.n, len(times)))
+    return trial.steps.factor[:, [np.sum(trial.steps.cuts < t) for t in times]]
+
+
 def fit(trial, tau, risk_set=False, at_once=False, allocation=None, exact=True, w=None):
     """B, Lambda and beta. `w` replaces the case weights everywhere but in R and the person-time."""
     w = trial.weight if w is None else w
@@ -44,9 +51,9 @@ def fit(trial, tau, risk_set=False, at_once=False, allocation=None, exact=True, 
     Zc = trial.arm - share(trial, w, allocation)
     dB, dL, den = np.zeros((3, len(t)), w.dtype)
     u, uz = np.zeros((2, *Y.shape), w.dtype)  # each subject's term in each equation, without and with the instrument
-    exponent = np.zeros(trial.n)
+    exponent, factor = np.zeros(trial.n), factors(trial, t)
     for k in range(len(t)):
-        e = w * np.exp(exponent) * Y[:, k]
+        e = w * factor[:, k] * np.exp(exponent) * Y[:, k]
         z = Zc - (e @ Zc / e.sum() if risk_set else 0)
         den[k] = np.sum(e * z * D[:, k])
         if abs(den[k]) >= 0.01:
@@ -102,11 +109,12 @@ def robust_terms(trial, tau, beta, alpha=0.0, kappa=1.0, w=None):
     w, Z = trial.weight if w is None else w, trial.arm
     end = min(tau, trial.time[Z].max(), trial.time[~Z].max())
     observed = trial.switch_time[trial.switch_time < trial.time[trial.switch_subject]]
-    knots = np.unique([0, end, *trial.time, *observed])
+    knots = np.unique([0, end, *trial.time, *observed, *(trial.steps.cuts if trial.steps else ())])
     knots = knots[knots <= end]
     Zc, D = Z - share(trial, w), treatment(trial, knots[1:])
     U, spent = np.zeros((2, trial.n), w.dtype)
-    for j, (s, h) in enumerate(zip(knots[1:], np.diff(knots), strict=True)):
+    stepped = w[:, None] * factors(trial, knots[1:])
+    for j, (s, h, w) in enumerate(zip(knots[1:], np.diff(knots), stepped.T, strict=True)):
         Y, dose = trial.time >= s, D[:, j] * np.where(Z, 1, kappa)
         gap = np.average(D[Y & Z, j], weights=w[Y & Z]) - np.average(D[Y & ~Z, j], weights=w[Y & ~Z])
         e = w * Y * np.exp(beta * (spent + dose * h / 2) + alpha * Z * (s - h / 2))
@@ -114,6 +122,32 @@ def robust_terms(trial, tau, beta, alpha=0.0, kappa=1.0, w=None):
         U += gap * (gap.real > 0) * e * (Zc - e @ Zc / e.sum()) * (r - e @ r / e.sum())
         spent += dose * h
     return U
+
+
+def structural(trial, h, tau=np.inf, kappa=1.0, at_once=False):
+    """The structural hazard ratio's U and V, and each arm's survival at the event times."""
+    t = np.unique(trial.time[trial.event & (trial.time <= tau)])
+    D = treatment(trial, t, at_once) * np.where(trial.arm, 1, kappa)[:, None]
+    w, (top, bottom), U, V = trial.weight[:, None] * factors(trial, t), np.zeros((2, 2, len(t))), 0.0, 0.0
+    for stratum in np.unique(trial.stratum):
+        a, B = np.zeros(trial.n), 0.0
+        for k in range(len(t)):
+            r, p, m, q = np.zeros((4, 2))
+            for z in (0, 1):
+                Y = (trial.stratum == stratum) & (trial.arm == z) & (trial.time >= t[k])
+                if Y.any():
+                    e, dN = (w[:, k] * np.exp(a))[Y], (trial.event & (trial.time == t[k]))[Y]
+                    r[z], p[z] = w[Y, k].sum(), e @ D[Y, k] / e.sum()
+                    m[z], q[z] = r[z] * (e @ dN) / e.sum(), (r[z] / e.sum()) ** 2 * e**2 @ (1 + (h - 1) * D[Y, k])
+                    top[z, k] += np.exp(-z * B) * h**z * (e @ dN) / (1 + (h - 1) * p[z])
+                    bottom[z, k] += np.exp(-z * B) * e.sum()
+            if m.sum():
+                c = 1 + (h - 1) * p
+                step, pi, g = m.sum() / (r @ c), r[1] * c[1] / (r @ c), h * max(p[1] - p[0], 0) / c.prod() * r.all()
+                U, V = U + g * (m[1] - pi * m.sum()), V + g**2 * step * (pi**2 * q[0] + (1 - pi) ** 2 * q[1])
+                a, B = a + D[:, k] * (h - 1) * step, B + (h - 1) * step
+    survival = np.cumprod(1 - np.minimum(top / np.maximum(bottom, 1e-300), 1), axis=1)
+    return SimpleNamespace(z=U / np.sqrt(V), t=t, survival=survival)
 
 
 def cox_score(rows, b, w):

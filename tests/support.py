@@ -1,6 +1,7 @@
 """Paths, generated trials and small helpers that the tests share."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +13,18 @@ import ivsw_cli
 from ivsw_cli.analysis.run import context_for, fit_comparators
 from ivsw_cli.methods.table import load_spec
 from ivsw_cli.results.record import plain
+from ivsw_cli.simulation.generate import generate
+from ivsw_cli.simulation.scenario import load_scenario
 from ivsw_cli.spec.analysis import AnalysisSpec
-from ivsw_cli.trial import Trial
+from ivsw_cli.trial import Trial, WeightSteps
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 REFERENCE = DATA / "reference"
 OPTIONS = (ROOT / "sample_data" / "options.csv", ROOT / "configs" / "options.yaml")
 ONCOLOGY = (ROOT / "sample_data" / "oncology.csv", ROOT / "configs" / "oncology.yaml")
+VISITS = (ROOT / "sample_data" / "visits.csv", ROOT / "configs" / "visits.yaml")
+VERSION_2 = {"spec_version": 2}
 
 SHIVA = {
     "columns": {"start": "tstart", "time": "tstop", "arm": "bras.f", "switched": "co", "switch_time": "dco"},
@@ -101,6 +106,20 @@ def random_trial(seed, n=60, ties=False, switches=1, covariates=False, weights=F
         covariate_names=("x", "sex") if covariates else (),
         cutoff=np.maximum(censoring, time),
     )
+
+
+def with_steps(trial, seed=0):
+    """Arbitrary weights that change four times, once at an event and once at a switch."""
+    rng = np.random.default_rng(seed)
+    cuts = np.unique([0.13, 0.9, np.median(trial.time[trial.event][:9]), *trial.switch_time[trial.switch_time > 0][:1]])
+    return replace(trial, steps=WeightSteps(cuts, rng.uniform(0.5, 2, (trial.n, len(cuts) + 1))))
+
+
+def simulated(name, n, seed=0, **changes):
+    """A trial from a built-in scenario, some of whose illness_death keys may be changed."""
+    scenario = load_scenario(name)
+    design = scenario.illness_death.model_validate(scenario.illness_death.model_dump() | changes)
+    return generate(scenario.model_copy(update={"illness_death": design}), n, np.random.SeedSequence(seed))
 
 
 def small_frame(**changes):

@@ -14,7 +14,7 @@ censoring: {control: 0.003, experimental: 0.03, follow_up: [24, 36]}
 analysis: {strata: [risk], restricted_mean_until: 15, bootstrap: 0}
 comparators: [itt, exclude-switchers, censor-at-switch, as-treated, structural-hr, rpsftm, ipe, ipcw, msm, two-stage, two-stage-g]
 spec:
-  ipcw: {covariates: [marker], model: logistic, after_progression: true}
-  msm: {covariates: [marker], after_progression: true}
+  ipcw: {covariates: [marker], at_progression: true, model: logistic, after_progression: true}
+  msm: {covariates: [marker], at_progression: true, after_progression: true}
   two_stage: {covariates: [marker]}
-  two_stage_g: {covariates: [marker]}
+  two_stage_g: {covariates: [marker], at_progression: true}

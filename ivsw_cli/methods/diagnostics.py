@@ -15,6 +15,8 @@ from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.information import Information
 from ivsw_cli.trial import Flags, Floats
 
+AT_PROGRESSION = "the row that finds progression"
+"""A term of the switching models. If it separates, switches come only then or only later, which does no harm."""
 FEWEST_AT_RISK = 10
 WEIGHT_TIMES = 60
 LARGEST_TO_MEAN = 10.0
@@ -54,7 +56,7 @@ def model_views(models: Iterable[FittedModel]) -> Iterator[View]:
 
 def separation(label: str, models: Iterable[FittedModel], remedy: str = "") -> Iterator[Caution]:
     for model in models:
-        if terms := [quote(term.name) for term in model.terms if term.separated]:
+        if terms := [quote(term.name) for term in model.terms if term.separated and term.name != AT_PROGRESSION]:
             yield Caution(
                 "separation",
                 f"{label}: in the {_title(model)}, {first_few(terms)} predicts the outcome perfectly, so its "

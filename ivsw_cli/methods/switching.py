@@ -11,7 +11,7 @@ from ivsw_cli import limits
 from ivsw_cli.common.text import count, moment, number
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.acceleration import in_switching_arm
-from ivsw_cli.methods.diagnostics import arm_name
+from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name
 from ivsw_cli.numerics.sums import expand
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import Quartiles
@@ -24,6 +24,9 @@ from ivsw_cli.trial import TIE_TOLERANCE, Flags, Floats, Trial, Visits
 
 VisitsEvery = Annotated[
     Positive | None, Field(description="Lay rows of this length over follow-up, where the file's rows are irregular.")
+]
+AtProgression = Annotated[
+    bool, Field(description="Give the row that finds progression its own chance of a switch: true or false.")
 ]
 MOST_SWITCHED = 0.9
 IRREGULAR = 0.5  # the coefficient of variation of the rows' lengths
@@ -38,6 +41,10 @@ class WhoSwitched(Record):
     switched_again: int  # only the first switch is used
     given_a_progression: int  # they switched with none recorded earlier, so it is put at the switch
     wait: Quartiles | None  # from progression to the switch
+
+
+def with_progression(covariates: tuple[str, ...], at_progression: bool) -> tuple[str, ...]:
+    return (*covariates, AT_PROGRESSION) if at_progression else covariates
 
 
 def progression_needs(who: str) -> Needs:
@@ -85,7 +92,12 @@ class Switching:
             stop = np.where(np.abs(stop - self.time[who]) <= TIE_TOLERANCE * stop, self.time[who], stop)
             start = np.where(k > 0, np.roll(stop, 1), 0.0)
             rows = replace(rows.take(rows.in_force(who, start * (1 + TIE_TOLERANCE))), start=start, stop=stop)
-        return rows.until(trial.time).cut(self.time)
+        rows = rows.until(trial.time).cut(self.time)
+        found = (self.progression if self.after_progression else self.recorded)[rows.subject]
+        values = np.column_stack((rows.values, (rows.start < found) & (found <= rows.stop)))
+        return replace(
+            rows, values=values, sources=(*rows.sources, AT_PROGRESSION), terms=(*rows.terms, AT_PROGRESSION)
+        )
 
     def decisions(self, rows: Visits, arm: bool, after_progression: bool) -> Flags:
         """The rows of a logistic model: up to the switch, or all but a non-switcher's last."""

@@ -33,6 +33,7 @@ CODES = (
     "extreme_weights",
     "separation",
     "irregular_rows",
+    "switching_at_progression",
     "few_unswitched",
     "bootstrap_failures",
     "comparator_failed",

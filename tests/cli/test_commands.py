@@ -23,7 +23,7 @@ BUNDLE = Path("ivsw-results")
 
 
 def test_estimate_then_a_bare_test_null(ivsw):
-    done = ivsw(*SAMPLE)
+    done = ivsw(*SAMPLE, "--full")
     assert (done.code, done.err) == (0, "")
     assert max(map(len, done.out.splitlines())) <= 80
     for words in (
@@ -53,10 +53,11 @@ def test_the_bundle_holds_what_python_returns(ivsw):
     assert curve.equals(result.curve)
     assert curve.columns[:7] == ["time", "estimate", "se", "lower", "upper", "band_lower", "band_upper"]
 
-    assert {path.stem for path in (BUNDLE / "figures").iterdir()} == {*CAPTIONS, "rpsftm_z"}
+    figures = {*CAPTIONS, "rpsftm_z", "structural_survival", "structural_z"}
+    assert {path.stem for path in (BUNDLE / "figures").iterdir()} == figures
     assert not cut_off()
     report = (BUNDLE / "report.html").read_text(encoding="utf-8")
-    assert report.count('src="data:image/png;base64,') == len(CAPTIONS) + 1
+    assert report.count('src="data:image/png;base64,') == len(figures)
     assert not re.search(r'https?:|<script|<link|src="(?!data:)', report)
     assert report.index("horizon_shortened") < report.index("Main results")
 

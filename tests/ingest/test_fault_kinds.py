@@ -345,6 +345,8 @@ def test_a_stratum_with_one_arm_carries_no_information(centring):
     whole, without = (run(rows, strata="site", centring=centring) for rows in (frame, frame.filter(c("site") != 9)))
     assert whole.curve.equals(without.curve)
     whole, without = whole.to_dict(), without.to_dict()
+    for results in (whole, without):
+        del results["robust_constant_effect"]["caveats"]  # they count every event
     assert whole["robust_constant_effect"] == without["robust_constant_effect"]
     assert whole["intention_to_treat"]["hazard_ratio"] == pytest.approx(without["intention_to_treat"]["hazard_ratio"])
     assert counts(whole) == RIGHT

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ivsw_cli.methods.rpsftm import EventsLost, Model
+from ivsw_cli.methods.acceleration import EventsLost
+from ivsw_cli.methods.rpsftm import Model, RpsftmOptions
 from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
@@ -47,9 +48,11 @@ def test_rpsftm_recensors_only_the_arm_that_switches(psi, recensor):
     limit = np.where(trial.arm | (not recensor), np.inf, trial.cutoff * min(1, np.exp(psi)))
     event = trial.event & (time <= limit)
     score, variance = literal.logrank(np.minimum(time, limit), event, trial.arm, trial.stratum, trial.weight)
-    model = Model(trial, recensor)
+    model = Model(trial, RpsftmOptions(recensor=recensor))
     assert model.z(psi) == pytest.approx(score / np.sqrt(variance))
-    assert model.hazard_ratio(psi, 0.95).events_lost == EventsLost(np.sum(trial.event & ~event), 0)
+    assert EventsLost.of(trial, model.exposure.unswitched(np.array([psi]))[1][:, 0]) == EventsLost(
+        np.sum(trial.event & ~event), 0
+    )
 
 
 def test_rpsftm_without_a_root_or_with_an_open_limit_says_so():

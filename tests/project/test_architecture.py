@@ -62,7 +62,7 @@ def test_every_room_has_a_rule_and_tests():
 
 def test_the_models_equations_know_no_spec_or_output():
     paths = [PACKAGE / "methods" / "scsm" / f"{name}.py" for name in KERNELS]
-    assert not outside(paths, CORE | {f"methods.scsm.{name}" for name in KERNELS})
+    assert not outside(paths, CORE | {"survival.information", *(f"methods.scsm.{name}" for name in KERNELS)})
 
 
 def test_few_modules_lie_loose():

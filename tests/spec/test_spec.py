@@ -56,7 +56,7 @@ BAD = {
     "analysis: {allocation: 1}": "analysis.allocation",
     "analysis: {allocation: 0.5, covariates: [age]}": "would be ignored",
     "analysis: 3": "expected indented",
-    "comparators: [ipcw]": "Any of itt",
+    "comparators: [per-protocol]": "Any of itt",
     "accept_warnings: [weak]": "'weak_instrument'",
     "spec_version: 99": "This release reads versions up to",
     "data: {time_unit: days, rescale_to: weeks}": "contradicts",

@@ -13,8 +13,16 @@ from ivsw_cli.methods.acceleration import EventsLost, PsiRange, Recensor, Times
 from ivsw_cli.methods.diagnostics import arm_name
 from ivsw_cli.methods.outcome import Outcome, with_times
 from ivsw_cli.methods.shape import Comparator, Context, Fit, Replicates
-from ivsw_cli.methods.switching import Switching, VisitsEvery, WhoSwitched, progression_needs
+from ivsw_cli.methods.switching import (
+    AtProgression,
+    Switching,
+    VisitsEvery,
+    WhoSwitched,
+    progression_needs,
+    with_progression,
+)
 from ivsw_cli.methods.two_stage.first_stage import AftStage, GStage
+from ivsw_cli.methods.weighting.models import peak_at_progression
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.results.estimates import ByArm, HazardRatio, Interval
@@ -47,6 +55,7 @@ class TwoStageOptions(_Options):
 
 class TwoStageGOptions(_Options):
     psi_range: PsiRange = (-2.0, 2.0)
+    at_progression: AtProgression = False
     visits_every: VisitsEvery = None
 
 
@@ -187,12 +196,14 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
     def fit(self, trial: Trial, options: TwoStageGOptions, context: Context) -> Fit[HazardRatio]:
         switching, offset = Switching(trial, True, options.visits_every), self._offset(options, context)
         cutoff = acceleration.cutoffs(trial, options.recensor)
+        covariates = with_progression(options.covariates, options.at_progression)
         stages = {
-            arm: GStage(switching, arm, options.covariates, cutoff, offset, options.psi_range, context.level)
+            arm: GStage(switching, arm, covariates, cutoff, offset, options.psi_range, context.level)
             for arm in switching.arms
         }
         fit = self._second_stage(switching, stages, options, context)
         cautions, tables, charts = [*fit.cautions, *switching.irregular(self.label, self.section)], {}, []
+        cautions += peak_at_progression(switching, covariates, self.label, self.section)
         for arm, stage in stages.items():
             name, psi = arm_name(arm), stage.psi
             caption = (

@@ -8,7 +8,15 @@ from pydantic import Field
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods import diagnostics
 from ivsw_cli.methods.shape import Comparator, Context, Fit
-from ivsw_cli.methods.switching import Switching, VisitsEvery, WhoSwitched, progression_needs
+from ivsw_cli.methods.switching import (
+    AtProgression,
+    Switching,
+    VisitsEvery,
+    WhoSwitched,
+    progression_needs,
+    with_progression,
+)
+from ivsw_cli.methods.weighting.models import peak_at_progression
 from ivsw_cli.methods.weighting.rows import Design, WeightedRows
 from ivsw_cli.results.diagnostics import FittedModel, WeightSpread
 from ivsw_cli.results.estimates import ByArm, HazardRatio
@@ -28,6 +36,7 @@ class MsmOptions(Section):
         0.0, description="Cap this share of each arm's weights, the largest, at the next: such as 0.01."
     )
     after_progression: bool = Field(False, description="Only those who have progressed can switch: true or false.")
+    at_progression: AtProgression = False
     visits_every: VisitsEvery = None
 
 
@@ -57,7 +66,10 @@ class _Weighted(Comparator[Options]):
             varying={f"{self.name}.covariates": options.covariates},
             baseline={f"{self.name}.stabilise": options.stabilise},
         )
-        return needs | progression_needs(f"{self.name}.after_progression") if options.after_progression else needs
+        for key in ("at_progression", "after_progression"):
+            if getattr(options, key):
+                needs |= progression_needs(f"{self.name}.{key}")
+        return needs
 
     def fit(self, trial: Trial, options: Options, context: Context) -> Fit[HazardRatio]:
         switching = Switching(trial, options.after_progression, options.visits_every)
@@ -67,7 +79,7 @@ class _Weighted(Comparator[Options]):
                 f"{self.name}.covariates."
             )
         design = Design(
-            covariates=(*options.covariates, *options.stabilise),
+            covariates=with_progression((*options.covariates, *options.stabilise), options.at_progression),
             stabilise=options.stabilise,
             conditional_on=tuple(dict.fromkeys((*context.spec.analysis.adjust_for, *options.stabilise))),
             truncate=options.truncate,
@@ -85,6 +97,7 @@ class _Weighted(Comparator[Options]):
             *diagnostics.separation(self.label, rows.models, hint),
             *diagnostics.separation(self.label, models[-1:]),
             *switching.cautions(self.label),
+            *peak_at_progression(switching, design.covariates, self.label, self.name),
             *(() if design.by_cox else switching.irregular(self.label, self.name)),
         )
         chart = WeightsChart(

@@ -1,18 +1,23 @@
 """One arm's model of switching, and from it the log probability of each subject's history so far."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.diagnostics import arm_name, fitted
+from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
 from ivsw_cli.methods.switching import Switching, time_spline
 from ivsw_cli.numerics.sums import earlier_sum, stacked
+from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.survival.cox import CoxModel
 from ivsw_cli.survival.regression import Logistic
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.trial import Flags, Floats, Ints, Visits
+
+PEAK_Z = 3.0
 
 
 class CoxSwitching:
@@ -95,3 +100,23 @@ def decision_model(
         model.coefficients, undetermined=model.coefficients.undetermined & ~np.isin(list(terms), list(spline))
     )
     return model, y, fitted(of, "Logistic", arm, len(np.unique(who)), y.sum(), list(terms), found)
+
+
+def peak_at_progression(
+    switching: Switching, covariates: tuple[str, ...], label: str, section: str
+) -> Iterator[Caution]:
+    """Whether the row that finds progression has odds that the covariates do not explain."""
+    if not switching.after_progression or AT_PROGRESSION in covariates:
+        return
+    rows = switching.rows().only((*covariates, AT_PROGRESSION))
+    for arm in switching.arms:
+        with suppress(FitError):
+            model = decision_model(switching, rows.take(switching.decisions(rows, arm, True)), True, "")[2]
+            peak = next(term for term in model.terms if term.name == AT_PROGRESSION)
+            if peak.separated or (peak.coefficient and peak.se and abs(peak.coefficient) > PEAK_Z * peak.se):
+                yield Caution(
+                    "switching_at_progression",
+                    f"{label}: in the {arm_name(arm)} arm the chance of a switch is not the same when progression is "
+                    "found as it is later, but the model takes them to be alike, which biases the estimate. Set "
+                    f"{section}.at_progression.",
+                )

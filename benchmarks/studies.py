@@ -1,0 +1,123 @@
+"""The studies behind docs/validation.md: built-in scenarios, and variations on them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import yaml
+
+from ivsw_cli.common.resources import bundled
+
+
+@dataclass(frozen=True)
+class Study:
+    scenario: str
+    n: int
+    trials: int
+    changes: dict[str, Any] = field(default_factory=dict)
+
+    def text(self) -> str:
+        built_in = yaml.safe_load((bundled("configs") / "scenarios" / f"{self.scenario}.yaml").read_bytes())
+        return yaml.safe_dump(_merged(built_in, self.changes))
+
+
+def _merged(base: Any, changes: Any) -> Any:
+    if isinstance(base, dict) and isinstance(changes, dict):
+        return base | {key: _merged(base.get(key), value) for key, value in changes.items()}
+    return changes
+
+
+def second(comparators: tuple[str, ...] = (), **analysis: Any) -> dict[str, Any]:
+    """Version 2's defaults, but for the bootstrap."""
+    return {"scenario_version": 2, "analysis": {"bootstrap": 0, **analysis}, "comparators": list(comparators)}
+
+
+ONCOLOGY = (
+    "additive",
+    "time-ratio",
+    "multiplicative",
+    "at-progression",
+    "heavy-crossover",
+    "unmeasured",
+    "progression-only",
+    "late-effect",
+    "sign-change",
+    "dropout",
+    "other-therapy",
+)
+ADDITIVE = (
+    "paper-as-printed",
+    "changing-effect",
+    "crossover",
+    "differential-dropout",
+    "weekly-ties",
+    "covariate-assignment",
+    "direct-effect",
+    "switcher-effect",
+)
+STRUCTURAL = ("structural-hr",)
+PROPORTIONAL = {"hazard": {"effect": -0.2}}  # the paper's untreated hazard is all but constant
+OWN_GROUND = {
+    "time-ratio": ("structural-hr", "rpsftm", "ipe"),
+    "multiplicative": ("ipcw", "msm", "two-stage-g"),
+    "at-progression": ("two-stage",),
+}
+LEAVING = {  # the risk factor's log hazard ratio on dropout, in control and in the experimental arm
+    "one arm": (0, 2),
+    "opposite arms": (-2, 2),
+    "both arms": (2, 2),
+}
+
+
+def _dropout(control: float, experimental: float) -> dict[str, Any]:
+    design = {"prognosis": {"risk": 1.2}, "dropout": {"control": control, "experimental": experimental}}
+    return {"illness_death": design, "censoring": {"control": 0.025 * bool(control), "experimental": 0.025}}
+
+
+STUDIES: dict[str, Study] = {
+    **{name: Study(f"oncology-{name}", 400, 1000) for name in ONCOLOGY},
+    **{
+        f"leaving, {name}": Study("oncology-dropout", 300, 2000, _dropout(*slopes) | second(STRUCTURAL))
+        for name, slopes in LEAVING.items()
+    },
+    **{
+        f"bootstrap, {name}": Study(
+            f"oncology-{name}", 400, 300, second(methods, bootstrap=100, restricted_mean_until=9)
+        )
+        for name, methods in OWN_GROUND.items()
+    },
+    "bootstrap, proportional": Study(
+        "paper-as-printed", 200, 1000, PROPORTIONAL | second(STRUCTURAL, bootstrap=100, restricted_mean_until=2)
+    ),
+    "tails": Study("paper-as-printed", 200, 2000, PROPORTIONAL | second(STRUCTURAL)),
+    "tails, 2:1": Study("paper-as-printed", 200, 2000, PROPORTIONAL | second(STRUCTURAL) | {"allocation": 0.667}),
+    **{
+        f"sup tests, {under}": Study("no-effect", 350, 2000, second(tests_under=under))
+        for under in ("estimate", "hypothesis")
+    },
+    "joint": Study("direct-effect", 1600, 1000, second() | {"spec": {"sensitivity": {"estimate_direct_effect": True}}}),
+    "other therapy ignored": Study(
+        "oncology-other-therapy",
+        400,
+        300,
+        second(STRUCTURAL) | {"spec": {"other_therapy": {"strategy": "ignore", "covariates": []}}},
+    ),
+    **{
+        f"leaving, {name}, unweighted": Study(
+            "oncology-dropout",
+            300,
+            300,
+            _dropout(*slopes) | second(STRUCTURAL) | {"spec": {"dropout": {"covariates": []}}},
+        )
+        for name, slopes in LEAVING.items()
+    },
+    "paper": Study("paper", 1600, 2000),
+    "paper, as printed": Study("paper-as-printed", 1600, 1000),
+    **{name: Study(name, 800, 1000, second()) for name in ADDITIVE},
+    "differential-dropout, version 1": Study("differential-dropout", 800, 1000),
+    **{
+        f"leaving, {name}, bootstrap": Study(
+            "oncology-dropout", 300, 300, _dropout(*slopes) | second(STRUCTURAL, bootstrap=100)
+        )
+        for name, slopes in LEAVING.items()
+    },
+}

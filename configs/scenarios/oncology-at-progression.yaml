@@ -1,0 +1,19 @@
+scenario_version: 2
+description: Treatment multiplies the hazard, and the sick cross over only when progression is found
+illness_death:                 # times are months
+  visits_every: 1.5
+  progression: {median: 4, shape: 1.2}
+  death_before_progression: {median: 80}
+  death_after_progression: {median: 8, shape: 1.1}
+  marker_persistence: 1
+  prognosis: {risk: 0.6, marker: 0.4, unmeasured: 0}
+  effect: {kind: multiplicative, size: 0.6}
+  crossover: {at_progression: 0.6, risk: 0.5, marker: 0.5}
+censoring: {control: 0.003, experimental: 0.003, follow_up: [24, 36]}
+analysis: {strata: [risk], restricted_mean_until: 15, bootstrap: 0}
+comparators: [itt, exclude-switchers, censor-at-switch, as-treated, structural-hr, rpsftm, ipe, ipcw, msm, two-stage, two-stage-g]
+spec:
+  ipcw: {covariates: [marker], at_progression: true, model: logistic, after_progression: true}
+  msm: {covariates: [marker], at_progression: true, after_progression: true}
+  two_stage: {covariates: [marker]}
+  two_stage_g: {covariates: [marker], at_progression: true}
