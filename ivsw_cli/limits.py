@@ -4,6 +4,7 @@ FILE_BYTES = 1024**3
 ROWS = 10_000_000
 COLUMNS = 2_000
 CELLS = 500_000_000
+BYTES_PER_ROW, BYTES_PER_SUBJECT = 1_200, 2_800  # of memory, to read and to analyse
 SPEC_BYTES = 256 * 1024
 SPEC_DEPTH = 20
 SPEC_VALUES = 20_000  # counted with aliases expanded

@@ -10,6 +10,7 @@ from ivsw_cli.errors import SpecError
 from ivsw_cli.ingest.load import Loaded, find_join, load
 from ivsw_cli.methods.table import COMPARATORS, SCSM, load_spec, needs_of
 from ivsw_cli.spec.model import Spec
+from ivsw_cli.spec.needs import Needs
 
 
 def load_with_spec(data: object, source: Path | Mapping[str, Any] | None, **overrides: Any) -> Loaded:
@@ -29,3 +30,9 @@ def load_for_export(data: Path, source: Path | None, name: str, **overrides: Any
     if method in COMPARATORS:
         spec = spec.model_copy(update={"comparators": (*spec.comparators, method)})
     return load_trial(data, spec, find_join(spec, source.parent if source else Path(), data))
+
+
+def load_for_likeness(data: Path, source: Path | None) -> Loaded:
+    """With all that the file records of the course of the disease."""
+    spec, course = load_spec(source), Needs(optional=frozenset(("progression_time", "progressed", "cutoff", "dropout")))
+    return load(data, spec, needs_of(spec) | course, find_join(spec, source.parent if source else Path(), data))

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from ivsw_cli import limits
 from ivsw_cli.analysis import tables
 from ivsw_cli.analysis.comparison import (
     Entry,
@@ -15,6 +16,7 @@ from ivsw_cli.analysis.comparison import (
 )
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
 from ivsw_cli.analysis.primary import primary_of, with_caveats
+from ivsw_cli.common.memory import check_room
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.account import describe_weights, unadjusted_dropout
@@ -46,6 +48,7 @@ def describe(trial: Trial, account: Account, spec: Spec) -> Description:
 
 
 def context_for(trial: Trial, spec: Spec, progress: Progress = silent) -> Context:
+    check_room("The trial", trial.n, "subjects", limits.BYTES_PER_SUBJECT)
     return Context(spec, progress, reweighting_for(trial, spec))
 
 

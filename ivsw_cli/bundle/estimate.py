@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from ivsw_cli.bundle.folder import publish
+from ivsw_cli.bundle.folder import publish, settle
 from ivsw_cli.bundle.manifest import Manifest, RecordedInput, read_manifest, versions, with_manifest
 from ivsw_cli.bundle.serialise import csv_bytes, json_text
 from ivsw_cli.common.files import Input
@@ -15,7 +15,7 @@ from ivsw_cli.spec.documents import dump_yaml
 from ivsw_cli.spec.model import Spec
 
 KIND = "ivsw estimate"
-RESULTS, SPEC, REPORT = "results.json", "spec.yaml", "report.html"
+RESULTS, SPEC, REPORT, VERSIONS = "results.json", "spec.yaml", "report.html", "versions.txt"
 
 
 def number_files(findings: Findings) -> dict[str, bytes]:
@@ -48,12 +48,13 @@ def write_bundle(
         **{f"figures/{name}": png for name, png in pictures.items()},
         SPEC: dump_yaml(spec).encode(),
         REPORT: render_report(findings, spec, embedded, sources, software).encode(),
-        "versions.txt": f"# ivsw {software['ivsw']} on Python {software['python']}\n{pins}".encode(),
+        VERSIONS: f"# ivsw {software['ivsw']} on Python {software['python']}\n{pins}".encode(),
     }
     publish(folder, KIND, with_manifest(files, KIND, recorded))
 
 
 def open_bundle(folder: Path) -> Manifest:
+    settle(folder)
     manifest = read_manifest(folder)
     if manifest.kind != KIND:
         raise OutputError(f"{folder}: this is not the output of `{KIND}`. Give the folder that holds {RESULTS}.")

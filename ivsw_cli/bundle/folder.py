@@ -1,22 +1,22 @@
-"""Write a folder of results whole or not at all, and never harm a user's file.
+"""Write a folder of results, touching only the files that its manifest lists and that nobody has edited.
 
-The new folder is built beside the old one, with links to any files of the user's, and the two are
-swapped. ivsw's own files are those that a folder's manifest lists. No other file is ever deleted
-unless it also stands in the new folder.
+The new files are first written whole, in a hidden subfolder, and one rename marks them complete. Only then are they
+put in place. So a whole bundle is on disk at every instant, and whatever next opens the folder finishes the job.
 """
 
-import filecmp
-import itertools
 import os
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
-from ivsw_cli.bundle.atomic import exchange, exclusive
+from ivsw_cli.bundle.lock import exclusive
 from ivsw_cli.bundle.manifest import MANIFEST, read_manifest
+from ivsw_cli.common.files import only_line_ends_differ, sha256
 from ivsw_cli.common.text import first_few
 from ivsw_cli.errors import OutputError
+
+DRAFT, COMPLETE = ".ivsw-draft", ".ivsw-new"
 
 
 @contextmanager
@@ -24,62 +24,117 @@ def _explained(target: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError, RuntimeError) as cause:
+        stranded = os.path.isdir(target / COMPLETE)  # noqa: PTH112 (Path.is_dir raises on an impossible name)
+        state = f"The new results are whole in {target / COMPLETE}" if stranded else "What was there is unchanged"
         raise OutputError(
-            f"{target}: cannot be written ({getattr(cause, 'strerror', None) or cause}). What was there is "
-            "unchanged. Check the free space and the permissions of the folder above it, or choose another folder."
+            f"{target}: cannot be written ({getattr(cause, 'strerror', None) or cause}). {state}. Check the free "
+            "space and the permissions, close any program that has its files open, or choose another folder."
         ) from None
 
 
+def settle(folder: Path) -> None:
+    """Finish a write that was killed."""
+    if os.path.isdir(folder / COMPLETE):  # noqa: PTH112
+        with _explained(folder), exclusive(folder):
+            _finish(folder)
+
+
 def check_target(target: Path, kind: str, names: Iterable[str]) -> None:
-    """Refuse a folder in which writing `names` would replace something that is not ours."""
+    """Refuse a folder in which writing `names` would lose something of the user's."""
+    settle(target)
     with _explained(target):
-        folder = target.resolve()
-        if Path.cwd().resolve().is_relative_to(folder) or os.path.ismount(folder):
-            raise OutputError(
-                f"{target}: the working folder, one above it or a mount point cannot be replaced in one step. "
-                f"Give --out a folder inside it, such as {target / 'results'}."
-            )
-        if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
-            raise OutputError(f"{target}: a file is in the way of this folder. Choose another --out.")
-        own = _own_files(folder)
-        if own and (other := read_manifest(folder).kind) != kind:
-            raise OutputError(f"{target}: holds the output of `{other}`. Choose another --out.")
-        taken = set()
-        for name in (*names, MANIFEST):
-            if os.path.lexists(folder / name) and (name not in own or (folder / name).is_dir()):
-                taken.add(name)
-            for parent in PurePosixPath(name).parents[:-1]:
-                if (folder / parent).is_symlink() or (folder / parent).is_file():
-                    taken.add(str(parent))
-        if taken:
-            raise OutputError(
-                f"{target}: already holds {first_few(sorted(taken))}, which no ivsw manifest there lists. "
-                "Nothing was replaced. Move those files, or choose another --out."
-            )
+        _check(target, kind, names)
+
+
+def _check(folder: Path, kind: str, names: Iterable[str], new: Mapping[str, str] | None = None) -> None:
+    """`new` holds the hashes of files that may be in place already."""
+    places = (folder.resolve(), *folder.resolve().parents)
+    if any(path.exists() and not path.is_dir() for path in places):
+        raise OutputError(f"{folder}: a file is in the way of this folder. Choose another --out.")
+    own, new = _listed(folder), new or {}
+    if own and (other := read_manifest(folder).kind) != kind:
+        raise OutputError(f"{folder}: holds the output of `{other}`. Choose another --out.")
+    taken, edited, parents = set[str](), set[str](), {next(path for path in places if path.exists())}
+    for name in {*names, *own} | (set() if own else {MANIFEST}):
+        if os.path.lexists(folder / name) and not _holds(folder / name, own.get(name), new.get(name)):
+            (edited if name in own else taken).add(name)
+        for parent in PurePosixPath(name).parents[:-1]:
+            if (folder / parent).is_symlink() or (folder / parent).is_file():
+                taken.add(str(parent))
+            elif (folder / parent).exists():
+                parents.add(folder / parent)
+    if taken:
+        raise OutputError(
+            f"{folder}: already holds {first_few(sorted(taken))}, which no ivsw manifest there lists. "
+            "Nothing was replaced. Move those files, or choose another --out."
+        )
+    if edited:
+        raise OutputError(
+            f"{folder}: {first_few(sorted(edited))} changed after ivsw wrote it, and a rerun would lose that edit. "
+            "Nothing was replaced. Rename, move or delete what you edited, or choose another --out."
+        )
+    if closed := [path for path in parents if not os.access(path, os.W_OK | os.X_OK)]:
+        raise OutputError(f"{folder}: cannot be written, because {closed[0]} is read-only. Choose another --out.")
+
+
+def _listed(folder: Path) -> dict[str, str]:
+    try:
+        return read_manifest(folder).outputs
+    except OutputError:
+        return {}
+
+
+def _holds(path: Path, *digests: str | None) -> bool:
+    if not any(digests) or path.is_symlink() or not path.is_file():
+        return False
+    content = path.read_bytes()
+    return sha256(content) in digests or any(only_line_ends_differ(content, digest) for digest in digests if digest)
 
 
 def publish(target: Path, kind: str, files: Mapping[str, bytes]) -> None:
     """`files` includes the manifest."""
     with _explained(target):
-        folder = target.resolve()
-        check_target(target, kind, ())
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        draft, spare, old = (folder.with_name(f".{folder.name}.ivsw-{state}") for state in ("draft", "spare", "old"))
-        with exclusive(folder):
-            _recover(folder, draft, spare, old)
-            check_target(target, kind, files)
+        if created := not target.is_dir():
+            _check(target, kind, ())
+            target.resolve().mkdir(parents=True, exist_ok=True)
+        with exclusive(target):
+            _finish(target)
+            _check(target, kind, files.keys() - {MANIFEST})
             try:
-                _build(draft, folder, files)
-                if not folder.exists():
-                    draft.rename(folder)
-                else:
-                    draft.rename(spare)
-                    if not exchange(spare, folder):
-                        folder.rename(old)
-                        spare.rename(folder)
+                for name, content in files.items():
+                    _write(target / DRAFT / name, content)
+                (target / DRAFT).rename(target / COMPLETE)
             finally:
-                with suppress(OSError):  # the next run tidies whatever this one cannot
-                    _recover(folder, draft, spare, old)
+                _finish(target)
+                if created:
+                    with suppress(OSError):
+                        target.rmdir()  # only if nothing was written
+
+
+def _finish(folder: Path) -> None:
+    """Put complete files in place, the manifest last, and drop incomplete ones. It can be repeated."""
+    draft, complete = folder / DRAFT, folder / COMPLETE
+    if draft.exists():
+        shutil.rmtree(draft)
+    if not complete.exists():
+        return
+    manifest = read_manifest(complete)
+    _check(folder, manifest.kind, manifest.outputs, manifest.outputs)
+    for name in _listed(folder).keys() - manifest.outputs.keys():
+        (folder / name).unlink(missing_ok=True)
+        if "/" in name:
+            with suppress(OSError):
+                (folder / name).parent.rmdir()
+    draft.mkdir()
+    for i, name in enumerate((*manifest.outputs, MANIFEST)):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        try:
+            os.link(complete / name, draft / str(i))
+        except OSError:
+            _write(draft / str(i), (complete / name).read_bytes())
+        (draft / str(i)).replace(folder / name)
+    complete.rename(draft / "installed")
+    shutil.rmtree(draft)
 
 
 def write_new(target: Path, files: Mapping[str, bytes]) -> None:
@@ -107,67 +162,3 @@ def _write(path: Path, content: bytes) -> None:
             stream.close()
             path.unlink()
             raise
-
-
-def _own_files(folder: Path) -> set[str]:
-    try:
-        return {*read_manifest(folder).outputs, MANIFEST}
-    except OutputError:
-        return set()
-
-
-def _build(draft: Path, folder: Path, files: Mapping[str, bytes]) -> None:
-    if folder.exists():
-        own = {folder / name for name in _own_files(folder)}
-
-        def ours(parent: str, names: list[str]) -> list[str]:
-            return [name for name in names if Path(parent, name) in own and not Path(parent, name).is_dir()]
-
-        shutil.copytree(folder, draft, symlinks=True, ignore=ours, copy_function=_link_or_copy)
-        for emptied in {draft / path.parent.relative_to(folder) for path in own} - {draft}:
-            with suppress(OSError):
-                emptied.rmdir()
-    for name, content in files.items():
-        _write(draft / name, content)
-
-
-def _link_or_copy(source: str, destination: str) -> None:
-    try:
-        os.link(source, destination)
-    except OSError:
-        shutil.copy2(source, destination)
-
-
-def _recover(folder: Path, draft: Path, spare: Path, old: Path) -> None:
-    """Leave one whole folder, from whichever state a run stopped in."""
-    if old.exists() and not folder.exists():
-        old.rename(folder)
-    if draft.exists():
-        shutil.rmtree(draft)  # never the only copy of anything
-    for retired in (spare, old):
-        if retired.exists():
-            _retire(retired, folder)
-
-
-def _retire(retired: Path, folder: Path) -> None:
-    """Remove a superseded folder. A user's file that `folder` lacks is moved there."""
-    own = _own_files(retired)
-    # Deepest first, and the manifest last, so that a kill leaves it clear which files are ours.
-    for path in sorted(retired.rglob("*"), key=lambda path: (-len(path.parts), path.name == MANIFEST)):
-        name = path.relative_to(retired)
-        if path.is_dir() and not path.is_symlink():
-            path.rmdir()
-        elif name.as_posix() in own or _same(path, folder / name):
-            path.unlink()
-        else:
-            places = (folder / f"{name}{f'.recovered-{i}' if i else ''}" for i in itertools.count())
-            place = next(place for place in places if not os.path.lexists(place))
-            place.parent.mkdir(parents=True, exist_ok=True)
-            path.rename(place)
-    retired.rmdir()
-
-
-def _same(first: Path, second: Path) -> bool:
-    if first.is_symlink() or second.is_symlink():
-        return first.is_symlink() and second.is_symlink() and first.readlink() == second.readlink()
-    return second.exists() and (first.samefile(second) or filecmp.cmp(first, second, shallow=False))

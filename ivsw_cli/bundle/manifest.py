@@ -4,6 +4,7 @@ import json
 import os
 import platform
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -18,7 +19,7 @@ from ivsw_cli.errors import OutputError
 from ivsw_cli.version import FORMAT_VERSION, __version__
 
 MANIFEST = "manifest.json"
-LIBRARIES = (
+LIBRARIES = (  # those that read an input, or compute or write an output
     "numpy",
     "scipy",
     "polars",
@@ -28,6 +29,11 @@ LIBRARIES = (
     "openpyxl",
     "matplotlib",
     "jinja2",
+    "markupsafe",
+    "pillow",
+    "contourpy",
+    "fonttools",
+    "rdata",
 )
 
 
@@ -69,10 +75,8 @@ class Manifest(BaseModel):
 def versions() -> dict[str, str]:
     found = {"ivsw": __version__, "python": platform.python_version()}
     for library in LIBRARIES:
-        try:
+        with suppress(PackageNotFoundError):  # an extra
             found[library] = version(library)
-        except PackageNotFoundError:
-            found[library] = "absent"
     return found
 
 

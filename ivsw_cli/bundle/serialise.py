@@ -1,11 +1,15 @@
 """Results as bytes that do not depend on the machine's locale or line ends."""
 
 import json
+import re
 from typing import Any
 
 import polars as pl
 
 from ivsw_cli.results.record import plain
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_FORMULA = re.compile(r'(^|;)([\s"]*[=+\-@])')  # where the list separator is a semicolon, a cell can begin after one
 
 
 def json_text(content: Any) -> str:
@@ -13,5 +17,12 @@ def json_text(content: Any) -> str:
 
 
 def csv_bytes(table: pl.DataFrame) -> bytes:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return table.with_columns(pl.col(pl.String).str.replace(r"^(\s*[=+\-@]|[\t\r])", "'$1")).write_csv().encode()
+    texts = [column for column in table if column.dtype == pl.String]
+    safe = (column.replace({text: _cell(text) for text in column.drop_nulls().unique()}) for column in texts)
+    return table.with_columns(safe).write_csv(quote_style="never").encode()
+
+
+def _cell(text: str) -> str:
+    """A control character is spelt out, and what a spreadsheet would run as a formula gets a leading apostrophe."""
+    text = _FORMULA.sub(r"\1'\2", _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text))
+    return '"' + text.replace('"', '""') + '"' if not text or re.search('[,;"]', text) else text

@@ -1,23 +1,30 @@
 """Tell apart changed data, an edited bundle and changed software."""
 
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 from ivsw_cli import limits
 from ivsw_cli.analysis.request import load_trial
 from ivsw_cli.analysis.run import analyse
-from ivsw_cli.bundle.compare import differences, parse
-from ivsw_cli.bundle.estimate import RESULTS, SPEC, find_inputs, number_files, open_bundle
-from ivsw_cli.bundle.manifest import Manifest, system, versions
-from ivsw_cli.common.files import read_bytes, sha256
+from ivsw_cli.bundle.compare import Comparison
+from ivsw_cli.bundle.estimate import REPORT, RESULTS, SPEC, VERSIONS, find_inputs, number_files, open_bundle
+from ivsw_cli.bundle.lock import LOCK_FILE
+from ivsw_cli.bundle.manifest import MANIFEST, Manifest, system, versions
+from ivsw_cli.bundle.releases import later_than
+from ivsw_cli.common.files import only_line_ends_differ, read_bytes, sha256
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.common.resources import code_fingerprint
+from ivsw_cli.common.text import first_few
 from ivsw_cli.errors import IvswError, OutputError
 from ivsw_cli.methods.table import load_spec
+from ivsw_cli.spec.documents import read_yaml
 
-Cause = Literal["data_changed", "spec_edited", "results_edited", "software_changed", "rerun_failed"]
+Cause = Literal[
+    "data_changed", "spec_edited", "results_edited", "line_ends_changed", "software_changed", "rerun_failed"
+]
 
 
 @dataclass(frozen=True)
@@ -33,64 +40,112 @@ class Verdict:
     findings: list[Finding]
     differences: list[str]  # between the stored numbers and the rerun's
     software: list[str]  # how it differs from the bundle's, which alone is no failure
+    rerun: list[str]  # the files that were compared with a rerun
+    only_hashed: list[str]
+    reworded: list[str]  # sentences of other code, whose numbers were compared and whose words were only hashed
+    unknown: list[str]  # in the folder but not in the manifest, and so not checked at all
 
 
 def verify(folder: Path, given: Mapping[str, Path | None], tolerance: float, progress: Progress = silent) -> Verdict:
     manifest = open_bundle(folder)
     stored, findings = _check_outputs(folder, manifest)
-    software, found = _software_changes(manifest), []
+    software = _software_changes(manifest)
+    verdict = Verdict(False, tolerance, findings, [], software, [], sorted(stored), [], _unknown(folder, manifest))
     try:
         inputs = find_inputs(folder, manifest, given)
         findings += _check_inputs(inputs, manifest)
     except IvswError as failure:
         if not findings:
             raise
-        return Verdict(False, tolerance, [*findings, Finding("rerun_failed", str(failure))], [], software)
+        return replace(verdict, findings=[*findings, Finding("rerun_failed", str(failure))])
     try:
         loaded = load_trial(inputs["data"], load_spec(folder / SPEC), inputs.get("join"))
-        rerun = number_files(analyse(loaded.trial, loaded.account, loaded.spec, progress))
-        found = _compare(stored, rerun, tolerance, manifest.code_sha256 == code_fingerprint())
+        again = analyse(loaded.trial, loaded.account, loaded.spec, progress)
     except IvswError as failure:
         findings.append(Finding("rerun_failed", f"The analysis could not be rerun. {failure}"))
-    if found and not findings:
-        if software:
-            message = (
-                "Every hash matches, but this software gives other numbers. Rebuild the original from versions.txt."
-            )
-            findings.append(Finding("software_changed", message))
-        else:
-            message = (
-                "The same data and software do not give the stored numbers, although every hash matches. The results "
-                "or the spec were edited together with the manifest."
-            )
-            findings.append(Finding("results_edited", message))
-    return Verdict(not findings, tolerance, findings, found, software)
+        return verdict
+    same_code, rerun = manifest.code_sha256 == code_fingerprint(), number_files(again)
+    later = [] if same_code else later_than(manifest.versions.get("ivsw", ""), read_yaml(folder / SPEC))
+    found = Comparison(rerun, tolerance, same_code, later, again.results.trial.rates.factor)
+    found.files(stored)
+    if found.differences and all(finding.cause == "line_ends_changed" for finding in findings):
+        findings.append(_explanation(found.incomplete, bool(software)))
+    return replace(
+        verdict,
+        verified=not findings,
+        differences=found.differences,
+        rerun=sorted(stored.keys() & rerun.keys()),
+        only_hashed=sorted(stored.keys() - rerun.keys()),
+        reworded=found.reworded,
+    )
+
+
+def _explanation(incomplete: bool, other_software: bool) -> Finding:
+    edited = "The results or the spec were edited together with the manifest."
+    if incomplete:
+        return Finding("results_edited", f"The bundle does not hold what its release writes for its spec. {edited}")
+    if other_software:
+        return Finding(
+            "software_changed",
+            "Every hash matches, but this software gives other results. Rebuild the original from versions.txt; if "
+            "they still differ, the bundle was edited and rehashed.",
+        )
+    return Finding(
+        "results_edited",
+        f"The same data and software do not give the stored results, although every hash matches. {edited}",
+    )
 
 
 def _check_outputs(folder: Path, manifest: Manifest) -> tuple[dict[str, bytes], list[Finding]]:
-    stored, findings = {}, []
-    for name in dict.fromkeys((RESULTS, SPEC, *manifest.outputs)):
+    stored, findings, converted = {}, [], []
+    for name in dict.fromkeys((RESULTS, SPEC, REPORT, VERSIONS, *manifest.outputs)):
         cause: Cause = "spec_edited" if name == SPEC else "results_edited"
+        if name not in manifest.outputs:
+            findings.append(Finding(cause, f"{name} is missing from the manifest."))
+            continue
         try:
-            stored[name] = read_bytes(folder / name, limits.FILE_BYTES, OutputError)
+            content = stored[name] = read_bytes(folder / name, limits.FILE_BYTES, OutputError)
         except OutputError:
             findings.append(Finding(cause, f"{name} is missing from the bundle."))
             continue
-        if sha256(stored[name]) != manifest.outputs.get(name):
+        if sha256(content) == manifest.outputs[name]:
+            continue
+        if only_line_ends_differ(content, manifest.outputs[name]):
+            converted.append(name)
+        else:
             findings.append(Finding(cause, f"{name} was edited: its SHA-256 is not the one in the manifest."))
-    return stored, findings
+    return stored, findings + _line_ends(converted)
 
 
 def _check_inputs(inputs: Mapping[str, Path], manifest: Manifest) -> list[Finding]:
-    return [
-        Finding(
-            "data_changed",
-            f"The data changed: {path.name} does not have the SHA-256 of the file that was analysed.",
-        )
-        for role, path in inputs.items()
-        if role in manifest.inputs
-        and sha256(read_bytes(path, limits.FILE_BYTES, OutputError)) != manifest.inputs[role].sha256
-    ]
+    findings = []
+    for role, recorded in manifest.inputs.items():
+        content, name = read_bytes(inputs[role], limits.FILE_BYTES, OutputError), inputs[role].name
+        if sha256(content) != recorded.sha256:
+            message = f"The data changed: {name} does not have the SHA-256 of the file that was analysed."
+            converted = only_line_ends_differ(content, recorded.sha256)
+            findings += _line_ends([name]) if converted else [Finding("data_changed", message)]
+    return findings
+
+
+def _line_ends(names: list[str]) -> list[Finding]:
+    message = (
+        f"Only the line ends of {first_few(names)} changed, as happens when git converts them. Mark the bundle and "
+        "its data `-text` in .gitattributes, and restore the original files."
+    )
+    return [Finding("line_ends_changed", message)] if names else []
+
+
+def _unknown(folder: Path, manifest: Manifest) -> list[str]:
+    """A subfolder that holds nothing of ours is named once."""
+    known, ours = {*manifest.outputs, MANIFEST, LOCK_FILE}, {Path(name).parent.as_posix() for name in manifest.outputs}
+    found = []
+    for place, folders, files in os.walk(folder):
+        prefix = Path(place).relative_to(folder)
+        found += [(prefix / name).as_posix() for name in files]
+        found += [f"{(prefix / name).as_posix()}/" for name in folders if (prefix / name).as_posix() not in ours]
+        folders[:] = [name for name in folders if (prefix / name).as_posix() in ours]
+    return sorted(set(found) - known)
 
 
 def _software_changes(manifest: Manifest) -> list[str]:
@@ -99,18 +154,3 @@ def _software_changes(manifest: Manifest) -> list[str]:
     if manifest.code_sha256 != code_fingerprint() and then.get("ivsw") == now["ivsw"]:
         changes.append("ivsw has the same version number but different code")
     return changes
-
-
-def _compare(stored: Mapping[str, bytes], rerun: Mapping[str, bytes], tolerance: float, same_code: bool) -> list[str]:
-    found = [f"{name}: the rerun gives it, but it is not stored" for name in rerun if same_code and name not in stored]
-    for name, content in stored.items():
-        if name.endswith((".json", ".csv")) and name not in rerun:
-            found.append(f"{name}: stored, but the rerun does not give it")
-        elif name in rerun and content != rerun[name]:
-            try:
-                pair = parse(name, content), parse(name, rerun[name])
-            except ValueError:
-                found.append(f"{name}: can no longer be parsed")
-                continue
-            found += [f"{name}, {line}" for line in differences(*pair, tolerance, same_code)]
-    return found

@@ -6,6 +6,7 @@ import typer
 
 from ivsw_cli.cli.shared import (
     DEFAULT_BUNDLE,
+    TO_SHORTEN,
     Config,
     Data,
     Draws,
@@ -51,6 +52,7 @@ def command(
     Example:
       ivsw estimate sample_data/options.csv --config configs/options.yaml
     """
+    from ivsw_cli.analysis.duration import seconds_needed
     from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.analysis.run import analyse
     from ivsw_cli.bundle import estimate as bundle
@@ -58,12 +60,13 @@ def command(
     from ivsw_cli.present import terminal
 
     check_target(out, bundle.KIND, (bundle.RESULTS, bundle.SPEC, bundle.REPORT))
-    with terminal.progress_bar() as progress:
+    with terminal.progress_bar(TO_SHORTEN) as progress:
         loaded = load_with_spec(data, config, tau=tau, draws=draws, seed=seed)
         spec = loaded.spec
         if figure_formats:
             report = spec.report.model_copy(update={"figure_formats": tuple(kind.value for kind in figure_formats)})
             spec = spec.model_copy(update={"report": report})
+        progress.expect(seconds_needed(loaded.trial, spec, workers))
         findings = analyse(loaded.trial, loaded.account, spec, progress, workers)
         bundle.write_bundle(out, findings, spec, loaded.inputs, not no_figures, progress)
     results = findings.results

@@ -30,7 +30,7 @@ def command(
     from ivsw_cli.present import terminal
 
     check_outside_bundles(out)
-    with terminal.progress_bar() as progress:
+    with terminal.progress_bar("To shorten it, add --workers or lower analysis.bootstrap.") as progress:
         loaded = load_for_export(data, config, method, seed=seed)
         tables, warnings = export_tables(loaded, method, workers, progress)
         write_export(out, tables, loaded.inputs)

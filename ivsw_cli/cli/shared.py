@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ivsw_cli.results.cautions import Caution
 
 CHECK_FAILED = 3
+TO_SHORTEN = "To shorten it, add --workers, or lower analysis.bootstrap or --draws, or list fewer comparators."
 DEFAULT_BUNDLE = Path("ivsw-results")
 
 Data = Annotated[

@@ -37,7 +37,7 @@ def command(
 
     overrides = {"tau": tau, "draws": draws, "seed": seed}
     loaded = load_with_spec(data, config, **overrides) if data else _recorded(config, overrides)
-    with terminal.progress_bar() as progress:
+    with terminal.progress_bar("To shorten it, lower --draws.") as progress:
         results = hypothesis_tests(loaded.trial, loaded.account, loaded.spec, progress)
     if as_json:
         print_json(results)

@@ -27,6 +27,7 @@ def command(
       ivsw verify ivsw-results --data sample_data/options.csv
     """
     from ivsw_cli.bundle.verify import verify
+    from ivsw_cli.common.text import first_few
     from ivsw_cli.present.terminal import progress_bar, say
 
     if not 0 <= tolerance <= 0.01:
@@ -47,6 +48,17 @@ def command(
         lines += [f"- {difference}" for difference in verdict.differences[:SHOWN]]
         if len(verdict.differences) > SHOWN:
             lines.append(f"- and {len(verdict.differences) - SHOWN:,} more differences, which --json lists")
+        for heading, names in (
+            ("Hashed, and compared with a rerun", verdict.rerun),
+            ("Only hashed", verdict.only_hashed),
+            (
+                "Worded otherwise by this ivsw, so only the numbers in them were rerun",
+                [x.replace(", ", ":") for x in verdict.reworded],
+            ),
+            ("Not in the manifest, so not checked", verdict.unknown),
+        ):
+            if names:
+                lines.append(f"{heading}: {first_few(names, most=SHOWN)}.")
         if verdict.software:
             lines.append(f"The software differs from the bundle's: {'; '.join(verdict.software)}.")
         for line in lines:

@@ -64,3 +64,9 @@ def decode(content: bytes) -> str:
 
 def sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def only_line_ends_differ(content: bytes, digest: str) -> bool:
+    """Whether `content` is the hashed file after git, or an editor, converted its line ends."""
+    unix = content.replace(b"\r\n", b"\n")
+    return digest in (sha256(other) for other in (unix, unix.replace(b"\n", b"\r\n")) if other != content)

@@ -1,6 +1,7 @@
 """A simulation study's summary as formatted tables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 
 from ivsw_cli.common.text import NOT_AVAILABLE, count, number
 from ivsw_cli.results.exhibits import View
@@ -50,6 +51,27 @@ def comparison_views(rows: Sequence[Performance]) -> Iterator[View]:
             ]
             header = ["", "Bias", "RMSE", "Cover %", "Too low %", "Too high %", "Silent misses %", "Failed"]
             yield View(f"{title}: the truth is {number(own[0].truth, 3)}", header, cells)
+
+
+def likeness_views(summaries: Mapping[str, StudySummary]) -> Iterator[View]:
+    """Each method's bias and coverage under each kind of effect."""
+    columns = zip(*(summary.summary for summary in summaries.values()), strict=True)
+    for (n, prefix), group in groupby(
+        columns, lambda x: (x[0].n, next(filter(x[0].quantity.startswith, COMPARED), ""))
+    ):
+        if prefix:
+            rows = list(group)
+            cells = [["The truth", *(number(x.truth, 2) for x in rows[0])]]
+            cells += [[row[0].quantity.removeprefix(prefix), *map(_bias_and_coverage, row)] for row in rows]
+            notes = ["* Over a fifth of the trials gave no estimate."] * any(
+                "*" in cell for row in cells for cell in row
+            )
+            yield View(f"{COMPARED[prefix]} at n = {n:,}: bias (coverage)", ["", *summaries], cells, notes)
+
+
+def _bias_and_coverage(row: Performance) -> str:
+    bias = _fixed(row.bias, places=2) + "*" * (5 * row.failures > row.replicates)
+    return bias if row.coverage is None else f"{bias} ({row.coverage:.0%})"
 
 
 def study_views(summary: StudySummary) -> list[View]:

@@ -10,7 +10,7 @@ from typing import TextIO
 from rich.console import Console
 from rich.text import Text
 
-from ivsw_cli.common.progress import Progress, silent
+from ivsw_cli.common.progress import Forewarning, Progress, silent
 from ivsw_cli.common.text import printable
 from ivsw_cli.present.columns import table_lines
 from ivsw_cli.present.comparison_views import analysis_views, primary_view, supportive_view
@@ -93,7 +93,14 @@ def show_warnings(warnings: Iterable[Caution], primary: str | None = None) -> No
 
 
 @contextmanager
-def progress_bar() -> Iterator[Progress]:
+def progress_bar(to_shorten: str = "") -> Iterator[Forewarning]:
+    """`to_shorten` is the advice that goes with the notice of a long run."""
+    with _bar() as progress:
+        yield Forewarning(progress, tell, to_shorten)
+
+
+@contextmanager
+def _bar() -> Iterator[Progress]:
     """One bar on standard error that follows the current task; nothing off a terminal."""
     if not sys.stderr.isatty():
         yield silent

@@ -18,10 +18,11 @@ def results_schema(records: Mapping[str, type[HazardRatio]], codes: Iterable[str
     """`records` gives each comparator's own type."""
     schema = schema_of(Results)
     parts, named = schema["$defs"], {}
+    not_fitted = {"$ref": "#/$defs/HazardRatio", "properties": {"reason": {"type": "string"}}}
     for name, record in records.items():
         own = TypeAdapter(record).json_schema()
         parts |= own.pop("$defs", {}) | {record.__name__: own}
-        named[name] = {"$ref": f"#/$defs/{record.__name__}"}
+        named[name] = {"anyOf": [{"$ref": f"#/$defs/{record.__name__}"}, not_fitted]}
     schema["properties"]["comparators"]["properties"] = named
     schema["properties"]["format_version"]["const"] = FORMAT_VERSION
     parts["Caution"]["properties"]["code"]["enum"] = list(codes)

@@ -3,12 +3,9 @@
 import json
 from pathlib import Path
 
-import numpy as np
-
 from ivsw_cli.common.files import sha256
-from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.errors import OutputError
-from ivsw_cli.simulation.replicate import Record
+from ivsw_cli.simulation.replicate import Record, software
 from ivsw_cli.simulation.scenario import Scenario
 
 
@@ -16,7 +13,7 @@ class Checkpoint:
     """One JSON line per replicate, in a file named for all that could change a result."""
 
     def __init__(self, folder: Path, scenario: Scenario) -> None:
-        identity = sha256((scenario.model_dump_json() + code_fingerprint() + np.__version__).encode())
+        identity = sha256((scenario.model_dump_json() + json.dumps(software())).encode())
         self._path = folder / "checkpoints" / f"{identity[:16]}.jsonl"
 
     def read(self) -> dict[tuple[int, int], Record]:

@@ -2,11 +2,12 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ivsw_cli.analysis.comparison import Entry, bootstrapped, compared, failure_cautions
 from ivsw_cli.analysis.run import censoring_account, context_for, fit_comparators
@@ -83,10 +84,20 @@ def spec_for(scenario: Scenario, trial: Trial, settings: AnalysisSpec) -> Spec:
     )
 
 
-def run_batch(scenario: Scenario, n: int, replicates: Sequence[int], fingerprint: str) -> list[Record]:
+def software() -> dict[str, str]:
+    """All that could change a replicate, besides its scenario."""
+    return {"ivsw's code": code_fingerprint(), "numpy": np.__version__, "scipy": scipy.__version__}
+
+
+def run_batch(scenario: Scenario, n: int, replicates: Sequence[int], expected: Mapping[str, str]) -> list[Record]:
     """The unit of work that is sent to a worker."""
-    if fingerprint != code_fingerprint():
-        raise IvswError("A worker runs different ivsw code from this command. Install the same build on all.")
+    if other := [
+        f"{name} {own[:12]} for {expected[name][:12]}" for name, own in software().items() if own != expected[name]
+    ]:
+        raise IvswError(
+            f"A worker's software differs from this command's: {', '.join(other)}. Install the same on all, then "
+            "rerun to resume."
+        )
     with numerical_work():
         return [run_replicate(scenario, n, replicate) for replicate in replicates]
 

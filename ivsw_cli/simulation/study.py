@@ -7,11 +7,10 @@ from pathlib import Path
 
 from ivsw_cli import limits
 from ivsw_cli.common.progress import Progress, silent
-from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.common.workers import available_cores
 from ivsw_cli.errors import SpecError
 from ivsw_cli.simulation.checkpoint import Checkpoint
-from ivsw_cli.simulation.replicate import Record
+from ivsw_cli.simulation.replicate import Record, software
 from ivsw_cli.simulation.scenario import Scenario
 from ivsw_cli.simulation.workers import locally, on_dask
 
@@ -56,7 +55,7 @@ def run_study(
     for n in sizes:
         waiting = [replicate for replicate in range(reps) if (n, replicate) not in done]
         step = min(max(SUBJECTS_PER_BATCH // n, 1), 10)
-        batches += [(scenario, n, waiting[i : i + step], code_fingerprint()) for i in range(0, len(waiting), step)]
+        batches += [(scenario, n, waiting[i : i + step], software()) for i in range(0, len(waiting), step)]
     progress("Replicates", resumed, reps * len(sizes))
     with closing(
         on_dask(batches, scheduler) if scheduler else locally(batches, workers or available_cores())

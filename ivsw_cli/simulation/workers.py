@@ -1,6 +1,8 @@
 """Where batches of replicates run: in this process, on this machine's cores, or on a Dask cluster."""
 
+import time
 from collections.abc import Generator
+from typing import Any
 
 from ivsw_cli.common.text import quote
 from ivsw_cli.common.workers import in_order
@@ -8,10 +10,11 @@ from ivsw_cli.errors import IvswError
 from ivsw_cli.simulation.replicate import Record, run_batch
 from ivsw_cli.simulation.scenario import Scenario
 
-Batch = tuple[Scenario, int, list[int], str]  # the arguments of run_batch
+Batch = tuple[Scenario, int, list[int], dict[str, str]]  # the arguments of run_batch
 Results = Generator[list[Record], None, None]
 CONNECT_SECONDS = 10
 WORKER_WAIT_SECONDS = 120
+LOST_SECONDS = 15  # long enough for Dask to restart a worker
 
 
 def _run(batch: Batch) -> list[Record]:
@@ -38,7 +41,7 @@ def on_dask(batches: list[Batch], address: str) -> Results:
         try:
             client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
             futures = [client.submit(run_batch, *batch, pure=False) for batch in batches]
-            yield from (future.result() for future in distributed.as_completed(futures, loop=client.loop))
+            yield from _as_they_come(distributed.as_completed(futures, loop=client.loop), client)
         except IvswError:
             raise
         except Exception as cause:  # whatever a remote machine raised
@@ -46,3 +49,22 @@ def on_dask(batches: list[Batch], address: str) -> Results:
                 f"The Dask cluster failed ({type(cause).__name__}: {quote(cause)}). Check that it has workers "
                 "with this ivsw installed, then rerun to resume."
             ) from None
+
+
+def _as_they_come(finished: Any, client: Any) -> Results:
+    """Dask itself would wait for ever for a worker to come back."""
+    manned = time.monotonic()
+    while not finished.is_empty():
+        if finished.has_ready():
+            future = next(finished)
+            yield future.result(timeout=LOST_SECONDS)  # its worker may have died since
+            future.release()
+            continue
+        time.sleep(0.05)
+        if client.nthreads():
+            manned = time.monotonic()
+        elif time.monotonic() - manned > LOST_SECONDS:
+            raise IvswError(
+                f"The Dask cluster has had no worker for {LOST_SECONDS} seconds. The finished replicates are saved. "
+                "Start a worker, then rerun to resume."
+            )

@@ -15,9 +15,11 @@ from ivsw_cli.bundle.estimate import number_files
 from ivsw_cli.bundle.manifest import versions
 from ivsw_cli.cli.schema import json_schema
 from ivsw_cli.common.progress import silent
-from ivsw_cli.methods.table import load_spec
+from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.present.figures.catalogue import draw_all
 from ivsw_cli.present.report import render_report
+from ivsw_cli.simulation.export import as_frame
+from tests.support import simulated
 
 EXAMPLES = int(os.environ.get("IVSW_EXAMPLES", "120"))
 SCHEMA = Draft202012Validator(json_schema("results"))
@@ -59,11 +61,63 @@ def awkward_analyses(draw):
     return frame, {"data": data, "analysis": analysis, **draw(st.sampled_from([{}, {}, EVERYTHING]))}
 
 
+@st.composite
+def awkward_courses(draw):
+    """Small trials with visits, under version 2, with every method, weights and the bootstrap."""
+    chances = st.sampled_from([0, 0.4, 0.4, 1])
+    crossover, other = (
+        {"at_progression": draw(chances), "later": draw(chances), "marker": draw(st.sampled_from([0, 8]))}
+        for _ in range(2)
+    )
+    name, n = draw(st.sampled_from(["oncology-dropout", "oncology-time-ratio"])), draw(st.sampled_from([6, 14, 40, 90]))
+    frame = as_frame(simulated(name, n, draw(st.integers(0, 10**6)), crossover=crossover, other_therapy=other))
+    frame = frame.with_columns(
+        arm=pl.when(pl.col("id") <= 2)
+        .then(pl.col("id") - 1)
+        .otherwise(pl.col("arm") ^ (pl.col("id") % draw(st.sampled_from([1, 2])))),
+        switch_time=pl.col("switch_time") * draw(st.sampled_from([1, 1, 0.5, 0])),
+        marker=pl.col("marker") * draw(st.sampled_from([1, 0, 1e9])),
+        weight=1 + draw(st.sampled_from([0, 9])) * (pl.col("id") % 3),
+    )
+    modelled = {"covariates": ["marker", "risk"]}
+    weighted = modelled | {key: draw(st.booleans()) for key in ("after_progression", "at_progression")}
+    analysis = {
+        "tau": draw(st.sampled_from(["auto", 12, 12])),
+        "draws": 20,
+        "bootstrap": draw(st.sampled_from([1, 6])),
+        "times": [3, 90],
+    }
+    analysis |= {"primary": draw(st.sampled_from(["scsm", "scsm-robust", *COMPARATORS]))}
+    analysis |= draw(st.sampled_from([{}, {"strata": "risk"}, {"adjust_for": "risk"}]))
+    return frame, {
+        "spec_version": 2,
+        "data": {"switch_time_zero": "from-start", "columns": {"weight": "weight"}},
+        "analysis": analysis,
+        "comparators": list(COMPARATORS),
+        "ipcw": weighted
+        | {"model": draw(st.sampled_from(["cox", "logistic"])), "truncate": draw(st.sampled_from([0, 0.1]))},
+        "msm": weighted,
+        "two_stage": modelled
+        | {"distribution": draw(st.sampled_from(["weibull", "exponential", "log-normal", "log-logistic"]))},
+        "two_stage_g": modelled | {"visits_every": draw(st.sampled_from([None, 2]))},
+        **draw(
+            st.sampled_from(
+                [
+                    {},
+                    {"dropout": modelled},
+                    {"other_therapy": modelled | {"strategy": "censor"}},
+                    {"sensitivity": {"estimate_direct_effect": True, "switcher_effect": [0]}},
+                ]
+            )
+        ),
+    }
+
+
 def check_outputs(frame, spec, figures):
     try:
         result = ivsw_cli.estimate(frame, spec)._findings
     except ivsw_cli.IvswError as refusal:
-        assert re.search(r"(analysis|data)\.\w|Check", str(refusal))  # it offers a remedy
+        assert re.search(r"(analysis|data|dropout|other_therapy)\.\w|Check", str(refusal))  # it offers a remedy
         return
     files = number_files(result)
     SCHEMA.validate(json.loads(files["results.json"]))
@@ -73,13 +127,19 @@ def check_outputs(frame, spec, figures):
         assert all(png.startswith(b"\x89PNG") for png in draw_all(result, silent).values())
 
 
-@settings(max_examples=2 * EXAMPLES)
+@settings(max_examples=EXAMPLES)
 @given(awkward_analyses())
 def test_awkward_trials_give_finite_numbers_or_a_reason(case):
     check_outputs(*case, figures=False)
 
 
-@settings(max_examples=EXAMPLES // 10)
-@given(awkward_analyses())
+@settings(max_examples=EXAMPLES // 3)
+@given(awkward_courses())
+def test_so_do_awkward_courses_under_every_method(case):
+    check_outputs(*case, figures=False)
+
+
+@settings(max_examples=EXAMPLES // 15)
+@given(awkward_analyses() | awkward_courses())
 def test_awkward_trials_can_be_drawn(case):
     check_outputs(*case, figures=True)

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import pytest
 
-from ivsw_cli.bundle import atomic, folder
+from ivsw_cli.bundle import folder, lock
 from ivsw_cli.bundle.manifest import read_manifest, with_manifest
 from ivsw_cli.common.files import sha256
 from ivsw_cli.errors import OutputError
 from tests.support import OPTIONS, ROOT
 
 KIND = "ivsw estimate"
-THEIRS = {"notes.txt": b"mine", "figures/own.png": b"mine too"}
+THEIRS = {"notes.txt": b"mine", "figures/own.png": b"mine too", "drafts/a.txt": b"and this"}
 
 
 def write(target, mark, names=("results.json", "figures/effect.png")):
@@ -29,9 +29,10 @@ def contents(target):
 
 def whole(target):
     """The one mark that every listed file carries. The user's files must be there too."""
-    files, outputs = contents(target), read_manifest(target).outputs
+    files = {name: content for name, content in contents(target).items() if not name.startswith(folder.DRAFT)}
+    outputs = read_manifest(target).outputs
     assert all(sha256(files[name]) == digest for name, digest in outputs.items())
-    assert {name: files[name] for name in files.keys() - outputs.keys() - {"manifest.json"}} == THEIRS
+    assert {name: files[name] for name in files.keys() - outputs.keys() - {"manifest.json", lock.LOCK_FILE}} == THEIRS
     (mark,) = {files[name] for name in outputs}
     return mark
 
@@ -39,31 +40,63 @@ def whole(target):
 @pytest.fixture
 def target(tmp_path):
     write(tmp_path / "out", b"old", ("results.json", "stale.csv", "figures/effect.png"))
+    (tmp_path / "out" / "drafts").mkdir()
     for name, content in THEIRS.items():
         (tmp_path / "out" / name).write_bytes(content)
     return tmp_path / "out"
 
 
-@pytest.mark.parametrize("can_exchange", [True, False])
-def test_only_our_files_are_replaced(target, monkeypatch, can_exchange):
-    if not can_exchange:
-        monkeypatch.setattr(folder, "exchange", lambda *paths: False)
+def test_only_our_files_are_touched(target):
+    def identities():
+        return [(target / name).stat().st_ino for name in (".", "drafts", "figures", *THEIRS)]
+
+    before = identities()
+    (target / "drafts").chmod(0o555)
+    for mark in (b"new", b"newer"):
+        write(target, mark)
+        assert (whole(target), identities()) == (mark, before)
+    assert list(target.parent.iterdir()) == [target]
+
+
+@pytest.mark.parametrize("name", ["results.json", "stale.csv"])
+def test_an_edit_is_never_lost(target, name):
+    (target / name).write_bytes(b"my edit")
+    before = contents(target)
+    with pytest.raises(OutputError, match=f"{name} changed after"):
+        write(target, b"new")
+    assert contents(target) == before
+    (target / name).unlink()
     write(target, b"new")
     assert whole(target) == b"new"
-    assert list(target.parent.iterdir()) == [target]
+
+
+def test_converted_line_ends_are_no_edit(target):
+    write(target, b"a\nb\n")
+    (target / "results.json").write_bytes(b"a\r\nb\r\n")
+    write(target, b"new")
+    assert whole(target) == b"new"
+
+
+def test_a_read_only_folder_of_ours_is_named(target, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda path, mode: path.name != "figures")  # root may write anywhere
+    with pytest.raises(OutputError, match="figures is read-only"):
+        write(target, b"new")
+    assert whole(target) == b"old"
+
+
+def test_a_held_lock_is_announced_and_then_given_up_on(target, monkeypatch, capsys):
+    monkeypatch.setattr(lock, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(lock, "WAIT_SECONDS", 0.2)
+    with lock.exclusive(target), pytest.raises(OutputError, match="held its lock"):
+        write(target, b"new")
+    assert "Waiting for another process" in capsys.readouterr().err
+    assert whole(target) == b"old"
 
 
 def test_a_users_file_of_the_same_name_is_refused(target):
     with pytest.raises(OutputError, match=r"notes\.txt"):
         write(target, b"new", ["notes.txt"])
     assert whole(target) == b"old"
-
-
-def test_a_file_added_during_the_write_survives(target, monkeypatch):
-    build = folder._build
-    monkeypatch.setattr(folder, "_build", lambda *a: (build(*a), (target / "late.txt").write_bytes(b"late")))
-    write(target, b"new")
-    assert (target / "late.txt").read_bytes() == b"late"
 
 
 def test_a_manifest_cannot_claim_a_file_outside(target):
@@ -96,7 +129,9 @@ from ivsw_cli.bundle import folder
 from ivsw_cli.bundle.manifest import with_manifest
 files = with_manifest(dict.fromkeys(("results.json", "figures/effect.png"), b"new"), "ivsw estimate", {})
 if sys.argv[2] == "False":
-    folder.exchange = lambda *paths: False
+    def unsupported(*paths):
+        raise OSError
+    os.link = unsupported
 for line in sys.stdin:
     if not os.fork():  # the child dies, with no clean-up, just before its n-th change to the disk
         left = [int(line)]
@@ -113,18 +148,21 @@ for line in sys.stdin:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
-@pytest.mark.parametrize("can_exchange", [True, False])
-def test_a_kill_at_every_step(target, can_exchange):
+@pytest.mark.parametrize("can_link", [True, False])
+def test_a_kill_at_every_step(target, can_link):
     seen, pipes = set(), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", KILLED, str(target), str(can_exchange)], cwd=ROOT, **pipes) as writer:
+    with subprocess.Popen([sys.executable, "-c", KILLED, str(target), str(can_link)], cwd=ROOT, **pipes) as writer:
         for step in range(1, 200):
             print(step, file=writer.stdin, flush=True)
             code = int(writer.stdout.readline())
-            # Without an atomic exchange there is one instant at which the old folder has another name.
-            seen.add(whole(target if target.exists() or can_exchange else target.with_name(".out.ivsw-old")))
+            complete = target / folder.COMPLETE
+            if complete.exists():
+                assert {(complete / name).read_bytes() for name in read_manifest(complete).outputs} == {b"new"}
+                folder.settle(target)
+            seen.add(whole(target))
             write(target, b"old")
             assert whole(target) == b"old"
-            assert list(target.parent.iterdir()) == [target]
+            assert not list(target.glob(".*"))
             if code != 9:
                 break
     assert (code, seen) == (0, {b"old", b"new"})
@@ -137,7 +175,7 @@ def test_runs_at_once(target, monkeypatch, folder_locks):
         raise OSError
 
     if not folder_locks:
-        monkeypatch.setattr(atomic, "_lock_folder", unsupported)
+        monkeypatch.setattr(lock, "_lock_folder", unsupported)
     marks = [b"%d" % i for i in range(12)]
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda mark: write(target, mark), marks))
@@ -157,7 +195,6 @@ def test_the_command_protects_what_is_there(ivsw):
     for out, words in (
         ("project", "already holds spec.yaml"),
         ("project/spec.yaml", "a file is in the way"),
-        (".", "working folder"),
     ):
         done = ivsw(*sample, "--out", out)
         assert done.code == 2 and words in done.text
@@ -169,3 +206,12 @@ def test_example_never_overwrites(ivsw):
     Path("demo/configs/options.yaml").write_text("edited")
     assert ivsw("example", "demo").code == 2
     assert Path("demo/configs/options.yaml").read_text() == "edited"
+
+
+def test_an_edited_spec_stops_a_rerun_before_the_analysis(ivsw):
+    sample = ("estimate", OPTIONS[0], "--no-figures", "--draws", "20", "--out", ".")
+    assert ivsw(*sample, "-c", OPTIONS[1]).code == ivsw(*sample, "-c", "spec.yaml").code == 0
+    Path("spec.yaml").write_text("# mine\n" + Path("spec.yaml").read_text())
+    done = ivsw(*sample, "-c", "spec.yaml")
+    assert done.code == 2 and "spec.yaml changed after" in done.text
+    assert Path("spec.yaml").read_text().startswith("# mine")

@@ -1,12 +1,16 @@
 """`ivsw verify` tells apart changed data, edited results and changed software."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
 import jsonschema
 import pytest
 
+from ivsw_cli.bundle import verify as verifying
+from ivsw_cli.bundle.manifest import Manifest
+from ivsw_cli.bundle.sentences import Witnesses
 from ivsw_cli.cli.schema import json_schema
 from ivsw_cli.common.files import sha256
 from tests.support import DATA, OPTIONS, read_json
@@ -37,7 +41,9 @@ def edit(path, old, new):
 def change_manifest(**changes):
     """Rehash every output, as someone hiding an edit would."""
     manifest = read_json(BUNDLE / "manifest.json")
-    manifest["outputs"] = {name: sha256((BUNDLE / name).read_bytes()) for name in manifest["outputs"]}
+    manifest["outputs"] = {
+        name: sha256((BUNDLE / name).read_bytes()) for name in manifest["outputs"] if (BUNDLE / name).exists()
+    }
     (BUNDLE / "manifest.json").write_text(json.dumps(manifest | changes))
 
 
@@ -123,3 +129,113 @@ def test_bundles_of_every_released_format_still_verify(ivsw, stored):
     jsonschema.validate(read_json(stored / "results.json"), json_schema("results"))
     done = ivsw("verify", stored)
     assert done.code == 0, done.text
+
+
+def change_results(change):
+    results = read_json(BUNDLE / "results.json")
+    (BUNDLE / "results.json").write_text(json.dumps(change(results) or results))
+
+
+def second_column():
+    lines = (BUNDLE / "comparators.csv").read_text().splitlines()
+    (BUNDLE / "comparators.csv").write_text(
+        "".join(f"{'0.5' if i else 'hazard_ratio'},{line}\n" for i, line in enumerate(lines))
+    )
+
+
+def change_a_sentence(results, words=""):
+    sentence = results["sensitivity"]["tau"]["sentence"]
+    results["sensitivity"]["tau"]["sentence"] = words + re.sub(r"(runs from -?\d+\.)\d", r"\g<1>7", sentence)
+    assert results["sensitivity"]["tau"]["sentence"] != words + sentence
+
+
+TAMPERING = {
+    "emptied": lambda: (BUNDLE / "results.json").write_text("{}"),
+    "a key removed": lambda: change_results(lambda results: results["constant_effect"].__delitem__("lower")),
+    "warnings removed": lambda: change_results(lambda results: results.__delitem__("warnings")),
+    "a key twice": lambda: edit(BUNDLE / "results.json", '"tau":', '"tau": 5, "tau":'),
+    "a table dropped": lambda: (BUNDLE / "curve.csv").unlink(),
+    "the report dropped": lambda: (BUNDLE / "report.html").unlink(),
+    "a column twice": second_column,
+    "a number in a sentence": lambda: change_results(change_a_sentence),
+    "and other words": lambda: change_results(lambda results: change_a_sentence(results, "In short: ")),
+}
+
+
+@pytest.mark.parametrize("stored", sorted((DATA / "bundles").iterdir()), ids=lambda path: path.name)
+@pytest.mark.parametrize("how", TAMPERING)
+def test_a_rehashed_bundle_of_other_code_must_still_be_whole(ivsw, stored, how, monkeypatch, reruns):
+    data = Manifest.model_validate(read_json(stored / "manifest.json")).inputs["data"].path(stored)
+    analyse = verifying.analyse
+    monkeypatch.setattr(
+        verifying, "analyse", lambda *given: reruns.get(stored) or reruns.setdefault(stored, analyse(*given))
+    )
+    shutil.copytree(stored, BUNDLE)
+    TAMPERING[how]()
+    change_manifest(code_sha256="other")
+    done = ivsw("verify", BUNDLE, "--data", data)
+    assert done.code == 3 and "Verified" not in done.text
+
+
+@pytest.fixture(scope="module")
+def reruns():
+    return {}
+
+
+def test_a_bundle_cannot_pass_for_an_older_one(verify):
+    change_manifest(code_sha256="other", versions={"ivsw": "0.1.0"})
+    assert verify().code == 0
+    (BUNDLE / "comparison.csv").unlink()
+    change_manifest()
+    assert verify().causes == ["results_edited"]
+
+
+def test_it_says_what_was_rerun_hashed_reworded_and_unknown(verify, ivsw):
+    change_results(
+        lambda results: results["primary"].update(sentence="Put otherwise: " + results["primary"]["sentence"])
+    )
+    change_manifest()
+    assert verify().code == 3
+    change_manifest(code_sha256="other")
+    (BUNDLE / "mine").mkdir()
+    (BUNDLE / "extra.csv").write_text("1")
+    report = json.loads(ivsw("verify", BUNDLE, "--json").out)
+    assert report["verified"] and {"results.json", "curve.csv"} < set(report["rerun"])
+    assert report["only_hashed"] == ["report.html", "spec.yaml", "versions.txt"]
+    assert (report["reworded"], report["unknown"]) == (["results.json, primary.sentence"], ["extra.csv", "mine/"])
+    assert "not checked: extra.csv" in verify().text
+
+
+@pytest.mark.parametrize("pattern", ["ivsw-results/*", "trial.csv"])
+def test_converted_line_ends_are_named_as_the_cause(verify, pattern):
+    for path in Path().glob(pattern):
+        path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    done = verify()
+    assert (done.code, done.causes) == (3, ["line_ends_changed"])
+    assert ".gitattributes" in done.text
+
+
+def test_a_warning_cannot_be_dropped_under_other_code(ivsw):
+    ivsw("estimate", OPTIONS[0], "-c", OPTIONS[1], "--no-figures", "--draws", "20", "--tau", "500")
+    change_results(lambda results: results["warnings"].pop() and None)
+    change_manifest(code_sha256="other")
+    done = ivsw("verify", BUNDLE)
+    assert done.code == 3 and "results.json, warnings:" in done.text
+
+
+@pytest.mark.parametrize(
+    ("stored", "unsupported"),
+    [
+        ("By 18.924 it lowered it by 0.00838 per month, in 251 events.", None),
+        ("By 18.934 it lowered it by 0.00838 per month, in 251 events.", "18.934"),
+        ("By 19 it lowered it by 0.00838 per month, in 251 events.", "19"),
+        ("By 18.924 it lowered it by -0.00838 per month, in 251 events.", "-0.00838"),
+        ("By 18.924 it lowered it by 0.00838 per month, in 252 events.", "252"),
+        ("By 251 it lowered it by 0.00838 per month, in 18.924 events.", "0.00838"),
+    ],
+)
+def test_a_number_may_be_printed_in_another_way_but_not_changed(stored, unsupported):
+    found = Witnesses.of([18.92402, -0.008383], 1200).unsupported(
+        stored, "By 18.9 it lowered it by 10.1 per 100 person-years, in 251 events."
+    )
+    assert (found and str(found)) == unsupported

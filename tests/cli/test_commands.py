@@ -13,10 +13,11 @@ import polars as pl
 import pytest
 
 import ivsw_cli
+from ivsw_cli.common.progress import Forewarning, silent
 from ivsw_cli.methods.table import spec_model
 from ivsw_cli.present.captions import CAPTIONS
 from ivsw_cli.spec.documents import key_paths
-from tests.support import ONCOLOGY, OPTIONS, ROOT, cut_off, leaves, read_json, small_frame
+from tests.support import ONCOLOGY, OPTIONS, ROOT, VISITS, cut_off, leaves, read_json, small_frame
 
 SAMPLE = ("estimate", OPTIONS[0], "--config", OPTIONS[1])
 BUNDLE = Path("ivsw-results")
@@ -59,7 +60,7 @@ def test_the_bundle_holds_what_python_returns(ivsw):
     report = (BUNDLE / "report.html").read_text(encoding="utf-8")
     assert report.count('src="data:image/png;base64,') == len(figures)
     assert not re.search(r'https?:|<script|<link|src="(?!data:)', report)
-    assert report.index("horizon_shortened") < report.index("Main results")
+    assert report.index("The primary estimate") < report.index("horizon_shortened") < report.index("Estimand")
 
 
 def test_the_result_is_frozen_and_python_writes_nothing(tmp_path, monkeypatch):
@@ -167,3 +168,25 @@ def test_a_terminal_gets_progress_and_honours_no_color(tmp_path, no_colour):
             shown += screen.read(4096)
     assert b"Multiplier draws" in shown
     assert bool(re.search(rb"\x1b\[[\d;]*m", shown)) == (not no_colour)
+
+
+def test_a_long_run_says_so_once_by_its_pace():
+    said, clock = [], iter([0, 1, 2, 5, 6, 10, 20])
+    progress = Forewarning(silent, said.append, "Do less.", lambda: next(clock))
+    for task, done in (("quick", 0), ("quick", 1), ("quick", 50)):
+        progress(task, done, 100)
+    assert not said
+    for done in (0, 2, 7):
+        progress("slow", done, 100)
+    assert said == ["This will take roughly 3 minutes. Do less."]
+
+
+def test_a_long_run_says_so_before_it_begins(ivsw, monkeypatch):
+    def stop(*given):
+        raise ivsw_cli.IvswError("begun")
+
+    monkeypatch.setattr("ivsw_cli.analysis.run.analyse", stop)
+    Path("long.yaml").write_text(VISITS[1].read_text().replace("analysis:", "analysis:\n  bootstrap: 100000"))
+    usual, long = (ivsw("estimate", VISITS[0], "-c", spec).text for spec in (VISITS[1], "long.yaml"))
+    assert usual == "Error: begun"
+    assert long.startswith("This will take roughly") and "--workers" in long

@@ -2,15 +2,19 @@
 
 import gzip
 import json
+import os
 import sys
+import threading
 import zlib
 
 import polars as pl
+import pyreadstat
 import pytest
 
+from ivsw_cli import IvswError
 from tests.ingest import trial
 from tests.ingest.reading import refusal
-from tests.support import DATA, REFERENCE, numbers, run
+from tests.support import DATA, REFERENCE, numbers, run, small_frame
 
 DATED = trial.dated()
 ROWS = json.loads(json.dumps(DATED.rows(), default=str))
@@ -82,3 +86,22 @@ def test_an_arrow_table():
     pyarrow = pytest.importorskip("pyarrow")
     table = pyarrow.table(DATED.with_columns(junk=pl.concat_list("row")).to_dict(as_series=False))
     assert numbers(run(table)) == numbers(run(table.to_reader())) == trial.expected()
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+@pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_xport])
+def test_a_piped_file_is_parsed_from_the_bytes_that_were_hashed(tmp_path, write):
+    write(small_frame().drop("id"), str(tmp_path / "file"))
+    os.mkfifo(tmp_path / "pipe")
+    threading.Thread(
+        target=(tmp_path / "pipe").write_bytes, args=[(tmp_path / "file").read_bytes()], daemon=True
+    ).start()
+    piped, plain = (run(tmp_path / name, {"columns": {"id": None}}, tau=6).to_dict() for name in ("pipe", "file"))
+    assert piped == plain
+
+
+@pytest.mark.parametrize(("memory", "what"), [(20_000, "8 rows"), (60_000, "8 subjects")])
+def test_what_does_not_fit_in_memory_is_refused_at_once(monkeypatch, memory, what):
+    monkeypatch.setattr("ivsw_cli.common.memory.allowed", lambda: memory)
+    with pytest.raises(IvswError, match=f"{what} are more than"):
+        run(small_frame())

@@ -1,9 +1,11 @@
-"""The long tier, `pytest -m slow`: the targets of docs/validation.md, at n = 1600."""
+"""The long tier, `pytest -m slow`: the targets of docs/validation.md."""
 
 import json
+from pathlib import Path
 
 import pytest
 
+from benchmarks.studies import LEAVING, STUDIES
 from ivsw_cli.simulation.published import TABLE_1
 
 pytestmark = pytest.mark.slow
@@ -38,3 +40,38 @@ def test_size_under_no_effect(ivsw):
 
 def test_a_changing_effect_is_detected(ivsw):
     assert study(ivsw, "changing-effect")[1]["reject_constant_effect"] > 0.5
+
+
+def validated(ivsw, name):
+    design = STUDIES[name]
+    Path("scenario.yaml").write_text(design.text())
+    return study(ivsw, "scenario.yaml", "--n", design.n, "--reps", design.trials)
+
+
+@pytest.mark.parametrize("name", ["tails", "tails, 2:1"])
+def test_each_tail_of_the_structural_hazard_ratio(ivsw, name):
+    row = validated(ivsw, name)[0]["log_hr_structural-hr"]
+    assert 0.015 <= row["too_low"] <= 0.035 and 0.015 <= row["too_high"] <= 0.035
+
+
+def test_the_bootstrap_covers_the_restricted_means(ivsw):
+    assert (
+        0.93
+        <= validated(ivsw, "bootstrap, proportional")[0]["restricted_mean_difference_structural-hr"]["coverage"]
+        <= 0.97
+    )
+
+
+@pytest.mark.parametrize("name", LEAVING)
+def test_size_when_the_sick_drop_out(ivsw, name):
+    rows, rates = validated(ivsw, f"leaving, {name}")
+    errors = [
+        1 - rows[x]["coverage"]
+        for x in ("beta", "robust_beta", "log_hr_structural-hr", "restricted_mean_difference_scsm")
+    ]
+    assert all(0.03 <= rate <= 0.07 for rate in (*errors, rates["reject_no_effect"], rates["reject_constant_effect"]))
+
+
+def test_the_joint_estimate_covers(ivsw):
+    rows = validated(ivsw, "joint")[0]
+    assert min(rows["joint_beta"]["coverage"], rows["joint_direct_effect"]["coverage"]) >= 0.93

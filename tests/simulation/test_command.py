@@ -7,13 +7,18 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
 import pytest
 
+from ivsw_cli import IvswError
+from ivsw_cli.common import workers as processes
 from ivsw_cli.simulation import workers
-from ivsw_cli.simulation.scenario import scenario_names
+from ivsw_cli.simulation.checkpoint import Checkpoint
+from ivsw_cli.simulation.replicate import software
+from ivsw_cli.simulation.scenario import load_scenario, scenario_names
 from tests.support import read_json
 
 SMALL = ("simulate", "--n", 200, "--n", 300, "--reps", 25, "--draws", 100, "--no-figures")
@@ -145,3 +150,48 @@ def test_bad_requests(ivsw, arguments, words):
     done = ivsw("simulate", *arguments)
     assert done.code == 2 and words in done.text
     assert not Path("ivsw-simulation").exists()
+
+
+def test_a_cluster_that_loses_its_only_worker_stops_and_resumes(ivsw, expected, monkeypatch):
+    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None, "worker_dashboard_address": None}
+    monkeypatch.setattr(workers, "LOST_SECONDS", 1)
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+        add = Checkpoint.add
+        with monkeypatch.context() as patch:
+            patch.setattr(Checkpoint, "add", lambda *given: (add(*given), cluster.scale(0)))
+            done = ivsw(*SMALL, "--reps", 3000, "--scheduler", cluster.scheduler_address)
+    assert done.code == 2 and "rerun to resume" in done.text
+    assert "Resumed" in ivsw(*SMALL, "--workers", 1).err
+    assert tables("ivsw-simulation") == expected
+
+
+def test_a_worker_with_other_libraries_is_refused():
+    with pytest.raises(IvswError, match=r"scipy .* for 0\.1"):
+        workers.run_batch(load_scenario("paper"), 50, [0], software() | {"scipy": "0.1"})
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "max 100000", "a/cpu.max": "300000 100000", "a/b/cpu.max": "800000 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 10**6),
+    ],
+)
+def test_a_containers_quota_limits_the_default_workers(tmp_path, files, cores):
+    for name, text in (files | {"membership": "0::/a/b"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert processes.cpu_quota(tmp_path, tmp_path / "membership") == cores
+
+
+def test_windows_gets_no_more_workers_than_it_can_wait_on(monkeypatch):
+    def pool(count, *rest):
+        raise IvswError(f"{count} workers")
+
+    monkeypatch.setattr(processes, "os", SimpleNamespace(name="nt"))
+    monkeypatch.setattr(processes, "ProcessPoolExecutor", pool)
+    with pytest.raises(IvswError, match="61 workers"):
+        next(processes.in_order(abs, range(500), 128))

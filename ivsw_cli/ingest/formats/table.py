@@ -4,11 +4,13 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 import polars as pl
 
 from ivsw_cli import limits
+from ivsw_cli.common.memory import check_room
 from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.trial import Ints
@@ -17,6 +19,7 @@ UNKNOWN = "\0?"
 """Opens the text of a cell whose value the file does not hold. Its place and the reason follow."""
 
 
+@lru_cache(maxsize=8192)
 def name_key(name: str) -> str:
     """Column names match whatever their letter case and spacing."""
     return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip()).casefold()
@@ -30,6 +33,7 @@ def check_size(source: str, rows: int, columns: int) -> None:
     ):
         if found > limit:
             raise DataError(f"{source}: more than the limit of {limit:,} {what}. Export only what the analysis uses.")
+    check_room(source, rows, "rows", limits.BYTES_PER_ROW)
 
 
 def check_count(source: str, stored: int, found: int) -> None:

@@ -21,7 +21,8 @@ from ivsw_cli.present.figures.canvas import (
     round_ticks,
     sheet,
 )
-from ivsw_cli.present.study_views import RATE_NAMES
+from ivsw_cli.present.figures.methods import method_grid
+from ivsw_cli.present.study_views import COMPARED, RATE_NAMES
 from ivsw_cli.results.study import Performance, Rate, StudySummary
 
 _STYLES = ((BLUE, "o"), (VERMILION, "s"), (GREEN, "^"), (ORANGE, "D"), (PURPLE, "v"))
@@ -33,6 +34,11 @@ def draw_study(summary: StudySummary, replicates: pl.DataFrame, progress: Progre
         "coverage": partial(_coverage, summary),
         "estimates": partial(_estimates, summary, replicates),
     }
+    if any(row.quantity.startswith(tuple(COMPARED)) for row in summary.summary):
+        sizes = dict.fromkeys(row.n for row in summary.summary)
+        drawings["methods"] = partial(
+            method_grid, {f"n = {n}": [x for x in summary.summary if x.n == n] for n in sizes}
+        )
     return render(drawings, True, progress)
 
 
@@ -60,7 +66,7 @@ def _power(summary: StudySummary) -> Figure:
 
 
 def _coverage(summary: StudySummary) -> Figure:
-    rows = summary.summary
+    rows = [row for row in summary.summary if row.coverage is not None] or summary.summary
     height = min(1.3 + 0.24 * len(rows), 20)
     figure, (axes,) = sheet("Coverage, with 95% Monte Carlo intervals", height, left=2.5, top=0.45, bottom=0.65)
     coverage, errors = _with_error(rows, "coverage", "coverage_mcse")
@@ -68,7 +74,7 @@ def _coverage(summary: StudySummary) -> Figure:
     axes.axvline(100 * summary.level, color=GREY, linestyle=":")
     axes.hlines(y, coverage - errors, np.minimum(coverage + errors, 100), color=BLUE)
     axes.plot(coverage, y, "o", color=BLUE, markersize=4)
-    axes.set_yticks(y, [f"{row.quantity}, n = {row.n}" for row in rows])
+    axes.set_yticks(y, [f"{row.quantity.replace('restricted_mean_difference', 'means')}, n = {row.n}" for row in rows])
     axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel="Intervals that hold the truth (%); dotted: nominal")
     return figure
 
@@ -78,7 +84,7 @@ def _estimates(summary: StudySummary, replicates: pl.DataFrame) -> Figure:
     sizes = replicates["n"].unique().sort().to_list()
     entries: list[tuple[Any, str]] = []
     for shift, name, title, (colour, marker) in zip(
-        (-0.1, 0.1), ("beta", "robust_beta"), ("Paper's", "Robust"), _STYLES, strict=False
+        (-0.1, 0.1), ("beta", "robust_beta"), ("SCSM", "Robust"), _STYLES, strict=False
     ):
         for x, n in enumerate(sizes):
             values = replicates.filter(n=n)[f"{name}.estimate"].drop_nulls().to_numpy()
