@@ -12,7 +12,7 @@ from ivsw_cli.bundle.serialise import json_text
 from ivsw_cli.cli import app
 from ivsw_cli.cli.schema import json_schema
 from ivsw_cli.methods.table import spec_model
-from ivsw_cli.simulation.scenario import Scenario
+from ivsw_cli.simulation.scenario import Scenario, load_scenario, scenario_names
 from ivsw_cli.spec.documents import Section, key_paths
 
 DOCS = Path(__file__).parent
@@ -48,9 +48,13 @@ def pages() -> dict[str, str]:
     root: Any = typer.main.get_command(app)
     commands = "# Commands\n\n<!-- Made by `python -m docs.generate`. Edit the commands' help instead. -->\n\n"
     commands += described(root) + "".join(f"\n## ivsw {name}\n\n{described(c)}" for name, c in root.commands.items())
+    scenarios = [["Scenario", "Design"], *([f"`{name}`", load_scenario(name).description] for name in scenario_names())]
     filled = {
-        name: fill((DOCS / name).read_text(encoding="utf-8"), {"keys": rows})
-        for name, rows in (("spec.md", keys(spec_model())), ("simulation.md", keys(Scenario, without="analysis.")))
+        name: fill((DOCS / name).read_text(encoding="utf-8"), tables)
+        for name, tables in (
+            ("spec.md", {"keys": keys(spec_model())}),
+            ("simulation.md", {"keys": keys(Scenario, without="analysis."), "scenarios": scenarios}),
+        )
     }
     return {"commands.md": commands, **filled}
 

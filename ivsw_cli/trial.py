@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -253,6 +254,18 @@ class Trial:
 
     def without_switches(self) -> "Trial":
         return replace(self, switch_subject=self.switch_subject[:0], switch_time=self.switch_time[:0])
+
+    def until(self, end: float) -> "Trial":
+        """Had the trial been cut off at `end`."""
+        time, whole = np.minimum(self.time, end), self.time <= end
+        cut: dict[str, Any] = {
+            name: np.where(x < end, x, np.inf)
+            for name in ("progression", "other_therapy")
+            if (x := getattr(self, name)) is not None
+        }
+        cut |= {} if self.cutoff is None else {"cutoff": np.minimum(self.cutoff, end)}
+        cut |= {} if self.dropout is None else {"dropout": self.dropout & whole}
+        return replace(self, time=time, event=self.event & whole, visits=self.visits and self.visits.until(time), **cut)
 
     def take(self, index: Ints) -> "Trial":
         """These subjects, who may repeat, in an order in which time still ascends. Weights keep their scale."""

@@ -41,13 +41,15 @@ def factors(trial, times):
     return trial.steps.factor[:, [np.sum(trial.steps.cuts < t) for t in times]]
 
 
-def fit(trial, tau, risk_set=False, at_once=False, allocation=None, exact=True, w=None):
+def fit(trial, tau, risk_set=False, at_once=False, allocation=None, exact=True, w=None, alpha=0.0, kappa=1.0):
     """B, Lambda and beta. `w` replaces the case weights everywhere but in R and the person-time."""
     w = trial.weight if w is None else w
     t = np.unique(trial.time[trial.event & (trial.time <= tau)])
     Y = trial.time[:, None] >= t
     dN = (trial.time[:, None] == t) & trial.event[:, None]
-    D = treatment(trial, t, at_once)
+    D = treatment(trial, t, at_once) * np.where(trial.arm, 1, kappa)[:, None]
+    direct = alpha * np.outer(trial.arm, np.diff(t, prepend=0))
+    dN = dN - direct
     Zc = trial.arm - share(trial, w, allocation)
     dB, dL, den = np.zeros((3, len(t)), w.dtype)
     u, uz = np.zeros((2, *Y.shape), w.dtype)  # each subject's term in each equation, without and with the instrument
@@ -61,7 +63,7 @@ def fit(trial, tau, risk_set=False, at_once=False, allocation=None, exact=True, 
         dL[k] = np.sum(e * (dN[:, k] - D[:, k] * dB[k])) / e.sum()
         u[:, k] = e * (dN[:, k] - D[:, k] * dB[k] - risk_set * dL[k])
         uz[:, k] = u[:, k] * z
-        exponent = exponent + D[:, k] * dB[k]
+        exponent = exponent + D[:, k] * dB[k] + direct[:, k]
     R = trial.weight @ Y
     person_time = trial.weight @ np.minimum(trial.time, tau) if exact else R @ np.diff(t, prepend=0)
     return SimpleNamespace(

@@ -135,6 +135,8 @@ def _means(entry: Entry, until: float, context: Context) -> Means:
     if fit.means:
         return fit.means(until)
     control, experimental = (curve.restricted_mean(until) for curve in fit.curves)
+    if max(control, experimental) > until * (1 + 1e-9):  # only under an assumed direct effect
+        raise FitError("A curve rises above 1, so its restricted mean would be longer than the horizon.")
     estimates = control, experimental, experimental - control
     if not entry.spread or not entry.spread.usable:
         return Means(*map(Interval, estimates))

@@ -16,6 +16,7 @@ from ivsw_cli.analysis.comparison import (
 )
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
 from ivsw_cli.analysis.primary import primary_of, with_caveats
+from ivsw_cli.analysis.sensitivity import refit_primary, refitted_table
 from ivsw_cli.common.memory import check_room
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
@@ -158,7 +159,10 @@ def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = sil
             warnings=listed(cautions, spec.accept_warnings),
             **vars(with_caveats(trial, centre.record, context)),
         )
+        refitted = refit_primary(trial, results, results.primary, context) if results.primary else {}
+        results = replace(results, primary=results.primary and replace(results.primary, sensitivity=refitted))
         frames = {
+            **({"sensitivity_primary": refitted_table(refitted)} if refitted else {}),
             **centre.tables,
             "at_risk": tables.at_risk_table(trial, results.curve.end),
             **tables.observed_tables(trial, summary.arms, spec.analysis),

@@ -72,7 +72,8 @@ def recensored(time: Floats, event: Flags, cutoff: Floats) -> Times:
 class Exposure:
     """Each subject's time on and off the experimental treatment."""
 
-    def __init__(self, trial: Trial, recensor: bool) -> None:
+    def __init__(self, trial: Trial, recensor: bool, switcher_effect: float = 1.0) -> None:
+        self._dose = np.where(trial.arm, 1.0, switcher_effect)[:, None] if switcher_effect != 1 else 1.0
         spells, self._trial, self._cutoff = trial.spells, trial, cutoffs(trial, recensor)
         length = spells.stop - spells.start
         self._on, self._off = (
@@ -84,12 +85,12 @@ class Exposure:
         return recensored(on * self._on + off * self._off, self._trial.event, self._cutoff * np.minimum(on, off))
 
     def untreated(self, psi: Floats) -> Times:
-        return self._rescaled(np.exp(psi), 1.0)
+        return self._rescaled(np.exp(self._dose * psi), 1.0)
 
     def unswitched(self, psi: Floats) -> Times:
         """Control never treated, and the experimental arm always."""
         arm = self._trial.arm[:, None]
-        return self._rescaled(np.where(arm, 1.0, np.exp(psi)), np.where(arm, np.exp(-psi), 1.0))
+        return self._rescaled(np.where(arm, 1.0, np.exp(self._dose * psi)), np.where(arm, np.exp(-psi), 1.0))
 
 
 def keeping_itt_p(estimate: float, trial: Trial, level: float) -> Wald:

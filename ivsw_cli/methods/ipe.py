@@ -47,8 +47,12 @@ class IpeRecord(HazardRatio):
 
 
 class _Model:
-    def __init__(self, trial: Trial, options: IpeOptions, adjust_for: tuple[str, ...]) -> None:
-        self.exposure, self._options, self._who = Exposure(trial, options.recensor), options, trial.time > 0
+    def __init__(self, trial: Trial, options: IpeOptions, adjust_for: tuple[str, ...], switcher_effect: float) -> None:
+        self.exposure, self._options, self._who = (
+            Exposure(trial, options.recensor, switcher_effect),
+            options,
+            trial.time > 0,
+        )
         self._terms = {"experimental": trial.arm.astype(float)} | trial.stratum_terms | trial.baseline(adjust_for)
         self._design, self._weight = stacked(self._terms, trial.n)[self._who], trial.weight[self._who, None]
         self._aft = self._fit(0.0)
@@ -92,6 +96,7 @@ class _Model:
 class Ipe(Comparator[IpeOptions]):
     name = section = "ipe"
     label, options, record, codes = "IPE", IpeOptions, IpeRecord, ("ipe_irregular",)
+    varies = ("switcher_effect",)
     assumption = (
         "Treatment stretches survival time by the same factor for everyone, and the times follow the chosen "
         "distribution."
@@ -105,7 +110,10 @@ class Ipe(Comparator[IpeOptions]):
 
     def fit(self, trial: Trial, options: IpeOptions, context: Context) -> Fit[HazardRatio]:
         adjust_for, level = context.spec.analysis.adjust_for, context.level
-        model, grid = _Model(trial, options, adjust_for), np.linspace(*options.psi_range, GRID_POINTS)
+        model, grid = (
+            _Model(trial, options, adjust_for, context.assumed.switcher_effect),
+            np.linspace(*options.psi_range, GRID_POINTS),
+        )
         g = model.g(grid)
         roots = tuple(crossings(model.at, grid[~np.isnan(g)], g[~np.isnan(g)], 0.0))
         if not roots:

@@ -52,9 +52,9 @@ class RpsftmRecord(HazardRatio):
 
 
 class Model:
-    def __init__(self, trial: Trial, options: RpsftmOptions) -> None:
+    def __init__(self, trial: Trial, options: RpsftmOptions, switcher_effect: float = 1.0) -> None:
         self.exposure, self._observed, self._range = (
-            Exposure(trial, options.recensor),
+            Exposure(trial, options.recensor, switcher_effect),
             Sample.by_arm(trial),
             options.psi_range,
         )
@@ -74,7 +74,7 @@ class Model:
 
 class Rpsftm(Comparator[RpsftmOptions]):
     name = section = "rpsftm"
-    label = "RPSFTM"
+    label, varies = "RPSFTM", ("switcher_effect",)
     assumption = "Treatment stretches survival time by the same factor for everyone, whenever it is taken."
     options, record, codes = RpsftmOptions, RpsftmRecord, ("rpsftm_irregular",)
 
@@ -85,7 +85,7 @@ class Rpsftm(Comparator[RpsftmOptions]):
         return {"recensor": trial.cutoff is not None}
 
     def fit(self, trial: Trial, options: RpsftmOptions, context: Context) -> Fit[HazardRatio]:
-        model, adjusted, reason = Model(trial, options), None, None
+        model, adjusted, reason = Model(trial, options, context.assumed.switcher_effect), None, None
         found = invert(model.z, np.linspace(*options.psi_range, GRID_POINTS), critical_value(context.level))
         try:
             if not found.roots:

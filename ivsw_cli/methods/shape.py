@@ -29,12 +29,21 @@ Found = TypeVar("Found", bound=Record, covariant=True)
 
 
 @dataclass(frozen=True)
+class Assumed:
+    """What a sensitivity analysis varies."""
+
+    direct_effect: float = 0.0  # the hazard that assignment itself adds
+    switcher_effect: float = 1.0  # in control patients who switch, as a multiple of the effect
+
+
+@dataclass(frozen=True)
 class Context:
     """What all the methods of one analysis share."""
 
     spec: Spec
     progress: Progress = silent
     reweighting: Reweighting | None = None  # for dropout and other therapies, if there is any
+    assumed: Assumed = field(default_factory=Assumed)
 
     @property
     def level(self) -> float:
@@ -99,6 +108,7 @@ class Method(ABC, Generic[Options, Found]):
     options: type[Section] = Section
     reweighted = False  # it uses the weights for dropout and other therapies
     published = True  # if not, it is this project's own
+    varies: tuple[str, ...] = ()  # the members of `Context.assumed` that it honours
     codes: tuple[str, ...] = ()  # the warning codes that only it raises
 
     def needs(self, options: Options) -> Needs:

@@ -19,6 +19,12 @@ CAPTIONS = {
     "lies in the shaded strip.",
     "comparators": "Each method's estimate and interval. Ratios and differences are different measures, on "
     "separate axes.",
+    "sensitivity_primary_direct_effect": "The primary estimate and the time gained, less a direct effect of "
+    "assignment of each size.",
+    "sensitivity_primary_switcher_effect": "The primary estimate and the time gained, if control patients "
+    "who switch got a multiple of the effect.",
+    "sensitivity_primary_tau": "The primary estimate, had the analysis ended at each time, and the time "
+    "gained by the horizon or by that end, if it is earlier.",
     "sensitivity_direct_effect": "The robust effect, if assignment had a direct effect of each size on the hazard. "
     "Any outline is the joint confidence region, with both effects estimated.",
     "sensitivity_switcher_effect": "The robust effect, if control patients who switch got a multiple of it.",

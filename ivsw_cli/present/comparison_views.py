@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from ivsw_cli.common.text import NOT_AVAILABLE, count, limits, moment, number, p_value
 from ivsw_cli.present.trial_views import trial_view
-from ivsw_cli.present.views import OWN, bracketed, cells, interval_heading, itt_view, scsm_views, unit_of
+from ivsw_cli.present.views import OWN, SENSITIVITY, bracketed, cells, interval_heading, itt_view, scsm_views, unit_of
 from ivsw_cli.results.comparison import Compared, Primary
 from ivsw_cli.results.documents import Findings, Results
 from ivsw_cli.results.estimates import ARMS, Interval
@@ -168,6 +168,32 @@ def times_view(results: Results) -> View | None:
     return View(title, header, rows, notes) if rows else None
 
 
+def refitted_views(results: Results, primary: Primary) -> dict[str, View]:
+    rates, ratio, views = results.trial.rates, primary.measure == "hazard_ratio", {}
+    for name, found in primary.sensitivity.items():
+        (subject, varied), shown = SENSITIVITY[name], rates.number if name == "direct_effect" else moment
+        rows = [
+            [
+                shown(row.value) + " (main)" * (row.value == found.main),
+                bracketed(row.effect, 1 if ratio else rates.factor),
+                *(number(mean.estimate, 3) for mean in (row.restricted_mean.experimental, row.restricted_mean.control)),
+                bracketed(row.restricted_mean.difference),
+            ]
+            for row in found.rows
+        ]
+        horizon = moment(results.comparison.until, results.trial.time_unit) + ", or to an earlier end" * (name == "tau")
+        notes = [found.sentence + f" The means are to {horizon}." * bool(rows)]
+        if rows and primary.method.endswith("robust"):
+            notes.append("The robust effect has no curves, so the means are the SCSM's.")
+        notes += [f"At {shown(row.value)}: {row.reason}" for row in found.rows if row.reason]
+        measure = "Hazard ratio" if ratio else "Hazard difference"
+        header = [varied, f"{measure} ({interval_heading(results)})", "Mean, exptl.", "Mean, control", "Time gained"]
+        views[f"sensitivity_primary_{name}"] = View(
+            f"The primary estimate's sensitivity to {subject}", header, rows, notes
+        )
+    return views
+
+
 def analysis_views(findings: Findings) -> dict[str, View]:
     """Every table of an analysis, in reading order."""
     results = findings.results
@@ -179,6 +205,7 @@ def analysis_views(findings: Findings) -> dict[str, View]:
         "means": means_view(results),
         "medians": medians_view(results),
         "times": times_view(results),
+        **(refitted_views(results, results.primary) if results.primary else {}),
         **scsm_views(results),
         **{f"{name}_{i}": view for name, own in findings.exhibits.items() for i, view in enumerate(own.views)},
     }

@@ -205,6 +205,7 @@ def trust(results: Results, primary: Primary) -> list[str]:
     lines = [
         f"It assumes this, which the data cannot confirm: {primary.assumption[0].lower()}{primary.assumption[1:]}",
         *primary.caveats,
+        *(found.sentence for name, found in primary.sensitivity.items() if found.rows and name != "tau"),
     ]
     if not primary.published:
         lines.append(

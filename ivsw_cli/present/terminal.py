@@ -61,7 +61,8 @@ def tell(text: str, style: str = "") -> None:
 def show(view: View) -> None:
     say()
     say(view.title, "bold")
-    _console(sys.stdout).print(Text("\n".join(table_lines(view, _width(sys.stdout)))), soft_wrap=True)
+    if view.rows:
+        _console(sys.stdout).print(Text("\n".join(table_lines(view, _width(sys.stdout)))), soft_wrap=True)
     for note in view.notes:
         say(note, "dim")
 

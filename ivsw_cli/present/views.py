@@ -125,7 +125,7 @@ def survival_view(results: Results) -> View | None:
 
 SENSITIVITY = {
     "direct_effect": ("a direct effect of assignment", "Direct effect"),
-    "switcher_effect": ("the effect in control patients who switch", "Relative effect"),
+    "switcher_effect": ("the effect in control's switchers", "Relative effect"),
     "tau": ("the choice of tau", "tau"),
 }
 
@@ -137,6 +137,8 @@ def sensitivity_view(results: Results, name: str) -> View:
         rates.number if name == "direct_effect" else moment,
     )
     rows = [[shown(row.value), *cells(row, rates.factor), p_value(row.p_value)] for row in analysis.rows]
+    if name == "switcher_effect":  # it cannot move the p-value
+        header, rows = header[:-1], [row[:-1] for row in rows]
     notes = [f"Effects are hazard differences {rates.label}. {analysis.sentence}"]
     if name == "tau" and (taus := results.sensitivity.tau):
         header.append("SCSM")
@@ -145,7 +147,7 @@ def sensitivity_view(results: Results, name: str) -> View:
         notes += ["* The instrument is weak before this tau."] * any(not row.supported for row in taus.rows)
     if name == "direct_effect" and (joint := results.sensitivity.estimate_direct_effect):
         notes.append(joint.sentence)
-    return View(f"Sensitivity to {subject}", header, rows, notes)
+    return View(f"The robust effect's sensitivity to {subject}", header, rows, notes)
 
 
 def scsm_views(results: Results) -> dict[str, View]:

@@ -58,6 +58,22 @@ class Comparison(Record):
 
 
 @dataclass(frozen=True)
+class Refitted(Record):
+    value: float
+    effect: Interval  # on the primary's scale
+    until: float  # the horizon of the means
+    restricted_mean: Means
+    reason: str | None  # why something is missing
+
+
+@dataclass(frozen=True)
+class Refittings(Record):
+    rows: tuple[Refitted, ...]
+    main: Number  # the value in the main analysis
+    sentence: str
+
+
+@dataclass(frozen=True)
 class Primary(Record):
     method: str
     label: str
@@ -75,6 +91,7 @@ class Primary(Record):
     reason: str | None  # why there is no estimate
     sentence: str  # what adjusting for switching changed
     caveats: tuple[str, ...]
+    sensitivity: Mapping[str, Refittings] = field(default_factory=dict)
 
     @property
     def tested(self) -> TestedInterval:

@@ -106,7 +106,7 @@ def awkward_courses(draw):
                     {},
                     {"dropout": modelled},
                     {"other_therapy": modelled | {"strategy": "censor"}},
-                    {"sensitivity": {"estimate_direct_effect": True, "switcher_effect": [0]}},
+                    {"sensitivity": {"estimate_direct_effect": True, "switcher_effect": [0, 3], "tau": [0.01, 4]}},
                 ]
             )
         ),

@@ -43,10 +43,10 @@ def test_a_dense_version_agrees(design, stepped):
     for seed, (tau, at_once, kappa) in enumerate([(np.inf, False, 1), (1.5, True, 1), (np.inf, False, 0.4)]):
         trial = random_trial(seed, 120, **design)
         trial = with_steps(trial) if stepped else trial
-        score = StructuralScore(trial, tau, at_once)
+        score = StructuralScore(trial, tau, at_once, kappa)
         for h in (0.3, 1, 2.2):
-            assert score.z(np.log(h), kappa) == pytest.approx(literal.structural(trial, h, tau, kappa, at_once).z, 1e-8)
-            dense = literal.structural(trial, h, at_once=at_once)
+            assert score.z(np.log(h)) == pytest.approx(literal.structural(trial, h, tau, kappa, at_once).z, 1e-8)
+            dense = literal.structural(trial, h, kappa=kappa, at_once=at_once)
             curves = [falls.at(dense.t)[:, 0] for falls in score.curves(np.log([h]), score.weight)]
             assert_allclose(curves, dense.survival, atol=1e-9)
             assert np.all(np.diff(curves) <= 1e-15)

@@ -12,6 +12,7 @@ from ivsw_cli.analysis.request import load_with_spec
 from ivsw_cli.cli import app
 from ivsw_cli.cli.schema import json_schema
 from ivsw_cli.methods.table import load_spec, warning_codes
+from ivsw_cli.spec.versions import DEFAULTS
 from tests.support import ROOT, read_json
 
 DOCS = ROOT / "docs"
@@ -71,13 +72,17 @@ def test_each_layout_example_is_the_same_trial(tmp_path):
         assert (trial.spells.stop.tolist(), trial.spells.treated.tolist()) == ([10, 30, 40], [1, 0, 0])
 
 
-@pytest.mark.parametrize("page", ["spec.md", "ivsacim.md"])
+@pytest.mark.parametrize("page", ["spec.md", "ivsacim.md", "trtswitch.md"])
 def test_example_specs_are_valid(page):
     (body,) = re.findall(r"^```yaml\n(.*?)^```", text(page), re.M | re.S)
     assert load_spec(yaml.safe_load(body)) != load_spec(None)
 
 
+def test_every_default_that_version_2_changes_is_documented():
+    assert set(re.findall(r"^\| `([\w.]+)`", text("versions.md"), re.M)) == set(DEFAULTS[2])
+
+
 def test_the_samples_regenerate(tmp_path):
     runpy.run_path(str(ROOT / "sample_data" / "generate.py"))["main"](Path(tmp_path))
-    for name in ("options.csv", "oncology.csv"):
+    for name in ("options.csv", "oncology.csv", "visits.csv"):
         assert (tmp_path / name).read_bytes() == (ROOT / "sample_data" / name).read_bytes()

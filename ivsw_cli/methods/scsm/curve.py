@@ -48,6 +48,10 @@ def fit_curve(
     trial: Trial, grid: Grid, instrument: Instrument, tau: float, risk_set: bool, exact_person_time: bool
 ) -> CurveFit:
     steps = solve_steps(grid, instrument.centred, risk_set)
+    return CurveFit(steps, Linearisation(steps, instrument), beta_weights(trial, grid, tau, exact_person_time))
+
+
+def beta_weights(trial: Trial, grid: Grid, tau: float, exact_person_time: bool) -> Floats:
     at_risk = at_risk_sum(grid.lo, grid.hi, grid.weight, len(grid.times))
     if exact_person_time:
         spells = trial.weighted_spells
@@ -55,7 +59,7 @@ def fit_curve(
     else:
         person_time = at_risk @ np.diff(grid.times, prepend=0.0)
     # beta = sum R dB / PT, summed by parts
-    return CurveFit(steps, Linearisation(steps, instrument), -np.diff(at_risk, append=0.0) / person_time)
+    return -np.diff(at_risk, append=0.0) / person_time
 
 
 def infer(

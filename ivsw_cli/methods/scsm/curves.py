@@ -8,10 +8,15 @@ import numpy as np
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import Reweighting
 from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival, adjusted_survival, isotonic
-from ivsw_cli.methods.scsm.effect import Effect, fit_until, informative, instrument_for
+from ivsw_cli.methods.scsm.assumed import AssumedCurve
+from ivsw_cli.methods.scsm.curve import beta_weights
+from ivsw_cli.methods.scsm.effect import Effect, fit_until, grid_for, informative, instrument_for
+from ivsw_cli.methods.scsm.recursion import LARGEST_EXPONENT
 from ivsw_cli.methods.scsm.sections import IMPOSSIBLE
-from ivsw_cli.methods.shape import Replicates
+from ivsw_cli.methods.shape import Assumed, Replicates
+from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.comparison import Means
+from ivsw_cli.results.estimates import Interval
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.survival.curves import Curve, Falls
 from ivsw_cli.trial import Floats, Trial
@@ -38,6 +43,33 @@ def restricted_means(effect: Effect, adjusted: AdjustedSurvival, level: float, u
     return Means.of(
         (found.never_treated.restricted_mean, found.always_treated.restricted_mean, found.difference), until
     )
+
+
+def under_assumptions(
+    trial: Trial, settings: AnalysisSpec, assumed: Assumed, tau: float, until: float
+) -> tuple[Interval, Means, str | None]:
+    grid = grid_for(trial, settings, tau)
+    if not len(grid.times):
+        raise FitError("No event happens by then.")
+    instrument, risk_set = instrument_for(trial, settings), settings.centring == "risk-set"
+    curve = AssumedCurve(grid, trial.arm, instrument, risk_set, assumed.direct_effect, assumed.switcher_effect)
+    hazards = curve.baseline + np.outer((0.0, 1.0), curve.effect)
+    never, always = np.exp(-np.maximum(hazards, -LARGEST_EXPONENT)) * np.diff(
+        np.minimum(grid.times, until), append=until
+    )
+    weights, zero = beta_weights(trial, grid, tau, settings.person_time == "exact"), np.zeros(len(never))
+    errors = curve.standard_errors(
+        np.column_stack((weights, zero, -always, -always)), np.column_stack((zero, -never, -always, never - always))
+    )
+    control, experimental = (min(grid.times[0], until) + area.sum() for area in (never, always))
+    estimates = weights @ curve.effect, control, experimental, experimental - control
+    beta, *means = (Wald.of(float(x), float(se), settings.level) for x, se in zip(estimates, errors, strict=True))
+    effect = Interval(beta.estimate, beta.lower, beta.upper)
+    if until > min(tau, trial.time[-1]):
+        return effect, Means(), "Its curve ends before the horizon."
+    if max(control, experimental) > until * (1 + 1e-9):
+        return effect, Means(), IMPOSSIBLE
+    return effect, Means.of(means, until), None
 
 
 @dataclass(frozen=True)

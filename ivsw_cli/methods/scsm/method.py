@@ -7,7 +7,7 @@ from ivsw_cli.methods.diagnostics import extrapolation
 from ivsw_cli.methods.scsm import sections, tables
 from ivsw_cli.methods.scsm.adjusted import adjusted_survival
 from ivsw_cli.methods.scsm.cautions import ROBUST, cautions, curve_cautions
-from ivsw_cli.methods.scsm.curves import Resampler, monotone_curves, restricted_means
+from ivsw_cli.methods.scsm.curves import Resampler, monotone_curves, restricted_means, under_assumptions
 from ivsw_cli.methods.scsm.effect import (
     Effect,
     estimate_effect,
@@ -19,7 +19,8 @@ from ivsw_cli.methods.scsm.effect import (
 from ivsw_cli.methods.scsm.sensitivity import joint_section, sensitivity_section
 from ivsw_cli.methods.shape import Context, Fit, Method
 from ivsw_cli.results.cautions import about
-from ivsw_cli.results.estimates import TestedEstimate, TestedInterval
+from ivsw_cli.results.comparison import Means
+from ivsw_cli.results.estimates import Interval, TestedEstimate, TestedInterval
 from ivsw_cli.results.scsm import CurveTests, ScsmRecord
 from ivsw_cli.results.tables import frame, rows_frame
 from ivsw_cli.spec.analysis import AnalysisSpec
@@ -31,6 +32,7 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
     robust_name, robust_label = ROBUST, "Robust constant effect"
     assumption = "Assignment acts only through the treatment taken, which adds the same hazard for everyone."
     section, options, reweighted = "analysis", AnalysisSpec, True
+    varies = ("direct_effect", "switcher_effect")
 
     def tests(self, trial: Trial, options: AnalysisSpec, context: Context) -> Fit[CurveTests]:
         """Only what the two hypothesis tests need."""
@@ -91,6 +93,13 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
             ends_because="that is tau" + ", where the instrument stops supporting it" * (options.tau == "auto"),
             means=partial(restricted_means, effect, adjusted, level),
             replicate=Resampler(everyone, options, effect.tau, context.reweighting),
+        )
+
+    def assuming(self, trial: Trial, tau: float, until: float, context: Context) -> tuple[Interval, Means, str | None]:
+        """The constant effect and the restricted means under `context.assumed`, or why there are no means."""
+        settings = context.spec.analysis
+        return under_assumptions(
+            informative(context.reweighted(trial), settings), settings, context.assumed, tau, until
         )
 
     def as_randomised(self, trial: Trial, options: AnalysisSpec, tau: float) -> TestedEstimate:

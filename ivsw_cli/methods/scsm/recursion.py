@@ -65,7 +65,7 @@ class Steps:
         return ((growth * self.events[:, 0]).sum(axis=0) - at_risk[1] * self.d_effect) / at_risk.sum(axis=0)
 
 
-class _RunningSum:
+class RunningSum:
     """The sums of (size, size * Zc) over open spells.
 
     Subtracting a spell that dwarfs the rest would cancel their digits, so the sums are added
@@ -120,7 +120,7 @@ def solve_steps(grid: Grid, centred: Floats, risk_set: bool, assumed: Floats | N
     closing = array("q", later[np.argsort(grid.hi[later])[::-1]].astype(np.int64).tobytes())
     lo, hi, d, ends_in_event, z = map(_items, (grid.lo, grid.hi, grid.treated, grid.event, zc))
     size, a = _items(w.copy()), _items(np.zeros(len(w)))
-    off, on = running = (_RunningSum(), _RunningSum())
+    off, on = running = (RunningSum(), RunningSum())
     centre, denominator, d_effect = [0.0] * K, [0.0] * K, [0.0] * K
     B = 0.0
     for k in range(K):

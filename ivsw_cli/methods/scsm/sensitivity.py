@@ -81,7 +81,7 @@ def _rates(trial: Trial, spec: Spec) -> RateScale:
     return RateScale.of(spec.data.time_unit, trial.time[-1])
 
 
-def switcher_effects(spec: Spec) -> list[float]:
+def _switcher_effects(spec: Spec) -> list[float]:
     asked = spec.sensitivity.switcher_effect
     return sorted({1.0, *(AUTO_SWITCHER_EFFECTS if asked == "auto" else asked)}) if asked else []
 
@@ -107,15 +107,15 @@ def _rows(values: list[float], row: Callable[[float], Row], task: str, progress:
     return tuple(rows)
 
 
-def _spread(rows: Sequence[SensitivityRow], level: float, rates: RateScale) -> str:
-    """How far the robust estimate moves, and whether the conclusion does."""
+def _spread(rows: Sequence[SensitivityRow], level: float | None, rates: RateScale) -> str:
+    """How far the robust estimate moves and, given a `level`, whether the conclusion does."""
     estimates = [row.estimate for row in rows if row.estimate is not None]
     if not estimates:
         return "the robust effect has no single estimate at any of them"
-    excluded = sum(row.p_value is not None and row.p_value < 1 - level for row in rows)
-    share = "none" if not excluded else "all" if excluded == len(rows) else str(excluded)
+    counted = sum(row.p_value is not None and (level is None or row.p_value < 1 - level) for row in rows)
+    share = "none" if not counted else "all" if counted == len(rows) else str(counted)
     text = f"the robust effect runs from {rates.limits((min(estimates), max(estimates)))} {rates.label}"
-    text += f", and its interval excludes zero at {share} of the {len(rows)} values"
+    text += f", and {'its interval excludes zero' if level else 'it was fitted'} at {share} of the {len(rows)} values"
     return text + (f" ({len(rows) - len(estimates)} gave no estimate)" if len(estimates) < len(rows) else "")
 
 
@@ -152,12 +152,12 @@ def _around_zero(null: Inversion, rate: float) -> list[float]:
 
 
 def _switcher_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> SwitcherEffects:
-    level, values = spec.analysis.level, switcher_effects(spec)
+    level, values = spec.analysis.level, _switcher_effects(spec)
     score = partial(robust_score, trial, spec.analysis, effect.instrument)
     rows = _rows(values, lambda kappa: _robust_row(kappa, partial(score, kappa), level), "Switcher effects", progress)
     sentence = (
         f"If control patients who switch get {moment(values[0])} to {moment(values[-1])} times the effect, "
-        f"{_spread(rows, level, _rates(trial, spec))}."
+        f"{_spread(rows, None, _rates(trial, spec))}. The test of no effect is the same at every value."
     )
     return SwitcherEffects(rows, sentence)
 

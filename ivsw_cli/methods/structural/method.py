@@ -2,42 +2,29 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
 
-from ivsw_cli.common.text import count, exact, limits, moment, number, p_value, percent
-from ivsw_cli.errors import FitError
+from ivsw_cli.common.text import count, limits, moment, p_value
 from ivsw_cli.methods.censoring.weights import Reweighting
 from ivsw_cli.methods.diagnostics import extrapolation
 from ivsw_cli.methods.scsm.effect import informative, robust_tau
 from ivsw_cli.methods.scsm.instrument import fit_instrument
-from ivsw_cli.methods.scsm.sensitivity import switcher_effects
 from ivsw_cli.methods.shape import Comparator, Context, Fit, Replicates
 from ivsw_cli.methods.structural.score import StructuralScore
 from ivsw_cli.numerics.inversion import Inversion, Shape
 from ivsw_cli.numerics.normal import two_sided_p
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import HazardRatio, Pieces, exponential
-from ivsw_cli.results.exhibits import Exhibits, ScoreChart, SurvivalChart, View
-from ivsw_cli.results.record import Number, Record
+from ivsw_cli.results.exhibits import Exhibits, ScoreChart, SurvivalChart
+from ivsw_cli.results.record import Number
 from ivsw_cli.results.tables import frame
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.trial import Floats, Trial
 
 ASSIGNMENT_P = 0.01
-
-
-@dataclass(frozen=True)
-class AssumedDose(Record):
-    """The hazard ratio if control patients who switch get `value` times the effect."""
-
-    value: float
-    hazard_ratio: Number
-    lower: Number
-    upper: Number
 
 
 @dataclass(frozen=True)
@@ -48,7 +35,6 @@ class StructuralRecord(HazardRatio):
     pieces: Pieces
     information_until: Number
     constancy_p_value: Number
-    switcher_effect: tuple[AssumedDose, ...]
 
 
 @dataclass(frozen=True)
@@ -69,7 +55,7 @@ class _Resampler:
 
 class StructuralHazardRatio(Comparator[Section]):
     name, label = "structural-hr", "Structural hazard ratio"
-    published, reweighted = False, True
+    published, reweighted, varies = False, True, ("direct_effect", "switcher_effect")
     assumption = (
         "Assignment acts only through the treatment taken, whose hazard ratio stays constant, and switchers gain "
         "the same absolute hazard as everyone else."
@@ -79,7 +65,13 @@ class StructuralHazardRatio(Comparator[Section]):
     def fit(self, trial: Trial, options: Section, context: Context) -> Fit[HazardRatio]:
         trial, settings = context.reweighted(trial), context.spec.analysis
         tau = robust_tau(trial, settings)
-        score = StructuralScore(trial, tau, settings.switch_at_event_time == "new")
+        score = StructuralScore(
+            trial,
+            tau,
+            settings.switch_at_event_time == "new",
+            context.assumed.switcher_effect,
+            context.assumed.direct_effect,
+        )
         found, reason = score.solve(context.level), None
         if found.estimate is None:
             searched = limits(map(math.exp, found.searched), 2)
@@ -100,7 +92,6 @@ class StructuralHazardRatio(Comparator[Section]):
             pieces=tuple((exponential(low), exponential(high)) for low, high in found.pieces),
             information_until=at.information.until if at else None,
             constancy_p_value=at.constancy_p_value if at else None,
-            switcher_effect=tuple(_doses(score, context)),
         )
         caption = "The score for the structural hazard ratio. The estimate is where it crosses zero."
         z = ScoreChart(
@@ -119,7 +110,7 @@ class StructuralHazardRatio(Comparator[Section]):
             record,
             (*cautions, *extrapolation(self.label, at.information, context.unit)),
             tables,
-            Exhibits(tuple(self._notes(record, context)), tuple(_dose_view(record, context.level)), (curves, z)),
+            Exhibits(tuple(self._notes(record, context)), charts=(curves, z)),
             curves=(falls[0].single(trial.time[~trial.arm].max()), falls[1].single(trial.time[trial.arm].max())),
             replicate=_Resampler(score, found.estimate, trial.weight, context.reweighting),
             information=at.information,
@@ -164,20 +155,3 @@ class StructuralHazardRatio(Comparator[Section]):
 
 def _ratio(found: Inversion) -> tuple[Number, Number, Number]:
     return exponential(found.estimate), exponential(found.lower), exponential(found.upper)
-
-
-def _doses(score: StructuralScore, context: Context) -> Iterator[AssumedDose]:
-    for kappa in switcher_effects(context.spec):
-        found: tuple[Number, Number, Number] = None, None, None
-        with suppress(FitError):
-            found = _ratio(score.solve(context.level, kappa))
-        yield AssumedDose(kappa, *found)
-
-
-def _dose_view(found: StructuralRecord, level: float) -> Iterator[View]:
-    if found.switcher_effect:
-        rows = [
-            [exact(x.value), number(x.hazard_ratio, 3), limits((x.lower, x.upper), 3)] for x in found.switcher_effect
-        ]
-        title = "Structural hazard ratio, if control patients who switch get a multiple of the effect"
-        yield View(title, ["Relative effect", "Hazard ratio", f"{percent(level)} CI"], rows)

@@ -30,7 +30,10 @@ def score_steps(sums: Sums, h: Floats) -> tuple[Floats, Floats]:
     d_baseline, share = ratio(m.sum(axis=0), expected), ratio(r[1] * c[1], expected)
     gap = p[1] - p[0]
     g = h * np.where((gap > 1e-12) & (r.min(axis=0) > 0), gap, 0.0) / (c[0] * c[1])
-    return g * (m[1] - share * m.sum(axis=0)), g**2 * d_baseline * (share**2 * q[0] + (1 - share) ** 2 * q[1])
+    variance = d_baseline * (share**2 * q[0] + (1 - share) ** 2 * q[1])
+    if sums.direct.any():  # the events that it adds vary too
+        variance += sums.direct * (1 - share) ** 2 * q[1] / c[1]
+    return g * (m[1] - share * m.sum(axis=0)), g**2 * variance
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,8 @@ class AtEstimate:
 
 
 class StructuralScore:
-    def __init__(self, trial: Trial, tau: float, at_once: bool = False) -> None:
+    def __init__(self, trial: Trial, tau: float, at_once: bool = False, kappa: float = 1.0, alpha: float = 0.0) -> None:
+        self._assumed = kappa, alpha
         if not np.any(trial.event & (trial.time <= tau)):
             raise FitError("No event happens by tau.")
         self._sweep, self._trial, self._at_once = Sweep(trial, tau, at_once), trial, at_once
@@ -52,22 +56,22 @@ class StructuralScore:
         if not self._steps(0.0)[2].sum() > 0:
             raise FitError("No event happens while the experimental arm is more treated than control.")
 
-    def _steps(self, log_ratio: float, kappa: float = 1.0) -> tuple[Floats, Floats, Floats]:
+    def _steps(self, log_ratio: float) -> tuple[Floats, Floats, Floats]:
         h = np.array([math.exp(log_ratio)])
-        sums = self._sweep.sums(h, self.weight, kappa)
+        sums = self._sweep.sums(h, self.weight, *self._assumed)
         u, v = score_steps(sums, h)
         return sums.time, u[:, 0], v[:, 0]
 
-    def z(self, log_ratio: float, kappa: float = 1.0) -> float:
+    def z(self, log_ratio: float) -> float:
         """NaN where the weights run away, or no information is left."""
         with np.errstate(all="ignore"), suppress(OverflowError, ZeroDivisionError):
-            _, u, v = self._steps(log_ratio, kappa)
+            _, u, v = self._steps(log_ratio)
             return float(u.sum() / np.sqrt(v.sum())) if 0 < v.sum() < np.inf else math.nan
         return math.nan
 
-    def solve(self, level: float, kappa: float = 1.0) -> Inversion:
+    def solve(self, level: float) -> Inversion:
         """In log h, over as much of the range round h = 1 as z exists in."""
-        z, grid, centre = cache(lambda x: self.z(x, kappa)), np.linspace(-WIDEST, WIDEST, GRID_POINTS), GRID_POINTS // 2
+        z, grid, centre = cache(self.z), np.linspace(-WIDEST, WIDEST, GRID_POINTS), GRID_POINTS // 2
         grid[centre] = 0.0
         absent = np.flatnonzero([math.isnan(z(x)) for x in grid.tolist()])
         grid = grid[max(absent[absent <= centre], default=-1) + 1 : min(absent[absent >= centre], default=GRID_POINTS)]
@@ -92,7 +96,7 @@ class StructuralScore:
             with np.errstate(all="ignore"):
                 h = np.exp(x[active])
                 try:
-                    u = score_steps(self._sweep.sums(h, weight[:, :, active]), h)[0].sum(axis=0)
+                    u = score_steps(self._sweep.sums(h, weight[:, :, active], *self._assumed), h)[0].sum(axis=0)
                 except (OverflowError, ZeroDivisionError):
                     break
                 if last_x is not None:
@@ -115,7 +119,7 @@ class StructuralScore:
         self._curves = self._curves or Sweep(self._trial, np.inf, self._at_once, every_time=True)
         h = np.exp(log_ratio)
         with np.errstate(all="ignore"):
-            sums = self._curves.sums(h, weight)
+            sums = self._curves.sums(h, weight, *self._assumed)
             time = np.unique(sums.time)
             events = sums.events / (1 + (h - 1) * ratio(sums.dosed, sums.total))
             falls = []

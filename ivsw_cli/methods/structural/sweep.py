@@ -6,7 +6,7 @@ weights. Spells already open at a block's start are summed in advance. The loop 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -31,6 +31,7 @@ class Sums:
     dosed: Floats  # of e D
     events: Floats  # of e dN
     squares: Floats  # of e^2 (1 + (h - 1) D)
+    direct: Floats  # (times, 1) the hazard that assignment itself added since the time before; `events` is net of it
 
 
 class _Open:
@@ -114,18 +115,20 @@ class Sweep:
             ]
             self._strata.append((spells, blocks))
             times.append(own)
-        self._time = np.concatenate(times)
+        self._time, self._lapse = np.concatenate(times), np.concatenate([np.diff(own, prepend=0.0) for own in times])
 
-    def sums(self, h: Floats, weight: Floats, kappa: float = 1.0) -> Sums:
-        """`h` is (R,), and `weight` (subjects, steps, R). `kappa` is the dose of treated time in the control arm."""
+    def sums(self, h: Floats, weight: Floats, kappa: float = 1.0, alpha: float = 0.0) -> Sums:
+        """`h` is (R,), and `weight` (subjects, steps, R). `kappa` is the dose of treated time in the control arm,
+        and `alpha` a direct effect of assignment."""
         R, doses, parts = len(h), np.array([0.0, kappa, 0.0, 1.0]), []
+        direct = iter((alpha * self._lapse).tolist())
         for spells, blocks in self._strata:
             offset, effect = np.zeros((len(spells.subject), R)), np.zeros(R)
             dose = doses[spells.group]
             change = np.roll(dose, 1) - dose  # e is continuous across a switch
             for block in blocks:
                 offset[block.fresh] = offset[block.fresh - 1] + change[block.fresh, None] * effect
-                part, effect = _through(block, h, kappa, weight[:, block.step], offset, change, effect)
+                part, effect = _through(block, h, kappa, direct, weight[:, block.step], offset, change, effect)
                 parts.append(part)
         before, at_risk, sizes, squares, events = (np.concatenate(x) for x in zip(*parts, strict=True))
         growth = np.exp(doses[:, None] * before[:, None, :])
@@ -134,19 +137,30 @@ class Sweep:
             return np.array([values[:, 0] + values[:, 1], values[:, 2] + values[:, 3]])
 
         e, squares = sizes * growth, squares * growth**2 * (1 + (h - 1) * doses[:, None])
+        total, ended, added = by_arm(e), by_arm(events * growth), alpha * self._lapse[:, None]
+        if alpha:
+            ended[1] -= added * total[1]
         return Sums(
             self._time,
             before,
             at_risk.transpose(1, 0, 2),
-            by_arm(e),
+            total,
             by_arm(e * doses[:, None]),
-            by_arm(events * growth),
+            ended,
             by_arm(squares),
+            added,
         )
 
 
 def _through(
-    block: _Block, h: Floats, kappa: float, weight: Floats, offset: Floats, change: Floats, effect: Floats
+    block: _Block,
+    h: Floats,
+    kappa: float,
+    direct: Iterator[float],
+    weight: Floats,
+    offset: Floats,
+    change: Floats,
+    effect: Floats,
 ) -> tuple[tuple[Floats, ...], Floats]:
     """The block's B and sums by time, and B at its end. It fills in `offset` for the spells that open inside.
 
@@ -188,7 +202,8 @@ def _through(
         treated0, treated1 = x0 * (s01 + on0.total), x1 * (s11 + on1.total)
         scale0, scale1 = r0 / (s00 + off0.total + treated0), r1 / (s10 + off1.total + treated1)
         expected = r0 + r1 + nobody[k] + excess * (kappa * scale0 * treated0 + scale1 * treated1)
-        B = B + excess * (scale0 * (n00 + x0 * n01) + scale1 * (n10 + x1 * n11)) / expected
+        seen = scale0 * (n00 + x0 * n01) + scale1 * (n10 + x1 * n11)
+        B = B + excess * (seen - added * r1 if (added := next(direct)) else seen) / expected
     offset[block.late] = np.reshape(a, (-1, R))
     found = np.array(record).reshape(K, 1 + 2 * GROUPS, R)
     part = found[:, 0], at_risk, sizes + found[:, 1:5], squares + found[:, 5:], np.reshape(ended, (K, GROUPS, R))

@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from ivsw_cli.common.progress import Progress
-from ivsw_cli.common.text import printable
+from ivsw_cli.common.text import RateScale, printable
 from ivsw_cli.results.estimates import ARMS, Arm, ByArm
 
 # Okabe and Ito's colour-blind safe palette. Line styles differ too, for black-and-white print.
@@ -70,6 +70,10 @@ def arm_labels(arms: ByArm[str], width: int = 48) -> dict[Arm, str]:
 
 def unit_label(unit: str | None) -> str:
     return label(unit) if unit and drawable(unit) else "units of the data"
+
+
+def rate_label(rates: RateScale) -> str:
+    return label(rates.label) if drawable(rates.label) else "(the unit is in the report)"
 
 
 def sheet(

@@ -9,6 +9,7 @@ from ivsw_cli.common.progress import Progress
 from ivsw_cli.present.figures.canvas import render
 from ivsw_cli.present.figures.estimates import EstimateFigures
 from ivsw_cli.present.figures.over_time import TimeFigures
+from ivsw_cli.present.figures.sensitivity import refitted, robust_sensitivity
 from ivsw_cli.results.documents import Findings
 from ivsw_cli.results.exhibits import ScoreChart, WeightsChart
 
@@ -35,5 +36,10 @@ def draw_all(findings: Findings, progress: Progress, formats: Sequence[str] = ()
             drawings[chart.name] = partial(over_time.method_survival, chart)
     if set(results.comparators) - {"itt"}:
         drawings |= {"comparators": estimates.comparators, "control_survival": over_time.control_survival}
-    drawings |= {f"sensitivity_{name}": partial(estimates.sensitivity, name) for name in results.sensitivity.analyses}
+    drawings |= {
+        f"sensitivity_{name}": partial(robust_sensitivity, findings, name) for name in results.sensitivity.analyses
+    }
+    if primary := results.primary:
+        varied = [name for name, found in primary.sensitivity.items() if found.rows]
+        drawings |= {f"sensitivity_primary_{name}": partial(refitted, results, primary, name) for name in varied}
     return render(drawings, results.trial.synthetic, progress, formats)

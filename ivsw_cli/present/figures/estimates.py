@@ -13,19 +13,16 @@ from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.present.comparison_views import marked
 from ivsw_cli.present.figures.canvas import (
     BLUE,
-    GREEN,
     GREY,
     VERMILION,
     arm_labels,
-    drawable,
-    label,
     legend,
+    rate_label,
     round_ticks,
     sheet,
-    unit_label,
     zero_line,
 )
-from ivsw_cli.present.views import OWN, SENSITIVITY, bracketed, unit_of
+from ivsw_cli.present.views import OWN, bracketed
 from ivsw_cli.results.documents import Findings
 from ivsw_cli.results.estimates import Interval
 from ivsw_cli.results.exhibits import ScoreChart
@@ -36,7 +33,7 @@ class EstimateFigures:
         self.results, self.tables = findings.results, findings.tables
         self.level = percent(self.results.settings.level)
         self.rates = self.results.trial.rates
-        self.per = label(self.rates.label) if drawable(self.rates.label) else "(the unit is in the report)"
+        self.per = rate_label(self.rates)
 
     def score(self, chart: ScoreChart, factor: float = 1.0) -> Figure:
         figure, (axes,) = sheet(chart.title, 3.4)
@@ -102,58 +99,6 @@ class EstimateFigures:
         note = f"Left of the line: fewer events on {arm_labels(results.trial.arms, 22)['experimental']}."
         note += " * Prone to selection bias." * any(x.selection_bias for x in methods) + f" {OWN} ivsw's own."
         figure.text(0.015, 0.012, note, fontsize=7.5, color=GREY, va="bottom")
-        return figure
-
-    def sensitivity(self, name: str) -> Figure:
-        direct, table = self.results.sensitivity.direct_effect, self.tables[f"sensitivity_{name}"]
-        figure, (axes,) = sheet(f"Sensitivity to {SENSITIVITY[name][0]}", 3.8, top=0.9, left=1.05)
-        factor = self.rates.factor
-        across = factor if name == "direct_effect" else 1.0
-        width = np.ptp(table["value"].to_numpy()) * across
-
-        def series(rows: pl.DataFrame, prefix: str, shift: float, colour: str, marker: str) -> Any:
-            columns = rows.select("value", *(prefix + key for key in ("estimate", "lower", "upper")))
-            at, estimate, lower, upper = (columns.cast(pl.Float64).to_numpy() * (across, factor, factor, factor)).T
-            at = at + shift * width
-            axes.vlines(at, np.fmin(lower, estimate), np.fmax(upper, estimate), color=colour)
-            for limit, arrow in ((lower, "v"), (upper, "^")):  # an open limit
-                axes.plot(at[np.isnan(limit)], estimate[np.isnan(limit)], arrow, color=colour, ms=11, fillstyle="none")
-            return axes.plot(at, estimate, marker, color=colour, markersize=5)[0]
-
-        zero_line(axes)
-        entries = [(series(table, "", 0.0, BLUE, "o"), f"Robust effect and {self.level} interval")]
-        if name == "tau":
-            entries.append(
-                (series(table.filter("supported"), "paper_", 0.012, VERMILION, "s"), "SCSM, where supported")
-            )
-        main = {"direct_effect": 0.0, "switcher_effect": 1.0, "tau": self.results.tau}[name]
-        entries.append(
-            (
-                axes.axvline(main, color=GREY, linestyle=":", zorder=0),
-                "End of the main curve" if name == "tau" else "Main analysis",
-            )
-        )
-        if name == "direct_effect" and direct and (tipping := direct.tipping_point) is not None:
-            entries.append(
-                (
-                    axes.axvline(tipping * factor, color=VERMILION, linestyle="--"),
-                    f"Tipping point ({self.rates.number(tipping)})",
-                )
-            )
-        joint, region = self.results.sensitivity.estimate_direct_effect, self.tables.get("direct_effect_region")
-        if name == "direct_effect" and joint and region is not None:
-            effect, direct_effect = np.tile(region.cast(pl.Float64).to_numpy().T * factor, 2)[:, : len(region) + 1]
-            entries.append((axes.plot(direct_effect, effect, color=GREEN)[0], f"Joint {self.level} confidence region"))
-            point = [(x.estimate or 0) * factor for x in (joint.direct_effect, joint.effect)]
-            entries.append((axes.plot(*point, "D", color=GREEN)[0], "Joint estimate"))
-        legend(axes, entries)
-        axis = {
-            "direct_effect": f"Assumed direct effect of assignment on the hazard, {self.per}",
-            "switcher_effect": "Assumed effect in control patients who switch, as a multiple of the main effect",
-            "tau": f"tau ({unit_label(unit_of(self.results))})",
-        }[name]
-        axes.xaxis.set_major_locator(round_ticks(8))
-        axes.set(xlabel=axis, ylabel=f"Hazard difference\n{self.per}")
         return figure
 
 

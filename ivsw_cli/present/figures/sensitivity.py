@@ -1,0 +1,123 @@
+"""Estimates against an assumed value."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ivsw_cli.common.text import percent
+from ivsw_cli.present.figures.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    VERMILION,
+    legend,
+    rate_label,
+    round_ticks,
+    sheet,
+    unit_label,
+    zero_line,
+)
+from ivsw_cli.present.views import SENSITIVITY
+from ivsw_cli.results.comparison import Primary
+from ivsw_cli.results.documents import Findings, Results
+from ivsw_cli.trial import Floats
+
+
+def robust_sensitivity(findings: Findings, name: str) -> Figure:
+    results, tables = findings.results, findings.tables
+    rates, level = results.trial.rates, percent(results.settings.level)
+    direct, table = results.sensitivity.direct_effect, tables[f"sensitivity_{name}"]
+    figure, (axes,) = sheet(f"The robust effect's sensitivity to {SENSITIVITY[name][0]}", 3.8, top=1.0, left=1.05)
+    factor = rates.factor
+    across = factor if name == "direct_effect" else 1.0
+    width = np.ptp(table["value"].to_numpy()) * across
+
+    def series(rows: pl.DataFrame, prefix: str, shift: float, colour: str, marker: str) -> Any:
+        columns = rows.select("value", *(prefix + key for key in ("estimate", "lower", "upper")))
+        at, estimate, lower, upper = (columns.cast(pl.Float64).to_numpy() * (across, factor, factor, factor)).T
+        at = at + shift * width
+        return _intervals(axes, at, estimate, lower, upper, colour, marker)
+
+    zero_line(axes)
+    entries = [(series(table, "", 0.0, BLUE, "o"), f"Robust effect and {level} interval")]
+    if name == "tau":
+        entries.append((series(table.filter("supported"), "paper_", 0.012, VERMILION, "s"), "SCSM, where supported"))
+    main = {"direct_effect": 0.0, "switcher_effect": 1.0, "tau": results.tau}[name]
+    entries.append(
+        (
+            axes.axvline(main, color=GREY, linestyle=":", zorder=0),
+            "End of the main curve" if name == "tau" else "Main analysis",
+        )
+    )
+    if name == "direct_effect" and direct and (tipping := direct.tipping_point) is not None:
+        entries.append(
+            (
+                axes.axvline(tipping * factor, color=VERMILION, linestyle="--"),
+                f"Tipping point ({rates.number(tipping)})",
+            )
+        )
+    joint, region = results.sensitivity.estimate_direct_effect, tables.get("direct_effect_region")
+    if name == "direct_effect" and joint and region is not None:
+        effect, direct_effect = np.tile(region.cast(pl.Float64).to_numpy().T * factor, 2)[:, : len(region) + 1]
+        entries.append((axes.plot(direct_effect, effect, color=GREEN)[0], f"Joint {level} confidence region"))
+        point = [(x.estimate or 0) * factor for x in (joint.direct_effect, joint.effect)]
+        entries.append((axes.plot(*point, "D", color=GREEN)[0], "Joint estimate"))
+    entries += _failures(axes, table.filter(pl.col("estimate").is_null())["value"].to_numpy() * across)
+    legend(axes, entries)
+    axes.xaxis.set_major_locator(round_ticks(8))
+    axes.set(xlabel=_axis(results, name), ylabel=f"Hazard difference\n{rate_label(results.trial.rates)}")
+    return figure
+
+
+def refitted(results: Results, primary: Primary, name: str) -> Figure:
+    found, ratio, factor = primary.sensitivity[name], primary.measure == "hazard_ratio", results.trial.rates.factor
+    across = factor if name == "direct_effect" else 1.0
+    figure, (top, bottom) = sheet(
+        f"The primary estimate's sensitivity to {SENSITIVITY[name][0]}", 5.0, 2, top=0.8, left=1.05, hspace=0.12
+    )
+    at, entries = across * np.array([row.value for row in found.rows]), {}
+    for axes, scale, intervals in (
+        (top, 1.0 if ratio else factor, [row.effect for row in found.rows]),
+        (bottom, 1.0, [row.restricted_mean.difference for row in found.rows]),
+    ):
+        estimate, lower, upper = scale * np.array([(x.estimate, x.lower, x.upper) for x in intervals], dtype=float).T
+        entries[f"Estimate and {percent(results.settings.level)} interval"] = _intervals(
+            axes, at, estimate, lower, upper, BLUE, "o"
+        )
+        entries["Main analysis"] = axes.axvline(across * (found.main or 0), color=GREY, linestyle=":", zorder=0)
+        entries |= {words: mark for mark, words in _failures(axes, at[np.isnan(estimate)])}
+        axes.axhline(float(ratio and axes is top), color="black", linewidth=0.6, zorder=1)
+        axes.xaxis.set_major_locator(round_ticks(8))
+    legend(top, [(mark, words) for words, mark in entries.items()], 3)
+    bottom.set(xlabel=_axis(results, name), ylabel=f"Time gained\n({unit_label(results.trial.time_unit)})")
+    top.set(
+        ylabel="Hazard ratio" if ratio else f"Hazard difference\n{rate_label(results.trial.rates)}",
+        xlim=bottom.get_xlim(),
+    )
+    top.tick_params(labelbottom=False)
+    return figure
+
+
+def _intervals(axes: Axes, at: Floats, estimate: Floats, lower: Floats, upper: Floats, colour: str, marker: str) -> Any:
+    axes.update_datalim(np.column_stack((at, at)), updatey=False)  # so that a value with no estimate is in view
+    axes.vlines(at, np.fmin(lower, estimate), np.fmax(upper, estimate), color=colour)
+    for limit, other, arrow in ((lower, upper, "v"), (upper, lower, "^")):
+        unbounded = np.isnan(limit) & ~np.isnan(other)
+        axes.plot(at[unbounded], estimate[unbounded], arrow, color=colour, ms=11, fillstyle="none")
+    return axes.plot(at, estimate, marker, color=colour, markersize=5)[0]
+
+
+def _failures(axes: Axes, at: Floats) -> list[tuple[Any, str]]:
+    marks = axes.plot(at, np.full(len(at), 0.04), "x", color="black", transform=axes.get_xaxis_transform())
+    return [(marks[0], "No estimate")] if len(at) else []
+
+
+def _axis(results: Results, name: str) -> str:
+    return {
+        "direct_effect": f"Assumed direct effect of assignment on the hazard, {rate_label(results.trial.rates)}",
+        "switcher_effect": "Assumed effect in control patients who switch, as a multiple of the main effect",
+        "tau": f"tau ({unit_label(results.trial.time_unit)})",
+    }[name]
