@@ -1,8 +1,8 @@
 """Print each figure of docs/performance.md, as a median, with every ratio taken within this run.
 
-    python -m benchmarks.run [core] [bootstrap] [everything] [startup] [simulate] [scaling] [million]
+    python -m benchmarks.run [core] [bootstrap] [everything] [replicates] [startup] [simulate] [scaling] [million]
 
-With no argument it runs them all, which takes about half an hour on two cores.
+With no argument it runs them all, which takes about a quarter of an hour on two cores.
 """
 
 import os
@@ -169,6 +169,18 @@ def everything(folder: Path) -> None:
     in_floors("The whole command on the visits sample, two workers", seconds, floor, 2000)
 
 
+def replicates(folder: Path) -> None:
+    peaks = []
+    for count in (1000, 20_000):
+        (folder / "spec.yaml").write_text(
+            f"{{spec_version: 2, analysis: {{bootstrap: {count}}}, comparators: [structural-hr, rpsftm]}}"
+        )
+        data = ROOT / "tests/data/reference/visits.csv"
+        peaks.append(execute(*IVSW, "estimate", data, "--config", "spec.yaml", "--no-figures", cwd=folder))
+    measured = f"{peaks[1] / peaks[0]:.2f} x the memory ({peaks[1]:.2f} GB against {peaks[0]:.2f} GB)"
+    report("1,000 to 20,000 bootstrap replicates", measured, "no growth", peaks[1] < 1.05 * peaks[0])
+
+
 def startup(folder: Path) -> None:
     heavy: set[str] = set()
     for option in ("--help", "--version"):
@@ -182,12 +194,23 @@ def startup(folder: Path) -> None:
         "no polars, scipy or matplotlib",
         not heavy,
     )
-    sample = [*IVSW, "estimate", ROOT / "sample_data/options.csv", "--config", ROOT / "configs/options.yaml"]
+    sample = [
+        *IVSW,
+        "estimate",
+        ROOT / "sample_data/options.csv",
+        "--config",
+        ROOT / "tests/data/released/options.yaml",
+    ]
     imports, command = medians(
         9, lambda: execute(IVSW[0], "-c", LIBRARIES, cwd=folder), lambda: execute(*sample, cwd=folder)
     )
     measured = f"{command / imports:.1f} x the imports ({command:.2f} s against {imports:.2f} s)"
-    report("`ivsw estimate` on the sample, with figures and report", measured, "at most 3 x", command <= 3 * imports)
+    report(
+        "`ivsw estimate` on the first sample, under version 1, with figures and report",
+        measured,
+        "at most 3 x",
+        command <= 3 * imports,
+    )
 
 
 def simulate(folder: Path) -> None:
@@ -196,7 +219,7 @@ def simulate(folder: Path) -> None:
             *IVSW, "simulate", "--n", 1600, "--reps", 1000, "--workers", workers, cwd=Path(tempfile.mkdtemp(dir=folder))
         )
 
-    one, two = medians(5, lambda: study(1), lambda: study(2))
+    one, two = medians(3, lambda: study(1), lambda: study(2))
     report("`ivsw simulate --n 1600 --reps 1000`, two workers", f"{two:.1f} s", "under 60 s", two < 60)
     report("The same, against one worker", f"{one / two:.2f} x as fast", "at least 1.7 x", one / two >= 1.7)
 
@@ -215,7 +238,9 @@ def scaling(folder: Path) -> None:
     for work, weighted in (("whole command", False), ("version 2's defaults and dropout weights, no bootstrap", True)):
         peaks: list[float] = []
         small, large = medians(
-            3, whole_command(folder, 10_000, [], weighted), whole_command(folder, 100_000, peaks, weighted)
+            1 if weighted else 3,
+            whole_command(folder, 10_000, [], weighted),
+            whole_command(folder, 100_000, peaks, weighted),
         )
         peak = statistics.median(peaks)
         measured = f"{large / small:.1f} x the time ({large:.1f} s against {small:.1f} s); {peak:.2f} GB"
@@ -224,13 +249,15 @@ def scaling(folder: Path) -> None:
 
 def million(folder: Path) -> None:
     peaks: list[float] = []
-    (seconds,) = medians(3, whole_command(folder, 1_000_000, peaks))
+    (seconds,) = medians(1, whole_command(folder, 1_000_000, peaks))
     peak = statistics.median(peaks)
     report("n = 1,000,000, whole command", f"{seconds:.0f} s; {peak:.2f} GB", "finishes; under 4 GB", peak < 4)
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (core, bootstrap, everything, startup, simulate, scaling, million)}
+    parts = {
+        part.__name__: part for part in (core, bootstrap, everything, replicates, startup, simulate, scaling, million)
+    }
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     print(f"{platform.system()} {platform.machine()}, {available_cores()} cores, Python {platform.python_version()}\n")

@@ -1,102 +1,185 @@
-"""Run the calibration study, and rewrite the tables in docs/validation.md.
+"""Run the studies of docs/validation.md, and rewrite its tables, its figure and its CSV file.
 
-    python -m benchmarks.validation [FOLDER]
+    python -m benchmarks.validation [FOLDER] [--scheduler ADDRESS] [--report-only]
 
-It resumes from FOLDER (by default ivsw-validation), and takes about an hour on two cores.
+It resumes from FOLDER, and takes about an hour on two cores.
 """
 
-import json
+import argparse
+import re
 import subprocess
 import sys
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import polars as pl
+
+from benchmarks.studies import ADDITIVE, LEAVING, ONCOLOGY, OWN_GROUND, STUDIES
 from docs.markdown import fill
+from ivsw_cli.common.progress import silent
+from ivsw_cli.present.figures.canvas import render
+from ivsw_cli.present.figures.methods import method_grid
+from ivsw_cli.results.study import Performance
 
-SIZES, REPS = (350, 800, 1600), 2000
-CENTRINGS = ("baseline", "risk-set")
-SCENARIOS = (
-    "paper",
-    "paper-as-printed",
-    "no-effect",
-    "changing-effect",
-    "crossover",
-    "differential-dropout",
-    "weekly-ties",
-    "covariate-assignment",
-    "direct-effect",
-    "switcher-effect",
-)
-AUTOMATIC = ("paper-as-printed", "no-effect")  # run again under the default, tau: auto
-PAGE = Path(__file__).parent.parent / "docs" / "validation.md"
-Studies = dict[tuple[str, str], dict[str, Any]]
+DOCS = Path(__file__).parent.parent / "docs"
+LOG_HR, MEANS, STRUCTURAL = "log_hr_", "restricted_mean_difference_", "structural-hr"
+Table = Iterator[list[Any]]
 
 
-def study(folder: Path, scenario: str, variant: str) -> dict[str, Any]:
-    command = [sys.executable, "-m", "ivsw_cli", "simulate", "--json", "--no-figures", "--reps", str(REPS)]
-    command += ["--scenario", scenario, "--out", str(folder / f"{scenario}-{variant}")]
-    command += ["--centring", variant.removesuffix("-auto")] + ["--tau", "auto"] * variant.endswith("-auto")
-    command += [word for n in SIZES for word in ("--n", str(n))]
-    command += ["--comparators"] * ((scenario, variant) == ("crossover", "baseline"))
-    print(scenario, variant, file=sys.stderr, flush=True)
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+@dataclass(frozen=True)
+class Outputs:
+    folder: Path
+
+    def place(self, study: str) -> Path:
+        return self.folder / re.sub(r"\W+", "-", study)
+
+    def table(self, study: str, name: str) -> pl.DataFrame:
+        return pl.read_csv(self.place(study) / f"{name}.csv", infer_schema_length=None)
+
+    def rows(self, study: str) -> dict[str, Performance]:
+        return {row["quantity"]: Performance(**row) for row in self.table(study, "summary").iter_rows(named=True)}
+
+    def rates(self, study: str) -> dict[str, float]:
+        return dict(self.table(study, "rates")["measure", "rate"].iter_rows())
 
 
-def quantity(summary: dict[str, Any], n: int, name: str) -> dict[str, Any]:
-    return next(row for row in summary["summary"] if (row["n"], row["quantity"]) == (n, name))
+def run(outputs: Outputs, scheduler: str | None) -> None:
+    outputs.folder.mkdir(parents=True, exist_ok=True)
+    for name, study in STUDIES.items():
+        print(name, file=sys.stderr, flush=True)
+        scenario = outputs.place(name).with_suffix(".yaml")
+        scenario.write_text(study.text(), encoding="utf-8")
+        options = {"--scenario": scenario, "--n": study.n, "--reps": study.trials, "--out": outputs.place(name)}
+        words = [str(word) for pair in (options | {"--scheduler": scheduler}).items() if pair[1] for word in pair]
+        command = [sys.executable, "-m", "ivsw_cli", "simulate", "--no-figures", *words]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
 
 
-def rate(summary: dict[str, Any], n: int, name: str) -> str:
-    return percent(next(row["rate"] for row in summary["rates"] if (row["n"], row["measure"]) == (n, name)))
+def percent(value: float | None, places: int = 1) -> str:
+    return "" if value is None else f"{100 * value:.{places}f}"
 
 
-def percent(value: float | None) -> str:
-    return "" if value is None else f"{100 * value:.1f}"
+def fixed(value: float | None, places: int = 3) -> str:
+    return "" if value is None else f"{value:.{places}f}".replace("-0." + "0" * places, "0." + "0" * places)
 
 
-def fixed(value: float | None) -> str:
-    return "" if value is None else f"{value:.3f}"
+def bias_and_coverage(row: Performance) -> list[str]:
+    return [fixed(row.bias), percent(row.coverage)]
 
 
-def performance(row: dict[str, Any]) -> list[str]:
-    return [*(fixed(row[key]) for key in ("bias", "median_bias", "empirical_se")), percent(row["coverage"])]
+def silent_misses(outputs: Outputs) -> Table:
+    quantities = (f"{MEANS}scsm", *(LOG_HR + name for name in (STRUCTURAL, "rpsftm", "ipcw")))
+    yield ["Design", "SCSM", "Structural", "RPSFTM", "IPCW"]
+    for design in ONCOLOGY:
+        rows = [outputs.rows(design)[name] for name in quantities]
+        if any(cells := [percent(x.misses_without_warning, 0) * ((x.coverage or 1) < 0.9) for x in rows]):
+            yield [design, *cells]
 
 
-def heading(scenario: str, n: int, centring: str) -> list[Any]:
-    """Repeated values are left blank."""
-    first = centring == CENTRINGS[0]
-    return [f"`{scenario}`" if first and n == SIZES[0] else "", n if first else "", centring]
+def own_ground(outputs: Outputs) -> Table:
+    yield ["Design", "Method", "Log HR: bias", "Cover %", "Time gained: bias", "Cover %"]
+    for design, methods in {"proportional": (STRUCTURAL,), **OWN_GROUND}.items():
+        rows = outputs.rows(f"bootstrap, {design}")
+        for name in methods:
+            yield [design, name, *bias_and_coverage(rows[LOG_HR + name]), *bias_and_coverage(rows[MEANS + name])]
 
 
-def calibration(studies: Studies) -> Iterator[list[Any]]:
-    estimation = ["Bias", "Median bias", "Spread", "Cover", "B(3) cover", "Band"]
-    yield ["Scenario", "n", "Method", *estimation, "No effect", "Std.", "Constant", "Log-rank", "Weak", "Failed"]
-    for scenario in SCENARIOS:
-        for n in SIZES:
-            for centring in CENTRINGS:
-                summary = studies[scenario, centring]
-                beta, first = quantity(summary, n, "beta"), centring == "baseline"
-                names = ("band_coverage", "reject_no_effect", "reject_no_effect_standardised", "reject_constant_effect")
-                yield [
-                    *heading(scenario, n, centring),
-                    *performance(beta),
-                    percent(quantity(summary, n, "B(3)")["coverage"]),
-                    *(rate(summary, n, name) for name in names),
-                    *(rate(summary, n, name) if first else "" for name in ("reject_logrank", "weak_instrument")),
-                    beta["failures"],
-                ]
-            for row in summary["summary"]:
-                if row["n"] == n and row["quantity"].startswith("robust"):
-                    plain = row["quantity"] == "robust_beta"
-                    power = rate(summary, n, "reject_robust") if plain else ""
-                    name = "robust" if plain else "robust, corrected"
-                    yield ["", "", name, *performance(row), "", "", power, "", "", "", "", row["failures"]]
+def tails(outputs: Outputs) -> Table:
+    yield ["Allocation", "Interval too low, %", "Too high, %"]
+    for allocation, study in (("1:1", "tails"), ("2:1", "tails, 2:1")):
+        row = outputs.rows(study)[LOG_HR + STRUCTURAL]
+        yield [allocation, percent(row.too_low), percent(row.too_high)]
 
 
-def paper(studies: Studies) -> Iterator[list[Any]]:
+def leaving(outputs: Outputs) -> Table:
+    def errors(study: str) -> dict[str, str]:
+        rows, rates, each = outputs.rows(study), outputs.rates(study), outputs.table(study, "replicates")
+        means = outputs.rows(f"{study}, bootstrap") if f"{study}, bootstrap" in STUDIES else rows
+        intervals = {
+            "SCSM's constant effect": rows["beta"],
+            "Robust effect": rows["robust_beta"],
+            "Structural hazard ratio": rows[LOG_HR + STRUCTURAL],
+            "SCSM's time gained": rows[f"{MEANS}scsm"],
+            "Structural time gained, 300 trials": means[MEANS + STRUCTURAL],
+        }
+        found = {
+            f"Test of {name.replace('_', ' ')}": percent(rates[f"reject_{name}"])
+            for name in ("no_effect", "constant_effect")
+        }
+        found["Uniform band"] = percent(1 - rates["band_coverage"])
+        found |= {name: percent(row.coverage and 1 - row.coverage) for name, row in intervals.items()}
+        for name in ("scsm", STRUCTURAL):
+            bias = (
+                each[f"restricted_mean_control_{name}.estimate"] - each["restricted_mean_control_unswitched"]
+            ).mean()
+            found[f"Bias of control's mean, months: {name}"] = fixed(bias, 2)
+        return found
+
+    yield ["Errors in %, with weights (and without)", *(name.capitalize() for name in LEAVING)]
+    columns = [(errors(f"leaving, {name}"), errors(f"leaving, {name}, unweighted")) for name in LEAVING]
+    for measure in columns[0][0]:
+        yield [measure, *(own[measure] + f" ({plain[measure]})" * bool(plain[measure]) for own, plain in columns)]
+
+
+def other_therapy(outputs: Outputs) -> Table:
+    yield ["Time gained without other therapies, months", "True", "Under `censor`", "Under `ignore`"]
+    truth = outputs.table("other-therapy", "replicates")
+    for label, key in (("Difference", MEANS), ("Control's mean", "restricted_mean_control_")):
+        for name in ("scsm", STRUCTURAL):
+            found = [
+                outputs.table(x, "replicates")[f"{key}{name}.estimate"]
+                for x in ("other-therapy", "other therapy ignored")
+            ]
+            yield [f"{label}: {name}", *(fixed(x.mean(), 2) for x in (truth[f"{key}unswitched"], *found))]
+
+
+def joint(outputs: Outputs) -> Table:
+    yield ["Estimate", "Truth", "Bias", "Cover %", "Spread"]
+    names = {
+        "robust_beta": "Effect, assuming none",
+        "joint_beta": "Effect, jointly",
+        "joint_direct_effect": "Direct effect",
+    }
+    for name, label in names.items():
+        row = outputs.rows("joint")[name]
+        yield [label, fixed(row.truth), *bias_and_coverage(row), fixed(row.empirical_se)]
+
+
+def sup_tests(outputs: Outputs) -> Table:
+    yield ["`tests_under`", "No effect, %", "Constant effect, %"]
+    for under in ("estimate", "hypothesis"):
+        rates = outputs.rates(f"sup tests, {under}")
+        yield [f"`{under}`", percent(rates["reject_no_effect"]), percent(rates["reject_constant_effect"])]
+
+
+def additive(outputs: Outputs) -> Table:
     yield [
-        "n",
+        "Scenario",
+        "True beta",
+        "SCSM: bias",
+        "Cover %",
+        "Band %",
+        "Robust: bias",
+        "Cover %",
+        "Constancy rejected, %",
+    ]
+    for study in (*ADDITIVE, "differential-dropout, version 1"):
+        rows, rates = outputs.rows(study), outputs.rates(study)
+        beta, robust = (bias_and_coverage(rows[name]) for name in ("beta", "robust_beta"))
+        yield [
+            study,
+            fixed(rows["beta"].truth),
+            *beta,
+            percent(rates["band_coverage"]),
+            *robust,
+            percent(rates["reject_constant_effect"]),
+        ]
+
+
+def paper(outputs: Outputs) -> Table:
+    yield [
         "Quantity",
         "Bias",
         "Table 1",
@@ -104,61 +187,45 @@ def paper(studies: Studies) -> Iterator[list[Any]]:
         "Table 1",
         "Mean se",
         "Table 1",
-        "Cover",
+        "Cover %",
         "Table 1",
         "Spread as printed",
     ]
-    for row in studies["paper", "baseline"]["summary"]:
-        if row["published_bias"] is not None:
-            pairs = [fixed(row[p + key]) for key in ("bias", "empirical_se", "mean_se") for p in ("", "published_")]
-            printed = quantity(studies["paper-as-printed", "baseline"], row["n"], row["quantity"])["empirical_se"]
-            coverage = percent(row["coverage"]), percent(row["published_coverage"])
-            yield [row["n"], row["quantity"], *pairs, *coverage, fixed(printed)]
+    for name, row in outputs.rows("paper").items():
+        if row.published_bias is not None:
+            pairs = [
+                fixed(getattr(row, p + key)) for key in ("bias", "empirical_se", "mean_se") for p in ("", "published_")
+            ]
+            printed = fixed(outputs.rows("paper, as printed")[name].empirical_se)
+            yield [name, *pairs, percent(row.coverage), percent(row.published_coverage), printed]
 
 
-def designs(studies: Studies) -> Iterator[list[Any]]:
-    yield ["Scenario", "True beta", "Switch %", "Censored %", "Design"]
-    for scenario in SCENARIOS:
-        summary, n = studies[scenario, "baseline"], SIZES[-1]
-        truth = fixed(quantity(summary, n, "beta")["truth"])
-        observed = rate(summary, n, "switching"), rate(summary, n, "censoring")
-        yield [f"`{scenario}`", truth, *observed, summary["scenario"]["description"]]
-
-
-def comparators(studies: Studies) -> Iterator[list[Any]]:
-    yield ["Method", "n", "True log HR", "Bias", "Median bias", "Spread", "Cover", "Failed"]
-    rows = [row for row in studies["crossover", "baseline"]["summary"] if row["quantity"].startswith("log_hr_")]
-    for row in sorted(rows, key=lambda row: [other["quantity"] for other in rows].index(row["quantity"])):
-        yield [
-            row["quantity"].removeprefix("log_hr_"),
-            row["n"],
-            fixed(row["truth"]),
-            *performance(row),
-            row["failures"],
-        ]
-
-
-def automatic(studies: Studies) -> Iterator[list[Any]]:
-    estimation = ["Bias", "Median bias", "Spread", "Cover", "Band"]
-    yield ["Scenario", "n", "Method", *estimation, "No effect", "Constant", "Unstable", "Failed"]
-    names = ("band_coverage", "reject_no_effect", "reject_constant_effect", "unstable_denominator")
-    for scenario in AUTOMATIC:
-        for n in SIZES:
-            for centring in CENTRINGS:
-                summary = studies[scenario, f"{centring}-auto"]
-                beta, rates = quantity(summary, n, "beta"), [rate(summary, n, name) for name in names]
-                yield [*heading(scenario, n, centring), *performance(beta), *rates, beta["failures"]]
-            robust, power = quantity(summary, n, "robust_beta"), rate(summary, n, "reject_robust")
-            yield ["", "", "robust", *performance(robust), "", power, "", "", robust["failures"]]
+def everything(outputs: Outputs) -> pl.DataFrame:
+    """A row for each study and quantity, and then for each rate."""
+    parts = []
+    for name, study in STUDIES.items():
+        rates = outputs.table(name, "rates").rename({"measure": "quantity", "mcse": "rate_mcse"})
+        both = pl.concat([outputs.table(name, "summary").drop("^published_.*$"), rates], how="diagonal_relaxed")
+        numbers = pl.exclude("n", "quantity", "failures", "replicates").cast(pl.Float64).round_sig_figs(4)
+        parts.append(both.with_columns(numbers, replicates=study.trials).select(pl.lit(name).alias("study"), pl.all()))
+    return pl.concat(parts, how="vertical_relaxed")
 
 
 def main() -> None:
-    folder = Path(sys.argv[1] if len(sys.argv) > 1 else "ivsw-validation")
-    studies = {(s, c): study(folder, s, c) for s in SCENARIOS for c in CENTRINGS}
-    studies |= {(s, f"{c}-auto"): study(folder, s, f"{c}-auto") for s in AUTOMATIC for c in CENTRINGS}
-    tables = (designs, paper, calibration, automatic, comparators)
-    page = fill(PAGE.read_text(encoding="utf-8"), {table.__name__: list(table(studies)) for table in tables})
-    PAGE.write_text(page, encoding="utf-8")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, default=Path("ivsw-validation"))
+    parser.add_argument("--scheduler", help="a Dask scheduler's address")
+    parser.add_argument("--report-only", action="store_true", help="use the finished studies as they are")
+    asked = parser.parse_args()
+    outputs, page = Outputs(asked.folder), DOCS / "validation.md"
+    if not asked.report_only:
+        run(outputs, asked.scheduler)
+    tables = (silent_misses, own_ground, tails, leaving, other_therapy, joint, sup_tests, additive, paper)
+    filled = fill(page.read_text(encoding="utf-8"), {table.__name__: list(table(outputs)) for table in tables})
+    page.write_text(filled, encoding="utf-8")
+    everything(outputs).write_csv(DOCS / "validation.csv")
+    designs = {name: list(outputs.rows(name).values()) for name in ONCOLOGY}
+    (DOCS / "validation.png").write_bytes(render({"grid": lambda: method_grid(designs)}, True, silent)["grid.png"])
 
 
 if __name__ == "__main__":

@@ -30,14 +30,14 @@ RELEASES = (
                     *("adjusted_survival.largest_rise_z", "adjusted_survival.withheld", "warnings*.method"),
                     *("*.conditional_on", "*.hazard_ratio_other_side", "*.without_recensoring"),
                     *("robust_constant_effect.caveats", "robust_constant_effect.information_until"),
-                    "intention_to_treat.hazard_difference",
+                    *("intention_to_treat.hazard_difference", "trial.other_therapy"),
                     *("settings.adjust_for", "settings.bootstrap", "settings.multipliers", "settings.primary"),
                     *("settings.restricted_mean_until", "settings.tests_under", "settings.time_to_switch"),
                     "settings.within_strata",
                 )
             ),
         ),
-        ("encoding",),
+        ("encoding", "time_after_follow_up"),
     ),
 )
 

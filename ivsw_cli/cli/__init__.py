@@ -1,5 +1,6 @@
 """The command line. Commands import their machinery when they run, so that --help is quick."""
 
+import gc
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -48,6 +49,7 @@ def _options(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. This is the one place where errors become exit codes."""
+    gc.set_threshold(50_000)  # imports and figures make many objects, and next to no garbage
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a label that the locale cannot encode must not stop a run
             stream.reconfigure(errors="backslashreplace")

@@ -41,6 +41,7 @@ class Cells:
 
     def __init__(self, spec: DataSpec, problems: Problems, numeric: Sequence[str] = ()) -> None:
         self.spec, self.problems, self._numeric = spec, problems, numeric
+        self._last: tuple[Column, Labels] | None = None  # a column's labels are often wanted twice in a row
 
     def text(self, column: Column) -> pl.Series:
         """Trimmed text, null where the value is missing."""
@@ -66,15 +67,15 @@ class Cells:
             raise DataError(
                 f"{column}: holds values of type {column.values.dtype}. Convert it to numbers, dates or text."
             ) from None
-        if (unknown := text.str.starts_with(UNKNOWN).fill_null(False)).any():
-            raise _unknown(column, text, unknown)
-        missing = text == ""
-        if stated is None or column.values.dtype != pl.String:
-            missing |= text.str.contains(MISSING)
+        if (unknown := text.str.starts_with(UNKNOWN)).any():
+            raise _unknown(column, text, unknown.fill_null(False))
+        missing = (
+            text.str.contains(f"^$|{MISSING}") if stated is None or column.values.dtype != pl.String else text == ""
+        )
         if stated:  # 9999 stands for 9999.0 too
             numbers = pl.Series(stated).cast(pl.Float64, strict=False).drop_nulls().to_list()
             missing |= text.is_in(list(stated)) | text.cast(pl.Float64, strict=False).is_in(numbers)
-        return text.set(missing.fill_null(False), None)
+        return text.set(missing.fill_null(False), None) if missing.any() else text
 
     def ids(self, column: Column) -> pl.Series:
         """Ids are text: 007 is not 7. Only a trailing .0 is dropped. A code for missing values is an id here."""
@@ -83,7 +84,9 @@ class Cells:
 
     def labels(self, column: Column) -> Labels:
         named = {} if self.spec.value_labels == "labels" else column.table.value_labels.get(column.name, {})
-        return Labels.of(self.text(column), named, str(column), self.spec.value_labels is not None)
+        if self._last is None or self._last[0] is not column:
+            self._last = column, Labels.of(self.text(column), named, str(column), self.spec.value_labels is not None)
+        return self._last[1]
 
     def numeric_share(self, column: Column) -> float:
         """The share of the filled cells that look like numbers."""
@@ -116,6 +119,12 @@ class Cells:
     def _plain_decimals(self, column: Column, text: pl.Series) -> pl.Series:
         """Rewrite numbers with a decimal point and no thousands marks."""
         if column.values.dtype != pl.String:
+            return text
+        if (
+            self.spec.decimal != "comma"
+            and column.table.delimiter != ";"
+            and not text.str.contains(",", literal=True).any()
+        ):
             return text
         mark = {"point": ".", "comma": ",", None: None}[self.spec.decimal] or self._decimal_mark(column, text)
         other = "," if mark == "." else "."

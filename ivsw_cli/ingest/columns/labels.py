@@ -40,7 +40,10 @@ class Labels:
         keys = sorted(spellings)
         code = {spelling: i for i, key in enumerate(keys) for spelling in spellings[key]}
         codes = np.full(len(text), -1, dtype=np.intp)
-        if code:
+        if len(code) <= 4:  # quicker than a lookup
+            for spelling, i in code.items():
+                codes[text.eq_missing(spelling).to_numpy()] = i
+        else:
             codes[:] = text.replace_strict(code, default=-1, return_dtype=pl.Int64).fill_null(-1).to_numpy()
         named = {label_key(str(value)): label for value, label in value_labels.items()}
         shown = [

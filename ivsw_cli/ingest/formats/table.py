@@ -88,8 +88,12 @@ class Table:
         used = [x for i, x in self.values.items() if name_key(self.names[i]) in keys]
         if not used or any(x.dtype != pl.String for x in used):
             return self
-        keep = np.any([(x.str.strip_chars() != "").fill_null(False).to_numpy() for x in used], axis=0)
-        if keep.all() or not keep.any():
+        keep = np.zeros(len(self.rows), dtype=bool)
+        for x in used:
+            keep |= (x.str.strip_chars() != "").fill_null(False).to_numpy()
+            if keep.all():
+                return self
+        if not keep.any():
             return self
         return replace(self, values={i: x.filter(keep) for i, x in self.values.items()}, rows=self.rows[keep])
 

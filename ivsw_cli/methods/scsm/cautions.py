@@ -50,7 +50,7 @@ def _curve(results: CurveTests, spec: Spec, last_follow_up: float) -> Iterator[C
     if horizon.rule == "auto" and horizon.events_after > SHARE_BEYOND_HORIZON * events:
         yield Caution(
             "horizon_shortened",
-            f"The curve and its tests use only {horizon.events_used:,} of {events:,} events, and say nothing "
+            f"The SCSM's curve and tests use only {horizon.events_used:,} of {events:,} events, and say nothing "
             f"about the time after {moment(results.tau, unit)}. The robust constant effect uses later events too.",
         )
     if curve.diverged_at is not None:
