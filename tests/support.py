@@ -54,6 +54,13 @@ def run(data, data_spec=None, top=None, **analysis):
     return ivsw_cli.estimate(data, {"data": data_spec or {}, "analysis": {"draws": 50, **analysis}, **(top or {})})
 
 
+def briefly(spec):
+    """A copy of a sample's spec in the working folder, with few draws and replicates."""
+    text = spec.read_text(encoding="utf-8").replace("\nanalysis:", "\nanalysis:\n  draws: 100\n  bootstrap: 10")
+    Path(spec.name).write_text(text.replace("../sample_data/", ""), encoding="utf-8")
+    return Path(spec.name)
+
+
 def records(trial, **keys):
     """Each comparator's part of results.json for a Trial, under a spec with these keys."""
     spec = load_spec(keys)

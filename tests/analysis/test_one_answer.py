@@ -10,7 +10,20 @@ from scipy import stats
 
 import ivsw_cli
 from ivsw_cli.simulation.export import as_frame
-from tests.support import DATA, IMMDEF, ONCOLOGY, REFERENCE, SHIVA, VERSION_2, codes, public, read_json, run, simulated
+from tests.support import (
+    DATA,
+    IMMDEF,
+    ONCOLOGY,
+    REFERENCE,
+    SHIVA,
+    VERSION_2,
+    briefly,
+    codes,
+    public,
+    read_json,
+    run,
+    simulated,
+)
 
 CALM = DATA / "faults" / "calm"
 ONE_WAY = REFERENCE / "one_way.csv"
@@ -51,7 +64,7 @@ def test_a_curve_that_ends_early_gives_a_reason():
 
 
 def test_the_terminal_shows_one_screen_unless_asked(ivsw):
-    sample = ("estimate", ONCOLOGY[0], "-c", ONCOLOGY[1], "--no-figures", "--draws", 100)
+    sample = ("estimate", ONCOLOGY[0], "-c", briefly(ONCOLOGY[1]), "--no-figures")
     brief, full = ivsw(*sample), ivsw(*sample, "--full")
     assert len(brief.out.splitlines()) <= 32 < len(full.out.splitlines())
     assert read_json(Path("ivsw-results/results.json"))["primary"]["sentence"] in brief.text

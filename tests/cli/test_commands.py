@@ -17,7 +17,7 @@ from ivsw_cli.common.progress import Forewarning, silent
 from ivsw_cli.methods.table import spec_model
 from ivsw_cli.present.captions import CAPTIONS
 from ivsw_cli.spec.documents import key_paths
-from tests.support import ONCOLOGY, OPTIONS, ROOT, VISITS, cut_off, leaves, read_json, small_frame
+from tests.support import ONCOLOGY, OPTIONS, ROOT, VISITS, briefly, cut_off, leaves, read_json, small_frame
 
 SAMPLE = ("estimate", OPTIONS[0], "--config", OPTIONS[1])
 BUNDLE = Path("ivsw-results")
@@ -46,8 +46,8 @@ def test_estimate_then_a_bare_test_null(ivsw):
 
 
 def test_the_bundle_holds_what_python_returns(ivsw):
-    done = ivsw("estimate", ONCOLOGY[0], "-c", ONCOLOGY[1], "--json")
-    result = ivsw_cli.estimate(*ONCOLOGY)
+    done = ivsw("estimate", ONCOLOGY[0], "-c", briefly(ONCOLOGY[1]), "--json")
+    result = ivsw_cli.estimate(ONCOLOGY[0], briefly(ONCOLOGY[1]))
     assert json.loads(done.out) == read_json(BUNDLE / "results.json") == result.to_dict()
     jsonschema.validate(result.to_dict(), json.loads(ivsw("schema", "results").out))
     curve = pl.read_csv(BUNDLE / "curve.csv", infer_schema_length=None)
@@ -60,7 +60,9 @@ def test_the_bundle_holds_what_python_returns(ivsw):
     report = (BUNDLE / "report.html").read_text(encoding="utf-8")
     assert report.count('src="data:image/png;base64,') == len(figures)
     assert not re.search(r'https?:|<script|<link|src="(?!data:)', report)
-    assert report.index("The primary estimate") < report.index("horizon_shortened") < report.index("Estimand")
+    assert (
+        report.index("The primary estimate") < report.index("How far to trust it") < report.index("horizon_shortened")
+    )
 
 
 def test_the_result_is_frozen_and_python_writes_nothing(tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ import pytest
 
 import ivsw_cli
 from tests.ingest import trial
-from tests.support import DATA, ONCOLOGY, REFERENCE, ROOT, numbers, public, run
+from tests.support import DATA, ONCOLOGY, REFERENCE, ROOT, briefly, numbers, public, run
 
 c = pl.col
 LISTED = {"columns": {"switch_time": ["first", "second"]}}
@@ -176,9 +176,10 @@ def test_adam_from_haven(time):
     assert numbers(run(REFERENCE / "adam" / "adtte.xpt", spec)) == numbers(run(REFERENCE / "adam" / "same_trial.csv"))
 
 
-def test_the_adam_sample_is_the_oncology_sample():
-    adam = ivsw_cli.estimate(ROOT / "sample_data" / "adtte.xpt", ROOT / "configs" / "adam.yaml")
-    assert adam.curve.equals(ivsw_cli.estimate(*ONCOLOGY).curve)
+def test_the_adam_sample_is_the_oncology_sample(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    adam = ivsw_cli.estimate(ROOT / "sample_data" / "adtte.xpt", briefly(ROOT / "configs" / "adam.yaml"))
+    assert adam.curve.equals(ivsw_cli.estimate(ONCOLOGY[0], briefly(ONCOLOGY[1])).curve)
 
 
 def test_rounding_error_is_a_tie():
