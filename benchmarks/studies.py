@@ -95,12 +95,15 @@ STUDIES: dict[str, Study] = {
         for under in ("estimate", "hypothesis")
     },
     "joint": Study("direct-effect", 1600, 1000, second() | {"spec": {"sensitivity": {"estimate_direct_effect": True}}}),
-    "other therapy ignored": Study(
-        "oncology-other-therapy",
-        400,
-        300,
-        second(STRUCTURAL) | {"spec": {"other_therapy": {"strategy": "ignore", "covariates": []}}},
-    ),
+    **{
+        f"other therapy, {name}": Study(
+            "oncology-other-therapy",
+            400,
+            500,
+            second(STRUCTURAL, restricted_mean_until=9) | {"spec": {"other_therapy": keys}},
+        )
+        for name, keys in (("censor", {}), ("ignore", {"strategy": "ignore", "covariates": []}))
+    },
     **{
         f"leaving, {name}, unweighted": Study(
             "oncology-dropout",

@@ -124,13 +124,13 @@ def leaving(outputs: Outputs) -> Table:
 
 
 def other_therapy(outputs: Outputs) -> Table:
-    yield ["Time gained without other therapies, months", "True", "Under `censor`", "Under `ignore`"]
-    truth = outputs.table("other-therapy", "replicates")
+    yield ["Months lived by month 9, without other therapies", "True", "Under `censor`", "Under `ignore`"]
+    truth = outputs.table("other therapy, censor", "replicates")
     for label, key in (("Difference", MEANS), ("Control's mean", "restricted_mean_control_")):
         for name in ("scsm", STRUCTURAL):
             found = [
                 outputs.table(x, "replicates")[f"{key}{name}.estimate"]
-                for x in ("other-therapy", "other therapy ignored")
+                for x in ("other therapy, censor", "other therapy, ignore")
             ]
             yield [f"{label}: {name}", *(fixed(x.mean(), 2) for x in (truth[f"{key}unswitched"], *found))]
 

@@ -67,6 +67,13 @@ def primary_view(results: Results, primary: Primary) -> View:
     )
 
 
+def _unweighted(results: Results) -> list[str]:
+    if not (results.censoring_weights and results.censoring_weights.weights):
+        return []
+    names = (found.label.partition(",")[0] for found in results.comparison.methods.values() if found.reweighted)
+    return [f"Weighted for leaving follow-up: only {' and '.join(names)}."]
+
+
 def supportive_view(results: Results) -> View:
     """One line for each method that the spec names."""
     comparison, level = results.comparison, interval_heading(results)
@@ -76,7 +83,7 @@ def supportive_view(results: Results) -> View:
         if found.reason and found.curves_until is not None and found.curves_until < comparison.until:
             row[2] = f"curve ends at {moment(found.curves_until)}"
     header = ["Method", f"Hazard ratio ({level})", f"Time gained by {moment(comparison.until, unit_of(results))}"]
-    return View("Supportive: every method", header, rows, footnotes(methods))
+    return View("Supportive: every method", header, rows, [*footnotes(methods), *_unweighted(results)])
 
 
 def ratios_view(findings: Findings) -> View | None:
@@ -119,7 +126,7 @@ def means_view(results: Results) -> View:
         ]
         for x in methods
     ]
-    notes = [f"{found.label}: {found.reason}" for found in methods if found.reason]
+    notes = [*(f"{found.label}: {found.reason}" for found in methods if found.reason), *_unweighted(results)]
     if any(found.failed_replicates is not None for found in methods):
         notes.append(
             "Where a method has no interval of its own, it is from "

@@ -97,17 +97,15 @@ def method_grid(designs: Mapping[str, Sequence[Performance]]) -> Figure:
             range(-1, len(names)), ["The truth", *(name.removeprefix(prefix) for name in names)], fontsize=8
         )
         for x, design in enumerate(designs):
-            words = (
-                design.replace("-", "-\n")
-                .replace(", ", "\n")
-                .replace("multiplicative", "multipli-\ncative" if len(designs) > 6 else "multiplicative")
-            )
-            axes.text(x, -1.6, words, ha="center", va="bottom", fontsize=6 if len(designs) > 6 else 8)
+            if len(designs) > 5:
+                axes.text(x - 0.15, -1.6, design, rotation=30, rotation_mode="anchor", fontsize=7)
+            else:
+                axes.text(x, -1.6, design.replace(", ", "\n"), ha="center", va="bottom", fontsize=8)
         axes.set(xlim=(-0.5, len(designs) - 0.5), ylim=(len(names) - 0.5, -1.5), xticks=[])
         axes.annotate(
             title,
             (0.015, 1),
-            (0, 36),
+            (0, 40),
             xycoords=("figure fraction", "axes fraction"),
             textcoords="offset points",
             fontweight="bold",
