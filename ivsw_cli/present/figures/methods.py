@@ -98,7 +98,7 @@ def method_grid(designs: Mapping[str, Sequence[Performance]]) -> Figure:
         )
         for x, design in enumerate(designs):
             if len(designs) > 5:
-                axes.text(x - 0.15, -1.6, design, rotation=30, rotation_mode="anchor", fontsize=7)
+                axes.text(x - 0.3, -1.6, design, rotation=35, rotation_mode="anchor", fontsize=6.5)
             else:
                 axes.text(x, -1.6, design.replace(", ", "\n"), ha="center", va="bottom", fontsize=8)
         axes.set(xlim=(-0.5, len(designs) - 0.5), ylim=(len(names) - 0.5, -1.5), xticks=[])
