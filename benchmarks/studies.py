@@ -99,8 +99,9 @@ STUDIES: dict[str, Study] = {
         f"other therapy, {name}": Study(
             "oncology-other-therapy",
             400,
-            500,
-            second(STRUCTURAL, restricted_mean_until=9) | {"spec": {"other_therapy": keys}},
+            400,
+            second(STRUCTURAL, tau=12, restricted_mean_until=12)
+            | {"spec": {"other_therapy": keys}, "illness_death": {"other_therapy": {"later": 0.3}}},
         )
         for name, keys in (("censor", {}), ("ignore", {"strategy": "ignore", "covariates": []}))
     },
@@ -114,7 +115,7 @@ STUDIES: dict[str, Study] = {
         for name, slopes in LEAVING.items()
     },
     "paper": Study("paper", 1600, 2000),
-    "paper, as printed": Study("paper-as-printed", 1600, 1000),
+    "paper, formula as printed": Study("paper-as-printed", 1600, 1000),
     **{name: Study(name, 800, 1000, second()) for name in ADDITIVE},
     "differential-dropout, version 1": Study("differential-dropout", 800, 1000),
     **{

@@ -124,7 +124,7 @@ def leaving(outputs: Outputs) -> Table:
 
 
 def other_therapy(outputs: Outputs) -> Table:
-    yield ["Months lived by month 9, without other therapies", "True", "Under `censor`", "Under `ignore`"]
+    yield ["Months lived by month 12, without other therapies", "True", "Under `censor`", "Under `ignore`"]
     truth = outputs.table("other therapy, censor", "replicates")
     for label, key in (("Difference", MEANS), ("Control's mean", "restricted_mean_control_")):
         for name in ("scsm", STRUCTURAL):
@@ -196,7 +196,7 @@ def paper(outputs: Outputs) -> Table:
             pairs = [
                 fixed(getattr(row, p + key)) for key in ("bias", "empirical_se", "mean_se") for p in ("", "published_")
             ]
-            printed = fixed(outputs.rows("paper, as printed")[name].empirical_se)
+            printed = fixed(outputs.rows("paper, formula as printed")[name].empirical_se)
             yield [name, *pairs, percent(row.coverage), percent(row.published_coverage), printed]
 
 

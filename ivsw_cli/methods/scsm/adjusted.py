@@ -59,7 +59,13 @@ def _rise_z(system: Linearisation, hazard: Floats, treated: int) -> float:
 
 
 def adjusted_survival(
-    steps: Steps, instrument: Instrument, index: Ints, end: float, level: float, progress: Progress = silent
+    steps: Steps,
+    instrument: Instrument,
+    index: Ints,
+    end: float,
+    level: float,
+    progress: Progress = silent,
+    of_effect: Linearisation | None = None,
 ) -> AdjustedSurvival | None:
     """The curves at the event times `index` and their means up to `end`; None if they run away."""
     hazards = np.cumsum(steps.d_baseline) + np.outer((0.0, 1.0), steps.effect)
@@ -68,14 +74,12 @@ def adjusted_survival(
     system = Linearisation(steps, instrument, with_baseline=True)
     times = steps.grid.times
     curves, influences = [], []
-    for d, name in enumerate(("never", "always")):
+    errors = system.survival_errors(index, of_effect or system, progress) if len(index) else np.empty((2, 0))
+    for d, se in enumerate(errors):
         survival = np.exp(-hazards[d])
         area = survival * np.diff(np.minimum(times, end), append=end)
         influences.append(system.influence(-d * area, -area))
-        hazard, se = (
-            hazards[d, index],
-            system.standard_errors(index, (d, 1.0), progress, f"If {name} treated"),
-        )
+        hazard = hazards[d, index]
         margin = critical_value(level) * se
         curves.append(
             AdjustedCurve(

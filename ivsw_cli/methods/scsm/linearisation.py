@@ -97,24 +97,40 @@ class Linearisation:
             functional[self.rows[1], 0] = on_baseline
         return self._influences(functional)[:, 0]
 
-    def standard_errors(
-        self, index: Ints, of: tuple[float, ...] = (1.0,), progress: Progress = silent, task: str = ""
-    ) -> Floats:
-        """The standard error of of[0] B + of[1] Lambda, at the event times with the ascending `index`."""
-        variance = np.empty(len(index))
+    def standard_errors(self, index: Ints, progress: Progress = silent, task: str = "") -> Floats:
+        """Of B, at the event times with the ascending `index`."""
+        return np.concatenate([_norms(self.influences_at(own)) for own in self.batches(index, progress, task)])
+
+    def batches(self, index: Ints, progress: Progress, task: str) -> Iterator[Ints]:
         width = batch_width(self.n) // (1 + self._inputs.has_dense_rows)
         for start in range(0, len(index), width):
-            rows = self.rows[:, index[start : start + width]]
-            functionals = np.zeros((padded(int(rows.max()) + 1), rows.shape[1]))
-            for equation, coefficient in enumerate(of):
-                functionals[rows[equation], np.arange(rows.shape[1])] = coefficient
-            influences = self._influences(functionals)
-            variance[start : start + width] = np.einsum("ij,ij->j", influences, influences)
-            progress(task, start + rows.shape[1], len(index))
-        return np.sqrt(variance)
+            yield index[start : start + width]
+            progress(task, min(start + width, len(index)), len(index))
+
+    def influences_at(self, index: Ints, equation: int = 0) -> Floats:
+        """Each subject's influence on B or, as equation 1, on Lambda: (n, times)."""
+        rows = self.rows[equation, index]
+        functionals = np.zeros((padded(int(rows.max()) + 1), len(rows)))
+        functionals[rows, np.arange(len(rows))] = 1.0
+        return self._influences(functionals)
+
+    def survival_errors(self, index: Ints, of_effect: "Linearisation", progress: Progress) -> Floats:
+        """Of Lambda and of Lambda + B, (2, times). `of_effect` may be a smaller system, without Lambda."""
+        found = []
+        for own in self.batches(index, progress, "Adjusted survival"):
+            influences = self.influences_at(own, 1)
+            never = _norms(influences)
+            influences += of_effect.influences_at(own)
+            found.append((never, _norms(influences)))
+            del influences
+        return np.hstack(found)
 
     def _influences(self, functionals: Floats) -> Floats:
         return self._inputs.transposed_times(self._system.solve_transposed(functionals))
+
+
+def _norms(columns: Floats) -> Floats:
+    return np.sqrt(np.einsum("ij,ij->j", columns, columns))
 
 
 def _recurrences(

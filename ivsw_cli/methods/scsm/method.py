@@ -53,7 +53,7 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
         whole, adjusted = effect.diverged_at is None, None
         if whole:
             adjusted = adjusted_survival(
-                effect.fit.steps, effect.instrument, effect.curve.index, effect.end, level, progress
+                effect.fit.steps, effect.instrument, effect.curve.index, effect.end, level, progress, effect.fit.system
             )
         progress("Robust effect", 0, 1)
         try:
