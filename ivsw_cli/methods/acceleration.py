@@ -121,7 +121,10 @@ class Unswitched:
             return Outcome.by_subject(sample, covariates, context.level)
 
         # A root may be a jump. Take the side on which the equation is closer to holding.
-        self.psi, other = sorted((root - SIDE, root + SIDE), key=lambda side: abs(equation(side)))
+        # At a smooth root the two are equally close, and rounding must not choose.
+        self.psi, other = root - SIDE, root + SIDE
+        if abs(equation(other)) < abs(equation(self.psi)) - 100 * SIDE:
+            self.psi, other = other, self.psi
         self._outcome, self.other_side = outcome(self.psi), None
         with suppress(FitError):
             self.other_side = exponential(outcome(other).log_ratio.estimate)

@@ -54,7 +54,7 @@ class JointScore:
 
     def _solve(self) -> tuple[Floats, Floats]:
         """By Newton's method from zero. The sandwich variance only sets the scale of later searches."""
-        point, nudge = np.zeros(2), 1e-6 * min(self._score.rate, self._reach)
+        point, nudge = np.zeros(2), 1e-3 * min(self._score.rate, self._reach)
         for _ in range(50):
             sums, products = self._sums(point)
             slopes = np.column_stack([(self._sums(point + step)[0] - sums) / nudge for step in nudge * np.eye(2)])
@@ -63,7 +63,7 @@ class JointScore:
             point = point + step / max(1, np.abs(step).max() / (self._reach / WIDEST))
             if np.abs(point).max() > self._reach:
                 break
-            if np.abs(step).max() < 1e-4 * nudge:
+            if np.abs(step).max() < 1e-8 * nudge:
                 return point, inverse @ products @ inverse.T
         raise FitError("No pair of constant effects balances the arms, so the data cannot separate the two.")
 
@@ -104,6 +104,7 @@ class JointScore:
     def region(self, level: float) -> Floats:
         """Points (DIRECTIONS, 2) round the joint confidence region; NaN where it does not close."""
         radius, (sizes, axes) = math.sqrt(-2 * math.log(1 - level)), np.linalg.eigh(self._variance)
+        axes = axes * np.where(axes[0] < 0, -1, 1)  # LAPACK may give either sign
         angles = np.linspace(0, 2 * np.pi, DIRECTIONS, endpoint=False)
 
         def edge(direction: Floats) -> Floats:

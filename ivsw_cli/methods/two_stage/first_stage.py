@@ -120,6 +120,9 @@ class GStage:
     def _residuals(self, psi: Floats, counts: Floats) -> Floats:
         factor = np.exp(psi)
         time, event = recensored(self._before + factor * self._after, self._event, self._cutoff * np.minimum(factor, 1))
+        # Differences of rescaled times can tie but for rounding, which must not decide their order.
+        fraction, exponent = np.frexp(time)
+        time = np.ldexp(np.rint(fraction * 2.0**32), exponent - 32)
         return martingale_residuals(RiskIndex.of(time, event, self._stratum), self._weight * counts, counts)
 
     def _crossings(self, target: float) -> tuple[float, ...]:
