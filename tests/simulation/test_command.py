@@ -22,6 +22,14 @@ from ivsw_cli.simulation.scenario import load_scenario, scenario_names
 from tests.support import read_json
 
 SMALL = ("simulate", "--n", 200, "--n", 300, "--reps", 25, "--draws", 100, "--no-figures")
+CLUSTER = {  # on free ports, since tests run side by side
+    "host": "127.0.0.1",
+    "threads_per_worker": 1,
+    "scheduler_port": 0,
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False},
+}
 
 
 def tables(folder):
@@ -60,8 +68,7 @@ def test_two_workers(ivsw, expected):
 @pytest.mark.filterwarnings("ignore")  # Dask's own
 def test_dask(ivsw, expected):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
-    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None, "worker_dashboard_address": None}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+    with distributed.LocalCluster(n_workers=2, **CLUSTER) as cluster:
         assert ivsw(*SMALL, "--scheduler", cluster.scheduler_address, "--out", "dask").code == 0
     assert tables("dask") == expected
 
@@ -154,9 +161,8 @@ def test_bad_requests(ivsw, arguments, words):
 
 def test_a_cluster_that_loses_its_only_worker_stops_and_resumes(ivsw, expected, monkeypatch):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
-    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None, "worker_dashboard_address": None}
     monkeypatch.setattr(workers, "LOST_SECONDS", 1)
-    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+    with distributed.LocalCluster(n_workers=1, **CLUSTER) as cluster:
         add = Checkpoint.add
         with monkeypatch.context() as patch:
             patch.setattr(Checkpoint, "add", lambda *given: (add(*given), cluster.scale(0)))
