@@ -17,7 +17,7 @@ BASE = trial.switch_rows().cast({"time": float, "switch_time": float}).rename({"
 SPEC = {"columns": {"switch_time": "xo"}}
 EXPECTED = run(BASE, SPEC).to_dict()
 NAMES = ["note", "sites", "cutoff", "period", "dropout", "adt", "startdt", "randdt", "aval", "cnsr", "param"]
-MARK = "@@"  # replaced in the file by bytes that are no text
+MARK = "@~@~"  # replaced in the file by bytes that are no text
 columns = st.lists(
     st.tuples(
         st.sampled_from(NAMES),
@@ -59,7 +59,7 @@ def test_in_other_formats(folder, extras, junk, name):
     WRITERS[name](frame, folder / name)
     if name.endswith(("xpt", "dta")):
         clean = (folder / name).read_bytes()
-        (folder / name).write_bytes(clean.replace(MARK.encode(), junk) if clean.count(b"@@") > 9 else clean)
+        (folder / name).write_bytes(clean.replace(MARK.encode(), 2 * junk))
     assert run(folder / name, SPEC).to_dict() == EXPECTED
 
 
