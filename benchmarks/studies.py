@@ -120,7 +120,7 @@ STUDIES: dict[str, Study] = {
     "differential-dropout, version 1": Study("differential-dropout", 800, 1000),
     **{
         f"leaving, {name}, bootstrap": Study(
-            "oncology-dropout", 300, 300, _dropout(*slopes) | second(STRUCTURAL, bootstrap=100)
+            "oncology-dropout", 300, 1000, _dropout(*slopes) | second(STRUCTURAL, bootstrap=100)
         )
         for name, slopes in LEAVING.items()
     },

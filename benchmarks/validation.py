@@ -102,7 +102,7 @@ def leaving(outputs: Outputs) -> Table:
             "Robust effect": rows["robust_beta"],
             "Structural hazard ratio": rows[LOG_HR + STRUCTURAL],
             "SCSM's time gained": rows[f"{MEANS}scsm"],
-            "Structural time gained, 300 trials": means[MEANS + STRUCTURAL],
+            "Structural time gained, 1,000 trials": means[MEANS + STRUCTURAL],
         }
         found = {
             f"Test of {name.replace('_', ' ')}": percent(rates[f"reject_{name}"])
