@@ -1,6 +1,6 @@
-"""What release 0.1.0 gave for version 1 specs, it still gives: every number, warning code and exit code.
+"""What each release gave for its specs, ivsw still gives: every number, warning code and exit code.
 
-The stored files were written by that release. Never regenerate them. Later releases may add keys and columns, and
+The stored files were written by those releases. Never regenerate them. Later releases may add keys and columns, and
 reword sentences.
 """
 
@@ -14,6 +14,7 @@ import ivsw_cli
 from tests.support import DATA, REFERENCE, ROOT, leaves, read_json
 
 RELEASED, SAMPLES = DATA / "released", ROOT / "sample_data"
+SECOND, VISITS = RELEASED / "0.2.0", REFERENCE / "visits.csv"
 ESTIMATE = ("estimate", "--no-figures", "--strict", "--out", "out")
 SIMULATE = ("simulate", "--no-figures", "--workers", 1, "--reps", 4, "--draws", 100, "--out", "out")
 COMMANDS = {
@@ -29,6 +30,13 @@ COMMANDS = {
     "simulate-paper": (*SIMULATE, "--n", 800),
     "simulate-crossover": (*SIMULATE, "--n", 300, "--n", 12, "--scenario", "crossover", "--comparators"),
     "simulate-direct-effect": (*SIMULATE, "--n", 300, "--scenario", "direct-effect", "--tau", "auto"),
+    "0.2.0/visits": (*ESTIMATE, SAMPLES / "visits.csv", "-c", SECOND / "visits.yaml"),
+    "0.2.0/options": (*ESTIMATE, SAMPLES / "options.csv", "-c", SECOND / "options.yaml"),
+    "0.2.0/ipcw": (*ESTIMATE, VISITS, "-c", SECOND / "ipcw.yaml"),
+    "0.2.0/rpsftm": (*ESTIMATE, SAMPLES / "adtte.xpt", "-c", SECOND / "rpsftm.yaml"),
+    "0.2.0/export-ipcw": ("export", VISITS, "-c", SECOND / "ipcw.yaml", "--method", "ipcw", "--out", "out"),
+    "0.2.0/export-two-stage": ("export", VISITS, "-c", SECOND / "ipcw.yaml", "--method", "two-stage", "--out", "out"),
+    "0.2.0/simulate-oncology": (*SIMULATE, "--n", 300, "--scenario", "oncology-dropout"),
 }
 PROSE = ("/message", "/reason", "/sentence", "/label", "/failure")
 
@@ -45,9 +53,11 @@ def sampled(tables):
 
 
 def from_command(ivsw, name):
-    done = ivsw(*COMMANDS[name], "--json")
+    has_json = COMMANDS[name][0] != "export"
+    done = ivsw(*COMMANDS[name], *["--json"] * has_json)
     tables = {path.stem: pl.read_csv(path, infer_schema_length=None) for path in sorted(Path("out").glob("*.csv"))}
-    return {"exit_code": done.code, "results": json.loads(done.out or "null"), "tables": sampled(tables)}
+    results = json.loads(done.out) if has_json and done.out else None
+    return {"exit_code": done.code, "results": results, "tables": sampled(tables)}
 
 
 def from_python():
