@@ -15,6 +15,6 @@ data:
   rescale_to: months
   synthetic: true
 analysis:
-  primary: structural-hr
+  primary: scsm
   times: [6, 12]
   strata: [RISKGR]

@@ -6,6 +6,8 @@ data:
   rescale_to: months
   synthetic: true
 analysis:
+  # This estimator is ivsw's own, and unpublished. It leads because crossover closes the gap between the arms,
+  # which ends the paper's curve early, and it gives a hazard ratio from the same model over all follow-up.
   primary: structural-hr
   tau: auto                    # stop the curve where crossover has closed the gap between the arms
   times: [6, 12]
@@ -18,4 +20,5 @@ report:
   population: All randomised subjects (synthetic)
   endpoint: Overall survival
   prespecified: No. This is a worked example.
-  rationale: Crossover followed progression, so those who switched were sicker than those who did not.
+  rationale: Switchers were sicker, for reasons that were not measured, and crossover ends the SCSM's curve early.
+    The structural hazard ratio is unpublished, but gives a ratio from the same model over all follow-up.

@@ -5,6 +5,8 @@ data:
   rescale_to: months
   synthetic: true
 analysis:
+  # This estimator is ivsw's own, and unpublished. It leads because the other methods give hazard ratios, and it puts
+  # the paper's model on their scale. Write scsm to lead with the published estimator.
   primary: structural-hr
   strata: [risk]
   times: [6, 12]
@@ -19,4 +21,5 @@ report:
   population: All randomised subjects (synthetic)
   endpoint: Overall survival
   prespecified: No. This is a worked example.
-  rationale: It rests on randomisation, and needs neither recensoring nor a measured cause of switching.
+  rationale: The structural hazard ratio is unpublished, but puts the SCSM on the scale of the other methods. It rests on
+    randomisation, and needs neither recensoring nor a measured cause of switching.

@@ -2,12 +2,15 @@
 
 import inspect
 import json
+import tempfile
 from pathlib import Path
 from typing import Any
 
 import typer.main
+from PIL import Image
 
 from docs.markdown import fill, table
+from ivsw_cli import estimate
 from ivsw_cli.bundle.serialise import json_text
 from ivsw_cli.cli import app
 from ivsw_cli.cli.schema import json_schema
@@ -63,3 +66,7 @@ if __name__ == "__main__":
     schemas = {f"schemas/{name}.schema.json": json_text(json_schema(name)) for name in SCHEMAS}
     for name, text in (pages() | schemas).items():
         (DOCS / name).write_text(text, encoding="utf-8")
+    with tempfile.TemporaryDirectory() as folder:
+        estimate(DOCS.parent / "sample_data" / "options.csv", DOCS.parent / "configs" / "options.yaml").write(folder)
+        with Image.open(Path(folder, "figures", "effect.png")) as figure:
+            figure.reduce(2).save(DOCS / "effect.png", optimize=True)

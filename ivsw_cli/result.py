@@ -10,6 +10,7 @@ import polars as pl
 
 from ivsw_cli.common.files import Input
 from ivsw_cli.common.progress import silent
+from ivsw_cli.errors import FitError
 from ivsw_cli.results.documents import Findings
 from ivsw_cli.results.record import plain
 from ivsw_cli.spec.model import Spec
@@ -25,7 +26,9 @@ class Result:
 
     @property
     def curve(self) -> pl.DataFrame:
-        """B(t) with its interval and band: the content of curve.csv."""
+        """B(t) with its interval and band: the content of curve.csv. Raises IvswError if the SCSM was not fitted."""
+        if failed := [warning.message for warning in self._findings.results.warnings if warning.code == "scsm_failed"]:
+            raise FitError(*failed)
         return self._findings.tables["curve"].clone()
 
     @property

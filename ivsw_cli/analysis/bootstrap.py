@@ -1,4 +1,4 @@
-"""One bootstrap for all methods: subjects are resampled within arm and stratum, and every method is refitted.
+"""One bootstrap for all methods: every method is refitted to the same resamples.
 
 Replicates are fitted in batches whose size depends on the trial alone, and each batch is reduced to sums. So memory
 does not grow with the replicates, and no number depends on the workers.
@@ -15,8 +15,8 @@ from scipy.special import stdtr, stdtrit
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.common.workers import in_order
 from ivsw_cli.methods.shape import Fit, Replicates
+from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.runtime import numerical_work
-from ivsw_cli.numerics.streams import resample_counts
 from ivsw_cli.survival.curves import Curve
 from ivsw_cli.trial import Flags, Floats, Ints, Trial
 
@@ -131,7 +131,7 @@ def curve_times(curves: tuple[Curve, Curve], requested: Floats) -> Floats:
 class Bootstrap:
     """All that a worker needs."""
 
-    group: Ints
+    resampling: Resampling
     seed: int
     replicates: int
     until: float
@@ -146,15 +146,15 @@ class Bootstrap:
             for name, fit in fits.items()
             if fit.replicate and fit.curves
         }
-        return cls(2 * trial.stratum + trial.arm, seed, replicates, until, methods)
+        return cls(Resampling.of(trial.stratum, trial.arm), seed, replicates, until, methods)
 
     @property
     def batches(self) -> list[range]:
-        width = min(max(1_000_000 // len(self.group), 1), 250)
+        width = min(max(1_000_000 // len(self.resampling.unit), 1), 250)
         return [range(first, min(first + width, self.replicates)) for first in range(0, self.replicates, width)]
 
     def _draw(self, batch: range) -> Iterator[tuple[str, Draws]]:
-        counts, nothing = resample_counts(self.group, self.seed, batch.start, batch.stop), np.full(len(batch), np.nan)
+        counts, nothing = self.resampling.counts(self.seed, batch), np.full(len(batch), np.nan)
         for name, (replicate, times) in self.methods.items():
             with numerical_work(), np.errstate(all="ignore"):
                 found = replicate(counts)

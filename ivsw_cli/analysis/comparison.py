@@ -13,6 +13,7 @@ from ivsw_cli.common.text import moment
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.shape import Comparator, Context, Fit, Method
 from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.comparison import Compared, Comparison, Means, SurvivalAt
@@ -95,9 +96,11 @@ def failure_cautions(entries: Mapping[str, Entry], replicates: int) -> Iterator[
             )
 
 
-def compare(entries: Mapping[str, Entry], until: float, context: Context) -> Comparison:
+def compare(trial: Trial, entries: Mapping[str, Entry], until: float, context: Context) -> Comparison:
     methods = {name: compared(entry, until, context) for name, entry in entries.items()}
-    return Comparison(until, context.spec.analysis.bootstrap, methods)
+    return Comparison(
+        until, context.spec.analysis.bootstrap, methods, resampling=Resampling.of(trial.stratum, trial.arm).scheme
+    )
 
 
 def compared(entry: Entry, until: float, context: Context) -> Compared:
@@ -129,6 +132,8 @@ def compared(entry: Entry, until: float, context: Context) -> Compared:
 def _means(entry: Entry, until: float, context: Context) -> Means:
     fit = entry.fit
     if fit.curves is None:
+        if fit.failure:
+            raise FitError(fit.failure)
         raise FitError("It has no estimate." if entry.ratio and entry.ratio.reason else "It has no survival curves.")
     if short := [curve.end for curve in fit.curves if not curve.covers(until)]:
         raise FitError(f"Its curve ends at {moment(min(short), context.unit)}, because {fit.ends_because}.")

@@ -1,6 +1,7 @@
 """What an economic model needs from one method: its rows, its curves and their bootstrap replicates."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import polars as pl
@@ -25,7 +26,10 @@ def export_tables(
     trial, spec = loaded.trial, loaded.spec
     with numerical_work():
         context = context_for(trial, spec, progress)
-        scsm = SCSM.fit(trial, spec.analysis, context) if SCSM.name in (name, spec.analysis.primary) else None
+        scsm = None
+        if SCSM.name in (name, spec.analysis.primary):  # as primary, it sets the automatic horizon
+            with suppress(*[FitError] * (name != SCSM.name)):
+                scsm = SCSM.fit(trial, spec.analysis, context)
         if scsm and name == SCSM.name:
             entry = Entry(SCSM, SCSM.label, scsm)
         else:

@@ -15,9 +15,9 @@ from ivsw_cli.methods.shape import Context
 from ivsw_cli.methods.table import ITT, SCSM
 from ivsw_cli.numerics.normal import two_sided_p
 from ivsw_cli.results.comparison import Primary
+from ivsw_cli.results.documents import Results
 from ivsw_cli.results.estimates import TestedEstimate, TestedInterval
-from ivsw_cli.results.scsm import ScsmRecord
-from ivsw_cli.results.trial import TrialSummary
+from ivsw_cli.results.scsm import RobustEffect, ScsmRecord
 from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
@@ -25,11 +25,8 @@ from ivsw_cli.trial import Trial
 CONSTANT = " That added hazard is constant."
 
 
-def primary_of(
-    trial: Trial, summary: TrialSummary, entries: Mapping[str, Entry], difference: TestedEstimate, context: Context
-) -> Primary | None:
-    """`difference` is the intention-to-treat hazard difference up to tau."""
-    name, scsm = context.spec.analysis.primary, entries[SCSM.name].fit.record
+def primary_of(trial: Trial, results: Results, entries: Mapping[str, Entry], context: Context) -> Primary | None:
+    name, scsm, summary = context.spec.analysis.primary, results.scsm, results.trial
     if name is None:
         return None
     entry = entries.get(name, entries[SCSM.name])
@@ -39,15 +36,18 @@ def primary_of(
         information = entry.fit.information.until if entry.fit.information else None
         itt = _cox(trial, until, ratio.conditional_on, context.level)
     elif name == SCSM.name:
+        difference = results.intention_to_treat.hazard_difference
+        assert scsm and difference  # the run stops if the SCSM leads and cannot be fitted
         found, until, itt = _tested(scsm.constant_effect), scsm.curve.end, _tested(difference)
         reason = "The estimate of B(t) runs away before tau."
     else:
         robust, label, assumption, published = (
-            scsm.robust_constant_effect,
+            results.robust_constant_effect,
             SCSM.robust_label,
             assumption + CONSTANT,
             False,
         )
+        assert robust
         found = TestedInterval(robust.estimate, robust.lower, robust.upper, robust.p_value)
         until, information = robust.follow_up_used, robust.information_until
         itt, reason = (
@@ -87,11 +87,12 @@ def primary_of(
     )
 
 
-def with_caveats(trial: Trial, scsm: ScsmRecord, context: Context) -> ScsmRecord:
+def with_caveats(trial: Trial, results: Results, context: Context) -> RobustEffect | None:
     """The robust effect is shown with or without a primary, so it carries its own."""
-    robust = scsm.robust_constant_effect
-    caveats = tuple(_caveats(trial, scsm, robust.information_until, False, context))
-    return replace(scsm, robust_constant_effect=replace(robust, caveats=caveats))
+    robust = results.robust_constant_effect
+    return robust and replace(
+        robust, caveats=tuple(_caveats(trial, results.scsm, robust.information_until, False, context))
+    )
 
 
 def _tested(found: TestedEstimate) -> TestedInterval:
@@ -101,11 +102,13 @@ def _tested(found: TestedEstimate) -> TestedInterval:
 def _cox(trial: Trial, until: float | None, covariates: tuple[str, ...], level: float) -> TestedInterval:
     sample = replace(Sample.by_arm(trial), event=trial.event & (trial.time <= (until or np.inf)))
     with suppress(FitError):
-        return ITT.ratio(Outcome.by_subject(sample, trial.baseline(covariates), level).log_ratio).tested
+        return ITT.ratio(Outcome.by_subject(trial, sample, covariates, level).log_ratio).tested
     return TestedInterval()
 
 
-def _caveats(trial: Trial, scsm: ScsmRecord, learnt_by: float | None, stops: bool, context: Context) -> Iterator[str]:
+def _caveats(
+    trial: Trial, scsm: ScsmRecord | None, learnt_by: float | None, stops: bool, context: Context
+) -> Iterator[str]:
     """What happens after the period from which the estimate is learnt."""
     if learnt_by is None or not (later := trial.event & (trial.time > learnt_by)).any():
         return
@@ -121,7 +124,7 @@ def _caveats(trial: Trial, scsm: ScsmRecord, learnt_by: float | None, stops: boo
             f"After {when} the randomised arms differ the other way (log-rank p-value {p_value(two_sided_p(after))}), "
             "so the effect may change sign."
         )
-    if scsm.horizon.gap_reverses_at is not None:
+    if scsm and scsm.horizon.gap_reverses_at is not None:
         yield (
             f"By {moment(scsm.horizon.gap_reverses_at, context.unit)}, the gap has reversed: more of the control arm "
             "than of the experimental arm are on the experimental treatment."

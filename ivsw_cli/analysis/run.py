@@ -1,7 +1,7 @@
 """Run what the spec asks for, and gather what is found."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 from ivsw_cli import limits
@@ -32,6 +32,7 @@ from ivsw_cli.results.diagnostics import CensoringWeights
 from ivsw_cli.results.documents import Description, Findings, IntentionToTreat, NullTests, Results
 from ivsw_cli.results.estimates import HazardRatio, LogRank, WithoutRecensoring
 from ivsw_cli.results.exhibits import Exhibits, SurvivalChart
+from ivsw_cli.results.scsm import ScsmRecord, Sensitivity
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.logrank import logrank_test
 from ivsw_cli.survival.risk_sets import Sample
@@ -43,14 +44,43 @@ UNCUT = "-without-recensoring"
 
 def describe(trial: Trial, account: Account, spec: Spec) -> Description:
     """The data as understood. Nothing is estimated but E(Z|L), which shows whether the arms are separated."""
-    instrument_for(informative(trial, spec.analysis), spec.analysis)
     summary, columns = trial_summary(trial, account, spec), spec.data.columns.model_dump(mode="json", exclude_none=True)
-    return Description(FORMAT_VERSION, summary, listed(data_cautions(summary), spec.accept_warnings), columns)
+    cautions = list(data_cautions(summary))
+    try:
+        instrument_for(informative(trial, spec.analysis), spec.analysis)
+    except FitError as failure:
+        if scsm_leads(spec):
+            raise
+        cautions += about(SCSM.name, SCSM.not_fitted(str(failure)).cautions)
+    return Description(FORMAT_VERSION, summary, listed(cautions, spec.accept_warnings), columns)
+
+
+def scsm_leads(spec: Spec) -> bool:
+    """It is the primary or, with none named, the only adjustment that the spec asks for."""
+    primary = spec.analysis.primary
+    return primary == SCSM.name or (primary is None and set(spec.comparators) <= {ITT.name})
 
 
 def context_for(trial: Trial, spec: Spec, progress: Progress = silent) -> Context:
     check_room("The trial", trial.n, "subjects", limits.BYTES_PER_SUBJECT)
-    return Context(spec, progress, reweighting_for(trial, spec))
+    try:
+        return Context(spec, progress, reweighting_for(trial, spec))
+    except FitError as failure:
+        return Context(spec, progress, no_weights_because=str(failure))
+
+
+def gated(warnings: Iterable[Caution], spec: Spec) -> list[Caution]:
+    """Those that --strict counts."""
+    primary = spec.analysis.primary
+    weighted = COMPARATORS.get(primary or "", SCSM).reweighted
+    return [
+        warning
+        for warning in warnings
+        if spec.gate == "all"
+        or warning.method == primary
+        # Extreme weights that are no one method's are those for leaving follow-up.
+        or (warning.method is None and (weighted or warning.code != "extreme_weights"))
+    ]
 
 
 def censoring_account(trial: Trial, context: Context) -> tuple[Fit[CensoringWeights] | None, list[Caution]]:
@@ -127,13 +157,33 @@ def _exhibits(name: str, entry: Entry, primary: bool) -> Exhibits:
     return own
 
 
-def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = silent, workers: int = 1) -> Findings:
+def _scsm(trial: Trial, context: Context) -> tuple[Fit[Any], dict[str, Any]]:
+    """Its fit, and its keys of results.json."""
+    try:
+        fit = SCSM.fit(trial, context.spec.analysis, context)
+        return fit, vars(fit.record)
+    except FitError as failure:
+        if scsm_leads(context.spec):
+            raise
+        fit = SCSM.not_fitted(str(failure))
+    keys = dict.fromkeys(key.name for key in fields(ScsmRecord)) | {"sensitivity": Sensitivity()}
+    if context.spec.analysis.primary != SCSM.robust_name:
+        return fit, keys
+    robust = SCSM.robust(trial, context)
+    fit = replace(fit, cautions=(*fit.cautions, *robust.cautions), tables=robust.tables)
+    return fit, keys | {"robust_constant_effect": robust.record}
+
+
+def analyse(
+    trial: Trial, account: Account, spec: Spec, progress: Progress = silent, workers: int = 1, quick_roots: bool = False
+) -> Findings:
     with numerical_work():
-        context, summary = context_for(trial, spec, progress), trial_summary(trial, account, spec)
-        centre = SCSM.fit(trial, spec.analysis, context)
+        context = replace(context_for(trial, spec, progress), quick_roots=quick_roots)
+        summary, (centre, scsm_keys) = trial_summary(trial, account, spec), _scsm(trial, context)
         comparators = fit_comparators(trial, (ITT.name, *spec.comparators), context, alternatives=True)
         entries = {ITT.name: comparators[ITT.name], SCSM.name: Entry(SCSM, SCSM.label, centre), **comparators}
-        until = horizon(trial, spec, centre.record.curve.end)
+        tau, curve_end = scsm_keys["tau"], scsm_keys["curve"] and scsm_keys["curve"].end
+        until = horizon(trial, spec, curve_end)
         entries = bootstrapped(trial, entries, until, context, workers)
         asked = {name: entries[name] for name in spec.comparators}
         weights, cautions = censoring_account(trial, context)
@@ -143,28 +193,29 @@ def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = sil
             *failure_cautions(entries, spec.analysis.bootstrap),
         ]
         cautions += [caution for name, entry in asked.items() for caution in about(name, entry.fit.cautions)]
-        difference = SCSM.as_randomised(trial, spec.analysis, centre.record.tau)
-        logrank = LogRank(*logrank_test(Sample.by_arm(trial)))
         results = Results(
             format_version=FORMAT_VERSION,
             settings=spec.analysis,
             trial=summary,
             intention_to_treat=IntentionToTreat(
-                **vars(entries[ITT.name].fit.record), logrank=logrank, hazard_difference=difference
+                **vars(entries[ITT.name].fit.record),
+                logrank=LogRank(*logrank_test(Sample.by_arm(trial))),
+                hazard_difference=SCSM.as_randomised(trial, spec.analysis, tau) if tau else None,
             ),
             comparators={name: _record(entries, name) for name in asked},
-            comparison=compare(entries, until, context),
-            primary=primary_of(trial, summary, entries, difference, context),
+            comparison=compare(trial, entries, until, context),
             censoring_weights=weights.record if weights else None,
             warnings=listed(cautions, spec.accept_warnings),
-            **vars(with_caveats(trial, centre.record, context)),
+            **scsm_keys,
         )
-        refitted = refit_primary(trial, results, results.primary, context) if results.primary else {}
-        results = replace(results, primary=results.primary and replace(results.primary, sensitivity=refitted))
+        results = replace(results, robust_constant_effect=with_caveats(trial, results, context))
+        primary = primary_of(trial, results, entries, context)
+        refitted = refit_primary(trial, results, primary, context) if primary else {}
+        results = replace(results, primary=primary and replace(primary, sensitivity=refitted))
         frames = {
             **({"sensitivity_primary": refitted_table(refitted)} if refitted else {}),
             **centre.tables,
-            "at_risk": tables.at_risk_table(trial, results.curve.end),
+            "at_risk": tables.at_risk_table(trial, curve_end),
             **tables.observed_tables(trial, summary.arms, spec.analysis),
             **tables.summary_tables(results),
             **comparison_tables(results.comparison, entries),

@@ -7,35 +7,34 @@ from functools import partial
 import polars as pl
 
 from ivsw_cli.analysis.comparison import Entry, bootstrapped, compared
+from ivsw_cli.common.progress import silent
 from ivsw_cli.common.text import RateScale, count, limits, moment
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import dropouts, reweighting_for
+from ivsw_cli.methods.scsm.sensitivity import assumed_values
 from ivsw_cli.methods.shape import Assumed, Context
 from ivsw_cli.methods.table import COMPARATORS, SCSM, options_of
 from ivsw_cli.results.comparison import Means, Primary, Refitted, Refittings
 from ivsw_cli.results.documents import Results
 from ivsw_cli.results.estimates import Interval
-from ivsw_cli.results.scsm import SensitivityRow
+from ivsw_cli.results.scsm import RobustEffect, SensitivityRow
 from ivsw_cli.trial import Trial
 
 MOST_REPLICATES = 200
 
 
 def refit_primary(trial: Trial, results: Results, primary: Primary, context: Context) -> dict[str, Refittings]:
-    """At the values that the robust effect was refitted for."""
     found, method = {}, COMPARATORS.get(primary.method, SCSM)
     main_means = results.comparison.methods[method.name]
-    for name, analysis in results.sensitivity.analyses.items():
+    for name, values in assumed_values(trial, context.spec, results.sensitivity).items():
         if name != "tau" and name not in method.varies:
             found[name] = Refittings((), None, f"{primary.label} has no such parameter, so it is not refitted.")
             continue
-        robust = {row.value: row for row in analysis.rows}
-        main = getattr(
-            Assumed(), name, results.tau if primary.method == SCSM.name else primary.until or float(trial.time[-1])
-        )
+        end = results.tau if primary.method == SCSM.name else primary.until
+        main = getattr(Assumed(), name, end or float(trial.time[-1]))
         rows: list[Refitted] = []
-        for value in sorted({*robust, main}):
-            context.progress("Sensitivity of the primary estimate", len(rows), len(robust) + 1)
+        for value in sorted({*values, main}):
+            context.progress("Sensitivity of the primary estimate", len(rows), len({*values, main}))
             if value == main:
                 estimate = Interval(primary.estimate, primary.lower, primary.upper)
                 rows.append(
@@ -48,38 +47,54 @@ def refit_primary(trial: Trial, results: Results, primary: Primary, context: Con
                     )
                 )
             else:
-                rows.append(_refitted(trial, results, primary, name, robust[value], context))
+                rows.append(_refitted(trial, results, primary, name, value, context))
         found[name] = Refittings(tuple(rows), main, _sentence(name, rows, primary, results.trial.rates, context.unit))
     return found
 
 
-def _refitted(
-    trial: Trial, results: Results, primary: Primary, name: str, robust: SensitivityRow, context: Context
-) -> Refitted:
-    value, until, settings = robust.value, results.comparison.until, context.spec.analysis
+def _refitted(trial: Trial, results: Results, primary: Primary, name: str, value: float, context: Context) -> Refitted:
+    until, settings = results.comparison.until, context.spec.analysis
     changes: dict[str, float] = {"bootstrap": min(settings.bootstrap, MOST_REPLICATES)}
     if name == "tau":
         until, changes["tau"] = min(until, value), value
     spec = context.spec.model_copy(update={"analysis": settings.model_copy(update=changes)})
-    context = Context(
-        spec, reweighting=context.reweighting, assumed=Assumed() if name == "tau" else Assumed(**{name: value})
+    context = replace(
+        context, spec=spec, progress=silent, assumed=Assumed() if name == "tau" else Assumed(**{name: value})
     )
     estimate, means, reason = Interval(), Means(), None
     try:
         if method := COMPARATORS.get(primary.method):
             if name == "tau":
                 trial = replace(trial, dropout=dropouts(trial)[0]).until(value)
-                context = replace(context, reweighting=reweighting_for(trial, spec))
+                context = replace(
+                    context,
+                    reweighting=reweighting_for(trial, spec) if method.reweighted else None,
+                    no_weights_because=None,
+                )
             entry = Entry(method, method.label, method.fit(trial, options_of(method, spec), context))
             own = compared(bootstrapped(trial, {name: entry}, until, context, workers=1)[name], until, context)
             estimate, means, reason = own.hazard_ratio, own.restricted_mean, entry.fit.record.reason or own.reason
-        else:
-            estimate, means, reason = SCSM.assuming(trial, value if name == "tau" else results.tau, until, context)
+        elif tau := value if name == "tau" else results.tau:
+            estimate, means, reason = SCSM.assuming(trial, tau, until, context)
     except FitError as failure:
         reason = str(failure)
     if primary.method == SCSM.robust_name:
-        estimate, reason = Interval(robust.estimate, robust.lower, robust.upper), robust.reason or reason
+        estimate, absent = _robust(trial, results, name, value, context)
+        reason = absent or reason
     return Refitted(value, estimate, until, means, reason)
+
+
+def _robust(trial: Trial, results: Results, name: str, value: float, context: Context) -> tuple[Interval, str | None]:
+    """The SCSM's own sensitivity analyses have it, if that was fitted."""
+    found: SensitivityRow | RobustEffect
+    if own := results.sensitivity.analyses.get(name):
+        found = next(row for row in own.rows if row.value == value)
+    else:
+        try:
+            found = SCSM.robust(trial, context).record
+        except FitError as failure:
+            return Interval(), str(failure)
+    return Interval(found.estimate, found.lower, found.upper), found.reason
 
 
 def _sentence(name: str, rows: list[Refitted], primary: Primary, rates: RateScale, unit: str | None) -> str:

@@ -55,9 +55,9 @@ def round_times(end: float) -> Floats:
     return np.array([float(f"{i * step:.12g}") for i in range(int(end / step + 1e-9) + 1)])
 
 
-def at_risk_table(trial: Trial, curve_end: float) -> pl.DataFrame:
+def at_risk_table(trial: Trial, curve_end: float | None) -> pl.DataFrame:
     """The numbers under the figures' time axes: one axis spans all follow-up, the other the curve."""
-    axes = {"follow_up": round_times(trial.time[-1]), "curve": round_times(curve_end)}
+    axes = {"follow_up": round_times(trial.time[-1])} | ({"curve": round_times(curve_end)} if curve_end else {})
     times = np.concatenate(list(axes.values()))
     columns: dict[str, Any] = {"axis": [name for name, ticks in axes.items() for _ in ticks], "time": times}
     for prefix, exits in (("", trial.time), ("unswitched_", trial.switch_or_exit)):

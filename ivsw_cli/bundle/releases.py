@@ -12,6 +12,7 @@ class Release:
     spec_key: str  # its bundles' spec.yaml always states this, so they cannot pass for older ones
     added: tuple[str, ...]  # files, and `FILE, PATH` patterns as `verify` prints them
     notes: tuple[str, ...] = ()  # codes of the notes that it raises in other cases than before
+    changed_roots: bool = False  # before it, a bootstrap replicate with several roots took any of them
 
 
 RELEASES = (
@@ -38,6 +39,12 @@ RELEASES = (
             ),
         ),
         ("encoding", "time_after_follow_up"),
+    ),
+    Release(
+        (0, 3, 0),
+        "gate",
+        tuple(f"results.json, {path}" for path in ("curve.at*.band_*", "comparison.resampling")),
+        changed_roots=True,
     ),
 )
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
@@ -44,6 +44,7 @@ class Verdict:
     only_hashed: list[str]
     reworded: list[str]  # sentences of other code, whose numbers were compared and whose words were only hashed
     unknown: list[str]  # in the folder but not in the manifest, and so not checked at all
+    superseded: list[str] = field(default_factory=list)  # right by its release's rules, but this one gives others
 
 
 def verify(folder: Path, given: Mapping[str, Path | None], tolerance: float, progress: Progress = silent) -> Verdict:
@@ -68,6 +69,12 @@ def verify(folder: Path, given: Mapping[str, Path | None], tolerance: float, pro
     later = [] if same_code else later_than(manifest.versions.get("ivsw", ""), read_yaml(folder / SPEC))
     found = Comparison(rerun, tolerance, same_code, later, again.results.trial.rates.factor)
     found.files(stored)
+    if found.differences and loaded.spec.analysis.bootstrap and any(release.changed_roots for release in later):
+        as_released = number_files(analyse(loaded.trial, loaded.account, loaded.spec, progress, 1, True))
+        then = Comparison(as_released, tolerance, same_code, later, again.results.trial.rates.factor)
+        then.files(stored)
+        if not then.differences:
+            verdict, found = replace(verdict, superseded=found.differences), then
     if found.differences and all(finding.cause == "line_ends_changed" for finding in findings):
         findings.append(_explanation(found.incomplete, bool(software)))
     return replace(

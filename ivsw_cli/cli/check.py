@@ -11,7 +11,7 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
       ivsw check sample_data/adtte.xpt --config configs/adam.yaml
     """
     from ivsw_cli.analysis.request import load_with_spec
-    from ivsw_cli.analysis.run import describe
+    from ivsw_cli.analysis.run import describe, gated
     from ivsw_cli.present import terminal, trial_views
 
     loaded = load_with_spec(data, config)
@@ -25,4 +25,4 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
         )
         terminal.show(trial_views.roles_view(results, loaded.spec.analysis.covariates, loaded.spec.analysis.strata))
         terminal.show(trial_views.trial_view(results.trial, loaded.spec.analysis.level))
-    finish(results.warnings, strict)
+    finish(results.warnings, gated(results.warnings, loaded.spec) if strict else ())

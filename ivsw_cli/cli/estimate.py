@@ -54,7 +54,7 @@ def command(
     """
     from ivsw_cli.analysis.duration import seconds_needed
     from ivsw_cli.analysis.request import load_with_spec
-    from ivsw_cli.analysis.run import analyse
+    from ivsw_cli.analysis.run import analyse, gated
     from ivsw_cli.bundle import estimate as bundle
     from ivsw_cli.bundle.folder import check_target
     from ivsw_cli.present import terminal
@@ -75,8 +75,7 @@ def command(
         print_json(results)
     else:
         terminal.show_summary(findings, data.name, full)
-        terminal.say()
         terminal.say(f"Open {out / bundle.REPORT} for the full report" + (", or add --full." if brief else "."))
     if config is None:
         terminal.tell("No spec, so version 1's defaults apply. `ivsw init` drafts a version 2 spec.")
-    finish(results.warnings, strict, brief)
+    finish(results.warnings, gated(results.warnings, spec) if strict else (), brief)

@@ -39,4 +39,4 @@ def command(
         terminal.say("rows.csv holds subjects' ids and times. Share it only as you would the data.")
     if "replicates" not in tables:
         terminal.say("Set analysis.bootstrap to export replicates too.")
-    finish(warnings, strict)
+    finish(warnings, warnings if strict else ())

@@ -30,7 +30,7 @@ Workers = Annotated[
 NoFigures = Annotated[bool, typer.Option("--no-figures", help="Skip the pictures.")]
 Strict = Annotated[
     bool,
-    typer.Option("--strict", help="Exit 3 on any warning that the spec's accept_warnings does not list."),
+    typer.Option("--strict", help="Exit 3 on a warning, unless the spec's accept_warnings or gate lets it pass."),
 ]
 
 
@@ -40,12 +40,12 @@ def print_json(content: Any) -> None:
     print(json_text(content), end="")
 
 
-def finish(warnings: "Sequence[Caution]", strict: bool, primary: str | None = None) -> None:
-    """Show the warnings last, where they will be seen, and apply --strict."""
+def finish(warnings: "Sequence[Caution]", strict: "Sequence[Caution]", primary: str | None = None) -> None:
+    """Show the warnings last, where they will be seen. Those in `strict` fail the run, unless they are accepted."""
     from ivsw_cli.present.terminal import show_warnings, tell
 
     show_warnings(warnings, primary)
-    if strict and (codes := sorted({warning.code for warning in warnings if not warning.accepted})):
+    if codes := sorted({warning.code for warning in strict if not warning.accepted}):
         tell(
             f"--strict: not accepted: {', '.join(codes)}. Resolve each, or list it in the spec's accept_warnings.",
             "red",

@@ -44,8 +44,8 @@ def command(
     else:
         terminal.say(trial_views.heading(results.trial, loaded.inputs["data"].path.name), "bold")
         terminal.say(results.horizon.reason)
-        terminal.show(views.tests_view(results))
-    finish(results.warnings, strict)
+        terminal.show(views.tests_view(results, results.trial.time_unit))
+    finish(results.warnings, results.warnings if strict else ())
 
 
 def _recorded(config: Path | None, overrides: dict[str, Any]) -> "Loaded":

@@ -27,7 +27,7 @@ def command(
       ivsw verify ivsw-results --data sample_data/options.csv
     """
     from ivsw_cli.bundle.verify import verify
-    from ivsw_cli.common.text import first_few
+    from ivsw_cli.common.text import count, first_few
     from ivsw_cli.present.terminal import progress_bar, say
 
     if not 0 <= tolerance <= 0.01:
@@ -59,6 +59,12 @@ def command(
         ):
             if names:
                 lines.append(f"{heading}: {first_few(names, most=SHOWN)}.")
+        if verdict.superseded:
+            lines.append(
+                "The rerun chose among a bootstrap replicate's roots as the bundle's release did. This release takes "
+                f"the root that a refit finds, which moves {count(len(verdict.superseded), 'stored number')} (--json "
+                "lists them). Run `ivsw estimate` again for the corrected bootstrap intervals."
+            )
         if verdict.software:
             lines.append(f"The software differs from the bundle's: {'; '.join(verdict.software)}.")
         for line in lines:

@@ -114,11 +114,10 @@ class Unswitched:
         context: Context,
     ) -> None:
         self._exposure, self._roots, self._root = exposure, roots, root
-        covariates = trial.baseline(context.spec.analysis.adjust_for)
 
         def outcome(psi: float) -> Outcome:
             sample = with_times(Sample.by_arm(trial), *exposure.unswitched(np.array([psi])))
-            return Outcome.by_subject(sample, covariates, context.level)
+            return Outcome.by_subject(trial, sample, context.spec.analysis.adjust_for, context.level)
 
         # A root may be a jump. Take the side on which the equation is closer to holding.
         # At a smooth root the two are equally close, and rounding must not choose.

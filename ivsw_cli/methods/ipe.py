@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from pydantic import Field
@@ -11,7 +12,8 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods import acceleration, diagnostics
 from ivsw_cli.methods.acceleration import EventsLost, Exposure, PsiRange, Recensor, Unswitched
 from ivsw_cli.methods.shape import Comparator, Context, Fit
-from ivsw_cli.numerics.inversion import bisect, crossings
+from ivsw_cli.numerics.inversion import Scan, bisect, crossings
+from ivsw_cli.numerics.newton import Columns
 from ivsw_cli.numerics.sums import stacked
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel
@@ -25,6 +27,7 @@ from ivsw_cli.survival.regression import Aft, Distribution
 from ivsw_cli.trial import Floats, Trial
 
 GRID_POINTS = 41
+WIDTH = 0.01  # to which a replicate's root is found
 NOTABLE_JUMP = 0.02  # in the log hazard ratio
 
 
@@ -81,16 +84,18 @@ class _Model:
     def at(self, psi: float) -> float:
         return float(np.nan_to_num(self.g(np.array([psi]))[0]))
 
-    def roots(self, counts: Floats) -> Floats:
-        weight, last = self._weight * counts[self._who], None
+    def roots(self, counts: Floats, quick: bool) -> Floats:
+        weight, R = self._weight * counts[self._who], counts.shape[1]
+        last = np.full((R, self._aft.parameters), np.nan)
 
-        def g(psi: Floats) -> Floats:
-            nonlocal last
-            found = self._aft.refit(*self._times(psi), weight, start=last)
-            last = np.where(found.undetermined.any(axis=1, keepdims=True), np.nan, found.at)
+        def g(psi: Floats, columns: Columns) -> Floats:
+            found = self._aft.refit(*self._times(psi), weight[:, columns], start=last[columns])
+            last[columns] = np.where(found.undetermined.any(axis=1, keepdims=True), np.nan, found.at)
             return -self._aft.first_coefficient(found) - psi
 
-        return bisect(g, np.linspace(*self._options.psi_range, 5), counts.shape[1], width=0.01)
+        found = bisect(g, np.linspace(*self._options.psi_range, 5), R, WIDTH)
+        last[:] = np.nan
+        return found if quick else Scan(g, np.linspace(*self._options.psi_range, GRID_POINTS)).middle(found, WIDTH)
 
 
 class Ipe(Comparator[IpeOptions]):
@@ -118,7 +123,8 @@ class Ipe(Comparator[IpeOptions]):
         roots = tuple(crossings(model.at, grid[~np.isnan(g)], g[~np.isnan(g)], 0.0))
         if not roots:
             raise FitError("Its equation has no root in the range searched. Widen ipe.psi_range.")
-        adjusted = Unswitched(trial, model.exposure, roots[len(roots) // 2], model.at, model.roots, context)
+        replicates = partial(model.roots, quick=context.quick_roots)
+        adjusted = Unswitched(trial, model.exposure, roots[len(roots) // 2], model.at, replicates, context)
         psi = acceleration.keeping_itt_p(roots[len(roots) // 2], trial, level)
         record = IpeRecord(
             **vars(self.ratio(adjusted.log_ratio, conditional_on=adjust_for)),

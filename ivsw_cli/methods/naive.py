@@ -42,7 +42,7 @@ class PlainCox(Comparator[Section]):
 
     def fit(self, trial: Trial, options: Section, context: Context) -> Fit[HazardRatio]:
         adjust_for = context.spec.analysis.adjust_for
-        outcome = Outcome.by_subject(self.sample(trial), trial.baseline(adjust_for), context.level)
+        outcome = Outcome.by_subject(trial, self.sample(trial), adjust_for, context.level)
         return Fit(
             self.ratio(outcome.log_ratio, conditional_on=adjust_for),
             tuple(separation(self.label, [outcome.model] if adjust_for else [])),

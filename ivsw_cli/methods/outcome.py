@@ -1,24 +1,26 @@
 """The last step of most comparators: a Cox model and two Kaplan-Meier curves, on rows that the method prepared."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from ivsw_cli.methods.diagnostics import fitted
 from ivsw_cli.methods.shape import Replicates, Rows
+from ivsw_cli.numerics.resampling import Resampling, within_stratum
 from ivsw_cli.numerics.sums import stacked
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.survival.cox import GroupCox
 from ivsw_cli.survival.curves import Curve, Falls, product_limit
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
-from ivsw_cli.trial import Flags, Floats
+from ivsw_cli.trial import Flags, Floats, Trial
 
 
 class Outcome:
     def __init__(
         self,
+        trial: Trial,
         sample: Sample,
         covariates: Mapping[str, Floats],
         level: float,
@@ -28,7 +30,7 @@ class Outcome:
         """`covariates` are by row. Raises FitError if there is no hazard ratio."""
         self.rows, self._sample = Rows(sample, covariates), sample
         self._cox = GroupCox(sample, level, stacked(covariates, len(sample.stop)), robust)
-        self.log_ratio = self._cox.log_ratio
+        self.log_ratio, self._whole = self._cox.log_ratio, Resampling.of(trial.stratum, trial.arm).whole[sample.subject]
         self._groups = [np.flatnonzero((sample.group == side) & in_curves) for side in (False, True)]
         start = sample.start
         self._indexes = [
@@ -37,9 +39,9 @@ class Outcome:
         ]
 
     @classmethod
-    def by_subject(cls, sample: Sample, covariates: Mapping[str, Floats], level: float) -> "Outcome":
-        """`covariates` are by subject."""
-        return cls(sample, {name: values[sample.subject] for name, values in covariates.items()}, level)
+    def by_subject(cls, trial: Trial, sample: Sample, adjust_for: Iterable[str], level: float) -> "Outcome":
+        """With these baseline covariates."""
+        return cls(trial, sample, {name: x[sample.subject] for name, x in trial.baseline(adjust_for).items()}, level)
 
     @property
     def model(self) -> FittedModel:
@@ -69,13 +71,14 @@ class Outcome:
 
     def reweighted(self, count: Floats, weight: Floats, curve_weight: Floats) -> Replicates:
         """Each array is (rows, R), and the weights include the count."""
-        log_ratio = self._cox.replicates(weight, count)
+        log_ratio = self._cox.replicates(weight, within_stratum(count, self._whole))
         return Replicates(self._falls(self._indexes, curve_weight), np.isnan(log_ratio), log_ratio)
 
     def retimed(self, counts: Floats, stop: Floats, event: Flags, psi: Floats, failed: Flags) -> Replicates:
         """For one row per subject, with each replicate's own counterfactual times."""
         weight = self._sample.weight[:, None] * counts
-        log_ratio = self._cox.replicates(weight, counts, RiskIndex.of(stop, event, self._sample.stratum))
+        index = RiskIndex.of(stop, event, self._sample.stratum)
+        log_ratio = self._cox.replicates(weight, within_stratum(counts, self._whole), index)
         falls = self._falls([RiskIndex.of(stop[own], event[own]) for own in self._groups], weight)
         return Replicates(falls, failed | np.isnan(log_ratio), log_ratio, psi)
 

@@ -5,6 +5,7 @@ Untreated time is U = T_off + exp(psi) T_on, so a negative psi means that treatm
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from ivsw_cli.methods import acceleration
 from ivsw_cli.methods.acceleration import EventsLost, Exposure, PsiRange, Recensor, Unswitched
 from ivsw_cli.methods.outcome import with_times
 from ivsw_cli.methods.shape import Comparator, Context, Fit
-from ivsw_cli.numerics.inversion import Shape, bisect, invert
+from ivsw_cli.numerics.inversion import Scan, Shape, bisect, invert
+from ivsw_cli.numerics.newton import Columns
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import HazardRatio, Pieces
@@ -23,12 +25,13 @@ from ivsw_cli.results.record import Number, added
 from ivsw_cli.results.tables import frame
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.needs import Needs
-from ivsw_cli.survival.logrank import logrank_scores, logrank_z
+from ivsw_cli.survival.logrank import logrank_statistics, logrank_z
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Floats, Trial
 
 GRID_POINTS = 101
+WIDTH = 0.004  # to which a replicate's root is found
 
 
 class RpsftmOptions(Section):
@@ -53,23 +56,30 @@ class RpsftmRecord(HazardRatio):
 
 class Model:
     def __init__(self, trial: Trial, options: RpsftmOptions, switcher_effect: float = 1.0) -> None:
-        self.exposure, self._observed, self._range = (
+        self.exposure, self._observed, self.grid = (
             Exposure(trial, options.recensor, switcher_effect),
             Sample.by_arm(trial),
-            options.psi_range,
+            np.linspace(*options.psi_range, GRID_POINTS),
         )
 
     def z(self, psi: float) -> float:
         observed = self._observed
         return logrank_z(with_times(observed, *self.exposure.untreated(np.array([psi]))) if psi else observed) or 0.0
 
-    def roots(self, counts: Floats) -> Floats:
+    def roots(self, counts: Floats, critical: float, quick: bool) -> Floats:
         observed, weight = self._observed, self._observed.weight[:, None] * counts
+        treated = weight * observed.group[:, None]
 
-        def score(psi: Floats) -> Floats:
-            return logrank_scores(RiskIndex.of(*self.exposure.untreated(psi), observed.stratum), observed.group, weight)
+        def z(psi: Floats, columns: Columns) -> Floats:
+            index = RiskIndex.of(*self.exposure.untreated(psi), observed.stratum)
+            return logrank_statistics(index, weight[:, columns], treated[:, columns])
 
-        return bisect(score, np.array(self._range), counts.shape[1])
+        found = bisect(z, self.grid[[0, -1]], counts.shape[1], WIDTH)
+        if quick:
+            return found
+        scan = Scan(z, self.grid)
+        apart = (scan.passed > 0) & (scan.passed < scan.count) & (np.abs(scan.values) > critical)
+        return np.where((scan.count % 2 == 1) & ~apart.any(axis=0), scan.middle(found, WIDTH), np.nan)
 
 
 class Rpsftm(Comparator[RpsftmOptions]):
@@ -86,13 +96,17 @@ class Rpsftm(Comparator[RpsftmOptions]):
 
     def fit(self, trial: Trial, options: RpsftmOptions, context: Context) -> Fit[HazardRatio]:
         model, adjusted, reason = Model(trial, options, context.assumed.switcher_effect), None, None
-        found = invert(model.z, np.linspace(*options.psi_range, GRID_POINTS), critical_value(context.level))
+        critical = critical_value(context.level)
+        found, roots = (
+            invert(model.z, model.grid, critical),
+            partial(model.roots, critical=critical, quick=context.quick_roots),
+        )
         try:
             if not found.roots:
                 raise FitError("z(psi) has no root in the range searched. Widen rpsftm.psi_range.")
             if found.middle_root is None:
                 raise FitError(f"z(psi) has {len(found.roots)} roots, so there is no single estimate.")
-            adjusted = Unswitched(trial, model.exposure, found.middle_root, model.z, model.roots, context)
+            adjusted = Unswitched(trial, model.exposure, found.middle_root, model.z, roots, context)
         except FitError as failure:
             reason = str(failure)
         record = RpsftmRecord(

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from ivsw_cli.common.progress import Progress, silent
+from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import Reweighting
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.cautions import Caution
@@ -44,6 +45,8 @@ class Context:
     progress: Progress = silent
     reweighting: Reweighting | None = None  # for dropout and other therapies, if there is any
     assumed: Assumed = field(default_factory=Assumed)
+    no_weights_because: str | None = None  # which stops only the methods that use them
+    quick_roots: bool = False  # a replicate takes any of its roots, as in release 0.2.0. Only `verify` asks for this
 
     @property
     def level(self) -> float:
@@ -55,6 +58,8 @@ class Context:
 
     def reweighted(self, trial: Trial) -> Trial:
         """For the methods that allow for dropout and other therapies."""
+        if self.no_weights_because:
+            raise FitError(self.no_weights_because)
         return self.reweighting.trial if self.reweighting else trial
 
 
@@ -93,6 +98,7 @@ class Fit(Generic[Found]):
     exhibits: Exhibits = field(default_factory=Exhibits)
     curves: tuple[Curve, Curve] | None = None  # control's and the experimental arm's survival
     ends_because: str = "follow-up ends there"
+    failure: str | None = None  # why it has no curves
     means: Callable[[float], Means] | None = None  # to a horizon, if it has intervals of its own; raises FitError
     replicate: Callable[[Floats], Replicates] | None = None  # from counts (subjects, R); it must pickle
     rows: Rows | None = None

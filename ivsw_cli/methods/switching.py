@@ -12,6 +12,7 @@ from ivsw_cli.common.text import count, moment, number
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.acceleration import in_switching_arm
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name
+from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.sums import expand
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import Quartiles
@@ -31,6 +32,7 @@ AtProgression = Annotated[
 MOST_SWITCHED = 0.9
 IRREGULAR = 0.5  # the coefficient of variation of the rows' lengths
 SPLINE_COLUMNS = 3
+ROUNDED, NEAR_VISIT = 0.02, 0.01  # as shares of visits_every
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,10 @@ class Switching:
     """Each arm with a switch is adjusted. There a switch at the very exit counts, as a decision that was taken."""
 
     def __init__(self, trial: Trial, after_progression: bool, visits_every: float | None = None) -> None:
-        self.trial, self.after_progression, self._every = trial, after_progression, visits_every
+        self.trial, self.after_progression = trial, after_progression
+        self._schedule = _schedule(trial.rows, visits_every) if visits_every else None
+        self.every = self._schedule or visits_every
+        self.drawn_whole = Resampling.of(trial.stratum, trial.arm).whole
         self.adjusted = in_switching_arm(trial)
         self.arms = [arm for arm in (False, True) if self.adjusted[trial.arm == arm].any()]
         self.instant = 1e-6 * float(trial.time[trial.time > 0][0])
@@ -82,13 +87,15 @@ class Switching:
     def rows(self) -> Visits:
         """The file's rows, or a regular grid, cut at the switch."""
         trial, rows = self.trial, self.trial.rows
-        if self._every:
-            steps = np.ceil(trial.time / self._every * (1 - TIE_TOLERANCE))
+        if every := self.every:
+            slack = NEAR_VISIT * every if self._schedule else 0.0
+            steps = np.maximum(np.ceil((trial.time - slack) / every * (1 - TIE_TOLERANCE)), trial.time > 0)
             if steps.sum() > limits.MODEL_ROWS:
                 raise FitError(f"visits_every would make more than {limits.MODEL_ROWS:,} rows. Make it longer.")
             who, k = expand(np.zeros(trial.n, dtype=np.intp), steps.astype(np.intp))
-            start = k.astype(float) * self._every
-            stop = np.where(k + 1 == steps[who], trial.time[who], (k + 1) * self._every)
+            stop = (k + 1.0) * every
+            visit = rows.start[rows.in_force(who, stop + slack)]
+            stop = np.where(k + 1 == steps[who], trial.time[who], np.where(np.abs(visit - stop) < slack, visit, stop))
             stop = np.where(np.abs(stop - self.time[who]) <= TIE_TOLERANCE * stop, self.time[who], stop)
             start = np.where(k > 0, np.roll(stop, 1), 0.0)
             rows = replace(rows.take(rows.in_force(who, start * (1 + TIE_TOLERANCE))), start=start, stop=stop)
@@ -169,7 +176,7 @@ class Switching:
         rows = self.trial.rows
         whole = (self.adjusted[rows.subject]) & (rows.stop < np.minimum(self.time, self.trial.time)[rows.subject])
         lengths = (rows.stop - rows.start)[whole]
-        if not self._every and len(lengths) and lengths.std() > IRREGULAR * lengths.mean():
+        if not self.every and len(lengths) and lengths.std() > IRREGULAR * lengths.mean():
             yield Caution(
                 "irregular_rows",
                 f"{label}: rows vary in length (coefficient of variation {number(lengths.std() / lengths.mean(), 2)}), "
@@ -178,8 +185,28 @@ class Switching:
             )
 
 
-def time_spline(time: Floats, switches: Floats) -> dict[str, Floats]:
-    """A natural cubic spline with knots at the least, the tertiles and the greatest of the switch times."""
+def _schedule(rows: Visits, every: float) -> float | None:
+    """The multiple or part of the file's usual row of which `every` is a rounding, if there is one.
+
+    A grid that runs just ahead of the visits would take every covariate from the visit before.
+    """
+    lengths = np.sort((rows.stop - rows.start)[:-1][np.diff(rows.subject) == 0])
+    alike = np.searchsorted(lengths, lengths * (1 + NEAR_VISIT), "right") - np.arange(len(lengths))
+    if not len(lengths) or 4 * alike.max() < len(lengths):
+        return None
+    run = lengths[alike.argmax() :][: alike.max()]
+    exact = 2 * np.sum(np.abs(run - np.median(run)) <= TIE_TOLERANCE * run) > 1.9 * len(run)
+    usual = float(np.median(run) if exact else run.mean())  # times that were stored rounded err both ways
+    choices = [usual * ratio for k in range(1, 7) for ratio in (k, 1 / k)]
+    nearest = min(choices, key=lambda choice: abs(choice - every))
+    return nearest if abs(nearest - every) <= ROUNDED * every else None
+
+
+def time_spline(time: Floats, switches: Floats, mirrored: bool = False) -> dict[str, Floats]:
+    """A natural cubic spline with knots at the least, the tertiles and the greatest of the switch times.
+
+    Its curved columns are zero before the first knot or, if `mirrored`, after the last. The span is the same.
+    """
     knots = np.quantile(switches, np.linspace(0, 1, SPLINE_COLUMNS + 1))
     inner = knots[1:-1]
     inside = inner[(inner > knots[0]) & (inner < knots[-1])]
@@ -187,7 +214,7 @@ def time_spline(time: Floats, switches: Floats) -> dict[str, Floats]:
         inner[inner == knots[0]] += (inside.min() - knots[0]) / 8
         inner[inner == knots[-1]] -= (knots[-1] - inside.max()) / 8
     knots, scale = np.unique(knots), time.max()
-    x, knots = time / scale, knots / scale
+    x, knots = (-time / scale, -knots[::-1] / scale) if mirrored else (time / scale, knots / scale)
     cubes = np.maximum(x[:, None] - knots, 0) ** 3
     g = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
     return {f"time spline {k + 1}": column for k, column in enumerate([x, *(g[:, :-1] - g[:, -1:]).T])}

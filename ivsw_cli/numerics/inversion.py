@@ -8,10 +8,13 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import brentq
 
-from ivsw_cli.trial import Floats
+from ivsw_cli.numerics.newton import Columns
+from ivsw_cli.trial import Flags, Floats
 
 Statistic = Callable[[float], float]
 Shape = Literal["closed", "open", "broken", "empty"]
+SAME_ROOT = 0.04
+"""The default spacing of a search for psi. A step function's crossings that lie closer count as one."""
 
 
 @dataclass(frozen=True)
@@ -82,16 +85,57 @@ def invert(statistic: Statistic, grid: Floats, critical: float, z: Floats | None
     return Inversion(tuple(crossings(statistic, grid, z, 0.0)), pieces, grid, z)
 
 
-def bisect(statistic: Callable[[Floats], Floats], grid: Floats, size: int, width: float = 0.004) -> Floats:
+Statistics = Callable[[Floats, Columns], Floats]
+"""A value for each of these replicates, or one for them all, to their statistics."""
+
+
+def bisect(statistic: Statistics, grid: Floats, size: int, width: float) -> Floats:
     """For each of `size` statistics at once, its crossing of zero on the `grid` nearest zero; NaN if there is none."""
-    values = np.array([statistic(np.full(size, x)) for x in grid.tolist()])
+    values = np.array([statistic(np.array([x]), slice(None)) for x in grid.tolist()])
     distance = np.where(values[1:] * values[:-1] < 0, np.abs(grid[1:] + grid[:-1])[:, None], np.inf)
     cell, bracketed = distance.argmin(axis=0), np.isfinite(distance.min(axis=0))
-    a, b, positive = grid[cell], grid[cell + 1], values[cell, np.arange(size)] > 0
-    for _ in range(math.ceil(math.log2((grid[1] - grid[0]) / width))):
+    ends, steps = (grid[cell], grid[cell + 1]), math.ceil(math.log2((grid[1] - grid[0]) / width))
+    return np.where(bracketed, _halve(statistic, slice(None), *ends, values[cell, np.arange(size)] > 0, steps), np.nan)
+
+
+def _halve(statistic: Statistics, columns: Columns, a: Floats, b: Floats, positive: Flags, steps: int) -> Floats:
+    lost = np.zeros(len(a), dtype=bool)
+    for _ in range(steps):
         middle = (a + b) / 2
-        found = statistic(middle)
-        bracketed &= ~np.isnan(found)
+        found = statistic(middle, columns)
+        lost |= np.isnan(found)
         right = (found > 0) == positive
         a, b = np.where(right, middle, a), np.where(right, b, middle)
-    return np.where(bracketed, (a + b) / 2, np.nan)
+    return np.where(lost, np.nan, (a + b) / 2)
+
+
+class Scan:
+    """The crossings of zero that the data's own search would see in each replicate, which may have several."""
+
+    def __init__(self, statistic: Statistics, grid: Floats) -> None:
+        self._statistic, self._grid = statistic, grid
+        self.values = values = np.array([statistic(np.array([x]), slice(None)) for x in grid.tolist()])
+        self._all, signed = np.arange(values.shape[1]), np.abs(values) > 1e-9  # neither zero nor NaN is a side
+        last = np.maximum.accumulate(np.where(signed, np.arange(len(grid))[:, None], -1))
+        self._before = np.vstack((np.full_like(last[:1], -1), last[:-1]))
+        self._crossed = signed & (self._before >= 0) & (values * values[self._before, self._all] < 0)
+        self.passed = np.cumsum(self._crossed, axis=0)  # the crossings up to each point
+        self.count = self.passed[-1]
+
+    def middle(self, quick: Floats, width: float) -> Floats:
+        """Each replicate's middle crossing. `quick` is a root from `bisect`, and stands if it is that one."""
+        cell = np.argmax(self.passed > self.count // 2, axis=0)
+        a, b = self._grid[self._before[cell, self._all]], self._grid[cell]
+        found = np.where(self.count > 0, quick, np.nan)
+        if len(other := np.flatnonzero((self.count > 0) & ~((a - SAME_ROOT <= quick) & (quick <= b + SAME_ROOT)))):
+            steps = math.ceil(math.log2((self._grid[1] - self._grid[0]) / width)) + 1
+            positive = self.values[cell, self._all] < 0
+            found[other] = _halve(self._statistic, other, a[other], b[other], positive[other], steps)
+        return found
+
+    def nearest_zero(self, quick: Floats) -> Floats:
+        """By a straight line between the grid's points. `quick` stands if it is that crossing."""
+        a, b, below = self._grid[self._before], self._grid[:, None], self.values[self._before, self._all]
+        roots = np.where(self._crossed, a + (b - a) * below / np.where(self._crossed, below - self.values, 1), np.inf)
+        found = np.where(self.count > 0, roots[np.abs(roots).argmin(axis=0), self._all], np.nan)
+        return np.where(np.abs(quick - found) <= SAME_ROOT, quick, found)

@@ -11,8 +11,9 @@ Columns = Ints | slice
 Evaluate = Callable[[Floats, Columns], tuple[Floats, Floats, Floats]]
 """Parameters (r, p) and which replicates they are for, to the log-likelihood (r,), score (r, p) and information."""
 
-MOST_STEPS = 60
-LONGEST_STEP = 4.0
+MOST_STEPS = 250
+LONGEST_STEP, CAREFUL_STEPS = 4.0, 60
+"""After that many steps the limit doubles at each, since nearly collinear or skewed columns need large coefficients."""
 RIDGE = 1e-10  # lets a replicate go on when a category is absent from it
 LARGEST_VARIANCE = 100.0
 """Of a coefficient on a covariate of unit spread. Past this the data do not determine it, as under separation."""
@@ -27,9 +28,22 @@ class Maximum:
     def undetermined(self) -> Flags:
         return ~(np.diagonal(self.variance, axis1=1, axis2=2) < LARGEST_VARIANCE)
 
+    def separated(self, design: Floats) -> Flags:
+        """For the first replicate and the first columns: undetermined, and not merely collinear or skewed."""
+        variance = np.diagonal(self.variance[0])[: design.shape[1]]
+        doubtful = ~(variance < LARGEST_VARIANCE)
+        return ~(variance < LARGEST_VARIANCE * np.maximum(_inflation(design) / 10, 1)) if doubtful.any() else doubtful
+
+
+def _inflation(design: Floats) -> Floats:
+    """How many times larger each coefficient's variance is for collinearity, and for a spread that outliers set."""
+    deviations = np.abs(design - np.median(design, axis=0))
+    typical = np.array([np.median(own[own > 0]) if own.any() else 1.0 for own in deviations.T])
+    return np.diagonal(np.linalg.pinv(design.T @ design / len(design))) / np.minimum(typical, 1) ** 2
+
 
 def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
-    """Parameters must be of about unit size. Unless `precise`, the error is about 0.001 standard errors.
+    """No replicate depends on another. Unless `precise`, the error is about 0.001 standard errors.
 
     Where the likelihood only approaches its bound, the search stops once the gain is negligible.
     """
@@ -37,7 +51,7 @@ def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
     at, previous, best = start.copy(), start.copy(), np.full(R, -np.inf)
     information, active = np.tile(np.eye(p), (R, 1, 1)), np.arange(R if p else 0)
     settled, flat = (1e-15, 1e-7) if precise else (1e-3, 1e-5)
-    for _ in range(MOST_STEPS):
+    for taken in range(MOST_STEPS):
         if not len(active):
             break
         with np.errstate(all="ignore"):
@@ -46,17 +60,30 @@ def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
         better = finite & (value >= best[active] - 1e-9 * (1 + np.abs(best[active])))
         back, on = active[~better], active[better]
         at[back] = (at[back] + previous[back]) / 2
-        hopeless = np.isinf(best[back])
+        hopeless = np.isinf(best[back]) | np.isnan(at[back]).any(axis=1)
         at[back[hopeless]] = np.nan
-        information[on] = curvature[better] + RIDGE * (1 + np.abs(curvature[better]).max(initial=0) * 1e-4) * np.eye(p)
-        step = np.linalg.solve(information[on], score[better][..., None])[..., 0]
+        ridge = RIDGE * (1 + np.abs(curvature[better]).max(axis=(1, 2), initial=0, keepdims=True) * 1e-4)
+        if taken >= CAREFUL_STEPS:  # the curvature that is left may be far below the usual ridge
+            ridge = 1e-14 * np.abs(curvature[better]) + 1e-30
+        information[on] = curvature[better] + ridge * np.eye(p)
+        step = _solved(information[on], score[better][..., None])[..., 0]
         gain, length = np.abs(np.sum(step * score[better], axis=1)), np.abs(step).max(axis=1, initial=0)
         previous[on], best[on] = at[on], value[better]
-        at[on] += step / np.maximum(length / LONGEST_STEP, 1)[:, None]
+        at[on] += step / np.maximum(length / LONGEST_STEP / 2.0 ** max(taken + 1 - CAREFUL_STEPS, 0), 1)[:, None]
         done = np.where(length > 0.02, gain < flat, gain < settled)
         active = np.sort(np.concatenate((back[~hopeless], on[~done])))
     at[active] = np.nan
-    return Maximum(at, np.linalg.inv(information).astype(np.float64, copy=False))
+    return Maximum(at, _solved(information, np.broadcast_to(np.eye(p), information.shape)))
+
+
+def _solved(matrices: Floats, right: Floats) -> Floats:
+    """NaN for a singular matrix, which must not stop the rest."""
+    try:
+        return np.linalg.solve(matrices, right).astype(np.float64, copy=False)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(right.shape, np.nan)
+        return np.concatenate([_solved(a[None], b[None]) for a, b in zip(matrices, right, strict=True)])
 
 
 def independent(gram: Floats) -> Flags:

@@ -2,13 +2,27 @@
 
 from collections.abc import Iterable
 
-from ivsw_cli.common.text import NOT_AVAILABLE, count, limits, moment, number, p_value
+from ivsw_cli.common.text import NOT_AVAILABLE, count, limits, moment, number, p_value, percent
 from ivsw_cli.present.trial_views import trial_view
-from ivsw_cli.present.views import OWN, SENSITIVITY, bracketed, cells, interval_heading, itt_view, scsm_views, unit_of
+from ivsw_cli.present.views import (
+    OWN,
+    SENSITIVITY,
+    WHICH_QUESTION,
+    band,
+    bracketed,
+    cells,
+    interval_heading,
+    itt_view,
+    scsm_views,
+    unit_of,
+)
 from ivsw_cli.results.comparison import Compared, Primary
 from ivsw_cli.results.documents import Findings, Results
 from ivsw_cli.results.estimates import ARMS, Interval
 from ivsw_cli.results.exhibits import View
+from ivsw_cli.results.scsm import ScsmRecord
+
+MOST_TIMES = 6  # on the first screen
 
 
 def marked(found: Compared) -> str:
@@ -44,7 +58,37 @@ def reading(found: Interval, ratio: bool, arm: str, condition: str = "If its ass
     return f"The data are compatible with a lower or a higher event rate on {arm}, and with no effect."
 
 
+def _curve_first(results: Results, primary: Primary, scsm: ScsmRecord) -> View:
+    """All that the paper reports, in one table."""
+    arms, unit, rates, points = results.trial.arms, unit_of(results), results.trial.rates, scsm.curve.at
+    shown = [points[round(i * (len(points) - 1) / (MOST_TIMES - 1))] for i in range(MOST_TIMES)]
+    rows = [
+        [f"B({moment(x.time, unit)}), with uniform band", number(x.estimate, 3), band(x, 3), ""]
+        for x in dict.fromkeys(shown)
+    ]
+    for name, found in (
+        (f"Constant effect {rates.label}", primary.tested),
+        ("  as randomised (intention to treat)", primary.intention_to_treat),
+    ):
+        rows.append([name, *cells(found, rates.factor), p_value(found.p_value)])
+    rows.append(["Test of no effect at any time", "", "", p_value(scsm.tests.no_effect.p_value)])
+    rows.append(["Test of a constant effect", "", "", p_value(scsm.tests.constant_effect.p_value)])
+    note = f"B(t), the cumulative hazard difference, is above 0 if events are more likely on {arms.experimental}. "
+    note += primary.reason or WHICH_QUESTION
+    if len(points) > MOST_TIMES:
+        note += f" --full shows all {len(points)} times."
+    header = [
+        f"{arms.experimental} against {arms.control}",
+        "Estimate",
+        f"{percent(results.settings.level)} limits",
+        "p-value",
+    ]
+    return View(f"Primary: {primary.label}, up to {moment(scsm.curve.end, unit)}", header, rows, [note])
+
+
 def primary_view(results: Results, primary: Primary) -> View:
+    if primary.method == "scsm" and results.scsm:
+        return _curve_first(results, primary, results.scsm)
     scale, arms = factor(results, primary), results.trial.arms
     rows = [
         [primary.label + f" {OWN}" * (not primary.published), *cells(primary.tested, scale), p_value(primary.p_value)]
@@ -82,6 +126,8 @@ def supportive_view(results: Results) -> View:
     for row, found in zip(rows, methods, strict=True):
         if found.reason and found.curves_until is not None and found.curves_until < comparison.until:
             row[2] = f"curve ends at {moment(found.curves_until)}"
+        elif found.curves_until is None and found.hazard_ratio.estimate is None:
+            row[2] = "no estimate"
     header = ["Method", f"Hazard ratio ({level})", f"Time gained by {moment(comparison.until, unit_of(results))}"]
     return View("Supportive: every method", header, rows, [*footnotes(methods), *_unweighted(results)])
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from ivsw_cli.common.text import count, limits, moment, number, p_value, percent
 from ivsw_cli.present.comparison_views import measure, reading
-from ivsw_cli.present.views import bracketed, cells, interval_heading, unit_of
+from ivsw_cli.present.views import WHICH_QUESTION, bracketed, cells, interval_heading, unit_of
 from ivsw_cli.results.comparison import Primary
 from ivsw_cli.results.diagnostics import Leaving
 from ivsw_cli.results.documents import Results
 from ivsw_cli.results.estimates import Interval, TestedEstimate, TestedInterval
-from ivsw_cli.results.scsm import RobustEffect
+from ivsw_cli.results.scsm import RobustEffect, ScsmRecord
 from ivsw_cli.spec.model import Spec
 
 NOT_STATED = "not stated"
@@ -94,8 +94,8 @@ def estimand(results: Results, spec: Spec) -> dict[str, str]:
     rules = [f"{name} is {' or '.join(values)}" for name, values in spec.data.filters.items()]
     analysed = f"{count(results.trial.size, 'subject')} analysed"
     summary = (
-        f"The difference in cumulative hazard, B(t), up to {moment(results.tau, unit_of(results))}; and a constant "
-        f"difference in hazard {results.trial.rates.label}."
+        f"The difference in cumulative hazard, B(t), up to {moment(results.tau or 0, unit_of(results))}; and a "
+        f"constant difference in hazard {results.trial.rates.label}."
     )
     return {
         "Treatments": stated.treatments or f"{arms.experimental} against {arms.control}",
@@ -104,7 +104,11 @@ def estimand(results: Results, spec: Spec) -> dict[str, str]:
         "Switching": _switching(results),
         "Other therapies": _other_therapies(results),
         "Dropout": _dropout(results),
-        "Summary measure": f"The {measure(results, primary)}." if primary else summary,
+        "Summary measure": f"The {measure(results, primary)}."
+        if primary
+        else summary
+        if results.scsm
+        else "Each method's hazard ratio, and its restricted means.",
         "Prespecified": stated.prespecified or NOT_STATED,
         "Why this method": stated.rationale or NOT_STATED,
     }
@@ -137,9 +141,13 @@ def headline(results: Results) -> list[Card]:
             if primary.method == "itt"
             else [card(f"Had nobody switched ({primary.label})", primary.tested, scale, ratio), itt]
         )
+    if not (scsm := results.scsm):
+        return [
+            card("Intention to treat", results.intention_to_treat.tested, "hazard ratio", True, "As randomised, the")
+        ]
     robust, early = (
-        results.robust_constant_effect,
-        f"hazard difference {rates.label}, up to {moment(results.tau, unit)}",
+        scsm.robust_constant_effect,
+        f"hazard difference {rates.label}, up to {moment(scsm.tau, unit)}",
     )
     late = f"hazard difference {rates.label}" + (
         f", up to {moment(robust.follow_up_used, unit)}" if robust.follow_up_used else ""
@@ -154,7 +162,7 @@ def headline(results: Results) -> list[Card]:
         ),
         card(
             "SCSM, Ying and Tchetgen Tchetgen",
-            results.constant_effect,
+            scsm.constant_effect,
             early,
             False,
             "If its assumptions hold, over that period the",
@@ -201,10 +209,19 @@ def in_plain_words(results: Results, primary: Primary) -> list[str]:
     return lines
 
 
+def _tests(results: Results, primary: Primary) -> list[str]:
+    if primary.method != "scsm" or not results.tests or results.tests.no_effect.p_value is None:
+        return []
+    return [
+        f"The test of no effect at any time has p-value {p_value(results.tests.no_effect.p_value)}. {WHICH_QUESTION}"
+    ]
+
+
 def trust(results: Results, primary: Primary) -> list[str]:
     lines = [
         f"It assumes this, which the data cannot confirm: {primary.assumption[0].lower()}{primary.assumption[1:]}",
         *primary.caveats,
+        *_tests(results, primary),
         *(found.sentence for name, found in primary.sensitivity.items() if found.rows and name != "tau"),
     ]
     if not primary.published:
@@ -224,15 +241,15 @@ def trust(results: Results, primary: Primary) -> list[str]:
     return lines
 
 
-def assumptions(results: Results, spec: Spec) -> list[Assumption]:
-    horizon, sensitivity, unit = results.horizon, results.sensitivity, unit_of(results)
+def assumptions(results: Results, scsm: ScsmRecord, spec: Spec) -> list[Assumption]:
+    horizon, sensitivity, unit = scsm.horizon, results.sensitivity, unit_of(results)
 
     def untestable(name: str) -> str:
         analysis = sensitivity.analyses.get(name)
         return "The data cannot test this. " + (analysis.sentence if analysis else "No sensitivity analysis was run.")
 
     weak = count(horizon.unsupported_times, "event time")
-    relevance = f"Up to {moment(results.tau, unit)}, the smallest gap in treated share is "
+    relevance = f"Up to {moment(scsm.tau, unit)}, the smallest gap in treated share is "
     relevance += number(horizon.smallest_gap, 2)
     relevance += (
         f", and the instrument is too weak at {weak}."
@@ -242,7 +259,7 @@ def assumptions(results: Results, spec: Spec) -> list[Assumption]:
     by_arm = "Baseline centring also needs censoring to be unrelated to arm."
     if spec.analysis.centring == "risk-set":
         by_arm = "Risk-set centring allows censoring to differ by arm."
-    censoring = results.censoring.p_value
+    censoring = scsm.censoring.p_value
     censored = "No comparison of censoring by arm is possible."
     if censoring is not None:
         censored = f"Log-rank test of censoring by arm: p-value {p_value(censoring)}."
@@ -275,8 +292,8 @@ def assumptions(results: Results, spec: Spec) -> list[Assumption]:
         Assumption(
             "Constant effect",
             "Needed only to read the two hazard differences as the effect at every time.",
-            f"Test of a constant effect up to {moment(results.tau, unit)}: p-value "
-            f"{p_value(results.tests.constant_effect.p_value)}. A large p-value does not show constancy.",
+            f"Test of a constant effect up to {moment(scsm.tau, unit)}: p-value "
+            f"{p_value(scsm.tests.constant_effect.p_value)}. A large p-value does not show constancy.",
         ),
     ]
 
@@ -290,23 +307,30 @@ def methods(results: Results, spec: Spec, software: dict[str, str]) -> str:
     centring = "at baseline, as its authors do" if settings.centring == "baseline" else "within each risk set"
     rule = "chosen from the strength of the instrument" if settings.tau == "auto" else "as specified"
     libraries = ", ".join(f"{name} {software[name]}" for name in ("numpy", "scipy", "polars"))
-    return (
+    described = results.scsm and (
         "The effect of treatment was estimated under the structural cumulative survival model of Ying and Tchetgen "
         "Tchetgen (arXiv:2103.12206), with randomisation as the instrument. The probability of the experimental arm "
         f"{allocation}, and the instrument was centred {centring}. The curve ends at "
-        f"{moment(results.tau, unit_of(results))}, {rule}. Tied events form one step, and an event at the time of a "
-        f"switch belongs to the {settings.switch_at_event_time} treatment. "
-        + ("Case weights were used in every estimate, but not in the counts. " if results.trial.weighted else "")
-        + f"The SCSM's constant effect uses {settings.person_time} person-time. Intervals are at "
+        f"{moment(results.scsm.tau, unit_of(results))}, {rule}. Tied events form one step, and an event at the time "
+        f"of a switch belongs to the {settings.switch_at_event_time} treatment. "
+        f"The SCSM's constant effect uses {settings.person_time} person-time. Intervals are at "
         f"{percent(settings.level)}, from influence functions. The uniform band and both tests use "
         f"{count(settings.draws, 'multiplier draw')} ({settings.multipliers}; seed {settings.seed}), with the "
         f"{settings.statistic} statistic for the test of no effect, and their variance at the {settings.tests_under}. "
         "The robust constant effect inverts a weighted score test. It, the automatic "
         "horizon, risk-set centring, the standardised statistic, the adjusted survival curves, the sensitivity "
         "analyses, the structural hazard ratio and the weights for leaving follow-up are ivsw's own, and unpublished. "
+    )
+    drawn = {
+        "within-cells": "within arm and stratum",
+        "small-strata-pooled": "within arm and stratum, with the small strata pooled,",
+        "small-strata-whole": "as whole strata where those are small,",
+    }[results.comparison.resampling]
+    return (
+        (described or "The SCSM could not be fitted. ")
+        + ("Case weights were used in every estimate, but not in the counts. " if results.trial.weighted else "")
         + (
-            f"The bootstrap has {count(settings.bootstrap, 'replicate')}, drawn within arm and stratum and shared by "
-            "all methods. "
+            f"The bootstrap has {count(settings.bootstrap, 'replicate')}, drawn {drawn} and shared by all methods. "
             if any(found.failed_replicates is not None for found in results.comparison.methods.values())
             else ""
         )

@@ -35,7 +35,9 @@ def _answer(results: Results) -> dict[str, object]:
         "headline": narrative.headline(results),
         "switching": switching_line(results.trial),
         "plain_words": narrative.in_plain_words(results, primary) if primary else [],
-        "trust": narrative.trust(results, primary) if primary else results.robust_constant_effect.caveats,
+        "trust": narrative.trust(results, primary)
+        if primary
+        else results.robust_constant_effect and results.robust_constant_effect.caveats,
         "leading_warnings": leading,
         "other_warnings": [warning for warning in results.warnings if warning not in leading],
     }
@@ -55,7 +57,7 @@ def render_report(
         title=spec.report.title or "Analysis adjusted for treatment switching",
         direction=direction(results),
         estimand=narrative.estimand(results, spec),
-        assumptions=narrative.assumptions(results, spec),
+        assumptions=results.scsm and narrative.assumptions(results, results.scsm, spec),
         methods=narrative.methods(results, spec, software),
         views=analysis_views(findings),
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
@@ -67,7 +69,11 @@ def render_report(
 
 def render_summary(results: Results) -> str:
     """A fragment for notebooks."""
-    views = [primary_view(results, results.primary)] if results.primary else [itt_view(results), constant_view(results)]
+    views = (
+        [primary_view(results, results.primary)]
+        if results.primary
+        else [itt_view(results), *filter(None, [results.scsm and constant_view(results, results.scsm)])]
+    )
     return _template("summary.html.j2").render(
         results=results, heading=heading(results.trial, "Trial"), views=[*views, supportive_view(results)]
     )

@@ -1,15 +1,19 @@
 """The SCSM and intention to treat in words and formatted tables, once, for both the terminal and the report."""
 
 from ivsw_cli.common.text import NOT_AVAILABLE, count, limits, moment, number, p_value, percent
-from ivsw_cli.results.documents import Description, Results, Tested
+from ivsw_cli.results.documents import Description, NullTests, Results
 from ivsw_cli.results.estimates import Estimate, Interval
 from ivsw_cli.results.exhibits import View
-from ivsw_cli.results.scsm import Point, RobustEffect, SensitivityRow
+from ivsw_cli.results.scsm import Point, RobustEffect, ScsmRecord, SensitivityRow
 
 OWN = "\u2020"  # marks a method of this project's own
+WHICH_QUESTION = (
+    "These can disagree: the constant effect asks if the hazards differ on average, the test of no effect if B(t)'s "
+    "peak is too high for chance, and the band which curves fit at all times at once."
+)
 
 
-def unit_of(results: Tested | Description) -> str | None:
+def unit_of(results: Results | Description) -> str | None:
     return results.trial.time_unit
 
 
@@ -51,40 +55,43 @@ def itt_view(results: Results) -> View:
     return View("Intention to treat (switching ignored)", header, rows, notes + ([itt.reason] if itt.reason else []))
 
 
-def curve_view(results: Results) -> View:
-    curve, unit = results.curve, unit_of(results)
+def band(point: Point, digits: int) -> str:
+    return NOT_AVAILABLE if point.band_lower is None else limits((point.band_lower, point.band_upper), digits)
+
+
+def curve_view(results: Results, scsm: ScsmRecord) -> View:
+    curve, unit = scsm.curve, unit_of(results)
     rows = [
         [
             moment(point.time),
-            number(point.estimate),
-            number(point.se),
-            cells(point, digits=4)[1],
-            number(point.survival_ratio),
+            *cells(point),
+            band(point, 3),
+            number(point.survival_ratio, 3),
         ]
         for point in curve.at
     ]
     notes = [
-        results.horizon.reason,
+        scsm.horizon.reason,
         "The survival ratio is exp(-B): always treated over never treated.",
     ]
-    if (reversal := results.horizon.gap_reverses_at) is not None:
+    if (reversal := scsm.horizon.gap_reverses_at) is not None:
         notes.append(f"By {moment(reversal, unit)} the gap has reversed: control is then the more treated arm.")
     if curve.reported_times < curve.event_times:
         notes.append(
             f"All {curve.event_times:,} event times enter the estimate. The curve and band are reported at "
             f"{curve.reported_times:,} of them."
         )
-    header = [f"Time ({unit})" if unit else "Time", "B(t)", "se", interval_heading(results), "Survival ratio"]
+    header = [f"Time ({unit})" if unit else "Time", "B(t)", interval_heading(results), "Uniform band", "Survival ratio"]
     return View("SCSM: cumulative hazard difference, B(t)", header, rows, notes)
 
 
-def constant_view(results: Results) -> View:
+def constant_view(results: Results, found: ScsmRecord) -> View:
     scsm, robust, itt = (
-        results.constant_effect,
-        results.robust_constant_effect,
+        found.constant_effect,
+        found.robust_constant_effect,
         results.intention_to_treat.hazard_difference,
     )
-    rates, end = results.trial.rates, moment(results.tau)
+    rates, end = results.trial.rates, moment(found.tau)
     used = f", to {moment(robust.follow_up_used)}" if robust.follow_up_used else ""
     rows = [[f"Intention to treat, to {end}", *cells(itt, rates.factor), p_value(itt.p_value)]] if itt else []
     rows.append([f"SCSM, to {end}", *cells(scsm, rates.factor), p_value(scsm.p_value)])
@@ -94,15 +101,15 @@ def constant_view(results: Results) -> View:
     return View(f"Constant hazard difference, {rates.label}", header, rows, [" ".join((*notes, *robust.caveats))])
 
 
-def tests_view(results: Tested) -> View:
+def tests_view(results: NullTests | ScsmRecord, unit: str | None) -> View:
     tests = results.tests
     named = {f"No effect ({tests.no_effect.kind})": tests.no_effect, "Constant effect": tests.constant_effect}
     rows = [
         [name, number(test.statistic), p_value(test.p_value), number(test.monte_carlo_se, 2)]
         for name, test in named.items()
     ]
-    title = f"Tests on B(t) up to {moment(results.tau, unit_of(results))}"
-    notes = [f"From {count(tests.draws, 'multiplier draw')}, seed {tests.seed}."]
+    title = f"Tests on B(t) up to {moment(results.tau, unit)}"
+    notes = [f"From {count(tests.draws, 'multiplier draw')}, seed {tests.seed}.", WHICH_QUESTION]
     return View(title, ["Null hypothesis", "Statistic", "p-value", "Monte Carlo se"], rows, notes)
 
 
@@ -151,10 +158,11 @@ def sensitivity_view(results: Results, name: str) -> View:
 
 
 def scsm_views(results: Results) -> dict[str, View]:
+    scsm = results.scsm
     views = {
-        "curve": curve_view(results),
-        "constant": constant_view(results),
-        "tests": tests_view(results),
+        "curve": scsm and curve_view(results, scsm),
+        "constant": scsm and constant_view(results, scsm),
+        "tests": scsm and tests_view(scsm, unit_of(results)),
         "survival": survival_view(results),
         **{f"sensitivity_{name}": sensitivity_view(results, name) for name in results.sensitivity.analyses},
     }

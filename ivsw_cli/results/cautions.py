@@ -37,6 +37,7 @@ CODES = (
     "few_unswitched",
     "bootstrap_failures",
     "comparator_failed",
+    "scsm_failed",
 )
 """In the order in which they are listed, which stored bundles rely on. The comparators' own codes follow."""
 

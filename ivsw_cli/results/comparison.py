@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.numerics.resampling import Scheme
 from ivsw_cli.results.estimates import ByArm, Interval, TestedInterval
-from ivsw_cli.results.record import Number, Record
+from ivsw_cli.results.record import Number, Record, added
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Comparison(Record):
     until: float
     replicates: int
     methods: Mapping[str, Compared]
+    resampling: Scheme = added("within-cells")
 
 
 @dataclass(frozen=True)

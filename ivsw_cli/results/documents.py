@@ -1,7 +1,7 @@
 """What each command reports. `Results` is results.json."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 import polars as pl
@@ -12,7 +12,15 @@ from ivsw_cli.results.diagnostics import CensoringWeights
 from ivsw_cli.results.estimates import HazardRatio, LogRank, TestedEstimate
 from ivsw_cli.results.exhibits import Exhibits
 from ivsw_cli.results.record import Record, added
-from ivsw_cli.results.scsm import AdjustedSummary, CurveSummary, Horizon, MultiplierTests, RobustEffect, Sensitivity
+from ivsw_cli.results.scsm import (
+    AdjustedSummary,
+    CurveSummary,
+    Horizon,
+    MultiplierTests,
+    RobustEffect,
+    ScsmRecord,
+    Sensitivity,
+)
 from ivsw_cli.results.trial import TrialSummary
 from ivsw_cli.spec.analysis import AnalysisSpec
 
@@ -28,7 +36,9 @@ class Description(Record):
 
 
 @dataclass(frozen=True)
-class Tested(Record):
+class NullTests(Record):
+    """From `ivsw test-null`."""
+
     format_version: int
     tau: float
     settings: AnalysisSpec
@@ -37,12 +47,6 @@ class Tested(Record):
     curve: CurveSummary
     tests: MultiplierTests
     censoring: LogRank
-
-
-@dataclass(frozen=True)
-class NullTests(Tested):
-    """From `ivsw test-null`."""
-
     warnings: tuple[Caution, ...]
 
 
@@ -53,11 +57,19 @@ class IntentionToTreat(HazardRatio):
 
 
 @dataclass(frozen=True)
-class Results(Tested):
-    """results.json. Later releases may add keys within a format version."""
+class Results(Record):
+    """results.json. Later releases may add keys within a format version. The SCSM's are null if it was not fitted."""
 
-    constant_effect: TestedEstimate
-    robust_constant_effect: RobustEffect
+    format_version: int
+    tau: float | None
+    settings: AnalysisSpec
+    trial: TrialSummary
+    horizon: Horizon | None
+    curve: CurveSummary | None
+    tests: MultiplierTests | None
+    censoring: LogRank | None
+    constant_effect: TestedEstimate | None
+    robust_constant_effect: RobustEffect | None
     adjusted_survival: AdjustedSummary | None
     intention_to_treat: IntentionToTreat
     comparators: Mapping[str, HazardRatio]
@@ -67,6 +79,10 @@ class Results(Tested):
     primary: Primary | None = added()
     censoring_weights: CensoringWeights | None = added()
     warnings: tuple[Caution, ...]
+
+    @property
+    def scsm(self) -> ScsmRecord | None:
+        return ScsmRecord(**{key.name: getattr(self, key.name) for key in fields(ScsmRecord)}) if self.curve else None
 
 
 @dataclass(frozen=True)

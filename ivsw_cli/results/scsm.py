@@ -33,6 +33,8 @@ class Point(Record):
     survival_ratio: Number = None
     ratio_lower: Number = None
     ratio_upper: Number = None
+    band_lower: Number = None  # of the uniform band
+    band_upper: Number = None
 
 
 @dataclass(frozen=True)

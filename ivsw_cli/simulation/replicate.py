@@ -110,20 +110,16 @@ def run_replicate(scenario: Scenario, n: int, replicate: int) -> Record:
     record["p.logrank"] = logrank_test(Sample.by_arm(trial))[1]
     failures: list[str] = []
     entries: dict[str, Entry] = {}
+    context = context_for(trial, spec_for(scenario, trial, settings))
     try:
-        context = context_for(trial, spec_for(scenario, trial, settings))
-    except FitError as failure:
-        return plain(record | {"failure": f"weights: {failure}"})
-    used = informative(context.reweighted(trial), settings)
-    try:
-        effect = SCSM.effect(trial, settings, context)
+        effect, used = SCSM.effect(trial, settings, context), informative(context.reweighted(trial), settings)
         record |= _curve(scenario, used, effect, failures)
         if scenario.horizon:
             entries[SCSM.name] = Entry(SCSM, SCSM.label, SCSM.complete(trial, effect, settings, context))
     except FitError as failure:
         failures.append(f"curve: {failure}")
     try:
-        record |= _robust(scenario, used, settings, failures)
+        record |= _robust(scenario, informative(context.reweighted(trial), settings), settings, failures)
     except FitError as failure:
         failures.append(f"robust_beta: {failure}")
     if scenario.comparators or scenario.horizon:

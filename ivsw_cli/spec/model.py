@@ -42,6 +42,9 @@ class Spec(Section):
     checks: Literal["original", "extended"] = Field(
         "original", description="Which rules raise warnings: the original ones, or the extended (docs/warnings.md)."
     )
+    gate: Literal["all", "primary"] = Field(
+        "all", description="Which warnings fail --strict: all, or only those about the data and the primary."
+    )
     accept_warnings: Several[str] = ()
 
     @model_validator(mode="after")
@@ -53,6 +56,8 @@ class Spec(Section):
             raise conflict(
                 "other_therapy.covariates would be ignored. Set other_therapy.strategy to censor, or remove them."
             )
+        if self.gate == "primary" and self.analysis.primary is None:
+            raise conflict("gate is primary, but no method is. Set analysis.primary, or remove gate.")
         return self
 
     @property

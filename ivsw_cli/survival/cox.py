@@ -52,6 +52,8 @@ class CoxModel:
 
     def __init__(self, design: Floats, efron: bool = True) -> None:
         self.design, self._spread = standardise(design)
+        if len(design):  # an outlier drags the mean so far that every other row's risk would overflow
+            self.design -= np.median(self.design, axis=0)
         self._efron, self._kept = efron, np.ones(design.shape[1], dtype=bool)
         self._start = np.zeros(design.shape[1])
 
@@ -100,8 +102,8 @@ class CoxModel:
         found = self._maximise(index, w, ones, precise=True)
         if np.isnan(found.at).any():
             raise FitError("A Cox model does not converge. Use fewer covariates, or merge sparse categories.")
-        self._start = np.where(found.undetermined[0], 0.0, found.at[0])
-        self.beta = found.at
+        separated = found.separated(self.design - self.design.mean(axis=0))
+        self.beta, self._start = found.at, np.where(separated, 0.0, found.at[0])
         value, _, information = self._derivatives(found.at, index, w, ties)
         variance = found.variance[0] if found.undetermined.any() else np.linalg.inv(information[0])
         if cluster is not None:
@@ -110,9 +112,7 @@ class CoxModel:
                 np.array([binned(cluster, column, 0) for column in scores.T]).T @ variance if scores.size else variance
             )
             variance = influence.T @ influence
-        return Coefficients.of(
-            found.at[0], variance, self._spread, self._kept, found.undetermined[0], float(value[0] - null[0])
-        )
+        return Coefficients.of(found.at[0], variance, self._spread, self._kept, separated, float(value[0] - null[0]))
 
     def _score_residuals(self, beta: Floats, index: RiskIndex, weight: Floats, ties: _Ties) -> Floats:
         state, X = self._state(beta, index, weight, ties), self.design
@@ -131,7 +131,7 @@ class CoxModel:
         return np.where(found.undetermined[:, 0], np.nan, found.at[:, 0] / self._spread[0])
 
     def hazards(self, beta: Floats, index: RiskIndex, weight: Floats, count: Floats) -> tuple[Floats, Floats]:
-        """Each row's relative risk (rows, R), and the baseline hazard's steps (sets, R), at the mean covariates."""
+        """Each row's relative risk (rows, R), and the baseline hazard's steps (sets, R), at the median covariates."""
         with np.errstate(all="ignore"):
             state = self._state(beta, index, weight, _Ties(index, weight, count, self._efron), means=False)
         return state.risk, state.hazard

@@ -9,7 +9,7 @@ from ivsw_cli.numerics.normal import two_sided_p
 from ivsw_cli.numerics.sums import binned, range_sum, ratio
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample, risk_sets
-from ivsw_cli.trial import Flags, Floats
+from ivsw_cli.trial import Floats
 
 
 def logrank_z(sample: Sample) -> float | None:
@@ -39,8 +39,14 @@ def logrank_test(sample: Sample) -> tuple[float | None, float | None, int]:
     return (None, None, strata) if z is None else (z**2, two_sided_p(z), strata)
 
 
-def logrank_scores(index: RiskIndex, group: Flags, weight: Floats) -> Floats:
-    """Observed minus expected events in group 1, for each replicate."""
-    both = np.stack((weight, weight * group[:, None]), axis=2)
-    at_risk, events = index.at_risk(both), index.at_event(both)
-    return np.sum(events[..., 1] - events[..., 0] * ratio(at_risk[..., 1], at_risk[..., 0]), axis=0)
+def logrank_statistics(index: RiskIndex, weight: Floats, in_group: Floats) -> Floats:
+    """z for each replicate, with a variance that takes no account of ties or case weights; 0 if it has none.
+
+    `in_group` is the weight in group 1, and zero elsewhere.
+    """
+    share = index.at_risk(in_group) / np.maximum(index.at_risk(weight), 1e-9)
+    expected = index.at_event(weight) * share
+    total = expected.sum(axis=0)
+    variance = total - np.einsum("kr,kr->r", expected, share)
+    observed = index.event[:, 0] @ in_group if index.event.shape[1] == 1 else np.sum(index.event * in_group, axis=0)
+    return ratio(observed - total, np.sqrt(np.where(variance > 1e-7, variance, 0)))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit, log_ndtr
 
 from ivsw_cli.errors import FitError
-from ivsw_cli.numerics.newton import Columns, Maximum, independent, maximise, standardise
+from ivsw_cli.numerics.newton import CAREFUL_STEPS, LONGEST_STEP, Columns, Maximum, independent, maximise, standardise
 from ivsw_cli.numerics.sums import binned
 from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.cox import weighted_products
@@ -60,9 +60,12 @@ class Logistic(_Linear):
         found = self._maximise(weight[:, None], None, precise=True)
         if np.isnan(found.at).any():
             raise FitError("A logistic model does not converge. Use fewer covariates, or merge sparse categories.")
-        self.beta, self._start = found.at, found.at[0] * (np.abs(found.at).max() < 10 or not found.undetermined.any())
+        # Replicates start from a doubtful solution only if it is too far off to reach from zero.
+        self.far = bool(np.abs(found.at).max() >= LONGEST_STEP * CAREFUL_STEPS)
+        doubtful = found.undetermined.any() and np.abs(found.at).max() >= 10 and not self.far
+        self.beta, self._start = found.at, found.at[0] * (not doubtful)
         self.coefficients = Coefficients.of(
-            found.at[0, 1:], found.variance[0, 1:, 1:], self._spread, self._kept, found.undetermined[0, 1:]
+            found.at[0, 1:], found.variance[0, 1:, 1:], self._spread, self._kept, found.separated(self.design)[1:]
         )
 
     def _maximise(self, weight: Floats, extra: Floats | None, precise: bool) -> Maximum:
@@ -129,6 +132,7 @@ class Aft(_Linear):
             max(float(np.log(time).std()), 1e-3) if self._free else 1.0,
         )
         self._start = np.append(np.zeros(self.design.shape[1]), [1.0] * self._free)
+        self.parameters = len(self._start)
         found = self.refit(time[:, None], event[:, None], weight[:, None], precise=True)
         if not event.any() or np.isnan(found.at).any() or (self._free and found.undetermined[0, -1]):
             raise FitError(f"The {distribution} model does not converge. It needs more events, or fewer covariates.")
@@ -141,7 +145,7 @@ class Aft(_Linear):
             slopes @ found.variance[0] @ slopes.T,
             self._spread / self._scale,
             self._kept,
-            found.undetermined[0, 1:p],
+            found.separated(self.design)[1:],
         )
 
     def refit(

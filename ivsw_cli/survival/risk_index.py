@@ -25,7 +25,7 @@ class RiskIndex:
         """For (start, stop] rows. With two dimensions each replicate has its own times, which all run from 0."""
         stratum = np.zeros(len(stop), dtype=np.intp) if stratum is None else stratum
         if stop.ndim == 2:
-            return cls._each(stop, event, stratum)
+            return cls._each(stop, event, stratum) if stop.shape[1] > 1 else cls.of(stop[:, 0], event[:, 0], stratum)
         times = np.unique(stop[event])
         base = stratum * (len(times) + 1)  # strata follow each other on one axis of ranks
         end = base + np.searchsorted(times, stop, "right")

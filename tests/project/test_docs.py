@@ -13,7 +13,7 @@ from ivsw_cli.cli import app
 from ivsw_cli.cli.schema import json_schema
 from ivsw_cli.methods.table import load_spec, warning_codes
 from ivsw_cli.spec.versions import DEFAULTS
-from tests.support import ROOT, VISITS, briefly, read_json
+from tests.support import OPTIONS, ROOT, read_json
 
 DOCS = ROOT / "docs"
 
@@ -84,7 +84,7 @@ def test_every_default_that_version_2_changes_is_documented():
 
 def test_the_readme_shows_what_its_command_prints(ivsw):
     (shown,) = re.findall(r"^```text\n(.*?)^```", (ROOT / "README.md").read_text(encoding="utf-8"), re.M | re.S)
-    assert shown in ivsw("estimate", VISITS[0], "-c", briefly(VISITS[1]), "--no-figures").out
+    assert shown in ivsw("estimate", OPTIONS[0], "-c", OPTIONS[1], "--no-figures").out
 
 
 def test_the_samples_regenerate(tmp_path):

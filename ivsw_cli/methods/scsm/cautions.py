@@ -20,7 +20,9 @@ def curve_cautions(results: CurveTests, spec: Spec, last_follow_up: float) -> tu
 
 
 def cautions(results: ScsmRecord, spec: Spec, last_follow_up: float) -> tuple[Caution, ...]:
-    robust = about(ROBUST, _robust(results.robust_constant_effect, RateScale.of(spec.data.time_unit, last_follow_up)))
+    robust = about(
+        ROBUST, robust_cautions(results.robust_constant_effect, RateScale.of(spec.data.time_unit, last_follow_up))
+    )
     found = (*curve_cautions(results, spec, last_follow_up), *robust, *_adjusted(results, spec))
     joint = results.sensitivity.estimate_direct_effect
     return (*found, Caution("direct_effect_inseparable", joint.sentence)) if joint and not joint.separable else found
@@ -101,7 +103,7 @@ def _censoring(results: CurveTests, spec: Spec) -> Iterator[Caution]:
         )
 
 
-def _robust(robust: RobustEffect, rates: RateScale) -> Iterator[Caution]:
+def robust_cautions(robust: RobustEffect, rates: RateScale) -> Iterator[Caution]:
     if robust.searched is None:
         yield Caution(
             "robust_no_root",

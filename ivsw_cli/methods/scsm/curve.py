@@ -8,7 +8,7 @@ from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.methods.scsm.grid import Grid
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.linearisation import Linearisation
-from ivsw_cli.methods.scsm.recursion import Steps, solve_steps
+from ivsw_cli.methods.scsm.recursion import Diverged, Steps, solve_steps
 from ivsw_cli.methods.scsm.resampling import Drawn, Multipliers, Process, resample
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.sums import at_risk_sum, binned
@@ -98,13 +98,18 @@ def _score_process(fit: CurveFit, instrument: Instrument, slope: float | None, r
     comes from the events' own terms.
     """
     grid, times = fit.steps.grid, fit.steps.grid.times
-    steps = solve_steps(grid, instrument.centred, fit.steps.risk_set, (slope or 0.0) * np.diff(times, prepend=0.0))
+    share = np.cumsum(fit.beta_weights[::-1])[::-1]  # of each step in beta
+    try:
+        steps = solve_steps(grid, instrument.centred, fit.steps.risk_set, (slope or 0.0) * np.diff(times, prepend=0.0))
+    except Diverged:  # beta has run away, so the curve ends before the first of the steps that made it
+        parts = np.abs(share * fit.steps.d_effect)
+        raise Diverged(int(np.argmax(parts > parts.max() / 10))) from None
     system = Linearisation(steps, instrument)
     observed = system.perturb(np.ones((system.n, 1)))[:, 0]
     step_variance = binned(grid.hi[grid.event] - 1, system.event_terms[grid.event] ** 2, len(times))
     variance, line = np.cumsum(step_variance), None
     if slope is not None:
-        line, share = (times, fit.beta_weights), np.cumsum(fit.beta_weights[::-1])[::-1]  # of each step in beta
+        line = times, fit.beta_weights
         observed = observed - times * (fit.beta_weights @ observed)
         variance = variance - 2 * times * np.cumsum(share * step_variance) + times**2 * (share**2 @ step_variance)
     rows = rows[variance[rows] > 1e-12 * step_variance.sum()]

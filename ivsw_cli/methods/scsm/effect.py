@@ -111,18 +111,18 @@ def estimate_effect(trial: Trial, settings: AnalysisSpec, progress: Progress = s
     else:
         tau = float(strength.time[strength.horizon])
 
-    diverged_at = None
+    requested = np.array([trial.snap(time) for time in settings.times])
+    multipliers = Multipliers(settings.draws, settings.seed, settings.multipliers == "signs")
+    under_hypothesis, diverged_at = instrument if settings.tests_under == "hypothesis" else None, None
     try:
         fit = fit_until(trial, settings, instrument, tau)
+        curve = infer(fit, requested, settings.level, multipliers, progress, under_hypothesis)
     except Diverged as diverged:
         if diverged.step == 0:
             raise
         diverged_at = float(strength.time[diverged.step])
         fit = fit_until(trial, settings, instrument, float(strength.time[diverged.step - 1]))
-    requested = np.array([trial.snap(time) for time in settings.times])
-    multipliers = Multipliers(settings.draws, settings.seed, settings.multipliers == "signs")
-    under_hypothesis = instrument if settings.tests_under == "hypothesis" and diverged_at is None else None
-    curve = infer(fit, requested, settings.level, multipliers, progress, under_hypothesis)
+        curve = infer(fit, requested, settings.level, multipliers, progress)
     end = min(tau, float(trial.time[-1])) if diverged_at is None else float(curve.time[-1])
     return Effect(instrument, strength, tau, fit, curve, diverged_at, end)
 

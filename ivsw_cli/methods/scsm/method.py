@@ -1,27 +1,32 @@
 """The model as a method: the curve, both constant effects, adjusted survival and the sensitivity analyses."""
 
 from functools import partial
+from typing import Any
 
+from ivsw_cli.common.text import RateScale
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.diagnostics import extrapolation
 from ivsw_cli.methods.scsm import sections, tables
 from ivsw_cli.methods.scsm.adjusted import adjusted_survival
-from ivsw_cli.methods.scsm.cautions import ROBUST, cautions, curve_cautions
+from ivsw_cli.methods.scsm.cautions import ROBUST, cautions, curve_cautions, robust_cautions
 from ivsw_cli.methods.scsm.curves import Resampler, monotone_curves, restricted_means, under_assumptions
 from ivsw_cli.methods.scsm.effect import (
     Effect,
+    Robust,
     estimate_effect,
     estimate_robust,
     fit_until,
     informative,
     instrument_for,
+    robust_score,
 )
 from ivsw_cli.methods.scsm.sensitivity import joint_section, sensitivity_section
 from ivsw_cli.methods.shape import Context, Fit, Method
-from ivsw_cli.results.cautions import about
+from ivsw_cli.results.cautions import Caution, about
 from ivsw_cli.results.comparison import Means
 from ivsw_cli.results.estimates import Interval, TestedEstimate, TestedInterval
-from ivsw_cli.results.scsm import CurveTests, ScsmRecord
+from ivsw_cli.results.record import Record
+from ivsw_cli.results.scsm import CurveTests, RobustEffect, ScsmRecord
 from ivsw_cli.results.tables import frame, rows_frame
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.trial import Trial
@@ -42,6 +47,9 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
 
     def fit(self, trial: Trial, options: AnalysisSpec, context: Context) -> Fit[ScsmRecord]:
         return self.complete(trial, self.effect(trial, options, context), options, context)
+
+    def not_fitted(self, reason: str) -> Fit[Any]:
+        return Fit(Record(), (Caution("scsm_failed", f"The SCSM could not be fitted. {reason}"),), failure=reason)
 
     def effect(self, trial: Trial, options: AnalysisSpec, context: Context) -> Effect:
         """The curve, its band and the tests."""
@@ -81,8 +89,7 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
             frames["direct_effect_region"] = frame({"effect": region[:, 0], "direct_effect": region[:, 1]})
         if robust:
             frames["robust_z"] = tables.robust_table(robust)
-            if context.spec.checks == "extended":
-                found += tuple(about(ROBUST, extrapolation(self.robust_label, robust.score.information, context.unit)))
+            found += tuple(self._learnt(robust, context))
         if not adjusted:
             return Fit(record, found, frames, ends_because="its estimate runs away")
         return Fit(
@@ -111,6 +118,22 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
             )
         except FitError:
             return TestedEstimate.of(None)
+
+    def robust(self, trial: Trial, context: Context) -> Fit[RobustEffect]:
+        """The robust effect alone, under `context.assumed`. It needs no curve."""
+        settings, assumed = context.spec.analysis, context.assumed
+        trial = informative(context.reweighted(trial), settings)
+        score = robust_score(
+            trial, settings, instrument_for(trial, settings), assumed.switcher_effect, bool(assumed.direct_effect)
+        )
+        robust = Robust(score, score.solve(context.level, assumed.direct_effect))
+        record = sections.robust_section(robust, None)
+        found = (*robust_cautions(record, RateScale.of(context.unit, trial.time[-1])), *self._learnt(robust, context))
+        return Fit(record, tuple(about(ROBUST, found)), {"robust_z": tables.robust_table(robust)})
+
+    def _learnt(self, robust: Robust, context: Context) -> list[Caution]:
+        found = extrapolation(self.robust_label, robust.score.information, context.unit)
+        return [] if context.spec.checks == "original" else about(ROBUST, found)
 
     def robust_as_randomised(self, trial: Trial, options: AnalysisSpec) -> TestedInterval:
         trial = informative(trial.without_switches(), options)

@@ -112,7 +112,9 @@ def curve_section(trial: Trial, effect: Effect, settings: AnalysisSpec) -> Curve
             points.append(Point(time))
         else:
             ratios = survival_ratio(np.array([b.estimate, b.upper, b.lower]))
-            points.append(Point(time, b.estimate, b.se, b.lower, b.upper, *ratios))
+            banded = curve.band_critical and curve.in_band[curve.time <= snapped][-1:].any()
+            band = [b.estimate + side * (curve.band_critical or 0) * b.se for side in (-1, 1) if banded]
+            points.append(Point(time, b.estimate, b.se, b.lower, b.upper, *ratios, *band))
     return CurveSummary(
         at=tuple(points),
         event_times=len(effect.fit.beta_weights),

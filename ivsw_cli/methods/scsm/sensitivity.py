@@ -81,6 +81,28 @@ def _rates(trial: Trial, spec: Spec) -> RateScale:
     return RateScale.of(spec.data.time_unit, trial.time[-1])
 
 
+def assumed_values(trial: Trial, spec: Spec, found: Sensitivity) -> dict[str, list[float]]:
+    """What the spec asks to vary: the values `found` for the robust effect or, without it, ones like them."""
+    asked, values = spec.sensitivity, dict[str, list[float]]()
+    if direct := asked.direct_effect or "auto" * asked.estimate_direct_effect:
+        rate = max(trial.event[own].sum() / trial.time[own].sum() for own in (trial.arm, ~trial.arm))
+        values["direct_effect"] = _round_values(rate / 2) if isinstance(direct, str) else list(direct)
+    if asked.switcher_effect:
+        values["switcher_effect"] = _switcher_effects(spec)
+    if asked.tau:
+        values["tau"] = _taus(trial, spec, np.inf)
+    return values | {name: [row.value for row in own.rows] for name, own in found.analyses.items()}
+
+
+def _taus(trial: Trial, spec: Spec, tau: float) -> list[float]:
+    """Under auto, the quartiles of the events up to tau, and the tertiles of those after it."""
+    if spec.sensitivity.tau != "auto":
+        return [trial.snap(time) for time in spec.sensitivity.tau]
+    events = trial.time[trial.event]
+    parts = (events[events <= tau], (0.25, 0.5, 0.75)), (events[events > tau], (1 / 3, 2 / 3))
+    return [x for own, shares in parts if len(own) for x in np.quantile(own, shares, method="inverted_cdf").tolist()]
+
+
 def _switcher_effects(spec: Spec) -> list[float]:
     asked = spec.sensitivity.switcher_effect
     return sorted({1.0, *(AUTO_SWITCHER_EFFECTS if asked == "auto" else asked)}) if asked else []
@@ -145,7 +167,10 @@ def _direct_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress)
 
 def _around_zero(null: Inversion, rate: float) -> list[float]:
     """Nine round values that take in every direct effect under which the interval includes zero."""
-    reach = max((abs(x) for x in (null.lower, null.upper) if x), default=rate / 2)
+    return _round_values(max((abs(x) for x in (null.lower, null.upper) if x), default=rate / 2))
+
+
+def _round_values(reach: float) -> list[float]:
     power = 10 ** np.floor(np.log10(reach / 4))
     step = power * next(m for m in (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10) if m * power * 4 >= reach * (1 - 1e-9))
     return [float(f"{i * step:.6g}") for i in range(-4, 5)]
@@ -163,15 +188,8 @@ def _switcher_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progres
 
 
 def _tau(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> Taus:
-    settings, asked, strength = spec.analysis, spec.sensitivity.tau, effect.strength
-    if asked == "auto":  # the quartiles of the events up to tau, and the tertiles of those after it
-        events = trial.time[trial.event]
-        inside = np.quantile(events[events <= effect.tau], (0.25, 0.5, 0.75), method="inverted_cdf")
-        later = events[events > effect.tau]
-        beyond = np.quantile(later, (1 / 3, 2 / 3), method="inverted_cdf") if len(later) else later
-        values = sorted({effect.tau, *inside.tolist(), *beyond.tolist()})
-    else:
-        values = sorted({effect.tau, *map(trial.snap, asked)})
+    settings, strength = spec.analysis, effect.strength
+    values = sorted({effect.tau, *_taus(trial, spec, effect.tau)})
 
     def row(tau: float) -> TauRow:
         paper = TestedEstimate.of(None)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ivsw_cli.common.text import count, limits, moment, p_value
+from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import Reweighting
 from ivsw_cli.methods.diagnostics import extrapolation
 from ivsw_cli.methods.scsm.effect import informative, robust_tau
@@ -144,7 +145,13 @@ class StructuralHazardRatio(Comparator[Section]):
         if trial.covariates.shape[1]:
             trial = informative(trial, context.spec.analysis)
             plain = replace(trial, covariates=trial.covariates[:, :0], covariate_names=())
-            full, base = (np.log1p(-np.abs(fit_instrument(own, None).centred)).sum() for own in (trial, plain))
+            likelihoods = []
+            for own in (plain, trial):
+                try:
+                    likelihoods.append(np.log1p(-np.abs(fit_instrument(own, None).centred)).sum())
+                except FitError:  # the arms are separated, so the likelihood approaches 1
+                    likelihoods.append(0.0)
+            base, full = likelihoods
             if (p := float(chdtrc(trial.covariates.shape[1], max(2 * (full - base), 0)))) < ASSIGNMENT_P:
                 yield Caution(
                     "assignment_depends_on_covariates",

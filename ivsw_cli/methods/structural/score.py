@@ -1,7 +1,6 @@
 """The score for h, its root, the test of constancy and the survival curves, from the sums of a sweep."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 
@@ -33,6 +32,7 @@ def score_steps(sums: Sums, h: Floats) -> tuple[Floats, Floats]:
     variance = d_baseline * (share**2 * q[0] + (1 - share) ** 2 * q[1])
     if sums.direct.any():  # the events that it adds vary too
         variance += sums.direct * (1 - share) ** 2 * q[1] / c[1]
+    g = np.where(np.isfinite(sums.total).all(axis=0), g, np.nan)  # the weights ran away
     return g * (m[1] - share * m.sum(axis=0)), g**2 * variance
 
 
@@ -64,10 +64,9 @@ class StructuralScore:
 
     def z(self, log_ratio: float) -> float:
         """NaN where the weights run away, or no information is left."""
-        with np.errstate(all="ignore"), suppress(OverflowError, ZeroDivisionError):
+        with np.errstate(all="ignore"):
             _, u, v = self._steps(log_ratio)
             return float(u.sum() / np.sqrt(v.sum())) if 0 < v.sum() < np.inf else math.nan
-        return math.nan
 
     def solve(self, level: float) -> Inversion:
         """In log h, over as much of the range round h = 1 as z exists in."""
@@ -95,10 +94,7 @@ class StructuralScore:
         for _ in range(25):
             with np.errstate(all="ignore"):
                 h = np.exp(x[active])
-                try:
-                    u = score_steps(self._sweep.sums(h, weight[:, :, active], *self._assumed), h)[0].sum(axis=0)
-                except (OverflowError, ZeroDivisionError):
-                    break
+                u = score_steps(self._sweep.sums(h, weight[:, :, active], *self._assumed), h)[0].sum(axis=0)
                 if last_x is not None:
                     secant = (u - last_u) / (x[active] - last_x)
                     slopes[active] = np.where(secant * slope > 0, secant, slopes[active] / 2)

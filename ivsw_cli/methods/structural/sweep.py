@@ -7,6 +7,7 @@ weights. Spells already open at a block's start are summed in advance. The loop 
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -119,7 +120,14 @@ class Sweep:
 
     def sums(self, h: Floats, weight: Floats, kappa: float = 1.0, alpha: float = 0.0) -> Sums:
         """`h` is (R,), and `weight` (subjects, steps, R). `kappa` is the dose of treated time in the control arm,
-        and `alpha` a direct effect of assignment."""
+        and `alpha` a direct effect of assignment. A replicate that runs away has sums that are not finite."""
+        if len(h) == 1:
+            with suppress(OverflowError, ZeroDivisionError):
+                return self._sums(h, weight, kappa, alpha, as_floats=True)
+        with np.errstate(all="ignore"):
+            return self._sums(h, weight, kappa, alpha, as_floats=False)
+
+    def _sums(self, h: Floats, weight: Floats, kappa: float, alpha: float, as_floats: bool) -> Sums:
         R, doses, parts = len(h), np.array([0.0, kappa, 0.0, 1.0]), []
         direct = iter((alpha * self._lapse).tolist())
         for spells, blocks in self._strata:
@@ -128,7 +136,9 @@ class Sweep:
             change = np.roll(dose, 1) - dose  # e is continuous across a switch
             for block in blocks:
                 offset[block.fresh] = offset[block.fresh - 1] + change[block.fresh, None] * effect
-                part, effect = _through(block, h, kappa, direct, weight[:, block.step], offset, change, effect)
+                part, effect = _through(
+                    block, h, kappa, direct, weight[:, block.step], offset, change, effect, as_floats
+                )
                 parts.append(part)
         before, at_risk, sizes, squares, events = (np.concatenate(x) for x in zip(*parts, strict=True))
         growth = np.exp(doses[:, None] * before[:, None, :])
@@ -161,6 +171,7 @@ def _through(
     offset: Floats,
     change: Floats,
     effect: Floats,
+    as_floats: bool,
 ) -> tuple[tuple[Floats, ...], Floats]:
     """The block's B and sums by time, and B at its end. It fills in `offset` for the spells that open inside.
 
@@ -173,9 +184,9 @@ def _through(
     events = (block.ending @ size)[:-1].reshape(K, GROUPS, R)
 
     def rows(values: Floats) -> Any:
-        return values[..., 0].tolist() if R == 1 else values
+        return values[..., 0].tolist() if as_floats else values
 
-    exp, zero, tools = (math.exp, 0.0, (max, bool)) if R == 1 else (np.exp, np.zeros(R), (np.maximum, np.any))
+    exp, zero, tools = (math.exp, 0.0, (max, bool)) if as_floats else (np.exp, np.zeros(R), (np.maximum, np.any))
     safe = sizes.copy()
     safe[:, ::2] += at_risk == 0  # an empty arm must not divide by zero
     ended, late_weight, a = rows(events), rows(weight[block.late_subjects]), rows(offset[block.late])

@@ -8,10 +8,13 @@ from scipy.special import expit
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.acceleration import recensored
 from ivsw_cli.methods.diagnostics import arm_name, fitted
+from ivsw_cli.methods.shape import Context
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.models import decision_model
-from ivsw_cli.numerics.inversion import bisect
+from ivsw_cli.numerics.inversion import Scan, bisect
+from ivsw_cli.numerics.newton import Columns
 from ivsw_cli.numerics.normal import Wald, critical_value
+from ivsw_cli.numerics.resampling import within_stratum
 from ivsw_cli.numerics.sums import stacked
 from ivsw_cli.survival.cox import martingale_residuals
 from ivsw_cli.survival.regression import Aft, Distribution
@@ -19,7 +22,7 @@ from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.trial import Floats
 
 GRID_POINTS = 101
-REPLICATE_GRID_POINTS = 11
+QUICK_GRID_POINTS = 11
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class GStage:
         cutoff: Floats,
         offset: float,
         psi_range: tuple[float, float],
-        level: float,
+        context: Context,
     ) -> None:
         trial, self.since, self._range = switching.trial, shifted(switching.time, offset), psi_range
         rows = switching.rows().only(covariates)
@@ -105,11 +108,13 @@ class GStage:
         self._before, self._after = (start - origin)[:, None], (trial.time[who] - start)[:, None]
         self._event, self._cutoff = trial.event[who], cutoff[who] - origin[:, None]
         self._weight, self._stratum = trial.weight[who, None], trial.stratum[who]
+        self._whole, self._quick = switching.drawn_whole[who], context.quick_roots
+        self._stayed = (trial.arm == arm) & switching.could & ~switching.switched
 
         self.grid = np.linspace(*psi_range, GRID_POINTS)
         residuals = self._residuals(self.grid, np.ones((len(who), GRID_POINTS)))
         self.z = self._model.z_of(residuals[self._of_row], self._weight[self._of_row, 0], self._of_row)
-        roots, critical = self._crossings(0.0), critical_value(level)
+        roots, critical = self._crossings(0.0), critical_value(context.level)
         if not roots:
             raise FitError(
                 f"In the {arm_name(arm)} arm z(psi) has no root in the range searched. Widen two_stage_g.psi_range."
@@ -123,7 +128,9 @@ class GStage:
         # Differences of rescaled times can tie but for rounding, which must not decide their order.
         fraction, exponent = np.frexp(time)
         time = np.ldexp(np.rint(fraction * 2.0**32), exponent - 32)
-        return martingale_residuals(RiskIndex.of(time, event, self._stratum), self._weight * counts, counts)
+        return martingale_residuals(
+            RiskIndex.of(time, event, self._stratum), self._weight * counts, within_stratum(counts, self._whole)
+        )
 
     def _crossings(self, target: float) -> tuple[float, ...]:
         """By straight lines between the grid's points, passing over any at which the model failed."""
@@ -133,12 +140,13 @@ class GStage:
 
     def replicates(self, counts: Floats) -> Floats:
         """z has the sign of the score at a coefficient of zero, so one fit serves every psi."""
-        counts, model = counts[self._who], self._model
+        compared, counts, model = counts[self._stayed].any(axis=0), counts[self._who], self._model
         weight = (self._weight * counts)[self._of_row]
         by_row = weight * (self._y[:, None] - expit(model.log_odds(model.refit(weight))))
         surprise = np.add.reduceat(by_row, np.searchsorted(self._of_row, np.arange(len(self._who))))
 
-        def score(psi: Floats) -> Floats:
-            return np.sum(surprise * self._residuals(psi, counts), axis=0)
+        def score(psi: Floats, columns: Columns) -> Floats:
+            return np.sum(surprise[:, columns] * self._residuals(psi, counts[:, columns]), axis=0)
 
-        return bisect(score, np.linspace(*self._range, REPLICATE_GRID_POINTS), counts.shape[1], width=0.02)
+        quick = bisect(score, np.linspace(*self._range, QUICK_GRID_POINTS), counts.shape[1], width=0.02)
+        return quick if self._quick else np.where(compared, Scan(score, self.grid).nearest_zero(quick), np.nan)

@@ -78,7 +78,7 @@ class _Adjusted:
             self._since = np.where(switching.switched & (trial.arm == arm), stage.since, self._since)
         psi = np.array([[stages[arm].psi.estimate if arm in stages else 0.0] for arm in (False, True)])
         sample = with_times(Sample.by_arm(trial), *self._times(psi))
-        self.outcome = Outcome.by_subject(sample, trial.baseline(context.spec.analysis.adjust_for), context.level)
+        self.outcome = Outcome.by_subject(trial, sample, context.spec.analysis.adjust_for, context.level)
 
     def _times(self, psi: Floats) -> Times:
         """`psi` is (arms, R)."""
@@ -198,7 +198,7 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
         cutoff = acceleration.cutoffs(trial, options.recensor)
         covariates = with_progression(options.covariates, options.at_progression)
         stages = {
-            arm: GStage(switching, arm, covariates, cutoff, offset, options.psi_range, context.level)
+            arm: GStage(switching, arm, covariates, cutoff, offset, options.psi_range, context)
             for arm in switching.arms
         }
         fit = self._second_stage(switching, stages, options, context)

@@ -9,6 +9,7 @@ import numpy as np
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
 from ivsw_cli.methods.switching import Switching, time_spline
+from ivsw_cli.numerics.resampling import within_stratum
 from ivsw_cli.numerics.sums import earlier_sum, stacked
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel
@@ -46,7 +47,7 @@ class CoxSwitching:
         used = np.flatnonzero(self._used)
         self._index = RiskIndex(both.lo[used], both.hi[used], both.event[used], both.time)
         self._lo, self._reached, self._weight = both.lo[:n, 0], both.hi[n:, 0], trial.weight[who[used]]
-        self._model = CoxModel(rows.values[used])
+        self._model, self._whole = CoxModel(rows.values[used]), switching.drawn_whole[who[used]] & stratified
         found = self._model.fit(self._index, self._weight)
         self.fitted = fitted(
             of, "Cox", arm_name(trial.arm[who[0]]), len(np.unique(who[used])), y.sum(), rows.terms, found
@@ -55,7 +56,7 @@ class CoxSwitching:
     def log_probability(self, counts: Floats | None) -> Floats:
         index, used = self._index, self._used
         count = np.ones((len(self._weight), 1)) if counts is None else counts[self._who[used]]
-        weight = self._weight[:, None] * count
+        weight, count = self._weight[:, None] * count, within_stratum(count, self._whole)
         beta = self._model.beta if counts is None else self._model.refit(index, weight, count).at
         risk, whole = np.zeros((2, len(used), count.shape[1]))
         risk[used], steps = self._model.hazards(beta, index, weight, count)
@@ -91,9 +92,16 @@ def decision_model(
     if y.all():
         raise FitError("Its logistic model needs several rows for each subject. Give visits, or set visits_every.")
     terms = {name: x[who] for name, x in trial.stratum_terms.items()} if stratified else {}
-    spline = time_spline(rows.stop, rows.stop[y])
-    terms |= dict(zip(rows.terms, rows.values.T, strict=True)) | spline
-    model = Logistic(stacked(terms, len(y)), y, trial.weight[who])
+    terms |= dict(zip(rows.terms, rows.values.T, strict=True))
+    spline, model = time_spline(rows.stop, rows.stop[y]), None
+    with suppress(FitError):
+        model = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who])
+    if model is None or model.far or np.isnan(model.coefficients.estimate[-len(spline) :]).any():
+        # If every switch is early, each column is a straight line over most rows, and they all but coincide.
+        spline = time_spline(rows.stop, rows.stop[y], mirrored=True)
+        other = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who])
+        model = other if model is None or model.far or other.design.shape[1] > model.design.shape[1] else model
+    terms |= spline
     arm = arm_name(trial.arm[who[0]])
     # The spline's columns are nearly collinear, so their own errors are large without anything being wrong.
     found = replace(

@@ -21,10 +21,15 @@ def draw_all(findings: Findings, progress: Progress, formats: Sequence[str] = ()
     drawings: dict[str, Callable[[], Figure]] = {
         "survival": over_time.survival,
         "time_to_switch": over_time.time_to_switch,
-        "effect": over_time.effect,
-        "instrument_strength": over_time.instrument_strength,
     }
-    for draw in (over_time.test_process, over_time.adjusted_survival, estimates.robust_z):
+    if results.scsm:
+        drawings["effect"] = over_time.effect
+    for draw in (
+        over_time.instrument_strength,
+        over_time.test_process,
+        over_time.adjusted_survival,
+        estimates.robust_z,
+    ):
         if draw.__name__ in tables:
             drawings[draw.__name__] = draw
     for chart in (chart for own in findings.exhibits.values() for chart in own.charts):

@@ -60,6 +60,7 @@ class EstimateFigures:
         return figure
 
     def robust_z(self) -> Figure:
+        assert self.results.robust_constant_effect
         roots, axis = self.results.robust_constant_effect.roots, f"beta: hazard difference {self.per}"
         return self.score(ScoreChart("robust_z", "Robust constant effect", "", "beta", axis, roots), self.rates.factor)
 
@@ -86,16 +87,19 @@ class EstimateFigures:
             "hspace": 1.4 / (height - 1.9),
             "right": 0.75,
         }
-        figure, (top, bottom) = sheet(
-            f"Methods compared, with {self.level} intervals", height, 2, 0.7, 2.35, 0.45, **layout
+        if not differences:
+            layout = {"right": 0.75}
+        figure, (top, *lower) = sheet(
+            f"Methods compared, with {self.level} intervals", height, 1 + bool(differences), 0.7, 2.35, 0.45, **layout
         )
         top.set_xscale("log")
         _forest(top, ratios, 1.0, BLUE)
         _ratio_axis(top)
         top.set_xlabel("Hazard ratio (log scale)")
-        _forest(bottom, differences, 0.0, VERMILION)
-        bottom.xaxis.set_major_locator(round_ticks(4))
-        bottom.set_xlabel(f"Hazard difference {self.per}")
+        for bottom in lower:
+            _forest(bottom, differences, 0.0, VERMILION)
+            bottom.xaxis.set_major_locator(round_ticks(4))
+            bottom.set_xlabel(f"Hazard difference {self.per}")
         note = f"Left of the line: fewer events on {arm_labels(results.trial.arms, 22)['experimental']}."
         note += " * Prone to selection bias." * any(x.selection_bias for x in methods) + f" {OWN} ivsw's own."
         figure.text(0.015, 0.012, note, fontsize=7.5, color=GREY, va="bottom")

@@ -37,7 +37,7 @@ class TimeFigures:
         self.arms = self._arms(48)
         self.level = percent(self.results.settings.level)
         self.last = self.results.trial.last_follow_up
-        self.end = self.results.curve.end
+        self.end = self.results.curve.end if self.results.curve else self.last
 
     def _arms(self, width: int) -> dict[Arm, str]:
         return arm_labels(self.results.trial.arms, width)
@@ -109,7 +109,9 @@ class TimeFigures:
         return figure
 
     def effect(self) -> Figure:
-        weak = self.results.horizon.first_unsupported
+        scsm = self.results.scsm
+        assert scsm
+        weak = scsm.horizon.first_unsupported
         title, top = "SCSM: effect of treatment, adjusted for switching", 0.8 if weak is None else 1.0
         figure, (axes,) = sheet(title, 4.6, bottom=AT_RISK_MARGIN, left=1.3, top=top)
         columns = ("estimate", "lower", "upper", "band_lower", "band_upper")
@@ -118,10 +120,10 @@ class TimeFigures:
         interval = axes.fill_between(time, lower, upper, step="post", color=BLUE, alpha=0.2, linewidth=0)
         entries: list[tuple[Any, str]] = [(axes.step(time, estimate, where="post", color=BLUE)[0], "B(t)")]
         entries.append((interval, f"{self.level} pointwise interval"))
-        if self.results.curve.band_from is not None:
+        if scsm.curve.band_from is not None:
             edges = [axes.step(time[1:], edge[1:], where="post", color=GREY, linewidth=0.8)[0] for edge in band]
             entries.append((edges[0], f"{self.level} uniform band"))
-        if (beta := self.results.constant_effect.estimate) is not None:
+        if (beta := scsm.constant_effect.estimate) is not None:
             line = axes.plot([0, self.end], [0, beta * self.end], color=VERMILION, linestyle="--")[0]
             entries.append((line, "Constant effect"))
         if weak is not None:
@@ -141,13 +143,14 @@ class TimeFigures:
         return figure
 
     def test_process(self) -> Figure:
-        table = self.tables["test_process"]
+        table, tests = self.tables["test_process"], self.results.tests
+        assert tests
         figure, panels = sheet("Test processes against their null distributions", 5.2, 2, top=0.8, hspace=0.3)
         for axes, (name, title, quantity, test) in zip(
             panels,
             (
-                ("no_effect", "No effect", "B(t)", self.results.tests.no_effect),
-                ("constant_effect", "Constant effect", "B(t) - beta t", self.results.tests.constant_effect),
+                ("no_effect", "No effect", "B(t)", tests.no_effect),
+                ("constant_effect", "Constant effect", "B(t) - beta t", tests.constant_effect),
             ),
             strict=True,
         ):

@@ -45,7 +45,7 @@ def robust_sensitivity(findings: Findings, name: str) -> Figure:
     entries = [(series(table, "", 0.0, BLUE, "o"), f"Robust effect and {level} interval")]
     if name == "tau":
         entries.append((series(table.filter("supported"), "paper_", 0.012, VERMILION, "s"), "SCSM, where supported"))
-    main = {"direct_effect": 0.0, "switcher_effect": 1.0, "tau": results.tau}[name]
+    main = {"direct_effect": 0.0, "switcher_effect": 1.0, "tau": results.tau or 0.0}[name]
     entries.append(
         (
             axes.axvline(main, color=GREY, linestyle=":", zorder=0),

@@ -62,6 +62,7 @@ def test_thinning_changes_only_which_times_are_reported(monkeypatch):
     assert (thin.to_dict()["curve"]["reported_times"], thin.to_dict()["curve"]["event_times"]) == (21, 235)
     assert_allclose(thin.curve["se"], full.curve.filter(c("time").is_in(thin.curve["time"].to_list()))["se"], 1e-12)
     unchanged = [path for path in numbers(full) if path.startswith(("/tests", "/curve/at", "/constant_effect"))]
+    unchanged = [path for path in unchanged if "band" not in path]  # the band holds at the reported times
     assert [numbers(thin)[path] for path in unchanged] == pytest.approx([numbers(full)[path] for path in unchanged])
 
 
