@@ -18,3 +18,4 @@ analysis:
   primary: scsm
   times: [6, 12]
   strata: [RISKGR]
+checks: full

@@ -15,6 +15,7 @@ analysis:
   restricted_mean_until: 18
 comparators: [itt, structural-hr, exclude-switchers, censor-at-switch, as-treated, rpsftm]
 sensitivity: {direct_effect: auto, switcher_effect: auto, tau: auto, estimate_direct_effect: true}
+checks: full
 report:
   title: Overall survival, adjusted for crossover
   population: All randomised subjects (synthetic)

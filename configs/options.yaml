@@ -23,6 +23,7 @@ analysis:                      # the settings of Ying and Tchetgen Tchetgen's pa
   draws: 10000
   seed: 1
 comparators: [itt]
+checks: full
 report:
   title: Adding or omitting NRTIs, adjusted for switching
   population: Synthetic subjects, in the numbers of the OPTIONS trial

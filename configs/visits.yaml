@@ -16,6 +16,7 @@ ipcw: {covariates: [marker], at_progression: true, model: logistic, after_progre
 msm: {covariates: [marker], at_progression: true, after_progression: true}
 two_stage: {covariates: [marker]}
 two_stage_g: {covariates: [marker], at_progression: true}
+checks: full
 report:
   title: Overall survival, adjusted for crossover by every method
   population: All randomised subjects (synthetic)

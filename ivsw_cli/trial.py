@@ -14,6 +14,7 @@ Flags = NDArray[np.bool_]
 
 TIE_TOLERANCE = 1e-9
 """Times whose relative difference is below this are one time."""
+AT_BASELINE = " at baseline"
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,13 @@ class Visits:
     subject: Ints
     start: Floats
     stop: Floats
-    values: Floats  # (rows, p), categories already coded as indicators
+    values: Floats  # (rows, p), categories already coded as indicators. NaN only where no model reads it
     sources: tuple[str, ...] = ()  # (p,) the file's column behind each
     terms: tuple[str, ...] = ()  # (p,) its name in a table of coefficients
+    # Covariates from other tables have dates of their own. Bit 0 marks a row of the main table, and bit k + 1 one that
+    # a measurement of series[k] opens.
+    opened_by: Ints | None = None
+    series: tuple[str, ...] = ()
 
     def columns(self, names: Iterable[str]) -> list[int]:
         return [j for name in dict.fromkeys(names) for j, source in enumerate(self.sources) if source == name]
@@ -52,9 +57,20 @@ class Visits:
         return replace(self, values=self.values[:, kept], sources=sources, terms=terms)
 
     def take(self, rows: Ints | Flags) -> "Visits":
-        return replace(
-            self, subject=self.subject[rows], start=self.start[rows], stop=self.stop[rows], values=self.values[rows]
-        )
+        by_row = ("subject", "start", "stop", "values", "opened_by")
+        return replace(self, **{name: x[rows] for name in by_row if (x := getattr(self, name)) is not None})
+
+    def seen_by(self, names: Iterable[str]) -> "Visits":
+        """The rows that there would be with these covariates alone, so that no other cuts a model's rows."""
+        if self.opened_by is None:
+            return self
+        own = 1 + sum(2 << k for k, name in enumerate(self.series) if name in names)
+        first = np.flatnonzero(self.opened_by & own)
+        return replace(self.take(first), stop=self.stop[np.append(first[1:], len(self.stop)) - 1], opened_by=None)
+
+    def at_baseline(self, names: Iterable[str]) -> tuple[str, ...]:
+        """The sources that hold these covariates' baseline values."""
+        return tuple(name + AT_BASELINE * (name + AT_BASELINE in self.sources) for name in names)
 
     def cut(self, at: Floats) -> "Visits":
         """Split the row that holds each subject's time in `at`."""
@@ -107,12 +123,13 @@ class Trial:
     stratum: Ints  # (n,) codes from 0
     covariates: Floats  # (n, p), categories already coded as indicators
     covariate_names: tuple[str, ...] = field(default=())  # (p,) the source of each column
-    cutoff: Floats | None = None  # (n,) administrative censoring time
+    cutoff: Floats | None = None  # (n,) administrative censoring time; infinite if unknown and unused
     visits: Visits | None = None
     progression: Floats | None = None  # (n,) infinite unless it came by the exit
     dropout: Flags | None = None  # (n,) the censoring was a loss to follow-up
     other_therapy: Floats | None = None  # (n,) its start; infinite unless that came before the exit
     steps: WeightSteps | None = None
+    counts_switch_at_exit: bool = False  # in the methods that model the decision to switch
     source: Ints = field(default_factory=lambda: np.empty(0, np.intp))  # (n,) each one's place in what `build` took
 
     @classmethod
@@ -153,7 +170,8 @@ class Trial:
         dropout = None if dropout is None else dropout & ~event
         keys += [known for known in (cutoff, progression, dropout, other_therapy) if known is not None]
         if visits is not None:
-            kind = np.unique(np.column_stack((visits.stop, visits.values)), axis=0, return_inverse=True)[1].ravel()
+            cells = np.nan_to_num(np.column_stack((visits.stop, visits.values)), nan=np.inf)
+            kind = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
             keys.append(_rank_histories(n, visits.subject, kind.astype(float)))
         order = np.lexsort(keys[::-1])
         place = np.empty(n, dtype=np.intp)
@@ -244,7 +262,7 @@ class Trial:
 
     def baseline(self, names: Iterable[str]) -> dict[str, Floats]:
         """The terms of these covariates, from each subject's first row."""
-        rows = self.rows.only(names)
+        rows = self.rows.only(self.rows.at_baseline(names))
         return dict(zip(rows.terms, rows.values[np.searchsorted(rows.subject, np.arange(self.n))].T, strict=True))
 
     @property

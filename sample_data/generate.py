@@ -116,13 +116,50 @@ def visits() -> pl.DataFrame:
     )
 
 
+def library(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
+    """The visits trial as a sponsor would hold it: progression in ADTTE, doses in ADEX and the marker in ADLB."""
+    cutoff, tables = date(2024, 6, 30), {name: [] for name in ("adsl", "adtte", "adex", "adcm", "adlb")}
+    for (subject,), own in rows.group_by("id", maintain_order=True):
+        last = own.row(-1, named=True)
+        origin, progression = cutoff - timedelta(last["cutoff"] - 1), last["progression_time"]
+
+        def day(number: int, origin: date = origin) -> date:
+            return origin + timedelta(number - 1)
+
+        tables["adsl"].append((subject, last["arm"], last["risk"], origin, cutoff, "Y"))
+        survival = (last["time"], 1 - last["event"], "Death" if last["event"] else "Last known alive")
+        for code, (days, *rest) in (
+            ("OS", survival),
+            ("PFS", (progression, 0, "Disease progression") if progression else survival),
+        ):
+            tables["adtte"].append((subject, code, origin, day(days), days, *rest))
+        tables["adex"].append((subject, last["arm"], origin))
+        tables["adex"] += [(subject, "New drug", day(days)) for days in [last["switch_time"]] if days]
+        tables["adcm"] += [(subject, "Other therapy", day(days)) for days in [last["other_therapy_time"]] if days]
+        tables["adlb"] += [
+            (subject, "MARKER", day(start or 1), value) for start, value in own["start", "marker"].rows()
+        ]
+    names = {
+        "adsl": "TRT01P RISKGR RANDDT DCUTDT ITTFL",
+        "adtte": "PARAMCD STARTDT ADT AVAL CNSR EVNTDESC",
+        "adex": "EXTRT ASTDT",
+        "adcm": "CMDECOD ASTDT",
+        "adlb": "PARAMCD ADT AVAL",
+    }
+    return {name: pl.DataFrame(tables[name], ["USUBJID", *own.split()], orient="row") for name, own in names.items()}
+
+
 def main(folder: Path) -> None:
     options().write_csv(folder / "options.csv")
     oncology().write_csv(folder / "oncology.csv")
     visits().write_csv(folder / "visits.csv")
-    for name, table in zip(("adsl", "adtte"), adam(oncology()), strict=True):
-        path = str(folder / f"{name}.xpt")
-        pyreadstat.write_xport(table, path, file_label="Synthetic data", table_name=name.upper(), file_format_version=5)
+    (folder / "library").mkdir(exist_ok=True)
+    tables = dict(zip(("adsl", "adtte"), adam(oncology()), strict=True))
+    for name, table in (tables | {f"library/{name}": table for name, table in library(visits()).items()}).items():
+        path = folder / f"{name}.xpt"
+        pyreadstat.write_xport(
+            table, str(path), file_label="Synthetic data", table_name=path.stem.upper(), file_format_version=5
+        )
 
 
 if __name__ == "__main__":

@@ -131,33 +131,36 @@ def curve_times(curves: tuple[Curve, Curve], requested: Floats) -> Floats:
 class Bootstrap:
     """All that a worker needs."""
 
-    resampling: Resampling
+    subjects: int
     seed: int
     replicates: int
     until: float
-    methods: Mapping[str, tuple[Callable[[Floats], Replicates], Floats]]  # each with its curve times
+    methods: Mapping[str, tuple[Callable[[Floats], Replicates], Floats, Resampling]]  # with its curve times
 
     @classmethod
     def of(
         cls, trial: Trial, fits: Mapping[str, Fit], seed: int, replicates: int, until: float, requested: Floats
     ) -> "Bootstrap":
+        plans = [Resampling.of(trial.stratum, trial.arm, for_ratio) for for_ratio in (False, True)]
         methods = {
-            name: (fit.replicate, curve_times(fit.curves, requested))
+            name: (fit.replicate, curve_times(fit.curves, requested), plans[fit.whole_strata])
             for name, fit in fits.items()
             if fit.replicate and fit.curves
         }
-        return cls(Resampling.of(trial.stratum, trial.arm), seed, replicates, until, methods)
+        return cls(trial.n, seed, replicates, until, methods)
 
     @property
     def batches(self) -> list[range]:
-        width = min(max(1_000_000 // len(self.resampling.unit), 1), 250)
+        width = min(max(1_000_000 // self.subjects, 1), 250)
         return [range(first, min(first + width, self.replicates)) for first in range(0, self.replicates, width)]
 
     def _draw(self, batch: range) -> Iterator[tuple[str, Draws]]:
-        counts, nothing = self.resampling.counts(self.seed, batch), np.full(len(batch), np.nan)
-        for name, (replicate, times) in self.methods.items():
+        counts, nothing = dict[str, Floats](), np.full(len(batch), np.nan)
+        for name, (replicate, times, plan) in self.methods.items():
+            if plan.scheme not in counts:
+                counts[plan.scheme] = plan.counts(self.seed, batch)
             with numerical_work(), np.errstate(all="ignore"):
-                found = replicate(counts)
+                found = replicate(counts[plan.scheme])
                 control, experimental = (falls.restricted_mean(self.until) for falls in found.curves)
                 survival = np.clip([falls.at(times) for falls in found.curves], 0, 1)
             log_ratio, psi = (nothing if x is None else x for x in (found.log_ratio, found.psi))

@@ -35,6 +35,7 @@ def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
         weighted=trial.weighted,
         exclusions=account.exclusions,
         notes=account.notes,
+        derived=account.derived or None,
         other_therapy=None
         if began is None
         else ByArm(*(Quartiles.of(began[np.isfinite(began) & own]) for own in (trial.arm, ~trial.arm))),
@@ -54,7 +55,7 @@ def data_cautions(trial: TrialSummary) -> Iterator[Caution]:
             yield Caution(
                 "subjects_excluded",
                 f"{count(group.total, 'subject')} left out ({group.reason}): {group.experimental} experimental, "
-                f"{group.control} control and {group.other} in neither. Leaving out randomised patients "
-                "can bias every result.",
+                f"{group.control} control and {group.other} in neither. They are left out of every method, "
+                "whichever needed the value, and leaving out randomised patients can bias every result.",
             )
     yield from (Caution(note.code, note.message) for note in trial.notes if note.code in CODES)

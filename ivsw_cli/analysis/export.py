@@ -8,6 +8,7 @@ import polars as pl
 
 from ivsw_cli.analysis.bootstrap import Bootstrap
 from ivsw_cli.analysis.comparison import Entry, bootstrapped, curve_frame, failure_cautions
+from ivsw_cli.analysis.describe import data_cautions, trial_summary
 from ivsw_cli.analysis.run import UNCUT, context_for, fit_comparators, horizon
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.errors import FitError
@@ -46,7 +47,12 @@ def export_tables(
             tables["rows"] = _rows(entry.fit.rows, loaded.ids)
         if spec.analysis.bootstrap and entry.fit.replicate:
             tables |= _replicates(loaded, entry, until, context, workers)
-    cautions = (*entry.fit.cautions, *failure_cautions({name: entry}, spec.analysis.bootstrap))
+    left_out = data_cautions(trial_summary(trial, loaded.account, spec))
+    cautions = (
+        *(x for x in left_out if x.code == "subjects_excluded"),
+        *entry.fit.cautions,
+        *failure_cautions({name: entry}, spec.analysis.bootstrap),
+    )
     return tables, listed(cautions, spec.accept_warnings)
 
 

@@ -7,19 +7,20 @@ from typing import Any
 from ivsw_cli.analysis.run import UNCUT
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import SpecError
-from ivsw_cli.ingest.load import Loaded, find_join, load
+from ivsw_cli.ingest.load import Loaded, load
+from ivsw_cli.ingest.tables import find_tables
 from ivsw_cli.methods.table import COMPARATORS, SCSM, load_spec, needs_of
 from ivsw_cli.spec.model import Spec
-from ivsw_cli.spec.needs import Needs
+from ivsw_cli.spec.needs import Needs, Use
 
 
 def load_with_spec(data: object, source: Path | Mapping[str, Any] | None, **overrides: Any) -> Loaded:
     spec = load_spec(source, **overrides)
-    return load_trial(data, spec, find_join(spec, source.parent if isinstance(source, Path) else Path(), data))
+    return load_trial(data, spec, find_tables(spec, source.parent if isinstance(source, Path) else Path(), data))
 
 
-def load_trial(data: object, spec: Spec, join: Path | None) -> Loaded:
-    return load(data, spec, needs_of(spec), join)
+def load_trial(data: object, spec: Spec, paths: Mapping[str, Path]) -> Loaded:
+    return load(data, spec, needs_of(spec), paths)
 
 
 def load_for_export(data: Path, source: Path | None, name: str, **overrides: Any) -> Loaded:
@@ -29,10 +30,11 @@ def load_for_export(data: Path, source: Path | None, name: str, **overrides: Any
         raise SpecError(f"--method cannot be {quote(name)}. Choose from {', '.join((SCSM.name, *COMPARATORS))}.")
     if method in COMPARATORS:
         spec = spec.model_copy(update={"comparators": (*spec.comparators, method)})
-    return load_trial(data, spec, find_join(spec, source.parent if source else Path(), data))
+    return load_trial(data, spec, find_tables(spec, source.parent if source else Path(), data))
 
 
 def load_for_likeness(data: Path, source: Path | None) -> Loaded:
     """With all that the file records of the course of the disease."""
-    spec, course = load_spec(source), Needs(optional=frozenset(("progression_time", "progressed", "cutoff", "dropout")))
-    return load(data, spec, needs_of(spec) | course, find_join(spec, source.parent if source else Path(), data))
+    spec, roles = load_spec(source), ("progression_time", "progressed", "cutoff", "dropout")
+    course = Needs(optional=frozenset(roles), role_uses=(Use("--like", roles, lambda trial: trial.time > 0),))
+    return load(data, spec, needs_of(spec) | course, find_tables(spec, source.parent if source else Path(), data))

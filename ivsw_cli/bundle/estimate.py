@@ -1,16 +1,18 @@
 """The bundle of an analysis: which files it holds, and how its inputs are found again."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from ivsw_cli import limits
 from ivsw_cli.bundle.folder import publish, settle
 from ivsw_cli.bundle.manifest import Manifest, RecordedInput, read_manifest, versions, with_manifest
 from ivsw_cli.bundle.serialise import csv_bytes, json_text
-from ivsw_cli.common.files import Input
+from ivsw_cli.common.files import Input, read_bytes, sha256
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.errors import OutputError
 from ivsw_cli.results.documents import Findings
+from ivsw_cli.spec.data import derive_role
 from ivsw_cli.spec.documents import dump_yaml
 from ivsw_cli.spec.model import Spec
 
@@ -30,10 +32,16 @@ def write_bundle(
     from ivsw_cli.present.report import render_report
 
     recorded = {role: RecordedInput.of(source.path, source.sha256, folder) for role, source in inputs.items()}
-    if "join" in inputs:
-        beside = "data" in inputs and inputs["join"].path.resolve().parent == inputs["data"].path.resolve().parent
-        join = "/".join(recorded["join"].location[-1:] if beside else recorded["join"].location)
-        spec = spec.with_data(join=join)
+
+    def found_at(role: str) -> str:
+        beside = "data" in inputs and inputs[role].path.resolve().parent == inputs["data"].path.resolve().parent
+        return "/".join(recorded[role].location[-1:] if beside else recorded[role].location)
+
+    derive = {
+        name: rule.model_copy(update={"table": found_at(derive_role(name))}) if rule.table else rule
+        for name, rule in spec.data.derive.items()
+    }
+    spec = spec.with_data(join=found_at("join") if "join" in inputs else None, derive=derive)
     pictures = {}
     if figures:
         from ivsw_cli.present.figures.catalogue import draw_all
@@ -41,7 +49,7 @@ def write_bundle(
         pictures = draw_all(findings, progress, sorted(set(spec.report.figure_formats) - {"png"}))
     software = versions()
     pins = "".join(f"{name}=={found}\n" for name, found in software.items() if name not in ("ivsw", "python"))
-    sources = [(source.location[-1], source.sha256) for source in recorded.values()]
+    sources = list(dict.fromkeys((source.location[-1], source.sha256) for source in recorded.values()))
     embedded = {name.removesuffix(".png"): png for name, png in pictures.items() if name.endswith(".png")}
     files = {
         **number_files(findings),
@@ -61,8 +69,10 @@ def open_bundle(folder: Path) -> Manifest:
     return manifest
 
 
-def find_inputs(folder: Path, manifest: Manifest, given: Mapping[str, Path | None]) -> dict[str, Path]:
-    """Each input: as given, else where it was recorded, else by name beside the data or the bundle."""
+def find_inputs(
+    folder: Path, manifest: Manifest, given: Mapping[str, Path | None], tables: Sequence[Path] = ()
+) -> dict[str, Path]:
+    """Each input: as given, else where it was recorded, else where it stood to the data, else by name."""
     found: dict[str, Path] = {}
     if "data" not in manifest.inputs:  # written from a frame in Python
         if not (data := given.get("data")):
@@ -71,16 +81,22 @@ def find_inputs(folder: Path, manifest: Manifest, given: Mapping[str, Path | Non
                 "--data)."
             )
         found["data"] = data
-    for role, recorded in sorted(manifest.inputs.items()):
-        name = recorded.location[-1]
-        places = [recorded.path(folder), folder / name, folder.resolve().parent / name]
+    by_hash = {sha256(read_bytes(path, limits.FILE_BYTES, OutputError)): path for path in tables}
+    by_place: dict[Path, Path] = {}  # one file may play several roles
+    for role, recorded in sorted(manifest.inputs.items(), key=lambda pair: (pair[0] != "data", pair[0] != "join")):
+        name, was = recorded.location[-1], recorded.path(folder)
+        places = [was, folder / name, folder.resolve().parent / name]
         if "data" in found:
-            places.insert(0 if given.get("data") else 1, found["data"].parent / name)
-        place = given.get(role) or next(filter(os.path.isfile, places), None)
+            home, now = manifest.inputs.get("data", recorded).path(folder).parent, found["data"].parent
+            moved = [Path(os.path.normpath(now / os.path.relpath(was, home))), now / name]
+            places = [*moved, *places] if given.get("data") else [was, *moved, *places]
+        named = [path for path in tables if path.name == name]
+        place = given.get(role) or by_place.get(was) or by_hash.get(recorded.sha256)
+        place = place or next(filter(os.path.isfile, [*named, *places]), None)
         if place is None:
             raise OutputError(
-                f"{folder}: its input {name} is no longer at {recorded.path(folder)}. Give the file's path"
-                f" (to verify, with --{role})."
+                f"{folder}: its input {name} is no longer at {was}. Give the file's path"
+                f" (to verify, with --{role if role in ('data', 'join') else 'table'})."
             )
-        found[role] = place
+        found[role] = by_place[was] = place
     return found

@@ -33,7 +33,6 @@ LIBRARIES = (  # those that read an input, or compute or write an output
     "pillow",
     "contourpy",
     "fonttools",
-    "rdata",
 )
 
 

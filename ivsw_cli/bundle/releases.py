@@ -44,6 +44,7 @@ RELEASES = (
         (0, 3, 0),
         "gate",
         tuple(f"results.json, {path}" for path in ("curve.at*.band_*", "comparison.resampling")),
+        ("time_zero", "units_converted"),
         changed_roots=True,
     ),
 )

@@ -1,7 +1,7 @@
 """Tell apart changed data, an edited bundle and changed software."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -47,20 +47,26 @@ class Verdict:
     superseded: list[str] = field(default_factory=list)  # right by its release's rules, but this one gives others
 
 
-def verify(folder: Path, given: Mapping[str, Path | None], tolerance: float, progress: Progress = silent) -> Verdict:
+def verify(
+    folder: Path,
+    given: Mapping[str, Path | None],
+    tolerance: float,
+    progress: Progress = silent,
+    tables: Sequence[Path] = (),
+) -> Verdict:
     manifest = open_bundle(folder)
     stored, findings = _check_outputs(folder, manifest)
     software = _software_changes(manifest)
     verdict = Verdict(False, tolerance, findings, [], software, [], sorted(stored), [], _unknown(folder, manifest))
     try:
-        inputs = find_inputs(folder, manifest, given)
+        inputs = find_inputs(folder, manifest, given, tables)
         findings += _check_inputs(inputs, manifest)
     except IvswError as failure:
         if not findings:
             raise
         return replace(verdict, findings=[*findings, Finding("rerun_failed", str(failure))])
     try:
-        loaded = load_trial(inputs["data"], load_spec(folder / SPEC), inputs.get("join"))
+        loaded = load_trial(inputs["data"], load_spec(folder / SPEC), inputs)
         again = analyse(loaded.trial, loaded.account, loaded.spec, progress)
     except IvswError as failure:
         findings.append(Finding("rerun_failed", f"The analysis could not be rerun. {failure}"))
@@ -126,11 +132,11 @@ def _check_outputs(folder: Path, manifest: Manifest) -> tuple[dict[str, bytes], 
 
 def _check_inputs(inputs: Mapping[str, Path], manifest: Manifest) -> list[Finding]:
     findings = []
-    for role, recorded in manifest.inputs.items():
-        content, name = read_bytes(inputs[role], limits.FILE_BYTES, OutputError), inputs[role].name
-        if sha256(content) != recorded.sha256:
+    for path, digest in dict.fromkeys((inputs[role], recorded.sha256) for role, recorded in manifest.inputs.items()):
+        content, name = read_bytes(path, limits.FILE_BYTES, OutputError), path.name
+        if sha256(content) != digest:
             message = f"The data changed: {name} does not have the SHA-256 of the file that was analysed."
-            converted = only_line_ends_differ(content, recorded.sha256)
+            converted = only_line_ends_differ(content, digest)
             findings += _line_ends([name]) if converted else [Finding("data_changed", message)]
     return findings
 

@@ -20,9 +20,14 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
         print_json(results)
     else:
         terminal.say(
-            trial_views.heading(results.trial, " with ".join(source.path.name for source in loaded.inputs.values())),
+            trial_views.heading(
+                results.trial,
+                " with ".join(loaded.inputs[role].path.name for role in ("data", "join") if role in loaded.inputs),
+            ),
             "bold",
         )
         terminal.show(trial_views.roles_view(results, loaded.spec.analysis.covariates, loaded.spec.analysis.strata))
+        if results.trial.derived:
+            terminal.show(trial_views.derived_view(results.trial))
         terminal.show(trial_views.trial_view(results.trial, loaded.spec.analysis.level))
     finish(results.warnings, gated(results.warnings, loaded.spec) if strict else ())

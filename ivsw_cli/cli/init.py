@@ -35,11 +35,11 @@ def command(
     from ivsw_cli.common.text import count
     from ivsw_cli.ingest.draft.guess import draft_spec
     from ivsw_cli.ingest.draft.sheet import read_answers
-    from ivsw_cli.methods.table import spec_model
+    from ivsw_cli.methods.table import offers, spec_model
     from ivsw_cli.present.terminal import tell
 
     answers, folder = read_answers(settings or ()), out.parent if out else Path()
-    draft = draft_spec(spec_model(), data, join, folder, answers)
+    draft = draft_spec(spec_model(), offers, data, join, folder, answers)
     offer = f"The file leaves {count(len(draft.questions), 'question')} open. Answer now?"
     if draft.questions and sys.stdin.isatty() and sys.stderr.isatty() and typer.confirm(offer, True, err=True):
         skipped = set()
@@ -51,7 +51,7 @@ def command(
                 continue
             try:
                 given = answers | read_answers([f"{key}={reply}"])
-                draft, answers = draft_spec(spec_model(), data, join, folder, given), given
+                draft, answers = draft_spec(spec_model(), offers, data, join, folder, given), given
             except IvswError as refusal:
                 tell(str(refusal), "red")
     if out is None:
@@ -59,4 +59,6 @@ def command(
     else:
         write_new(out.parent, {out.name: draft.text.encode()})
         tell(f"Wrote {out}.")
+    if draft.primary:
+        tell(f"analysis.primary is {draft.primary}, as in every draft. The choice is yours: see docs/choosing.md.")
     tell(f"Still TODO: {', '.join(draft.questions)}." if draft.questions else "Nothing is open. Run `ivsw check`.")

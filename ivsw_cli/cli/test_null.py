@@ -65,7 +65,7 @@ def _recorded(config: Path | None, overrides: dict[str, Any]) -> "Loaded":
     if config:
         loaded = load_with_spec(inputs["data"], config, **overrides)
     else:
-        loaded = load_trial(inputs["data"], load_spec(DEFAULT_BUNDLE / SPEC, **overrides), inputs.get("join"))
+        loaded = load_trial(inputs["data"], load_spec(DEFAULT_BUNDLE / SPEC, **overrides), inputs)
     for role, source in loaded.inputs.items():
         if role in inputs and source.path == inputs[role].absolute() and source.sha256 != manifest.inputs[role].sha256:
             raise IvswError(

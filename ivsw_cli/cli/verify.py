@@ -15,6 +15,10 @@ def command(
     join: Annotated[
         Path | None, typer.Option("--join", metavar="FILE", help="The joined table, if it has moved.")
     ] = None,
+    tables: Annotated[
+        list[Path] | None,
+        typer.Option("--table", metavar="FILE", help="A table of data.derive that is not beside the data. Repeatable."),
+    ] = None,
     tolerance: Annotated[float, typer.Option(metavar="X", help="The largest relative difference allowed.")] = 1e-8,
     as_json: Json = False,
 ) -> None:
@@ -33,7 +37,7 @@ def command(
     if not 0 <= tolerance <= 0.01:
         raise SpecError("--tolerance must be between 0 and 0.01.")
     with progress_bar() as progress:
-        verdict = verify(folder, {"data": data, "join": join}, tolerance, progress)
+        verdict = verify(folder, {"data": data, "join": join}, tolerance, progress, tables or ())
     if as_json:
         print_json(verdict)
     else:

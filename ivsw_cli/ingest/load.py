@@ -1,8 +1,7 @@
 """From a file or frame and a spec to a Trial, with an account of what was done."""
 
-import os
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,16 +11,15 @@ from ivsw_cli.common.files import Input
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.arms import Arms, choose_arms, exclusion
 from ivsw_cli.ingest.columns.cells import Cells
+from ivsw_cli.ingest.columns.derived import derive
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.roles import resolve_roles, used_names, used_roles
 from ivsw_cli.ingest.columns.selection import Selection, apply_where, check_copies, join
-from ivsw_cli.ingest.formats.frames import read_frame
-from ivsw_cli.ingest.formats.read import read_table
-from ivsw_cli.ingest.formats.table import Request, Table, name_key
+from ivsw_cli.ingest.formats.table import Table, name_key
 from ivsw_cli.ingest.layouts.assemble import TIMES, assemble
 from ivsw_cli.ingest.layouts.evidence import witnesses
+from ivsw_cli.ingest.tables import read_tables
 from ivsw_cli.results.account import Account, Exclusion, Note
-from ivsw_cli.spec.data import DataSpec
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import Flags, Trial
@@ -33,49 +31,21 @@ class Loaded:
     ids: pl.Series  # in the trial's order; only `export` may write them
     account: Account
     spec: Spec  # with what the data settled filled in
-    inputs: dict[str, Input]  # "data" and "join", where they are files
+    inputs: dict[str, Input]  # by role, where they are files
 
 
-def find_join(spec: Spec, folder: Path, data: object) -> Path | None:
-    """A joined table is sought in the spec's `folder`, then beside the data."""
-    if spec.data.join is None:
-        return None
-    folders = [folder, data.parent] if isinstance(data, Path) else [folder]
-    places = [folder / spec.data.join.replace("\\", "/") for folder in folders]
-    # Unlike Path.is_file, os.path.isfile does not raise on an impossible name.
-    return next(filter(os.path.isfile, places), places[0])
-
-
-def read_tables(
-    data: object, join_path: Path | None, names: Iterable[str], spec: DataSpec
-) -> tuple[dict[str, Table], dict[str, Input]]:
-    """The columns with these names, from a file or a frame and from any joined table."""
-    request = Request(frozenset(map(name_key, names)), spec.encoding, spec.sheet)
-    requests = {"data": request, "join": replace(request, sheet=spec.join_sheet, sheet_key="data.join_sheet")}
-    tables, inputs = {}, {}
-    for role, source in (("data", data), ("join", join_path))[: 1 + bool(join_path)]:
-        if isinstance(source, Path):
-            tables[role], digest = read_table(source, requests[role])
-            inputs[role] = Input(source.absolute(), digest)
-        else:
-            tables[role] = read_frame(source, request)
-    for table in tables.values():
-        if not len(table.rows):
-            raise DataError(f"{table.source}: there is a header but no rows of data. Export the data again.")
-    return tables, inputs
-
-
-def load(data: object, spec: Spec, needs: Needs, join_path: Path | None) -> Loaded:
-    """`data` is a Path or a frame."""
+def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path]) -> Loaded:
+    """`data` is a Path or a frame, and `paths` has the other tables by role."""
     given, names = spec.data.columns, used_names(spec, needs)
     wanted = {*names, *(name for _, name in given.named()), *witnesses(given.time)}
-    tables, inputs = read_tables(data, join_path, wanted, spec.data)
+    tables, inputs = read_tables(data, paths, wanted, spec.data)
     names = [name for name in names if name != given.period]  # which may turn out to be unused
-    tables = {role: table.without_empty_rows(names) for role, table in tables.items()}
+    tables |= {role: tables[role].without_empty_rows(names) for role in ("data", "join") if role in tables}
 
     problems = Problems()
     cells = Cells(spec.data, problems)
     joined, unmatched = join(tables["data"], tables.get("join"), cells)
+    joined, derived = derive(joined, tables, set(map(name_key, names)), cells)
     keep = apply_where(joined, cells)
     rows = joined.keep(keep)
     columns = resolve_roles(rows, spec, needs, problems)
@@ -88,11 +58,12 @@ def load(data: object, spec: Spec, needs: Needs, join_path: Path | None) -> Load
 
     spec = spec.with_data(columns=columns)
     names = used_names(spec, needs)
+    behind = [name for rule in spec.data.derive.values() for name in rule.names]
     numeric = [name for role, name in used_roles(spec, needs) if role in (*TIMES, "weight")]
     numeric += [name for name in spec.analysis.covariates if name not in spec.analysis.categorical]
     cells = Cells(spec.data, problems, numeric)
     check_copies(rows, names, cells)
-    built = assemble(rows, spec, needs, arms, cells)
+    built = assemble(rows, derived, spec, needs, arms, cells)
     assert arms is not None  # otherwise assemble has raised the problem
 
     settled = {
@@ -105,7 +76,8 @@ def load(data: object, spec: Spec, needs: Needs, join_path: Path | None) -> Load
         experimental=_label(arms.experimental),
         control=_label(arms.control),
         exclusions=(*_filtered(joined, keep, unmatched, arms, cells), *built.exclusions),
-        notes=(*_encoding_notes(tables.values(), names), *built.notes),
+        notes=(*_encoding_notes(tables.values(), names + behind), *built.notes),
+        derived=tuple(built.derived),
     )
     return Loaded(built.trial, built.ids, account, spec.with_data(**settled), inputs)
 

@@ -17,7 +17,7 @@ from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.sums import binned
 from ivsw_cli.results.estimates import HazardRatio, exponential
 from ivsw_cli.results.record import Record
-from ivsw_cli.spec.needs import Needs
+from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Flags, Floats, Trial
@@ -49,9 +49,9 @@ class EventsLost(Record):
 def cutoff_needs(name: str, section: str, recensor: bool) -> Needs:
     absent = (
         f"The {name} comparator recensors at each subject's administrative cut-off. Name that column in "
-        f"data.columns.cutoff, or set {section}.recensor to false."
+        f"data.columns.cutoff, give one for all in data.cutoff_at, or set {section}.recensor to false."
     )
-    return Needs({"cutoff": absent} if recensor else {})
+    return Needs({"cutoff": absent}, role_uses=(Use(name, ("cutoff",), in_switching_arm),)) if recensor else Needs()
 
 
 def in_switching_arm(trial: Trial) -> Flags:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ivsw_cli.methods.diagnostics import fitted
 from ivsw_cli.methods.shape import Replicates, Rows
-from ivsw_cli.numerics.resampling import Resampling, within_stratum
+from ivsw_cli.numerics.resampling import within_stratum
 from ivsw_cli.numerics.sums import stacked
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.survival.cox import GroupCox
@@ -20,7 +20,6 @@ from ivsw_cli.trial import Flags, Floats, Trial
 class Outcome:
     def __init__(
         self,
-        trial: Trial,
         sample: Sample,
         covariates: Mapping[str, Floats],
         level: float,
@@ -30,7 +29,7 @@ class Outcome:
         """`covariates` are by row. Raises FitError if there is no hazard ratio."""
         self.rows, self._sample = Rows(sample, covariates), sample
         self._cox = GroupCox(sample, level, stacked(covariates, len(sample.stop)), robust)
-        self.log_ratio, self._whole = self._cox.log_ratio, Resampling.of(trial.stratum, trial.arm).whole[sample.subject]
+        self.log_ratio = self._cox.log_ratio
         self._groups = [np.flatnonzero((sample.group == side) & in_curves) for side in (False, True)]
         start = sample.start
         self._indexes = [
@@ -41,7 +40,7 @@ class Outcome:
     @classmethod
     def by_subject(cls, trial: Trial, sample: Sample, adjust_for: Iterable[str], level: float) -> "Outcome":
         """With these baseline covariates."""
-        return cls(trial, sample, {name: x[sample.subject] for name, x in trial.baseline(adjust_for).items()}, level)
+        return cls(sample, {name: x[sample.subject] for name, x in trial.baseline(adjust_for).items()}, level)
 
     @property
     def model(self) -> FittedModel:
@@ -71,14 +70,16 @@ class Outcome:
 
     def reweighted(self, count: Floats, weight: Floats, curve_weight: Floats) -> Replicates:
         """Each array is (rows, R), and the weights include the count."""
-        log_ratio = self._cox.replicates(weight, within_stratum(count, self._whole))
+        log_ratio = self._cox.replicates(weight, count)
         return Replicates(self._falls(self._indexes, curve_weight), np.isnan(log_ratio), log_ratio)
 
-    def retimed(self, counts: Floats, stop: Floats, event: Flags, psi: Floats, failed: Flags) -> Replicates:
-        """For one row per subject, with each replicate's own counterfactual times."""
+    def retimed(
+        self, counts: Floats, stop: Floats, event: Flags, psi: Floats, failed: Flags, whole: Flags | None = None
+    ) -> Replicates:
+        """For one row per subject, with each replicate's own counterfactual times. `whole` is as in Resampling."""
         weight = self._sample.weight[:, None] * counts
         index = RiskIndex.of(stop, event, self._sample.stratum)
-        log_ratio = self._cox.replicates(weight, within_stratum(counts, self._whole), index)
+        log_ratio = self._cox.replicates(weight, counts if whole is None else within_stratum(counts, whole), index)
         falls = self._falls([RiskIndex.of(stop[own], event[own]) for own in self._groups], weight)
         return Replicates(falls, failed | np.isnan(log_ratio), log_ratio, psi)
 

@@ -1,9 +1,9 @@
 """The one shape that every method has. The analysis, report and simulation work on this, and name no method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import polars as pl
@@ -101,6 +101,7 @@ class Fit(Generic[Found]):
     failure: str | None = None  # why it has no curves
     means: Callable[[float], Means] | None = None  # to a horizon, if it has intervals of its own; raises FitError
     replicate: Callable[[Floats], Replicates] | None = None  # from counts (subjects, R); it must pickle
+    whole_strata: bool = False  # `replicate` takes many small strata drawn whole, as its hazard ratio needs
     rows: Rows | None = None
     psi: float | None = None
     information: Information | None = None
@@ -135,6 +136,14 @@ class Comparator(Method[Options, HazardRatio]):
     record: type[HazardRatio] = HazardRatio
     selection_bias = False  # it compares patients who were not randomised to differ
     bootstrap_interval = False  # its hazard ratio has no interval but the bootstrap's
+
+    def drafted(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object] | None:
+        """The section that `ivsw init` suggests for a file with these roles; None if that cannot serve it."""
+        model: Any = self.options
+        fields, after = model.model_fields, "progression_time" in roles
+        section = {"covariates": covariates, "recensor": "cutoff" in roles, "after_progression": after}
+        section = {key: value for key, value in section.items() if key in fields}
+        return section if self.section and set(self.needs(model.model_validate(section)).roles) <= set(roles) else None
 
     def without_recensoring(self, options: Options) -> Options | None:
         """The options under which to show it a second time, if it recensors."""

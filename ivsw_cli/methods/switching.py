@@ -20,7 +20,7 @@ from ivsw_cli.results.estimates import ARMS, ByArm
 from ivsw_cli.results.exhibits import View
 from ivsw_cli.results.record import Record
 from ivsw_cli.spec.fields import Positive
-from ivsw_cli.spec.needs import Needs
+from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.trial import TIE_TOLERANCE, Flags, Floats, Trial, Visits
 
 VisitsEvery = Annotated[
@@ -51,21 +51,29 @@ def with_progression(covariates: tuple[str, ...], at_progression: bool) -> tuple
 
 def progression_needs(who: str) -> Needs:
     absent = f"{who} needs the time of progression. Name that column in data.columns.progression_time."
-    return Needs({"progression_time": absent}, frozenset(("progressed",)))
+    return Needs(
+        {"progression_time": absent},
+        frozenset(("progressed",)),
+        role_uses=(Use(who, ("progression_time",), in_switching_arm),),
+    )
 
 
 class Switching:
-    """Each arm with a switch is adjusted. There a switch at the very exit counts, as a decision that was taken."""
+    """Each arm with a switch is adjusted."""
 
-    def __init__(self, trial: Trial, after_progression: bool, visits_every: float | None = None) -> None:
+    def __init__(
+        self, trial: Trial, after_progression: bool, visits_every: float | None = None, covariates: tuple[str, ...] = ()
+    ) -> None:
         self.trial, self.after_progression = trial, after_progression
-        self._schedule = _schedule(trial.rows, visits_every) if visits_every else None
+        self._rows = trial.rows.seen_by(covariates)
+        self._schedule = _schedule(self._rows, visits_every) if visits_every else None
         self.every = self._schedule or visits_every
         self.drawn_whole = Resampling.of(trial.stratum, trial.arm).whole
         self.adjusted = in_switching_arm(trial)
         self.arms = [arm for arm in (False, True) if self.adjusted[trial.arm == arm].any()]
         self.instant = 1e-6 * float(trial.time[trial.time > 0][0])
-        self.switched = self.adjusted & (trial.first_switch <= trial.time) & (trial.time > 0)
+        at_exit = (trial.first_switch == trial.time) & trial.counts_switch_at_exit
+        self.switched = self.adjusted & (trial.switched | at_exit) & (trial.time > 0)
         # A switch at time 0 comes an instant later, so that it has a row to end.
         self.time = np.where(self.switched, np.maximum(trial.first_switch, self.instant), np.inf)
         self.recorded = np.full(trial.n, np.inf) if trial.progression is None else trial.progression
@@ -86,7 +94,7 @@ class Switching:
 
     def rows(self) -> Visits:
         """The file's rows, or a regular grid, cut at the switch."""
-        trial, rows = self.trial, self.trial.rows
+        trial, rows = self.trial, self._rows
         if every := self.every:
             slack = NEAR_VISIT * every if self._schedule else 0.0
             steps = np.maximum(np.ceil((trial.time - slack) / every * (1 - TIE_TOLERANCE)), trial.time > 0)
@@ -111,6 +119,12 @@ class Switching:
         who = rows.subject
         open_ = np.where(self.switched[who], rows.start < self.time[who], rows.stop < self.trial.time[who])
         return open_ & (self.trial.arm[who] == arm) & ((rows.stop >= self.progression[who]) | (not after_progression))
+
+    def deciding(self) -> Visits:
+        """The rows of every arm's logistic model."""
+        rows = self.rows()
+        by_arm = (self.decisions(rows, arm, self.after_progression) for arm in (False, True))
+        return rows.take(np.logical_or(*by_arm) & self.adjusted[rows.subject])
 
     def ends_in_switch(self, rows: Visits) -> Flags:
         return rows.stop == self.time[rows.subject]
@@ -173,7 +187,7 @@ class Switching:
 
     def irregular(self, label: str, section: str) -> Iterator[Caution]:
         """For the logistic models, which take every row as one chance to switch, whatever its length."""
-        rows = self.trial.rows
+        rows = self._rows
         whole = (self.adjusted[rows.subject]) & (rows.stop < np.minimum(self.time, self.trial.time)[rows.subject])
         lengths = (rows.stop - rows.start)[whole]
         if not self.every and len(lengths) and lengths.std() > IRREGULAR * lengths.mean():

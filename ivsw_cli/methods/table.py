@@ -1,6 +1,6 @@
 """Every method, and the spec that they complete. To add a method, add it to COMPARATORS."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -72,12 +72,18 @@ def options_of(method: Method[Any, Any], spec: Spec) -> Any:
     return getattr(spec, method.section) if method.section else method.options()
 
 
+def offers(roles: Collection[str], covariates: list[str]) -> dict[str, tuple[str, Mapping[str, Any]]]:
+    """For a draft: the methods that a file with these roles allows, each with its key and its section."""
+    drafted = ((method, method.drafted(roles, covariates)) for method in COMPARATORS.values())
+    return {method.name: (method.section, section) for method, section in drafted if method.section and section}
+
+
 def needs_of(spec: Spec) -> Needs:
     needs = censoring_needs(spec)
     if spec.analysis.adjust_for:
         needs |= Needs(baseline={"analysis.adjust_for": spec.analysis.adjust_for})
     for name in spec.comparators:
         needs |= COMPARATORS[name].needs(options_of(COMPARATORS[name], spec))
-    if spec.checks == "extended" and (needs.covariates or spec.analysis.strata or spec.analysis.covariates):
+    if spec.checks != "original" and (needs.covariates or spec.analysis.strata or spec.analysis.covariates):
         needs |= Needs(optional=DROPOUT_ROLES)  # to see whether those covariates predict dropout
     return needs

@@ -21,12 +21,13 @@ class Resampling:
     whole: Flags  # (subjects,) drawn with their whole stratum, each copy of which is a stratum of its own
 
     @classmethod
-    def of(cls, stratum: Ints, arm: Flags) -> "Resampling":
+    def of(cls, stratum: Ints, arm: Flags, for_ratio: bool = True) -> "Resampling":
+        """Drawing subjects breaks small strata up, which overstates the spread of a stratified hazard ratio alone."""
         cell, n, sizes = 2 * stratum + arm, len(arm), np.bincount(stratum)
         small, nobody = sizes[stratum] < 2 * SMALL_CELL, np.zeros(n, dtype=bool)
         if not stratum.any() or SMALL_CELL * len(np.unique(cell)) <= n:
             return cls("within-cells", cell, np.arange(n), nobody)
-        if len(np.unique(stratum[small])) < MANY_STRATA:
+        if not for_ratio or len(np.unique(stratum[small])) < MANY_STRATA:
             return cls("small-strata-pooled", np.where(small, arm, cell + 2), np.arange(n), nobody)
         _, first, unit = np.unique(np.where(small, n + stratum, np.arange(n)), return_index=True, return_inverse=True)
         return cls("small-strata-whole", np.where(small, 0, cell + 1)[first], unit, small)

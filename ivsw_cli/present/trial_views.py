@@ -34,6 +34,20 @@ def roles_view(results: Description, covariates: Sequence[str], strata: Sequence
     return View(f"Layout: {trial.layout}, {count(trial.rows, 'row')}", ["Role", "Column"], rows, notes)
 
 
+def derived_view(trial: TrialSummary) -> View:
+    rows, notes = [], []
+    for column in trial.derived or ():
+        changes, each = column.at_baseline is not None, column.rows / max(column.subjects, 1)
+        gap = moment(column.median_gap, trial.time_unit) if column.median_gap else ""
+        rows.append(
+            [column.name, f"{column.subjects:,}", f"{column.at_baseline:,}" if changes else "", f"{each:.1f}", gap]
+        )
+        ignored = "; ".join(f"{count(n, 'row')} {reason}" for reason, n in column.ignored.items())
+        notes.append(f"{column.name} is {column.rule} in {column.table}. Ignored: {ignored or 'nothing'}.")
+    header = ["Column", f"Subjects with it, of {trial.size:,}", "At baseline", "Rows each", "Median gap"]
+    return View("Derived columns", header, rows, notes)
+
+
 def trial_view(trial: TrialSummary, level: float) -> View:
     sizes = trial.subjects
     rows = [["Subjects", *(f"{sizes[arm]:,}" for arm in ARMS), ""]]

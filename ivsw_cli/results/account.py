@@ -26,6 +26,18 @@ class Note:
 
 
 @dataclass(frozen=True)
+class DerivedColumn:
+    name: str
+    table: str
+    rule: str
+    subjects: int  # of those analysed, who have a value
+    rows: int  # behind those values
+    ignored: dict[str, int]  # rows that met its `where`, by the reason
+    at_baseline: int | None = None  # the subjects with a baseline value, if it changes
+    median_gap: float | None = None  # between one subject's measurements
+
+
+@dataclass(frozen=True)
 class Account:
     layout: str
     rows: int
@@ -33,3 +45,4 @@ class Account:
     control: str
     exclusions: tuple[Exclusion, ...] = ()
     notes: tuple[Note, ...] = ()
+    derived: tuple[DerivedColumn, ...] = ()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ivsw_cli.common.text import RateScale
-from ivsw_cli.results.account import Exclusion, Note
+from ivsw_cli.results.account import DerivedColumn, Exclusion, Note
 from ivsw_cli.results.diagnostics import Quartiles
 from ivsw_cli.results.estimates import ByArm
 from ivsw_cli.results.record import Number, Record, unless_absent
@@ -39,6 +39,7 @@ class TrialSummary(Record):
     exclusions: tuple[Exclusion, ...]
     notes: tuple[Note, ...]
     other_therapy: ByArm[Quartiles] | None = unless_absent()  # when those who began one did so
+    derived: tuple[DerivedColumn, ...] | None = unless_absent()
 
     @property
     def size(self) -> int:

@@ -1,11 +1,14 @@
 """The spec's `data` section: how to read the file."""
 
+import re
+from datetime import date
 from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ivsw_cli.spec.documents import Section
-from ivsw_cli.spec.fields import Several, Text, Whole, conflict
+from ivsw_cli.spec.fields import Positive, Several, Text, Whole, conflict
 
 DAYS_PER = {"days": 1.0, "weeks": 7.0, "months": 30.4375, "years": 365.25}
 Filters = Annotated[dict[Text, Text | Several[Text]], BeforeValidator(lambda rules: rules or {})]
@@ -14,6 +17,20 @@ Filters = Annotated[dict[Text, Text | Several[Text]], BeforeValidator(lambda rul
 def listed(filters: Filters) -> dict[str, tuple[str, ...]]:
     """Each lone value as a list of one."""
     return {name: (values,) if isinstance(values, str) else values for name, values in filters.items()}
+
+
+def _date_or_time(value: Any) -> Any:
+    if isinstance(value, str) and not re.fullmatch(r"[\d.eE+]+|\d{4}-\d\d-\d\d", value):
+        raise ValueError("write a date as YYYY-MM-DD")
+    return date.fromisoformat(value) if isinstance(value, str) and "-" in value else value
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError("no time zone has that name") from None
+    return name
 
 
 class SwitchColumns(Section):
@@ -62,6 +79,39 @@ class Columns(Section):
         return pairs
 
 
+class Derivation(Section):
+    table: Text | None = Field(None, alias="from", description="The table, found as join is. By default, the main one.")
+    sheet: Text | None = Field(None, description="Its sheet or data frame, if the file has several.")
+    where: Filters = Field({}, description="Use only its rows with these values.")
+    first: Text | None = Field(None, description="Take each subject's earliest date or time in this column.")
+    last: Text | None = Field(None, description="Or the latest.")
+    value: Text | None = Field(
+        None, description="Or take this column's value: each subject's one, or with `at`, a series."
+    )
+    at: Text | None = Field(None, description="The date or time of each value, for a covariate that changes.")
+    undated: Literal["refuse", "ignore"] = Field(
+        "refuse",
+        description="For a row whose first or last is empty, which leaves the answer unknown: refuse or ignore.",
+    )
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.where, *filter(None, (self.first, self.last, self.value, self.at))]
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if sum(x is not None for x in (self.first, self.last, self.value)) != 1 or (self.at and not self.value):
+            raise conflict(
+                "Each entry of data.derive needs just one of `first`, `last` and `value`. `at` goes with `value`."
+            )
+        return self
+
+
+def derive_role(name: str) -> str:
+    """The name of a derived column's table among a manifest's inputs."""
+    return f"derive.{name}"
+
+
 class DataSpec(Section):
     columns: Columns = Field(Columns.model_validate({}), description="The column that plays each role.")
     experimental_arm: Text | None = Field(
@@ -81,6 +131,25 @@ class DataSpec(Section):
     )
     switch_time_zero: Literal["never", "from-start"] | None = Field(
         None, description="What a switch time of 0 means when there is no flag: never or from-start."
+    )
+    switch_at_exit: Literal["ignore", "count"] = Field(
+        "ignore", description="For the methods that model switching: ignore a switch at the very exit, or count it."
+    )
+    progression_at_exit: Literal["progression", "none"] | None = Field(
+        None, description="What a progression on the last day is: progression, or none, as when the column holds PFS."
+    )
+    progression_time_zero: Literal["never", "from-start"] | None = Field(
+        None, description="What a progression time of 0 means when there is no flag: never or from-start."
+    )
+    other_therapy_time_zero: Literal["never", "from-start"] | None = Field(
+        None, description="The same, for the start of another therapy."
+    )
+    cutoff_at: Annotated[Positive | date | None, BeforeValidator(_date_or_time)] = Field(
+        None,
+        description="One cut-off for all, where follow-up ends: a date, or a time in the file's unit.",
+    )
+    time_zone: Annotated[Text, AfterValidator(_known_zone)] | None = Field(
+        None, description="The zone of date-times that were saved without one, such as Europe/Berlin."
     )
     switching_arm: Literal["both", "control", "experimental"] = Field(
         "both", description="The arm whose switches count: both, control or experimental."
@@ -112,6 +181,9 @@ class DataSpec(Section):
     where: Filters = Field({}, description="Keep only rows with these values, as {COLUMN: value or list of values}.")
     join: Text | None = Field(
         None, description="A subject-level table to join on id: a path from the spec, or else from the data."
+    )
+    derive: Annotated[dict[Text, Derivation], BeforeValidator(lambda rules: rules or {}), Field(max_length=60)] = Field(
+        {}, description="Columns made from other tables, or from the main one before `where`. Use each as any column."
     )
     sheet: Text | None = Field(None, description="The sheet of a workbook, or data frame of an R workspace, to read.")
     join_sheet: Text | None = Field(None, description="The same, for the joined table.")

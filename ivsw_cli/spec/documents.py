@@ -21,6 +21,7 @@ class Section(BaseModel):
 
 
 Model = TypeVar("Model", bound=Section)
+ANY_NAME = "NAME"  # in the key of a mapping's entries
 
 
 def read_yaml(path: Path) -> Any:
@@ -76,7 +77,7 @@ def _plain(node: yaml.Node, path: Path | str, depth: int, budget: Iterator[int])
 
 
 def dump_yaml(model: Section, only_stated: bool = False) -> str:
-    content = model.model_dump(mode="json", exclude_unset=only_stated)
+    content = model.model_dump(mode="json", exclude_unset=only_stated, by_alias=True)
     return yaml.safe_dump(content, sort_keys=False, allow_unicode=True, width=100)
 
 
@@ -102,7 +103,9 @@ def section_of(annotation: Any) -> type[Section] | None:
 def key_paths(model: type[Section], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Every dotted key below `model`, with its field."""
     for name, field in model.model_fields.items():
-        yield prefix + name, field
+        yield prefix + (field.alias or name), field
+        if get_origin(field.annotation) is dict and (entry := section_of(get_args(field.annotation)[1])):
+            yield from key_paths(entry, f"{prefix}{name}.{ANY_NAME}.")
         if inner := section_of(field.annotation):
             yield from key_paths(inner, f"{prefix}{name}.")
 
@@ -124,12 +127,17 @@ def _explain(model: type[Section], error: Any) -> tuple[str, str]:
     fields = dict(key_paths(model))
     branches = {inner.__name__ for field in fields.values() if (inner := section_of(field.annotation))}
     words = [word for word in error["loc"] if isinstance(word, str) and word not in branches]
+    named = next(
+        (i for i in range(len(words)) if any(key.startswith(".".join((*words[:i], ANY_NAME))) for key in fields)), None
+    )
+    if named:  # the user's own name stands in the key
+        fields = {key.replace(ANY_NAME, words[named]): field for key, field in fields.items()}
     path = ".".join(words)
     if error["type"] == "extra_forbidden":
         parent = path[: len(path) - len(words[-1])]
         siblings = [key[len(parent) :] for key in fields if key.rpartition(".")[0] == parent.rstrip(".")]
-        elsewhere = [key for key in fields if key.rpartition(".")[2] == words[-1]]
-        best = elsewhere[0] if elsewhere else parent + nearest(words[-1], siblings or fields)
+        elsewhere = [key for key in fields if key.rpartition(".")[2] == words[-1] and ANY_NAME not in key]
+        best = elsewhere[0] if elsewhere and not named else parent + nearest(words[-1], siblings or fields)
         return path, f"unknown key {quote(path)}. The nearest valid key is '{best}'."
     while path and path not in fields:
         path = path.rpartition(".")[0]

@@ -39,8 +39,8 @@ class Spec(Section):
     )
     sensitivity: SensitivitySpec = Field(SensitivitySpec.model_validate({}), description="Assumptions to vary.")
     report: ReportSpec = Field(ReportSpec.model_validate({}), description="Your text for report.html.")
-    checks: Literal["original", "extended"] = Field(
-        "original", description="Which rules raise warnings: the original ones, or the extended (docs/warnings.md)."
+    checks: Literal["original", "extended", "full"] = Field(
+        "original", description="Which rules raise warnings: original, extended or full (docs/warnings.md)."
     )
     gate: Literal["all", "primary"] = Field(
         "all", description="Which warnings fail --strict: all, or only those about the data and the primary."

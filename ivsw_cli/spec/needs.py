@@ -1,7 +1,17 @@
 """What the requested methods need from the file, beyond times, events, arms and switches."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Use:
+    """Where a model reads some columns. Nowhere else need they have a value."""
+
+    by: str  # for messages
+    names: tuple[str, ...]  # covariates, or roles
+    where: Callable[[Any], Any]  # from a Trial to the Visits that it reads or, for a role, to flags by subject
 
 
 @dataclass(frozen=True)
@@ -10,6 +20,8 @@ class Needs:
     optional: frozenset[str] = frozenset()  # roles to read if a column plays them
     varying: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # covariates, by the spec's key for them
     baseline: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # those that may not change
+    covariate_uses: tuple[Use, ...] = ()
+    role_uses: tuple[Use, ...] = ()  # a role with none is only described
 
     def __or__(self, other: "Needs") -> "Needs":
         return Needs(
@@ -17,8 +29,17 @@ class Needs:
             self.optional | other.optional,
             {**self.varying, **other.varying},
             {**self.baseline, **other.baseline},
+            self.covariate_uses + other.covariate_uses,
+            self.role_uses + other.role_uses,
         )
+
+    @classmethod
+    def of_covariates(cls, key: str, names: tuple[str, ...], where: Callable[[Any], Any]) -> "Needs":
+        return cls(varying={key: names}, covariate_uses=(Use(key, names, where),))
 
     @property
     def covariates(self) -> dict[str, tuple[str, ...]]:
         return {**self.varying, **self.baseline}
+
+    def models(self, role: str) -> bool:
+        return any(role in use.names for use in self.role_uses)

@@ -137,8 +137,6 @@ def test_never_is_9999():
     "name", ["r-data/trial.rds", "r-data/trial.rda", "dataset-json/trial.json", "sas-text/cut.sas7bdat"]
 )
 def test_formats(name):
-    if name.startswith("r-"):
-        pytest.importorskip("rdata", reason="needs the r extra")
     assert found(run(FAULTS / name).to_dict()) == found(drafted(FAULTS / name, time_unit="days")) == A
 
 

@@ -59,16 +59,10 @@ def test_an_archive_past_the_limit(tmp_path, monkeypatch):
 
 
 def test_an_r_workspace_with_dates_factors_and_labels():
-    pytest.importorskip("rdata", reason="needs the r extra")
     path, spec = DATA / "same_trial.RData", {"experimental_arm": "Médicament", "event_value": "Dead"}
     assert "data frame holds the data in data.sheet" in refusal(path)
     assert numbers(run(path, spec | {"sheet": "trial"})) == numbers(run(REFERENCE / "adam" / "same_trial.csv"))
     assert "an R list" in refusal(path, {"data": spec | {"sheet": "trial"}, "analysis": {"strata": "visits"}})
-
-
-def test_r_data_names_its_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "rdata.parser", None)
-    assert 'pip install ".[r]"' in refusal(DATA / "same_trial.RData")
 
 
 def test_a_pandas_frame(monkeypatch):

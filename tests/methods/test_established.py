@@ -99,12 +99,13 @@ def test_truncation_takes_rs_quantile_of_repeated_rows():
 
 
 def test_a_missing_covariate_is_refused_excluded_or_carried_forward():
-    second = (c("id") == VISITS["id"][1]) & (c("start") == VISITS["start"][1])
+    subject = VISITS.filter(c("arm") == 0, c("start") == 90, c("switch_time").is_null())["id"][0]
+    second = (c("id") == subject) & (c("start") == 45)
     holed = VISITS.with_columns(pl.when(~second).then("marker"))
     with pytest.raises(IvswError, match="carry_forward"):
         fit("msm", holed)
     excluded, carried = (fit("msm", holed, data) for data in ({"missing": "exclude"}, {"carry_forward": ["marker"]}))
-    assert excluded["comparators"] == fit("msm", VISITS.filter(c("id") != VISITS["id"][1]))["comparators"]
+    assert excluded["comparators"] == fit("msm", VISITS.filter(c("id") != subject))["comparators"]
     assert "subjects_excluded" in codes(excluded)
     assert carried["comparators"] == fit("msm", holed.with_columns(c("marker").forward_fill()))["comparators"]
     assert ("carried_forward", 1) in [(note["code"], note["count"]) for note in carried["trial"]["notes"]]

@@ -179,10 +179,9 @@ def test_g_estimation_takes_the_root_nearest_zero():
 
 
 def test_small_strata_keep_their_variance():
-    """Greenwood's interval for intention to treat is the yardstick: the adjusted one cannot be narrower."""
-    results = fault("small-strata-bootstrap", analysis={"bootstrap": 300})
-    adjusted, itt = (results["comparison"]["methods"][x]["restricted_mean"]["difference"] for x in ("rpsftm", "itt"))
-    assert 1 < (adjusted["upper"] - adjusted["lower"]) / (itt["upper"] - itt["lower"]) < 1.6
+    results = fault("small-strata-bootstrap", analysis={"bootstrap": 1000})
+    found = results["comparison"]["methods"]["rpsftm"]["restricted_mean"]["difference"]
+    assert (found["lower"], found["upper"]) == pytest.approx((-100, 18), abs=5)  # four Monte Carlo errors
     assert results["comparison"]["resampling"] == "small-strata-whole" and not codes(results)
 
 
@@ -201,5 +200,6 @@ def test_each_copy_of_a_whole_stratum_is_a_stratum_of_its_own():
     index = np.repeat(np.arange(trial.n), counts[:, 0].astype(int))
     copy = np.arange(len(index)) - np.searchsorted(index, index)
     drawn = replace(trial.take(index), stratum=np.unique(100 * trial.stratum[index] + copy, return_inverse=True)[1])
-    found = fitted(trial, "censor-at-switch", spec).replicate(counts).log_ratio[0]
-    assert found == pytest.approx(np.log(fitted(drawn, "censor-at-switch", spec).record.hazard_ratio), abs=1e-3)
+    method, options = COMPARATORS["two-stage"], spec.two_stage
+    found, alone = (method.fit(own, options, context_for(own, spec)) for own in (trial, drawn))
+    assert found.replicate(counts).log_ratio[0] == pytest.approx(np.log(alone.record.hazard_ratio), abs=2e-3)

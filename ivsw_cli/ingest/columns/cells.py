@@ -93,6 +93,13 @@ class Cells:
         text = self.text(column).drop_nulls()
         return int(text.str.contains(f"^{NUMBER}$").sum()) / len(text) if len(text) else 0
 
+    def is_category(self, column: Column) -> bool:
+        """As the file declares, by a factor or by a label for every code; or else if it is mostly not numbers."""
+        if column.name in column.table.factors:
+            return True
+        named = _value_labels(column) if self.spec.value_labels is None else {}
+        return bool(named and set(self.labels(column).keys) <= named.keys()) or self.numeric_share(column) < 0.5
+
     def numbers(
         self, column: Column, infinite: bool = False, what: str = "a number", text: pl.Series | None = None
     ) -> Values:

@@ -27,9 +27,9 @@ class Problems:
         index = np.flatnonzero(rows)
         if not len(index):
             return
-        numbers = np.unique(column.rows[index])
+        numbers = np.setdiff1d(column.rows[index], 0)  # 0 is a row that a derived column's table lacks
         word = column.table.row_word + "s" * (len(numbers) > 1)
-        details = [f"{word} {first_few(numbers[:5].tolist(), len(numbers))}"]
+        details = [f"{word} {first_few(numbers[:5].tolist(), len(numbers))}"] * bool(len(numbers))
         for name, series in (("id", ids), ("found", column.values)):
             if series is not None and not series.dtype.is_nested() and series.dtype != pl.Object:
                 distinct = series.gather(index).drop_nulls().unique(maintain_order=True)

@@ -10,6 +10,7 @@ from ivsw_cli.spec.needs import Needs
 
 SHARED = ({"arm", "treated"}, {"switch_time", "progression_time"}, {"switched", "progressed"})
 """Pairs of roles that one column may play."""
+EVENT_NAMES = {"outcome", "status", "died", "death", "dead"}
 ON_DEMAND = ("cutoff", "progression_time", "progressed", "dropout")
 """Roles that are read only if a method needs them."""
 
@@ -81,7 +82,7 @@ def resolve_roles(rows: Selection, spec: Spec, needs: Needs, problems: Problems)
     if found["censored"] and spec.data.event_value:
         problems.add("data.event_value applies to data.columns.event, not to data.columns.censored. Remove it.")
     for role, absent in needs.roles.items():
-        if not found[role]:
+        if not found[role] and not (role == "cutoff" and spec.data.cutoff_at):
             problems.add(absent)
 
     resolved = Columns.model_construct(**found)
@@ -103,6 +104,12 @@ def _check_omissions(rows: Selection, spec: Spec, needs: Needs, resolved: Column
         problems.add(
             f"{rows.source}: there is no column 'id'. Name it in data.columns.id, or set that to null if "
             f"each row is one subject. The unused columns are {spare}."
+        )
+    outcome = next((name for name in rows.names if name_key(name) in EVENT_NAMES - used), None)
+    if outcome and resolved.censored and "censored" not in stated:
+        problems.add(
+            f"{rows.source}: {quote(resolved.censored)} could mark dropout alone, and {quote(outcome)} the event. Name "
+            "one, in data.columns.censored or data.columns.event."
         )
     if spare and not resolved.switch_time and not resolved.treated and "switch_time" not in stated:
         problems.add(

@@ -1,6 +1,6 @@
 """The rows to analyse: the main table, joined to a subject-level one and filtered by `where`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -17,6 +17,7 @@ class Selection:
     """Rows of one table, or matched rows of two. An index of -1 is a row that the table lacks."""
 
     parts: tuple[tuple[Table, Ints], ...]
+    derived: tuple[tuple[Table, Ints], ...] = ()  # a table for each derived column
 
     def __len__(self) -> int:
         return len(self.parts[0][1])
@@ -27,20 +28,20 @@ class Selection:
 
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys(name for table, _ in self.parts for name in table.names if name))
+        return list(dict.fromkeys(name for table, _ in self.parts + self.derived for name in table.names if name))
 
     def copies(self, name: str) -> list[Column]:
         """The column in each table that has it, the main table first."""
-        return [column.take(index) for table, index in self.parts if (column := table.find(name))]
+        return [column.take(index) for table, index in self.parts + self.derived if (column := table.find(name))]
 
     def has(self, name: str) -> bool:
-        return any(table.has(name) for table, _ in self.parts)
+        return any(table.has(name) for table, _ in self.parts + self.derived)
 
     def find(self, name: str) -> Column | None:
         return next(iter(self.copies(name)), None)
 
     def keep(self, rows: Flags) -> "Selection":
-        return replace(self, parts=tuple((table, index[rows]) for table, index in self.parts))
+        return Selection(*(tuple((table, index[rows]) for table, index in own) for own in (self.parts, self.derived)))
 
     def lacks(self, name: str, key: str) -> str:
         """The message for a column that `key` names but that is not there."""
@@ -74,6 +75,15 @@ def join(main: Table, other: Table | None, cells: Cells) -> tuple[Selection, Sel
     return Selection((*alone.parts, (other, index))), Selection(parts)
 
 
+def matching(column: Column, wanted: tuple[str, ...], key: str, cells: Cells) -> Flags:
+    """The rows with one of these values. One that no row has is taken for a slip."""
+    labels = cells.labels(column)
+    for value in wanted:
+        if labels.find(value) is None:
+            cells.problems.add(f"{column}: no row has {quote(value)}. Choose from {labels} in {key}.")
+    return labels.among(wanted)
+
+
 def apply_where(rows: Selection, cells: Cells) -> Flags:
     """The rows that data.where keeps. Any that it might keep must have their match in a joined table."""
     spec, problems = cells.spec, cells.problems
@@ -85,13 +95,10 @@ def apply_where(rows: Selection, cells: Cells) -> Flags:
             continue
         if name_key(name) == name_key(spec.columns.id or ""):
             problems.add("data.where cannot filter on ids, which would enter the bundle. Filter on a flag column.")
-        labels = cells.labels(column)
-        for value in wanted:
-            if labels.find(value) is None:
-                problems.add(f"{column}: no row has {quote(value)}. Choose from {labels} in data.where.")
-        keep &= labels.among(wanted)
+        met = matching(column, wanted, "data.where", cells)
+        keep &= met
         if column.table is rows.parts[0][0]:
-            kept_by_main &= labels.among(wanted)
+            kept_by_main &= met
     if len(rows.parts) > 1 and (ids := rows.find(spec.columns.id or "id")):
         other, index = rows.parts[1]
         remedy = "Add these subjects to the joined table, or correct their ids."

@@ -10,7 +10,7 @@ USUAL_NAMES = {
         "time": "time tstop stop aval adt os_time ostime os_days os_months osdt futime survtime progyrs end "
         "week weeks day days month months",
         "period": "period",
-        "event": "event status died death dead dthfl os_event os_status prog",
+        "event": "event status died death dead dthfl os_event os_status prog outcome",
         "censored": "cnsr censored",
         "arm": "arm trt01p trtp armcd bras.f randomised_arm randomized_arm rand_arm group trt treatment imm trt01pn",
         "switch_time": "switch_time xodt xodtc xoyrs dco xo_time switch_date switchdt switch_day switch_week "

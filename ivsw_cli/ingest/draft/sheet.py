@@ -19,6 +19,7 @@ COMMENT_COLUMN = 30
 class Entry:
     value: Any
     comment: str = ""
+    suggested: bool = False  # it is written commented out
 
 
 def read_answers(settings: Iterable[str]) -> dict[str, Any]:
@@ -63,13 +64,18 @@ class Sheet:
     def ask(self, key: str, question: str) -> None:
         self.put(key, TODO, question)
 
+    def suggest(self, key: str, value: Any, comment: str) -> None:
+        if not self.answered(key) and _path(key) not in self._entries:
+            self._entries[_path(key)] = Entry(value, comment, suggested=True)
+
     def get(self, key: str) -> Any:
         """The settled value, or None."""
         value = self._all().get(_path(key), Entry(None)).value
         return None if value == TODO else value
 
-    def _all(self) -> dict[Key, Entry]:
-        return self._entries | {key: Entry(x, "given with --set") for key, x in self._answers.items()}
+    def _all(self, with_suggestions: bool = False) -> dict[Key, Entry]:
+        entries = {key: entry for key, entry in self._entries.items() if with_suggestions or not entry.suggested}
+        return entries | {key: Entry(x, "given with --set") for key, x in self._answers.items()}
 
     @property
     def questions(self) -> dict[str, str]:
@@ -90,7 +96,7 @@ class Sheet:
         return self._tree({key: entry.value for key, entry in self._all().items() if not unanswered(entry.value)})
 
     def lines(self) -> list[str]:
-        return _lines(self._tree(self._all()), 0)
+        return _lines(self._tree(self._all(with_suggestions=True)), 0)
 
 
 def _path(key: str) -> Key:
@@ -108,10 +114,11 @@ def _lines(tree: Mapping[str, Any], depth: int) -> list[str]:
     for key, node in tree.items():
         line = f"{'  ' * depth}{_flow(key)}:"
         if isinstance(node, Entry):
-            line += f" {_flow(node.value)}"
+            line = f"{'# ' * node.suggested}{line} {_flow(node.value)}"
             lines.append(f"{line:<{COMMENT_COLUMN}} # {printable(node.comment)}" if node.comment else line)
         else:
-            lines += [line, *_lines(node, depth + 1)]
+            inner = _lines(node, depth + 1)
+            lines += ["# " * all(own.startswith("#") for own in inner) + line, *inner]
     return lines
 
 

@@ -2,7 +2,7 @@
 
 import codecs
 
-from ivsw_cli.common.files import FALLBACK_ENCODING
+from ivsw_cli.common.files import FALLBACK_ENCODING, evident_encoding
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.formats.table import UNKNOWN
 
@@ -21,6 +21,15 @@ class Decoder:
     def __init__(self, encoding: str | None) -> None:
         self._encoding = encoding and known_encoding(encoding)
         self.guessed: set[str] = set()  # the columns that needed Windows-1252
+        self.replaced: str | None = None  # the stated encoding from which the file was converted, perhaps in vain
+
+    def cell(self, text: str, column: str = "") -> str:
+        """From UTF-8 that holds any other bytes as surrogates."""
+        if text.isascii():
+            return text
+        if self.replaced and column and "\ufffd" in text:
+            return f"{UNKNOWN}text that is not {self.replaced}: correct data.encoding"
+        return self(text.encode("utf-8", "surrogateescape"), column)
 
     def __call__(self, raw: bytes, column: str = "") -> str:
         for encoding in (self._encoding,) if self._encoding else ("utf-8", FALLBACK_ENCODING):
@@ -35,3 +44,14 @@ class Decoder:
             return raw.decode("utf-8", "replace")
         tried = self._encoding or "UTF-8 or Windows-1252"
         return f"{UNKNOWN}text that is not {tried}: name its encoding in data.encoding"
+
+
+def as_utf8(content: bytes, stated: str | None) -> tuple[bytes, Decoder]:
+    """A text file converted from its evident encoding, if it has one, and the decoder for its cells."""
+    stated = stated and known_encoding(stated)
+    encoding = evident_encoding(content, stated)
+    decoder = Decoder(encoding and "utf-8")
+    if encoding not in (None, "utf-8"):
+        content = content.decode(encoding or "", "replace").lstrip("\ufeff").encode("utf-8", "replace")
+        decoder.replaced = stated if stated != "utf-8" else None
+    return content, decoder

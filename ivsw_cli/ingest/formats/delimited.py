@@ -5,25 +5,20 @@ import io
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from itertools import islice
 from operator import itemgetter
 
 from ivsw_cli import limits
-from ivsw_cli.common.files import evident_encoding
 from ivsw_cli.errors import DataError
-from ivsw_cli.ingest.formats.decoding import Decoder, known_encoding
+from ivsw_cli.ingest.formats.decoding import as_utf8
 from ivsw_cli.ingest.formats.grid import HEAD, Row, filled, matches, to_table
-from ivsw_cli.ingest.formats.table import UNKNOWN, Request, Table
+from ivsw_cli.ingest.formats.table import Request, Table
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 
 
 def read_delimited(content: bytes, source: str, request: Request) -> Table:
-    stated = request.encoding and known_encoding(request.encoding)
-    encoding = evident_encoding(content, stated)
-    if encoding not in (None, "utf-8"):
-        content = content.decode(encoding, "replace").lstrip("\ufeff").encode("utf-8", "replace")
+    content, decoder = as_utf8(content, request.encoding)
     content = content.rstrip(b"\x1a")  # DOS ends a file with Ctrl-Z
     csv.field_size_limit(max(csv.field_size_limit(), limits.FILE_BYTES))
     fit, delimiter = max(((_fit(content, source, mark, request.names), mark) for mark in DELIMITERS), key=itemgetter(0))
@@ -33,13 +28,7 @@ def read_delimited(content: bytes, source: str, request: Request) -> Table:
             "xlsx, Parquet, Dataset-JSON or R data. Export it in one of those, or name its encoding in data.encoding."
         )
     lines = max(content.count(b"\n"), content.count(b"\r"))
-    decoder = Decoder(encoding and "utf-8")
-    table = to_table(_split(content, source, delimiter), source, request, delimiter, decoder, lines)
-    if stated and stated != "utf-8":  # mark what could not be decoded, which matters only where it is used
-        unknown = f"{UNKNOWN}text that is not {stated}: correct data.encoding"
-        marked = {i: x.set(x.str.contains("\ufffd", literal=True), unknown) for i, x in table.values.items()}
-        return replace(table, values=marked)
-    return table
+    return to_table(_split(content, source, delimiter), source, request, delimiter, decoder, lines)
 
 
 def _split(data: bytes, source: str, delimiter: str) -> Iterator[Row]:

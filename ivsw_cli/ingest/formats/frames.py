@@ -52,10 +52,14 @@ def _from_pandas(frame: Any, i: int) -> pl.Series:
     if getattr(column.dtype, "tz", None):  # the date is the one on the wall
         column = column.dt.tz_localize(None)
     values = column.to_numpy()
+    if column.dtype.name == "category":
+        return text_series([None if absent else x for x, absent in zip(values, column.isna(), strict=True)]).cast(
+            pl.Categorical
+        )
     if values.dtype.kind in "biuf" and values.dtype.itemsize != 2:
         return pl.Series(values, nan_to_null=True)
-    if values.dtype.kind == "M":
-        return pl.Series(values.astype("datetime64[ms]"))
+    if values.dtype.kind in "mM":
+        return pl.Series(values.astype(f"{values.dtype.kind}8[ms]"))
     return text_series(
         [None if absent else value for value, absent in zip(column.tolist(), column.isna(), strict=True)]
     )

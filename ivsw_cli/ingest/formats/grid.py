@@ -53,7 +53,7 @@ def to_table(
     """
 
     def decoded(cell: str, column: str = "") -> str:
-        return cell if decoder is None or cell.isascii() else decoder(cell.encode("utf-8", "surrogateescape"), column)
+        return decoder.cell(cell, column) if decoder else cell
 
     rows = filled(rows)
     head = list(islice(rows, HEAD))

@@ -1,73 +1,144 @@
-"""R's .rds, .rda and .RData. `rdata` parses the file; only the requested columns are then converted."""
+"""R's .rds, .rda and .RData: the data frame in one, and what its columns' classes declare."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
-from typing import Any
+from datetime import UTC, datetime, tzinfo
+from itertools import islice
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 
 from ivsw_cli.errors import DataError
-from ivsw_cli.ingest.formats.decoding import Decoder
+from ivsw_cli.ingest.formats.decoding import Decoder, known_encoding
+from ivsw_cli.ingest.formats.r_stream import INTEGER, LATIN_1, LIST, LOGICAL, REAL, STRINGS, UTF_8, Node, Stream
 from ivsw_cli.ingest.formats.stored_dates import as_dates
 from ivsw_cli.ingest.formats.table import UNKNOWN, Request, Table, check_size
 
+DIFFTIME_UNITS = {"secs": "seconds", "mins": "minutes", "hours": "hours", "days": "days", "weeks": "weeks"}
+NO_ZONE = "a date-time saved with no zone, whose date depends on one: set data.time_zone, such as Europe/Berlin"
+
 
 def read_r_data(content: bytes, source: str, request: Request) -> Table:
-    try:
-        from rdata.parser import parse_data
-    except ImportError:
-        raise DataError(
-            f'{source}: this is R data, which needs the extra `r`. In the project\'s folder, run: pip install ".[r]"'
-        ) from None
-    workspace, decoder = content.startswith(b"RD"), Decoder(request.encoding)
-    top = parse_data(content, extension=".rda" if workspace else ".rds").object
-    objects = dict(_pairs(top)) if workspace else {source: top}
-    frames = {name: found for name, found in objects.items() if "data.frame" in _strings(found, "class", decoder)}
+    reader = _Reader(Stream(content), source, request)
+    top = reader.stream.top
+    frames = dict(
+        found
+        for pair in (top.named if reader.stream.workspace else {"": top}).items()
+        for found in reader.frames(*pair)
+    )
     if not frames:
         raise DataError(f"{source}: holds no data frame. Save one, with saveRDS or save.")
-    frame = list(frames.values())[request.choose(source, list(frames), "data frame") if workspace else 0]
-    names, numbers = _strings(frame, "names", decoder), dict(_pairs(frame.attributes))["row.names"].value
-    compact = isinstance(numbers, np.ma.MaskedArray) and len(numbers) == 2  # c(NA, -n)
-    length = abs(int(numbers[1])) if compact else len(numbers)
-    check_size(source, length, len(names))
-    values = {i: _column(frame.value[i], names[i], length, decoder) for i in request.positions(names)}
-    labels = {}
-    for i in values:
-        if coded := dict(_pairs(frame.value[i].attributes)).get("labels"):  # haven's
-            codes = _column(coded, names[i], len(coded.value), decoder)
-            labels[names[i]] = dict(zip(codes, _strings(coded, "names", decoder), strict=True))
-    return replace(Table.of(source, names, values, length), value_labels=labels, guessed=frozenset(decoder.guessed))
+    if "" in frames:
+        return reader.table(frames[""])
+    if request.sheet is None and len({tuple(reader.attribute(x, "names")) for x in frames.values()}) == 1:
+        first, *others = map(reader.table, frames.values())
+        if all(x.equals(first.values[i]) for other in others for i, x in other.values.items()):
+            return first  # whichever is meant, the answer is the same
+    return reader.table(list(frames.values())[request.choose(source, list(frames), "data frame")])
 
 
-def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
-    """The entries of a pairlist, such as an object's attributes."""
-    while node is not None and node.tag is not None:
-        symbol = node.tag.referenced_object or node.tag
-        value, node = node.value
-        yield symbol.value.value.decode("utf-8", "replace"), value
+class _Reader:
+    def __init__(self, stream: Stream, source: str, request: Request) -> None:
+        self.stream, self._source, self._request, native = stream, source, request, None
+        with suppress(DataError):
+            native = known_encoding(stream.native or "utf-8")
+        self._decoder = Decoder(request.encoding or (None if native in ("utf-8", "ascii") else native))
+        self._marked = {UTF_8: Decoder("utf-8"), LATIN_1: Decoder("cp1252")}  # R reads latin1 so
 
+    def _text(self, node: Node, column: str) -> Iterator[str | None]:
+        """A string may be marked with its own encoding."""
+        for flags, raw in self.stream.strings(node):
+            if raw is None or raw.isascii():
+                yield None if raw is None else raw.decode()
+            else:
+                yield self._marked.get(flags & (UTF_8 | LATIN_1), self._decoder)(raw, column)
 
-def _strings(owner: Any, attribute: str, decoder: Decoder, column: str = "") -> list[str]:
-    found = dict(_pairs(owner.attributes)).get(attribute)
-    return [decoder(item.value or b"", column) for item in found.value] if found else []
+    def attribute(self, owner: Node, name: str, column: str = "") -> list[str]:
+        found = owner.attributes.get(name)
+        return [text or "" for text in self._text(found, column)] if found and found.kind == STRINGS else []
 
+    def frames(self, name: str, node: Node) -> Iterator[tuple[str, Node]]:
+        """The object itself, or those in a plain list. A fitted model's own frame is not the user's."""
+        classes = self.attribute(node, "class")
+        if "data.frame" in classes:
+            yield name, node
+        elif node.kind == LIST and set(classes) <= {"list"}:
+            names = self.attribute(node, "names")
+            for i, item in enumerate(node.items):
+                own = names[i] if names and names[i] else str(i + 1)
+                yield from self.frames(f"{name}${own}" if name else own, item)
 
-def _column(vector: Any, name: str, length: int, decoder: Decoder) -> pl.Series:
-    kind, classes = vector.info.type.name, _strings(vector, "class", decoder)
-    if kind not in ("STR", "REAL", "INT", "LGL") or len(vector.value) != length or "integer64" in classes:
-        return pl.Series([f"{UNKNOWN}an R list, matrix or 64-bit integer: convert it to a plain vector"] * length)
-    if kind == "STR":
-        return pl.Series([None if x.value is None else decoder(x.value, name) for x in vector.value], dtype=pl.String)
-    numbers = np.ma.filled(np.ma.asarray(vector.value).astype(float), np.nan)
-    if "factor" in classes:
-        levels = _strings(vector, "levels", decoder, name)
-        return pl.Series([None if np.isnan(code) else levels[int(code) - 1] for code in numbers], dtype=pl.String)
-    if "POSIXct" in classes:  # the date is the one on the wall, in the column's own zone
-        zone = next((ZoneInfo(x) for x in _strings(vector, "tzone", decoder)[:1] if x not in ("", "UTC")), UTC)
-        return pl.Series(
-            [datetime.fromtimestamp(x, zone).date() if np.isfinite(x) else None for x in numbers], dtype=pl.Date
+    def table(self, frame: Node) -> Table:
+        check_size(self._source, 0, frame.length)
+        names, numbers = self.attribute(frame, "names"), frame.attributes["row.names"]
+        length = numbers.length
+        if length == 2 and numbers.kind != STRINGS and np.isnan((compact := self.stream.numbers(numbers))[0]):
+            length = abs(int(compact[1]))  # c(NA, -n)
+        check_size(self._source, length, len(names))
+        values, labels, units = {}, {}, {}
+        for i in self._request.positions(names):
+            name, vector = names[i], frame.items[i]
+            values[i] = self._without_declared_missing(self._column(vector, name, length), vector, name)
+            if coded := vector.attributes.get("labels"):  # haven's
+                codes = self._column(coded, name, coded.length)
+                labels[name] = dict(zip(codes, self.attribute(coded, "names"), strict=True))
+            if "difftime" in self.attribute(vector, "class"):
+                units[name] = DIFFTIME_UNITS[self.attribute(vector, "units")[0]]
+        table = Table.of(self._source, names, values, length)
+        return replace(
+            table,
+            value_labels=labels,
+            units={**table.units, **units},
+            factors=frozenset(names[i] for i in values if "factor" in self.attribute(frame.items[i], "class")),
+            guessed=frozenset(self._decoder.guessed),
         )
-    return as_dates(numbers) if "Date" in classes else pl.Series(numbers, nan_to_null=True)
+
+    def _without_declared_missing(self, values: pl.Series, vector: Node, name: str) -> pl.Series:
+        """SPSS's user-defined missing values, as haven keeps them."""
+        if codes := vector.attributes.get("na_values"):
+            values = values.set(values.is_in(self._column(codes, name, codes.length).to_list()).fill_null(False), None)
+        if ends := vector.attributes.get("na_range"):
+            values = values.set(values.is_between(*self.stream.numbers(ends).tolist()).fill_null(False), None)
+        return values
+
+    def _column(self, vector: Node, name: str, length: int) -> pl.Series:
+        classes = self.attribute(vector, "class")
+        if "POSIXlt" in classes:
+            parts = dict(zip(self.attribute(vector, "names"), vector.items, strict=True))
+            year, month, day = (np.resize(self.stream.numbers(parts[key]), length) for key in ("year", "mon", "mday"))
+            months = np.nan_to_num((year - 70) * 12 + month).astype(np.int64).astype("datetime64[M]")
+            return as_dates(months.astype("datetime64[D]").astype(float) + day - 1)
+        if vector.kind not in (STRINGS, REAL, INTEGER, LOGICAL) or vector.length != length:
+            return pl.repeat(f"{UNKNOWN}an R list, matrix or raw vector: convert it to a plain one", length, eager=True)
+        if vector.kind == STRINGS:
+            cells = self._text(vector, name)
+            return pl.concat(
+                [pl.Series(list(islice(cells, 50_000)), dtype=pl.String) for _ in range(length // 50_000 + 1)]
+            )
+        numbers = self.stream.numbers(vector)
+        if "integer64" in classes:  # its bits are stored as a double's
+            whole = pl.Series(numbers.view(np.int64))
+            return whole.set(whole == np.iinfo(np.int64).min, None)
+        if "factor" in classes:
+            levels = pl.Series(self.attribute(vector, "levels", name), dtype=pl.String)
+            return levels.gather(pl.Series(numbers - 1, nan_to_null=True).cast(pl.Int64))
+        if "POSIXct" in classes:
+            return self._dates_on_the_wall(numbers, "".join(self.attribute(vector, "tzone")[:1]))
+        if "Period" in classes:  # lubridate keeps only the seconds in the vector itself
+            return pl.repeat(f"{UNKNOWN}a lubridate period: convert it to a number of days", length, eager=True)
+        if "Duration" in classes:
+            return pl.Series(numbers * 1000, nan_to_null=True).cast(pl.Int64).cast(pl.Duration("ms"))
+        return as_dates(numbers) if "Date" in classes else pl.Series(numbers, nan_to_null=True)
+
+    def _dates_on_the_wall(self, seconds: np.ndarray, own: str) -> pl.Series:
+        """In the column's own zone. With none, only midnights in UTC speak for themselves."""
+        known, name = np.isfinite(seconds), own or self._request.time_zone
+        if not name and np.any(seconds[known] % 86_400):
+            return pl.Series([UNKNOWN + NO_ZONE if x else None for x in known.tolist()], dtype=pl.String)
+        zone: tzinfo = UTC if not name or name in ("UTC", "GMT") else ZoneInfo(name)
+        return pl.Series(
+            [datetime.fromtimestamp(x, zone).date() if np.isfinite(x) else None for x in seconds.tolist()],
+            dtype=pl.Date,
+        )

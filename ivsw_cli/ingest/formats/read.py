@@ -36,7 +36,7 @@ _READERS: tuple[tuple[bytes, str, Reader], ...] = (  # how the file begins, as a
     (re.escape(_SAS7BDAT), "sas7bdat", sas_stata.read_sas7bdat),
     (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", "Stata", sas_stata.read_stata),
     (rb"RD[XA][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d+\r?\n", "R data", read_r_data),
-    (rb'(\xef\xbb\xbf)?\s*(\{\s*"|\[\s*[\[{])', "Dataset-JSON", read_dataset_json),
+    (rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*(\{\s*"|\[\s*[\[{])', "Dataset-JSON", read_dataset_json),
 )
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as plain .xlsx or CSV",
@@ -54,7 +54,7 @@ def read_table(path: Path, request: Request) -> tuple[Table, str]:
         if content.startswith(magic):
             raise DataError(f"{path.name}: this is {what}.")
     for pattern, kind, read in _READERS:
-        if re.match(pattern, content):
+        if re.match(pattern, content[:2000].replace(b"\0", b"") if read is read_dataset_json else content):
             return _guarded(path, kind, partial(read, content, path.name, request)), digest
     return read_delimited(content, path.name, request), digest
 
@@ -94,6 +94,11 @@ def _guarded(path: Path, kind: str, read: Callable[[], Read]) -> Read:
     except DataError:
         raise
     except (Exception, pl.exceptions.PanicException) as cause:
+        if isinstance(cause, MemoryError) or re.search(r"(?i)allocate|out of memory", str(cause)):
+            raise DataError(
+                f"{path.name}: there is not enough memory to read it. Allow this process more, or export only the rows "
+                "and columns that the analysis uses."
+            ) from None
         raise DataError(
             f"{path.name}: cannot be read as {kind} ({quote(cause)}). It may be damaged; export it again."
         ) from None

@@ -12,7 +12,7 @@ import polars as pl
 
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.formats.decoding import Decoder, known_encoding
-from ivsw_cli.ingest.formats.stored_dates import from_sas, from_stata
+from ivsw_cli.ingest.formats.stored_dates import from_sas, from_stata, sas_unit
 from ivsw_cli.ingest.formats.table import Request, Table, check_count, check_size
 from ivsw_cli.trial import Floats
 
@@ -83,7 +83,7 @@ def _table(
     if not wanted or not length:
         return Table.of(source, names, {}, length)
     columns, meta = _read(reader, content, encoding=BYTES, usecols=list(wanted.values()), row_limit=length)
-    values, labels = {}, {}
+    values, labels, units = {}, {}, dict[str, str]()
     for i, raw in wanted.items():
         check_count(source, length, len(columns[raw]))
         kind = meta.readstat_variable_types[raw]
@@ -91,7 +91,9 @@ def _table(
             values[i] = pl.Series([cell and text(cell, names[i]) for cell in columns[raw]], dtype=pl.String)
             continue
         numbers = np.array(columns[raw], dtype=float)
-        dated = dates(numbers, meta.original_variable_types.get(raw) or "")
+        display = meta.original_variable_types.get(raw) or ""
+        dated = dates(numbers, display)
+        units |= sas_unit(names[i], display)
         if dated is not None:
             values[i] = dated
         elif kind == "double":
@@ -100,7 +102,9 @@ def _table(
             values[i] = pl.Series(numbers, nan_to_null=True).cast(pl.Float32 if kind == "float" else pl.Int64)
         if coded := meta.variable_value_labels.get(raw):
             labels[names[i]] = {code: text(label) for code, label in coded.items()}
-    return replace(Table.of(source, names, values, length), value_labels=labels, guessed=frozenset(decoder.guessed))
+    return replace(
+        Table.of(source, names, values, length), value_labels=labels, units=units, guessed=frozenset(decoder.guessed)
+    )
 
 
 def _as_typed(values: Floats, width: int) -> Floats:

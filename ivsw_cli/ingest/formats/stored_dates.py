@@ -37,6 +37,11 @@ def from_sas(values: Floats, display: str) -> pl.Series | None:
     return as_dates(values - DAYS_1960_TO_1970) if _SAS_DATE.fullmatch(name) else None
 
 
+def sas_unit(name: str, display: str) -> dict[str, str]:
+    """SAS's formats for a length of time take it in seconds."""
+    return {name: "seconds"} if re.fullmatch(r"(TIME|HHMM|HOUR|MMSS)\d*\.?\d*", display.upper()) else {}
+
+
 def from_stata(values: Floats, display: str) -> pl.Series | None:
     found = re.match(r"%-?(?:t([cCdwmqhyb])|d)", display)
     if not found:

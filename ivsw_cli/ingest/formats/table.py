@@ -52,6 +52,7 @@ class Request:
     encoding: str | None = None
     sheet: str | None = None
     sheet_key: str = "data.sheet"
+    time_zone: str | None = None  # of date-times that were saved without one
 
     def positions(self, names: Sequence[str]) -> list[int]:
         return [i for i, name in enumerate(names) if name_key(name) in self.names]
@@ -77,10 +78,16 @@ class Table:
     delimiter: str | None = None
     value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)  # Stata's, and haven's in R
     guessed: frozenset[str] = frozenset()  # the columns whose text was taken to be Windows-1252
+    factors: frozenset[str] = frozenset()  # the columns that the file declares to be categories
+    units: Mapping[str, str] = field(default_factory=dict)  # of those that it declares to be lengths of time
 
     @classmethod
     def of(cls, source: str, names: list[str], values: Mapping[int, pl.Series], length: int) -> "Table":
-        return cls(source, names, values, np.arange(1, length + 1))
+        """With what the columns' own types declare."""
+        factors = frozenset(names[i] for i, x in values.items() if x.dtype in (pl.Categorical, pl.Enum))
+        lengths = {i: x.dt.total_milliseconds() / 86_400_000 for i, x in values.items() if x.dtype == pl.Duration}
+        units = {names[i]: "days" for i in lengths}
+        return cls(source, names, {**values, **lengths}, np.arange(1, length + 1), factors=factors, units=units)
 
     def without_empty_rows(self, names: Sequence[str]) -> "Table":
         """Drop the rows of a text file or worksheet that are empty in all of these columns."""

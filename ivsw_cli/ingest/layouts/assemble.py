@@ -1,6 +1,6 @@
 """Columns with roles to a Trial."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -9,20 +9,24 @@ from ivsw_cli.common.text import count
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.arms import OTHER, Arms, exclusion
 from ivsw_cli.ingest.columns.cells import Cells, Values
+from ivsw_cli.ingest.columns.derived import Derived
 from ivsw_cli.ingest.columns.events import read_censored, read_event
-from ivsw_cli.ingest.columns.roles import used_roles
+from ivsw_cli.ingest.columns.roles import used_names, used_roles
 from ivsw_cli.ingest.columns.selection import Selection
+from ivsw_cli.ingest.formats.table import name_key
 from ivsw_cli.ingest.layouts import baseline, course
 from ivsw_cli.ingest.layouts.clock import align
+from ivsw_cli.ingest.layouts.covariates import Covariates
 from ivsw_cli.ingest.layouts.evidence import implausible
 from ivsw_cli.ingest.layouts.follow_up import follow_up, periods
+from ivsw_cli.ingest.layouts.measured import Timeline
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.ingest.layouts.switches import read_switches, switch_times
-from ivsw_cli.results.account import Exclusion, Note
+from ivsw_cli.results.account import DerivedColumn, Exclusion, Note
 from ivsw_cli.spec.data import DAYS_PER
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
-from ivsw_cli.trial import Trial
+from ivsw_cli.trial import Flags, Trial
 
 OPEN_ENDED = ("switch_time", "progression_time", "other_therapy_time")  # Inf means never
 TIMES = ("time", "start", "cutoff", *OPEN_ENDED)
@@ -36,9 +40,12 @@ class Assembled:
     dated: bool
     exclusions: list[Exclusion]
     notes: list[Note]
+    derived: list[DerivedColumn]
 
 
-def assemble(rows: Selection, spec: Spec, needs: Needs, arms: Arms | None, cells: Cells) -> Assembled:
+def assemble(
+    rows: Selection, derived: dict[str, Derived], spec: Spec, needs: Needs, arms: Arms | None, cells: Cells
+) -> Assembled:
     """`spec` has its roles resolved. Without `arms` the other checks still run, so that all are reported."""
     notes: list[Note] = []
     named = [(role, rows.copies(name)[0]) for role, name in used_roles(spec, needs)]
@@ -56,7 +63,9 @@ def assemble(rows: Selection, spec: Spec, needs: Needs, arms: Arms | None, cells
     if "period" in column:
         start, end = periods(cells.numbers(column["period"]), subjects, cells)
         read = [("time", end), ("start", start), *read]
-    aligned = align([found for _, found in read], rows, subjects, cells, notes)
+    used = set(map(name_key, used_names(spec, needs)))
+    measured = [own.at for key, own in derived.items() if own.at and key in used]
+    aligned, clock = align([found for _, found in read], measured, rows, subjects, cells, notes)
     times: dict[str, Values] = {role: found for (role, _), found in zip(read, aligned, strict=True)}
     listed = [found for (role, _), found in zip(read, aligned, strict=True) if role == "switch_time"]
     switches = switch_times(listed, arm, rows, subjects, cells, notes)
@@ -72,59 +81,90 @@ def assemble(rows: Selection, spec: Spec, needs: Needs, arms: Arms | None, cells
         baseline.read_covariate(rows.copies(name)[0], name in spec.analysis.categorical, subjects, cells)
         for name in spec.analysis.covariates
     ]
-    cutoff = subjects.constant(times["cutoff"]) if "cutoff" in times else None
     follow = follow_up(times["time"], event, times.get("start"), treated, bool(switches), subjects, cells)
     who, when = read_switches(switches, switched, treated, follow, arm, subjects, cells, notes)
-    if cutoff is not None:
-        what, remedy = (
-            "the cut-off is before the end of follow-up",
-            "Correct it; both run from randomisation.",
-        )
+    gaps, cutoff = list[course.Gap](), None
+    if "cutoff" in times:
+        cutoff = subjects.constant(times["cutoff"], required=False)
+        what, remedy = "the cut-off is before the end of follow-up", "Correct it; both run from randomisation."
         subjects.complain(column["cutoff"], (cutoff < follow.time)[subjects.of_row], what, remedy)
-
+        if not spec.data.cutoff_at:
+            gaps.append(course.Gap("cutoff", column["cutoff"], np.isnan(cutoff), "a value is missing"))
+        cutoff = np.where(np.isnan(cutoff), np.inf, cutoff)
     progression, other_therapy = (
-        course.read_milestone(times[role], flag, follow, subjects, notes) if role in times else None
+        course.read_milestone(role, times[role], flag, needs.models(role), follow, subjects, cells, gaps, notes)
+        if role in times
+        else None
         for role, flag in (("progression_time", progressed), ("other_therapy_time", None))
     )
-    dropout = course.read_dropout(dropped, follow, subjects, notes) if dropped else None
-    changing = course.Covariates(rows, spec, needs, follow, subjects, cells, notes) if needs.covariates else None
+    if progression is not None:
+        role = "progression_time"
+        progression = course.progression_before_exit(
+            progression, column[role], needs.models(role), follow, subjects, cells, notes
+        )
+    dropout = course.read_dropout(dropped, follow, subjects, gaps, notes) if dropped else None
+    unborn = np.zeros(subjects.n, dtype=bool)
+    if spec.data.cutoff_at:
+        whole, (at, follow) = follow, course.cut_off(follow, clock, subjects, cells, notes)
+        cutoff, unborn = at if cutoff is None else np.minimum(cutoff, at), (at <= 0) & (arm != OTHER)
+        dropout = None if dropout is None else dropout & (whole.time <= at)
+        who, when = who[when <= at[who]], when[when <= at[who]]
+        subjects.aside |= unborn
+    timelines = {key: Timeline(own, clock, follow.time, subjects) for key, own in derived.items()}
+    series = {key: own.measured for key, own in timelines.items() if own.measured}
+    changing = Covariates(rows, spec, needs, follow, series, subjects, cells, notes) if needs.covariates else None
 
     keep = ~subjects.aside
     if keep.any() and not np.any(event.values[~subjects.ignored[subjects.of_row]] != 0):
         cells.problems.add(f"{event.column}: there are no events. Check its coding and data.event_value.")
     cells.problems.raise_any()
-    followed = keep & (follow.time > 0)
-    if len(np.unique(arm[followed])) < 2 or not follow.event[keep].any():
-        raise DataError(
-            f"{rows.source}: once subjects with missing values or no follow-up are left out, there are no "
-            "events or only one arm. Check the columns' roles and their empty cells."
-        )
+    scale = DAYS_PER[spec.data.rescale_to or "days"]
 
-    n, scale = int(keep.sum()), DAYS_PER[spec.data.rescale_to or "days"]
-    stratum = baseline.cross([codes[keep] for codes in strata], n)
-    stratum_terms = int(stratum.max()) if spec.analysis.allocation == "estimated" else 0
-    design, names = baseline.design([(name, x[keep], kind) for name, x, kind in covariates], stratum_terms, n)
-    trial = Trial.build(
-        follow.time[keep] / scale,
-        follow.event[keep] == 1,
-        arm[keep] == 1,
-        (np.cumsum(keep) - 1)[who[keep[who]]],
-        when[keep[who]] / scale,
-        weight=None if weight is None else weight[keep],
-        stratum=stratum,
-        covariates=design,
-        covariate_names=names,
-        cutoff=None if cutoff is None else cutoff[keep] / scale,
-        visits=changing.visits(keep, scale) if changing else None,
-        progression=None if progression is None else progression[keep] / scale,
-        dropout=None if dropout is None else dropout[keep],
-        other_therapy=None if other_therapy is None else other_therapy[keep] / scale,
-    )
+    def build(keep: Flags) -> Trial:
+        if len(np.unique(arm[keep & (follow.time > 0)])) < 2 or not follow.event[keep].any():
+            raise DataError(
+                f"{rows.source}: once subjects with missing values or no follow-up are left out, there are no "
+                "events or only one arm. Check the columns' roles, their empty cells and any data.cutoff_at."
+            )
+        n = int(keep.sum())
+        stratum = baseline.cross([codes[keep] for codes in strata], n)
+        stratum_terms = int(stratum.max()) if spec.analysis.allocation == "estimated" else 0
+        design, names = baseline.design([(name, x[keep], kind) for name, x, kind in covariates], stratum_terms, n)
+        trial = Trial.build(
+            follow.time[keep] / scale,
+            follow.event[keep] == 1,
+            arm[keep] == 1,
+            (np.cumsum(keep) - 1)[who[keep[who]]],
+            when[keep[who]] / scale,
+            weight=None if weight is None else weight[keep],
+            stratum=stratum,
+            covariates=design,
+            covariate_names=names,
+            cutoff=None if cutoff is None else cutoff[keep] / scale,
+            visits=changing.visits(keep, scale) if changing else None,
+            progression=None if progression is None else progression[keep] / scale,
+            dropout=None if dropout is None else dropout[keep],
+            other_therapy=None if other_therapy is None else other_therapy[keep] / scale,
+        )
+        return replace(trial, counts_switch_at_exit=spec.data.switch_at_exit == "count")
+
+    # Which values the models read depends on the trial itself.
+    trial = build(keep)
+    for gap in gaps:
+        for use in (use for use in needs.role_uses if gap.role in use.names and gap.who.any()):
+            read_for = np.isin(np.arange(subjects.n), np.flatnonzero(keep)[trial.source[use.where(trial)]])
+            subjects.lack(gap.column, gap.who & read_for, gap.what, gap.remedy)
+    if changing:
+        changing.require(trial, keep, needs)
+    cells.problems.raise_any()
+    if np.any(keep & subjects.aside):
+        trial = build(keep := ~subjects.aside)
     exclusions = exclusion("in another arm", True, arm[arm == OTHER])
-    exclusions += exclusion("a needed value is missing", False, arm[subjects.incomplete & (arm != OTHER)])
+    exclusions += exclusion("randomised after data.cutoff_at", True, arm[unborn])
+    exclusions += exclusion("a needed value is missing", False, arm[subjects.incomplete & (arm != OTHER) & ~unborn])
     notes += _harmless_oddities(trial, spec) + implausible(trial, spec, scale)
-    ids = subjects.ids.filter(keep).gather(trial.source)
-    return Assembled(trial, ids, follow.layout, any(found.dated for found in aligned), exclusions, notes)
+    ids, accounts = subjects.ids.filter(keep).gather(trial.source), [x.account(keep, scale) for x in timelines.values()]
+    return Assembled(trial, ids, follow.layout, clock.origin is not None, exclusions, notes, accounts)
 
 
 def _harmless_oddities(trial: Trial, spec: Spec) -> list[Note]:
@@ -133,7 +173,9 @@ def _harmless_oddities(trial: Trial, spec: Spec) -> list[Note]:
     if late := int(np.sum(trial.switch_time >= end)):
         message = f"{count(late, 'switch', 'switches')} at or after the end of follow-up: no effect on the estimate"
         if spec.analysis.switch_at_event_time == "new" and np.any(trial.switch_time == end):
-            message += ", except for those at the very end, since switch_at_event_time is new"
+            message += ". The SCSM and the structural hazard ratio count those at the very end (switch_at_event_time)"
+        if trial.counts_switch_at_exit and np.any(trial.first_switch == trial.time):
+            message += ". The methods that model switching count those at the very end (switch_at_exit)"
         notes.append(Note("switch_after_follow_up", late, message + "."))
     if crossed := int(np.sum(trial.first_switch == 0)):
         message = f"{count(crossed, 'subject')} started on the other arm's treatment: counted as a switch at time 0."
@@ -141,8 +183,8 @@ def _harmless_oddities(trial: Trial, spec: Spec) -> list[Note]:
     if spec.analysis.allocation == "estimated" and trial.alone.any():
         strata = count(len(np.unique(trial.stratum[trial.alone])), "stratum", "strata")
         message = (
-            f"{count(int(trial.alone.sum()), 'subject')} in {strata} with only one arm: counted, but no information "
-            "on the effect."
+            f"{count(int(trial.alone.sum()), 'subject')} in {strata} with only one arm: they say nothing of the "
+            "effect within strata, but do enter the curves that pool the strata."
         )
         notes.append(Note("stratum_with_one_arm", int(trial.alone.sum()), message))
     if unfollowed := int(np.sum(trial.time == 0)):

@@ -1,6 +1,7 @@
 """Put every time column on one scale: dates become days from the origin, and near-ties become ties."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from datetime import date
 
 import numpy as np
 
@@ -11,20 +12,67 @@ from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.layouts.evidence import check_end, numeric_origin, unit_named
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.results.account import Note
-from ivsw_cli.trial import TIE_TOLERANCE, Floats
+from ivsw_cli.spec.data import DAYS_PER
+from ivsw_cli.trial import TIE_TOLERANCE, Floats, Ints
+
+DAYS_IN = DAYS_PER | {"hours": 1 / 24, "minutes": 1 / 1440, "seconds": 1 / 86_400}
 
 
-def align(times: list[Values], rows: Selection, subjects: Subjects, cells: Cells, notes: list[Note]) -> list[Values]:
-    """times[0] is the end of follow-up."""
+@dataclass(frozen=True)
+class Clock:
+    origin: Floats | None  # by subject: the date that is time 0
+    unit: str | None  # into which lengths of time with a declared unit are converted
+
+    def times(self, found: Values, who: Ints) -> Floats:
+        if found.dated:
+            return found.values - (np.nan if self.origin is None else self.origin[who])
+        own = _declared_unit(found)
+        return (
+            found.values * DAYS_IN[own] / DAYS_IN[self.unit] if own and self.unit and own != self.unit else found.values
+        )
+
+
+def _declared_unit(found: Values) -> str | None:
+    return found.column.table.units.get(found.column.name)
+
+
+def _common_unit(times: list[Values], dated: bool, cells: Cells, notes: list[Note]) -> str | None:
+    """The spec's unit or, with none, the one that all the times declare; failing that, days."""
+    spec, declared = cells.spec, {x.column.name: own for x in times if (own := _declared_unit(x))}
+    if not declared:
+        return None
+    units, plain = set(declared.values()), [x for x in times if not _declared_unit(x) and np.isfinite(x.values).any()]
+    unit: str | None = "days"
+    if spec.time_unit and not (dated or spec.rescale_to):
+        unit = next(
+            (name for name in ("seconds", "minutes") if name[:3] == spec.time_unit.casefold()[:3]),
+            unit_named(spec.time_unit),
+        )
+    elif not (dated or spec.rescale_to) and units != {"days"}:
+        unit = None if plain else "weeks" if units == {"weeks"} else "days"
+    said = ", ".join(f"{quote(name)} in {own}" for name, own in declared.items())
+    if unit is None:
+        cells.problems.add(
+            f"{times[0].column.table.source}: the file gives {said}. Set data.time_unit to the unit of the analysis, "
+            "and of any times that are plain numbers: days, weeks, months or years."
+        )
+    elif units != {unit}:
+        notes.append(Note("units_converted", len(declared), f"The file gives {said}. All times were read in {unit}."))
+    return unit
+
+
+def align(
+    times: list[Values], measured: list[Values], rows: Selection, subjects: Subjects, cells: Cells, notes: list[Note]
+) -> tuple[list[Values], Clock]:
+    """times[0] is the end of follow-up. `measured` are the times of other tables, which the clock will also serve."""
     spec, end, origin = cells.spec, times[0], None
-    if any(found.dated for found in times):
-        origin = _origin(times, rows, subjects, cells)[subjects.of_row]
+    if isinstance(spec.cutoff_at, date) or any(found.dated for found in (*times, *measured)):
+        origin = _origin([*times, *measured], rows, subjects, cells)
         if not spec.rescale_to and unit_named(spec.time_unit) not in (None, "days"):
             cells.problems.add(
                 f"data.time_unit is {quote(spec.time_unit)}, but dates give days, and time_unit is only a label. "
                 "Convert with data.rescale_to, or set time_unit to days."
             )
-        times = [replace(x, values=x.values - (origin - spec.add_one_day)) if x.dated else x for x in times]
     else:
         named = spec.columns.origin and cells.numeric_share(rows.copies(spec.columns.origin)[0]) > 0.5
         if name := spec.columns.origin if named else numeric_origin(times, rows, cells):
@@ -33,10 +81,12 @@ def align(times: list[Values], rows: Selection, subjects: Subjects, cells: Cells
                 "not durations. Export them as dates, with the date of randomisation in data.columns.origin"
                 + (" or, if they are durations, set that to null." if named else ".")
             )
-    if not end.dated:
-        check_end(end, origin, rows, cells, notes)
-    pooled = _merge_ties(np.array([found.values for found in times]))
-    return [replace(found, values=values) for found, values in zip(times, pooled, strict=True)]
+    unit = _common_unit([*times, *measured], origin is not None, cells, notes)
+    clock = Clock(None if origin is None else origin - spec.add_one_day, unit)
+    if not end.dated and not _declared_unit(end):
+        check_end(end, None if origin is None else origin[subjects.of_row], rows, cells, notes)
+    pooled = _merge_ties(np.array([clock.times(found, subjects.of_row) for found in times]))
+    return [replace(found, values=values) for found, values in zip(times, pooled, strict=True)], clock
 
 
 def _origin(times: list[Values], rows: Selection, subjects: Subjects, cells: Cells) -> Floats:
@@ -47,7 +97,7 @@ def _origin(times: list[Values], rows: Selection, subjects: Subjects, cells: Cel
             return subjects.constant(origin)
         cells.problems.add(f"{column}: the origin must hold dates, such as 2021-04-03 or 03APR2021.")
     else:
-        dated = next(found.column for found in times if found.dated)
+        dated = next((found.column for found in times if found.dated), "data.cutoff_at")
         cells.problems.add(f"{dated}: holds dates. Name the date of randomisation in data.columns.origin.")
     subjects.aside[:] = True
     return np.full(subjects.n, np.nan)

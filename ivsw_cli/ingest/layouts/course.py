@@ -1,32 +1,59 @@
-"""What happened on the way: changing covariates, progression, dropout and other therapies."""
+"""What happened on the way: progression, dropout, other therapies and the cut-off."""
+
+from dataclasses import dataclass, replace
+from datetime import date
 
 import numpy as np
 
-from ivsw_cli import limits
-from ivsw_cli.common.text import count, quote
-from ivsw_cli.errors import DataError
+from ivsw_cli.common.text import count, moment, quote
 from ivsw_cli.ingest.columns.cells import Cells, Values
-from ivsw_cli.ingest.columns.selection import Selection
-from ivsw_cli.ingest.formats.table import name_key
+from ivsw_cli.ingest.formats.table import Column
+from ivsw_cli.ingest.layouts.clock import Clock
 from ivsw_cli.ingest.layouts.follow_up import FollowUp
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.results.account import Note
-from ivsw_cli.spec.model import Spec
-from ivsw_cli.spec.needs import Needs
-from ivsw_cli.trial import Flags, Floats, Visits
+from ivsw_cli.trial import Flags, Floats
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Subjects who lack a role's value. That matters only if a model reads it for them."""
+
+    role: str
+    column: Column
+    who: Flags
+    what: str
+    remedy: str = "Fill it in."
 
 
 def read_milestone(
-    time: Values, flag: Values | None, follow: FollowUp, subjects: Subjects, notes: list[Note]
+    role: str,
+    time: Values,
+    flag: Values | None,
+    modelled: bool,
+    follow: FollowUp,
+    subjects: Subjects,
+    cells: Cells,
+    gaps: list[Gap],
+    notes: list[Note],
 ) -> Floats:
     """When each subject first progressed, or began another therapy; infinite for never."""
-    when = subjects.least(time.values)
+    values, zero, zero_means = time.values, time.values == 0, getattr(cells.spec, f"{role}_zero")
+    if zero_means == "never":
+        values = np.where(zero, np.nan, values)
+    elif zero_means is None and flag is None and modelled:
+        what = "a time of 0 could mean 'never' or 'from the start'"
+        subjects.complain(time.column, zero, what, f"Set data.{role}_zero to never or from-start.")
+    if flag is None and (n := int(np.sum(subjects.any(zero) & ~subjects.aside))):
+        meaning = "never" if zero_means == "never" else "from the start"
+        notes.append(
+            Note("time_zero", n, f"{count(n, 'subject')} had 0 in {quote(time.column.name)}, read as {meaning}.")
+        )
+    when = subjects.least(values)
     if flag is not None:
         marked = subjects.greatest(flag.values)
-        subjects.lack(
-            flag.column, np.isnan(marked) & np.isfinite(when), "the flag is empty beside a time", "Fill it in."
-        )
-        subjects.lack(time.column, (marked == 1) & ~np.isfinite(when), "the flag is true with no time", "Fill it in.")
+        gaps.append(Gap(role, flag.column, np.isnan(marked) & np.isfinite(when), "the flag is empty beside a time"))
+        gaps.append(Gap(role, time.column, (marked == 1) & ~np.isfinite(when), "the flag is true with no time"))
         if n := int(np.sum((marked == 0) & np.isfinite(when) & ~subjects.aside)):
             message = (
                 f"{count(n, 'subject')} had a time in {quote(time.column.name)} but a false flag; the flag was "
@@ -43,96 +70,61 @@ def read_milestone(
     return np.where(np.isnan(when), np.inf, when)
 
 
-def read_dropout(flag: Values, follow: FollowUp, subjects: Subjects, notes: list[Note]) -> Flags:
+def progression_before_exit(
+    when: Floats, column: Column, modelled: bool, follow: FollowUp, subjects: Subjects, cells: Cells, notes: list[Note]
+) -> Floats:
+    """Progression-free survival, given as progression, makes every death without one a progression that day."""
+    at_exit, died, said = (
+        (when == follow.time) & ~subjects.aside,
+        (follow.event == 1) & ~subjects.aside,
+        cells.spec.progression_at_exit,
+    )
+    if said == "none":
+        if n := int(at_exit.sum()):
+            message = f"{count(n, 'subject')} had {quote(column.name)} on the day of exit, read as no progression."
+            notes.append(Note("progression_at_exit", n, message))
+        return np.where(at_exit, np.inf, when)
+    tied, free, deaths = np.sum(died & at_exit), np.sum(died & (when > follow.time)), follow.time[died]
+    coarse = 2 * len(np.unique(deaths)) < len(deaths)  # then many coincide by chance
+    if said is None and modelled and (tied > max(free, 1) or (not coarse and tied > max(4, 0.05 * len(deaths)))):
+        what = f"{tied:,} of {len(deaths):,} events come on the very day of progression, as when the column holds PFS"
+        remedy = "Set data.progression_at_exit to none if those are deaths without progression, or else to progression."
+        subjects.complain(column, (died & at_exit)[subjects.of_row], what, remedy)
+    return when
+
+
+def cut_off(
+    follow: FollowUp, clock: Clock, subjects: Subjects, cells: Cells, notes: list[Note]
+) -> tuple[Floats, FollowUp]:
+    """Each subject's time at data.cutoff_at, and follow-up ended there."""
+    at = cells.spec.cutoff_at
+    if isinstance(at, date):
+        cutoff = (at - date(1970, 1, 1)).days - (np.full(subjects.n, np.nan) if clock.origin is None else clock.origin)
+    else:
+        cutoff = np.full(subjects.n, at)
+    longer = follow.time > cutoff
+    counted = longer & ~subjects.aside & (cutoff > 0)
+    lost, events = int(np.sum(counted & (follow.event == 1))), int(np.sum(~subjects.aside & (follow.event == 1)))
+    if isinstance(at, float) and cells.spec.rescale_to and lost > events / 2:
+        cells.problems.add(
+            f"data.cutoff_at is {moment(at)} days, since it is in the file's unit, and would drop {lost:,} of "
+            f"{events:,} events. Give it in days or as a date. To end the analysis that early, use analysis.tau."
+        )
+    if n := int(counted.sum()):
+        message = (
+            f"data.cutoff_at ends the follow-up of {count(n, 'subject')}, and leaves out {count(lost, 'later event')}."
+        )
+        notes.append(Note("cut_off", n, message))
+    return cutoff, replace(follow, time=np.where(longer, cutoff, follow.time), event=np.where(longer, 0, follow.event))
+
+
+def read_dropout(flag: Values, follow: FollowUp, subjects: Subjects, gaps: list[Gap], notes: list[Note]) -> Flags:
     marked = subjects.greatest(flag.values)
     remedy = f"Fill it in or, if empty means no, set data.blank_means_no to [{flag.column.name}]."
-    subjects.lack(flag.column, np.isnan(marked) & (follow.event == 0), "empty for a censored subject", remedy)
+    gaps.append(
+        Gap("dropout", flag.column, np.isnan(marked) & (follow.event == 0), "empty for a censored subject", remedy)
+    )
     if n := int(np.sum((marked == 1) & (follow.event == 1) & ~subjects.aside)):
         message = f"{count(n, 'subject')} marked as dropping out had the event; the event was kept."
         notes.append(Note("dropout_with_event", n, message))
     return marked == 1
-
-
-class Covariates:
-    """The methods' covariates, row by row. A column that changes for nobody may stand on any of a subject's rows."""
-
-    def __init__(
-        self,
-        rows: Selection,
-        spec: Spec,
-        needs: Needs,
-        follow: FollowUp,
-        subjects: Subjects,
-        cells: Cells,
-        notes: list[Note],
-    ) -> None:
-        self._subjects, self._cells, self._notes = subjects, cells, notes
-        first = np.unique(subjects.of_row, return_index=True)[1]
-        self._rows, start, self._stop = follow.spans or (first, np.zeros(subjects.n), follow.time)
-        self._who = subjects.of_row[self._rows]
-        self._first = np.diff(self._who, prepend=-1) != 0
-        self._late, self._start = self._first & (start > 0) & (self._stop > 0), np.where(self._first, 0.0, start)
-        self._columns: dict[str, tuple[Floats, list[str] | None]] = {}
-        fixed = {name: key for key, names in needs.baseline.items() for name in names}
-        for name in dict.fromkeys(name for names in needs.covariates.values() for name in names):
-            column, levels = rows.copies(name)[0], None
-            if name in (*spec.analysis.categorical, *spec.analysis.strata) or cells.numeric_share(column) < 0.5:
-                labels = cells.labels(column)
-                found, levels = (
-                    Values(column, np.where(labels.codes < 0, np.nan, labels.codes), labels.codes < 0),
-                    labels.shown,
-                )
-            else:
-                found = cells.numbers(column, what="a number (if it is a category, list it in analysis.categorical)")
-            if name in fixed or follow.spans is None or not subjects.varies(found.values).any():
-                remedy = (
-                    f"{fixed[name]} takes only baseline values."
-                    if name in fixed
-                    else "Only intervals, periods and visits can hold a value that changes."
-                )
-                self._columns[name] = subjects.constant(found, remedy)[self._who], levels
-            else:
-                self._columns[name] = self._changing(found), levels
-
-    def _changing(self, found: Values) -> Floats:
-        values, missing, column = found.values[self._rows], found.missing[self._rows], found.column
-        if name_key(column.name) in map(name_key, self._cells.spec.carry_forward):
-            source = np.maximum.accumulate(np.where(missing & ~self._first, 0, np.arange(len(values))))
-            if n := int(np.sum(missing & ~missing[source] & ~self._subjects.aside[self._who])):
-                self._notes.append(
-                    Note("carried_forward", n, f"{count(n, 'value')} of {quote(column.name)} carried forward.")
-                )
-            values, missing = values[source], missing[source]
-        remedy = "Fill it in, or list the column in data.carry_forward, which needs a value on the first row."
-        for lacking, what, advice in (
-            (missing, "a value is missing", remedy),
-            (self._late, "its value before the first visit is unknown", "Add a visit at time 0."),
-        ):
-            rows = np.isin(np.arange(len(found.values)), self._rows[lacking])
-            self._subjects.lack(column, self._subjects.any(rows), what, advice, rows)
-        return values
-
-    def visits(self, keep: Flags, scale: float) -> Visits:
-        """For the subjects in `keep`. A category becomes indicators against its first level."""
-        kept = keep[self._who]
-        blocks: list[tuple[str, str, Floats]] = []
-        for name, (values, levels) in self._columns.items():
-            if levels is None:
-                blocks.append((name, name, values[kept]))
-                continue
-            present = np.unique(values[kept])
-            if len(present) > limits.MODEL_TERMS or len(present) * len(values) > limits.MODEL_CELLS:
-                raise DataError(
-                    f"The covariate {quote(name)} has {len(present):,} categories, too many for a model. Merge them."
-                )
-            blocks += [
-                (name, f"{name}: {levels[int(code)]}", (values[kept] == code).astype(float)) for code in present[1:]
-            ]
-        return Visits(
-            subject=(np.cumsum(keep) - 1)[self._who[kept]],
-            start=self._start[kept] / scale,
-            stop=self._stop[kept] / scale,
-            values=np.column_stack([np.empty((int(kept.sum()), 0)), *(block for _, _, block in blocks)]),
-            sources=tuple(name for name, _, _ in blocks),
-            terms=tuple(term for _, term, _ in blocks),
-        )

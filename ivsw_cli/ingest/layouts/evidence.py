@@ -151,7 +151,7 @@ def implausible(trial: Trial, spec: Spec, scale: float) -> list[Note]:
     late = int(np.sum(switches > trial.time[trial.switch_subject]))
     # After a non-fatal event late switches are usual, so the original checks ask for more.
     beyond_all = 4 * np.sum(switches > trial.time[-1]) >= len(switches)
-    if late >= FEWEST_LATE and 2 * late > len(switches) and (beyond_all or spec.checks == "extended"):
+    if late >= FEWEST_LATE and 2 * late > len(switches) and (beyond_all or spec.checks != "original"):
         message = (
             f"{late:,} of {len(switches):,} switches fall after the end of follow-up, so they adjust nothing. Unless "
             "patients switched after the event, the switch times have another unit or origin than the follow-up."

@@ -26,8 +26,8 @@ class FollowUp:
     rows: Ints
     since: Floats  # when that treatment took hold
     treated: Floats
-    # The (start, stop] over which each row's covariates hold, in the same order; none unless the layout has them:
-    spans: tuple[Ints, Floats, Floats] | None = None
+    # The rows that hold covariates, and from when, in the same order; none unless the layout has them:
+    spans: tuple[Ints, Floats] | None = None
 
 
 def follow_up(
@@ -51,7 +51,8 @@ def follow_up(
         result = _subject_rows(time, event, treated, SWITCH_ROWS if repeated else ONE_ROW, subjects)
     who = subjects.of_row
     remedy = "Times run from randomisation. Check the value" + (" and the origin." if time.dated else ".")
-    subjects.complain(time.column, time.values < 0, "a time is negative", remedy)
+    negative = (time.values < 0) & ((result.time < 0)[who] | (result.layout != VISITS))  # screening comes first
+    subjects.complain(time.column, negative, "a time is negative", remedy)
     subjects.complain(
         time.column,
         ((result.time == 0) & (result.event == 1))[who],
@@ -92,9 +93,12 @@ class _Sequence:
         rows[self.order] = ordered
         self._subjects.complain(found.column, rows, what, remedy)
 
-    def result(self, layout: str, since: Floats, until: Floats, treated: Values | None, used: Flags) -> FollowUp:
+    def result(
+        self, layout: str, since: Floats, until: Floats, treated: Values | None, used: Flags, baseline: float = 0.0
+    ) -> FollowUp:
+        """Covariates that hold from `baseline` or before hold from time 0."""
         lasting = (since < until) | (self.first & self.last)
-        spans = self.order[lasting], since[lasting], until[lasting]
+        spans = self.order[lasting], np.where(since > baseline, since, 0.0)[lasting]
         rows = self.order[used & (treated is not None)]
         since = since[used & (treated is not None)]
         values = np.empty(0)
@@ -153,9 +157,9 @@ def _visits(time: Values, event: Values, treated: Values | None, subjects: Subje
     twice = ~rows.first & (rows.time == rows.previous)
     rows.complain(time, twice, "two visits at one time", "Keep one row for each subject and time.")
     if holds == "up-to-visit":
-        return rows.result(VISITS, rows.previous, rows.time, treated, rows.time > 0)
+        return rows.result(VISITS, np.maximum(rows.previous, 0), rows.time, treated, rows.time > 0)
     # Nothing follows the last visit, so its treatment may be left empty.
     until = np.where(rows.last, rows.time, np.roll(rows.time, -1))
-    return rows.result(
-        VISITS, rows.time, until, treated, ~(rows.last & (treated is None or treated.missing[rows.order]))
-    )
+    randomised = float(time.dated and cells.spec.add_one_day)  # the time of a visit on that day
+    used = np.where(rows.last, treated is not None and ~treated.missing[rows.order], rows.time >= randomised)
+    return rows.result(VISITS, rows.time, until, treated, used, randomised)

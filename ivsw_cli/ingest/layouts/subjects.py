@@ -71,7 +71,7 @@ class Subjects:
                 column,
                 who[self.of_row] & rows,
                 what,
-                f"{remedy} Setting data.missing to exclude leaves such subjects out.",
+                f"{remedy} Setting data.missing to exclude leaves such subjects out of every method.",
             )
         self.aside |= who
 

@@ -8,15 +8,16 @@ import numpy as np
 from ivsw_cli.common.text import count, quote
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.labels import label_key
-from ivsw_cli.ingest.columns.selection import Selection
+from ivsw_cli.ingest.columns.selection import Selection, matching
 from ivsw_cli.ingest.formats.table import name_key
 from ivsw_cli.ingest.layouts.follow_up import INTERVALS, ONE_ROW, PERIODS, SWITCH_ROWS, VISITS, FollowUp
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.results.account import Note
-from ivsw_cli.spec.data import SwitchColumns
+from ivsw_cli.spec.data import SwitchColumns, listed
 from ivsw_cli.trial import Flags, Floats, Ints
 
 Switches = tuple[Ints, Floats]  # subject, time
+FIRST_DOSE_DAYS = 14
 
 
 def read_switches(
@@ -79,11 +80,7 @@ def switch_times(
         for name, wanted in spec.switch_filters(side).items():
             column = rows.copies(name)[0]
             labels, arms = cells.labels(column), cells.labels(rows.copies(spec.columns.arm)[0])
-            for value in wanted:
-                if labels.find(value) is None:
-                    cells.problems.add(
-                        f"{column}: no row has {quote(value)}. Choose from {labels} in data.switch_where."
-                    )
+            matching(column, wanted, "data.switch_where", cells)
             # A second period on the subject's own treatment is no switch.
             stayed = [label_key(arms.shown[code]) for code in np.unique(arms.codes[own])]
             met &= ~own | labels.among(tuple(value for value in wanted if label_key(value) not in stayed))
@@ -93,6 +90,9 @@ def switch_times(
         if isinstance(by_arm, SwitchColumns):
             for side, own in sides.items():
                 applies[own] = name_key(found.column.name) in map(name_key, getattr(by_arm, side))
+        for side, own in sides.items():
+            if not isinstance(by_arm, SwitchColumns) and spec.switching_arm in ("both", side):
+                applies &= ~own | (not _starts_own_treatment(found, own, rows, subjects, cells, notes))
         unmet |= subjects.any(applies & ~met & np.isfinite(found.values))
         applies &= met
         kept.append(replace(found, values=np.where(applies, found.values, np.nan), missing=found.missing | ~applies))
@@ -103,6 +103,30 @@ def switch_times(
         )
         notes.append(Note("switch_where_unmet", n, message))
     return kept
+
+
+def _starts_own_treatment(
+    found: Values, own: Flags, rows: Selection, subjects: Subjects, cells: Cells, notes: list[Note]
+) -> bool:
+    """The first dose of a drug, from a table of doses, is a switch in one arm only."""
+    rule = cells.spec.derive.get(found.column.name)
+    if not rule or not rule.first or not (dosed := subjects.any(own & np.isfinite(found.values))).any():
+        return False
+    arms, name = cells.labels(rows.copies(cells.spec.columns.arm)[0]), quote(found.column.name)
+    label = arms.shown[arms.codes[own].max()]
+    if any({label_key(label)} == set(map(label_key, values)) for values in listed(rule.where).values()):
+        who = count(int(dosed.sum()), "subject")
+        message = f"For {who} on {label}, {name} is the start of their own treatment, and no switch."
+        notes.append(Note("own_treatment", int(dosed.sum()), message))
+        return True
+    early = subjects.any(own & (found.values <= FIRST_DOSE_DAYS * (found.dated or cells.spec.one_day > 0)))
+    if early.sum() > 0.5 * subjects.any(own).sum():
+        cells.problems.add(
+            f"{found.column}: most subjects on {quote(label)} would switch as they start, so it may be their own "
+            "treatment. Set data.switching_arm to the other arm, or give data.columns.switch_time for each arm."
+        )
+        subjects.aside |= dosed
+    return False
 
 
 def _implied(follow: FollowUp, arm: Floats, subjects: Subjects) -> Switches:

@@ -75,6 +75,8 @@ def _leaving(trial: Trial, cause: Cause) -> Leaving:
 def unadjusted_dropout(trial: Trial, context: Context) -> Iterator[Caution]:
     """Hold dropout against every covariate that the spec gives for any purpose, beyond those that weights allow for."""
     spec, rows = context.spec, trial.rows
+    gaps = {source for source, values in zip(rows.sources, rows.values.T, strict=True) if np.isnan(values).any()}
+    rows = rows.only(source for source in rows.sources if source not in gaps)
     adjusted, settings = spec.dropout_covariates, spec.analysis
     known = {*adjusted, *rows.sources}
     extra = trial.stratum_terms if set(settings.strata) - known else {}
@@ -91,7 +93,7 @@ def unadjusted_dropout(trial: Trial, context: Context) -> Iterator[Caution]:
     p = _likelihood_ratio_p(trial, dropouts(trial)[0], every, allowed)
     if (
         p < DROPOUT_P
-        if spec.checks == "extended"
+        if spec.checks != "original"
         else p < CERTAIN_P and _likelihood_ratio_p(trial, trial.event, every, allowed) < CERTAIN_P
     ):
         yield Caution(

@@ -1,13 +1,14 @@
 """The weight is exp(H_i(t-) - H(t-)): the subject's cumulative hazard of leaving, less their arm's."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.numerics.sums import earlier_sum, ratio
 from ivsw_cli.spec.model import Spec
-from ivsw_cli.spec.needs import Needs
+from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.survival.cox import CoxModel
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.trial import TIE_TOLERANCE, Flags, Floats, Ints, Trial, Visits, WeightSteps
@@ -21,13 +22,43 @@ DROPOUT_ROLES = frozenset(("dropout", "cutoff"))
 def censoring_needs(spec: Spec) -> Needs:
     needs = Needs()
     if spec.dropout_covariates:
-        needs |= Needs(optional=DROPOUT_ROLES, varying={"dropout.covariates": spec.dropout_covariates})
+        key, names = "dropout.covariates", spec.dropout_covariates
+        needs |= Needs(
+            optional=DROPOUT_ROLES, role_uses=(Use(key, ("dropout",), _censored), Use(key, ("cutoff",), _unmarked))
+        )
+        if spec.dropout.covariates == "auto":
+            needs |= Needs(baseline={key: names})
+        else:
+            needs |= Needs.of_covariates(key, names, partial(_modelled, spec, "dropout"))
     if spec.other_therapy.strategy == "censor":
         absent = "other_therapy.strategy is censor. Name the start of that therapy in data.columns.other_therapy_time."
-        needs |= Needs(
-            {"other_therapy_time": absent}, varying={"other_therapy.covariates": spec.other_therapy.covariates}
-        )
+        everyone = Use("other_therapy.strategy", ("other_therapy_time",), lambda trial: trial.time > 0)
+        needs |= Needs({"other_therapy_time": absent}, role_uses=(everyone,))
+        where = partial(_modelled, spec, "other_therapy")
+        needs |= Needs.of_covariates("other_therapy.covariates", spec.other_therapy.covariates, where)
     return needs
+
+
+def _censored(trial: Trial) -> Flags:
+    return ~trial.event
+
+
+def _unmarked(trial: Trial) -> Flags:
+    return ~trial.event & (trial.dropout is None)
+
+
+def _modelled(spec: Spec, cause: str, trial: Trial) -> Visits:
+    """The rows of a cause's models."""
+    began = np.full(trial.n, np.inf)
+    if spec.other_therapy.strategy == "censor" and trial.other_therapy is not None:
+        began = trial.other_therapy
+    left = dropouts(trial)[0] & np.isinf(began) if cause == "dropout" else np.isfinite(began)
+    rows = trial.rows.until(np.minimum(trial.time, began))
+    return rows.take(np.isin(trial.arm[rows.subject], _arms_with_models(trial, left)))
+
+
+def _arms_with_models(trial: Trial, left: Flags) -> list[bool]:
+    return [arm for arm in (False, True) if np.sum(left & (trial.arm == arm) & (trial.time > 0)) >= FEWEST_LEAVING]
 
 
 def dropouts(trial: Trial) -> tuple[Flags, str]:
@@ -83,7 +114,9 @@ class Reweighting:
     def __init__(self, observed: Trial, spec: Spec) -> None:
         trial, self.order = observed, np.arange(observed.n)
         left, definition = dropouts(observed)
-        asked = [("dropout", definition, left, spec.dropout_covariates)] * bool(spec.dropout_covariates)
+        names = spec.dropout_covariates
+        names = observed.rows.at_baseline(names) if spec.dropout.covariates == "auto" else names
+        asked = [("dropout", definition, left, names)] * bool(names)
         if spec.other_therapy.strategy == "censor" and observed.other_therapy is not None:
             began, time = np.isfinite(observed.other_therapy), np.minimum(observed.time, observed.other_therapy)
             self.order = np.argsort(time, kind="stable")
@@ -122,8 +155,8 @@ class Reweighting:
 
 def _cause(trial: Trial, name: str, definition: str, left: Flags, covariates: tuple[str, ...]) -> Cause:
     rows, models = trial.rows.only(covariates).until(trial.time), []
-    for arm in (False, True):
-        if rows.terms and np.sum(left & (trial.arm == arm) & (trial.time > 0)) >= FEWEST_LEAVING:
+    for arm in _arms_with_models(trial, left):
+        if rows.terms:
             try:
                 models.append(LeavingModel(trial, rows, left, arm))
             except FitError as failure:

@@ -30,7 +30,7 @@ def cautions(results: ScsmRecord, spec: Spec, last_follow_up: float) -> tuple[Ca
 
 def _constancy(results: CurveTests, spec: Spec) -> Iterator[Caution]:
     p = results.tests.constant_effect.p_value
-    if spec.checks == "extended" and p is not None and p < 1 - spec.analysis.level:
+    if spec.checks != "original" and p is not None and p < 1 - spec.analysis.level:
         yield Caution(
             "effect_not_constant",
             f"SCSM: the test of a constant hazard difference rejects (p-value {p_value(p)}). Read both constant "
@@ -147,7 +147,7 @@ def _adjusted(results: ScsmRecord, spec: Spec) -> Iterator[Caution]:
     elif adjusted.withheld:
         yield Caution("adjusted_survival_rises", f"The SCSM's restricted means are withheld. {adjusted.withheld}")
     elif (rise := adjusted.largest_rise.largest) > NOTABLE_RISE:
-        extended = spec.checks == "extended"
+        extended = spec.checks != "original"
         if not extended or (adjusted.largest_rise_z or 0) > RISE_Z:
             cause = (
                 "is too large for noise, so the model may not fit"

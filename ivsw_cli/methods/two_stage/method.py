@@ -1,7 +1,9 @@
 """The second stage: shrink each switcher's time, recensor, and compare the arms."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated, TypeVar
 
 import numpy as np
@@ -34,7 +36,7 @@ from ivsw_cli.spec.fields import Auto, Several, Text
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.survival.regression import Distribution
 from ivsw_cli.survival.risk_sets import Sample
-from ivsw_cli.trial import Floats, Trial
+from ivsw_cli.trial import Floats, Trial, Visits
 
 LONG_WAIT = 0.1  # of the switchers' follow-up after progression
 Stage = AftStage | GStage
@@ -73,6 +75,7 @@ class TwoStageRecord(HazardRatio):
 class _Adjusted:
     def __init__(self, switching: Switching, stages: Mapping[bool, Stage], cutoff: Floats, context: Context) -> None:
         trial = self._trial = switching.trial
+        self._whole = switching.drawn_whole
         self._stages, self._cutoff, self._since = stages, cutoff, trial.time
         for arm, stage in stages.items():
             self._since = np.where(switching.switched & (trial.arm == arm), stage.since, self._since)
@@ -92,7 +95,9 @@ class _Adjusted:
         psi = np.zeros((2, counts.shape[1]))
         for arm, stage in self._stages.items():
             psi[int(arm)] = stage.replicates(counts)
-        return self.outcome.retimed(counts, *self._times(np.nan_to_num(psi)), psi[0], np.isnan(psi[0] + psi[1]))
+        return self.outcome.retimed(
+            counts, *self._times(np.nan_to_num(psi)), psi[0], np.isnan(psi[0] + psi[1]), self._whole
+        )
 
 
 Options = TypeVar("Options", bound=_Options)
@@ -106,7 +111,13 @@ class _TwoStage(Comparator[Options]):
         needs = progression_needs(f"The {self.name} comparator") | acceleration.cutoff_needs(
             self.name, self.section, options.recensor
         )
-        return needs | Needs(varying={f"{self.section}.covariates": options.covariates})
+        return needs | Needs.of_covariates(
+            f"{self.section}.covariates", options.covariates, partial(self._modelled, options)
+        )
+
+    @abstractmethod
+    def _modelled(self, options: Options, trial: Trial) -> Visits:
+        """The rows whose covariates the first stage reads."""
 
     def _offset(self, options: Options, context: Context) -> float:
         return context.spec.data.one_day if options.offset == "auto" else options.offset
@@ -147,6 +158,7 @@ class _TwoStage(Comparator[Options]):
             curves=outcome.curves(),
             ends_because=acceleration.RECENSORED if options.recensor else "the shrunk times end there",
             replicate=adjusted.replicate,
+            whole_strata=True,
             rows=outcome.rows,
             psi=record.psi,
         )
@@ -158,6 +170,11 @@ class TwoStage(_TwoStage[TwoStageOptions]):
     assumption = (
         "Switching comes at progression, where the covariates hold everything that drives both it and later survival."
     )
+
+    def _modelled(self, options: TwoStageOptions, trial: Trial) -> Visits:
+        switching = Switching(trial, after_progression=True)
+        who = np.flatnonzero(switching.adjusted & switching.could)
+        return trial.rows.take(trial.rows.in_force(who, switching.progression[who]))
 
     def fit(self, trial: Trial, options: TwoStageOptions, context: Context) -> Fit[HazardRatio]:
         switching, offset = Switching(trial, after_progression=True), self._offset(options, context)
@@ -193,8 +210,14 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
         "stretches the time that is left by one factor."
     )
 
+    def _modelled(self, options: TwoStageGOptions, trial: Trial) -> Visits:
+        return Switching(trial, True, options.visits_every, options.covariates).deciding()
+
     def fit(self, trial: Trial, options: TwoStageGOptions, context: Context) -> Fit[HazardRatio]:
-        switching, offset = Switching(trial, True, options.visits_every), self._offset(options, context)
+        switching, offset = (
+            Switching(trial, True, options.visits_every, options.covariates),
+            self._offset(options, context),
+        )
         cutoff = acceleration.cutoffs(trial, options.recensor)
         covariates = with_progression(options.covariates, options.at_progression)
         stages = {

@@ -1,6 +1,7 @@
 """IPCW censors at the switch, and the marginal structural model keeps the time after it. Both weight the rest."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Literal, TypeVar
 
 from pydantic import Field
@@ -24,7 +25,7 @@ from ivsw_cli.results.exhibits import Exhibits, WeightsChart
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.fields import Several, Text
 from ivsw_cli.spec.needs import Needs
-from ivsw_cli.trial import Trial
+from ivsw_cli.trial import Trial, Visits
 
 
 class MsmOptions(Section):
@@ -54,6 +55,10 @@ class WeightedRecord(HazardRatio):
 Options = TypeVar("Options", bound=MsmOptions)
 
 
+def _by_cox(options: MsmOptions) -> bool:
+    return isinstance(options, IpcwOptions) and options.model == "cox"
+
+
 class _Weighted(Comparator[Options]):
     record, keep_switched = WeightedRecord, False
     assumption = (
@@ -63,27 +68,37 @@ class _Weighted(Comparator[Options]):
     def needs(self, options: Options) -> Needs:
         needs = Needs(
             optional=frozenset(("progression_time", "progressed")),
-            varying={f"{self.name}.covariates": options.covariates},
             baseline={f"{self.name}.stabilise": options.stabilise},
         )
+        needs |= Needs.of_covariates(f"{self.name}.covariates", options.covariates, partial(self._modelled, options))
         for key in ("at_progression", "after_progression"):
             if getattr(options, key):
                 needs |= progression_needs(f"{self.name}.{key}")
         return needs
 
+    def _modelled(self, options: Options, trial: Trial) -> Visits:
+        switching = Switching(trial, options.after_progression, options.visits_every, options.covariates)
+        if not _by_cox(options):
+            return switching.deciding()
+        rows = switching.rows()
+        who = rows.subject
+        open_ = (rows.stop >= switching.progression[who]) | (not options.after_progression)
+        return rows.take(open_ & switching.adjusted[who] & (rows.start < switching.time[who]))
+
     def fit(self, trial: Trial, options: Options, context: Context) -> Fit[HazardRatio]:
-        switching = Switching(trial, options.after_progression, options.visits_every)
+        switching = Switching(trial, options.after_progression, options.visits_every, options.covariates)
+        stabilise = trial.rows.at_baseline(options.stabilise)
         if switching.arms and not options.covariates and not options.after_progression:
             raise FitError(
                 "With no covariates its weights would all be 1. Say what switching depends on in "
                 f"{self.name}.covariates."
             )
         design = Design(
-            covariates=with_progression((*options.covariates, *options.stabilise), options.at_progression),
-            stabilise=options.stabilise,
+            covariates=with_progression((*options.covariates, *stabilise), options.at_progression),
+            stabilise=stabilise,
             conditional_on=tuple(dict.fromkeys((*context.spec.analysis.adjust_for, *options.stabilise))),
             truncate=options.truncate,
-            by_cox=isinstance(options, IpcwOptions) and options.model == "cox",
+            by_cox=_by_cox(options),
             keep_switched=self.keep_switched,
         )
         rows = WeightedRows(switching, design, context.level)

@@ -9,7 +9,6 @@ import numpy as np
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
 from ivsw_cli.methods.switching import Switching, time_spline
-from ivsw_cli.numerics.resampling import within_stratum
 from ivsw_cli.numerics.sums import earlier_sum, stacked
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel
@@ -47,7 +46,7 @@ class CoxSwitching:
         used = np.flatnonzero(self._used)
         self._index = RiskIndex(both.lo[used], both.hi[used], both.event[used], both.time)
         self._lo, self._reached, self._weight = both.lo[:n, 0], both.hi[n:, 0], trial.weight[who[used]]
-        self._model, self._whole = CoxModel(rows.values[used]), switching.drawn_whole[who[used]] & stratified
+        self._model = CoxModel(rows.values[used])
         found = self._model.fit(self._index, self._weight)
         self.fitted = fitted(
             of, "Cox", arm_name(trial.arm[who[0]]), len(np.unique(who[used])), y.sum(), rows.terms, found
@@ -56,7 +55,7 @@ class CoxSwitching:
     def log_probability(self, counts: Floats | None) -> Floats:
         index, used = self._index, self._used
         count = np.ones((len(self._weight), 1)) if counts is None else counts[self._who[used]]
-        weight, count = self._weight[:, None] * count, within_stratum(count, self._whole)
+        weight = self._weight[:, None] * count
         beta = self._model.beta if counts is None else self._model.refit(index, weight, count).at
         risk, whole = np.zeros((2, len(used), count.shape[1]))
         risk[used], steps = self._model.hazards(beta, index, weight, count)

@@ -63,7 +63,7 @@ class WeightedRows:
         self.sample = Sample(
             cut.stop, event, trial.arm[who], self._case[:, 0] * self.weight, trial.stratum[who], who, cut.start
         )
-        self.outcome = Outcome(trial, self.sample, covariates, level, robust=True, in_curves=~after)
+        self.outcome = Outcome(self.sample, covariates, level, robust=True, in_curves=~after)
         self.curves = self.outcome.curves(self._case[:, 0] * self._for_curves)
 
     @staticmethod

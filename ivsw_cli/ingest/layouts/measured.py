@@ -1,0 +1,64 @@
+"""Derived columns on the trial's clock, and the account of what was used of each."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivsw_cli.ingest.columns.derived import NOT_ANALYSED, Derived, positions
+from ivsw_cli.ingest.formats.table import Column
+from ivsw_cli.ingest.layouts.clock import Clock
+from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.results.account import DerivedColumn
+from ivsw_cli.trial import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Measured:
+    """The values of a changing column that hold during follow-up, by subject and then time."""
+
+    column: Column
+    subject: Ints
+    since: Floats  # 0 for the baseline value
+
+
+class Timeline:
+    def __init__(self, derived: Derived, clock: Clock, end: Floats, subjects: Subjects) -> None:
+        self._derived, self._who = derived, positions(derived.ids, subjects.ids)
+        self._unused: dict[str, Flags] = {}
+        self.measured = None
+        if derived.at is None or derived.baseline is None:
+            return
+        who, baseline = self._who, derived.baseline
+        since = np.where(baseline, 0.0, clock.times(derived.at, who))
+        overtaken = (np.diff(who, append=-2) == 0) & (np.diff(since, append=-1) == 0)
+        repeated = overtaken & (np.diff(derived.at.values, append=np.nan) == 0)
+        self._unused = {
+            "on or after the day of exit": ~(since < end[who]) & ~baseline,
+            "repeating another on its date": repeated,
+            "before a later baseline value": overtaken,
+        }
+        used = np.flatnonzero(~np.any(list(self._unused.values()), axis=0) & (who >= 0) & ~subjects.aside[who])
+        used = used[np.argsort(who[used], kind="stable")]
+        self.measured = Measured(derived.column.take(used), who[used], since[used])
+
+    def account(self, keep: Flags, scale: float) -> DerivedColumn:
+        found, left = self._derived, (self._who >= 0) & keep[self._who]
+        ignored = found.ignored | {NOT_ANALYSED: found.ignored.get(NOT_ANALYSED, 0) + int(np.sum(~left))}
+        for reason, rows in self._unused.items():
+            ignored[reason], left = int(np.sum(left & rows)), left & ~rows
+        at_baseline, gap = None, None
+        if self.measured:
+            who, since = (x[keep[self.measured.subject]] for x in (self.measured.subject, self.measured.since))
+            gaps, at_baseline = np.diff(since)[np.diff(who) == 0], int(np.sum(since == 0))
+            gap = float(np.median(gaps)) / scale if len(gaps) else None
+        return DerivedColumn(
+            name=found.name,
+            table=re.split(r"[/\\]", found.rule.table or "the main table")[-1],  # as the spec names it, whatever moves
+            rule=found.words,
+            subjects=len(np.unique(self._who[left])),
+            rows=int(left.sum()),
+            ignored={reason: n for reason, n in ignored.items() if n},
+            at_baseline=at_baseline,
+            median_gap=gap,
+        )
