@@ -7,6 +7,7 @@ With no argument it runs them all, which takes about a quarter of an hour on two
 
 import os
 import platform
+import shutil
 import statistics
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pyreadstat
 
 import ivsw_cli
 from ivsw_cli.analysis.comparison import bootstrapped, last_well_followed
@@ -254,9 +256,31 @@ def million(folder: Path) -> None:
     report("n = 1,000,000, whole command", f"{seconds:.0f} s; {peak:.2f} GB", "finishes; under 4 GB", peak < 4)
 
 
+def laboratory(folder: Path) -> None:
+    """What a large ADLB adds to reading the sample library."""
+    library = Path(shutil.copytree(ROOT / "sample_data" / "library", folder / "library"))
+    marker = pyreadstat.read_xport(library / "adlb.xpt", output_format="polars")[0]
+    copies = (marker.with_columns(PARAMCD=pl.lit(f"P{i}" if i else "MARKER")) for i in range(403))
+    large = pl.concat(copies).with_columns(pl.lit("Synthetic").alias(f"OTHER{i}") for i in range(10))
+    large.write_csv(library / "large.csv")
+    pyreadstat.write_xport(large, library / "large.xpt", file_format_version=5)
+    spec, found = (ROOT / "configs" / "library.yaml").read_text(encoding="utf-8"), {}
+    for name in ("adlb.xpt", "large.csv", "large.xpt"):
+        (folder / "spec.yaml").write_text(spec.replace("adlb.xpt", name), encoding="utf-8")
+        began = time.perf_counter()
+        peak = execute(sys.executable, "-m", "ivsw_cli", "check", library / "adtte.xpt", "-c", "spec.yaml", cwd=folder)
+        found[name] = time.perf_counter() - began, peak
+    for name in ("large.csv", "large.xpt"):
+        seconds, peak = (own - small for own, small in zip(found[name], found["adlb.xpt"], strict=True))
+        measured = f"{found[name][0] / found['adlb.xpt'][0]:.1f} x the small one's check; adds {seconds:.1f} s and {peak:.2f} GB"
+        work = f"An ADLB of 2 million rows and 14 columns, as {name[-3:].upper()}"
+        report(work, measured, "at most 10 s and 1 GB more", seconds <= 10 and peak <= 1)
+
+
 def main() -> None:
     parts = {
-        part.__name__: part for part in (core, bootstrap, everything, replicates, startup, simulate, scaling, million)
+        part.__name__: part
+        for part in (core, bootstrap, everything, replicates, startup, laboratory, simulate, scaling, million)
     }
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
