@@ -272,7 +272,7 @@ def laboratory(folder: Path) -> None:
         found[name] = time.perf_counter() - began, peak
     for name in ("large.csv", "large.xpt"):
         seconds, peak = (own - small for own, small in zip(found[name], found["adlb.xpt"], strict=True))
-        measured = f"{found[name][0] / found['adlb.xpt'][0]:.1f} x the small one's check; adds {seconds:.1f} s and {peak:.2f} GB"
+        measured = f"{found[name][0] / found['adlb.xpt'][0]:.1f} x the time; adds {seconds:.1f} s and {peak:.2f} GB"
         work = f"An ADLB of 2 million rows and 14 columns, as {name[-3:].upper()}"
         report(work, measured, "at most 10 s and 1 GB more", seconds <= 10 and peak <= 1)
 

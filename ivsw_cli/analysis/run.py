@@ -78,13 +78,13 @@ def gated(warnings: Iterable[Caution], spec: Spec) -> list[Caution]:
         for warning in warnings
         if spec.gate == "all"
         or warning.method == primary
-        # Extreme weights that are no one method's are those for leaving follow-up.
-        or (warning.method is None and (weighted or warning.code != "extreme_weights"))
+        # Where these two are no one method's, they are about the weights for leaving follow-up.
+        or (warning.method is None and (weighted or warning.code not in ("extreme_weights", "separation")))
     ]
 
 
 def censoring_account(trial: Trial, context: Context) -> tuple[Fit[CensoringWeights] | None, list[Caution]]:
-    weights = describe_weights(context.reweighting) if context.reweighting else None
+    weights = describe_weights(context.reweighting, context.spec.checks) if context.reweighting else None
     return weights, [*(weights.cautions if weights else ()), *unadjusted_dropout(trial, context)]
 
 

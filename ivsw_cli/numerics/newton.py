@@ -23,6 +23,7 @@ LARGEST_VARIANCE = 100.0
 class Maximum:
     at: Floats  # (R, p); NaN where there is none
     variance: Floats  # (R, p, p) the inverse information
+    hard: bool = False  # it took more than CAREFUL_STEPS
 
     @property
     def undetermined(self) -> Flags:
@@ -51,9 +52,11 @@ def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
     at, previous, best = start.copy(), start.copy(), np.full(R, -np.inf)
     information, active = np.tile(np.eye(p), (R, 1, 1)), np.arange(R if p else 0)
     settled, flat = (1e-15, 1e-7) if precise else (1e-3, 1e-5)
+    hard = False
     for taken in range(MOST_STEPS):
         if not len(active):
             break
+        hard = taken >= CAREFUL_STEPS
         with np.errstate(all="ignore"):
             value, score, curvature = evaluate(at[active], slice(None) if len(active) == R else active)
             finite = np.isfinite(value + score.sum(axis=1) + curvature.sum(axis=(1, 2)))
@@ -63,7 +66,7 @@ def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
         hopeless = np.isinf(best[back]) | np.isnan(at[back]).any(axis=1)
         at[back[hopeless]] = np.nan
         ridge = RIDGE * (1 + np.abs(curvature[better]).max(axis=(1, 2), initial=0, keepdims=True) * 1e-4)
-        if taken >= CAREFUL_STEPS:  # the curvature that is left may be far below the usual ridge
+        if hard:  # the curvature that is left may be far below the usual ridge
             ridge = 1e-14 * np.abs(curvature[better]) + 1e-30
         information[on] = curvature[better] + ridge * np.eye(p)
         step = _solved(information[on], score[better][..., None])[..., 0]
@@ -73,7 +76,7 @@ def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
         done = np.where(length > 0.02, gain < flat, gain < settled)
         active = np.sort(np.concatenate((back[~hopeless], on[~done])))
     at[active] = np.nan
-    return Maximum(at, _solved(information, np.broadcast_to(np.eye(p), information.shape)))
+    return Maximum(at, _solved(information, np.broadcast_to(np.eye(p), information.shape)), hard)
 
 
 def _solved(matrices: Floats, right: Floats) -> Floats:

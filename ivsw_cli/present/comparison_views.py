@@ -22,7 +22,7 @@ from ivsw_cli.results.estimates import ARMS, Interval
 from ivsw_cli.results.exhibits import View
 from ivsw_cli.results.scsm import ScsmRecord
 
-MOST_TIMES = 6  # on the first screen
+MOST_TIMES = 4  # on the first screen
 
 
 def marked(found: Compared) -> str:
@@ -40,7 +40,7 @@ def measure(results: Results, primary: Primary) -> str:
     period = "over all follow-up" if primary.until is None else f"up to {moment(primary.until, unit_of(results))}"
     scale = "hazard ratio" if primary.measure == "hazard_ratio" else f"hazard difference {results.trial.rates.label}"
     given = f", conditional on {', '.join(primary.conditional_on)}" * bool(primary.conditional_on)
-    return f"{scale}, {period}{given}"
+    return f"{scale}, {period}{given}" if primary.estimate is not None else scale
 
 
 def factor(results: Results, primary: Primary) -> float:
@@ -122,14 +122,23 @@ def supportive_view(results: Results) -> View:
     """One line for each method that the spec names."""
     comparison, level = results.comparison, interval_heading(results)
     methods = [found for name, found in comparison.methods.items() if name in ("itt", "scsm", *results.comparators)]
-    rows = [[marked(x), bracketed(x.hazard_ratio), bracketed(x.restricted_mean.difference)] for x in methods]
+    rows = [
+        [
+            marked(x).replace(", Ying and Tchetgen Tchetgen", ""),
+            bracketed(x.hazard_ratio),
+            bracketed(x.restricted_mean.difference),
+        ]
+        for x in methods
+    ]
     for row, found in zip(rows, methods, strict=True):
         if found.reason and found.curves_until is not None and found.curves_until < comparison.until:
             row[2] = f"curve ends at {moment(found.curves_until)}"
         elif found.curves_until is None and found.hazard_ratio.estimate is None:
             row[2] = "no estimate"
+    notes = [*footnotes(methods), *_unweighted(results)]
+    notes += [f"The {x.label.lower()} stops at {moment(x.until)}." for x in results.comparators.values() if x.until]
     header = ["Method", f"Hazard ratio ({level})", f"Time gained by {moment(comparison.until, unit_of(results))}"]
-    return View("Supportive: every method", header, rows, [*footnotes(methods), *_unweighted(results)])
+    return View("Supportive: every method", header, rows, [" ".join(notes)] * bool(notes))
 
 
 def ratios_view(findings: Findings) -> View | None:

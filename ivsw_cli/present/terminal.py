@@ -58,8 +58,9 @@ def tell(text: str, style: str = "") -> None:
     say(text, style, sys.stderr, "  ")
 
 
-def show(view: View) -> None:
-    say()
+def show(view: View, gap: bool = True) -> None:
+    if gap:
+        say()
     say(view.title, "bold")
     if view.rows:
         _console(sys.stdout).print(Text("\n".join(table_lines(view, _width(sys.stdout)))), soft_wrap=True)
@@ -73,7 +74,8 @@ def show_summary(findings: Findings, source: str, full: bool) -> None:
     say(heading(results.trial, source), "bold")
     if results.primary and not full:
         say(switching_line(results.trial))
-        views = [primary_view(results, results.primary), supportive_view(results)]
+        views = [supportive_view(results)]
+        show(primary_view(results, results.primary), gap=len(views[0].rows) < 8)
     else:
         say(direction(results))
         views = list(analysis_views(findings).values())

@@ -92,6 +92,7 @@ class CoxModel:
 
         return maximise(evaluate, np.tile(self._start, (weight.shape[1], 1)), precise)
 
+    @np.errstate(divide="ignore", invalid="ignore")  # under separation a risk set's sum can round to nothing
     def fit(self, index: RiskIndex, weight: Floats, cluster: Ints | None = None) -> Coefficients:
         """Fit the data themselves; do this first. With a `cluster` for each row, the variance is the sandwich."""
         w, ones = weight[:, None], np.ones((len(weight), 1))

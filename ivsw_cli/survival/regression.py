@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit, log_ndtr
 
 from ivsw_cli.errors import FitError
-from ivsw_cli.numerics.newton import CAREFUL_STEPS, LONGEST_STEP, Columns, Maximum, independent, maximise, standardise
+from ivsw_cli.numerics.newton import Columns, Maximum, independent, maximise, standardise
 from ivsw_cli.numerics.sums import binned
 from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.cox import weighted_products
@@ -61,8 +61,8 @@ class Logistic(_Linear):
         if np.isnan(found.at).any():
             raise FitError("A logistic model does not converge. Use fewer covariates, or merge sparse categories.")
         # Replicates start from a doubtful solution only if it is too far off to reach from zero.
-        self.far = bool(np.abs(found.at).max() >= LONGEST_STEP * CAREFUL_STEPS)
-        doubtful = found.undetermined.any() and np.abs(found.at).max() >= 10 and not self.far
+        self.hard = found.hard
+        doubtful = found.undetermined.any() and np.abs(found.at).max() >= 10 and not self.hard
         self.beta, self._start = found.at, found.at[0] * (not doubtful)
         self.coefficients = Coefficients.of(
             found.at[0, 1:], found.variance[0, 1:, 1:], self._spread, self._kept, found.separated(self.design)[1:]

@@ -110,3 +110,10 @@ def test_the_first_screen_has_the_curve_the_constant_and_both_tests(ivsw):
     assert f"no effect at any time {results['tests']['no_effect']['p_value']:.4f}" in done.text
     assert f"a constant effect {results['tests']['constant_effect']['p_value']:.3f}" in done.text
     assert "can disagree" in done.text and "can disagree" in ivsw("test-null", "--draws", 50).text
+
+
+def test_a_separated_model_of_dropout_warns_under_the_full_checks():
+    frame = pl.read_csv(ONE_WAY).with_columns(x=1 - pl.col("event"))
+    for checks in ("extended", "full"):
+        top = {**VERSION_2, "dropout": {"covariates": ["x"]}, "checks": checks}
+        assert ("separation" in codes(run(frame, top=top, bootstrap=0).to_dict())) == (checks == "full")

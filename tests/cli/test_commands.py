@@ -83,7 +83,9 @@ def test_the_stored_spec_is_complete_and_reruns(ivsw):
     ivsw("estimate", data, "-c", spec, "--no-figures", "--tau", "9.5", "--draws", "1e2", "--seed", "7")
     stored = (BUNDLE / "spec.yaml").read_text()
     assert all(
-        f"{key.rpartition('.')[2]}:" in stored for key, _ in key_paths(spec_model()) if "switch_time." not in key
+        f"{key.rpartition('.')[2]}:" in stored
+        for key, _ in key_paths(spec_model())
+        if "switch_time." not in key and "NAME" not in key
     )
     assert ivsw("estimate", data, "-c", BUNDLE / "spec.yaml", "--no-figures", "--out", "again").code == 0
     assert Path("again/results.json").read_bytes() == (BUNDLE / "results.json").read_bytes()

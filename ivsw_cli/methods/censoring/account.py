@@ -25,7 +25,7 @@ CERTAIN_P = 1e-4
 """The original checks warn only if the covariates predict both dropout and the event beyond doubt."""
 
 
-def describe_weights(reweighting: Reweighting) -> Fit[CensoringWeights]:
+def describe_weights(reweighting: Reweighting, checks: str) -> Fit[CensoringWeights]:
     trial = reweighting.trial
     causes = {name: _leaving(trial, cause) for name, cause in reweighting.causes.items()}
     record = CensoringWeights(causes.get("dropout"), causes.get("other_therapy"), None)
@@ -49,7 +49,8 @@ def describe_weights(reweighting: Reweighting) -> Fit[CensoringWeights]:
     chart = WeightsChart("censoring_weights", LABEL, caption)
     return Fit(
         replace(record, weights=weights.spread),
-        tuple(weights.cautions(LABEL, "Use fewer or coarser covariates, or an earlier tau.")),
+        tuple(weights.cautions(LABEL, "Use fewer or coarser covariates, or an earlier tau."))
+        + tuple(diagnostics.separation(LABEL, record.models if checks == "full" else ())),
         {chart.name: weights.table},
         Exhibits(views=(*views, weights.view(LABEL)), charts=(chart,), title=LABEL),
     )

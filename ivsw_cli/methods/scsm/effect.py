@@ -105,7 +105,7 @@ def estimate_effect(trial: Trial, settings: AnalysisSpec, progress: Progress = s
         raise FitError(
             "At no event time does randomisation predict treatment well enough to support an estimate. At the "
             f"first, {moment(strength.time[0])}, {why_unsupported(strength, 0)}. Check the arms and the switch "
-            "times. If they are right, report the intention-to-treat result. Setting analysis.tau forces a "
+            "times. If they are right, the SCSM does not suit this trial. Setting analysis.tau forces a "
             "curve, with the warning weak_instrument."
         )
     else:

@@ -50,7 +50,7 @@ class JointScore:
 
     def statistic(self, point: Floats) -> float:
         sums, products = self._sums(point)
-        return float(sums @ np.linalg.lstsq(products, sums)[0])
+        return max(float(sums @ np.linalg.lstsq(products, sums)[0]), 0.0)
 
     def _solve(self) -> tuple[Floats, Floats]:
         """By Newton's method from zero. The sandwich variance only sets the scale of later searches."""
@@ -64,7 +64,10 @@ class JointScore:
             if np.abs(point).max() > self._reach:
                 break
             if np.abs(step).max() < 1e-8 * nudge:
-                return point, inverse @ products @ inverse.T
+                variance = inverse @ products @ inverse.T
+                if min(np.diagonal(variance)) > 0 and np.linalg.matrix_rank(slopes, 1e-9 * np.abs(slopes).max()) == 2:
+                    return point, variance
+                break
         raise FitError("No pair of constant effects balances the arms, so the data cannot separate the two.")
 
     def _profile(self, which: int, value: float) -> float:

@@ -226,7 +226,7 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
         }
         fit = self._second_stage(switching, stages, options, context)
         cautions, tables, charts = [*fit.cautions, *switching.irregular(self.label, self.section)], {}, []
-        cautions += peak_at_progression(switching, covariates, self.label, self.section)
+        cautions += peak_at_progression(switching, covariates, self.label, self.section, context.spec.checks)
         for arm, stage in stages.items():
             name, psi = arm_name(arm), stage.psi
             caption = (

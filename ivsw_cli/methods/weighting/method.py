@@ -112,7 +112,7 @@ class _Weighted(Comparator[Options]):
             *diagnostics.separation(self.label, rows.models, hint),
             *diagnostics.separation(self.label, models[-1:]),
             *switching.cautions(self.label),
-            *peak_at_progression(switching, design.covariates, self.label, self.name),
+            *peak_at_progression(switching, design.covariates, self.label, self.name, context.spec.checks),
             *(() if design.by_cox else switching.irregular(self.label, self.name)),
         )
         chart = WeightsChart(

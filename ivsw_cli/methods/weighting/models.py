@@ -95,11 +95,12 @@ def decision_model(
     spline, model = time_spline(rows.stop, rows.stop[y]), None
     with suppress(FitError):
         model = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who])
-    if model is None or model.far or np.isnan(model.coefficients.estimate[-len(spline) :]).any():
+    if model is None or model.hard or np.isnan(model.coefficients.estimate[-len(spline) :]).any():
         # If every switch is early, each column is a straight line over most rows, and they all but coincide.
         spline = time_spline(rows.stop, rows.stop[y], mirrored=True)
         other = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who])
-        model = other if model is None or model.far or other.design.shape[1] > model.design.shape[1] else model
+        if model is None or model.hard or other.design.shape[1] > model.design.shape[1]:
+            other.hard, model = model is None or model.hard, other
     terms |= spline
     arm = arm_name(trial.arm[who[0]])
     # The spline's columns are nearly collinear, so their own errors are large without anything being wrong.
@@ -110,7 +111,7 @@ def decision_model(
 
 
 def peak_at_progression(
-    switching: Switching, covariates: tuple[str, ...], label: str, section: str
+    switching: Switching, covariates: tuple[str, ...], label: str, section: str, checks: str
 ) -> Iterator[Caution]:
     """Whether the row that finds progression has odds that the covariates do not explain."""
     if not switching.after_progression or AT_PROGRESSION in covariates:
@@ -118,7 +119,10 @@ def peak_at_progression(
     rows = switching.rows().only((*covariates, AT_PROGRESSION))
     for arm in switching.arms:
         with suppress(FitError):
-            model = decision_model(switching, rows.take(switching.decisions(rows, arm, True)), True, "")[2]
+            own = rows.take(switching.decisions(rows, arm, True))
+            fit, _, model = decision_model(switching, own, True, "")
+            if fit.hard and checks != "full" and not decision_model(switching, own.only(covariates), True, "")[0].hard:
+                continue  # the other checks have never looked this far, and must not start to fail a job
             peak = next(term for term in model.terms if term.name == AT_PROGRESSION)
             if peak.separated or (peak.coefficient and peak.se and abs(peak.coefficient) > PEAK_Z * peak.se):
                 yield Caution(
