@@ -24,13 +24,13 @@ import ivsw_cli
 from ivsw_cli.analysis.comparison import bootstrapped, last_well_followed
 from ivsw_cli.analysis.request import load_with_spec
 from ivsw_cli.analysis.run import context_for, fit_comparators
-from ivsw_cli.common.workers import available_cores
+from ivsw_cli.common.processes import available_cores
 from ivsw_cli.ingest.load import Loaded
 from ivsw_cli.methods.scsm.effect import estimate_effect
 from ivsw_cli.numerics.runtime import numerical_work
-from ivsw_cli.simulation.export import as_frame
 from ivsw_cli.simulation.generate import generate
 from ivsw_cli.simulation.scenario import load_scenario
+from ivsw_cli.simulation.trial_file import as_frame
 from tests import literal
 from tests.support import SHIVA
 

@@ -14,7 +14,7 @@ from ivsw_cli.version import __version__
 if TYPE_CHECKING:
     import polars as pl
 
-    from ivsw_cli.result import Result
+    from ivsw_cli.api import Result
 
 __all__ = ["IvswError", "__version__", "estimate"]
 
@@ -31,7 +31,7 @@ def estimate(
     # Imported here so that `ivsw --help` does not pay for them.
     from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.analysis.run import analyse
-    from ivsw_cli.result import Result
+    from ivsw_cli.api import Result
 
     loaded = load_with_spec(
         Path(data) if isinstance(data, str | os.PathLike) else data,

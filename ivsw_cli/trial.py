@@ -6,11 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.intp]
-Flags = NDArray[np.bool_]
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 
 TIE_TOLERANCE = 1e-9
 """Times whose relative difference is below this are one time."""

@@ -12,9 +12,9 @@ import numpy as np
 import polars as pl
 import pyreadstat
 
-from ivsw_cli.simulation.export import as_frame
 from ivsw_cli.simulation.generate import generate
 from ivsw_cli.simulation.scenario import Scenario
+from ivsw_cli.simulation.trial_file import as_frame
 
 SEED = 2021
 WEEKS = 48

@@ -12,13 +12,14 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
+from ivsw_cli.common.processes import in_order
 from ivsw_cli.common.progress import Progress
-from ivsw_cli.common.workers import in_order
 from ivsw_cli.methods.shape import Fit, Replicates
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.survival.curves import Curve
-from ivsw_cli.trial import Flags, Floats, Ints, Trial
+from ivsw_cli.trial import Trial
 
 Done = TypeVar("Done")
 CURVE_TIMES = 300

@@ -12,6 +12,7 @@ from ivsw_cli.analysis.bootstrap import Bootstrap, Spread, curve_times
 from ivsw_cli.common.text import moment
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.shape import Comparator, Context, Fit, Method
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.thinning import reported_index
@@ -20,7 +21,7 @@ from ivsw_cli.results.comparison import Compared, Comparison, Means, SurvivalAt
 from ivsw_cli.results.estimates import ByArm, HazardRatio, Interval, exponential
 from ivsw_cli.results.tables import frame
 from ivsw_cli.survival.curves import Curve
-from ivsw_cli.trial import Floats, Trial
+from ivsw_cli.trial import Trial
 
 FEWEST_AT_RISK = 10
 MOST_FAILURES = 0.05

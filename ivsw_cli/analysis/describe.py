@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ivsw_cli.common.text import count
+from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.results.account import Account
 from ivsw_cli.results.cautions import CODES, Caution
 from ivsw_cli.results.diagnostics import Quartiles
@@ -12,7 +13,7 @@ from ivsw_cli.results.estimates import ByArm
 from ivsw_cli.results.trial import Count, Counts, TrialSummary
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.proportions import difference
-from ivsw_cli.trial import Flags, Trial
+from ivsw_cli.trial import Trial
 
 
 def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.results.documents import Results
 from ivsw_cli.results.estimates import ARMS, ByArm
@@ -12,7 +13,7 @@ from ivsw_cli.results.record import plain
 from ivsw_cli.results.tables import frame, rows_frame
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.survival.kaplan_meier import cumulative_incidence, kaplan_meier
-from ivsw_cli.trial import Flags, Floats, Trial
+from ivsw_cli.trial import Trial
 
 
 def _by_arm(trial: Trial, time: Floats, event: Flags, labels: ByArm[str], level: float) -> pl.DataFrame:

@@ -105,13 +105,13 @@ def publish(target: Path, kind: str, files: Mapping[str, bytes]) -> None:
                     _write(target / DRAFT / name, content)
                 (target / DRAFT).rename(target / COMPLETE)
             finally:
-                _finish(target)
+                _finish(target, checked=True)
                 if created:
                     with suppress(OSError):
                         target.rmdir()  # only if nothing was written
 
 
-def _finish(folder: Path) -> None:
+def _finish(folder: Path, checked: bool = False) -> None:
     """Put complete files in place, the manifest last, and drop incomplete ones. It can be repeated."""
     draft, complete = folder / DRAFT, folder / COMPLETE
     if draft.exists():
@@ -119,7 +119,8 @@ def _finish(folder: Path) -> None:
     if not complete.exists():
         return
     manifest = read_manifest(complete)
-    _check(folder, manifest.kind, manifest.outputs, manifest.outputs)
+    if not checked:  # under this same lock
+        _check(folder, manifest.kind, manifest.outputs, manifest.outputs)
     for name in _listed(folder).keys() - manifest.outputs.keys():
         (folder / name).unlink(missing_ok=True)
         if "/" in name:

@@ -7,7 +7,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from ivsw_cli.trial import Flags, Floats
+from ivsw_cli.numerics.arrays import Flags, Floats
 
 _NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[+-]?\d{1,3})?")
 

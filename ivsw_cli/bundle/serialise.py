@@ -6,9 +6,9 @@ from typing import Any
 
 import polars as pl
 
+from ivsw_cli.common.text import CONTROL
 from ivsw_cli.results.record import plain
 
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 _FORMULA = re.compile(r'(^|;)([\s"]*[=+\-@])')  # where the list separator is a semicolon, a cell can begin after one
 
 
@@ -24,5 +24,5 @@ def csv_bytes(table: pl.DataFrame) -> bytes:
 
 def _cell(text: str) -> str:
     """A control character is spelt out, and what a spreadsheet would run as a formula gets a leading apostrophe."""
-    text = _FORMULA.sub(r"\1'\2", _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text))
+    text = _FORMULA.sub(r"\1'\2", CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text))
     return '"' + text.replace('"', '""') + '"' if not text or re.search('[,;"]', text) else text

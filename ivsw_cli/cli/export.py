@@ -23,9 +23,9 @@ def command(
     Example:
       ivsw export sample_data/visits.csv --config configs/visits.yaml --method ipcw
     """
-    from ivsw_cli.analysis.export import export_tables
+    from ivsw_cli.analysis.economic_inputs import export_tables
     from ivsw_cli.analysis.request import load_for_export
-    from ivsw_cli.bundle.export import check_outside_bundles, write_export
+    from ivsw_cli.bundle.export_folder import check_outside_bundles, write_export
     from ivsw_cli.common.text import first_few
     from ivsw_cli.present import terminal
 

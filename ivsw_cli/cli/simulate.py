@@ -66,9 +66,9 @@ def command(
     from ivsw_cli.bundle.folder import write_new
     from ivsw_cli.present import terminal
     from ivsw_cli.present.study_views import study_views
-    from ivsw_cli.simulation.export import export_trial
     from ivsw_cli.simulation.scenario import load_scenario
     from ivsw_cli.simulation.study import check_size
+    from ivsw_cli.simulation.trial_file import export_trial
 
     sizes, plan = n or [1600], _Plan(reps, workers, scheduler, not no_figures)
     overrides: dict[str, Any] = {"tau": tau, "draws": draws, "seed": seed, "centring": centring}

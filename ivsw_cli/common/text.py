@@ -2,11 +2,13 @@
 
 import difflib
 import math
-import unicodedata
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 NOT_AVAILABLE = "n/a"
+CONTROL = re.compile("[\\x00-\\x1f\\x7f-\\x9f\\u2028-\\u202e\\u2066-\\u2069\\ud800-\\udfff\\ufffe\\uffff]")
+"""Characters that move the cursor, reorder what follows, or that no document can hold."""
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -78,10 +80,7 @@ def count(n: int, noun: str, plural: str | None = None) -> str:
 
 def printable(text: str) -> str:
     """Users' text with control characters, such as terminal escapes, replaced."""
-    hidden = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"  # these reorder what follows
-    return "".join(
-        " " if c.isspace() else "?" if unicodedata.category(c) in ("Cc", "Cs") or c in hidden else c for c in text
-    )
+    return CONTROL.sub("?", re.sub(r"\s", " ", text))
 
 
 def shorten(text: str, width: int) -> str:

@@ -19,10 +19,11 @@ from ivsw_cli.ingest.formats.table import Table, name_key
 from ivsw_cli.ingest.layouts.assemble import TIMES, assemble
 from ivsw_cli.ingest.layouts.evidence import witnesses
 from ivsw_cli.ingest.tables import read_tables
+from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.results.account import Account, Exclusion, Note
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
-from ivsw_cli.trial import Flags, Trial
+from ivsw_cli.trial import Trial
 
 
 @dataclass(frozen=True)

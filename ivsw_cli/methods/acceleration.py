@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -13,14 +13,15 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods.diagnostics import model_views, separation
 from ivsw_cli.methods.outcome import Outcome, with_times
 from ivsw_cli.methods.shape import Context, Fit, Replicates
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.sums import binned
 from ivsw_cli.results.estimates import HazardRatio, exponential
-from ivsw_cli.results.record import Record
+from ivsw_cli.results.record import Number, Record, added
 from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.risk_sets import Sample
-from ivsw_cli.trial import Flags, Floats, Trial
+from ivsw_cli.trial import Trial
 
 Recensor = Annotated[bool, Field(description="Recensor at the cutoff column: true or false.")]
 PsiRange = Annotated[
@@ -44,6 +45,20 @@ class EventsLost(Record):
 
     def __str__(self) -> str:
         return f"{count(self.control + self.experimental, 'event')} lost to recensoring"
+
+
+@dataclass(frozen=True)
+class Stretched(HazardRatio):
+    """What the methods that stretch everyone's treated time report."""
+
+    psi: Number
+    psi_lower: Number
+    psi_upper: Number
+    roots: tuple[float, ...]
+    recensored: bool
+    events_lost_to_recensoring: EventsLost | None
+    _: KW_ONLY
+    hazard_ratio_other_side: Number = added()
 
 
 def cutoff_needs(name: str, section: str, recensor: bool) -> Needs:

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from ivsw_cli.common.text import NOT_AVAILABLE, count, first_few, moment, number, quote
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel, Term, WeightSpread
 from ivsw_cli.results.estimates import ARMS, Arm, ByArm
@@ -13,7 +14,6 @@ from ivsw_cli.results.exhibits import View
 from ivsw_cli.results.tables import frame
 from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.information import Information
-from ivsw_cli.trial import Flags, Floats
 
 AT_PROGRESSION = "the row that finds progression"
 """A term of the switching models. If it separates, switches come only then or only later, which does no harm."""

@@ -10,8 +10,9 @@ from pydantic import Field
 from ivsw_cli.common.text import count, limits, number, percent
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods import acceleration, diagnostics
-from ivsw_cli.methods.acceleration import EventsLost, Exposure, PsiRange, Recensor, Unswitched
+from ivsw_cli.methods.acceleration import Exposure, PsiRange, Recensor, Unswitched
 from ivsw_cli.methods.shape import Comparator, Context, Fit
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Scan, bisect, crossings
 from ivsw_cli.numerics.newton import Columns
 from ivsw_cli.numerics.sums import stacked
@@ -19,12 +20,11 @@ from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.results.estimates import HazardRatio
 from ivsw_cli.results.exhibits import Exhibits, ScoreChart
-from ivsw_cli.results.record import Number
 from ivsw_cli.results.tables import frame
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.survival.regression import Aft, Distribution
-from ivsw_cli.trial import Floats, Trial
+from ivsw_cli.trial import Trial
 
 GRID_POINTS = 41
 WIDTH = 0.01  # to which a replicate's root is found
@@ -38,15 +38,8 @@ class IpeOptions(Section):
 
 
 @dataclass(frozen=True)
-class IpeRecord(HazardRatio):
-    psi: float
-    psi_lower: float
-    psi_upper: float
-    roots: tuple[float, ...]
-    hazard_ratio_other_side: Number
+class IpeRecord(acceleration.Stretched):
     models: tuple[FittedModel, ...]
-    recensored: bool
-    events_lost_to_recensoring: EventsLost
 
 
 class _Model:

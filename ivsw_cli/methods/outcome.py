@@ -7,6 +7,7 @@ import numpy as np
 
 from ivsw_cli.methods.diagnostics import fitted
 from ivsw_cli.methods.shape import Replicates, Rows
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.resampling import within_stratum
 from ivsw_cli.numerics.sums import stacked
 from ivsw_cli.results.diagnostics import FittedModel
@@ -14,7 +15,7 @@ from ivsw_cli.survival.cox import GroupCox
 from ivsw_cli.survival.curves import Curve, Falls, product_limit
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
-from ivsw_cli.trial import Flags, Floats, Trial
+from ivsw_cli.trial import Trial
 
 
 class Outcome:

@@ -15,20 +15,20 @@ from ivsw_cli.methods import acceleration
 from ivsw_cli.methods.acceleration import EventsLost, Exposure, PsiRange, Recensor, Unswitched
 from ivsw_cli.methods.outcome import with_times
 from ivsw_cli.methods.shape import Comparator, Context, Fit
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Scan, Shape, bisect, invert
 from ivsw_cli.numerics.newton import Columns
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import HazardRatio, Pieces
 from ivsw_cli.results.exhibits import Exhibits, ScoreChart
-from ivsw_cli.results.record import Number, added
 from ivsw_cli.results.tables import frame
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.survival.logrank import logrank_statistics, logrank_z
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
-from ivsw_cli.trial import Floats, Trial
+from ivsw_cli.trial import Trial
 
 GRID_POINTS = 101
 WIDTH = 0.004  # to which a replicate's root is found
@@ -40,18 +40,11 @@ class RpsftmOptions(Section):
 
 
 @dataclass(frozen=True)
-class RpsftmRecord(HazardRatio):
-    psi: Number
-    psi_lower: Number
-    psi_upper: Number
+class RpsftmRecord(acceleration.Stretched):
     interval: Shape
     searched: tuple[float, float]
-    roots: tuple[float, ...]
     pieces: Pieces
-    recensored: bool
-    events_lost_to_recensoring: EventsLost | None
     events_lost_estimating_psi: EventsLost | None
-    hazard_ratio_other_side: Number = added()
 
 
 class Model:

@@ -11,6 +11,7 @@ import polars as pl
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import Reweighting
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.comparison import Means
@@ -23,7 +24,7 @@ from ivsw_cli.spec.needs import Needs
 from ivsw_cli.survival.curves import Curve, Falls
 from ivsw_cli.survival.information import Information
 from ivsw_cli.survival.risk_sets import Sample
-from ivsw_cli.trial import Flags, Floats, Trial
+from ivsw_cli.trial import Trial
 
 Options = TypeVar("Options", bound=Section)
 Found = TypeVar("Found", bound=Record, covariant=True)

@@ -12,6 +12,7 @@ from ivsw_cli.common.text import count, moment, number
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.acceleration import in_switching_arm
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.sums import expand
 from ivsw_cli.results.cautions import Caution
@@ -21,7 +22,7 @@ from ivsw_cli.results.exhibits import View
 from ivsw_cli.results.record import Record
 from ivsw_cli.spec.fields import Positive
 from ivsw_cli.spec.needs import Needs, Use
-from ivsw_cli.trial import TIE_TOLERANCE, Flags, Floats, Trial, Visits
+from ivsw_cli.trial import TIE_TOLERANCE, Trial, Visits
 
 VisitsEvery = Annotated[
     Positive | None, Field(description="Lay rows of this length over follow-up, where the file's rows are irregular.")

@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import brentq
 
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.newton import Columns
-from ivsw_cli.trial import Flags, Floats
 
 Statistic = Callable[[float], float]
 Shape = Literal["closed", "open", "broken", "empty"]

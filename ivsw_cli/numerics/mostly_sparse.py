@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ivsw_cli.trial import Floats, Ints
+from ivsw_cli.numerics.arrays import Floats, Ints
 
 WELL_FILLED = 0.1
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivsw_cli.trial import Flags, Floats, Ints
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 
 Columns = Ints | slice
 Evaluate = Callable[[Floats, Columns], tuple[Floats, Floats, Floats]]

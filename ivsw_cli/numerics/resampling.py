@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.streams import resample_counts
-from ivsw_cli.trial import Flags, Floats, Ints
 
 Scheme = Literal["within-cells", "small-strata-pooled", "small-strata-whole"]
 SMALL_CELL = 10

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ivsw_cli.trial import Floats, Ints
+from ivsw_cli.numerics.arrays import Floats, Ints
 
 
 def signs(bits: np.random.PCG64, rows: int, columns: int) -> Floats:

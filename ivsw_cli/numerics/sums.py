@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ivsw_cli.trial import Floats, Ints
+from ivsw_cli.numerics.arrays import Floats, Ints
 
 
 def binned(index: Ints, value: Floats, size: int) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ivsw_cli.trial import Floats, Ints
+from ivsw_cli.numerics.arrays import Floats, Ints
 
 ALL_TIMES_UP_TO = 2_000
 THINNED_TIMES = 500

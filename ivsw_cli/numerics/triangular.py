@@ -7,8 +7,8 @@ faster than a sparse solver's column-by-column sweep. Storage is linear in the e
 
 import numpy as np
 
+from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.sums import binned
-from ivsw_cli.trial import Floats, Ints
 
 BLOCK = 32
 

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.estimates import Arm, ByArm
 from ivsw_cli.results.record import Number, Record
-from ivsw_cli.trial import Floats
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.sums import expand
 from ivsw_cli.simulation.disease import IllnessDeath
 from ivsw_cli.simulation.illness_death import Course, live
 from ivsw_cli.simulation.scenario import COVARIATE, VISIT_COLUMNS, Scenario
 from ivsw_cli.spec.analysis import AnalysisSpec
-from ivsw_cli.trial import Flags, Floats, Trial, Visits
+from ivsw_cli.trial import Trial, Visits
 
 CONFOUNDER_MEAN, CONFOUNDER_SD, CONFOUNDER_CORRELATION = 1.5, 0.5, -2 / 3  # the paper's U
 

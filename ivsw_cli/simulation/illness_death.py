@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.simulation.disease import Chance, IllnessDeath, Weibull
-from ivsw_cli.trial import Flags, Floats
 
 
 @dataclass(frozen=True)

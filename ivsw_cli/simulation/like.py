@@ -18,13 +18,14 @@ from ivsw_cli.common.text import count
 from ivsw_cli.errors import DataError
 from ivsw_cli.methods.censoring.weights import dropouts
 from ivsw_cli.methods.table import COMPARATORS
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.results.tables import frame
 from ivsw_cli.simulation.disease import EffectKind, IllnessDeath
 from ivsw_cli.simulation.illness_death import live
 from ivsw_cli.simulation.scenario import COVARIATE, Scenario
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.kaplan_meier import cumulative_incidence, kaplan_meier
-from ivsw_cli.trial import Flags, Floats, Trial
+from ivsw_cli.trial import Trial
 
 KINDS: tuple[EffectKind, ...] = get_args(EffectKind)
 SUBJECTS, TIMES, FEWEST_EVENTS = 3000, 12, 10

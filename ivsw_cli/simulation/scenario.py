@@ -12,13 +12,13 @@ from ivsw_cli.common.resources import bundled
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import SpecError
 from ivsw_cli.methods.table import COMPARATORS, ITT, USUAL, load_spec, needs_of
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.simulation.disease import IllnessDeath, Rate, Time
 from ivsw_cli.spec.analysis import AnalysisSpec, override
 from ivsw_cli.spec.documents import Section, read_yaml, validate
 from ivsw_cli.spec.fields import Several, Text, Whole, conflict
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.versions import with_defaults
-from ivsw_cli.trial import Floats
 
 Shift = Annotated[float, Field(ge=-1e6, le=1e6)]
 COVARIATE = "risk"

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ivsw_cli import limits
+from ivsw_cli.common.processes import available_cores
 from ivsw_cli.common.progress import Progress, silent
-from ivsw_cli.common.workers import available_cores
 from ivsw_cli.errors import SpecError
 from ivsw_cli.simulation.checkpoint import Checkpoint
+from ivsw_cli.simulation.dispatch import locally, on_dask
 from ivsw_cli.simulation.replicate import Record, software
 from ivsw_cli.simulation.scenario import Scenario
-from ivsw_cli.simulation.workers import locally, on_dask
 
 SMALLEST_TRIAL = 10
 SUBJECTS_PER_BATCH = 16_000

@@ -7,11 +7,11 @@ from itertools import groupby
 
 import numpy as np
 
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.study import Failure, Performance, Rate, StudySummary
 from ivsw_cli.simulation.published import COLUMNS, TABLE_1
 from ivsw_cli.simulation.replicate import LOG_HR, MEANS, Record, quantities
 from ivsw_cli.simulation.study import Study
-from ivsw_cli.trial import Floats
 from ivsw_cli.version import FORMAT_VERSION
 
 TESTS = ("no_effect", "no_effect_standardised", "constant_effect", "robust", "logrank")

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivsw_cli.errors import FitError
+from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.newton import Columns, Maximum, independent, maximise, standardise
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.sums import binned, expand, ratio
 from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
-from ivsw_cli.trial import Floats, Ints
 
 
 class _Ties:

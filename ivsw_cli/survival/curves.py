@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.sums import binned, ratio
 from ivsw_cli.survival.risk_index import RiskIndex, accumulate
-from ivsw_cli.trial import Floats
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivsw_cli.trial import Floats
+from ivsw_cli.numerics.arrays import Floats
 
 SHARE = 0.9
 

@@ -5,10 +5,10 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.numerics.sums import binned, ratio
 from ivsw_cli.survival.risk_index import RiskIndex
-from ivsw_cli.trial import Flags, Floats
 
 
 @dataclass(frozen=True)

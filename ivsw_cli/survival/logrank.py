@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.normal import two_sided_p
 from ivsw_cli.numerics.sums import binned, range_sum, ratio
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample, risk_sets
-from ivsw_cli.trial import Floats
 
 
 def logrank_z(sample: Sample) -> float | None:

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.special import expit, log_ndtr
 
 from ivsw_cli.errors import FitError
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.newton import Columns, Maximum, independent, maximise, standardise
 from ivsw_cli.numerics.sums import binned
 from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.cox import weighted_products
-from ivsw_cli.trial import Flags, Floats, Ints
 
 Distribution = Literal["weibull", "exponential", "log-normal", "log-logistic"]
 Terms = tuple[Floats, Floats, Floats]  # by row: the log-likelihood, its slope and minus its curvature in the index

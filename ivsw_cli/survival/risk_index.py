@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.newton import Columns
-from ivsw_cli.trial import Flags, Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,28 @@
 """Risk sets of two groups at each event time of each stratum."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import at_risk_sum, binned
 from ivsw_cli.survival.risk_index import RiskIndex
-from ivsw_cli.trial import Flags, Floats, Ints, Trial
+
+
+class Randomised(Protocol):
+    """Subjects in two arms."""
+
+    @property
+    def time(self) -> Floats: ...
+    @property
+    def event(self) -> Flags: ...
+    @property
+    def arm(self) -> Flags: ...
+    @property
+    def weight(self) -> Floats: ...
+    @property
+    def stratum(self) -> Ints: ...
 
 
 @dataclass(frozen=True)
@@ -22,8 +38,8 @@ class Sample:
     start: Floats | None = None
 
     @classmethod
-    def by_arm(cls, trial: Trial) -> "Sample":
-        return cls(trial.time, trial.event, trial.arm, trial.weight, trial.stratum, np.arange(trial.n))
+    def by_arm(cls, trial: Randomised) -> "Sample":
+        return cls(trial.time, trial.event, trial.arm, trial.weight, trial.stratum, np.arange(len(trial.time)))
 
     @property
     def weighted(self) -> bool:

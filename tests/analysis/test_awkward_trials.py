@@ -18,7 +18,7 @@ from ivsw_cli.common.progress import silent
 from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.present.figures.catalogue import draw_all
 from ivsw_cli.present.report import render_report
-from ivsw_cli.simulation.export import as_frame
+from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import simulated
 
 EXAMPLES = int(os.environ.get("IVSW_EXAMPLES", "120"))

@@ -10,7 +10,7 @@ from ivsw_cli.analysis.bootstrap import Moments
 from ivsw_cli.analysis.run import context_for, fit_comparators
 from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.numerics.streams import resample_counts, signs
-from ivsw_cli.simulation.export import as_frame
+from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import VERSION_2, simulated
 
 MARKER = {"covariates": ["marker"]}

@@ -10,7 +10,7 @@ import yaml
 from scipy import stats
 
 import ivsw_cli
-from ivsw_cli.simulation.export import as_frame
+from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import VERSION_2, simulated
 
 MARKER = {"covariates": ["marker"]}

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import ivsw_cli
-from ivsw_cli.simulation.export import as_frame
+from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import (
     DATA,
     IMMDEF,

@@ -7,7 +7,7 @@ from polars import col as c
 
 from ivsw_cli import IvswError
 from ivsw_cli.analysis.request import load_with_spec
-from ivsw_cli.simulation.export import as_frame
+from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import VERSION_2, settings, simulated
 
 SUBJECTS = simulated("oncology-other-therapy", 80)

@@ -14,7 +14,7 @@ from ivsw_cli.methods.scsm.effect import estimate_effect, instrument_for, robust
 from ivsw_cli.methods.structural.score import StructuralScore
 from ivsw_cli.methods.table import load_spec
 from ivsw_cli.numerics.streams import resample_counts
-from ivsw_cli.simulation.export import as_frame
+from ivsw_cli.simulation.trial_file import as_frame
 from ivsw_cli.trial import WeightSteps
 from tests import literal
 from tests.support import VERSION_2, codes, random_trial, run, settings, simulated, with_steps

@@ -7,7 +7,7 @@ from polars import col as c
 
 from ivsw_cli import IvswError
 from ivsw_cli.methods.weighting.rows import quantiles
-from ivsw_cli.simulation.export import as_frame
+from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import IMMDEF, REFERENCE, SHIVA, codes, public, read_json, run, simulated
 
 VISITS = pl.read_csv(REFERENCE / "visits.csv", infer_schema_length=None)

@@ -10,8 +10,8 @@ from ivsw_cli.methods.table import COMPARATORS
 from tests.support import ROOT
 
 PACKAGE = ROOT / "ivsw_cli"
-CORE = {"numerics", "trial", "errors", "common.progress", "numpy", "scipy"}
-SHARED = {"errors", "limits", "version", "trial", "common", "numpy"}
+CORE = {"numerics", "errors", "common.progress", "numpy", "scipy"}
+SHARED = {"errors", "limits", "version", "trial", "common", "numerics.arrays", "numpy"}
 TYPES = SHARED | {"spec", "results", "pydantic", "polars"}
 READING = SHARED | {"spec", "results.account", "polars"}
 ALLOWED = {
@@ -62,13 +62,13 @@ def test_every_room_has_a_rule_and_tests():
 
 def test_the_models_equations_know_no_spec_or_output():
     paths = [PACKAGE / "methods" / "scsm" / f"{name}.py" for name in KERNELS]
-    assert not outside(paths, CORE | {"survival.information", *(f"methods.scsm.{name}" for name in KERNELS)})
+    assert not outside(paths, CORE | {"trial", "survival.information", *(f"methods.scsm.{name}" for name in KERNELS)})
 
 
 def test_few_modules_lie_loose():
     loose = {path.stem for path in PACKAGE.glob("[a-z]*.py")}
-    assert loose == {"errors", "limits", "result", "trial", "version"}
-    assert not outside([PACKAGE / f"{name}.py" for name in loose - {"result"}], {"numpy"})
+    assert loose == {"api", "errors", "limits", "trial", "version"}
+    assert not outside([PACKAGE / f"{name}.py" for name in loose - {"api"}], {"numpy", "numerics.arrays"})
 
 
 def test_only_the_table_reaches_into_a_comparator():

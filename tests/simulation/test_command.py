@@ -14,8 +14,8 @@ import polars as pl
 import pytest
 
 from ivsw_cli import IvswError
-from ivsw_cli.common import workers as processes
-from ivsw_cli.simulation import workers
+from ivsw_cli.common import processes
+from ivsw_cli.simulation import dispatch as workers
 from ivsw_cli.simulation.checkpoint import Checkpoint
 from ivsw_cli.simulation.replicate import software
 from ivsw_cli.simulation.scenario import load_scenario, scenario_names

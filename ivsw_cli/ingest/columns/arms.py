@@ -8,8 +8,8 @@ from ivsw_cli.common.text import quote
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.labels import Labels
 from ivsw_cli.ingest.formats.table import Column
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.account import Exclusion
-from ivsw_cli.trial import Floats
 
 OTHER = 2.0
 CONTROL = r".*\b(placebo|control|standard|usual care|soc|comparator|observation)\b.*"

@@ -15,8 +15,8 @@ from ivsw_cli.ingest.columns.dates import FIRST_DAY, LAST_DAY, LOOKS_LIKE_DATE, 
 from ivsw_cli.ingest.columns.labels import Labels, label_key
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.formats.table import UNKNOWN, Column, Table, name_key
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.spec.data import DataSpec
-from ivsw_cli.trial import Flags, Floats
 
 MISSING = r"^((?i:na|n/a|nan|null|#n/a|<na>)|\.[A-Za-z_]?)$"
 NUMBER = r"[+-]?[\d.,]*\d\.?([eE][+-]?\d+)?"

@@ -13,8 +13,8 @@ from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.selection import Selection, matching
 from ivsw_cli.ingest.formats.stored_dates import as_dates
 from ivsw_cli.ingest.formats.table import UNKNOWN, Column, Table, name_key
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.spec.data import Derivation, derive_role, listed
-from ivsw_cli.trial import Flags, Floats, Ints
 
 
 @dataclass(frozen=True)

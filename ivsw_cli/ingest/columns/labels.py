@@ -11,7 +11,7 @@ import polars as pl
 
 from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.errors import DataError
-from ivsw_cli.trial import Flags, Ints
+from ivsw_cli.numerics.arrays import Flags, Ints
 
 
 def label_key(text: str) -> str:

@@ -6,7 +6,7 @@ import polars as pl
 from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.formats.table import Column
-from ivsw_cli.trial import Flags
+from ivsw_cli.numerics.arrays import Flags
 
 
 class Problems:

@@ -9,7 +9,7 @@ from ivsw_cli.common.text import first_few, nearest, quote
 from ivsw_cli.ingest.columns.cells import Cells
 from ivsw_cli.ingest.columns.labels import Labels
 from ivsw_cli.ingest.formats.table import Column, Table, name_key
-from ivsw_cli.trial import Flags, Ints
+from ivsw_cli.numerics.arrays import Flags, Ints
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from functools import cache
 
 import numpy as np
 
-from ivsw_cli.trial import Floats
+from ivsw_cli.numerics.arrays import Floats
 
 SYMBOL, ENVIRONMENT, CHARACTERS, LOGICAL, INTEGER, REAL, COMPLEX, STRINGS, LIST = 1, 4, 9, 10, 13, 14, 15, 16, 19
 EXPRESSIONS, BYTE_CODE, POINTER, WEAK_REFERENCE, RAW, S4, ALTREP, REFERENCE = 20, 21, 22, 23, 24, 25, 238, 255

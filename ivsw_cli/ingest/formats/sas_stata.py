@@ -14,7 +14,7 @@ from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.formats.decoding import Decoder, known_encoding
 from ivsw_cli.ingest.formats.stored_dates import from_sas, from_stata, sas_unit
 from ivsw_cli.ingest.formats.table import Request, Table, check_count, check_size
-from ivsw_cli.trial import Floats
+from ivsw_cli.numerics.arrays import Floats
 
 BYTES = "ISO-8859-1"  # every byte is a character, so that nothing fails to decode
 RECORD = 80

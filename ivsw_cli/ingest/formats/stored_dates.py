@@ -5,7 +5,7 @@ import re
 import numpy as np
 import polars as pl
 
-from ivsw_cli.trial import Floats
+from ivsw_cli.numerics.arrays import Floats
 
 DAYS_1960_TO_1970 = 3653
 _SAS_DATETIME = re.compile(

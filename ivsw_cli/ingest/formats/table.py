@@ -13,7 +13,7 @@ from ivsw_cli import limits
 from ivsw_cli.common.memory import check_room
 from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.errors import DataError
-from ivsw_cli.trial import Ints
+from ivsw_cli.numerics.arrays import Ints
 
 UNKNOWN = "\0?"
 """Opens the text of a cell whose value the file does not hold. Its place and the reason follow."""

@@ -22,11 +22,12 @@ from ivsw_cli.ingest.layouts.follow_up import follow_up, periods
 from ivsw_cli.ingest.layouts.measured import Timeline
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.ingest.layouts.switches import read_switches, switch_times
+from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.results.account import DerivedColumn, Exclusion, Note
 from ivsw_cli.spec.data import DAYS_PER
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
-from ivsw_cli.trial import Flags, Trial
+from ivsw_cli.trial import Trial
 
 OPEN_ENDED = ("switch_time", "progression_time", "other_therapy_time")  # Inf means never
 TIMES = ("time", "start", "cutoff", *OPEN_ENDED)

@@ -8,8 +8,8 @@ from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.results.account import Note
-from ivsw_cli.trial import Floats, Ints
 
 Covariate = tuple[str, Floats, bool]  # name, value by subject, whether the values are category codes
 

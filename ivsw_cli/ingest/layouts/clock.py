@@ -11,9 +11,10 @@ from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.layouts.evidence import check_end, numeric_origin, unit_named
 from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.results.account import Note
 from ivsw_cli.spec.data import DAYS_PER
-from ivsw_cli.trial import TIE_TOLERANCE, Floats, Ints
+from ivsw_cli.trial import TIE_TOLERANCE
 
 DAYS_IN = DAYS_PER | {"hours": 1 / 24, "minutes": 1 / 1440, "seconds": 1 / 86_400}
 

@@ -11,8 +11,8 @@ from ivsw_cli.ingest.formats.table import Column
 from ivsw_cli.ingest.layouts.clock import Clock
 from ivsw_cli.ingest.layouts.follow_up import FollowUp
 from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.results.account import Note
-from ivsw_cli.trial import Flags, Floats
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,11 @@ from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.ingest.layouts.follow_up import FollowUp
 from ivsw_cli.ingest.layouts.measured import Measured
 from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.results.account import Note
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
-from ivsw_cli.trial import AT_BASELINE, Flags, Floats, Ints, Trial, Visits
+from ivsw_cli.trial import AT_BASELINE, Trial, Visits
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,11 @@ from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import name_key
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.account import Note
 from ivsw_cli.spec.data import DAYS_PER
 from ivsw_cli.spec.model import Spec
-from ivsw_cli.trial import Floats, Trial
+from ivsw_cli.trial import Trial
 
 ORIGINS = "randdt randdtc rand_date randomisation_date randomization_date startdt"
 FAR_FROM_ZERO = 2_000

@@ -8,7 +8,7 @@ import numpy as np
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.formats.table import name_key
 from ivsw_cli.ingest.layouts.subjects import Subjects
-from ivsw_cli.trial import Flags, Floats, Ints
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 
 ONE_ROW = "one row per subject"
 SWITCH_ROWS = "a row per switch"

@@ -9,8 +9,8 @@ from ivsw_cli.ingest.columns.derived import NOT_ANALYSED, Derived, positions
 from ivsw_cli.ingest.formats.table import Column
 from ivsw_cli.ingest.layouts.clock import Clock
 from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.results.account import DerivedColumn
-from ivsw_cli.trial import Flags, Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import polars as pl
 
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.formats.table import Column
-from ivsw_cli.trial import Flags, Floats, Ints
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 
 
 class Subjects:

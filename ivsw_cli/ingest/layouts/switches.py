@@ -12,9 +12,9 @@ from ivsw_cli.ingest.columns.selection import Selection, matching
 from ivsw_cli.ingest.formats.table import name_key
 from ivsw_cli.ingest.layouts.follow_up import INTERVALS, ONE_ROW, PERIODS, SWITCH_ROWS, VISITS, FollowUp
 from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.results.account import Note
 from ivsw_cli.spec.data import SwitchColumns, listed
-from ivsw_cli.trial import Flags, Floats, Ints
 
 Switches = tuple[Ints, Floats]  # subject, time
 FIRST_DOSE_DAYS = 14

@@ -12,12 +12,13 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods import diagnostics
 from ivsw_cli.methods.censoring.weights import FEWEST_LEAVING, Cause, LeavingModel, Reweighting, dropouts
 from ivsw_cli.methods.shape import Context, Fit
+from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.numerics.sums import stacked
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import CensoringWeights, Leaving
 from ivsw_cli.results.estimates import ByArm
 from ivsw_cli.results.exhibits import Exhibits, View, WeightsChart
-from ivsw_cli.trial import Flags, Trial, Visits
+from ivsw_cli.trial import Trial, Visits
 
 LABEL = "Weights for leaving follow-up"
 DROPOUT_P = 0.01

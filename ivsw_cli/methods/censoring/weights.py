@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from ivsw_cli.errors import FitError
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import earlier_sum, ratio
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.survival.cox import CoxModel
 from ivsw_cli.survival.risk_index import RiskIndex
-from ivsw_cli.trial import TIE_TOLERANCE, Flags, Floats, Ints, Trial, Visits, WeightSteps
+from ivsw_cli.trial import TIE_TOLERANCE, Trial, Visits, WeightSteps
 
 FEWEST_LEAVING = 10
 STEPS = 20

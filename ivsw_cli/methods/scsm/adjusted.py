@@ -9,8 +9,8 @@ from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.linearisation import Linearisation
 from ivsw_cli.methods.scsm.recursion import LARGEST_EXPONENT, Steps
+from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.normal import Wald, critical_value
-from ivsw_cli.trial import Floats, Ints
 
 
 @dataclass(frozen=True)

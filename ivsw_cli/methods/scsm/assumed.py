@@ -10,7 +10,7 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods.scsm.grid import Grid
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.recursion import LARGEST_EXPONENT, SMALLEST_DENOMINATOR, Diverged, RunningSum
-from ivsw_cli.trial import Flags, Floats
+from ivsw_cli.numerics.arrays import Flags, Floats
 
 ARM = np.array([0.0, 0.0, 1.0, 1.0])  # of each group
 

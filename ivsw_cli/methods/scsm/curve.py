@@ -10,10 +10,11 @@ from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.linearisation import Linearisation
 from ivsw_cli.methods.scsm.recursion import Diverged, Steps, solve_steps
 from ivsw_cli.methods.scsm.resampling import Drawn, Multipliers, Process, resample
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.sums import at_risk_sum, binned
 from ivsw_cli.numerics.thinning import reported_index
-from ivsw_cli.trial import Flags, Floats, Ints, Trial
+from ivsw_cli.trial import Trial
 
 BAND_FROM_EVENT = 10
 

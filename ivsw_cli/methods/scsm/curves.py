@@ -14,12 +14,13 @@ from ivsw_cli.methods.scsm.effect import Effect, fit_until, grid_for, informativ
 from ivsw_cli.methods.scsm.recursion import LARGEST_EXPONENT
 from ivsw_cli.methods.scsm.sections import IMPOSSIBLE
 from ivsw_cli.methods.shape import Assumed, Replicates
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.comparison import Means
 from ivsw_cli.results.estimates import Interval
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.survival.curves import Curve, Falls
-from ivsw_cli.trial import Floats, Trial
+from ivsw_cli.trial import Trial
 
 
 def monotone_curves(effect: Effect, adjusted: AdjustedSurvival) -> tuple[Curve, Curve]:

@@ -14,8 +14,8 @@ import numpy as np
 
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.recursion import Steps
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.sums import binned, careful_at_risk_sum
-from ivsw_cli.trial import Floats
 
 
 @dataclass(frozen=True)

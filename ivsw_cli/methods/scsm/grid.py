@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivsw_cli.trial import Flags, Floats, Ints, Trial
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
+from ivsw_cli.trial import Trial
 
 
 @dataclass(frozen=True)

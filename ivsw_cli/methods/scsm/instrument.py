@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import expit
 
 from ivsw_cli.errors import FitError
-from ivsw_cli.trial import Floats, Trial
+from ivsw_cli.numerics.arrays import Floats
+from ivsw_cli.trial import Trial
 
 
 @dataclass(frozen=True)

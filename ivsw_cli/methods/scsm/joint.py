@@ -14,8 +14,8 @@ from scipy.optimize import brentq, minimize_scalar
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.scsm.robust import RobustScore
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.normal import critical_value
-from ivsw_cli.trial import Floats
 
 SMALLEST_CONTRAST = 0.005
 """Of one minus the squared correlation between the two equations. Below it they are all but one equation."""

@@ -14,10 +14,10 @@ from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.methods.scsm.equations import Equation, baseline_equation, effect_equation
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.recursion import Steps
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.mostly_sparse import MostlySparse
 from ivsw_cli.numerics.sums import expand
 from ivsw_cli.numerics.triangular import TriangularSystem, padded
-from ivsw_cli.trial import Flags, Floats, Ints
 
 STRIDE = 6
 """The running sums are unknowns only at every STRIDE-th event time, which keeps the system small.

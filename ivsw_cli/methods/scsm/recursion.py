@@ -9,8 +9,8 @@ import numpy as np
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.scsm.grid import Grid
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.sums import at_risk_sum, binned
-from ivsw_cli.trial import Flags, Floats
 
 SMALLEST_DENOMINATOR = 0.01
 LARGEST_EXPONENT = 50.0

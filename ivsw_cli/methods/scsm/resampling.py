@@ -8,8 +8,8 @@ import numpy as np
 
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.methods.scsm.linearisation import Linearisation, batch_width
+from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.streams import signs
-from ivsw_cli.trial import Floats, Ints
 
 PATHS = 20
 

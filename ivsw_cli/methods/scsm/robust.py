@@ -8,11 +8,12 @@ from functools import cache, cached_property
 import numpy as np
 
 from ivsw_cli.errors import FitError
+from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.inversion import Inversion, invert
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.numerics.sums import at_risk_sum, binned, range_sum, ratio
 from ivsw_cli.survival.information import Information
-from ivsw_cli.trial import Floats, Ints, Trial
+from ivsw_cli.trial import Trial
 
 LARGEST_EXPONENT = 25.0
 """The search keeps |beta| t below this, where the sums still hold several digits."""

@@ -13,6 +13,7 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods.scsm.effect import Effect, Robust, fit_until, robust_score
 from ivsw_cli.methods.scsm.joint import INSEPARABLE, JointScore
 from ivsw_cli.methods.scsm.robust import RobustScore
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Inversion
 from ivsw_cli.numerics.normal import critical_value, two_sided_p
 from ivsw_cli.results.estimates import Interval, TestedEstimate
@@ -26,7 +27,7 @@ from ivsw_cli.results.scsm import (
     Taus,
 )
 from ivsw_cli.spec.model import Spec
-from ivsw_cli.trial import Floats, Trial
+from ivsw_cli.trial import Trial
 
 AUTO_SWITCHER_EFFECTS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
 WIDEST_JOINT_INTERVAL = 5
@@ -64,8 +65,8 @@ def joint_section(
     separable = widths[0] < WIDEST_JOINT_INTERVAL * widths[1]
     sentence = (
         f"Estimated together, the effect is {rates.number(beta.estimate)} ({rates.limits((beta.lower, beta.upper))}) "
-        "and "
-        f"the direct effect of assignment {rates.number(alpha.estimate)} ({rates.limits((alpha.lower, alpha.upper))}) "
+        f"and the direct effect of assignment {rates.number(alpha.estimate)} "
+        f"({rates.limits((alpha.lower, alpha.upper))}) "
         f"{rates.label}, if both are constant."
     )
     return JointEstimate(beta, alpha, separable, sentence if separable else f"{INSEPARABLE} {sentence}"), joint.region(

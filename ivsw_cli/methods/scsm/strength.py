@@ -6,8 +6,9 @@ import numpy as np
 
 from ivsw_cli.methods.scsm.grid import Grid
 from ivsw_cli.methods.scsm.recursion import Steps
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.sums import at_risk_sum, ratio
-from ivsw_cli.trial import Flags, Floats, Trial
+from ivsw_cli.trial import Trial
 
 SMALLEST_F = 10
 FEWEST_AT_RISK = 10

@@ -15,6 +15,7 @@ from ivsw_cli.methods.scsm.effect import informative, robust_tau
 from ivsw_cli.methods.scsm.instrument import fit_instrument
 from ivsw_cli.methods.shape import Comparator, Context, Fit, Replicates
 from ivsw_cli.methods.structural.score import StructuralScore
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Inversion, Shape
 from ivsw_cli.numerics.normal import two_sided_p
 from ivsw_cli.results.cautions import Caution
@@ -23,7 +24,7 @@ from ivsw_cli.results.exhibits import Exhibits, ScoreChart, SurvivalChart
 from ivsw_cli.results.record import Number
 from ivsw_cli.results.tables import frame
 from ivsw_cli.spec.documents import Section
-from ivsw_cli.trial import Floats, Trial
+from ivsw_cli.trial import Trial
 
 ASSIGNMENT_P = 0.01
 
@@ -136,8 +137,7 @@ class StructuralHazardRatio(Comparator[Section]):
             yield Caution(
                 "effect_not_constant",
                 f"{self.label}: the test of a constant ratio rejects (p-value {p_value(found.constancy_p_value)}). "
-                "Read "
-                "it as an average over the period in which the arms differ, and look at B(t).",
+                "Read it as an average over the period in which the arms differ, and look at B(t).",
             )
 
     def _assignment(self, trial: Trial, context: Context) -> Iterator[Caution]:

@@ -9,12 +9,13 @@ from scipy.special import kolmogorov
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.structural.sweep import Sums, Sweep
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Inversion, invert
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.numerics.sums import binned, ratio
 from ivsw_cli.survival.curves import Falls
 from ivsw_cli.survival.information import Information
-from ivsw_cli.trial import Floats, Trial
+from ivsw_cli.trial import Trial
 
 WIDEST = math.log(20)
 GRID_POINTS = 21

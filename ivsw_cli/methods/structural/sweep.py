@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.survival.risk_index import accumulate
-from ivsw_cli.trial import Floats, Ints, Trial
+from ivsw_cli.trial import Trial
 
 GROUPS = 4  # 2 * arm + treated
 

@@ -11,6 +11,7 @@ from ivsw_cli.methods.diagnostics import arm_name, fitted
 from ivsw_cli.methods.shape import Context
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.models import decision_model
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Scan, bisect
 from ivsw_cli.numerics.newton import Columns
 from ivsw_cli.numerics.normal import Wald, critical_value
@@ -19,7 +20,6 @@ from ivsw_cli.numerics.sums import stacked
 from ivsw_cli.survival.cox import martingale_residuals
 from ivsw_cli.survival.regression import Aft, Distribution
 from ivsw_cli.survival.risk_index import RiskIndex
-from ivsw_cli.trial import Floats
 
 GRID_POINTS = 101
 QUICK_GRID_POINTS = 11

@@ -25,6 +25,7 @@ from ivsw_cli.methods.switching import (
 )
 from ivsw_cli.methods.two_stage.first_stage import AftStage, GStage
 from ivsw_cli.methods.weighting.models import peak_at_progression
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.results.estimates import ByArm, HazardRatio, Interval
@@ -36,7 +37,7 @@ from ivsw_cli.spec.fields import Auto, Several, Text
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.survival.regression import Distribution
 from ivsw_cli.survival.risk_sets import Sample
-from ivsw_cli.trial import Floats, Trial, Visits
+from ivsw_cli.trial import Trial, Visits
 
 LONG_WAIT = 0.1  # of the switchers' follow-up after progression
 Stage = AftStage | GStage
@@ -195,10 +196,8 @@ class TwoStage(_TwoStage[TwoStageOptions]):
                 yield Caution(
                     "long_wait_to_switch",
                     f"{self.label}: in the {arm_name(arm)} arm, switchers spent {waited / lived:.0%} of their "
-                    "follow-up "
-                    "after progression waiting to switch. They had to survive that wait, yet it counts as treated "
-                    "time, "
-                    "so the effect of switching is overstated. Prefer two-stage-g.",
+                    "follow-up after progression waiting to switch. They had to survive that wait, yet it counts as "
+                    "treated time, so the effect of switching is overstated. Prefer two-stage-g.",
                 )
 
 
@@ -249,8 +248,8 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
                     Caution(
                         "two_stage_g_irregular",
                         f"{self.label}: in the {name} arm z(psi) has {count(len(psi.roots), 'root')}, and its "
-                        "interval is "
-                        f"{limits((psi.lower, psi.upper), 3)}. The data say little about the effect of switching.",
+                        f"interval is {limits((psi.lower, psi.upper), 3)}. The data say little about the effect of "
+                        "switching.",
                     )
                 )
         return replace(

@@ -9,13 +9,14 @@ import numpy as np
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
 from ivsw_cli.methods.switching import Switching, time_spline
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import earlier_sum, stacked
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.survival.cox import CoxModel
 from ivsw_cli.survival.regression import Logistic
 from ivsw_cli.survival.risk_index import RiskIndex
-from ivsw_cli.trial import Flags, Floats, Ints, Visits
+from ivsw_cli.trial import Visits
 
 PEAK_Z = 3.0
 

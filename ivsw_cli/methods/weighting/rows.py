@@ -10,9 +10,10 @@ from ivsw_cli.methods.outcome import Outcome
 from ivsw_cli.methods.shape import Replicates, joined
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.models import CoxSwitching, LogisticSwitching
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import expand
 from ivsw_cli.survival.risk_sets import Sample
-from ivsw_cli.trial import Flags, Floats, Ints, Visits
+from ivsw_cli.trial import Visits
 
 LARGEST_LOG_WEIGHT = 30.0
 CELLS_AT_ONCE = 150_000  # rows times replicates

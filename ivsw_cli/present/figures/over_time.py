@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ivsw_cli.common.text import exact, moment, p_value, percent
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.present.figures.canvas import (
     ARM_STYLE,
     BLUE,
@@ -26,7 +27,6 @@ from ivsw_cli.present.views import unit_of
 from ivsw_cli.results.documents import Findings
 from ivsw_cli.results.estimates import ARMS, Arm
 from ivsw_cli.results.exhibits import SurvivalChart, WeightsChart
-from ivsw_cli.trial import Floats
 
 AT_RISK_MARGIN = 1.15
 

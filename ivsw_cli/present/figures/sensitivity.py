@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ivsw_cli.common.text import percent
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.present.figures.canvas import (
     BLUE,
     GREEN,
@@ -23,7 +24,6 @@ from ivsw_cli.present.figures.canvas import (
 from ivsw_cli.present.views import SENSITIVITY
 from ivsw_cli.results.comparison import Primary
 from ivsw_cli.results.documents import Findings, Results
-from ivsw_cli.trial import Floats
 
 
 def robust_sensitivity(findings: Findings, name: str) -> Figure:

@@ -4,8 +4,8 @@ import time
 from collections.abc import Generator
 from typing import Any
 
+from ivsw_cli.common.processes import in_order
 from ivsw_cli.common.text import quote
-from ivsw_cli.common.workers import in_order
 from ivsw_cli.errors import IvswError
 from ivsw_cli.simulation.replicate import Record, run_batch
 from ivsw_cli.simulation.scenario import Scenario
