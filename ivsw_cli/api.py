@@ -11,8 +11,10 @@ import polars as pl
 from ivsw_cli.common.files import Input
 from ivsw_cli.common.progress import silent
 from ivsw_cli.errors import FitError
+from ivsw_cli.results.blocks import Figure
 from ivsw_cli.results.documents import Findings
 from ivsw_cli.results.record import plain
+from ivsw_cli.results.telling import Telling
 from ivsw_cli.spec.model import Spec
 
 
@@ -48,6 +50,12 @@ class Result:
         return Path(folder)
 
     def _repr_html_(self) -> str:
-        from ivsw_cli.present.report import render_summary
+        from ivsw_cli.present.report.answer import first_page
+        from ivsw_cli.present.report.comparison import brief_view
+        from ivsw_cli.present.report.document import main_report
+        from ivsw_cli.present.writers.html import html_fragment
 
-        return render_summary(self._findings.results)
+        tell = Telling(self._findings.results, self._spec)
+        blocks = [block for block in first_page(main_report(self._findings), tell) if not isinstance(block, Figure)]
+        others = [x for x in tell.warnings(*(x.method for x in tell.results.warnings)) if x not in blocks]
+        return html_fragment([*blocks, brief_view(tell), *others])

@@ -15,15 +15,19 @@ from ivsw_cli.methods.shape import Comparator, Context, Fit, Method
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.resampling import Resampling
+from ivsw_cli.numerics.sums import careful_at_risk_sum, ratio
 from ivsw_cli.numerics.thinning import reported_index
+from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.comparison import Compared, Comparison, Means, SurvivalAt
-from ivsw_cli.results.estimates import ByArm, HazardRatio, Interval, exponential
+from ivsw_cli.results.estimates import HazardRatio, Interval, exponential
 from ivsw_cli.results.tables import frame
 from ivsw_cli.survival.curves import Curve
+from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
 FEWEST_AT_RISK = 10
+TOO_FEW = FEWEST_AT_RISK - 0.5  # an effective number is rounded
 MOST_FAILURES = 0.05
 
 
@@ -105,7 +109,7 @@ def compare(trial: Trial, entries: Mapping[str, Entry], until: float, context: C
 
 
 def compared(entry: Entry, until: float, context: Context) -> Compared:
-    ratio, curves, means, reason = entry.ratio, entry.fit.curves, Means(), None
+    found, curves, means, reason = entry.ratio, entry.fit.curves, Means(), None
     try:
         means = _means(entry, until, context)
     except FitError as failure:
@@ -116,9 +120,9 @@ def compared(entry: Entry, until: float, context: Context) -> Compared:
         assumption=entry.method.assumption,
         published=entry.method.published,
         reweighted=entry.method.reweighted,
-        selection_bias=bool(ratio and ratio.selection_bias),
-        conditional_on=ratio.conditional_on if ratio else (),
-        hazard_ratio=Interval(ratio.hazard_ratio, ratio.lower, ratio.upper) if ratio else Interval(),
+        selection_bias=bool(found and found.selection_bias),
+        conditional_on=found.conditional_on if found else (),
+        hazard_ratio=Interval(found.hazard_ratio, found.lower, found.upper) if found else Interval(),
         restricted_mean=means,
         survival=tuple(
             SurvivalAt(t, _at(control, t), _at(experimental, t)) for t in sorted(set(context.spec.analysis.times))
@@ -127,15 +131,39 @@ def compared(entry: Entry, until: float, context: Context) -> Compared:
         curves_until=min(curve.end for curve in curves) if curves else None,
         reason=reason,
         failed_replicates=entry.spread.failed if entry.spread else None,
+        curve_ends=ByArm(experimental.end, control.end) if control and experimental else None,
+        effective_at_risk=_least_at_risk(entry.fit.followed, until) if entry.fit.followed and not reason else None,
     )
+
+
+def at_risk(rows: Sample, group: bool, times: Floats) -> tuple[Floats, Floats]:
+    """The number at risk at each of the ascending times, and the effective number: (sum w)^2 / sum w^2."""
+    own = rows.take(rows.group == group)
+    start = np.zeros(len(own.stop)) if own.start is None else own.start
+    lo = np.where(start > 0, np.searchsorted(times, start, "right"), 0)
+    hi = np.searchsorted(times, own.stop * (1 + 1e-12), "right")
+    lo, hi, weight = lo[lo < hi], hi[lo < hi], own.weight[lo < hi]
+    count, total, squares = (careful_at_risk_sum(lo, hi, weight**power, len(times)) for power in range(3))
+    return count, ratio(total**2, squares)
+
+
+def last_supported(rows: Sample, until: float) -> float | None:
+    """The last time, up to `until`, before either arm's effective number falls under ten. None if it starts so."""
+    times = np.union1d(rows.stop[(rows.stop > 0) & (rows.stop < until)], until)
+    few = np.minimum(*(at_risk(rows, group, times)[1] for group in (True, False))) < TOO_FEW
+    return None if few[0] else float(times[np.argmax(few) - 1])
+
+
+def _least_at_risk(rows: Sample, until: float) -> ByArm[float]:
+    """At the horizon, and at the event times before it."""
+    times = np.union1d(rows.stop[rows.event & (rows.stop < until)], until)
+    return ByArm(*(float(at_risk(rows, group, times)[1].min()) for group in (True, False)))
 
 
 def _means(entry: Entry, until: float, context: Context) -> Means:
     fit = entry.fit
     if fit.curves is None:
-        if fit.failure:
-            raise FitError(fit.failure)
-        raise FitError("It has no estimate." if entry.ratio and entry.ratio.reason else "It has no survival curves.")
+        raise FitError(fit.failure or (entry.ratio and entry.ratio.reason) or "It has no survival curves.")
     if short := [curve.end for curve in fit.curves if not curve.covers(until)]:
         raise FitError(f"Its curve ends at {moment(min(short), context.unit)}, because {fit.ends_because}.")
     if fit.means:

@@ -7,9 +7,9 @@ import numpy as np
 from ivsw_cli.common.text import count
 from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.results.account import Account
+from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.cautions import CODES, Caution
 from ivsw_cli.results.diagnostics import Quartiles
-from ivsw_cli.results.estimates import ByArm
 from ivsw_cli.results.trial import Count, Counts, TrialSummary
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.proportions import difference

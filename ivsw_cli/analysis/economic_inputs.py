@@ -9,37 +9,39 @@ import polars as pl
 from ivsw_cli.analysis.bootstrap import Bootstrap
 from ivsw_cli.analysis.comparison import Entry, bootstrapped, curve_frame, failure_cautions
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
-from ivsw_cli.analysis.run import UNCUT, context_for, fit_comparators, horizon
+from ivsw_cli.analysis.run import context_for, fit_comparators, horizon
 from ivsw_cli.common.progress import Progress
+from ivsw_cli.common.text import number
 from ivsw_cli.errors import FitError
 from ivsw_cli.ingest.load import Loaded
 from ivsw_cli.methods.shape import Context, Rows
-from ivsw_cli.methods.table import SCSM
+from ivsw_cli.methods.table import COMPARATORS, SCSM
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.cautions import Caution, listed
 from ivsw_cli.results.tables import frame
+from ivsw_cli.results.telling import UNCUT
+from ivsw_cli.survival.risk_sets import Sample
+
+INSTANT = 1e-6  # of the longest follow-up
 
 
 def export_tables(
     loaded: Loaded, name: str, workers: int, progress: Progress
-) -> tuple[dict[str, pl.DataFrame], tuple[Caution, ...]]:
-    """`name` is a row of the comparison, whose method the spec lists."""
+) -> tuple[dict[str, pl.DataFrame], str | None, tuple[Caution, ...]]:
+    """`name` is a row of the comparison, whose method the spec lists. Gives the tables, any script and the warnings."""
     trial, spec = loaded.trial, loaded.spec
     with numerical_work():
         context = context_for(trial, spec, progress)
-        scsm = None
-        if SCSM.name in (name, spec.analysis.primary):  # as primary, it sets the automatic horizon
-            with suppress(*[FitError] * (name != SCSM.name)):
-                scsm = SCSM.fit(trial, spec.analysis, context)
-        if scsm and name == SCSM.name:
-            entry = Entry(SCSM, SCSM.label, scsm)
-        else:
-            fitted = fit_comparators(trial, [name.removesuffix(UNCUT)], context, alternatives=name.endswith(UNCUT))
-            entry = fitted.get(name) or fitted[name.removesuffix(UNCUT)]
+        entry, primary = _entry(loaded, name, context), spec.analysis.primary
         if entry.fit.curves is None:
             reason = entry.ratio.reason if entry.ratio else "Its estimate runs away. Choose an earlier analysis.tau."
             raise FitError(f"{entry.label} has nothing to export. {reason}")
-        until = horizon(trial, spec, scsm.record.curve.end if scsm else None)
+        leading = None
+        if spec.analysis.restricted_mean_until == "auto" and primary in (SCSM.name, *COMPARATORS):
+            with suppress(FitError):
+                leading = (entry if primary == name else _entry(loaded, str(primary), context)).fit
+        until = horizon(trial, spec, leading)
         entry = bootstrapped(trial, {name: entry}, until, context, workers)[name]
         assert entry.fit.curves
         tables = {"curves": curve_frame(entry.fit.curves)}
@@ -53,13 +55,24 @@ def export_tables(
         *entry.fit.cautions,
         *failure_cautions({name: entry}, spec.analysis.bootstrap),
     )
-    return tables, listed(cautions, spec.accept_warnings)
+    script = refit_script(tables["rows"], entry.label, entry.fit.record.hazard_ratio) if "rows" in tables else None
+    return tables, script, listed(cautions, spec.accept_warnings)
+
+
+def _entry(loaded: Loaded, name: str, context: Context) -> Entry:
+    if name == SCSM.name:
+        return Entry(SCSM, SCSM.label, SCSM.fit(loaded.trial, loaded.spec.analysis, context))
+    fitted = fit_comparators(loaded.trial, [name.removesuffix(UNCUT)], context, alternatives=name.endswith(UNCUT))
+    return fitted.get(name) or fitted[name.removesuffix(UNCUT)]
 
 
 def _rows(rows: Rows, ids: pl.Series) -> pl.DataFrame:
     """`subject` repeats the id in a form that no spreadsheet or reader takes for a number or a date."""
-    sample, own = rows.sample, ids.gather(rows.sample.subject)
-    times = {"time": sample.stop} if sample.start is None else {"start": sample.start, "stop": sample.stop}
+    sample, own, kept = rows.sample, ids.gather(rows.sample.subject), rows.sample.stop > 0
+    times = {"time": sample.stop}
+    if sample.start is not None:
+        start, kept = _without_instants(sample, sample.start)
+        times = {"start": start, "stop": sample.stop}
     columns = {
         "id": own,
         "subject": "id " + own,
@@ -71,10 +84,43 @@ def _rows(rows: Rows, ids: pl.Series) -> pl.DataFrame:
     for term, values in rows.covariates.items():
         name = re.sub(r"\W+", "_", term).strip("_")
         name = name if name[:1].isalpha() else f"x_{name}"
-        while name in columns:
+        while name in (*columns, "curve_weight"):
             name += "_"
         columns[name] = values
-    return frame(columns).filter(sample.stop > 0).sort("id", *times)
+    return frame(columns | {"curve_weight": rows.curve_weight}).filter(kept).sort("id", *times)
+
+
+def _without_instants(sample: Sample, start: Floats) -> tuple[Floats, Flags]:
+    """The new starts, and the rows to keep. Other software refuses a row of almost no length.
+
+    A row in which no event falls changes neither model nor curve, so it can join the next.
+    """
+    events, follows = np.unique(sample.stop[sample.event]), np.append(np.diff(sample.subject) == 0, False)
+    idle = np.searchsorted(events, start, "right") == np.searchsorted(events, sample.stop, "right")
+    instant = sample.stop - start <= INSTANT * sample.stop.max()
+    joins = idle & follows & (instant | np.roll(instant & ~idle, -1))
+    first = np.maximum.accumulate(np.where(np.roll(joins, 1), 0, np.arange(len(start))))
+    return start[first], ~joins & ~(idle & (sample.stop - start[first] <= INSTANT * sample.stop.max()))
+
+
+def refit_script(rows: pl.DataFrame, label: str, ratio: float | None) -> str:
+    """R that gives the reported hazard ratio and curves from rows.csv."""
+    times = "start, stop" if "start" in rows else "time"
+    terms = ["experimental", *(f"`{name}`" for name in rows.columns[rows.columns.index("stratum") + 1 : -1])]
+    return f"""\
+# {label}: ivsw reports a hazard ratio of {number(ratio, 7)}. Run this in the export's folder.
+# The model's interval takes the rows as given. It is not valid where the times were adjusted: use the report's.
+library(survival)
+rows <- read.csv("rows.csv", colClasses = c(id = "character"), check.names = FALSE, encoding = "UTF-8")
+fit <- coxph(
+  Surv({times}, event) ~ {" + ".join(terms)} + strata(stratum),
+  rows, weights = weight, cluster = subject, ties = "efron", control = coxph.control(timefix = FALSE)
+)
+curves <- survfit(
+  Surv({times}, event) ~ experimental, rows, weights = curve_weight, subset = curve_weight > 0, timefix = FALSE
+)
+print(exp(coef(fit)["experimental"]), digits = 7)
+"""
 
 
 def _replicates(loaded: Loaded, entry: Entry, until: float, context: Context, workers: int) -> dict[str, pl.DataFrame]:
@@ -84,7 +130,7 @@ def _replicates(loaded: Loaded, entry: Entry, until: float, context: Context, wo
     )
     times, summaries, survival = plan.methods[""][1], [], []
     for batch, found in zip(plan.batches, plan.each(plan.draws, workers, context.progress), strict=True):
-        draws, number = found[""], np.array(batch) + 1
+        draws, counted = found[""], np.array(batch) + 1
         reaches = all(curve.covers(until) for curve in curves)
         values = {"log_hazard_ratio": draws.log_ratio, "psi": draws.psi}
         for label, mean in zip(("control", "experimental", "difference"), draws.means, strict=True):
@@ -93,9 +139,9 @@ def _replicates(loaded: Loaded, entry: Entry, until: float, context: Context, wo
         summaries.append(
             frame(
                 {
-                    "replicate": number,
+                    "replicate": counted,
                     "failed": draws.failed.astype(int),
-                    "until": np.full(len(number), until),
+                    "until": np.full(len(counted), until),
                     **values,
                 }
             )
@@ -103,7 +149,7 @@ def _replicates(loaded: Loaded, entry: Entry, until: float, context: Context, wo
         for arm, curve, own in zip(("control", "experimental"), curves, draws.survival, strict=True):
             kept = own[times <= curve.end][:, ~draws.failed].T
             columns = {
-                "replicate": np.repeat(number[~draws.failed], kept.shape[1]),
+                "replicate": np.repeat(counted[~draws.failed], kept.shape[1]),
                 "arm": pl.repeat(arm, kept.size, eager=True),
             }
             survival.append(

@@ -112,11 +112,11 @@ def _caveats(
     """What happens after the period from which the estimate is learnt."""
     if learnt_by is None or not (later := trial.event & (trial.time > learnt_by)).any():
         return
-    when, events = moment(learnt_by, context.unit), f"{later.sum():,} of {trial.event.sum():,} events"
+    when, events = moment(learnt_by, context.unit), f"{later.sum():,} of the trial's {trial.event.sum():,} events"
     if stops:
-        yield f"It covers the time up to {when}, and says nothing about the {events} that come later."
+        yield f"It covers the time up to {when}, and says nothing about later follow-up, which holds {events}."
     else:
-        yield f"It is learnt mostly by {when}, and assumed to hold afterwards, when {events} happen."
+        yield f"It is learnt mostly by {when}, and assumed to hold afterwards. Later follow-up holds {events}."
     sample = Sample.by_arm(trial)
     before, after = (logrank_z(replace(sample, event=own)) or 0.0 for own in (trial.event & ~later, later))
     if before * after < 0 and two_sided_p(after) < 1 - context.level:

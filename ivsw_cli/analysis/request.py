@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ivsw_cli.analysis.run import UNCUT
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import SpecError
 from ivsw_cli.ingest.load import Loaded, load
 from ivsw_cli.ingest.tables import find_tables
 from ivsw_cli.methods.table import COMPARATORS, SCSM, load_spec, needs_of
+from ivsw_cli.results.telling import UNCUT
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs, Use
 

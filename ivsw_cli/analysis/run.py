@@ -12,15 +12,19 @@ from ivsw_cli.analysis.comparison import (
     compare,
     comparison_tables,
     failure_cautions,
+    last_supported,
     last_well_followed,
 )
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
+from ivsw_cli.analysis.diagnose import at_risk_by_method, diagnosed, few_at_risk
+from ivsw_cli.analysis.method_reports import method_reports
 from ivsw_cli.analysis.primary import primary_of, with_caveats
 from ivsw_cli.analysis.sensitivity import refit_primary, refitted_table
+from ivsw_cli.analysis.switching import switching_summary
 from ivsw_cli.common.memory import check_room
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.censoring.account import describe_weights, unadjusted_dropout
+from ivsw_cli.methods.censoring.account import describe_weights, unadjusted_dropout, weights_report
 from ivsw_cli.methods.censoring.weights import reweighting_for
 from ivsw_cli.methods.scsm.effect import informative, instrument_for
 from ivsw_cli.methods.shape import Comparator, Context, Fit
@@ -31,15 +35,13 @@ from ivsw_cli.results.cautions import Caution, about, listed
 from ivsw_cli.results.diagnostics import CensoringWeights
 from ivsw_cli.results.documents import Description, Findings, IntentionToTreat, NullTests, Results
 from ivsw_cli.results.estimates import HazardRatio, LogRank, WithoutRecensoring
-from ivsw_cli.results.exhibits import Exhibits, SurvivalChart
 from ivsw_cli.results.scsm import ScsmRecord, Sensitivity
+from ivsw_cli.results.telling import UNCUT, Telling
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.logrank import logrank_test
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 from ivsw_cli.version import FORMAT_VERSION
-
-UNCUT = "-without-recensoring"
 
 
 def describe(trial: Trial, account: Account, spec: Spec) -> Description:
@@ -126,12 +128,17 @@ def fit_comparators(
     return entries
 
 
-def horizon(trial: Trial, spec: Spec, curve_end: float | None) -> float:
-    """Of the comparison's restricted means."""
+def horizon(trial: Trial, spec: Spec, primary: Fit[Any] | None) -> float:
+    """Of the comparison's restricted means. No supportive method can move it."""
     settings = spec.analysis
     if settings.restricted_mean_until != "auto":
         return trial.snap(settings.restricted_mean_until)
-    return curve_end if settings.primary == SCSM.name and curve_end else last_well_followed(trial)
+    if primary and settings.primary == SCSM.name and primary.record.curve.end:
+        return float(primary.record.curve.end)
+    until = last_well_followed(trial)
+    if primary and primary.followed and settings.horizon_from == "primary":
+        return last_supported(primary.followed, until) or until
+    return until
 
 
 def _record(entries: Mapping[str, Entry], name: str) -> HazardRatio:
@@ -145,16 +152,6 @@ def _record(entries: Mapping[str, Entry], name: str) -> HazardRatio:
             uncut.hazard_ratio, uncut.lower, uncut.upper, uncut.p_value, other.fit.psi, uncut.reason
         ),
     )
-
-
-def _exhibits(name: str, entry: Entry, primary: bool) -> Exhibits:
-    """The primary method's curves get a figure of their own."""
-    own = replace(entry.fit.exhibits, title=entry.label)
-    if primary and entry.fit.curves and name != ITT.name and not any(isinstance(x, SurvivalChart) for x in own.charts):
-        caption = "Each arm's survival under the primary method, over the observed Kaplan-Meier curves."
-        chart = SurvivalChart("primary_survival", f"Survival had nobody switched: {entry.label}", caption, name)
-        return replace(own, charts=(chart, *own.charts))
-    return own
 
 
 def _scsm(trial: Trial, context: Context) -> tuple[Fit[Any], dict[str, Any]]:
@@ -183,8 +180,13 @@ def analyse(
         comparators = fit_comparators(trial, (ITT.name, *spec.comparators), context, alternatives=True)
         entries = {ITT.name: comparators[ITT.name], SCSM.name: Entry(SCSM, SCSM.label, centre), **comparators}
         tau, curve_end = scsm_keys["tau"], scsm_keys["curve"] and scsm_keys["curve"].end
-        until = horizon(trial, spec, curve_end)
+        leading = entries.get(spec.analysis.primary or "")
+        until = horizon(trial, spec, leading.fit if leading else None)
         entries = bootstrapped(trial, entries, until, context, workers)
+        entries |= {
+            name: diagnosed(name, entries[name], context) for name in dict.fromkeys((ITT.name, *spec.comparators))
+        }
+        comparison = compare(trial, entries, until, context)
         asked = {name: entries[name] for name in spec.comparators}
         weights, cautions = censoring_account(trial, context)
         cautions += [
@@ -193,6 +195,7 @@ def analyse(
             *failure_cautions(entries, spec.analysis.bootstrap),
         ]
         cautions += [caution for name, entry in asked.items() for caution in about(name, entry.fit.cautions)]
+        cautions += few_at_risk(comparison, entries, summary.arms, context.unit) if spec.checks == "full" else ()
         results = Results(
             format_version=FORMAT_VERSION,
             settings=spec.analysis,
@@ -203,7 +206,8 @@ def analyse(
                 hazard_difference=SCSM.as_randomised(trial, spec.analysis, tau) if tau else None,
             ),
             comparators={name: _record(entries, name) for name in asked},
-            comparison=compare(trial, entries, until, context),
+            comparison=comparison,
+            switching=switching_summary(trial),
             censoring_weights=weights.record if weights else None,
             warnings=listed(cautions, spec.accept_warnings),
             **scsm_keys,
@@ -216,11 +220,18 @@ def analyse(
             **({"sensitivity_primary": refitted_table(refitted)} if refitted else {}),
             **centre.tables,
             "at_risk": tables.at_risk_table(trial, curve_end),
+            "axis_at_risk": tables.at_risk_table(trial, curve_end, context.unit),
+            "comparison_at_risk": at_risk_by_method(entries, tables.round_times(trial.time[-1], context.unit)),
             **tables.observed_tables(trial, summary.arms, spec.analysis),
             **tables.summary_tables(results),
             **comparison_tables(results.comparison, entries),
-            **{name: table for entry in asked.values() for name, table in entry.fit.tables.items()},
+            **{
+                name: table
+                for entry in (entries[ITT.name], *asked.values())
+                for name, table in entry.fit.tables.items()
+            },
             **(weights.tables if weights else {}),
         }
-    exhibits = {name: _exhibits(name, entry, name == spec.analysis.primary) for name, entry in asked.items()}
-    return Findings(results, frames, exhibits | ({"censoring_weights": weights.exhibits} if weights else {}))
+    tell = Telling(results, spec)
+    leaving = weights_report(weights.record, tell) if weights else None
+    return Findings(results, frames, method_reports(entries, tell), leaving)

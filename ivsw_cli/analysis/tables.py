@@ -7,13 +7,15 @@ import polars as pl
 
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.thinning import reported_index
+from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.documents import Results
-from ivsw_cli.results.estimates import ARMS, ByArm
 from ivsw_cli.results.record import plain
 from ivsw_cli.results.tables import frame, rows_frame
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.survival.kaplan_meier import cumulative_incidence, kaplan_meier
 from ivsw_cli.trial import Trial
+
+CALENDAR = {"month": (1, 2, 3, 6, 12, 24), "week": (1, 2, 4, 8, 12, 26, 52)}
 
 
 def _by_arm(trial: Trial, time: Floats, event: Flags, labels: ByArm[str], level: float) -> pl.DataFrame:
@@ -48,17 +50,24 @@ def observed_tables(trial: Trial, labels: ByArm[str], settings: AnalysisSpec) ->
     return {"kaplan_meier": _by_arm(trial, trial.time, trial.event, labels, level), "time_to_switch": switches}
 
 
-def round_times(end: float) -> Floats:
-    """Between five and eight evenly spaced round times from 0, none after `end`."""
-    power = 10 ** np.floor(np.log10(end / 7))
-    steps = [m * power for m in (1, 2, 2.5, 3, 4, 5, 6, 8, 10) if 4 <= end / (m * power) + 1e-9 < 8]
-    step = min(steps, key=lambda s: round((end / s + 1e-9) % 1, 6) + 0.3 * (round(s / power, 1) not in (1, 2, 5, 10)))
+def round_times(end: float, unit: str | None = None) -> Floats:
+    """Evenly spaced round times from 0, none after `end`: five to eight or, by the calendar, four to seven."""
+    calendar = CALENDAR.get((unit or "").strip().casefold().removesuffix("s"), ())
+    step = next((step for step in calendar if 3 <= end / step + 1e-9 < 7), None)
+    if step is None:
+        power = 10 ** np.floor(np.log10(end / 7))
+        steps = [m * power for m in (1, 2, 2.5, 3, 4, 5, 6, 8, 10) if 4 <= end / (m * power) + 1e-9 < 8]
+        step = min(
+            steps, key=lambda s: round((end / s + 1e-9) % 1, 6) + 0.3 * (round(s / power, 1) not in (1, 2, 5, 10))
+        )
     return np.array([float(f"{i * step:.12g}") for i in range(int(end / step + 1e-9) + 1)])
 
 
-def at_risk_table(trial: Trial, curve_end: float | None) -> pl.DataFrame:
+def at_risk_table(trial: Trial, curve_end: float | None, unit: str | None = None) -> pl.DataFrame:
     """The numbers under the figures' time axes: one axis spans all follow-up, the other the curve."""
-    axes = {"follow_up": round_times(trial.time[-1])} | ({"curve": round_times(curve_end)} if curve_end else {})
+    axes = {"follow_up": round_times(trial.time[-1], unit)} | (
+        {"curve": round_times(curve_end, unit)} if curve_end else {}
+    )
     times = np.concatenate(list(axes.values()))
     columns: dict[str, Any] = {"axis": [name for name, ticks in axes.items() for _ in ticks], "time": times}
     for prefix, exits in (("", trial.time), ("unswitched_", trial.switch_or_exit)):

@@ -12,12 +12,14 @@ from ivsw_cli.common.files import Input, read_bytes, sha256
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.errors import OutputError
 from ivsw_cli.results.documents import Findings
+from ivsw_cli.results.telling import Telling
 from ivsw_cli.spec.data import derive_role
 from ivsw_cli.spec.documents import dump_yaml
 from ivsw_cli.spec.model import Spec
 
 KIND = "ivsw estimate"
 RESULTS, SPEC, REPORT, VERSIONS = "results.json", "spec.yaml", "report.html", "versions.txt"
+WORD = "report.docx"
 
 
 def number_files(findings: Findings) -> dict[str, bytes]:
@@ -29,7 +31,8 @@ def number_files(findings: Findings) -> dict[str, bytes]:
 def write_bundle(
     folder: Path, findings: Findings, spec: Spec, inputs: Mapping[str, Input], figures: bool, progress: Progress
 ) -> None:
-    from ivsw_cli.present.report import render_report
+    from ivsw_cli.present.report.document import compose, numbered
+    from ivsw_cli.present.writers.html import html_report
 
     recorded = {role: RecordedInput.of(source.path, source.sha256, folder) for role, source in inputs.items()}
 
@@ -51,13 +54,18 @@ def write_bundle(
     pins = "".join(f"{name}=={found}\n" for name, found in software.items() if name not in ("ivsw", "python"))
     sources = list(dict.fromkeys((source.location[-1], source.sha256) for source in recorded.values()))
     embedded = {name.removesuffix(".png"): png for name, png in pictures.items() if name.endswith(".png")}
+    document = numbered(compose(findings, Telling(findings.results, spec), sources, software), embedded)
     files = {
         **number_files(findings),
         **{f"figures/{name}": png for name, png in pictures.items()},
         SPEC: dump_yaml(spec).encode(),
-        REPORT: render_report(findings, spec, embedded, sources, software).encode(),
+        REPORT: html_report(document, embedded).encode(),
         VERSIONS: f"# ivsw {software['ivsw']} on Python {software['python']}\n{pins}".encode(),
     }
+    if "docx" in spec.report.formats:
+        from ivsw_cli.present.writers.word import word_report
+
+        files[WORD] = word_report(document, embedded)
     publish(folder, KIND, with_manifest(files, KIND, recorded))
 
 

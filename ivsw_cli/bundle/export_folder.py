@@ -28,7 +28,10 @@ def check_outside_bundles(folder: Path) -> None:
             )
 
 
-def write_export(folder: Path, tables: Mapping[str, pl.DataFrame], inputs: Mapping[str, Input]) -> None:
+def write_export(
+    folder: Path, tables: Mapping[str, pl.DataFrame], script: str | None, inputs: Mapping[str, Input]
+) -> None:
     recorded = {role: RecordedInput.of(source.path, source.sha256, folder) for role, source in inputs.items()}
     files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
+    files |= {"refit.R": script.encode()} if script else {}
     publish(folder, KIND, with_manifest(files, KIND, recorded))

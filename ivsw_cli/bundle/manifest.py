@@ -29,6 +29,7 @@ LIBRARIES = (  # those that read an input, or compute or write an output
     "openpyxl",
     "matplotlib",
     "jinja2",
+    "python-docx",
     "markupsafe",
     "pillow",
     "contourpy",

@@ -43,7 +43,18 @@ RELEASES = (
     Release(
         (0, 3, 0),
         "gate",
-        tuple(f"results.json, {path}" for path in ("curve.at*.band_*", "comparison.resampling")),
+        (
+            *(
+                "axis_at_risk.csv",
+                "comparison_at_risk.csv",
+                "*_schoenfeld.csv",
+                "*_untreated.csv",
+                "two_stage_residuals.csv",
+            ),
+            *(f"results.json, {path}" for path in ("curve.at*.band_*", "comparison.resampling", "switching")),
+            "results.json, settings.horizon_from",
+            *(f"results.json, *.{key}" for key in ("diagnostics", "curve_ends", "effective_at_risk")),
+        ),
         ("time_zero", "units_converted"),
         changed_roots=True,
     ),

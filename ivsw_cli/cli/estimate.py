@@ -37,7 +37,9 @@ def command(
     draws: Draws = None,
     seed: Seed = None,
     workers: Workers = 1,
-    full: Annotated[bool, typer.Option("--full", help="Print every table, and not just one screen.")] = False,
+    full: Annotated[
+        bool, typer.Option("--full", help="Print the report's text and tables, and not just one screen.")
+    ] = False,
     figure_formats: Annotated[
         list[FigureFormat] | None,
         typer.Option("--figure-format", metavar="KIND", help="Also write svg or pdf figures."),
@@ -58,6 +60,7 @@ def command(
     from ivsw_cli.bundle import estimate as bundle
     from ivsw_cli.bundle.folder import check_target
     from ivsw_cli.present import terminal
+    from ivsw_cli.results.telling import Telling
 
     check_target(out, bundle.KIND, (bundle.RESULTS, bundle.SPEC, bundle.REPORT))
     with terminal.progress_bar(TO_SHORTEN) as progress:
@@ -74,7 +77,7 @@ def command(
     if as_json:
         print_json(results)
     else:
-        terminal.show_summary(findings, data.name, full)
+        terminal.show_summary(findings, Telling(results, spec), data.name, full)
         terminal.say(f"Open {out / bundle.REPORT} for the full report" + (", or add --full." if brief else "."))
     if config is None:
         terminal.tell("No spec, so version 1's defaults apply. `ivsw init` drafts a version 2 spec.")

@@ -33,7 +33,8 @@ def command(
     """
     from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.analysis.run import hypothesis_tests
-    from ivsw_cli.present import terminal, trial_views, views
+    from ivsw_cli.methods.scsm.report import tests_view
+    from ivsw_cli.present import terminal, trial_views
 
     overrides = {"tau": tau, "draws": draws, "seed": seed}
     loaded = load_with_spec(data, config, **overrides) if data else _recorded(config, overrides)
@@ -44,7 +45,7 @@ def command(
     else:
         terminal.say(trial_views.heading(results.trial, loaded.inputs["data"].path.name), "bold")
         terminal.say(results.horizon.reason)
-        terminal.show(views.tests_view(results, results.trial.time_unit))
+        terminal.show(tests_view(results, results.trial.time_unit))
     finish(results.warnings, results.warnings if strict else ())
 
 

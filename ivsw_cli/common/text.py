@@ -30,6 +30,8 @@ def exact(value: float) -> str:
 def moment(time: float, unit: str | None = None) -> str:
     """A time, with its unit if there is one. One that needs more than four figures is rounded to three."""
     short = exact(time) if abs(float(f"{time:.4g}") - time) <= 1e-9 * abs(time) else number(time, 3)
+    if short == "1" and unit in ("days", "weeks", "months", "years"):
+        return f"1 {unit[:-1]}"
     return f"{short} {unit}" if unit else short
 
 

@@ -3,22 +3,26 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
-from ivsw_cli.common.text import count, number
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.diagnostics import model_views, separation
+from ivsw_cli.methods.diagnostics import by_arm, separation
 from ivsw_cli.methods.outcome import Outcome, with_times
-from ivsw_cli.methods.shape import Context, Fit, Replicates
+from ivsw_cli.methods.shape import Context, Diagnosis, Fit, Replicates
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.sums import binned
+from ivsw_cli.results.arms import ARMS, ByArm
+from ivsw_cli.results.diagnostics import Diagnostics, FollowUpLost
 from ivsw_cli.results.estimates import HazardRatio, exponential
 from ivsw_cli.results.record import Number, Record, added
 from ivsw_cli.spec.needs import Needs, Use
+from ivsw_cli.survival.cox import cox
+from ivsw_cli.survival.kaplan_meier import kaplan_meier
 from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
@@ -42,9 +46,6 @@ class EventsLost(Record):
     def of(cls, trial: Trial, kept: Flags) -> "EventsLost":
         lost = trial.event & ~kept
         return cls(int(np.sum(lost & ~trial.arm)), int(np.sum(lost & trial.arm)))
-
-    def __str__(self) -> str:
-        return f"{count(self.control + self.experimental, 'event')} lost to recensoring"
 
 
 @dataclass(frozen=True)
@@ -95,17 +96,21 @@ class Exposure:
             binned(spells.subject, length * own, trial.n)[:, None] for own in (spells.treated, ~spells.treated)
         )
 
-    def _rescaled(self, on: Floats | float, off: Floats | float) -> Times:
+    def _rescaled(self, on: Floats | float, off: Floats | float, cut: bool = True) -> Times:
         """Stretch time on and off treatment, and recensor at the earliest that the cut-off could fall."""
-        return recensored(on * self._on + off * self._off, self._trial.event, self._cutoff * np.minimum(on, off))
+        return recensored(
+            on * self._on + off * self._off,
+            self._trial.event,
+            self._cutoff * np.minimum(on, off) if cut else np.array(np.inf),
+        )
 
     def untreated(self, psi: Floats) -> Times:
         return self._rescaled(np.exp(self._dose * psi), 1.0)
 
-    def unswitched(self, psi: Floats) -> Times:
+    def unswitched(self, psi: Floats, cut: bool = True) -> Times:
         """Control never treated, and the experimental arm always."""
         arm = self._trial.arm[:, None]
-        return self._rescaled(np.where(arm, 1.0, np.exp(self._dose * psi)), np.where(arm, np.exp(-psi), 1.0))
+        return self._rescaled(np.where(arm, 1.0, np.exp(self._dose * psi)), np.where(arm, np.exp(-psi), 1.0), cut)
 
 
 def keeping_itt_p(estimate: float, trial: Trial, level: float) -> Wald:
@@ -129,6 +134,7 @@ class Unswitched:
         context: Context,
     ) -> None:
         self._exposure, self._roots, self._root = exposure, roots, root
+        self._trial, self._level = trial, context.level
 
         def outcome(psi: float) -> Outcome:
             sample = with_times(Sample.by_arm(trial), *exposure.unswitched(np.array([psi])))
@@ -149,21 +155,38 @@ class Unswitched:
         psi = self._roots(counts)
         return self._outcome.retimed(counts, *self._exposure.unswitched(np.nan_to_num(psi)), psi, np.isnan(psi))
 
-    def completing(self, fit: Fit[HazardRatio], label: str, recensor: bool) -> Fit[HazardRatio]:
-        models = [self._outcome.model] if self._outcome.rows.covariates else []
+    def _diagnose(self, name: str, recensor: bool) -> Diagnosis:
+        trial, psi, ratio = self._trial, np.array([self.psi]), None
+        untreated = with_times(Sample.by_arm(trial), *self._exposure.untreated(psi))
+        with suppress(FitError):
+            ratio = exponential(cox(untreated, self._level).estimate)
+        curves = {}
+        for arm, own in zip(ARMS, (trial.arm, ~trial.arm), strict=True):
+            curve = kaplan_meier(untreated.stop[own], untreated.event[own], trial.weight[own], self._level)
+            curves[arm] = curve.time, curve.survival
+        whole = self._exposure.unswitched(psi, cut=False)[0][:, 0]
+        lost = follow_up_lost(trial, whole, self._outcome.rows.sample.stop) if recensor else None
+        return Diagnostics(untreated_hazard_ratio=ratio, follow_up=lost), {
+            f"{name}_untreated": by_arm(curves, "time", "survival")
+        }
+
+    def completing(self, fit: Fit[HazardRatio], name: str, label: str, recensor: bool) -> Fit[HazardRatio]:
         return replace(
             fit,
-            cautions=(*fit.cautions, *separation(label, models)),
-            exhibits=replace(fit.exhibits, views=(*fit.exhibits.views, *model_views(models))),
+            cautions=(
+                *fit.cautions,
+                *separation(label, [self._outcome.model] if self._outcome.rows.covariates else []),
+            ),
+            diagnose=partial(self._diagnose, name, recensor),
             curves=self._outcome.curves(),
             ends_because=RECENSORED if recensor else fit.ends_because,
             replicate=self.replicate,
             rows=self._outcome.rows,
+            followed=self._outcome.followed,
             psi=self._root,
         )
 
 
-def jump_note(label: str, ratio: float | None, other: float | None) -> list[str]:
-    if ratio is None or other is None or number(ratio, 3) == number(other, 3):
-        return []
-    return [f"{label}'s root is a jump. Just on its other side the hazard ratio is {number(other, 3)}."]
+def follow_up_lost(trial: Trial, before: Floats, after: Floats) -> ByArm[FollowUpLost]:
+    arms = (trial.arm, ~trial.arm)
+    return ByArm(*(FollowUpLost(1 - after[x].sum() / before[x].sum(), before[x].max(), after[x].max()) for x in arms))

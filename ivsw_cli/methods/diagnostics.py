@@ -1,16 +1,16 @@
 """Diagnostics that several methods share, as records, tables for the reader, and warnings."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
-from ivsw_cli.common.text import NOT_AVAILABLE, count, first_few, moment, number, quote
+from ivsw_cli.common.text import first_few, moment, number, quote
 from ivsw_cli.numerics.arrays import Flags, Floats
+from ivsw_cli.numerics.thinning import reported_index
+from ivsw_cli.results.arms import ARMS, Arm, ByArm
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel, Term, WeightSpread
-from ivsw_cli.results.estimates import ARMS, Arm, ByArm
-from ivsw_cli.results.exhibits import View
 from ivsw_cli.results.tables import frame
 from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.information import Information
@@ -37,21 +37,16 @@ def fitted(
     return FittedModel(of, kind, arm, int(subjects), int(events), tuple(terms))
 
 
+def by_arm(lines: Mapping[Arm, tuple[Floats, Floats]], across: str, up: str) -> pl.DataFrame:
+    """The table of an ArmsChart."""
+    kept = {arm: reported_index(x, np.empty(0)) for arm, (x, _) in lines.items()}
+    return pl.concat(
+        frame({"arm": [arm] * len(k), across: lines[arm][0][k], up: lines[arm][1][k]}) for arm, k in kept.items()
+    )
+
+
 def _title(model: FittedModel) -> str:
     return f"{model.kind} model of {model.of}" + (f", {model.arm} arm" if model.arm else "")
-
-
-def model_views(models: Iterable[FittedModel]) -> Iterator[View]:
-    for model in models:
-        rows = [
-            [term.name, "separated" if term.separated else number(term.coefficient, 3), number(term.se, 3)]
-            for term in model.terms
-        ]
-        notes = [f"{count(model.subjects, 'subject')}, {count(model.events, 'event')}."]
-        if any(term.coefficient is None and not term.separated for term in model.terms):
-            notes.append(f"A term marked {NOT_AVAILABLE} is constant here, or repeats others.")
-        if rows:
-            yield View(_title(model), ["Term", "Coefficient", "se"], rows, notes)
 
 
 def separation(label: str, models: Iterable[FittedModel], remedy: str = "") -> Iterator[Caution]:
@@ -69,8 +64,9 @@ def extrapolation(label: str, information: Information, unit: str | None) -> Ite
         yield Caution(
             "effect_extrapolated",
             f"{label}: 90% of its information comes by {moment(information.until, unit)}, while the arms still differ "
-            f"in treatment, but {information.events_after:,} of {information.events:,} events come later. For them "
-            "the effect is assumed, not estimated. It could be smaller, or even reversed.",
+            f"in treatment, but later follow-up holds {information.events_after / information.events:.0%} of the "
+            "events that it uses. For them the effect is assumed, not estimated. It could be smaller, "
+            "or even reversed.",
         )
 
 
@@ -118,23 +114,6 @@ class Weights:
             )
         self.spread: ByArm[WeightSpread | None] = ByArm(*spreads)
         self.table = pl.concat(frames)
-
-    def view(self, title: str) -> View:
-        found = {arm: spread for arm in ARMS if (spread := self.spread[arm])}
-        rows = [
-            [name, *(number(getattr(spread, key), 3) for spread in found.values())]
-            for name, key in (
-                ("Smallest", "minimum"),
-                ("Median", "median"),
-                ("Mean", "mean"),
-                ("Largest", "maximum"),
-                ("Coefficient of variation", "coefficient_of_variation"),
-                ("Largest share of the arm in one subject", "largest_share"),
-                ("Least effective share of those at risk", "effective_share"),
-            )
-        ]
-        notes = [f"The two shares are at the worst event time with at least {FEWEST_AT_RISK} at risk."]
-        return View(title, ["", *(arm.capitalize() for arm in found)], rows, notes)
 
     def cautions(self, label: str, remedy: str) -> Iterator[Caution]:
         for arm in ARMS:

@@ -1,26 +1,28 @@
 """Iterative parameter estimation: the psi that a parametric model returns when given the times that psi implies."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from pydantic import Field
 
-from ivsw_cli.common.text import count, limits, number, percent
+from ivsw_cli.common.text import count, limits, number
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods import acceleration, diagnostics
+from ivsw_cli.methods import acceleration, diagnostics, references, wording
 from ivsw_cli.methods.acceleration import Exposure, PsiRange, Recensor, Unswitched
+from ivsw_cli.methods.acceleration_report import PSI_AXIS, stretched_blocks, stretching
 from ivsw_cli.methods.shape import Comparator, Context, Fit
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Scan, bisect, crossings
 from ivsw_cli.numerics.newton import Columns
 from ivsw_cli.numerics.sums import stacked
+from ivsw_cli.results.blocks import MethodReport, ScoreChart
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.results.estimates import HazardRatio
-from ivsw_cli.results.exhibits import Exhibits, ScoreChart
 from ivsw_cli.results.tables import frame
+from ivsw_cli.results.telling import Telling, joined
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.survival.regression import Aft, Distribution
@@ -94,7 +96,7 @@ class _Model:
 class Ipe(Comparator[IpeOptions]):
     name = section = "ipe"
     label, options, record, codes = "IPE", IpeOptions, IpeRecord, ("ipe_irregular",)
-    varies = ("switcher_effect",)
+    varies, references = ("switcher_effect",), (references.BRANSON, references.WHITE, references.COX)
     assumption = (
         "Treatment stretches survival time by the same factor for everyone, and the times follow the chosen "
         "distribution."
@@ -130,23 +132,35 @@ class Ipe(Comparator[IpeOptions]):
             recensored=options.recensor,
             events_lost_to_recensoring=adjusted.events_lost,
         )
-        note = (
-            f"IPE: psi {number(psi.estimate, 3)} ({percent(level)} CI {limits((psi.lower, psi.upper), 3)}); "
-            f"{adjusted.events_lost if options.recensor else 'without recensoring'}. Its intervals keep the log-rank "
-            "p-value."
-        )
-        jump = acceleration.jump_note(self.label, record.hazard_ratio, adjusted.other_side)
-        cautions = list(diagnostics.separation(self.label, record.models))
+        cautions, other = list(diagnostics.separation(self.label, record.models)), number(adjusted.other_side, 3)
         if len(roots) > 1 or abs(np.log(adjusted.other_side or np.inf) - adjusted.log_ratio.estimate) > NOTABLE_JUMP:
-            several = [f"IPE's equation has {count(len(roots), 'root')}."] * (len(roots) > 1)
-            cautions.append(Caution("ipe_irregular", " ".join((*several, *jump, "Its interval does not show this."))))
-        caption = "IPE's equation: the model's own psi, less the psi that it was given."
-        chart = ScoreChart(
-            "ipe_g", "Iterative parameter estimation", caption, "psi", "psi: log acceleration factor", roots, is_z=False
+            said = [f"IPE's equation has {count(len(roots), 'root')}."] * (len(roots) > 1)
+            if adjusted.other_side and other != number(record.hazard_ratio, 3):
+                said.append(f"IPE's root is a jump. Just on its other side the hazard ratio is {other}.")
+            cautions.append(Caution("ipe_irregular", " ".join((*said, "Its interval does not show this."))))
+        fit = Fit(record, tuple(cautions), {"ipe_g": frame({"psi": grid, "g": g})})
+        return adjusted.completing(fit, self.name, self.label, options.recensor)
+
+    def described(self, options: IpeOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
+        terms = wording.with_strata(tell, ["arm", *tell.spec.analysis.adjust_for])
+        yield (
+            "Iterative parameter estimation (IPE; "
+            f"{references.BRANSON.cited_as}) took time on {tell.arms.experimental} "
+            "to count exp(psi) times as much as time off it."
         )
-        exhibits = Exhibits((note, *jump), tuple(diagnostics.model_views(record.models)), (chart,))
-        return adjusted.completing(
-            Fit(record, tuple(cautions), {chart.name: frame({"psi": grid, "g": g})}, exhibits),
-            self.label,
-            options.recensor,
+        yield (
+            f"psi was sought from {limits(options.psi_range, 2)}, as the value that an accelerated failure time model "
+            f"({wording.spelt(options.distribution)} distribution) of the adjusted times, on {joined(terms)}, "
+            "gives back. "
+            "Its interval "
+            "keeps the p-value of the intention-to-treat log-rank test."
         )
+        yield from stretching(options.recensor, tell)
+
+    def report(self, record: HazardRatio, options: IpeOptions, tell: Telling) -> MethodReport:
+        if not isinstance(record, IpeRecord):
+            return super().report(record, options, tell)
+        chart = ScoreChart("ipe_g", "The equation for psi", "psi", PSI_AXIS, record.roots, is_z=False)
+        blocks = stretched_blocks(record, chart, "the model's own psi, less the psi that it was given.", {}, tell)
+        models = wording.model_views(record.models, tell, self.label, errors=False)
+        return MethodReport(self.label, tuple(blocks), models=tuple(models), references=self.references)

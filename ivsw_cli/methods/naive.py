@@ -1,18 +1,23 @@
 """Intention to treat and the simple corrections: one Cox model, on different rows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from ivsw_cli.common.text import number, p_value
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.diagnostics import separation
 from ivsw_cli.methods.outcome import Outcome
+from ivsw_cli.methods.references import COX
 from ivsw_cli.methods.shape import Comparator, Context, Fit
+from ivsw_cli.methods.wording import cox_model
 from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.results.blocks import MethodReport, Paragraph
 from ivsw_cli.results.comparison import Means
 from ivsw_cli.results.estimates import HazardRatio
+from ivsw_cli.results.telling import Telling
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.survival.curves import Curve
 from ivsw_cli.survival.kaplan_meier import kaplan_meier, restricted_mean_se
@@ -36,7 +41,8 @@ def as_treated(trial: Trial) -> Sample:
 
 
 class PlainCox(Comparator[Section]):
-    def __init__(self, name: str, label: str, sample: Callable[[Trial], Sample], assumption: str) -> None:
+    def __init__(self, name: str, label: str, sample: Callable[[Trial], Sample], assumption: str, words: str) -> None:
+        self.references, self._words = (COX,), words
         self.name, self.label, self.sample, self.assumption = name, label, sample, assumption
         self.selection_bias = name != "itt"
 
@@ -49,7 +55,15 @@ class PlainCox(Comparator[Section]):
             curves=outcome.curves(),
             replicate=outcome.replicate,
             rows=outcome.rows,
+            followed=outcome.followed,
         )
+
+    def described(self, options: Section, record: HazardRatio, tell: Telling) -> Iterator[str]:
+        yield self._words
+        yield cox_model(tell, compared="The two groups" if self.selection_bias else "The arms")
+        yield f"Its interval is Wald's, with {'a robust' if tell.results.trial.weighted else 'the model'} variance."
+        if self.selection_bias:
+            yield "The groups were not randomised to differ, so this is prone to selection bias."
 
 
 class IntentionToTreat(PlainCox):
@@ -72,7 +86,17 @@ class IntentionToTreat(PlainCox):
             pairs = zip((first, second, second - first), (*errors, math.hypot(*errors)), strict=True)
             return Means.of((Wald.of(*pair, context.level) for pair in pairs), until)
 
-        return replace(fit, curves=(control, experimental), means=means)
+        return replace(fit, curves=(control, experimental), means=means, followed=Sample.by_arm(trial))
+
+    def described(self, options: Section, record: HazardRatio, tell: Telling) -> Iterator[str]:
+        yield from super().described(options, record, tell)
+        yield "The curves are Kaplan-Meier's. Their intervals, and those of the restricted means, are analytic."
+
+    def report(self, record: HazardRatio, options: Section, tell: Telling) -> MethodReport:
+        test = tell.results.intention_to_treat.logrank
+        kind = f"The log-rank test, in {test.strata} strata," if test.strata > 1 else "The log-rank test"
+        said = Paragraph(f"{kind} gives chi-square {number(test.chi_square)} and p-value {p_value(test.p_value)}.")
+        return MethodReport(self.label, (said,), references=self.references)
 
 
 INTENTION_TO_TREAT = IntentionToTreat(
@@ -80,16 +104,27 @@ INTENTION_TO_TREAT = IntentionToTreat(
     "Intention to treat",
     Sample.by_arm,
     "Censoring is unrelated to prognosis. Switching counts as part of each arm's policy.",
+    "Subjects were analysed in the arm to which they were randomised, whatever they took.",
 )
 EXCLUDE_SWITCHERS = PlainCox(
     "exclude-switchers",
     "Excluding switchers",
     exclude_switchers,
     "Those who never switched stand for their whole arm.",
+    "Every subject who switched before their event or censoring was left out.",
 )
 CENSOR_AT_SWITCH = PlainCox(
-    "censor-at-switch", "Censoring at the switch", censor_at_switch, "Switching is unrelated to prognosis."
+    "censor-at-switch",
+    "Censoring at the switch",
+    censor_at_switch,
+    "Switching is unrelated to prognosis.",
+    "Follow-up was censored at each subject's first switch, without weights.",
 )
 AS_TREATED = PlainCox(
-    "as-treated", "Time-varying treatment", as_treated, "The treatment taken at any time is unrelated to prognosis."
+    "as-treated",
+    "Time-varying treatment",
+    as_treated,
+    "The treatment taken at any time is unrelated to prognosis.",
+    "Follow-up was grouped by the treatment being taken, and not by arm. "
+    "Each arm's name stands for its treatment here.",
 )

@@ -25,13 +25,15 @@ class Outcome:
         covariates: Mapping[str, Floats],
         level: float,
         robust: bool = False,
-        in_curves: Flags | bool = True,
+        curve_weight: Floats | None = None,
     ) -> None:
         """`covariates` are by row. Raises FitError if there is no hazard ratio."""
-        self.rows, self._sample = Rows(sample, covariates), sample
+        curve_weight = sample.weight if curve_weight is None else curve_weight
+        self.rows, self._sample = Rows(sample, covariates, curve_weight), sample
+        self.followed = replace(sample, weight=curve_weight).take(curve_weight > 0)
         self._cox = GroupCox(sample, level, stacked(covariates, len(sample.stop)), robust)
         self.log_ratio = self._cox.log_ratio
-        self._groups = [np.flatnonzero((sample.group == side) & in_curves) for side in (False, True)]
+        self._groups = [np.flatnonzero((sample.group == side) & (curve_weight > 0)) for side in (False, True)]
         start = sample.start
         self._indexes = [
             RiskIndex.of(sample.stop[own], sample.event[own], None, None if start is None else start[own])
@@ -50,8 +52,8 @@ class Outcome:
             "the event", "Cox", None, len(np.unique(sample.subject)), sample.event.sum(), names, self._cox.coefficients
         )
 
-    def curves(self, weight: Floats | None = None) -> tuple[Curve, Curve]:
-        falls = self._falls(self._indexes, (self._sample.weight if weight is None else weight)[:, None])
+    def curves(self) -> tuple[Curve, Curve]:
+        falls = self._falls(self._indexes, self.rows.curve_weight[:, None])
         control, experimental = (
             x.single(float(self._sample.stop[own].max(initial=0))) for x, own in zip(falls, self._groups, strict=True)
         )

@@ -9,20 +9,22 @@ from functools import partial
 
 import numpy as np
 
-from ivsw_cli.common.text import count, first_few, limits, number, percent
+from ivsw_cli.common.text import count, limits
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods import acceleration
+from ivsw_cli.methods import acceleration, references
 from ivsw_cli.methods.acceleration import EventsLost, Exposure, PsiRange, Recensor, Unswitched
+from ivsw_cli.methods.acceleration_report import PSI_AXIS, stretched_blocks, stretching
 from ivsw_cli.methods.outcome import with_times
 from ivsw_cli.methods.shape import Comparator, Context, Fit
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Scan, Shape, bisect, invert
 from ivsw_cli.numerics.newton import Columns
 from ivsw_cli.numerics.normal import critical_value
+from ivsw_cli.results.blocks import MethodReport, ScoreChart
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import HazardRatio, Pieces
-from ivsw_cli.results.exhibits import Exhibits, ScoreChart
 from ivsw_cli.results.tables import frame
+from ivsw_cli.results.telling import Telling, joined
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.survival.logrank import logrank_statistics, logrank_z
@@ -80,6 +82,7 @@ class Rpsftm(Comparator[RpsftmOptions]):
     label, varies = "RPSFTM", ("switcher_effect",)
     assumption = "Treatment stretches survival time by the same factor for everyone, whenever it is taken."
     options, record, codes = RpsftmOptions, RpsftmRecord, ("rpsftm_irregular",)
+    references = (references.ROBINS_TSIATIS, references.WHITE, references.COX)
 
     def needs(self, options: RpsftmOptions) -> Needs:
         return acceleration.cutoff_needs(self.name, self.name, options.recensor)
@@ -118,21 +121,35 @@ class Rpsftm(Comparator[RpsftmOptions]):
             ),
             hazard_ratio_other_side=adjusted.other_side if adjusted else None,
         )
-        caption = "RPSFTM's log-rank statistic. A negative psi means that treatment delays the event."
-        chart = ScoreChart(
-            "rpsftm_z", "RPSFTM g-estimation", caption, "psi", "psi: log acceleration factor", found.roots
+        fit = Fit(record, tuple(_cautions(record)), {"rpsftm_z": frame({"psi": found.grid, "z": found.z})})
+        return adjusted.completing(fit, self.name, self.label, options.recensor) if adjusted else fit
+
+    def described(self, options: RpsftmOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
+        yield (
+            "The rank-preserving structural failure time model (RPSFTM; "
+            f"{references.ROBINS_TSIATIS.cited_as}) took each "
+            f"subject's untreated time to be their time off {tell.arms.experimental} plus "
+            "exp(psi) times their time on it."
         )
-        notes = (
-            *_notes(record, context.level),
-            *acceleration.jump_note(self.label, record.hazard_ratio, record.hazard_ratio_other_side),
+        test = "stratified log-rank test" if tell.spec.analysis.strata else "log-rank test"
+        yield (
+            f"psi was sought from {limits(options.psi_range, 2)}, as the value at which the {test} of the arms' "
+            "untreated times is zero. Its interval is where that test does not reject."
         )
-        fit = Fit(
-            record,
-            tuple(_cautions(record)),
-            {chart.name: frame({"psi": found.grid, "z": found.z})},
-            Exhibits(notes, charts=(chart,)),
-        )
-        return adjusted.completing(fit, self.label, options.recensor) if adjusted else fit
+        yield from stretching(options.recensor, tell)
+
+    def report(self, record: HazardRatio, options: RpsftmOptions, tell: Telling) -> MethodReport:
+        if not isinstance(record, RpsftmRecord):
+            return super().report(record, options, tell)
+        chart = ScoreChart("rpsftm_z", "g-estimation of psi", "psi", PSI_AXIS, record.roots)
+        pieces = joined(limits(piece, 3) for piece in record.pieces)
+        notes = {
+            f"psi's confidence set is in pieces, which its limits span: {pieces}.": record.interval == "broken",
+            "An open limit lies beyond the range searched.": bool(record.pieces)
+            and None in (record.psi_lower, record.psi_upper),
+        }
+        blocks = stretched_blocks(record, chart, "the log-rank statistic against psi.", notes, tell)
+        return MethodReport(self.label, tuple(blocks), references=self.references)
 
 
 def _cautions(found: RpsftmRecord) -> Iterator[Caution]:
@@ -142,16 +159,3 @@ def _cautions(found: RpsftmRecord) -> Iterator[Caution]:
             f"Over psi from {limits(found.searched, 2)}, RPSFTM finds {count(len(found.roots), 'root')} and "
             f"its confidence set is {found.interval}. The hazard ratio's interval does not show this uncertainty.",
         )
-
-
-def _notes(found: RpsftmRecord, level: float) -> Iterator[str]:
-    if found.roots:
-        pieces = "; ".join(limits(piece, digits=3) for piece in found.pieces)
-        note = f"RPSFTM: psi {number(found.psi, 3)} ({percent(level)} CI {pieces})"
-        if len(found.roots) > 1:
-            note += f", with roots {first_few([number(root, 3) for root in found.roots], most=20)}"
-        if not found.recensored:
-            note += ", without recensoring"
-        elif lost := found.events_lost_to_recensoring:
-            note += f"; {lost}"
-        yield note + ". Its hazard ratio keeps the log-rank p-value."

@@ -1,7 +1,7 @@
 """The one shape that every method has. The analysis, report and simulation work on this, and name no method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -13,11 +13,13 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import Reweighting
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.results.blocks import MethodReport, Reference
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.comparison import Means
+from ivsw_cli.results.diagnostics import Diagnostics
 from ivsw_cli.results.estimates import HazardRatio, exponential
-from ivsw_cli.results.exhibits import Exhibits
 from ivsw_cli.results.record import Record
+from ivsw_cli.results.telling import Telling
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
@@ -89,6 +91,10 @@ class Rows:
 
     sample: Sample
     covariates: Mapping[str, Floats]
+    curve_weight: Floats  # what the curves were weighted by; 0 for a row that is not in them
+
+
+Diagnosis = tuple[Diagnostics, Mapping[str, pl.DataFrame]]
 
 
 @dataclass(frozen=True)
@@ -96,7 +102,7 @@ class Fit(Generic[Found]):
     record: Found  # its part of results.json
     cautions: tuple[Caution, ...] = ()
     tables: Mapping[str, pl.DataFrame] = field(default_factory=dict)
-    exhibits: Exhibits = field(default_factory=Exhibits)
+    diagnose: Callable[[], Diagnosis] | None = None  # for what only a report needs
     curves: tuple[Curve, Curve] | None = None  # control's and the experimental arm's survival
     ends_because: str = "follow-up ends there"
     failure: str | None = None  # why it has no curves
@@ -104,6 +110,7 @@ class Fit(Generic[Found]):
     replicate: Callable[[Floats], Replicates] | None = None  # from counts (subjects, R); it must pickle
     whole_strata: bool = False  # `replicate` takes many small strata drawn whole, as its hazard ratio needs
     rows: Rows | None = None
+    followed: Sample | None = None  # the weighted rows behind its curves
     psi: float | None = None
     information: Information | None = None
 
@@ -119,8 +126,22 @@ class Method(ABC, Generic[Options, Found]):
     varies: tuple[str, ...] = ()  # the members of `Context.assumed` that it honours
     codes: tuple[str, ...] = ()  # the warning codes that only it raises
 
+    references: tuple[Reference, ...] = ()
+
+    @property
+    def warned_as(self) -> tuple[str, ...]:
+        return (self.name,)
+
     def needs(self, options: Options) -> Needs:
         return Needs()
+
+    @abstractmethod
+    def described(self, options: Options, record: Any, tell: Telling) -> Iterable[str]:
+        """Its paragraph of methods, in whole sentences. Every option must show in it. `record` may be a failure's."""
+
+    def report(self, record: Any, options: Options, tell: Telling) -> MethodReport:
+        """What it shows beyond the results, curves and warnings that every method has."""
+        return MethodReport(self.label, references=self.references)
 
     def suited(self, trial: Trial) -> Mapping[str, object]:
         """The options to change from their defaults for a simulated trial, which may record too little for them."""

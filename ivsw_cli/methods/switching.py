@@ -8,17 +8,16 @@ import numpy as np
 from pydantic import Field
 
 from ivsw_cli import limits
-from ivsw_cli.common.text import count, moment, number
+from ivsw_cli.common.text import count, number
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.acceleration import in_switching_arm
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.sums import expand
+from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import Quartiles
-from ivsw_cli.results.estimates import ARMS, ByArm
-from ivsw_cli.results.exhibits import View
 from ivsw_cli.results.record import Record
 from ivsw_cli.spec.fields import Positive
 from ivsw_cli.spec.needs import Needs, Use
@@ -154,26 +153,6 @@ class Switching:
             )
 
         return ByArm(of(True), of(False))
-
-    def view(self, label: str, unit: str | None) -> View:
-        summary = self.summary()
-        found = {arm: who for arm in ARMS if (who := summary[arm])}
-        rows = [
-            [name, *(f"{getattr(who, key):,}" for who in found.values())]
-            for name, key in (
-                ("Progressed, and so could switch" if self.after_progression else "Could switch", "could_switch"),
-                ("Switched", "switched"),
-                ("At time 0", "at_start"),
-                ("And switched again, which is ignored", "switched_again"),
-                ("With no earlier progression, so given one", "given_a_progression"),
-            )
-            if key in ("could_switch", "switched") or any(getattr(who, key) for who in found.values())
-        ]
-        if waits := [who.wait for who in found.values() if who.wait]:
-            spans = (f"{moment(x.median or 0)} ({moment(x.first or 0)} to {moment(x.third or 0)})" for x in waits)
-            rows.append([f"Wait from progression{f', {unit}' if unit else ''}: median (quartiles)", *spans])
-        notes = [] if found else ["Nobody switched, so nothing was adjusted."]
-        return View(f"{label}: who switched", ["", *(arm.capitalize() for arm in found)], rows, notes)
 
     def cautions(self, label: str) -> Iterator[Caution]:
         summary = self.summary()

@@ -5,7 +5,7 @@ from itertools import zip_longest
 from rich.cells import cell_len, chop_cells
 
 from ivsw_cli.common.text import printable
-from ivsw_cli.results.exhibits import View
+from ivsw_cli.results.blocks import View
 
 GAP = "  "
 NARROWEST_NAME = 14

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 
 from ivsw_cli.common.text import NOT_AVAILABLE, count, number
-from ivsw_cli.results.exhibits import View
+from ivsw_cli.results.blocks import View
 from ivsw_cli.results.study import Performance, StudySummary
 
 RATE_NAMES = {

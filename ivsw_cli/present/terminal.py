@@ -13,12 +13,14 @@ from rich.text import Text
 from ivsw_cli.common.progress import Forewarning, Progress, silent
 from ivsw_cli.common.text import printable
 from ivsw_cli.present.columns import table_lines
-from ivsw_cli.present.comparison_views import analysis_views, primary_view, supportive_view
+from ivsw_cli.present.report.answer import lead_view
+from ivsw_cli.present.report.comparison import brief_view
+from ivsw_cli.present.report.document import compose, main_report, outline
 from ivsw_cli.present.trial_views import heading, switching_line
-from ivsw_cli.present.views import direction
+from ivsw_cli.results.blocks import Paragraph, View
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.exhibits import View
+from ivsw_cli.results.telling import Telling
 
 WIDTH = 80
 
@@ -62,25 +64,34 @@ def show(view: View, gap: bool = True) -> None:
     if gap:
         say()
     say(view.title, "bold")
-    if view.rows:
+    if view.prose:
+        for name, text in view.rows:
+            say(f"{name}: {text}", indent="  ")
+    elif view.rows:
         _console(sys.stdout).print(Text("\n".join(table_lines(view, _width(sys.stdout)))), soft_wrap=True)
     for note in view.notes:
         say(note, "dim")
 
 
-def show_summary(findings: Findings, source: str, full: bool) -> None:
-    """One screen if there is a primary estimate, unless `full`."""
-    results = findings.results
-    say(heading(results.trial, source), "bold")
-    if results.primary and not full:
-        say(switching_line(results.trial))
-        views = [supportive_view(results)]
-        show(primary_view(results, results.primary), gap=len(views[0].rows) < 8)
-    else:
-        say(direction(results))
-        views = list(analysis_views(findings).values())
-    for view in views:
-        show(view)
+def show_summary(findings: Findings, telling: Telling, source: str, full: bool) -> None:
+    """One screen if there is a primary estimate. Else, or if `full`, the report without its figures and warnings."""
+    say(heading(findings.results.trial, source), "bold")
+    if findings.results.primary and not full:
+        say(switching_line(findings.results.trial))
+        methods = brief_view(telling)
+        show(lead_view(main_report(findings), telling), gap=len(methods.rows) < 8)
+        show(methods)
+        return
+    for _, section in outline(compose(findings, telling).sections):
+        say()
+        say(f"== {section.title} ==", "bold")
+        for block in section.blocks:
+            if isinstance(block, View):
+                show(block)
+            elif isinstance(block, Paragraph) and block.kind != "warning":
+                say()
+                say(block.text, "bold" * (block.kind == "strong"))
+    say()
 
 
 def show_warnings(warnings: Iterable[Caution], primary: str | None = None) -> None:

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 from ivsw_cli.common.text import count, moment, percent
+from ivsw_cli.results.arms import ARMS
+from ivsw_cli.results.blocks import View
 from ivsw_cli.results.cautions import CODES
 from ivsw_cli.results.documents import Description
-from ivsw_cli.results.estimates import ARMS
-from ivsw_cli.results.exhibits import View
 from ivsw_cli.results.trial import TrialSummary
 
 
@@ -77,8 +77,8 @@ def trial_view(trial: TrialSummary, level: float) -> View:
         ]
         notes += [f"Median (quartiles) start of another therapy: {'; '.join(starts)}."] * bool(starts)
     notes += [
-        f"Left out ({group.reason}): {group.experimental:,} experimental, {group.control:,} control, "
-        f"{group.other:,} other."
+        f"Left out ({group.reason}): {group.experimental:,} on {trial.arms.experimental}, {group.control:,} on "
+        f"{trial.arms.control}, {group.other:,} in neither."
         for group in trial.exclusions
     ]
     notes += [note.message for note in trial.notes if note.code not in CODES]

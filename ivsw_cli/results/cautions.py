@@ -38,6 +38,7 @@ CODES = (
     "bootstrap_failures",
     "comparator_failed",
     "scsm_failed",
+    "few_at_risk",
 )
 """In the order in which they are listed, which stored bundles rely on. The comparators' own codes follow."""
 

@@ -6,7 +6,8 @@ from typing import Literal
 
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.resampling import Scheme
-from ivsw_cli.results.estimates import ByArm, Interval, TestedInterval
+from ivsw_cli.results.arms import ByArm
+from ivsw_cli.results.estimates import Interval, TestedInterval
 from ivsw_cli.results.record import Number, Record, added
 
 
@@ -49,6 +50,8 @@ class Compared(Record):
     curves_until: Number
     reason: str | None  # why it has no restricted mean
     failed_replicates: int | None  # None if it was not bootstrapped
+    curve_ends: ByArm[float] | None = added()
+    effective_at_risk: ByArm[float] | None = added()  # the least up to the horizon
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,14 @@
 """What a reviewer asks to see behind an estimate: fitted models, waits and weights."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Floats
-from ivsw_cli.results.estimates import Arm, ByArm
-from ivsw_cli.results.record import Number, Record
+from ivsw_cli.results.arms import Arm, ByArm
+from ivsw_cli.results.record import Number, Record, unless_absent
 
 
 @dataclass(frozen=True)
@@ -77,3 +78,45 @@ class CensoringWeights(Record):
     @property
     def models(self) -> tuple[FittedModel, ...]:
         return tuple(model for cause in (self.dropout, self.other_therapy) if cause for model in cause.models)
+
+
+@dataclass(frozen=True)
+class ProportionalHazards(Record):
+    """The test for the treatment's term, and for every term at once."""
+
+    chi_square: Number
+    p_value: Number
+    global_chi_square: Number
+    global_df: int
+    global_p_value: Number
+
+
+@dataclass(frozen=True)
+class FollowUpLost(Record):
+    share_lost: float
+    longest_before: float
+    longest_after: float
+
+
+@dataclass(frozen=True)
+class WeightSet(Record):
+    used_for: str
+    arm: Arm
+    stage: str  # before or after any cap
+    minimum: float
+    median: float
+    mean: float
+    maximum: float
+
+
+@dataclass(frozen=True)
+class Diagnostics(Record):
+    """Each is given by the methods that it concerns."""
+
+    proportional_hazards: ProportionalHazards | None = unless_absent()
+    untreated_hazard_ratio: Number = unless_absent()
+    follow_up: ByArm[FollowUpLost] | None = unless_absent()  # what recensoring took from the Cox model
+    aic: ByArm[Mapping[str, Number] | None] | None = unless_absent()  # of the first stage, by distribution
+    roots: ByArm[tuple[float, ...] | None] | None = unless_absent()
+    weight_sets: tuple[WeightSet, ...] | None = unless_absent()
+    visits_every: Number = unless_absent()  # as it was used

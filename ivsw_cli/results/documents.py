@@ -6,11 +6,11 @@ from typing import Any
 
 import polars as pl
 
+from ivsw_cli.results.blocks import MethodReport
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.comparison import Comparison, Primary
 from ivsw_cli.results.diagnostics import CensoringWeights
 from ivsw_cli.results.estimates import HazardRatio, LogRank, TestedEstimate
-from ivsw_cli.results.exhibits import Exhibits
 from ivsw_cli.results.record import Record, added
 from ivsw_cli.results.scsm import (
     AdjustedSummary,
@@ -21,6 +21,7 @@ from ivsw_cli.results.scsm import (
     ScsmRecord,
     Sensitivity,
 )
+from ivsw_cli.results.switching import SwitchingSummary
 from ivsw_cli.results.trial import TrialSummary
 from ivsw_cli.spec.analysis import AnalysisSpec
 
@@ -78,6 +79,7 @@ class Results(Record):
     comparison: Comparison = added()
     primary: Primary | None = added()
     censoring_weights: CensoringWeights | None = added()
+    switching: SwitchingSummary | None = added()
     warnings: tuple[Caution, ...]
 
     @property
@@ -91,4 +93,5 @@ class Findings:
 
     results: Results
     tables: Mapping[str, pl.DataFrame]  # each becomes a CSV file
-    exhibits: Mapping[str, Exhibits]  # by method
+    reports: Mapping[str, MethodReport]  # by method, in the order of the comparison
+    weights: MethodReport | None = None  # for dropout and other therapies

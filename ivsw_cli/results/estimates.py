@@ -2,24 +2,13 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Generic, Literal, Self, TypeVar
+from typing import Self
 
 from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.results.diagnostics import Diagnostics
 from ivsw_cli.results.record import Number, Record, added, unless_absent
 
-Arm = Literal["experimental", "control"]
-ARMS: tuple[Arm, Arm] = ("experimental", "control")
 Pieces = tuple[tuple[Number, Number], ...]
-Value = TypeVar("Value")
-
-
-@dataclass(frozen=True)
-class ByArm(Record, Generic[Value]):
-    experimental: Value
-    control: Value
-
-    def __getitem__(self, arm: Arm) -> Value:
-        return self.experimental if arm == "experimental" else self.control
 
 
 @dataclass(frozen=True)
@@ -83,6 +72,7 @@ class HazardRatio(Record):
     conditional_on: tuple[str, ...] = added(())  # the covariates of its Cox model
     until: Number = unless_absent()  # where it stops short of all follow-up
     without_recensoring: WithoutRecensoring | None = unless_absent()
+    diagnostics: Diagnostics | None = unless_absent()
 
     @property
     def tested(self) -> TestedInterval:

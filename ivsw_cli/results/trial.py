@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from ivsw_cli.common.text import RateScale
 from ivsw_cli.results.account import DerivedColumn, Exclusion, Note
+from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.diagnostics import Quartiles
-from ivsw_cli.results.estimates import ByArm
 from ivsw_cli.results.record import Number, Record, unless_absent
 
 

@@ -48,6 +48,11 @@ class AnalysisSpec(Section):
         description="The comparison's horizon. auto is tau if the primary is scsm, and else the last time with 10 "
         "at risk in each arm.",
     )
+    horizon_from: Literal["arms", "primary"] = Field(
+        "arms",
+        description="Whose 10 at risk an automatic horizon keeps: the randomised arms', or with primary also the "
+        "primary method's own effective number.",
+    )
     bootstrap: Annotated[int, Field(ge=0, le=limits.BOOTSTRAP), Whole] = Field(
         0,
         description=f"Replicates, up to {limits.BOOTSTRAP:,}, for whatever has no other interval. 0 is none.",

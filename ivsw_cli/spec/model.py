@@ -23,6 +23,11 @@ class ReportSpec(Section):
     endpoint: Text | None = Field(None, description="The estimand's endpoint.")
     prespecified: Text | None = Field(None, description="Whether, and where, this analysis was prespecified.")
     rationale: Text | None = Field(None, description="Why this method was chosen.")
+    switching_rule: Text | None = Field(None, description="The protocol's rule for switching, in your words.")
+    covariate_rationale: Text | None = Field(None, description="Why these covariates were chosen.")
+    formats: Several[Literal["html", "docx"]] = Field(
+        ("html",), description="Add docx for a Word file. HTML is always written."
+    )
     figure_formats: Several[Literal["png", "svg", "pdf"]] = Field((), description="Beside PNG, also write svg or pdf.")
 
 
@@ -38,7 +43,7 @@ class Spec(Section):
         OtherTherapySpec.model_validate({}), description="Therapies outside the trial."
     )
     sensitivity: SensitivitySpec = Field(SensitivitySpec.model_validate({}), description="Assumptions to vary.")
-    report: ReportSpec = Field(ReportSpec.model_validate({}), description="Your text for report.html.")
+    report: ReportSpec = Field(ReportSpec.model_validate({}), description="Your text for the report, and its formats.")
     checks: Literal["original", "extended", "full"] = Field(
         "original", description="Which rules raise warnings: original, extended or full (docs/warnings.md)."
     )

@@ -4,7 +4,7 @@ At a set with d events of mean weight w, Efron's l-th event sees S_l = S - (l/d)
 over those at risk and E over the events. Breslow's method has S throughout.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class CoxModel:
     """Coefficients are per standard deviation of each covariate, except in `coefficients`."""
 
     def __init__(self, design: Floats, efron: bool = True) -> None:
-        self.design, self._spread = standardise(design)
+        self.design, self.spread = standardise(design)
         if len(design):  # an outlier drags the mean so far that every other row's risk would overflow
             self.design -= np.median(self.design, axis=0)
         self._efron, self._kept = efron, np.ones(design.shape[1], dtype=bool)
@@ -75,7 +75,10 @@ class CoxModel:
     def _derivatives(
         self, beta: Floats, index: RiskIndex, weight: Floats, ties: _Ties
     ) -> tuple[Floats, Floats, Floats]:
-        state, X = self._state(beta, index, weight, ties), self.design
+        return self._from_state(self._state(beta, index, weight, ties), index, weight)
+
+    def _from_state(self, state: _State, index: RiskIndex, weight: Floats) -> tuple[Floats, Floats, Floats]:
+        X = self.design
         expected = weight * state.risk * (index.while_at_risk(state.hazard) - index.at_exit(state.relief))
         information = weighted_products(X, expected)
         information -= state.mean_hazard.transpose(1, 2, 0) @ state.at_risk.transpose(1, 0, 2)
@@ -113,7 +116,7 @@ class CoxModel:
                 np.array([binned(cluster, column, 0) for column in scores.T]).T @ variance if scores.size else variance
             )
             variance = influence.T @ influence
-        return Coefficients.of(found.at[0], variance, self._spread, self._kept, separated, float(value[0] - null[0]))
+        return Coefficients.of(found.at[0], variance, self.spread, self._kept, separated, float(value[0] - null[0]))
 
     def _score_residuals(self, beta: Floats, index: RiskIndex, weight: Floats, ties: _Ties) -> Floats:
         state, X = self._state(beta, index, weight, ties), self.design
@@ -123,13 +126,27 @@ class CoxModel:
         expected -= index.while_at_risk(state.mean_hazard[:, 0]) - index.at_exit(state.mean_relief[:, 0])
         return event * X - index.at_exit(mean) - risk * expected
 
+    @np.errstate(divide="ignore", invalid="ignore")
+    def by_time(self, index: RiskIndex, weight: Floats, factors: list[Floats]) -> tuple[Floats, list[Floats]]:
+        """At the fit: each set's Schoenfeld residual, and the information with the sets multiplied by each factor."""
+        w, found = weight[:, None], []
+        state = self._state(self.beta, index, w, _Ties(index, w, np.ones_like(w), self._efron))
+        expected = state.hazard * state.at_risk[:, 0] - state.relief * state.at_event[:, 0]
+        for factor in (x[:, None] for x in factors):
+            scaled = {key: getattr(state, key) * factor for key in ("hazard", "relief")}
+            scaled |= {key: getattr(state, key) * factor[..., None] for key in ("mean_hazard", "mean_relief")}
+            found.append(self._from_state(replace(state, **scaled), index, w)[2][0])
+        if not np.isfinite(found).all():
+            raise FitError("The model is separated.")
+        return index.at_event((w * self.design)[:, None])[:, 0] - expected, found
+
     def refit(self, index: RiskIndex, weight: Floats, count: Floats) -> Maximum:
         """`count` (rows, R) is how often each row stands in each replicate, and `weight` includes it."""
         return self._maximise(index, weight, count, precise=False)
 
     def first_coefficient(self, found: Maximum) -> Floats:
         """In the covariate's own unit; NaN where a replicate does not determine it."""
-        return np.where(found.undetermined[:, 0], np.nan, found.at[:, 0] / self._spread[0])
+        return np.where(found.undetermined[:, 0], np.nan, found.at[:, 0] / self.spread[0])
 
     def hazards(self, beta: Floats, index: RiskIndex, weight: Floats, count: Floats) -> tuple[Floats, Floats]:
         """Each row's relative risk (rows, R), and the baseline hazard's steps (sets, R), at the median covariates."""

@@ -138,6 +138,8 @@ class Aft(_Linear):
             raise FitError(f"The {distribution} model does not converge. It needs more events, or fewer covariates.")
         at, p = found.at[0], self.design.shape[1]
         tau = at[p] if self._free else 1.0
+        self._data = time, event, weight, self.design @ at[:p] + tau * (np.log(time) - self._centre) / self._scale
+        self._normal = distribution == "log-normal"
         slopes = np.column_stack((np.zeros(p - 1), -np.eye(p - 1) / tau, *[at[1:p] / tau**2] * self._free))
         self._start, self.sigma = self._start if found.undetermined.any() else at, self._scale / tau
         self.coefficients = Coefficients.of(
@@ -147,6 +149,18 @@ class Aft(_Linear):
             self._kept,
             found.separated(self.design)[1:],
         )
+
+    @property
+    def aic(self) -> float:
+        """From the density of the times themselves, as R's `survreg` gives it."""
+        time, event, weight, u = self._data
+        constant = np.log(self.sigma * time) + self._normal * np.log(2 * np.pi) / 2
+        return float(2 * self.parameters - 2 * weight @ (self._terms(u, event.astype(float))[0] - event * constant))
+
+    @property
+    def cox_snell(self) -> Floats:
+        """Each row's fitted cumulative hazard at its exit."""
+        return -self._terms(self._data[3], np.zeros(len(self._data[3])))[0]
 
     def refit(
         self, time: Floats, event: Flags, weight: Floats, precise: bool = False, start: Floats | None = None

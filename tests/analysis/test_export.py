@@ -1,5 +1,8 @@
 """`ivsw export` gives another program all that it needs to repeat a method's last step."""
 
+import re
+import shutil
+import subprocess
 import warnings
 from pathlib import Path
 
@@ -7,11 +10,12 @@ import numpy as np
 import polars as pl
 import pytest
 import yaml
-from scipy import stats
+from scipy import optimize, stats
 
 import ivsw_cli
+from docs import weibull
 from ivsw_cli.simulation.trial_file import as_frame
-from tests.support import VERSION_2, simulated
+from tests.support import DATA, VERSION_2, simulated
 
 MARKER = {"covariates": ["marker"]}
 SPEC = {
@@ -50,7 +54,7 @@ def test_lifelines_refits_the_rows_to_the_reported_hazard_ratio(export, name):
         import pandas as pd
         from lifelines import CoxTimeVaryingFitter
 
-        columns = pd.DataFrame(rows.drop("id", "subject", "stratum").to_dict(as_series=False))
+        columns = pd.DataFrame(rows.drop("id", "subject", "stratum", "curve_weight").to_dict(as_series=False))
         theirs = CoxTimeVaryingFitter().fit(columns, "event", weights_col="weight", fit_options={"precision": 1e-12})
     reported = results["comparison"]["methods"][name]["hazard_ratio"]["estimate"]
     assert theirs.hazard_ratios_["experimental"] == pytest.approx(reported, rel=1e-5)
@@ -82,3 +86,54 @@ def test_subjects_rows_stay_out_of_bundles(export, ivsw):
     assert [export("itt", "--out", out).code for out in ("ivsw-results", "ivsw-results/rows")] == [2, 2]
     unknown = export("per-protocol")
     assert unknown.code == 2 and "two-stage" in unknown.text
+
+
+def fault(ivsw, name):
+    folder = DATA / "faults" / "fits" / name
+    assert ivsw("export", folder / "data.csv", "-c", folder / "spec.yaml", "--method", "ipcw").code == 0
+    return table("rows")
+
+
+def test_the_rows_reproduce_the_curves(ivsw):
+    rows = fault(ivsw, "export-curves")
+    for side, arm in enumerate(("control", "experimental")):
+        start, stop, event, w = rows.filter(experimental=side)["start", "stop", "event", "curve_weight"].to_numpy().T
+        curve = table("curves").filter(arm=arm)
+        falls = [w @ (event * (stop == t)) / (w @ ((start < t) & (t <= stop))) for t in curve["time"][1:]]
+        assert np.cumprod(1 - np.array(falls)) == pytest.approx(curve["survival"][1:].to_numpy(), abs=1e-9)
+    assert table("curves").filter(pl.col("time") <= 300, arm="control")["survival"][-1] == pytest.approx(
+        0.5737, abs=5e-5
+    )
+
+
+def test_no_row_is_an_instant(ivsw):
+    rows = fault(ivsw, "export-instant-rows")
+    assert (rows["stop"] - rows["start"]).min() > 1e-3
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
+@pytest.mark.parametrize("name", ["export-instant-rows", "export-curves"])
+def test_r_gives_the_reported_ratio(ivsw, name):
+    fault(ivsw, name)
+    reported = float(re.search(r"ratio of ([\d.]+)\.", Path("ivsw-export/refit.R").read_text())[1])
+    done = subprocess.run(["Rscript", "refit.R"], cwd="ivsw-export", capture_output=True, text=True, check=True)
+    assert float(done.stdout.split()[-1]) == pytest.approx(reported, rel=1e-6)
+    assert name == "export-curves" or reported == 0.8245538
+
+
+def test_the_weibull_recipe_against_a_literal_bootstrap(export):
+    Path("spec.yaml").write_text(yaml.safe_dump(VERSION_2 | {"analysis": {"bootstrap": 200}}))
+    assert export("censor-at-switch").code == 0
+    found, rows = weibull.fits(Path("ivsw-export")).filter(arm="experimental"), table("rows").filter(experimental=1)
+    time, event = rows["time"].to_numpy(), rows["event"].to_numpy() == 1
+
+    def fitted(k):
+        """Shape and scale, from the likelihood's own equations."""
+        t, d = time[k], event[k]
+        shape = optimize.brentq(lambda a: 1 / a + np.log(t[d]).mean() - t**a @ np.log(t) / (t**a).sum(), 0.1, 10)
+        return shape, ((t**shape).sum() / d.sum()) ** (1 / shape)
+
+    assert found.row(0)[2:4] == pytest.approx(fitted(np.arange(len(time))), rel=1e-6)
+    literal = np.log([fitted(k) for k in np.random.default_rng(1).integers(len(time), size=(1000, len(time)))])
+    # 200 and 1,000 replicates leave the ratio of two standard deviations a standard error of 0.055.
+    assert np.log(found[1:]["shape", "scale"].to_numpy()).std(axis=0) == pytest.approx(literal.std(axis=0), rel=0.17)

@@ -14,9 +14,9 @@ from pydantic import Field
 from ivsw_cli.methods.shape import Comparator, Fit
 from ivsw_cli.methods.table import COMPARATORS
 from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.results.blocks import Figure, MethodReport, ScoreChart, View
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import HazardRatio
-from ivsw_cli.results.exhibits import Exhibits, ScoreChart, View
 from ivsw_cli.results.tables import frame
 from ivsw_cli.spec.documents import Section
 from tests.support import REFERENCE, read_json
@@ -40,15 +40,18 @@ class Toy(Comparator):
         events, time = (np.bincount(trial.arm, x) for x in (trial.event, trial.time))
         log_ratio = math.log(options.factor * events[1] / time[1] * time[0] / events[0])
         ratio = self.ratio(Wald.of(log_ratio, math.sqrt(np.sum(1 / events)), context.level))
-        chart = ScoreChart("toy_z", "A toy", "The toy's caption.", "x", "x", (0.5,))
         return Fit(
             ToyRecord(**vars(ratio), events=int(events.sum())),
             cautions=(Caution("toy_only", "This is only a toy."),),
             tables={"toy_z": frame({"x": [0.0, 1.0], "z": [1.0, -1.0]})},
-            exhibits=Exhibits(
-                views=(View("The toy's own table", ["", "n"], [["Subjects", str(trial.n)]]),), charts=(chart,)
-            ),
         )
+
+    def described(self, options, record, tell):
+        yield f"The toy multiplied by {options.factor}."
+
+    def report(self, record, options, tell):
+        figure = Figure((ScoreChart("toy_z", "A toy", "x", "x", (0.5,)),), "The toy's caption.")
+        return MethodReport(self.label, (View("The toy's own table", ["", "n"], [["Events", "some"]]), figure))
 
 
 @pytest.fixture(autouse=True)
@@ -60,7 +63,7 @@ def test_in_the_summary_json_and_report(ivsw):
     Path("spec.yaml").write_text(
         "{comparators: [toy], toy: {factor: 2}, accept_warnings: [toy_only], analysis: {draws: 50}}"
     )
-    done = ivsw("estimate", REFERENCE / "one_way.csv", "-c", "spec.yaml", "--strict")
+    done = ivsw("estimate", REFERENCE / "one_way.csv", "-c", "spec.yaml", "--strict", "--full")
     assert done.code == 0
 
     data = pl.read_csv(REFERENCE / "one_way.csv")
@@ -68,9 +71,9 @@ def test_in_the_summary_json_and_report(ivsw):
     results = read_json(Path("ivsw-results/results.json"))
     assert results["comparators"]["toy"]["hazard_ratio"] == pytest.approx(2 * experimental / control)
     assert results["comparators"]["toy"]["events"] == data["event"].sum()
-    assert f"Ratio of crude rates {2 * experimental / control:.2f}" in done.text
+    assert f" {2 * experimental / control:.2f} (" in done.text
     report = Path("ivsw-results/report.html").read_text(encoding="utf-8").replace("&#39;", "'")
-    for words in ("Ratio of crude rates", "This is only a toy.", "The toy's own table"):
+    for words in ("Ratio of crude rates", "This is only a toy.", "The toy's own table", "multiplied by 2"):
         assert words in report and words in done.text
     assert "The toy's caption." in report and Path("ivsw-results/figures/toy_z.png").exists()
 

@@ -13,8 +13,8 @@ import pytest
 from ivsw_cli.bundle.serialise import csv_bytes
 from ivsw_cli.present.columns import table_lines
 from ivsw_cli.present.figures.canvas import arm_labels
-from ivsw_cli.results.estimates import ByArm
-from ivsw_cli.results.exhibits import View
+from ivsw_cli.results.arms import ByArm
+from ivsw_cli.results.blocks import View
 from tests.support import ROOT, cut_off, read_json, small_frame
 
 BUNDLE = Path("ivsw-results")

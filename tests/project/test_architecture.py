@@ -27,7 +27,7 @@ ALLOWED = {
     "methods": TYPES | CORE | {"survival"},
     "analysis": TYPES | CORE | {"survival", "methods", "ingest"},
     "simulation": TYPES | CORE | {"survival", "methods", "analysis", "distributed"},
-    "present": TYPES | {"numerics", "rich", "matplotlib", "PIL", "jinja2"},
+    "present": TYPES | {"numerics", "rich", "matplotlib", "PIL", "jinja2", "docx"},
     "bundle": TYPES | {"present", "analysis", "methods.table", "simulation", "filelock"},
 }
 KERNELS = ("adjusted", "curve", "equations", "grid", "instrument", "linearisation", "recursion", "resampling", "robust")

@@ -38,7 +38,7 @@ COMMANDS = {
     "0.2.0/export-two-stage": ("export", VISITS, "-c", SECOND / "ipcw.yaml", "--method", "two-stage", "--out", "out"),
     "0.2.0/simulate-oncology": (*SIMULATE, "--n", 300, "--scenario", "oncology-dropout"),
 }
-PROSE = ("/message", "/reason", "/sentence", "/label", "/failure")
+PROSE = ("/message", "/reason", "/sentence", "/label", "/failure", "/caveats/0")
 
 
 def sampled(tables):

@@ -42,6 +42,8 @@ def draft_spec(
         ("analysis.primary", "scsm", PRIMARY),
         ("analysis.tau", "auto", "or a prespecified end, in the unit of the times"),
         ("analysis.times", [], "where to report survival and B(t)"),
+        ("analysis.restricted_mean_until", "auto", "or a prespecified horizon for the time gained"),
+        ("analysis.horizon_from", "primary", "an automatic horizon keeps 10 at risk under the primary method"),
         ("analysis.strata", [], "the randomisation strata"),
         ("analysis.seed", 1, ""),
         ("comparators", ["itt", "structural-hr"], f"the data may also allow: {', '.join(allowed)}"),
@@ -55,6 +57,8 @@ def draft_spec(
         ("checks", "full", "every warning"),
         ("gate", "all", "or primary, so that no supportive method can fail --strict"),
         ("report.endpoint", None, ""),
+        ("report.formats", ["html"], "add docx for Word"),
+        ("report.switching_rule", None, "the protocol's rule, in your words"),
         ("report.prespecified", None, "whether, and where, this analysis was prespecified"),
     ):
         sheet.put(key, value, comment)

@@ -10,14 +10,16 @@ from scipy.special import chdtrc
 from ivsw_cli.common.text import first_few, p_value, quote
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods import diagnostics
-from ivsw_cli.methods.censoring.weights import FEWEST_LEAVING, Cause, LeavingModel, Reweighting, dropouts
+from ivsw_cli.methods.censoring.weights import FEWEST_LEAVING, STEPS, Cause, LeavingModel, Reweighting, dropouts
 from ivsw_cli.methods.shape import Context, Fit
+from ivsw_cli.methods.wording import model_views, weights_view
 from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.numerics.sums import stacked
+from ivsw_cli.results.arms import ARMS, ByArm
+from ivsw_cli.results.blocks import Figure, MethodReport, Paragraph, WeightsChart
 from ivsw_cli.results.cautions import Caution
-from ivsw_cli.results.diagnostics import CensoringWeights, Leaving
-from ivsw_cli.results.estimates import ByArm
-from ivsw_cli.results.exhibits import Exhibits, View, WeightsChart
+from ivsw_cli.results.diagnostics import CensoringWeights, Leaving, WeightSet
+from ivsw_cli.results.telling import Telling, joined
 from ivsw_cli.trial import Trial, Visits
 
 LABEL = "Weights for leaving follow-up"
@@ -30,31 +32,45 @@ def describe_weights(reweighting: Reweighting, checks: str) -> Fit[CensoringWeig
     trial = reweighting.trial
     causes = {name: _leaving(trial, cause) for name, cause in reweighting.causes.items()}
     record = CensoringWeights(causes.get("dropout"), causes.get("other_therapy"), None)
-    rows = [
-        [cause.definition.capitalize(), f"{cause.subjects.experimental:,}", f"{cause.subjects.control:,}"]
-        for cause in causes.values()
-    ]
-    notes = [
-        f"An arm has a model, and weights, only if there are covariates and at least {FEWEST_LEAVING} such subjects."
-    ]
-    views = (
-        View("Leaving follow-up", ["", "Experimental", "Control"], rows, notes),
-        *diagnostics.model_views(record.models),
-    )
     if trial.steps is None:
-        return Fit(record, exhibits=Exhibits(views=views, title=LABEL))
+        return Fit(record)
     spells = trial.weighted_spells
     factor, arm = spells.weight / trial.weight[spells.subject], trial.arm[spells.subject]
     weights = diagnostics.Weights(spells.start, spells.stop, factor, arm, trial.time[trial.event])
-    caption = "The weights that make up for those who left follow-up, among those still at risk."
-    chart = WeightsChart("censoring_weights", LABEL, caption)
     return Fit(
         replace(record, weights=weights.spread),
         tuple(weights.cautions(LABEL, "Use fewer or coarser covariates, or an earlier tau."))
         + tuple(diagnostics.separation(LABEL, record.models if checks == "full" else ())),
-        {chart.name: weights.table},
-        Exhibits(views=(*views, weights.view(LABEL)), charts=(chart,), title=LABEL),
+        {"censoring_weights": weights.table},
     )
+
+
+def weights_report(found: CensoringWeights, tell: Telling) -> MethodReport:
+    causes = [cause for cause in (found.dropout, found.other_therapy) if cause]
+    users = joined(x.label for x in tell.results.comparison.methods.values() if x.reweighted)
+    said = [
+        f"Each arm with at least {FEWEST_LEAVING} subjects who left follow-up in one way has a Cox model of that "
+        "leaving, if covariates were given for it."
+    ]
+    for cause in causes:
+        counts = joined(f"{cause.subjects[arm]:,} on {tell.arms[arm]}" for arm in ARMS)
+        said.append(f"Subjects counted as {cause.definition!r}: {counts}.")
+    if not found.weights:
+        return MethodReport(LABEL, (Paragraph(" ".join((*said, "No arm has a model, so no weights were used."))),))
+    said.append(
+        "A subject's weight is the arm's chance of still being followed over their own, "
+        f"in at most {STEPS} steps. These "
+        f"weights are ivsw's own, and only these methods use them: {users}. Analytic intervals take them as known."
+    )
+    sets = [
+        WeightSet("Leaving follow-up", arm, "", x.minimum, x.median, x.mean, x.maximum)
+        for arm in ARMS
+        if (x := found.weights[arm])
+    ]
+    caption = "The weights that make up for those who left follow-up, and the number and effective number at risk."
+    figure = Figure((WeightsChart("censoring_weights", LABEL),), caption)
+    blocks = Paragraph(" ".join(said)), weights_view(LABEL, sets, tell), figure
+    return MethodReport(LABEL, blocks, models=tuple(model_views(found.models, tell, LABEL)))
 
 
 def _leaving(trial: Trial, cause: Cause) -> Leaving:

@@ -12,6 +12,7 @@ from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.survival.cox import CoxModel
 from ivsw_cli.survival.risk_index import RiskIndex
+from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import TIE_TOLERANCE, Trial, Visits, WeightSteps
 
 FEWEST_LEAVING = 10
@@ -167,3 +168,11 @@ def _cause(trial: Trial, name: str, definition: str, left: Flags, covariates: tu
 
 def reweighting_for(trial: Trial, spec: Spec) -> Reweighting | None:
     return Reweighting(trial, spec) if spec.dropout_covariates or spec.other_therapy.strategy == "censor" else None
+
+
+def weighted_sample(trial: Trial) -> Sample:
+    """Follow-up by arm, cut wherever the weights step."""
+    spells, who = trial.weighted_spells, trial.weighted_spells.subject
+    event = trial.event[who] & (spells.stop == trial.time[who])
+    rows = Sample(spells.stop, event, trial.arm[who], spells.weight, trial.stratum[who], who, spells.start)
+    return rows.take(spells.start < spells.stop)

@@ -1,12 +1,15 @@
 """The model as a method: the curve, both constant effects, adjusted survival and the sensitivity analyses."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
 from ivsw_cli.common.text import RateScale
 from ivsw_cli.errors import FitError
+from ivsw_cli.methods.censoring.weights import weighted_sample
 from ivsw_cli.methods.diagnostics import extrapolation
-from ivsw_cli.methods.scsm import sections, tables
+from ivsw_cli.methods.references import YING
+from ivsw_cli.methods.scsm import report, sections, tables
 from ivsw_cli.methods.scsm.adjusted import adjusted_survival
 from ivsw_cli.methods.scsm.cautions import ROBUST, cautions, curve_cautions, robust_cautions
 from ivsw_cli.methods.scsm.curves import Resampler, monotone_curves, restricted_means, under_assumptions
@@ -22,22 +25,52 @@ from ivsw_cli.methods.scsm.effect import (
 )
 from ivsw_cli.methods.scsm.sensitivity import joint_section, sensitivity_section
 from ivsw_cli.methods.shape import Context, Fit, Method
+from ivsw_cli.results.blocks import MethodReport
 from ivsw_cli.results.cautions import Caution, about
 from ivsw_cli.results.comparison import Means
 from ivsw_cli.results.estimates import Interval, TestedEstimate, TestedInterval
 from ivsw_cli.results.record import Record
 from ivsw_cli.results.scsm import CurveTests, RobustEffect, ScsmRecord
 from ivsw_cli.results.tables import frame, rows_frame
+from ivsw_cli.results.telling import Telling
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.trial import Trial
 
 
 class Scsm(Method[AnalysisSpec, ScsmRecord]):
-    name, label = "scsm", "SCSM, Ying and Tchetgen Tchetgen"
+    name, label = "scsm", "SCSM"
     robust_name, robust_label = ROBUST, "Robust constant effect"
     assumption = "Assignment acts only through the treatment taken, which adds the same hazard for everyone."
     section, options, reweighted = "analysis", AnalysisSpec, True
     varies = ("direct_effect", "switcher_effect")
+    references = (YING,)
+
+    @property
+    def warned_as(self) -> tuple[str, ...]:
+        return self.name, self.robust_name
+
+    def described(self, options: AnalysisSpec, record: Any, tell: Telling) -> Iterable[str]:
+        return report.described(options, tell)
+
+    def report(self, record: Any, options: AnalysisSpec, tell: Telling) -> MethodReport:
+        found, primary = tell.results.scsm, tell.results.primary
+        leads, lead = bool(found) and options.primary in (None, self.name), None
+        if found and leads:
+            lead = (
+                report.lead(found, primary, tell)
+                if primary
+                else report.constant_view(found.robust_constant_effect, tell)
+            )
+        return MethodReport(
+            f"{self.robust_label}, and the SCSM" if options.primary == self.robust_name else self.label,
+            tuple(report.shown(tell, leads)),
+            leads=leads or options.primary == self.robust_name,
+            first=True,
+            references=self.references,
+            lead=lead,
+            lead_figure=report.EFFECT if leads else None,
+            sensitivity=tuple(report.sensitivity(tell)),
+        )
 
     def tests(self, trial: Trial, options: AnalysisSpec, context: Context) -> Fit[CurveTests]:
         """Only what the two hypothesis tests need."""
@@ -91,7 +124,7 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
             frames["robust_z"] = tables.robust_table(robust)
             found += tuple(self._learnt(robust, context))
         if not adjusted:
-            return Fit(record, found, frames, ends_because="its estimate runs away")
+            return Fit(record, found, frames, failure="Its estimate runs away, so it has no survival curves.")
         return Fit(
             record,
             found,
@@ -99,6 +132,7 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
             curves=monotone_curves(effect, adjusted),
             ends_because="that is tau" + ", where the instrument stops supporting it" * (options.tau == "auto"),
             means=partial(restricted_means, effect, adjusted, level),
+            followed=weighted_sample(trial),
             replicate=Resampler(everyone, options, effect.tau, context.reweighting),
         )
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc
 
-from ivsw_cli.common.text import count, limits, moment, p_value
+from ivsw_cli.common.text import count, limits, p_value
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.censoring.weights import Reweighting
+from ivsw_cli.methods.censoring.weights import Reweighting, weighted_sample
 from ivsw_cli.methods.diagnostics import extrapolation
+from ivsw_cli.methods.references import YING
 from ivsw_cli.methods.scsm.effect import informative, robust_tau
 from ivsw_cli.methods.scsm.instrument import fit_instrument
 from ivsw_cli.methods.shape import Comparator, Context, Fit, Replicates
@@ -18,11 +19,12 @@ from ivsw_cli.methods.structural.score import StructuralScore
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Inversion, Shape
 from ivsw_cli.numerics.normal import two_sided_p
+from ivsw_cli.results.blocks import Figure, MethodReport, Paragraph, ScoreChart
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import HazardRatio, Pieces, exponential
-from ivsw_cli.results.exhibits import Exhibits, ScoreChart, SurvivalChart
 from ivsw_cli.results.record import Number
 from ivsw_cli.results.tables import frame
+from ivsw_cli.results.telling import Telling, joined
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.trial import Trial
 
@@ -63,6 +65,7 @@ class StructuralHazardRatio(Comparator[Section]):
         "the same absolute hazard as everyone else."
     )
     record, codes = StructuralRecord, ("structural_irregular", "assignment_depends_on_covariates")
+    references = (YING,)
 
     def fit(self, trial: Trial, options: Section, context: Context) -> Fit[HazardRatio]:
         trial, settings = context.reweighted(trial), context.spec.analysis
@@ -95,36 +98,49 @@ class StructuralHazardRatio(Comparator[Section]):
             information_until=at.information.until if at else None,
             constancy_p_value=at.constancy_p_value if at else None,
         )
-        caption = "The score for the structural hazard ratio. The estimate is where it crosses zero."
-        z = ScoreChart(
-            "structural_z", self.label, caption, "h", "h: hazard ratio (log scale)", record.roots, log_axis=True
-        )
-        tables = {z.name: frame({"h": np.exp(found.grid), "z": found.z})}
+        tables = {"structural_z": frame({"h": np.exp(found.grid), "z": found.z})}
         cautions = (*self._cautions(record, context), *self._assignment(trial, context))
         if found.estimate is None or at is None:
-            return Fit(record, cautions, tables, Exhibits(charts=(z,)))
+            return Fit(record, cautions, tables)
         falls = score.curves(np.array([found.estimate]), score.weight)
-        caption = "Each arm keeps its own events, and the structural hazard ratio undoes only the switching."
-        curves = SurvivalChart(
-            "structural_survival", "Survival had nobody switched: structural hazard ratio", caption, self.name
-        )
         return Fit(
             record,
             (*cautions, *extrapolation(self.label, at.information, context.unit)),
             tables,
-            Exhibits(tuple(self._notes(record, context)), charts=(curves, z)),
+            followed=weighted_sample(trial),
             curves=(falls[0].single(trial.time[~trial.arm].max()), falls[1].single(trial.time[trial.arm].max())),
             replicate=_Resampler(score, found.estimate, trial.weight, context.reweighting),
             information=at.information,
         )
 
-    def _notes(self, found: StructuralRecord, context: Context) -> Iterator[str]:
+    def described(self, options: Section, record: HazardRatio, tell: Telling) -> Iterator[str]:
+        settings = tell.spec.analysis
         yield (
-            f"{self.label}: 90% of its information comes by {moment(found.information_until or 0, context.unit)}. Test "
-            f"of a constant ratio: p-value {p_value(found.constancy_p_value)}."
+            f"The structural hazard ratio is the structural cumulative survival model ({YING.cited_as}) with an effect "
+            "that is a constant multiple of the untreated hazard, and with randomisation as the instrument. This form "
+            "of the model is ivsw's own, and has not been published or peer reviewed."
         )
-        if context.spec.analysis.covariates:
-            yield "It needs the same odds of each arm for everyone in a stratum, and does not use analysis.covariates."
+        within = f", within the strata of {joined(settings.strata)}" * bool(settings.strata)
+        period = "all follow-up" if settings.tau == "auto" else f"follow-up to {tell.time(settings.tau)}"
+        yield (
+            f"The ratio is the root of a score over {period}{within}, "
+            "and its interval is where that score does not reject."
+        )
+        yield f"An event at the time of a switch belongs to the {settings.switch_at_event_time} treatment."
+        if settings.covariates or settings.adjust_for:
+            yield f"It is not adjusted for {joined(dict.fromkeys((*settings.covariates, *settings.adjust_for)))}."
+        yield "In its curves each arm keeps its own events, and only the switching is undone."
+
+    def report(self, record: HazardRatio, options: Section, tell: Telling) -> MethodReport:
+        if not isinstance(record, StructuralRecord):
+            return super().report(record, options, tell)
+        said = Paragraph(
+            f"90% of its information comes by {tell.time(record.information_until or 0)}. The test of a constant ratio "
+            f"has p-value {p_value(record.constancy_p_value)}."
+        )
+        chart = ScoreChart("structural_z", self.label, "h", "h: hazard ratio (log scale)", record.roots, log_axis=True)
+        figure = Figure((chart,), "The score for the structural hazard ratio. The estimate is where it crosses zero.")
+        return MethodReport(self.label, (said, figure)[record.hazard_ratio is None :], references=self.references)
 
     def _cautions(self, found: StructuralRecord, context: Context) -> Iterator[Caution]:
         if found.hazard_ratio is not None and found.interval != "closed":

@@ -1,6 +1,8 @@
 """One arm's psi, the log of the factor by which time after a switch must shrink."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 from scipy.special import expit
@@ -53,7 +55,6 @@ class AftStage:
         trial, self.since = switching.trial, shifted(switching.progression, offset)
         progressed = (trial.arm == arm) & switching.could
         self._who = who = np.flatnonzero(progressed & (trial.time > self.since))
-        self.left_out = int(progressed.sum()) - len(who)  # no time after progression
         switched, rows = switching.switched[who], trial.rows.only(covariates)
         if not (trial.event[who] & switched).any() or not (trial.event[who] & ~switched).any():
             raise FitError(
@@ -62,7 +63,8 @@ class AftStage:
         terms = {"switched": switched.astype(float)} | {name: x[who] for name, x in trial.stratum_terms.items()}
         terms |= dict(zip(rows.terms, rows.values[rows.in_force(who, switching.progression[who])].T, strict=True))
         self._data = (trial.time - self.since)[who], trial.event[who], trial.weight[who]
-        self._model = Aft(stacked(terms, len(who)), distribution, *self._data)
+        self._design = stacked(terms, len(who))
+        self._model = Aft(self._design, distribution, *self._data)
         found = self._model.coefficients
         if found.undetermined[0]:
             raise FitError(
@@ -76,6 +78,19 @@ class AftStage:
             "survival after progression", kind, arm_name(arm), len(who), trial.event[who].sum(), list(terms), found
         )
 
+    def aic(self) -> dict[str, float | None]:
+        found: dict[str, float | None] = dict.fromkeys(get_args(Distribution))
+        for name in get_args(Distribution):
+            with suppress(FitError):
+                found[name] = Aft(self._design, name, *self._data).aic
+        return found
+
+    def residuals(self) -> tuple[Floats, Floats]:
+        """The Cox-Snell residuals of the events, and the Nelson-Aalen estimate at each."""
+        _, event, weight = self._data
+        index = RiskIndex.of(np.round(self._model.cox_snell, 7), event)  # rounding error must not break ties
+        return index.time[:, 0], np.cumsum(index.at_event(weight[:, None]) / index.at_risk(weight[:, None]))
+
     def replicates(self, counts: Floats) -> Floats:
         time, event, weight = self._data
         return -self._model.first_coefficient(
@@ -85,8 +100,6 @@ class AftStage:
 
 class GStage:
     """The psi at which, given the confounders, the time that a subject would have lived does not predict switching."""
-
-    left_out = 0
 
     def __init__(
         self,

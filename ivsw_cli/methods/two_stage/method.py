@@ -1,76 +1,42 @@
 """The second stage: shrink each switcher's time, recensor, and compare the arms."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Annotated, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from pydantic import Field
 
-from ivsw_cli.common.text import count, limits, number, percent
-from ivsw_cli.methods import acceleration, diagnostics
-from ivsw_cli.methods.acceleration import EventsLost, PsiRange, Recensor, Times
+from ivsw_cli.common.text import count, limits
+from ivsw_cli.methods import acceleration, diagnostics, references
+from ivsw_cli.methods.acceleration import EventsLost, Times
 from ivsw_cli.methods.diagnostics import arm_name
 from ivsw_cli.methods.outcome import Outcome, with_times
-from ivsw_cli.methods.shape import Comparator, Context, Fit, Replicates
+from ivsw_cli.methods.shape import Comparator, Context, Diagnosis, Fit, Replicates
 from ivsw_cli.methods.switching import (
-    AtProgression,
     Switching,
-    VisitsEvery,
-    WhoSwitched,
     progression_needs,
     with_progression,
 )
+from ivsw_cli.methods.two_stage import report
 from ivsw_cli.methods.two_stage.first_stage import AftStage, GStage
+from ivsw_cli.methods.two_stage.options import TwoStageGOptions, TwoStageOptions, TwoStageRecord
 from ivsw_cli.methods.weighting.models import peak_at_progression
 from ivsw_cli.numerics.arrays import Floats
+from ivsw_cli.results.arms import ByArm
+from ivsw_cli.results.blocks import MethodReport
 from ivsw_cli.results.cautions import Caution
-from ivsw_cli.results.diagnostics import FittedModel
-from ivsw_cli.results.estimates import ByArm, HazardRatio, Interval
-from ivsw_cli.results.exhibits import Exhibits, ScoreChart
-from ivsw_cli.results.record import Number
+from ivsw_cli.results.diagnostics import Diagnostics
+from ivsw_cli.results.estimates import HazardRatio, Interval
 from ivsw_cli.results.tables import frame
-from ivsw_cli.spec.documents import Section
-from ivsw_cli.spec.fields import Auto, Several, Text
+from ivsw_cli.results.telling import Telling
 from ivsw_cli.spec.needs import Needs
-from ivsw_cli.survival.regression import Distribution
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial, Visits
 
 LONG_WAIT = 0.1  # of the switchers' follow-up after progression
 Stage = AftStage | GStage
-
-
-class _Options(Section):
-    covariates: Several[Text] = Field((), description="What switching depends on, at and after progression.")
-    recensor: Recensor = True
-    offset: Annotated[float, Field(ge=0, le=1e15)] | Auto = Field(
-        "auto",
-        description="Added to times from progression. auto is one day if times are days or come from them, else 0.",
-    )
-
-
-class TwoStageOptions(_Options):
-    distribution: Distribution = Field("weibull", description="weibull, exponential, log-normal or log-logistic.")
-
-
-class TwoStageGOptions(_Options):
-    psi_range: PsiRange = (-2.0, 2.0)
-    at_progression: AtProgression = False
-    visits_every: VisitsEvery = None
-
-
-@dataclass(frozen=True)
-class TwoStageRecord(HazardRatio):
-    psi: Number  # control's
-    psi_by_arm: ByArm[Interval | None]  # None in an arm where nobody switched
-    offset: float
-    switching: ByArm[WhoSwitched | None]
-    models: tuple[FittedModel, ...]
-    recensored: bool
-    events_lost_to_recensoring: EventsLost
 
 
 class _Adjusted:
@@ -81,16 +47,36 @@ class _Adjusted:
         for arm, stage in stages.items():
             self._since = np.where(switching.switched & (trial.arm == arm), stage.since, self._since)
         psi = np.array([[stages[arm].psi.estimate if arm in stages else 0.0] for arm in (False, True)])
-        sample = with_times(Sample.by_arm(trial), *self._times(psi))
+        self._psi, sample = psi, with_times(Sample.by_arm(trial), *self._times(psi))
         self.outcome = Outcome.by_subject(trial, sample, context.spec.analysis.adjust_for, context.level)
 
-    def _times(self, psi: Floats) -> Times:
+    def _times(self, psi: Floats, cut: bool = True) -> Times:
         """`psi` is (arms, R)."""
         trial, since = self._trial, self._since[:, None]
         factor = np.exp(psi)[trial.arm.astype(np.intp)]
         return acceleration.recensored(
-            since + factor * (trial.time[:, None] - since), trial.event, self._cutoff * np.minimum(factor, 1)
+            since + factor * (trial.time[:, None] - since),
+            trial.event,
+            self._cutoff * np.minimum(factor, 1) if cut else np.array(np.inf),
         )
+
+    def diagnose(self, recensor: bool, every: float | None) -> Diagnosis:
+        whole, stages = self._times(self._psi, cut=False)[0][:, 0], [self._stages.get(arm) for arm in (True, False)]
+        found = Diagnostics(
+            follow_up=acceleration.follow_up_lost(self._trial, whole, self.outcome.rows.sample.stop)
+            if recensor
+            else None,
+            visits_every=every,
+        )
+        fitted = {arm_name(arm): stage for arm, stage in self._stages.items() if isinstance(stage, AftStage)}
+        if not fitted:
+            roots = [stage.psi.roots if stage else None for stage in stages]
+            return replace(found, roots=ByArm(*roots)), {}
+        residuals = diagnostics.by_arm(
+            {arm: x.residuals() for arm, x in fitted.items()}, "residual", "cumulative_hazard"
+        )
+        aic = ByArm[Mapping[str, float | None] | None](*(x.aic() if isinstance(x, AftStage) else None for x in stages))
+        return replace(found, aic=aic), {"two_stage_residuals": residuals}
 
     def replicate(self, counts: Floats) -> Replicates:
         psi = np.zeros((2, counts.shape[1]))
@@ -101,7 +87,7 @@ class _Adjusted:
         )
 
 
-Options = TypeVar("Options", bound=_Options)
+Options = TypeVar("Options", TwoStageOptions, TwoStageGOptions)
 
 
 class _TwoStage(Comparator[Options]):
@@ -130,7 +116,7 @@ class _TwoStage(Comparator[Options]):
         adjusted = _Adjusted(switching, stages, acceleration.cutoffs(trial, options.recensor), context)
         outcome, found = adjusted.outcome, {arm: stage.psi for arm, stage in stages.items()}
         intervals = {arm: Interval(psi.estimate, psi.lower, psi.upper) for arm, psi in found.items()}
-        record = TwoStageRecord(
+        record: TwoStageRecord = TwoStageRecord(
             **vars(self.ratio(outcome.log_ratio, conditional_on=context.spec.analysis.adjust_for)),
             psi=found[False].estimate if False in found else None,
             psi_by_arm=ByArm(intervals.get(True), intervals.get(False)),
@@ -140,22 +126,11 @@ class _TwoStage(Comparator[Options]):
             recensored=options.recensor,
             events_lost_to_recensoring=EventsLost.of(trial, outcome.rows.sample.event),
         )
-        parts = [
-            f"psi {number(psi.estimate, 3)} ({percent(context.level)} CI {limits((psi.lower, psi.upper), 3)}) in the "
-            f"{arm_name(arm)} arm"
-            for arm, psi in found.items()
-        ]
-        parts.append(str(record.events_lost_to_recensoring) if options.recensor else "without recensoring")
-        if left_out := sum(stage.left_out for stage in stages.values()):
-            parts.append(f"{count(left_out, 'subject')} with no time after progression left out of the first stage")
-        note = f"{self.label}: {'; '.join(parts)}." + " Its interval needs analysis.bootstrap." * (
-            not context.spec.analysis.bootstrap
-        )
-        views = (switching.view(self.label, context.unit), *diagnostics.model_views(record.models))
         return Fit(
             record,
             (*diagnostics.separation(self.label, record.models), *switching.cautions(self.label)),
-            exhibits=Exhibits((note,), views),
+            diagnose=partial(adjusted.diagnose, options.recensor, switching.every),
+            followed=outcome.followed,
             curves=outcome.curves(),
             ends_because=acceleration.RECENSORED if options.recensor else "the shrunk times end there",
             replicate=adjusted.replicate,
@@ -164,10 +139,20 @@ class _TwoStage(Comparator[Options]):
             psi=record.psi,
         )
 
+    def described(self, options: Options, record: HazardRatio, tell: Telling) -> Iterable[str]:
+        return report.described(options, record, tell)
+
+    def report(self, record: HazardRatio, options: Options, tell: Telling) -> MethodReport:
+        if not isinstance(record, TwoStageRecord):
+            return MethodReport(self.label, references=self.references)
+        blocks, models = report.shown(record, isinstance(options, TwoStageGOptions), tell), report.fitted(record, tell)
+        return MethodReport(self.label, tuple(blocks), models=tuple(models), references=self.references)
+
 
 class TwoStage(_TwoStage[TwoStageOptions]):
     name, section, label = "two-stage", "two_stage", "Two-stage"
     options, codes = TwoStageOptions, ("long_wait_to_switch",)
+    references = (references.LATIMER_2017, references.WHITE, references.COX)
     assumption = (
         "Switching comes at progression, where the covariates hold everything that drives both it and later survival."
     )
@@ -204,6 +189,7 @@ class TwoStage(_TwoStage[TwoStageOptions]):
 class TwoStageG(_TwoStage[TwoStageGOptions]):
     name, section, label = "two-stage-g", "two_stage_g", "Two-stage, g-estimation"
     options, codes = TwoStageGOptions, ("two_stage_g_irregular",)
+    references = (references.LATIMER_2020, references.WHITE, references.COX)
     assumption = (
         "After progression the covariates hold everything that drives both switching and survival, and a switch "
         "stretches the time that is left by one factor."
@@ -224,25 +210,11 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
             for arm in switching.arms
         }
         fit = self._second_stage(switching, stages, options, context)
-        cautions, tables, charts = [*fit.cautions, *switching.irregular(self.label, self.section)], {}, []
+        cautions, tables = [*fit.cautions, *switching.irregular(self.label, self.section)], {}
         cautions += peak_at_progression(switching, covariates, self.label, self.section, context.spec.checks)
         for arm, stage in stages.items():
             name, psi = arm_name(arm), stage.psi
-            caption = (
-                f"How well the counterfactual time predicts switching in the {name} arm. The estimate is the root "
-                "nearest zero."
-            )
-            charts.append(
-                ScoreChart(
-                    f"two_stage_g_z_{name}",
-                    f"{self.label}: {name} arm",
-                    caption,
-                    "psi",
-                    "psi: log acceleration factor",
-                    psi.roots,
-                )
-            )
-            tables[charts[-1].name] = frame({"psi": stage.grid, "z": stage.z})
+            tables[f"two_stage_g_z_{name}"] = frame({"psi": stage.grid, "z": stage.z})
             if psi.lower is None or psi.upper is None or max(psi.roots) - min(psi.roots) > (psi.upper - psi.lower) / 2:
                 cautions.append(
                     Caution(
@@ -252,6 +224,4 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
                         "switching.",
                     )
                 )
-        return replace(
-            fit, cautions=tuple(cautions), tables=tables, exhibits=replace(fit.exhibits, charts=tuple(charts))
-        )
+        return replace(fit, cautions=tuple(cautions), tables=tables)

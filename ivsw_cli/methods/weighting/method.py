@@ -1,62 +1,29 @@
 """IPCW censors at the switch, and the marginal structural model keeps the time after it. Both weight the rest."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
 from functools import partial
-from typing import Annotated, Literal, TypeVar
-
-from pydantic import Field
+from typing import TypeVar
 
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods import diagnostics
+from ivsw_cli.methods import diagnostics, references, wording
 from ivsw_cli.methods.shape import Comparator, Context, Fit
 from ivsw_cli.methods.switching import (
-    AtProgression,
     Switching,
-    VisitsEvery,
-    WhoSwitched,
     progression_needs,
     with_progression,
 )
+from ivsw_cli.methods.weighting import report
 from ivsw_cli.methods.weighting.models import peak_at_progression
+from ivsw_cli.methods.weighting.options import IpcwOptions, MsmOptions, WeightedRecord, by_cox
 from ivsw_cli.methods.weighting.rows import Design, WeightedRows
-from ivsw_cli.results.diagnostics import FittedModel, WeightSpread
-from ivsw_cli.results.estimates import ByArm, HazardRatio
-from ivsw_cli.results.exhibits import Exhibits, WeightsChart
-from ivsw_cli.spec.documents import Section
-from ivsw_cli.spec.fields import Several, Text
+from ivsw_cli.results.blocks import MethodReport
+from ivsw_cli.results.diagnostics import Diagnostics
+from ivsw_cli.results.estimates import HazardRatio
+from ivsw_cli.results.telling import Telling
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import Trial, Visits
 
-
-class MsmOptions(Section):
-    covariates: Several[Text] = Field((), description="What switching depends on. These may change from row to row.")
-    stabilise: Several[Text] = Field(
-        (), description="Baseline covariates of the weights' numerator. They join both other models."
-    )
-    truncate: Annotated[float, Field(ge=0, lt=0.5)] = Field(
-        0.0, description="Cap this share of each arm's weights, the largest, at the next: such as 0.01."
-    )
-    after_progression: bool = Field(False, description="Only those who have progressed can switch: true or false.")
-    at_progression: AtProgression = False
-    visits_every: VisitsEvery = None
-
-
-class IpcwOptions(MsmOptions):
-    model: Literal["cox", "logistic"] = Field("cox", description="The model of switching: cox or logistic.")
-
-
-@dataclass(frozen=True)
-class WeightedRecord(HazardRatio):
-    switching: ByArm[WhoSwitched | None]  # None in an arm where nobody switched
-    models: tuple[FittedModel, ...]
-    weights: ByArm[WeightSpread | None]
-
-
 Options = TypeVar("Options", bound=MsmOptions)
-
-
-def _by_cox(options: MsmOptions) -> bool:
-    return isinstance(options, IpcwOptions) and options.model == "cox"
 
 
 class _Weighted(Comparator[Options]):
@@ -78,7 +45,7 @@ class _Weighted(Comparator[Options]):
 
     def _modelled(self, options: Options, trial: Trial) -> Visits:
         switching = Switching(trial, options.after_progression, options.visits_every, options.covariates)
-        if not _by_cox(options):
+        if not by_cox(options):
             return switching.deciding()
         rows = switching.rows()
         who = rows.subject
@@ -98,7 +65,7 @@ class _Weighted(Comparator[Options]):
             stabilise=stabilise,
             conditional_on=tuple(dict.fromkeys((*context.spec.analysis.adjust_for, *options.stabilise))),
             truncate=options.truncate,
-            by_cox=_by_cox(options),
+            by_cox=by_cox(options),
             keep_switched=self.keep_switched,
         )
         rows = WeightedRows(switching, design, context.level)
@@ -115,34 +82,37 @@ class _Weighted(Comparator[Options]):
             *peak_at_progression(switching, design.covariates, self.label, self.name, context.spec.checks),
             *(() if design.by_cox else switching.irregular(self.label, self.name)),
         )
-        chart = WeightsChart(
-            f"{self.name}_weights",
-            f"{self.label}: weights over time",
-            f"The stabilised weights of {self.label}, among those at risk.",
-        )
-        views = (
-            switching.view(self.label, context.unit),
-            *diagnostics.model_views(models),
-            weights.view(f"{self.label}: weights"),
-        )
         return Fit(
             WeightedRecord(**vars(ratio), switching=switching.summary(), models=models, weights=weights.spread),
             cautions,
-            {chart.name: weights.table},
-            Exhibits(views=views, charts=(chart,)),
-            curves=rows.curves,
+            {f"{self.name}_weights": weights.table},
+            lambda: (Diagnostics(weight_sets=tuple(rows.weight_sets()), visits_every=switching.every), {}),
+            curves=rows.outcome.curves(),
+            followed=rows.outcome.followed,
             ends_because="nobody is followed longer without switching",
             replicate=rows.replicate,
             rows=rows.outcome.rows,
         )
 
+    def described(self, options: Options, record: HazardRatio, tell: Telling) -> Iterable[str]:
+        return report.described(options, record, tell)
+
+    def report(self, record: HazardRatio, options: Options, tell: Telling) -> MethodReport:
+        if not isinstance(record, WeightedRecord):
+            return super().report(record, options, tell)
+        others = wording.model_views((x for x in record.models if x.of != "switching"), tell, self.label)
+        blocks = tuple(report.shown(self.name, record, options, tell))
+        return MethodReport(self.label, blocks, models=tuple(others), references=self.references)
+
 
 class Ipcw(_Weighted[IpcwOptions]):
     name = section = "ipcw"
     label, options = "IPCW", IpcwOptions
+    references = (references.ROBINS_FINKELSTEIN, references.COX)
 
 
 class Msm(_Weighted[MsmOptions]):
     name = section = "msm"
     label, options, keep_switched = "Marginal structural model", MsmOptions, True
+    references = (references.HERNAN, references.COX)
     assumption = _Weighted.assumption + " A switch multiplies the hazard by a constant."

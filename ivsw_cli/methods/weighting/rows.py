@@ -1,17 +1,21 @@
 """The weighted rows of the outcome model, for the data and for replicates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from ivsw_cli import limits
 from ivsw_cli.errors import FitError
+from ivsw_cli.methods.diagnostics import arm_name
 from ivsw_cli.methods.outcome import Outcome
 from ivsw_cli.methods.shape import Replicates, joined
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.models import CoxSwitching, LogisticSwitching
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import expand
+from ivsw_cli.results.diagnostics import WeightSet
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Visits
 
@@ -64,8 +68,22 @@ class WeightedRows:
         self.sample = Sample(
             cut.stop, event, trial.arm[who], self._case[:, 0] * self.weight, trial.stratum[who], who, cut.start
         )
-        self.outcome = Outcome(self.sample, covariates, level, robust=True, in_curves=~after)
-        self.curves = self.outcome.curves(self._case[:, 0] * self._for_curves)
+        # A weight may underflow, and the row is in the curves all the same.
+        in_curves = np.maximum(self._case[:, 0] * self._for_curves, 1e-300) * ~after
+        self.outcome, self._after = Outcome(self.sample, covariates, level, True, in_curves), after
+
+    def weight_sets(self) -> Iterator[WeightSet]:
+        """In the arms that have a model."""
+        stages = {"before the cap": self._weights(None, capped=False), "after the cap": self._weights(None)}
+        for arm in sorted(self._arms, key=lambda arm: not self.sample.group[arm.rows[0]]):
+            alike = arm.time_alone is arm.numerator and not self._after.any()
+            uses = {"Cox model and curves": 0} if alike else {"Cox model": 0, "Curves": 1}
+            for (use, i), (stage, weights) in product(uses.items(), list(stages.items())[: 1 + bool(self._truncate)]):
+                own = weights[i, arm.rows[~self._after[arm.rows] | (i == 0)], 0]
+                name = arm_name(self.sample.group[arm.rows[0]])
+                yield WeightSet(
+                    use, name, stage * bool(self._truncate), own.min(), np.median(own), own.mean(), own.max()
+                )
 
     @staticmethod
     def _arm(switching: Switching, design: Design, rows: Visits, parent: Ints, cut: Visits, arm: bool) -> _Arm:
@@ -82,7 +100,7 @@ class WeightedRows:
         plain = not design.stabilise and not switching.trial.stratum.any()
         return _Arm(wanted, denominator, numerator, numerator if plain else model((), "", stratified=False))
 
-    def _weights(self, counts: Floats | None) -> Floats:
+    def _weights(self, counts: Floats | None, capped: bool = True) -> Floats:
         """For the Cox model and for the curves: (2, rows, R)."""
         found = np.ones((2, len(self._who), 1 if counts is None else counts.shape[1]))
         for arm in self._arms:
@@ -91,7 +109,7 @@ class WeightedRows:
             for i, model in enumerate((arm.numerator, arm.time_alone)):
                 if i == 0 or model is not arm.numerator:
                     weight = np.exp(np.minimum(model.log_probability(counts) - below, LARGEST_LOG_WEIGHT))
-                    if self._truncate:
+                    if self._truncate and capped:
                         weight = np.minimum(weight, quantiles(weight, count, 1 - self._truncate))
                 found[i, arm.rows] = weight
         return found

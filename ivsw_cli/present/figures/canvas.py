@@ -5,19 +5,19 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, get_font
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 from PIL import Image
 
 from ivsw_cli.common.progress import Progress
-from ivsw_cli.common.text import RateScale, printable
-from ivsw_cli.results.estimates import ARMS, Arm, ByArm
+from ivsw_cli.common.text import RateScale, exact, printable
+from ivsw_cli.results.arms import ARMS, Arm, ByArm
 
 # Okabe and Ito's colour-blind safe palette. Line styles differ too, for black-and-white print.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, GREY = (
@@ -33,11 +33,11 @@ ARM_STYLE: dict[str, dict[str, Any]] = {
     "experimental": {"color": VERMILION, "linestyle": "-"},
     "control": {"color": BLUE, "linestyle": "--"},
 }
-WIDTH, DPI = 6.5, 300
+WIDTH, NARROW, DPI = 6.5, 3.5, 300
 _STYLE = {
     "svg.hashsalt": "ivsw",
-    "font.size": 9,
-    "axes.titlesize": 10,
+    "font.size": 8,
+    "axes.titlesize": 9,
     "axes.titleweight": "bold",
     "axes.titlelocation": "left",
     "axes.titley": 1.0,
@@ -83,24 +83,53 @@ def sheet(
     bottom: float = 0.55,
     left: float = 0.95,
     top: float = 0.62,
+    columns: int = 1,
+    width: float = WIDTH,
     **layout: Any,
 ) -> tuple[Figure, list[Axes]]:
     """Margins are in inches. They are fixed, since automatic layout would draw each figure twice."""
-    figure = Figure(figsize=(WIDTH, height), dpi=DPI)
+    figure = Figure(figsize=(width, height), dpi=DPI)
     FigureCanvasAgg(figure)
-    figure.text(0.015, 1 - 0.1 / height, title, va="top", fontsize=10.5, fontweight="bold")
-    margins = {"left": left / WIDTH, "right": 0.965, "bottom": bottom / height, "top": 1 - top / height}
-    return figure, list(figure.subplots(rows, squeeze=False, gridspec_kw=margins | layout)[:, 0])
+    figure.text(0.015, 1 - 0.08 / height, title, va="top", fontsize=9.5 if width == WIDTH else 8.5, fontweight="bold")
+    margins = {"left": left / width, "right": 0.965, "bottom": bottom / height, "top": 1 - top / height}
+    return figure, list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | layout).flat)
+
+
+def panel(
+    title: str, height: float = 2.2, bottom: float = 0.5, left: float = 0.65, top: float = 0.48
+) -> tuple[Figure, Axes]:
+    """A figure of which two stand side by side."""
+    figure, (axes,) = sheet(title, height, 1, bottom, left, top, width=NARROW)
+    return figure, axes
+
+
+def ratio_axis(axes: Axes, which: Literal["x", "y"] = "x") -> None:
+    """A log scale with round ticks."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    low, high = axis.get_view_interval()
+    steps: tuple[float, ...] = (1, 1.5, 2, 3, 5, 7) if high / low < 6 else (1, 2, 5) if high / low < 450 else (1,)
+    steps = (1, 1.1, 1.2, 1.4, 1.6, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 9) if high / low < 2.2 else steps
+    ticks = [m * 10.0**k for k in range(-4, 5) for m in steps if low <= m * 10.0**k <= high]
+    axis.set_ticks(ticks, [exact(tick) for tick in ticks])
+    axis.set_minor_locator(NullLocator())
 
 
 def legend(axes: Axes, entries: Sequence[tuple[Any, str]], columns: int = 2) -> None:
     """Above the axes, where it cannot hide data."""
     handles, labels = zip(*entries, strict=True)
-    place: dict[str, Any] = {"ncols": columns, "loc": "lower left", "borderaxespad": 0.1, "columnspacing": 1.3}
-    box, page = axes.legend(handles, labels, bbox_to_anchor=(0, 1), **place).get_window_extent(), WIDTH * DPI
+    place: dict[str, Any] = {
+        "ncols": columns,
+        "loc": "lower left",
+        "borderaxespad": 0.1,
+        "columnspacing": 1.3,
+        "labelspacing": 0.15,
+        "borderpad": 0.2,
+    }
+    box, page = axes.legend(handles, labels, bbox_to_anchor=(0, 1), **place).get_window_extent(), axes.figure.bbox.width
     if box.x1 > page:  # long labels: start at the page's edge, and shrink to fit
         edge = -axes.bbox.x0 / axes.bbox.width
-        axes.legend(handles, labels, bbox_to_anchor=(edge, 1), fontsize=9 * min(1, 0.97 * page / box.width), **place)
+        axes.legend(handles, labels, bbox_to_anchor=(edge, 1), fontsize=8 * min(1, 0.97 * page / box.width), **place)
 
 
 def round_ticks(most: int) -> MaxNLocator:
@@ -123,7 +152,7 @@ def render(
         for name, draw in drawings.items():
             figure = draw()
             if synthetic:
-                figure.text(0.99, 0.01, "Synthetic data", ha="right", va="bottom", color=GREY, fontsize=7.5)
+                figure.text(0.99, 0.01, "Synthetic data", ha="right", va="bottom", color=GREY, fontsize=6.5)
             canvas = cast(FigureCanvasAgg, figure.canvas)
             canvas.draw()
             if [axes for axes in figure.axes if _thinned(axes)]:

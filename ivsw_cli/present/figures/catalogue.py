@@ -1,44 +1,47 @@
-"""Which figures an analysis has."""
+"""Which figures an analysis has, and what draws each kind of chart."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from matplotlib.figure import Figure
 
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.present.figures.canvas import render
+from ivsw_cli.present.figures.diagnostics import MethodFigures
 from ivsw_cli.present.figures.estimates import EstimateFigures
 from ivsw_cli.present.figures.over_time import TimeFigures
 from ivsw_cli.present.figures.sensitivity import refitted, robust_sensitivity
+from ivsw_cli.results import blocks
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.exhibits import ScoreChart, WeightsChart
+
+
+def _charts(findings: Findings) -> Iterator[blocks.Chart]:
+    for report in filter(None, (*findings.reports.values(), findings.weights)):
+        for block in (*report.blocks, report.lead_figure):
+            yield from block.charts if isinstance(block, blocks.Figure) else ()
 
 
 def draw_all(findings: Findings, progress: Progress, formats: Sequence[str] = ()) -> dict[str, bytes]:
     """Each figure by the name of its file."""
-    over_time, estimates = TimeFigures(findings), EstimateFigures(findings)
-    results, tables = over_time.results, over_time.tables
+    over_time, own, estimates, results = (
+        TimeFigures(findings),
+        MethodFigures(findings),
+        EstimateFigures(findings),
+        findings.results,
+    )
     drawings: dict[str, Callable[[], Figure]] = {
         "survival": over_time.survival,
         "time_to_switch": over_time.time_to_switch,
     }
-    if results.scsm:
-        drawings["effect"] = over_time.effect
-    for draw in (
-        over_time.instrument_strength,
-        over_time.test_process,
-        over_time.adjusted_survival,
-        estimates.robust_z,
-    ):
-        if draw.__name__ in tables:
-            drawings[draw.__name__] = draw
-    for chart in (chart for own in findings.exhibits.values() for chart in own.charts):
-        if isinstance(chart, ScoreChart):
-            drawings[chart.name] = partial(estimates.score, chart)
-        elif isinstance(chart, WeightsChart):
-            drawings[chart.name] = partial(over_time.weights, chart)
-        else:
-            drawings[chart.name] = partial(over_time.method_survival, chart)
+    kinds: dict[type, Callable[..., Figure]] = {
+        blocks.Chart: lambda chart: getattr(over_time, chart.name)(),
+        blocks.ScoreChart: estimates.score,
+        blocks.SurvivalChart: over_time.method_survival,
+        blocks.WeightsChart: own.weights,
+        blocks.HazardsChart: own.hazards,
+        blocks.ArmsChart: own.by_arm,
+    }
+    drawings |= {chart.name: partial(kinds[type(chart)], chart) for chart in _charts(findings)}
     if set(results.comparators) - {"itt"}:
         drawings |= {"comparators": estimates.comparators, "control_survival": over_time.control_survival}
     drawings |= {

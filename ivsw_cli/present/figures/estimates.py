@@ -6,26 +6,27 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
 
-from ivsw_cli.common.text import exact, percent
+from ivsw_cli.common.text import percent
 from ivsw_cli.numerics.normal import critical_value
-from ivsw_cli.present.comparison_views import marked
 from ivsw_cli.present.figures.canvas import (
     BLUE,
     GREY,
     VERMILION,
     arm_labels,
     legend,
+    panel,
     rate_label,
+    ratio_axis,
     round_ticks,
     sheet,
     zero_line,
 )
-from ivsw_cli.present.views import OWN, bracketed
+from ivsw_cli.present.report.comparison import marked
+from ivsw_cli.results.blocks import ScoreChart
 from ivsw_cli.results.documents import Findings
 from ivsw_cli.results.estimates import Interval
-from ivsw_cli.results.exhibits import ScoreChart
+from ivsw_cli.results.telling import OWN, bracketed
 
 
 class EstimateFigures:
@@ -35,8 +36,8 @@ class EstimateFigures:
         self.rates = self.results.trial.rates
         self.per = rate_label(self.rates)
 
-    def score(self, chart: ScoreChart, factor: float = 1.0) -> Figure:
-        figure, (axes,) = sheet(chart.title, 3.4)
+    def score(self, chart: ScoreChart) -> Figure:
+        (figure, axes), factor = panel(chart.title), self.rates.factor if chart.rate else 1.0
         x, z = (column.cast(pl.Float64).to_numpy() for column in self.tables[chart.name])
         zero_line(axes)
         axes.axvline(int(chart.log_axis), color=GREY, linewidth=0.6)
@@ -46,23 +47,21 @@ class EstimateFigures:
         if chart.is_z:
             critical = critical_value(self.results.settings.level)
             strip = axes.axhspan(-critical, critical, color=BLUE, alpha=0.12, linewidth=0)
-            entries.append((strip, f"Inside the {self.level} interval"))
+            entries.append((strip, f"{self.level} interval"))
         if chart.roots:
             entries.append(
                 (axes.plot(np.array(chart.roots) * factor, np.zeros(len(chart.roots)), "o", color=VERMILION)[0], "Root")
             )
         legend(axes, entries, 3)
         if chart.log_axis:
-            _ratio_axis(axes)
+            ratio_axis(axes)
         else:
-            axes.xaxis.set_major_locator(round_ticks(8))
-        axes.set(xlabel=chart.axis, ylabel="Standardised score, z" if chart.is_z else "Value of the equation")
+            axes.xaxis.set_major_locator(round_ticks(5))
+        axes.set(
+            xlabel=chart.axis + f" {self.per}" * chart.rate,
+            ylabel="Standardised score, z" if chart.is_z else "Value of the equation",
+        )
         return figure
-
-    def robust_z(self) -> Figure:
-        assert self.results.robust_constant_effect
-        roots, axis = self.results.robust_constant_effect.roots, f"beta: hazard difference {self.per}"
-        return self.score(ScoreChart("robust_z", "Robust constant effect", "", "beta", axis, roots), self.rates.factor)
 
     def comparators(self) -> Figure:
         results, methods = self.results, [x for name, x in self.results.comparison.methods.items() if name != "scsm"]
@@ -81,10 +80,10 @@ class EstimateFigures:
             )
             if found
         ]
-        height = 1.9 + 0.25 * (len(ratios) + len(differences))
+        height = 1.7 + 0.17 * (len(ratios) + len(differences))
         layout: dict[str, Any] = {
             "height_ratios": (len(ratios), len(differences)),
-            "hspace": 1.4 / (height - 1.9),
+            "hspace": 1.25 / (height - 1.7),
             "right": 0.75,
         }
         if not differences:
@@ -94,7 +93,7 @@ class EstimateFigures:
         )
         top.set_xscale("log")
         _forest(top, ratios, 1.0, BLUE)
-        _ratio_axis(top)
+        ratio_axis(top)
         top.set_xlabel("Hazard ratio (log scale)")
         for bottom in lower:
             _forest(bottom, differences, 0.0, VERMILION)
@@ -104,16 +103,6 @@ class EstimateFigures:
         note += " * Prone to selection bias." * any(x.selection_bias for x in methods) + f" {OWN} ivsw's own."
         figure.text(0.015, 0.012, note, fontsize=7.5, color=GREY, va="bottom")
         return figure
-
-
-def _ratio_axis(axes: Axes) -> None:
-    """A log scale with round ticks."""
-    axes.set_xscale("log")
-    low, high = axes.get_xlim()
-    steps = (1, 1.5, 2, 3, 5, 7) if high / low < 6 else (1, 2, 5) if high / low < 1000 else (1,)
-    ticks = [m * 10.0**k for k in range(-4, 5) for m in steps if low <= m * 10.0**k <= high]
-    axes.set_xticks(ticks, [exact(tick) for tick in ticks])
-    axes.xaxis.set_minor_locator(NullLocator())
 
 
 def _forest(axes: Axes, rows: list[Any], null: float, colour: str) -> None:

@@ -19,16 +19,17 @@ from ivsw_cli.present.figures.canvas import (
     VERMILION,
     arm_labels,
     legend,
+    panel,
     sheet,
     unit_label,
     zero_line,
 )
-from ivsw_cli.present.views import unit_of
+from ivsw_cli.results.arms import ARMS, Arm
+from ivsw_cli.results.blocks import SurvivalChart
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.estimates import ARMS, Arm
-from ivsw_cli.results.exhibits import SurvivalChart, WeightsChart
+from ivsw_cli.results.telling import UNCUT
 
-AT_RISK_MARGIN = 1.15
+AT_RISK_MARGIN = 0.92
 
 
 class TimeFigures:
@@ -36,19 +37,23 @@ class TimeFigures:
         self.results, self.tables = findings.results, findings.tables
         self.arms = self._arms(48)
         self.level = percent(self.results.settings.level)
+        self._time_label = f"Time since randomisation ({unit_label(self.results.trial.time_unit)})"
         self.last = self.results.trial.last_follow_up
         self.end = self.results.curve.end if self.results.curve else self.last
 
     def _arms(self, width: int) -> dict[Arm, str]:
         return arm_labels(self.results.trial.arms, width)
 
-    def _time_axis(self, axes: Axes, axis: str, at_risk: str | None = "") -> None:
-        """Round ticks and, unless `at_risk` is None, the numbers at risk with that prefix beneath them."""
-        table, unit = self.tables["at_risk"].filter(axis=axis), unit_of(self.results)
+    def _time_axis(self, axes: Axes, axis: str, at_risk: str | None = "", method: str | None = None) -> None:
+        """Round ticks and, unless `at_risk` is None, beneath them the numbers with that prefix, or a method's own."""
+        table = self.tables["axis_at_risk"].filter(axis=axis)
+        if method:
+            own = self.tables["comparison_at_risk"].filter(method=method)
+            table = table.with_columns(own.filter(arm=arm)["at_risk"].alias(arm) for arm in ARMS)
         end = self.end if axis == "curve" else self.last
         axes.set_xlim(0, end * 1.01)
         axes.set_xticks(table["time"].to_list(), [exact(time) for time in table["time"]])
-        axes.set_xlabel(f"Time since randomisation ({unit_label(unit)})")
+        axes.set_xlabel(self._time_label, labelpad=2)
         if at_risk is None:
             return
 
@@ -58,12 +63,12 @@ class TimeFigures:
                 "textcoords": "offset points",
                 "annotation_clip": False,
             }
-            axes.annotate(text, (time, 0), (shift, -44 - 12 * line), fontsize=8, **where, **style)
+            axes.annotate(text, (time, 0), (shift, -36 - 10 * line), fontsize=7, **where, **style)
 
-        shift = -8 - 2.6 * len(str(table["control"][0]))
+        shift = -5 - 2.3 * len(str(table["control"][0]))
         write("At risk", 0, 0, shift, ha="right", fontweight="bold")
         for line, arm in enumerate(ARMS, 1):
-            write(self._arms(15)[arm], 0, line, shift, ha="right", color=ARM_STYLE[arm]["color"])
+            write(self._arms(13)[arm], 0, line, shift, ha="right", color=ARM_STYLE[arm]["color"])
             for time, number in table.select("time", at_risk + arm).iter_rows():
                 write(str(number), time, line, ha="center")
 
@@ -82,13 +87,13 @@ class TimeFigures:
     def _by_arm(
         self, title: str, table: str, column: str, start: float, at_risk: str, prefix: str = ""
     ) -> tuple[Figure, Axes]:
-        figure, (axes,) = sheet(f"{title}, with {self.level} intervals", 4.4, bottom=AT_RISK_MARGIN, left=1.3)
+        figure, axes = panel(title, 2.9, AT_RISK_MARGIN, 0.95)
         entries = []
         for arm in ARMS:
             steps = self._steps(
                 self.tables[table].filter(arm=arm), (column, f"{prefix}lower", f"{prefix}upper"), start, 0
             )
-            entries.append((self._with_interval(axes, steps, ARM_STYLE[arm]), self.arms[arm]))
+            entries.append((self._with_interval(axes, steps, ARM_STYLE[arm]), self._arms(18)[arm]))
         legend(axes, entries)
         self._time_axis(axes, "follow_up", at_risk)
         return figure, axes
@@ -97,7 +102,7 @@ class TimeFigures:
         figure, axes = self._by_arm("Survival by randomised arm", "kaplan_meier", "survival", 1.0, "")
         axes.set(ylim=(0, 1.02), ylabel="Probability of no event")
         p = p_value(self.results.intention_to_treat.logrank.p_value)
-        axes.text(0.02, 0.03, f"Log-rank p-value {p}", transform=axes.transAxes)
+        axes.text(0.02, 0.03, f"Log-rank p-value {p}", transform=axes.transAxes, fontsize=7)
         return figure
 
     def time_to_switch(self) -> Figure:
@@ -112,8 +117,8 @@ class TimeFigures:
         scsm = self.results.scsm
         assert scsm
         weak = scsm.horizon.first_unsupported
-        title, top = "SCSM: effect of treatment, adjusted for switching", 0.8 if weak is None else 1.0
-        figure, (axes,) = sheet(title, 4.6, bottom=AT_RISK_MARGIN, left=1.3, top=top)
+        title, top = "SCSM: effect of treatment, adjusted for switching", 0.6 if weak is None else 0.72
+        figure, (axes,) = sheet(title, 3.5, bottom=AT_RISK_MARGIN, left=1.2, top=top)
         columns = ("estimate", "lower", "upper", "band_lower", "band_upper")
         time, estimate, lower, upper, *band = self._steps(self.tables["curve"], columns, 0.0, self.end)
         zero_line(axes)
@@ -145,7 +150,9 @@ class TimeFigures:
     def test_process(self) -> Figure:
         table, tests = self.tables["test_process"], self.results.tests
         assert tests
-        figure, panels = sheet("Test processes against their null distributions", 5.2, 2, top=0.8, hspace=0.3)
+        figure, panels = sheet(
+            "Tests against their null distributions", 2.3, columns=2, top=0.55, left=0.8, wspace=0.35
+        )
         for axes, (name, title, quantity, test) in zip(
             panels,
             (
@@ -159,48 +166,46 @@ class TimeFigures:
             drawn = axes.plot(time, np.transpose(paths), drawstyle="steps-post", color="#aaaaaa", linewidth=0.5)
             line = axes.step(time, observed, where="post", color=BLUE, linewidth=1.8)[0]
             zero_line(axes)
-            axes.set_title(f"{title}: p-value {p_value(test.p_value)}", fontsize=9)
+            axes.set_title(f"{title}: p-value {p_value(test.p_value)}", fontsize=8)
             axes.set_ylabel(
-                quantity + "\n(one step from the hypothesis)" * (self.results.settings.tests_under == "hypothesis")
+                quantity + "\n(one step from the null)" * (self.results.settings.tests_under == "hypothesis")
             )
             self._time_axis(axes, "curve", None)
-        panels[0].set_xlabel("")
         figure.legend(
             [line, drawn[0]],
             ["Observed", f"{len(paths)} resampled paths"],
             ncols=2,
             loc="upper right",
-            bbox_to_anchor=(0.98, 0.94),
+            bbox_to_anchor=(1, 1),
+            fontsize=7,
+            columnspacing=0.8,
         )
         return figure
 
     def instrument_strength(self) -> Figure:
         table = self.tables["instrument_strength"]
         title = "Strength of the instrument over time"
-        figure, (shares, gap) = sheet(title, 5.6, 2, bottom=AT_RISK_MARGIN, left=1.3, hspace=0.38)
+        figure, (shares, gap) = sheet(title, 2.4, columns=2, top=0.65, left=0.8, wspace=0.3)
         time, entries = table["time"].to_numpy(), []
         for arm in ARMS:
-            entries.append((shares.plot(time, table[f"treated_{arm}"].to_numpy(), **ARM_STYLE[arm])[0], self.arms[arm]))
-        legend(shares, entries)
-        shares.set(ylim=(-0.03, 1.03), ylabel=f"Share of those at risk\non {self._arms(20)['experimental']}")
+            entries.append(
+                (shares.plot(time, table[f"treated_{arm}"].to_numpy(), **ARM_STYLE[arm])[0], self._arms(18)[arm])
+            )
+        legend(shares, entries, 1)
+        shares.set(ylim=(-0.03, 1.03), ylabel=f"Share of those at risk\non {self._arms(16)['experimental']}")
         values, supported = table["gap"].to_numpy(), table["supported"].to_numpy()
         zero_line(gap)
-        line = gap.plot(time, values, color="black")[0]
+        gap.plot(time, values, color="black")
         weak = gap.plot(time[~supported], values[~supported], "x", color=VERMILION, markersize=4)[0]
         horizon = [axes.axvline(self.end, color=GREY, linestyle=":", clip_on=False) for axes in (shares, gap)]
-        legend(
-            gap,
-            [(line, "Gap"), (weak, "Unsupported time"), (horizon[0], f"Curve ends ({moment(self.end)})")],
-            3,
-        )
+        legend(gap, [(weak, "Unsupported time"), (horizon[0], f"Curve ends ({moment(self.end)})")], 1)
         gap.set(ylim=(min(-0.03, gap.get_ylim()[0]), 1.03), ylabel="Gap between the arms")
         self._time_axis(shares, "follow_up", None)
-        self._time_axis(gap, "follow_up")
-        shares.set_xlabel("")
+        self._time_axis(gap, "follow_up", None)
         return figure
 
     def adjusted_survival(self) -> Figure:
-        title = f"SCSM: survival had nobody switched, with {self.level} intervals"
+        title = "SCSM: survival had nobody switched"
         table, curves = self.tables["adjusted_survival"], {}
         for arm, name in zip(ARMS, ("always_treated", "never_treated"), strict=True):
             curves[arm] = self._steps(
@@ -211,52 +216,41 @@ class TimeFigures:
     def method_survival(self, chart: SurvivalChart) -> Figure:
         table = self.tables["comparison_curves"].filter(method=chart.method)
         curves = {arm: self._steps(table.filter(arm=arm), ("survival", "lower", "upper"), 1.0, 0) for arm in ARMS}
-        return self._over_observed(chart.title, curves, "follow_up")
+        return self._over_observed(chart.title, curves, "follow_up", chart.method, chart.wide)
 
-    def _over_observed(self, title: str, curves: dict[Arm, list[Floats]], axis: str) -> Figure:
+    def _over_observed(
+        self, title: str, curves: dict[Arm, list[Floats]], axis: str, method: str | None = None, wide: bool = False
+    ) -> Figure:
         """Each curve is time, the estimate, its limits and perhaps an isotonic fit."""
         isotonic = len(curves["control"]) > 4
-        figure, (axes,) = sheet(title, 4.6, bottom=AT_RISK_MARGIN, left=1.3, top=1.0 if isotonic else 0.8)
+        if wide:
+            figure, (axes,) = sheet(title, 3.3, bottom=AT_RISK_MARGIN, left=1.2, top=0.5)
+        else:
+            figure, axes = panel(title, 2.6, AT_RISK_MARGIN, 0.95, 0.42)
         entries, lowest, end = [], 1.0, self.end if axis == "curve" else self.last
         for arm, steps in curves.items():
-            name, style = self._arms(30)[arm], ARM_STYLE[arm]
-            entries.append(
-                (
-                    self._with_interval(axes, steps[:4], style | {"linewidth": 0.7 if isotonic else 1.4}),
-                    f"{name}, adjusted",
-                )
-            )
+            style = ARM_STYLE[arm]
+            line = self._with_interval(axes, steps[:4], style | {"linewidth": 0.6 if isotonic else 1.3})
             if isotonic:
-                entries.append(
-                    (axes.step(steps[0], steps[4], where="post", linewidth=1.8, **style)[0], f"{name}, isotonic fit")
-                )
+                line = axes.step(steps[0], steps[4], where="post", linewidth=1.6, **style)[0]
+            entries.append((line, self._arms(30 if wide else 13)[arm]))
             time, observed = self._steps(self.tables["kaplan_meier"].filter(arm=arm), ("survival",), 1.0, 0)
-            line = axes.step(time, observed, where="post", color=style["color"], linestyle=":", linewidth=1)[0]
-            entries.append((line, f"{name}, observed"))
+            axes.step(time, observed, where="post", color=style["color"], linestyle=":", linewidth=0.9)
             lowest = min(lowest, np.nanmin(steps[1:3]), observed[time <= end].min())
-        legend(axes, entries)
+        legend(axes, [*entries, (axes.plot([], [], ":", color=GREY)[0], "Observed")], 3)
         axes.set(ylim=(max(0.0, lowest - 0.05), min(axes.get_ylim()[1], 1.2)), ylabel="Probability of no event")
-        self._time_axis(axes, axis)
+        self._time_axis(axes, axis, method=method)
         return figure
 
     def control_survival(self) -> Figure:
         table, methods = self.tables["comparison_curves"].filter(arm="control"), self.results.comparison.methods
         figure, (axes,) = sheet(
-            f"Survival on {self._arms(36)['control']} under each method", 4.2, top=0.45, left=0.7, right=0.62
+            f"Survival on {self._arms(36)['control']} under each adjustment", 4.2, top=0.45, left=0.7, right=0.62
         )
         styles = cycle([{"color": colour, "linestyle": dashes} for dashes in ("-", "--") for colour in PALETTE])
-        style: dict[str, Any] = {}
         for name, found in methods.items():
-            if len(own := table.filter(method=name)):
-                # A method's second form keeps its colour.
-                second = name not in ("itt", "scsm", *self.results.comparators)
-                style = (
-                    {"color": "black", "linewidth": 2}
-                    if name == "itt"
-                    else style | {"linestyle": ":"}
-                    if second
-                    else next(styles)
-                )
+            if len(own := table.filter(method=name)) and not (found.selection_bias or name.endswith(UNCUT)):
+                style: dict[str, Any] = {"color": "black", "linewidth": 2} if name == "itt" else next(styles)
                 axes.step(
                     own["time"],
                     own["survival"],
@@ -267,30 +261,4 @@ class TimeFigures:
         axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize=7.5, borderaxespad=0)
         axes.set(ylim=(0, 1.02), ylabel="Probability of no event")
         self._time_axis(axes, "follow_up", None)
-        return figure
-
-    def weights(self, chart: WeightsChart) -> Figure:
-        figure, (spread, effective) = sheet(chart.title, 5.0, 2, top=0.8, hspace=0.25)
-        entries: list[tuple[Any, str]] = []
-        for arm in ARMS:
-            own, style = self.tables[chart.name].filter(arm=arm), ARM_STYLE[arm]
-            band = spread.fill_between(
-                own["time"], own["first_quartile"], own["third_quartile"], color=style["color"], alpha=0.2, linewidth=0
-            )
-            entries.append(
-                (
-                    (band, spread.plot(own["time"], own["median"], **style)[0]),
-                    f"{self._arms(24)[arm]}: median, quartiles",
-                )
-            )
-            for edge in ("minimum", "maximum"):
-                line = spread.plot(own["time"], own[edge], color=style["color"], linestyle=":", linewidth=0.9)[0]
-            entries.append((line, "Least and greatest"))
-            effective.plot(own["time"], own["effective_at_risk"] / own["at_risk"], **style)
-        legend(spread, entries)
-        spread.set(ylim=(0, None), ylabel="Weight")
-        effective.set(ylim=(0, 1.05), ylabel="Effective number at risk,\nas a share of the actual")
-        for axes in (spread, effective):
-            self._time_axis(axes, "follow_up", None)
-        spread.set_xlabel("")
         return figure

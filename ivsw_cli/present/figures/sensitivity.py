@@ -16,14 +16,15 @@ from ivsw_cli.present.figures.canvas import (
     VERMILION,
     legend,
     rate_label,
+    ratio_axis,
     round_ticks,
     sheet,
     unit_label,
     zero_line,
 )
-from ivsw_cli.present.views import SENSITIVITY
 from ivsw_cli.results.comparison import Primary
 from ivsw_cli.results.documents import Findings, Results
+from ivsw_cli.results.telling import SENSITIVITY
 
 
 def robust_sensitivity(findings: Findings, name: str) -> Figure:
@@ -76,7 +77,13 @@ def refitted(results: Results, primary: Primary, name: str) -> Figure:
     found, ratio, factor = primary.sensitivity[name], primary.measure == "hazard_ratio", results.trial.rates.factor
     across = factor if name == "direct_effect" else 1.0
     figure, (top, bottom) = sheet(
-        f"The primary estimate's sensitivity to {SENSITIVITY[name][0]}", 5.0, 2, top=0.8, left=1.05, hspace=0.12
+        f"The primary estimate's sensitivity to {SENSITIVITY[name][0]}",
+        2.3,
+        columns=2,
+        top=0.55,
+        left=0.85,
+        bottom=0.6,
+        wspace=0.35,
     )
     at, entries = across * np.array([row.value for row in found.rows]), {}
     for axes, scale, intervals in (
@@ -90,14 +97,13 @@ def refitted(results: Results, primary: Primary, name: str) -> Figure:
         entries["Main analysis"] = axes.axvline(across * (found.main or 0), color=GREY, linestyle=":", zorder=0)
         entries |= {words: mark for mark, words in _failures(axes, at[np.isnan(estimate)])}
         axes.axhline(float(ratio and axes is top), color="black", linewidth=0.6, zorder=1)
-        axes.xaxis.set_major_locator(round_ticks(8))
+        axes.xaxis.set_major_locator(round_ticks(5))
     legend(top, [(mark, words) for words, mark in entries.items()], 3)
-    bottom.set(xlabel=_axis(results, name), ylabel=f"Time gained\n({unit_label(results.trial.time_unit)})")
-    top.set(
-        ylabel="Hazard ratio" if ratio else f"Hazard difference\n{rate_label(results.trial.rates)}",
-        xlim=bottom.get_xlim(),
-    )
-    top.tick_params(labelbottom=False)
+    figure.supxlabel(_axis(results, name), fontsize=8, y=0.08)
+    bottom.set(ylabel=f"Time gained\n({unit_label(results.trial.time_unit)})", xlim=top.get_xlim())
+    top.set_ylabel("Hazard ratio (log scale)" if ratio else f"Hazard difference\n{rate_label(results.trial.rates)}")
+    if ratio:
+        ratio_axis(top, "y")
     return figure
 
 

@@ -30,7 +30,7 @@ def test_auto_stops_before_the_instrument_fades_and_a_given_tau_warns():
 
 
 def test_no_supported_time_is_explained():
-    with pytest.raises(ivsw_cli.IvswError, match=r"one arm has 4 at risk.*intention-to-treat"):
+    with pytest.raises(ivsw_cli.IvswError, match=r"one arm has 4 at risk.*does not suit"):
         run(small_frame())
 
 

@@ -1,0 +1,140 @@
+"""Each method's section: its own words and exhibits, inside those that every method has."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from ivsw_cli.analysis.comparison import Entry
+from ivsw_cli.common.text import count, limits, moment, number, p_value
+from ivsw_cli.methods.references import GRAMBSCH
+from ivsw_cli.methods.table import options_of
+from ivsw_cli.results.arms import ARMS, Arm
+from ivsw_cli.results.blocks import Block, Chart, Figure, HazardsChart, MethodReport, Paragraph, SurvivalChart, View
+from ivsw_cli.results.comparison import Compared
+from ivsw_cli.results.telling import UNCUT, Telling, bracketed, joined
+
+DRAWN = {
+    "within-cells": "subjects within their arm and stratum",
+    "small-strata-pooled": "subjects within their arm and stratum, with the small strata pooled",
+    "small-strata-whole": "the small strata whole, and other subjects within their arm and stratum",
+}
+
+
+def method_reports(entries: Mapping[str, Entry], tell: Telling) -> dict[str, MethodReport]:
+    return {name: _report(name, entry, tell) for name, entry in entries.items() if not name.endswith(UNCUT)}
+
+
+def _report(name: str, entry: Entry, tell: Telling) -> MethodReport:
+    method, results = entry.method, tell.results
+    record, options = results.comparators.get(name, entry.fit.record), options_of(method, tell.spec)
+    own, found = method.report(record, options, tell), results.comparison.methods[name]
+    own = replace(own, leads=own.leads or name == tell.spec.analysis.primary)
+    words = " ".join((*method.described(options, record, tell), *_shared_sentences(entry, found, tell)))
+    assumed = Paragraph(f"Its key assumption: {method.assumption}")
+    warnings = tell.warnings(*method.warned_as, name + UNCUT)
+    blocks: list[Block] = [Paragraph(words), assumed]
+    if found.curves_until is None and found.hazard_ratio.estimate is None:
+        blocks.append(
+            Paragraph(f"{found.label} has no {'estimate' if entry.ratio else 'survival curves'}. {found.reason}")
+        )
+        return replace(own, blocks=(*blocks, *warnings, *own.blocks))
+    common: list[Block] = [_result(name, found, tell), *_curves(name, entry, tell)]
+    ordered: list[Block] = (
+        [*own.blocks, *common, *warnings] if own.first else [*common[:1], *warnings, *common[1:], *own.blocks]
+    )
+    title, caption = f"Survival: {entry.label}", _curves_caption(entry)
+    wide = Figure((SurvivalChart("primary_survival", title, name, wide=True),), caption)
+    tested = bool(entry.ratio and entry.ratio.diagnostics and entry.ratio.diagnostics.proportional_hazards)
+    return replace(
+        own,
+        blocks=(*blocks, *ordered),
+        references=(*own.references, *[GRAMBSCH] * tested),
+        lead_figure=own.lead_figure or (wide if name == tell.spec.analysis.primary else None),
+    )
+
+
+def _shared_sentences(entry: Entry, found: Compared, tell: Telling) -> Iterator[str]:
+    results, settings = tell.results, tell.spec.analysis
+    if entry.method.reweighted and (weights := results.censoring_weights):
+        if weights.dropout and weights.dropout.models:
+            yield f"Subjects were weighted for dropout, given {joined(weights.dropout.covariates)}."
+        if weights.other_therapy:
+            given = (
+                f"with weights given {joined(weights.other_therapy.covariates)}"
+                if weights.other_therapy.models
+                else "without weights"
+            )
+            yield f"Follow-up was censored at the start of another therapy, {given}."
+    if results.trial.weighted:
+        yield "Case weights were used throughout."
+    if found.failed_replicates is not None:
+        scheme = results.comparison.resampling
+        scheme = "small-strata-pooled" if scheme == "small-strata-whole" and not entry.fit.whole_strata else scheme
+        drawn = DRAWN[scheme] if settings.strata else "subjects within their arm"
+        yield (
+            "The intervals of its curves and restricted means are from "
+            f"{count(settings.bootstrap, 'bootstrap replicate')} "
+            f"(seed {settings.seed}), which drew {drawn} and refitted every step."
+        )
+        if found.failed_replicates:
+            yield f"The {found.failed_replicates:,} that could not be fitted were left out."
+
+
+def _median(found: Compared, arm: Arm, end: float | None) -> str:
+    median = found.median[arm]
+    if median.estimate is None:
+        return "not reached" if end is None else f"over {moment(end)}, where the curve ends"
+    span = f" ({limits((median.lower, median.upper), 3, 'not reached')})" * (median.lower is not None)
+    return number(median.estimate, 3) + span
+
+
+def _result(name: str, found: Compared, tell: Telling) -> View:
+    results, means, ends = tell.results, found.restricted_mean, found.curve_ends
+    until, ratio, rows = tell.time(results.comparison.until), results.comparators.get(name), []
+    if ratio := ratio or (results.intention_to_treat if found.hazard_ratio.estimate else None):
+        rows.append([f"Hazard ratio (p-value {p_value(ratio.p_value)})", "", "", bracketed(found.hazard_ratio)])
+        if (uncut := ratio.without_recensoring) and (other := results.comparison.methods.get(name + UNCUT)):
+            rows.append([f"  not recensored (p-value {p_value(uncut.p_value)})", "", "", bracketed(other.hazard_ratio)])
+    if means.difference.estimate is not None:
+        rows.append([f"Restricted mean to {until}", *(bracketed(getattr(means, key)) for key in (*ARMS, "difference"))])
+    rows.append([f"Median{tell.in_unit}", *(_median(found, arm, ends[arm] if ends else None) for arm in ARMS), ""])
+    for at in found.survival:
+        shares = (getattr(at, arm) for arm in ARMS)
+        rows.append(
+            [
+                f"Percent event-free at {tell.time(at.time)}",
+                *("curve has ended" if x.estimate is None else bracketed(x, 100) for x in shares),
+                "",
+            ]
+        )
+    notes = [f"It has no restricted mean to {until}. {found.reason}"] * bool(found.reason)
+    if not found.reason and (least := found.effective_at_risk):
+        notes.append(f"Up to that horizon, the effective number at risk falls to {tell.effective(least)}.")
+    if ratio and ratio.until:
+        notes.append(f"The hazard ratio uses follow-up to {tell.time(ratio.until)}.")
+    if ratio and ratio.conditional_on:
+        notes.append(f"The hazard ratio is conditional on {joined(ratio.conditional_on)}; the curves are marginal.")
+    header = ["", *(tell.arms[arm] for arm in ARMS), f"{tell.arms.experimental} against {tell.arms.control}"]
+    return View(f"{found.label}: results ({tell.interval})", header, rows, [" ".join(notes)] * bool(notes))
+
+
+def _curves_caption(entry: Entry) -> str:
+    limits_too = ", with pointwise intervals" * bool(entry.fit.curves and entry.fit.curves[0].lower is not None)
+    return (
+        f"{entry.label}: each arm's survival{limits_too}, over the observed Kaplan-Meier curves (dotted). "
+        "The numbers at risk are the method's own."
+    )
+
+
+def _curves(name: str, entry: Entry, tell: Telling) -> Iterator[Figure]:
+    if not entry.ratio or not entry.fit.curves:
+        return
+    stem, caption = name.replace("-", "_"), _curves_caption(entry)
+    charts: list[Chart] = [SurvivalChart(f"{stem.removesuffix('_hr')}_survival", "Survival", name)]
+    if entry.ratio.diagnostics and (test := entry.ratio.diagnostics.proportional_hazards):
+        charts.append(HazardsChart(f"{stem}_schoenfeld", name))
+        caption += (
+            " Right: scaled Schoenfeld residuals of the treatment's term, with a smooth, which is flat if hazards are "
+            f"proportional. The test ({GRAMBSCH.cited_as}) gives chi-square {number(test.chi_square, 3)} and p-value "
+            f"{p_value(test.p_value)}, taking the model's rows and weights as given."
+        )
+    yield Figure(tuple(charts), caption)

@@ -1,0 +1,90 @@
+"""What IPCW and the marginal structural model say of themselves."""
+
+from collections.abc import Iterator
+
+from ivsw_cli.common.text import percent
+from ivsw_cli.methods import wording
+from ivsw_cli.methods.references import HERNAN, ROBINS_FINKELSTEIN
+from ivsw_cli.methods.switching_report import decisions_note, who_switched
+from ivsw_cli.methods.weighting.options import IpcwOptions, MsmOptions, WeightedRecord, by_cox
+from ivsw_cli.results.blocks import Block, Figure, Paragraph, WeightsChart
+from ivsw_cli.results.estimates import HazardRatio
+from ivsw_cli.results.telling import Telling, joined
+
+
+def described(options: MsmOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
+    if isinstance(options, IpcwOptions):
+        yield (
+            "Follow-up was censored at the switch, and those who had not switched were weighted by the inverse of "
+            f"their probability of not having done so (IPCW; {ROBINS_FINKELSTEIN.cited_as})."
+        )
+    else:
+        yield (
+            f"A marginal structural Cox model ({HERNAN.cited_as}) kept the follow-up after a switch, with a term for "
+            "having switched in each arm, "
+            "and weighted each subject by the inverse of the probability of their own history of switching."
+        )
+    terms = [*dict.fromkeys((*options.covariates, *options.stabilise))]
+    terms += ["whether the row finds progression"] * options.at_progression
+    arms = joined(wording.switching_arms(tell) or ["neither arm"])
+    if by_cox(options):
+        stratified = ", within strata" * bool(tell.spec.analysis.strata)
+        yield (
+            f"Switching on {arms} was modelled, each arm apart, "
+            f"by Cox regression on {joined(terms or ['no covariate'])}{stratified}."
+        )
+        yield "The weights were updated at every event time."
+    else:
+        terms = [*wording.with_strata(tell, terms), "a natural cubic spline in time"]
+        yield f"Switching on {arms} was modelled, each arm apart, by pooled logistic regression on {joined(terms)}."
+    if options.visits_every or not by_cox(options):
+        yield wording.grid_sentence(options.visits_every, record, tell)
+    if options.after_progression:
+        yield (
+            "A switch was possible only from progression on. "
+            "A switcher with no earlier progression was given one at the switch."
+        )
+    else:
+        yield "A switch was possible at any time, with or without progression."
+    yield wording.exit_sentence(tell)
+    if options.stabilise:
+        yield (
+            f"The weights were stabilised on time and on {joined(options.stabilise)}; those of the curves, "
+            "on time alone."
+        )
+    elif tell.spec.analysis.strata:
+        yield "The weights were stabilised on time and the strata; those of the curves, on time alone."
+    else:
+        yield "The weights were stabilised on time alone."
+    if options.truncate:
+        yield (
+            f"In each arm, the largest {percent(options.truncate)} of the weights were truncated: "
+            f"capped at the {100 * (1 - options.truncate):.6g}th percentile."
+        )
+    else:
+        yield "The weights were not truncated."
+    yield wording.cox_model(tell, options.stabilise, "The weighted arms")
+    yield "Its variance is robust, clustered by subject, and takes the weights as known."
+    yield "The curves are weighted Kaplan-Meier curves of the time before a switch."
+
+
+def shown(name: str, record: WeightedRecord, options: MsmOptions, tell: Telling) -> Iterator[Block]:
+    denominators = [model for model in record.models if model.of == "switching"]
+    yield Paragraph(
+        " ".join(
+            (
+                *who_switched(record.switching, options.after_progression, tell),
+                *decisions_note(record.switching, denominators, tell),
+            )
+        )
+    )
+    yield from wording.model_views(denominators, tell, record.label)
+    if record.diagnostics and record.diagnostics.weight_sets:
+        yield wording.weights_view(record.label, record.diagnostics.weight_sets, tell)
+    caption = (
+        f"{record.label}. Left: "
+        f"the Cox model's weights among those at risk{', after the cap' * bool(options.truncate)}. "
+        "Right: the number at risk in that model, and the effective number, "
+        "which is the squared sum of the weights over their sum of squares."
+    )
+    yield Figure((WeightsChart(f"{name}_weights", f"{record.label}: weights over time"),), caption)

@@ -1,0 +1,105 @@
+"""Sentences and tables that several methods share."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+
+from ivsw_cli.common.text import NOT_AVAILABLE, count, moment, number
+from ivsw_cli.methods.references import COX
+from ivsw_cli.numerics.normal import critical_value
+from ivsw_cli.results.arms import ARMS
+from ivsw_cli.results.blocks import View
+from ivsw_cli.results.diagnostics import FittedModel, Term, WeightSet
+from ivsw_cli.results.estimates import HazardRatio, Interval, exponential
+from ivsw_cli.results.telling import Telling, bracketed, joined
+
+
+def cox_model(tell: Telling, adjusted_for: Iterable[str] = (), compared: str = "The arms") -> str:
+    strata, covariates = tell.spec.analysis.strata, dict.fromkeys((*tell.spec.analysis.adjust_for, *adjusted_for))
+    clauses = [f", stratified by {joined(strata)}"] * bool(strata) + [f", adjusted for {joined(covariates)}"] * bool(
+        covariates
+    )
+    return f"{compared} were compared by a Cox model ({COX.cited_as}) with Efron's method for ties{''.join(clauses)}."
+
+
+def spelt(distribution: str) -> str:
+    return distribution.replace("weibull", "Weibull")
+
+
+def with_strata(tell: Telling, terms: Sequence[str]) -> list[str]:
+    return [*terms, *["the strata"] * bool(tell.spec.analysis.strata)]
+
+
+def switching_arms(tell: Telling) -> list[str]:
+    return [tell.arms[arm] for arm in ARMS if tell.results.trial.counts.switched_before_event[arm]]
+
+
+def _ratio(term: Term | None, level: float | None) -> str:
+    if term is None:
+        return ""
+    if term.separated or term.coefficient is None:
+        return "separated" if term.separated else NOT_AVAILABLE
+    if level is None:
+        return number(exponential(term.coefficient), 3)
+    margin = critical_value(level) * (term.se or math.inf)
+    return bracketed(Interval(*(exponential(term.coefficient + side * margin) for side in (0, -1, 1))))
+
+
+def model_views(models: Iterable[FittedModel], tell: Telling, label: str, errors: bool = True) -> Iterator[View]:
+    """One table for each model, with the arms side by side. Without `errors`, the times were themselves estimated."""
+    level = tell.results.settings.level if errors else None
+    in_order = sorted(models := list(models), key=lambda model: [x.of for x in models].index(model.of))
+    for (kind, of), group in groupby(in_order, lambda model: (model.kind, model.of)):
+        own = sorted(group, key=lambda model: model.arm != "experimental")
+        terms = [{term.name: term for term in model.terms} for model in own]
+        names = [
+            name for name in dict.fromkeys(name for x in terms for name in x) if not name.startswith("time spline")
+        ]
+        measure = {"Cox": "hazard ratios", "Logistic": "odds ratios"}.get(kind, "time ratios")
+
+        rows = [
+            [tell.arms.experimental if name == "experimental" else name, *(_ratio(x.get(name), level) for x in terms)]
+            for name in names
+        ]
+        header = [
+            f"{tell.arms[x.arm] if x.arm else 'Both arms'}: {count(x.subjects, 'subject')}, {count(x.events, 'event')}"
+            for x in own
+        ]
+        notes = ["The spline in time is not shown."] * (len(names) < max(map(len, terms)))
+        notes += [f"{NOT_AVAILABLE}: constant here, or a repeat of other terms."] * any(
+            NOT_AVAILABLE in row for row in rows
+        )
+        notes += ["No limits are given, since the model's own would ignore that psi was estimated."] * (not errors)
+        if rows:
+            name = kind if kind == "Cox" or kind.startswith("Weibull") else kind.lower()
+            title = f"{label}: {name} model of {of}, {measure}" + f" ({tell.interval})" * errors
+            yield View(title, ["Term", *header], rows, [" ".join(notes)] * bool(notes))
+
+
+def weights_view(label: str, sets: Iterable[WeightSet], tell: Telling, notes: Sequence[str] = ()) -> View:
+    rows = [
+        [
+            f"{own.used_for}, {tell.arms[own.arm]}{own.stage and f', {own.stage}'}",
+            *(number(x, 3) for x in (own.minimum, own.median, own.mean, own.maximum)),
+        ]
+        for own in sets
+    ]
+    return View(
+        f"{label}: the weights, over all rows", ["Used for", "Least", "Median", "Mean", "Greatest"], rows, list(notes)
+    )
+
+
+def grid_sentence(asked: float | None, record: HazardRatio, tell: Telling) -> str:
+    if not asked:
+        return "Each row of the data, cut at the switch, was one chance to switch."
+    used = (record.diagnostics and record.diagnostics.visits_every) or asked
+    snapped = f" (the file's own spacing, for the {moment(asked)} that was asked)" * (abs(used - asked) > 1e-9 * asked)
+    return (
+        f"Follow-up was cut into rows of {tell.time(used)}{snapped}, with the covariates in force at each row's start."
+    )
+
+
+def exit_sentence(tell: Telling) -> str:
+    if tell.spec.data.switch_at_exit == "count":
+        return "Only a subject's first switch was used, and one on the last day of follow-up was counted."
+    return "Only a subject's first switch was used, and one on the last day of follow-up was ignored."

@@ -1,0 +1,127 @@
+"""The first page: the primary beside intention to treat, its curves, and how far to trust it."""
+
+from collections.abc import Iterator
+
+from ivsw_cli.common.text import count, limits, number, p_value
+from ivsw_cli.present.trial_views import switching_line
+from ivsw_cli.results.arms import ARMS
+from ivsw_cli.results.blocks import Block, MethodReport, Paragraph, View
+from ivsw_cli.results.comparison import Primary
+from ivsw_cli.results.estimates import Interval
+from ivsw_cli.results.telling import OWN, Telling, bracketed, cells, joined
+
+
+def measure(primary: Primary, tell: Telling) -> str:
+    scale = "hazard ratio" if primary.measure == "hazard_ratio" else f"hazard difference {tell.rates.label}"
+    period = "over all follow-up" if primary.until is None else f"up to {tell.time(primary.until)}"
+    given = f", conditional on {joined(primary.conditional_on)}" * bool(primary.conditional_on)
+    return scale if primary.estimate is None else f"{scale}, {period}{given}"
+
+
+def _reading(found: Interval, ratio: bool, arm: str) -> str:
+    """What an interval says about direction, and no more."""
+    if found.lower is not None and found.lower > ratio:
+        return f"If its assumptions hold, the event rate is higher on {arm}."
+    if found.upper is not None and found.upper < ratio:
+        return f"If its assumptions hold, the event rate is lower on {arm}."
+    if found.lower is found.upper is None:
+        return "There is no interval, so nothing can be said about direction."
+    return f"The data are compatible with a lower or a higher event rate on {arm}, and with no effect."
+
+
+def lead_view(main: MethodReport | None, tell: Telling) -> View:
+    """`main` is the report of the method that leads, if one does."""
+    primary, arms, itt = tell.results.primary, tell.arms, tell.results.intention_to_treat
+    if main and main.lead:
+        return main.lead
+    header = [f"{arms.experimental} against {arms.control}", "Estimate", tell.interval, "p-value"]
+    if not primary:
+        return View("Hazard ratio, as randomised", header, [[itt.label, *cells(itt.tested), p_value(itt.p_value)]])
+    ratio = primary.measure == "hazard_ratio"
+    named = {primary.label + f" {OWN}" * (not primary.published): primary.tested}
+    if primary.label != itt.label:
+        same = ", with the same covariates" * (primary.conditional_on != itt.conditional_on)
+        named[itt.label + same] = primary.intention_to_treat
+    rows = [[name, *cells(x, 1.0 if ratio else tell.rates.factor), p_value(x.p_value)] for name, x in named.items()]
+    said = primary.reason or _reading(primary.tested, ratio, arms.experimental)
+    return View(f"Primary: {measure(primary, tell)}", header, rows, [f"{primary.sentence} {said}"])
+
+
+def _change(ratio: float | None) -> str:
+    if ratio is None:
+        return "no limit"
+    return (
+        f"{number(ratio, 2)} times as high"
+        if ratio >= 2
+        else f"{abs(ratio - 1):.0%} {'higher' if ratio > 1 else 'lower'}"
+    )
+
+
+def _in_plain_words(primary: Primary, tell: Telling) -> Iterator[str]:
+    """For a reader who does not think in hazards."""
+    arms, comparison = tell.arms, tell.results.comparison
+    if primary.measure == "hazard_ratio" and primary.estimate is not None:
+        than = "as" if primary.estimate >= 2 else "than"
+        yield (
+            f"The best estimate is an event rate {_change(primary.estimate)} on {arms.experimental} "
+            f"{than} on {arms.control}."
+        )
+        if primary.lower is not None or primary.upper is not None:
+            yield f"Its interval runs from {_change(primary.lower)} to {_change(primary.upper)}."
+    found, itt, until = comparison.methods.get(primary.method), comparison.methods["itt"], tell.time(comparison.until)
+    if found and (means := found.restricted_mean).difference.estimate is not None:
+        means_said = joined(f"{tell.time(getattr(means, arm).estimate)} on {arms[arm]}" for arm in ARMS)
+        yield f"Over the first {until}, the average time without the event is {means_said}."
+        yield f"That is a time gained of {bracketed(means.difference)}."
+        if found is not itt:
+            yield f"As randomised, it is {bracketed(itt.restricted_mean.difference)}."
+    elif found and primary.estimate is not None:
+        yield f"It has no time gained by {until}. {found.reason}"
+
+
+def _trust(primary: Primary, tell: Telling) -> Iterator[str]:
+    methods = tell.results.comparison.methods
+    yield f"The data cannot confirm its key assumption. {primary.assumption}"
+    if not primary.published:
+        yield (
+            f"{OWN} The method is ivsw's own. It is supported by simulation, "
+            "and has not been published or peer reviewed."
+        )
+    if primary.caveats:
+        yield " ".join(primary.caveats)
+    if (own := methods.get(primary.method)) and (least := own.effective_at_risk):
+        yield f"Behind its time gained, the effective number at risk falls to {tell.effective(least)}."
+    yield from (found.sentence for name, found in primary.sensitivity.items() if found.rows and name != "tau")
+    ratios = [x.hazard_ratio.estimate for name, x in methods.items() if name != "itt" and not x.selection_bias]
+    if len(known := [x for x in ratios if x is not None]) > 1:
+        simple = ", leaving out the simple corrections," * any(x.selection_bias for x in methods.values())
+        yield (
+            f"The {len(known)} adjusted hazard ratios in the comparison of methods{simple} run from "
+            f"{limits((min(known), max(known)), 3)}."
+        )
+
+
+def first_page(main: MethodReport | None, tell: Telling) -> Iterator[Block]:
+    results, arms, primary = tell.results, tell.arms, tell.results.primary
+    if results.trial.synthetic:
+        yield Paragraph("Synthetic data. These results describe no real patients.", "banner")
+    yield Paragraph(
+        f"{arms.experimental} (the experimental arm) against {arms.control} (control), in "
+        f"{count(results.trial.size, 'subject')}: {switching_line(results.trial)}"
+    )
+    yield lead_view(main, tell)
+    if not primary:
+        yield Paragraph("No estimate was named as primary; analysis.primary does that.")
+    elif words := [primary.sentence] * bool(main and main.lead) + [*_in_plain_words(primary, tell)]:
+        yield Paragraph(" ".join(words))
+    if main and main.lead_figure:
+        yield main.lead_figure
+    yield Paragraph("How far to trust it" if primary else "Warnings", "strong")
+    yield from (Paragraph(line, "point") for line in (_trust(primary, tell) if primary else ()))
+    own = tell.warnings(None, primary.method) if primary else tell.warnings(*(x.method for x in results.warnings))
+    yield from own
+    closing = ["No warning was raised about it, or about the data." if primary else "None was raised."] * (not own)
+    if others := len(results.warnings) - len(own):
+        closing.append(f"The supportive methods' sections hold {count(others, 'more warning')}.")
+    if closing:
+        yield Paragraph(" ".join(closing), "note")

@@ -1,0 +1,54 @@
+"""The primary estimate under other assumptions."""
+
+from collections.abc import Iterable, Iterator
+
+from ivsw_cli.common.text import moment, number
+from ivsw_cli.results.arms import ARMS
+from ivsw_cli.results.blocks import Block, Chart, Figure, MethodReport, Paragraph, View
+from ivsw_cli.results.comparison import Primary, Refittings
+from ivsw_cli.results.telling import SENSITIVITY, Telling, bracketed, joined
+
+
+def _view(name: str, found: Refittings, primary: Primary, tell: Telling) -> View:
+    (subject, varied), ratio = SENSITIVITY[name], primary.measure == "hazard_ratio"
+    shown = tell.rates.number if name == "direct_effect" else moment
+    rows = [
+        [
+            shown(row.value) + " (main)" * (row.value == found.main),
+            bracketed(row.effect, 1 if ratio else tell.rates.factor),
+            *(number(getattr(row.restricted_mean, arm).estimate, 3) for arm in ARMS),
+            bracketed(row.restricted_mean.difference),
+        ]
+        for row in found.rows
+    ]
+    horizon = tell.time(tell.results.comparison.until) + ", or to tau if that is earlier" * (name == "tau")
+    notes = [found.sentence, f"The means are to {horizon}."]
+    if primary.method not in tell.results.comparison.methods:
+        notes.append("The primary has no curves, so the means are those of the model that it belongs to.")
+    for reason in dict.fromkeys(row.reason for row in found.rows if row.reason):
+        notes.append(f"At {joined(shown(row.value) for row in found.rows if row.reason == reason)}: {reason}")
+    measure = "Hazard ratio" if ratio else "Hazard difference"
+    header = [varied, f"{measure} ({tell.interval})", *(f"Mean, {tell.arms[arm]}" for arm in ARMS), "Time gained"]
+    return View(f"The primary estimate's sensitivity to {subject}", header, rows, [" ".join(notes)])
+
+
+def sensitivity_blocks(reports: Iterable[MethodReport], tell: Telling) -> Iterator[Block]:
+    primary, others = tell.results.primary, tell.results.sensitivity
+    if primary is None:
+        yield from (block for report in reports for block in report.sensitivity)
+    for name, found in primary.sensitivity.items() if primary else ():
+        if primary and found.rows:
+            yield _view(name, found, primary, tell)
+            caption = f"The primary estimate and its time gained: sensitivity to {SENSITIVITY[name][0]}."
+            yield Figure((Chart(f"sensitivity_primary_{name}"),), caption)
+        else:
+            yield Paragraph(f"Sensitivity to {SENSITIVITY[name][0]} was asked for. {found.sentence}")
+    if primary and others.direct_effect:
+        yield Paragraph(
+            "A tipping point comes from the robust constant effect, which is ivsw's own. "
+            f"{others.direct_effect.sentence}"
+        )
+    if others.estimate_direct_effect:
+        yield Paragraph(others.estimate_direct_effect.sentence)
+    if not (others.analyses or (primary and primary.sensitivity)):
+        yield Paragraph("No sensitivity analysis was asked for. The spec's sensitivity section lists them.")

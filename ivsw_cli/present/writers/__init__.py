@@ -1,0 +1,1 @@
+"""Blocks to HTML and to Word. These know no method, and word nothing."""

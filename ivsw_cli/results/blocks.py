@@ -1,0 +1,117 @@
+"""A report as data: sections of paragraphs, tables and figures. Writers turn it into HTML, Word or terminal text."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    text: str
+    kind: Literal["text", "strong", "note", "point", "warning", "banner"] = "text"
+
+
+@dataclass(frozen=True)
+class View:
+    """A table in words and formatted numbers."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    notes: list[str] = field(default_factory=list)
+    prose: bool = False  # its cells are sentences
+    number: int = 0  # in a whole report
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A picture, described without drawing it. `name` is its file's, and that of the table that it draws.
+
+    One of no further kind is drawn by the function of that name in present/figures.
+    """
+
+    name: str
+
+
+@dataclass(frozen=True)
+class ScoreChart(Chart):
+    """A test statistic against its parameter."""
+
+    title: str
+    symbol: str
+    axis: str
+    roots: tuple[float, ...]
+    is_z: bool = True  # a standardised statistic, so the confidence strip is drawn
+    log_axis: bool = False
+    rate: bool = False  # the parameter is a hazard difference, and is scaled as those are
+
+
+@dataclass(frozen=True)
+class WeightsChart(Chart):
+    title: str
+
+
+@dataclass(frozen=True)
+class SurvivalChart(Chart):
+    """A method's two curves, from the comparison, over the observed ones."""
+
+    title: str
+    method: str
+    wide: bool = False
+
+
+@dataclass(frozen=True)
+class HazardsChart(Chart):
+    """A method's scaled Schoenfeld residuals."""
+
+    method: str
+
+
+@dataclass(frozen=True)
+class ArmsChart(Chart):
+    """A line for each arm: the table's third column against its second."""
+
+    title: str
+    across: str | None  # None: time since randomisation
+    up: str
+    diagonal: bool = False
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One wide chart, or two narrow ones side by side."""
+
+    charts: tuple[Chart, ...]
+    caption: str
+    number: int = 0
+
+
+Block = Paragraph | View | Figure
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: tuple[Block, ...] = ()
+    parts: "tuple[Section, ...]" = ()
+    appendix: bool = False
+
+
+@dataclass(frozen=True)
+class Reference:
+    cited_as: str
+    text: str
+
+
+@dataclass(frozen=True)
+class MethodReport:
+    """What a method says of itself."""
+
+    title: str
+    blocks: tuple[Block, ...] = ()
+    leads: bool = False  # it is the primary or, with none, the method that the report opens with
+    first: bool = False  # its own blocks come before those that every method has
+    models: tuple[View, ...] = ()  # for the appendix
+    references: tuple[Reference, ...] = ()
+    lead: View | None = None  # in place of the usual table on the first page, if it is primary
+    lead_figure: Figure | None = None
+    sensitivity: tuple[Block, ...] = ()  # of its own, beyond the primary's

@@ -1,0 +1,81 @@
+"""The finished results and their spec, with the phrases that every part of a report shares."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ivsw_cli.common.text import NOT_AVAILABLE, RateScale, limits, moment, number, percent
+from ivsw_cli.results.arms import ARMS, ByArm
+from ivsw_cli.results.blocks import Paragraph
+from ivsw_cli.results.documents import Results
+from ivsw_cli.results.estimates import Estimate, Interval
+from ivsw_cli.results.scsm import Point, RobustEffect, SensitivityRow
+from ivsw_cli.spec.model import Spec
+
+OWN = "\u2020"  # marks a method of this project's own
+UNCUT = "-without-recensoring"
+SENSITIVITY = {
+    "direct_effect": ("a direct effect of assignment", "Direct effect"),
+    "switcher_effect": ("the effect in control's switchers", "Relative effect"),
+    "tau": ("the choice of tau", "tau"),
+}
+
+
+@dataclass(frozen=True)
+class Telling:
+    results: Results
+    spec: Spec
+
+    @property
+    def arms(self) -> ByArm[str]:
+        return self.results.trial.arms
+
+    @property
+    def unit(self) -> str | None:
+        return self.results.trial.time_unit
+
+    @property
+    def in_unit(self) -> str:
+        """To end a heading."""
+        return f", {self.unit}" if self.unit else ""
+
+    @property
+    def rates(self) -> RateScale:
+        return self.results.trial.rates
+
+    @property
+    def interval(self) -> str:
+        return f"{percent(self.results.settings.level)} CI"
+
+    def time(self, time: float) -> str:
+        return moment(time, self.unit)
+
+    def effective(self, least: ByArm[float]) -> str:
+        return joined(f"{least[arm]:,.1f} on {self.arms[arm]}" for arm in ARMS)
+
+    def warnings(self, *methods: str | None) -> list[Paragraph]:
+        """Those about these methods, where None is the data."""
+        return [
+            Paragraph(f"{x.message} ({x.code}{'; accepted in the spec' * x.accepted})", "warning")
+            for x in self.results.warnings
+            if x.method in methods
+        ]
+
+
+def cells(found: Estimate | Point | Interval | RobustEffect | SensitivityRow, factor: float = 1.0) -> list[str]:
+    """An estimate and its interval."""
+    estimate, lower, upper = (None if x is None else x * factor for x in (found.estimate, found.lower, found.upper))
+    shape = found.interval if isinstance(found, RobustEffect | SensitivityRow) else None
+    if shape == "empty" or (shape is None and (estimate is None or lower is upper is None)):
+        return [number(estimate, 3), shape or NOT_AVAILABLE]
+    return [number(estimate, 3), limits((lower, upper), 3) + " (broken)" * (shape == "broken")]
+
+
+def bracketed(found: Interval, factor: float = 1.0) -> str:
+    estimate, span = cells(found, factor)
+    return estimate if span == NOT_AVAILABLE else f"{estimate} ({span})"
+
+
+def joined(names: Iterable[str]) -> str:
+    """a, b and c."""
+    *first, last = [*names] or ["nothing"]
+    return f"{', '.join(first)} and {last}" if first else last
