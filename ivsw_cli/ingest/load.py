@@ -12,12 +12,12 @@ from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.arms import Arms, choose_arms, exclusion
 from ivsw_cli.ingest.columns.cells import Cells
 from ivsw_cli.ingest.columns.derived import derive
+from ivsw_cli.ingest.columns.evidence import witnesses
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.roles import resolve_roles, used_names, used_roles
 from ivsw_cli.ingest.columns.selection import Selection, apply_where, check_copies, join
 from ivsw_cli.ingest.formats.table import Table, name_key
 from ivsw_cli.ingest.layouts.assemble import TIMES, assemble
-from ivsw_cli.ingest.layouts.evidence import witnesses
 from ivsw_cli.ingest.tables import read_tables
 from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.results.account import Account, Exclusion, Note

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ivsw_cli.common.files import Input
 from ivsw_cli.errors import DataError
+from ivsw_cli.ingest.columns.derived_evidence import evidence_for
 from ivsw_cli.ingest.formats.frames import read_frame
 from ivsw_cli.ingest.formats.read import read_table
 from ivsw_cli.ingest.formats.table import Request, Table, name_key
@@ -37,7 +38,11 @@ def read_tables(
         role = derive_role(name)
         main = _identity(sources.setdefault(role, data)) == _identity(data)
         sheet = rule.sheet or (spec.sheet if main else None)
-        wanted[role] = [spec.columns.id or "id", "PARAMCD", *rule.names], sheet, f"data.{role}.sheet"
+        wanted[role] = (
+            [spec.columns.id or "id", "PARAMCD", *rule.names, *evidence_for(rule)],
+            sheet,
+            f"data.{role}.sheet",
+        )
 
     sharing = defaultdict(list)
     for role, (_, sheet, _) in wanted.items():

@@ -22,6 +22,8 @@ def listed(filters: Filters) -> dict[str, tuple[str, ...]]:
 def _date_or_time(value: Any) -> Any:
     if isinstance(value, str) and not re.fullmatch(r"[\d.eE+]+|\d{4}-\d\d-\d\d", value):
         raise ValueError("write a date as YYYY-MM-DD")
+    if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", str(value)):
+        raise ValueError("write a date as YYYY-MM-DD")
     return date.fromisoformat(value) if isinstance(value, str) and "-" in value else value
 
 

@@ -175,3 +175,21 @@ def test_screening_visits_give_way_to_the_baseline_one():
         pl.concat([frame.filter(c("time") > c("origin")), earlier]),
     ):
         assert ratios(visits, spec)["ipcw"] == pytest.approx(0.384989, abs=1e-6)
+
+
+def test_pandas_categories_survive_parquet_and_arrow(tmp_path):
+    arrow, frame = pytest.importorskip("pyarrow"), PLAIN.with_columns(region=pl.int_range(pl.len()) // 2 % 3 + 1)
+    coded = frame.to_pandas().astype({"region": "category"})
+    coded.to_parquet(tmp_path / "t.parquet")
+    right = numbers(run(frame, adjust_for=["region"], categorical=["region"]))
+    for data in (tmp_path / "t.parquet", arrow.Table.from_pandas(coded)):
+        assert numbers(run(data, adjust_for=["region"])) == pytest.approx(right)
+    zoned = arrow.array([0] * len(frame), arrow.timestamp("s", "+05:30"))
+    pytest.importorskip("pyarrow.parquet").write_table(
+        frame.to_arrow().append_column("at", zoned), tmp_path / "z.parquet"
+    )
+    assert "a named zone" in refusal(tmp_path / "z.parquet", {})
+
+
+def test_rs_other_units_are_honoured():
+    assert numbers(run(R / "units.rds", {"time_unit": "days"})) == pytest.approx(numbers(run(PLAIN)))

@@ -104,9 +104,22 @@ FIRST = (c("USUBJID") == "S003") & (c("ADT") == date(2021, 3, 24))
 @pytest.mark.parametrize(
     ("table", "edit", "words"),
     [
-        ("adlb", lambda x: pl.concat([x, x.filter(FIRST).with_columns(AVAL=7.0)]), "differ on one date"),
+        (
+            "adlb",
+            lambda x: pl.concat([x, x.filter(FIRST).with_columns(AVAL=7.0)]),
+            "(id 'S003'). Each is one of several",
+        ),
         ("adlb", lambda x: x.filter(~FIRST), "needs it before its first value (id 'S003')"),
         ("adlb", lambda x: x.with_columns(c("USUBJID") + "X"), "Spell the ids alike"),
+        ("adex", lambda x: x.with_columns(c("USUBJID").str.replace("S003", "s-003")), "leading zeros ('s-003')"),
+        ("adlb", lambda x: x.with_columns(AVALU=pl.when(FIRST).then(pl.lit("g/L")).otherwise(pl.lit("U/L"))), "units"),
+        ("adlb", lambda x: x.with_columns(c("ADT").cast(pl.Int32)), "holds day numbers"),
+        (
+            "adlb",
+            lambda x: x.with_columns(AVAL=pl.when(FIRST).then(pl.lit("<5")).otherwise("AVAL")),
+            "id 'S003'; found '<5'",
+        ),
+        ("adlb", lambda x: x.with_columns(AVAL=pl.format("\u2212{}", c("AVAL").abs())), "not a number"),
         ("adlb", lambda x: x.drop("ADT"), "no column 'ADT'. Name the right one in data.derive.MARKER"),
         ("adex", lambda x: x.with_columns(pl.when(c("USUBJID") != "S003").then("ASTDT")), "XODT.undated"),
         ("adex", lambda x: x.with_columns(c("EXTRT") + " 10 mg"), "no row has 'Drug'"),
@@ -195,6 +208,7 @@ def test_one_cut_off_for_all(folder):
     assert found.trial.rows.stop.tolist() == right.trial.rows.stop.tolist()
     assert found.account.exclusions[-1].total == len(late) > 0
     assert counts(ivsw_cli.estimate(ADAM / "adtte.csv", without_column(200)).to_dict())[2] < 45
+    assert "YYYY-MM-DD" in refusal(ADAM / "adtte.csv", spec_with({"cutoff_at": 20210815}))
     assert "in the file's unit" in refusal(ADAM / "adtte.csv", spec_with({"cutoff_at": 24, "rescale_to": "months"}))
 
 
@@ -217,3 +231,47 @@ def test_the_draft_suggests_every_method_and_settles_none(ivsw):
     assert list(taken["data"]["derive"]) == ["progression_time", "ECOG", "MARKER"]
     taken |= {"two_stage": {"covariates": ["RISK"]}, "ipcw": {"covariates": ["RISK", "MARKER"]}}
     assert ratios(ADAM, taken) == pytest.approx({key: RIGHT[key] for key in taken["comparators"]}, abs=1e-6)
+
+
+MONTH = 30.4375
+
+
+def test_a_derived_time_is_in_the_unit_that_its_rows_show(folder):
+    pfs = c("PARAMCD") == "PFS"
+    change(folder / "adtte.csv", lambda x: x.with_columns(AVAL=c("AVAL") / pl.when(pfs).then(MONTH).otherwise(1)))
+    progression = DERIVE["PDDT"] | {"first": "AVAL"}
+    assert ratios(folder, spec_with(PDDT=progression)) == pytest.approx(RIGHT, abs=1e-6)
+
+
+def test_study_days_are_days_in_a_trial_of_months(folder):
+    origins = pl.read_csv(ADAM / "adsl.csv", try_parse_dates=True).select("USUBJID", "RANDDT")
+    for table, day, dated in (("adlb", "ADY", "ADT"), ("adex", "ASTDY", "ASTDT")):
+        days = {day: (c(dated) - c("RANDDT")).dt.total_days() + 1}
+        change(folder / f"{table}.csv", lambda x, days=days: x.join(origins, "USUBJID").with_columns(**days))
+    change(folder / "adtte.csv", lambda x: x.with_columns(c("AVAL") / MONTH).drop("AVALU", strict=False))
+    spec = spec_with(
+        {"rescale_to": None, "time_unit": None},
+        {"comparators": ["ipcw"]},
+        PDDT=DERIVE["PDDT"] | {"first": "AVAL"},
+        XODT=DERIVE["XODT"] | {"first": "ASTDY"},
+        MARKER=DERIVE["MARKER"] | {"at": "ADY"},
+    )
+    spec["data"]["columns"] |= {"time": "AVAL", "cutoff": None}
+    assert ratios(folder, spec)["ipcw"] == pytest.approx(RIGHT["ipcw"], abs=1e-6)
+
+
+def test_a_censored_row_is_no_progression():
+    whole = {"where": {"PARAMCD": "PFS"}, "first": "ADT"}
+    assert "Add CNSR: 0 to data.derive.PDDT.where" in refusal(ADAM / "adtte.csv", spec_with(PDDT=whole))
+
+
+def test_a_cell_that_no_model_reads_may_hold_anything(folder):
+    treated = pl.read_csv(ADAM / "adsl.csv").filter(TRT01P="Drug")["USUBJID"][0]
+    own = c("USUBJID") == treated
+    change(folder / "adlb.csv", lambda x: pl.concat([x, x.filter(own)], how="vertical").with_row_index())
+    change(
+        folder / "adlb.csv",
+        lambda x: x.with_columns(AVAL=pl.when(own).then(pl.format("<{}", "index")).otherwise("AVAL")),
+    )
+    change(folder / "adex.csv", lambda x: x.with_columns(pl.when(~own).then("ASTDT")))
+    assert ratios(folder, spec_with({"switching_arm": "control"})) == pytest.approx(RIGHT, abs=1e-6)

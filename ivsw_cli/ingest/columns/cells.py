@@ -3,13 +3,13 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from ivsw_cli import limits
-from ivsw_cli.common.text import first_few
+from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.dates import FIRST_DAY, LAST_DAY, LOOKS_LIKE_DATE, TIME_OF_DAY, day_number
 from ivsw_cli.ingest.columns.labels import Labels, label_key
@@ -20,6 +20,7 @@ from ivsw_cli.spec.data import DataSpec
 
 MISSING = r"^((?i:na|n/a|nan|null|#n/a|<na>)|\.[A-Za-z_]?)$"
 NUMBER = r"[+-]?[\d.,]*\d\.?([eE][+-]?\d+)?"
+ODDLY_SIGNED, MOST_CODES = rf"^[(\u2212\u2013]?{NUMBER}[)-]?$", 20
 THOUSANDS = r"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+$"
 """A number in which `mark` might group thousands."""
 NO, YES = "0|n|no|f", "1|y|yes|t"
@@ -98,7 +99,19 @@ class Cells:
         if column.name in column.table.factors:
             return True
         named = _value_labels(column) if self.spec.value_labels is None else {}
-        return bool(named and set(self.labels(column).keys) <= named.keys()) or self.numeric_share(column) < 0.5
+        if named and set(self.labels(column).keys) <= named.keys():
+            return True
+        if self.numeric_share(column) >= 0.5:
+            return False
+        distinct = self.text(column).drop_nulls().unique()  # so many are measurements, with an odd minus sign
+        return len(distinct) <= MOST_CODES or 2 * distinct.str.contains(ODDLY_SIGNED).sum() < len(distinct)
+
+    def without_unknown(self, column: Column) -> tuple[Column, Flags]:
+        """With the cells whose value the file does not hold made empty, and which those are."""
+        if column.values.dtype != pl.String:
+            return column, np.zeros(len(column.values), dtype=bool)
+        unknown = column.values.str.starts_with(UNKNOWN).fill_null(False)
+        return replace(column, values=column.values.set(unknown, None)), unknown.to_numpy()
 
     def numbers(
         self, column: Column, infinite: bool = False, what: str = "a number", text: pl.Series | None = None
@@ -118,7 +131,9 @@ class Cells:
             missing = text.is_null().to_numpy()
             values = self._plain_decimals(column, text).cast(pl.Float64, strict=False).to_numpy().copy()
         usable = (np.abs(values) <= limits.LARGEST_NUMBER) | (infinite & (values == np.inf))
-        remedy = f"Use plain, finite values of at most {limits.LARGEST_NUMBER:g}, and an empty cell for missing."
+        remedy = (
+            f"Use plain, finite values like -1.5, of at most {limits.LARGEST_NUMBER:g}, and an empty cell for missing."
+        )
         self.problems.in_rows(column, ~missing & ~usable, f"not {what}", remedy)
         values[~usable] = np.nan
         return Values(column, values, missing)
@@ -216,7 +231,9 @@ def _unknown(column: Column, text: pl.Series, unknown: pl.Series) -> DataError:
     places: defaultdict[str, list[str]] = defaultdict(list)
     for cell, row in zip(text.filter(unknown), column.rows[unknown.to_numpy()], strict=True):
         place, _, why = cell.removeprefix(UNKNOWN).rpartition("\0")
-        places[why].append(place or f"{column.table.row_word} {row}")
+        ids_at = column.table.ids_at if len(places[why]) < 10 else None
+        whose = f" (id {quote(ids_at(np.array([row]))[0])})" if ids_at else ""
+        places[why].append((place or f"{column.table.row_word} {row}") + whose)
     return DataError(
         *(
             f"{column}: the value is unknown, not empty, in {first_few(list(dict.fromkeys(cells)))}. Each is {why}."

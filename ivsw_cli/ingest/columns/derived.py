@@ -9,6 +9,13 @@ import polars as pl
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.cells import Cells, Values
+from ivsw_cli.ingest.columns.derived_evidence import (
+    check_one_unit,
+    check_spelling,
+    check_uncensored,
+    is_study_day,
+    with_unit,
+)
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.selection import Selection, matching
 from ivsw_cli.ingest.formats.stored_dates import as_dates
@@ -62,7 +69,11 @@ def derive(
 
 
 def _matching_rows(name: str, rule: Derivation, table: Table, cells: Cells) -> Selection:
-    source, key = Selection(((table, np.arange(len(table.rows))),)), f"data.derive.{name}"
+    def ids_at(numbers: Ints) -> pl.Series:
+        ids = table.find(cells.spec.columns.id or "id")
+        return cells.ids(ids.take(np.searchsorted(table.rows, numbers))) if ids else pl.Series()
+
+    source, key = Selection(((replace(table, ids_at=ids_at), np.arange(len(table.rows))),)), f"data.derive.{name}"
     for column, role in ((cells.spec.columns.id or "id", "data.columns.id"), *((x, key) for x in rule.names)):
         if not source.has(column):
             cells.problems.add(source.lacks(column, role))
@@ -88,11 +99,17 @@ class _Deriver:
         cells.problems.in_rows(
             column, self._ids.is_null().to_numpy(), "the id is missing", "Fill it in, or remove the row."
         )
+        everyone = pl.concat([cells.ids(own) for table, _ in rows.parts if (own := table.find(column.name))]).unique()
+        strange = ~self._ids.is_in(everyone.drop_nulls().to_list()).fill_null(False)
+        check_spelling(column, self._ids.filter(strange).drop_nulls().unique(maintain_order=True), everyone, cells)
+        self._drop(strange.to_numpy(), f"with an id that is not in {' or '.join(MAIN_TABLES[: len(rows.parts)])}")
         self._drop(~self._ids.is_in(ids.drop_nulls().unique().to_list()).fill_null(False).to_numpy(), NOT_ANALYSED)
         if len(source) and not len(self._source):
             cells.problems.add(
                 f"{column}: no row for {quote(name)} has an id of {rows.parts[0][0].source}. Spell the ids alike."
             )
+        flag = cells.spec.columns.progressed or ""
+        check_uncensored(name, rule, self._source, rows.has(flag) or flag in cells.spec.derive, cells)
 
     def _drop(self, rows: Flags, reason: str) -> None:
         if rows.any():
@@ -101,6 +118,9 @@ class _Deriver:
 
     def _column(self, name: str | None) -> Column:
         return self._source.copies(name or "")[0]
+
+    def _time(self, name: str | None) -> Column:
+        return with_unit(self._column(name), self._source, self._cells)
 
     def _sorted(self, key: Floats) -> tuple[Ints, Flags]:
         """The rows by subject and then `key`, and which is each subject's last."""
@@ -117,11 +137,12 @@ class _Deriver:
         at, baseline, key = None, None, np.zeros(len(self._source))
         if rule.at:
             self._drop(cells.text(self._column(rule.at)).is_null().to_numpy(), "with no date")
-            at = cells.times(self._column(rule.at))
+            check_one_unit(self._name, rule, self._source, cells)
+            at = cells.times(self._time(rule.at))
             baseline = at.values <= self._origin(at)
             key = np.where(baseline, at.values, np.inf)
         order, _ = self._sorted(at.values if at else key)
-        column, ids = self._column(rule.value).take(order), self._ids.gather(order)
+        column, ids = (self._column if at else self._time)(rule.value).take(order), self._ids.gather(order)
         same = np.append((ids[1:] == ids[:-1]).to_numpy(), False)[: len(order)]
         if at and baseline is not None:
             at, baseline = replace(at, column=at.column.take(order), values=at.values[order]), baseline[order]
@@ -146,7 +167,7 @@ class _Deriver:
     def _extreme(self, name: str | None, sign: int) -> tuple[Derived, pl.Series, Ints]:
         if self._rule.undated == "ignore":
             self._drop(self._cells.text(self._column(name)).is_null().to_numpy(), "with no date")
-        found = self._cells.times(self._column(name))
+        found = self._cells.times(self._time(name))
         order, last = self._sorted(np.where(found.missing, np.inf, sign * found.values))
         picked, column = np.flatnonzero(last), found.column.take(order)
         values = as_dates(found.values[order]) if found.dated else pl.Series(found.values[order], nan_to_null=True)
@@ -162,12 +183,14 @@ class _Deriver:
     def _origin(self, at: Values) -> Floats | float:
         """For each row, the last moment that counts as baseline."""
         if not at.dated:
-            return float(name_key(at.column.name) in RELATIVE_DAYS)
+            return float(is_study_day(at.column))
         name = self._cells.spec.columns.origin
         column = self._rows.find(name) if name else None
         if not column or not (origin := Cells(self._cells.spec, Problems()).times(column)).dated:
             self._cells.problems.add(
-                f"{at.column}: holds dates. Name the date of randomisation in data.columns.origin."
+                f"{column}: the origin must hold dates, and not day numbers. Export it as dates."
+                if column
+                else f"{at.column}: holds dates. Name the date of randomisation in data.columns.origin."
             )
             return np.nan
         dated = np.flatnonzero(~np.isnan(origin.values))
@@ -175,7 +198,7 @@ class _Deriver:
 
 
 NOT_ANALYSED = "of subjects who are not analysed"
-RELATIVE_DAYS = ("ady", "astdy", "lbdy", "vsdy", "qsdy")  # CDISC counts the first day as 1
+MAIN_TABLES = ("the main table", "the joined one")
 
 
 def _marked(values: pl.Series, unknown: Flags, why: str) -> pl.Series:

@@ -30,9 +30,10 @@ class Problems:
         numbers = np.setdiff1d(column.rows[index], 0)  # 0 is a row that a derived column's table lacks
         word = column.table.row_word + "s" * (len(numbers) > 1)
         details = [f"{word} {first_few(numbers[:5].tolist(), len(numbers))}"] * bool(len(numbers))
-        for name, series in (("id", ids), ("found", column.values)):
+        whose = ids.gather(index) if ids is not None else column.table.ids_at(numbers) if column.table.ids_at else None
+        for name, series in (("id", whose), ("found", column.values.gather(index))):
             if series is not None and not series.dtype.is_nested() and series.dtype != pl.Object:
-                distinct = series.gather(index).drop_nulls().unique(maintain_order=True)
+                distinct = series.drop_nulls().unique(maintain_order=True)
                 if shown := [quote(value) for value in distinct.head(5) if str(value).strip()]:
                     details.append(f"{name} {first_few(shown, len(distinct) if len(distinct) > 5 else None)}")
         self.add(f"{column}: {what} ({'; '.join(details)}). {remedy}")

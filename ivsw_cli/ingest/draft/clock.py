@@ -6,11 +6,11 @@ from datetime import date
 import numpy as np
 
 from ivsw_cli.common.text import quote
+from ivsw_cli.ingest.columns import evidence
 from ivsw_cli.ingest.columns.cells import Values
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.draft.drafter import TIMES, Drafter
 from ivsw_cli.ingest.formats.table import name_key
-from ivsw_cli.ingest.layouts import evidence
 
 
 def clock(draft: Drafter) -> None:

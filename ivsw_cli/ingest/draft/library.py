@@ -21,6 +21,7 @@ Suggestion = tuple[str, dict[str, Any], str]  # the new column, its rule and a c
 DRUGS = {"adex": ("EXTRT",), "adcm": ("CMDECOD", "CMTRT")}
 FINDINGS, MOST_PARAMETERS = ("adlb", "advs", "adqs"), 8
 PROGRESSION = r"(?!.*\b(no|not|without|free|death|died)\b).*(progress|relapse|recurrence|\bpd\b).*"
+DEATH = r"\b(death|died|dead)\b"
 
 
 def suggest(draft: Drafter, endpoints: Selection, data: Path) -> tuple[set[str], list[str]]:
@@ -30,8 +31,10 @@ def suggest(draft: Drafter, endpoints: Selection, data: Path) -> tuple[set[str],
     if endpoints.has("PARAMCD") and ids and not given:
         found += _progression(draft, endpoints)
         for path in sorted(data.parent.iterdir()):
-            with suppress(DataError):  # a table that cannot be read suggests nothing
+            try:
                 found += _from_table(draft, path, ids[0], data)
+            except DataError as cause:
+                found.append((path.name.partition(".")[0], {"from": path.name}, f"not drafted: {cause}"))
     found = list({name: (name, rule, comment) for name, rule, comment in reversed(found)}.values())[::-1]
     for name, rule, comment in found:
         draft.sheet.suggest(f"data.derive.{name}", rule, comment)
@@ -58,6 +61,10 @@ def _progression(draft: Drafter, endpoints: Selection) -> Iterator[Suggestion]:
         return
     events = _shown(draft, _rows_with(draft, endpoints, "PARAMCD", codes[0]), "EVNTDESC")
     likely = [event for event in events if re.fullmatch(PROGRESSION, label_key(event))]
+    happened = _rows_with(draft, endpoints, "PARAMCD", codes[0])
+    happened = _rows_with(draft, happened, "CNSR", "0") if happened.has("CNSR") else happened
+    if any(x not in likely and not re.search(DEATH, label_key(x)) for x in _shown(draft, happened, "EVNTDESC")):
+        likely = []  # an event that is neither may be either
     where: dict[str, Any] = {"PARAMCD": codes[0]} | ({"EVNTDESC": likely or TODO} if events else {"CNSR": 0})
     others = [f"other endpoints: {first_few(codes[1:])}"] * (len(codes) > 1)
     hint = f"choose from {first_few([quote(x) for x in events])}" if events else "also set data.progression_at_exit"
@@ -98,7 +105,8 @@ def _switch(draft: Drafter, rows: Selection, source: str, columns: tuple[str, ..
     if not column or not start:
         return
     drugs, arm = _shown(draft, rows, column), label_key(str(draft.sheet.get("data.experimental_arm")))
-    drug = next((x for x in drugs if label_key(x) == arm), TODO)
+    alike = [x for x in drugs if arm in label_key(x)]  # an open-label period may spell it otherwise
+    drug = alike[0] if [label_key(x) for x in alike] == [arm] else TODO
     choices = first_few([quote(x) for x in drugs], most=8)
     rule = {"from": source, "where": {column: drug}, "first": start}
     if not draft.named("switch_time") and (drug != TODO or column == "EXTRT"):

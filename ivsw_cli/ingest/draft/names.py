@@ -1,6 +1,6 @@
 """The names that trials usually give to each role."""
 
-from ivsw_cli.ingest.layouts.evidence import ORIGINS
+from ivsw_cli.ingest.columns.evidence import ORIGINS
 
 USUAL_NAMES = {
     role: tuple(names.split())

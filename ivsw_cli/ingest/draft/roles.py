@@ -8,6 +8,7 @@ import numpy as np
 
 from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.errors import DataError
+from ivsw_cli.ingest.columns import evidence
 from ivsw_cli.ingest.columns.arms import CONTROL
 from ivsw_cli.ingest.columns.cells import FLAGS, Cells
 from ivsw_cli.ingest.columns.labels import label_key
@@ -16,7 +17,6 @@ from ivsw_cli.ingest.columns.selection import join
 from ivsw_cli.ingest.draft.drafter import Drafter
 from ivsw_cli.ingest.draft.names import POPULATION_FLAGS, SECOND_TREATMENTS, USUAL_NAMES
 from ivsw_cli.ingest.formats.table import Column, name_key
-from ivsw_cli.ingest.layouts import evidence
 from ivsw_cli.ingest.layouts.baseline import like_body_weight
 from ivsw_cli.ingest.tables import find_tables, read_tables
 

@@ -16,7 +16,14 @@ from ivsw_cli.ingest.formats.r_stream import INTEGER, LATIN_1, LIST, LOGICAL, RE
 from ivsw_cli.ingest.formats.stored_dates import as_dates
 from ivsw_cli.ingest.formats.table import UNKNOWN, Request, Table, check_size
 
-DIFFTIME_UNITS = {"secs": "seconds", "mins": "minutes", "hours": "hours", "days": "days", "weeks": "weeks"}
+UNITS = {
+    spelling: unit
+    for unit, short in {
+        **{"seconds": "s sec secs", "minutes": "min mins", "hours": "h hr", "days": "d"},
+        **{"weeks": "wk", "months": "mo", "years": "yr"},
+    }.items()
+    for spelling in (unit, unit[:-1], *short.split())
+}
 NO_ZONE = "a date-time saved with no zone, whose date depends on one: set data.time_zone, such as Europe/Berlin"
 
 
@@ -77,15 +84,14 @@ class _Reader:
         if length == 2 and numbers.kind != STRINGS and np.isnan((compact := self.stream.numbers(numbers))[0]):
             length = abs(int(compact[1]))  # c(NA, -n)
         check_size(self._source, length, len(names))
-        values, labels, units = {}, {}, {}
+        values, labels, units = {}, {}, dict[str, str]()
         for i in self._request.positions(names):
             name, vector = names[i], frame.items[i]
             values[i] = self._without_declared_missing(self._column(vector, name, length), vector, name)
             if coded := vector.attributes.get("labels"):  # haven's
                 codes = self._column(coded, name, coded.length)
                 labels[name] = dict(zip(codes, self.attribute(coded, "names"), strict=True))
-            if "difftime" in self.attribute(vector, "class"):
-                units[name] = DIFFTIME_UNITS[self.attribute(vector, "units")[0]]
+            units |= {name: unit} if (unit := self._unit(vector)) else {}
         table = Table.of(self._source, names, values, length)
         return replace(
             table,
@@ -94,6 +100,13 @@ class _Reader:
             factors=frozenset(names[i] for i in values if "factor" in self.attribute(frame.items[i], "class")),
             guessed=frozenset(self._decoder.guessed),
         )
+
+    def _unit(self, vector: Node) -> str | None:
+        """Of time, as difftime and Hmisc keep it, or the package units."""
+        said, own = self.attribute(vector, "units"), vector.attributes.get("units")
+        if own and own.kind == LIST and len(own.items) == 2 and not own.items[1].length:
+            said = [text or "" for text in self._text(own.items[0], "")]
+        return UNITS.get(said[0].casefold()) if len(said) == 1 else None
 
     def _without_declared_missing(self, values: pl.Series, vector: Node, name: str) -> pl.Series:
         """SPSS's user-defined missing values, as haven keeps them."""

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -80,6 +80,7 @@ class Table:
     guessed: frozenset[str] = frozenset()  # the columns whose text was taken to be Windows-1252
     factors: frozenset[str] = frozenset()  # the columns that the file declares to be categories
     units: Mapping[str, str] = field(default_factory=dict)  # of those that it declares to be lengths of time
+    ids_at: Callable[[Ints], pl.Series] | None = None  # whose these rows are; only a derived column's table has it
 
     @classmethod
     def of(cls, source: str, names: list[str], values: Mapping[int, pl.Series], length: int) -> "Table":
@@ -127,6 +128,9 @@ class Column:
         """The rows at `index`. An index of -1 gives an empty cell."""
         positions = pl.Series(index).set(pl.Series(index < 0), None)
         return replace(self, values=self.values.gather(positions), rows=self.rows[index])
+
+    def declared_in(self, unit: str) -> "Column":
+        return replace(self, table=replace(self.table, units={self.name: unit, **self.table.units}))
 
     def __str__(self) -> str:
         return f"{self.table.source}, column {quote(self.name)}"

@@ -11,13 +11,13 @@ from ivsw_cli.ingest.columns.arms import OTHER, Arms, exclusion
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.derived import Derived
 from ivsw_cli.ingest.columns.events import read_censored, read_event
+from ivsw_cli.ingest.columns.evidence import implausible
 from ivsw_cli.ingest.columns.roles import used_names, used_roles
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import name_key
 from ivsw_cli.ingest.layouts import baseline, course
 from ivsw_cli.ingest.layouts.clock import align
 from ivsw_cli.ingest.layouts.covariates import Covariates
-from ivsw_cli.ingest.layouts.evidence import implausible
 from ivsw_cli.ingest.layouts.follow_up import follow_up, periods
 from ivsw_cli.ingest.layouts.measured import Timeline
 from ivsw_cli.ingest.layouts.subjects import Subjects
@@ -60,6 +60,10 @@ def assemble(
     subjects.aside |= arm == OTHER
 
     timed = [(role, c) for wanted in TIMES for role, c in named if role == wanted]
+    idle = arm[subjects.of_row] == {"control": 1, "experimental": 0, "both": -1}[spec.data.switching_arm]
+    for i, (role, c) in enumerate(timed):
+        if role == "switch_time":  # it need not be known in an arm whose switches are ignored
+            timed[i] = role, c.take(np.where(idle & cells.without_unknown(c)[1], -1, np.arange(len(rows))))
     read = [(role, cells.times(c, role in OPEN_ENDED)) for role, c in timed]
     if "period" in column:
         start, end = periods(cells.numbers(column["period"]), subjects, cells)

@@ -8,8 +8,8 @@ import numpy as np
 from ivsw_cli import limits
 from ivsw_cli.common.text import quote
 from ivsw_cli.ingest.columns.cells import Cells, Values
+from ivsw_cli.ingest.columns.evidence import check_end, numeric_origin, unit_named, unit_of
 from ivsw_cli.ingest.columns.selection import Selection
-from ivsw_cli.ingest.layouts.evidence import check_end, numeric_origin, unit_named
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.results.account import Note
@@ -17,6 +17,7 @@ from ivsw_cli.spec.data import DAYS_PER
 from ivsw_cli.trial import TIE_TOLERANCE
 
 DAYS_IN = DAYS_PER | {"hours": 1 / 24, "minutes": 1 / 1440, "seconds": 1 / 86_400}
+FIRST_SERIAL = 10_000  # as a day number, 1987 in SAS and Stata; as a time, 27 years
 
 
 @dataclass(frozen=True)
@@ -37,20 +38,25 @@ def _declared_unit(found: Values) -> str | None:
     return found.column.table.units.get(found.column.name)
 
 
-def _common_unit(times: list[Values], dated: bool, cells: Cells, notes: list[Note]) -> str | None:
-    """The spec's unit or, with none, the one that all the times declare; failing that, days."""
+def _common_unit(times: list[Values], dated: bool, rows: Selection, cells: Cells, notes: list[Note]) -> str | None:
+    """The spec's unit or, with none, the one that the end of follow-up or all the times show; failing that, days."""
     spec, declared = cells.spec, {x.column.name: own for x in times if (own := _declared_unit(x))}
     if not declared:
         return None
     units, plain = set(declared.values()), [x for x in times if not _declared_unit(x) and np.isfinite(x.values).any()]
     unit: str | None = "days"
-    if spec.time_unit and not (dated or spec.rescale_to):
-        unit = next(
-            (name for name in ("seconds", "minutes") if name[:3] == spec.time_unit.casefold()[:3]),
-            unit_named(spec.time_unit),
-        )
-    elif not (dated or spec.rescale_to) and units != {"days"}:
-        unit = None if plain else "weeks" if units == {"weeks"} else "days"
+    if mixed := [name for name, own in declared.items() if own not in DAYS_IN]:
+        cells.problems.add(f"{quote(mixed[0])} is in {declared[mixed[0]]}. Derive it from a date, or use one unit.")
+        return None
+    if dated or spec.rescale_to:
+        pass
+    elif spec.time_unit:
+        short = {"sec": "seconds", "min": "minutes"}
+        unit = short.get(spec.time_unit.casefold()[:3]) or unit_named(spec.time_unit)
+    elif (shown := unit_of(times[0], rows, cells)) and shown.name in DAYS_IN:
+        unit = shown.name
+    elif units != {"days"} or any(x.column.table.ids_at for x in times if _declared_unit(x)):
+        unit = None if plain else min(units) if len(units) == 1 and units <= DAYS_PER.keys() else "days"
     said = ", ".join(f"{quote(name)} in {own}" for name, own in declared.items())
     if unit is None:
         cells.problems.add(
@@ -82,7 +88,13 @@ def align(
                 "not durations. Export them as dates, with the date of randomisation in data.columns.origin"
                 + (" or, if they are durations, set that to null." if named else ".")
             )
-    unit = _common_unit([*times, *measured], origin is not None, cells, notes)
+    longest = 0.0 if end.dated else np.nanmax(end.values, initial=0)
+    for found in (*times[1:], *measured):
+        finite = found.values[np.isfinite(found.values)]
+        derived = found.column.table.ids_at and not found.dated and not _declared_unit(found)
+        if derived and len(finite) and finite.min() > max(longest, FIRST_SERIAL):
+            cells.problems.add(f"{found.column}: holds day numbers from SAS, Stata or Excel. Export them as dates.")
+    unit = _common_unit([*times, *measured], origin is not None, rows, cells, notes)
     clock = Clock(None if origin is None else origin - spec.add_one_day, unit)
     if not end.dated and not _declared_unit(end):
         check_end(end, None if origin is None else origin[subjects.of_row], rows, cells, notes)

@@ -8,6 +8,7 @@ from ivsw_cli import limits
 from ivsw_cli.common.text import count, quote
 from ivsw_cli.errors import DataError, FitError
 from ivsw_cli.ingest.columns.cells import Cells, Values
+from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.ingest.layouts.follow_up import FollowUp
@@ -18,6 +19,8 @@ from ivsw_cli.results.account import Note
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import AT_BASELINE, Trial, Visits
+
+A_NUMBER = "a number (if it is a category, list it in analysis.categorical)"
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class _Covariate:
     values: Floats
     own_dates: bool = False  # a measurement opens a row
     rows: Ints | None = None  # of the main table, if the value changes from one to the next
+    cells: Column | None = None  # behind the values of a derived column, which are NaN where they cannot be read
 
 
 class Covariates:
@@ -59,12 +63,18 @@ class Covariates:
         for name in dict.fromkeys(name for names in needs.covariates.values() for name in names):
             column, source = rows.copies(name)[0], name
             if (series := measured.get(name_key(name))) and name in varying:
-                found, levels = self._read(name, series.column)
-                self._columns[name] = _Covariate(column, levels, series.subject, series.since, found.values, True)
+                # A cell that cannot be read stops the run only if a model needs it.
+                lenient = Cells(spec.data, quiet := Problems())
+                found, levels = self._read(name, cells.without_unknown(series.column)[0], lenient)
+                if quiet.mention("data.decimal"):
+                    cells.numbers(series.column, what=A_NUMBER)
+                self._columns[name] = _Covariate(
+                    column, levels, series.subject, series.since, found.values, True, cells=series.column
+                )
                 if name not in fixed:
                     continue
                 source += AT_BASELINE
-            found, levels = self._read(name, column)
+            found, levels = self._read(name, column, cells)
             if name in fixed or follow.spans is None or not subjects.varies(found.values).any():
                 remedy = (
                     f"{fixed[name]} takes only baseline values."
@@ -78,11 +88,11 @@ class Covariates:
                     column, levels, self._who, self._start, self._changing(found), True, self._rows
                 )
 
-    def _read(self, name: str, column: Column) -> tuple[Values, list[str] | None]:
-        if name in self._listed or self._cells.is_category(column):
-            labels = self._cells.labels(column)
+    def _read(self, name: str, column: Column, cells: Cells) -> tuple[Values, list[str] | None]:
+        if name in self._listed or cells.is_category(column):
+            labels = cells.labels(column)
             return Values(column, np.where(labels.codes < 0, np.nan, labels.codes), labels.codes < 0), labels.shown
-        return self._cells.numbers(column, what="a number (if it is a category, list it in analysis.categorical)"), None
+        return cells.numbers(column, what=A_NUMBER), None
 
     def _changing(self, found: Values) -> Floats:
         values, missing, column = found.values[self._rows], found.missing[self._rows], found.column
@@ -163,6 +173,9 @@ class Covariates:
 
     def _lack(self, own: _Covariate, who: Ints, holding: Ints, by: str) -> None:
         subjects, everyone, early = self._subjects, np.arange(self._subjects.n), holding < 0
+        if own.cells is not None and not early.all():
+            self._cells.numbers(own.cells.take(np.unique(holding[~early])), what=A_NUMBER)  # says why not
+            who, holding, early = who[early], holding[early], early[early]
         remedy = "Add a value on or before randomisation."
         subjects.lack(own.column, np.isin(everyone, who[early]), f"{by} needs it before its first value", remedy)
         rows: Flags | bool = True

@@ -12,3 +12,7 @@ model <- survival::coxph(survival::Surv(time, event) ~ arm, trial, model = TRUE)
 space <- new.env(); space$self <- space
 others <- list(as.raw(1:9), 1i, sum, asNamespace("stats"), setClass("A", representation(id = "numeric"))(id = 1))
 save(compiled, model, space, others, odd, file = "everything.RData")
+
+weeks <- structure(list(numerator = "week", denominator = character()), class = "symbolic_units")
+saveRDS(transform(trial, time = structure(time / 30.4375, units = "Month"),
+                  switch_time = structure(switch_time / 7, units = weeks)), "units.rds")
