@@ -35,15 +35,15 @@ def fits(folder: Path) -> pl.DataFrame:
     """One row for each arm and replicate. Replicate 0 is the estimate."""
     rows = pl.read_csv(folder / "rows.csv", schema_overrides={"id": pl.String}, infer_schema_length=None)
     rows = rows.rename({"time": "stop"}).with_columns(start=0.0) if "time" in rows.columns else rows
-    curves, found = (
-        pl.read_csv(folder / "replicate_curves.csv", infer_schema_length=None).filter(pl.col("time") > 0),
-        [],
-    )
+    drawn, found = folder / "replicate_curves.csv", []
     for side, arm in enumerate(("control", "experimental")):
         own = rows.filter(experimental=side)
         start, stop, event, weight = own.select("start", "stop", "event", "curve_weight").to_numpy().T
         found.append({"replicate": 0, "arm": arm, **weibull(own, stop, event * weight)})
-        replicates = curves.filter(arm=arm).partition_by("replicate")
+        if not drawn.exists():  # analysis.bootstrap was 0
+            continue
+        curves = pl.read_csv(drawn, infer_schema_length=None).filter(pl.col("time") > 0, arm=arm)
+        replicates = curves.partition_by("replicate")
         times = replicates[0]["time"].to_numpy()
         at_risk = np.array([weight @ ((start < time) & (time <= stop)) for time in times])
         for curve in replicates:

@@ -27,7 +27,7 @@ from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
 FEWEST_AT_RISK = 10
-TOO_FEW = FEWEST_AT_RISK - 0.5  # an effective number is rounded
+TOO_FEW = FEWEST_AT_RISK - 0.5  # to warn: with any weights, ten subjects count for a little under ten
 MOST_FAILURES = 0.05
 
 
@@ -150,7 +150,7 @@ def at_risk(rows: Sample, group: bool, times: Floats) -> tuple[Floats, Floats]:
 def last_supported(rows: Sample, until: float) -> float | None:
     """The last time, up to `until`, before either arm's effective number falls under ten. None if it starts so."""
     times = np.union1d(rows.stop[(rows.stop > 0) & (rows.stop < until)], until)
-    few = np.minimum(*(at_risk(rows, group, times)[1] for group in (True, False))) < TOO_FEW
+    few = np.minimum(*(at_risk(rows, group, times)[1] for group in (True, False))) < FEWEST_AT_RISK - 1e-9
     return None if few[0] else float(times[np.argmax(few) - 1])
 
 

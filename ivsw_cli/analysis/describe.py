@@ -37,6 +37,7 @@ def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
         exclusions=account.exclusions,
         notes=account.notes,
         derived=account.derived or None,
+        strata=account.strata or None,
         other_therapy=None
         if began is None
         else ByArm(*(Quartiles.of(began[np.isfinite(began) & own]) for own in (trial.arm, ~trial.arm))),

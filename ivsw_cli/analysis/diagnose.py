@@ -10,7 +10,7 @@ import polars as pl
 from scipy.special import chdtrc
 
 from ivsw_cli.analysis.comparison import TOO_FEW, Entry, at_risk, last_supported
-from ivsw_cli.common.text import moment
+from ivsw_cli.common.text import moment, rounded_down
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.shape import Context, Rows
 from ivsw_cli.numerics.arrays import Floats
@@ -21,6 +21,7 @@ from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.comparison import Comparison
 from ivsw_cli.results.diagnostics import Diagnostics, ProportionalHazards
 from ivsw_cli.results.tables import frame
+from ivsw_cli.results.telling import UNCUT
 from ivsw_cli.survival.proportionality import proportionality
 
 
@@ -62,11 +63,16 @@ def at_risk_by_method(entries: Mapping[str, Entry], times: Floats) -> pl.DataFra
 def few_at_risk(
     comparison: Comparison, entries: Mapping[str, Entry], arms: ByArm[str], unit: str | None
 ) -> Iterator[Caution]:
+    """A row without recensoring nearly always has a thin tail, so the comparison's table alone shows that."""
     for name, found in comparison.methods.items():
+        if name.endswith(UNCUT):
+            continue
         least, rows = found.effective_at_risk, entries[name].fit.followed
         if least and rows and least[arm := min(ARMS, key=least.__getitem__)] < TOO_FEW:
             last = last_supported(rows, comparison.until)
-            remedy = f" Ten remain up to {moment(last)}: see analysis.restricted_mean_until." if last else ""
+            remedy = (
+                (f" Ten remain up to {moment(rounded_down(last))}: see analysis.restricted_mean_until.") if last else ""
+            )
             yield Caution(
                 "few_at_risk",
                 f"{found.label}: its time gained rests on few subjects. By the horizon, "

@@ -107,6 +107,7 @@ def refit_script(rows: pl.DataFrame, label: str, ratio: float | None) -> str:
     """R that gives the reported hazard ratio and curves from rows.csv."""
     times = "start, stop" if "start" in rows else "time"
     terms = ["experimental", *(f"`{name}`" for name in rows.columns[rows.columns.index("stratum") + 1 : -1])]
+    robust = rows["weight"].n_unique() > 1
     return f"""\
 # {label}: ivsw reports a hazard ratio of {number(ratio, 7)}. Run this in the export's folder.
 # The model's interval takes the rows as given. It is not valid where the times were adjusted: use the report's.
@@ -114,7 +115,7 @@ library(survival)
 rows <- read.csv("rows.csv", colClasses = c(id = "character"), check.names = FALSE, encoding = "UTF-8")
 fit <- coxph(
   Surv({times}, event) ~ {" + ".join(terms)} + strata(stratum),
-  rows, weights = weight, cluster = subject, ties = "efron", control = coxph.control(timefix = FALSE)
+  rows, weights = weight, {"cluster = subject, " * robust}ties = "efron", control = coxph.control(timefix = FALSE)
 )
 curves <- survfit(
   Surv({times}, event) ~ experimental, rows, weights = curve_weight, subset = curve_weight > 0, timefix = FALSE

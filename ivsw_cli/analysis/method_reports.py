@@ -33,9 +33,8 @@ def _report(name: str, entry: Entry, tell: Telling) -> MethodReport:
     warnings = tell.warnings(*method.warned_as, name + UNCUT)
     blocks: list[Block] = [Paragraph(words), assumed]
     if found.curves_until is None and found.hazard_ratio.estimate is None:
-        blocks.append(
-            Paragraph(f"{found.label} has no {'estimate' if entry.ratio else 'survival curves'}. {found.reason}")
-        )
+        said = f"{found.label} has no {'estimate' if entry.ratio else 'survival curves'}. {found.reason}"
+        blocks.insert(0, Paragraph(f"{said} The next paragraph says what was attempted, and not all of it was done."))
         return replace(own, blocks=(*blocks, *warnings, *own.blocks))
     common: list[Block] = [_result(name, found, tell), *_curves(name, entry, tell)]
     ordered: list[Block] = (
@@ -66,7 +65,9 @@ def _shared_sentences(entry: Entry, found: Compared, tell: Telling) -> Iterator[
             yield f"Follow-up was censored at the start of another therapy, {given}."
     if results.trial.weighted:
         yield "Case weights were used throughout."
-    if found.failed_replicates is not None:
+    if entry.spread and not entry.spread.usable:
+        yield f"Too few of {count(settings.bootstrap, 'bootstrap replicate')} could be fitted to give intervals."
+    elif found.failed_replicates is not None:
         scheme = results.comparison.resampling
         scheme = "small-strata-pooled" if scheme == "small-strata-whole" and not entry.fit.whole_strata else scheme
         drawn = DRAWN[scheme] if settings.strata else "subjects within their arm"
@@ -76,14 +77,14 @@ def _shared_sentences(entry: Entry, found: Compared, tell: Telling) -> Iterator[
             f"(seed {settings.seed}), which drew {drawn} and refitted every step."
         )
         if found.failed_replicates:
-            yield f"The {found.failed_replicates:,} that could not be fitted were left out."
+            yield f"They leave out {count(found.failed_replicates, 'replicate')} that could not be fitted."
 
 
 def _median(found: Compared, arm: Arm, end: float | None) -> str:
     median = found.median[arm]
     if median.estimate is None:
         return "not reached" if end is None else f"over {moment(end)}, where the curve ends"
-    span = f" ({limits((median.lower, median.upper), 3, 'not reached')})" * (median.lower is not None)
+    span = f" ({limits((median.lower, median.upper), 3, 'past its end')})" * (median.lower is not None)
     return number(median.estimate, 3) + span
 
 

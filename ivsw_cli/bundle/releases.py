@@ -52,7 +52,7 @@ RELEASES = (
                 "two_stage_residuals.csv",
             ),
             *(f"results.json, {path}" for path in ("curve.at*.band_*", "comparison.resampling", "switching")),
-            "results.json, settings.horizon_from",
+            *("results.json, settings.horizon_from", "results.json, trial.strata"),
             *(f"results.json, *.{key}" for key in ("diagnostics", "curve_ends", "effective_at_risk")),
         ),
         ("time_zero", "units_converted"),

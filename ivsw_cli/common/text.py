@@ -19,7 +19,14 @@ def number(value: float | None, digits: int = 4) -> str:
         return "0"
     if not 1e-6 <= abs(value) < 1e7:
         return f"{value:.{max(digits - 2, 1)}e}"
-    return f"{value:.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+    size = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))  # once rounded, so that 0.9996 is 1.00
+    return f"{value:.{max(0, digits - 1 - size)}f}"
+
+
+def rounded_down(value: float) -> float:
+    """To three figures, for a positive limit that a user may copy."""
+    step = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return math.floor(value / step + 1e-9) * step
 
 
 def exact(value: float) -> str:

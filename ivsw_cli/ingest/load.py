@@ -79,6 +79,7 @@ def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path]) -> L
         exclusions=(*_filtered(joined, keep, unmatched, arms, cells), *built.exclusions),
         notes=(*_encoding_notes(tables.values(), names + behind), *built.notes),
         derived=tuple(built.derived),
+        strata=built.strata,
     )
     return Loaded(built.trial, built.ids, account, spec.with_data(**settled), inputs)
 

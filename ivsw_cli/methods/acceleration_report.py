@@ -39,6 +39,7 @@ def stretching(recensor: bool, tell: Telling) -> Iterator[str]:
     yield recensoring(recensor, tell)
     yield cox_model(tell, compared="The times that each arm would have had without switching")
     yield "The hazard ratio's interval was set to keep the p-value of the intention-to-treat log-rank test."
+    yield "Such an interval can be far too narrow where the ratio happens to be near 1."
 
 
 def time_ratio(psi: Interval) -> str:
@@ -52,9 +53,9 @@ def recensoring_rows(lost: EventsLost | None, found: Diagnostics | None, tell: T
     events, arms = tell.results.trial.counts.events, [found.follow_up[arm] for arm in ARMS]
     return [
         ["Events lost to recensoring", *(f"{getattr(lost, arm):,} of {events[arm]:,}" for arm in ARMS)],
-        ["Follow-up lost to recensoring", *(f"{x.share_lost:.1%}" for x in arms)],
+        ["Adjusted follow-up lost to recensoring", *(f"{x.share_lost:.1%}" for x in arms)],
         [
-            f"Longest follow-up, before and after{tell.in_unit}",
+            f"Longest adjusted time{tell.in_unit}: before, after",
             *(f"{moment(x.longest_before)}, {moment(x.longest_after)}" for x in arms),
         ],
     ]

@@ -14,8 +14,16 @@ def who_switched(found: ByArm[WhoSwitched | None], after_progression: bool, tell
         yield "Nobody switched, so nothing was adjusted."
     for arm in ARMS:
         if who := found[arm]:
-            since = ", from progression on" * after_progression
-            yield f"On {tell.arms[arm]}, {who.could_switch:,} could switch{since}, and {who.switched:,} did."
+            if after_progression:
+                yield (
+                    f"On {tell.arms[arm]}, {who.could_switch:,} could switch, from progression on, "
+                    f"and {who.switched:,} did."
+                )
+            else:
+                yield (
+                    f"On {tell.arms[arm]}, the model lets all {who.could_switch:,} switch at any time, "
+                    f"and {who.switched:,} did."
+                )
             if who.given_a_progression:
                 yield f"For {who.given_a_progression:,} of those who did, no earlier progression was recorded."
             if who.at_start:

@@ -34,6 +34,11 @@ def switching_arms(tell: Telling) -> list[str]:
     return [tell.arms[arm] for arm in ARMS if tell.results.trial.counts.switched_before_event[arm]]
 
 
+def where_modelled(tell: Telling) -> str:
+    first, *other = switching_arms(tell)
+    return f"on {first} and on {other[0]} separately" if other else f"on {first}"
+
+
 def _ratio(term: Term | None, level: float | None) -> str:
     if term is None:
         return ""
@@ -48,6 +53,9 @@ def _ratio(term: Term | None, level: float | None) -> str:
 def model_views(models: Iterable[FittedModel], tell: Telling, label: str, errors: bool = True) -> Iterator[View]:
     """One table for each model, with the arms side by side. Without `errors`, the times were themselves estimated."""
     level = tell.results.settings.level if errors else None
+    strata, experimental = tell.results.trial.strata or (), tell.arms.experimental
+    words = {f"stratum {i}": name for i, name in enumerate(strata, 1)}
+    words |= {"experimental": experimental, "switched_experimental": f"switched, on {experimental} (times the above)"}
     in_order = sorted(models := list(models), key=lambda model: [x.of for x in models].index(model.of))
     for (kind, of), group in groupby(in_order, lambda model: (model.kind, model.of)):
         own = sorted(group, key=lambda model: model.arm != "experimental")
@@ -57,15 +65,17 @@ def model_views(models: Iterable[FittedModel], tell: Telling, label: str, errors
         ]
         measure = {"Cox": "hazard ratios", "Logistic": "odds ratios"}.get(kind, "time ratios")
 
-        rows = [
-            [tell.arms.experimental if name == "experimental" else name, *(_ratio(x.get(name), level) for x in terms)]
-            for name in names
-        ]
+        rows = [[words.get(name, name), *(_ratio(x.get(name), level) for x in terms)] for name in names]
+        outcome = ("switch", "switches") if of.startswith("switching") else ("event",)
         header = [
-            f"{tell.arms[x.arm] if x.arm else 'Both arms'}: {count(x.subjects, 'subject')}, {count(x.events, 'event')}"
+            f"{tell.arms[x.arm] if x.arm else 'Both arms'}: {count(x.subjects, 'subject')}, {count(x.events, *outcome)}"
             for x in own
         ]
         notes = ["The spline in time is not shown."] * (len(names) < max(map(len, terms)))
+        notes += [f"Strata are against {strata[0]}."] if "stratum 2" in names and strata else []
+        notes += ["Separated: the term predicts the outcome perfectly, so its ratio is 0 or infinite."] * any(
+            "separated" in row[1:] for row in rows
+        )
         notes += [f"{NOT_AVAILABLE}: constant here, or a repeat of other terms."] * any(
             NOT_AVAILABLE in row for row in rows
         )

@@ -46,3 +46,4 @@ class Account:
     exclusions: tuple[Exclusion, ...] = ()
     notes: tuple[Note, ...] = ()
     derived: tuple[DerivedColumn, ...] = ()
+    strata: tuple[str, ...] = ()

@@ -40,6 +40,7 @@ class TrialSummary(Record):
     notes: tuple[Note, ...]
     other_therapy: ByArm[Quartiles] | None = unless_absent()  # when those who began one did so
     derived: tuple[DerivedColumn, ...] | None = unless_absent()
+    strata: tuple[str, ...] | None = unless_absent()  # what stratum 1, 2, ... stand for
 
     @property
     def size(self) -> int:

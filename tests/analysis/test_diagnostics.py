@@ -47,7 +47,7 @@ def test_the_effective_number_is_its_definition():
     effective = {side: [w.sum() ** 2 / (w @ w) if len(w) else 0 for w in own] for side, own in literal.items()}
     count, found = at_risk(rows, True, times)
     assert list(count) == [len(w) for w in literal[True]] and found == pytest.approx(effective[True])
-    few = np.minimum(effective[True], effective[False]) < 9.5
+    few = np.minimum(effective[True], effective[False]) < 10
     assert last_supported(rows, 15) == (None if few[0] else times[np.argmax(few) - 1])
 
 
@@ -65,7 +65,8 @@ def test_few_at_risk_and_a_horizon_that_keeps_ten():
     assert by_arms["comparison"]["methods"]["ipcw"]["effective_at_risk"]["control"] <= unswitched < 10
     (warning,) = (x for x in by_arms["warnings"] if x["code"] == "few_at_risk")
     assert warning["method"] == "ipcw" and "few_at_risk" not in codes(kept)
-    assert kept["comparison"]["until"] < until and f"up to {kept['comparison']['until']:.3g}" in warning["message"]
-    assert 9.5 <= min(kept["comparison"]["methods"]["ipcw"]["effective_at_risk"].values()) < 12
+    advised = float(warning["message"].split("remain up to ")[1].partition(":")[0])
+    assert 0.99 * kept["comparison"]["until"] < advised <= kept["comparison"]["until"] < until
+    assert 10 <= min(kept["comparison"]["methods"]["ipcw"]["effective_at_risk"].values()) < 12
     earlier = ipcw(checks="extended")[0]
     assert "few_at_risk" not in codes(earlier) and earlier["comparison"] == by_arms["comparison"]

@@ -109,6 +109,7 @@ def test_the_rows_reproduce_the_curves(ivsw):
 def test_no_row_is_an_instant(ivsw):
     rows = fault(ivsw, "export-instant-rows")
     assert (rows["stop"] - rows["start"]).min() > 1e-3
+    assert weibull.fits(Path("ivsw-export"))["replicate"].to_list() == [0, 0]  # it has no bootstrap
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")

@@ -97,3 +97,14 @@ def test_word_holds_what_the_page_holds(ivsw):
     assert methods in tagged("p") and "99th percentile" in methods and "Robins and Finkelstein" in methods
     assert f"{read_json(BUNDLE / 'results.json')['primary']['estimate']:.3f}" in cells[:8]
     assert ivsw("verify", BUNDLE).code == 0
+
+
+@pytest.mark.parametrize("switching", [True, False])
+def test_the_paragraphs_describe_only_what_was_fitted(tmp_path, switching):
+    spec = EVERY | {"comparators": ["msm", "two-stage"], "analysis": EVERY["analysis"] | {"strata": "risk"}}
+    spec |= {"data": {} if switching else {"switching_arm": "experimental"}}
+    ivsw_cli.estimate(VISITS, spec).write(tmp_path / "bundle", figures=False)
+    page = (tmp_path / "bundle" / "report.html").read_text(encoding="utf-8")
+    for words in ("Switching was modelled on Arm 0, by", "was fitted on Arm 0, by", "Strata are against risk: 0"):
+        assert (words in page) == switching
+    assert ("no model of switching was fitted" in page) != switching and "stratum 2" not in page

@@ -42,6 +42,7 @@ class Assembled:
     exclusions: list[Exclusion]
     notes: list[Note]
     derived: list[DerivedColumn]
+    strata: tuple[str, ...]
 
 
 def assemble(
@@ -169,7 +170,8 @@ def assemble(
     exclusions += exclusion("a needed value is missing", False, arm[subjects.incomplete & (arm != OTHER) & ~unborn])
     notes += _harmless_oddities(trial, spec) + implausible(trial, spec, scale)
     ids, accounts = subjects.ids.filter(keep).gather(trial.source), [x.account(keep, scale) for x in timelines.values()]
-    return Assembled(trial, ids, follow.layout, clock.origin is not None, exclusions, notes, accounts)
+    levels = baseline.named([rows.copies(name)[0] for name in spec.analysis.strata], [x[keep] for x in strata], cells)
+    return Assembled(trial, ids, follow.layout, clock.origin is not None, exclusions, notes, accounts, levels)
 
 
 def _harmless_oddities(trial: Trial, spec: Spec) -> list[Note]:

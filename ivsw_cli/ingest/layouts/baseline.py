@@ -58,6 +58,13 @@ def cross(strata: list[Floats], n: int) -> Ints:
     return np.unique(np.column_stack(strata), axis=0, return_inverse=True)[1].ravel()
 
 
+def named(columns: list[Column], strata: list[Floats], cells: Cells) -> tuple[str, ...]:
+    """What each code of `cross` stands for."""
+    levels = [[f"{column.name}: {level}" for level in cells.labels(column).shown] for column in columns]
+    present = np.unique(np.column_stack(strata), axis=0).astype(int) if strata else ()
+    return tuple(", ".join(own[code] for own, code in zip(levels, codes, strict=True)) for codes in present)
+
+
 def design(covariates: list[Covariate], stratum_terms: int, n: int) -> tuple[Floats, tuple[str, ...]]:
     """The covariates with categories as indicators, and the source of each column."""
     levels = [np.unique(values)[1:] if is_category else None for _, values, is_category in covariates]

@@ -59,7 +59,7 @@ class AssumedCurve:
         untreated, treated = (self._sums[:, 0, 0, d::2].T for d in (0, 1))
         control, experimental = treated / np.maximum(untreated + treated, 1e-300)
         if np.any((experimental > control) & (experimental <= kappa * control)):
-            raise FitError("At that dose the arms no longer differ in treatment all the way to tau.")
+            raise FitError("With that effect in switchers, the arms no longer differ all the way to tau.")
 
     def _steps(self, at: slice, sums: Floats, before: Floats) -> Floats:
         """dB and dLambda, (2, times). Complex numbers pass through, to give derivatives."""

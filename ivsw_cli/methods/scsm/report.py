@@ -13,7 +13,7 @@ from ivsw_cli.spec.analysis import AnalysisSpec
 
 MOST_TIMES = 4  # on the first screen
 WHICH_QUESTION = (
-    "These can disagree: the constant effect asks if the hazards differ on average, the test of no effect if B(t)'s "
+    "Results can differ: the constant effect asks if the hazards differ on average, the test of no effect if B(t)'s "
     "peak is too high for chance, and the band which curves fit at all times at once."
 )
 EFFECT = Figure(
@@ -90,7 +90,8 @@ def _band(point: Point) -> str:
 
 def lead(found: ScsmRecord, primary: Primary, tell: Telling) -> View:
     """All that the paper reports, in one table."""
-    arms, rates, points = tell.arms, tell.rates, found.curve.at
+    arms, rates = tell.arms, tell.rates
+    points = [x for x in found.curve.at if x.estimate is not None] or found.curve.at
     some = dict.fromkeys(points[round(i * (len(points) - 1) / (MOST_TIMES - 1))] for i in range(MOST_TIMES))
     rows = [[f"B({tell.time(x.time)}), with uniform band", number(x.estimate, 3), _band(x), ""] for x in some]
     for name, own in (

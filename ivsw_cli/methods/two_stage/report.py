@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ivsw_cli.common.text import count, limits, moment
+from ivsw_cli.common.text import count, limits, number
 from ivsw_cli.methods import wording
 from ivsw_cli.methods.acceleration_report import PSI_AXIS, recensoring, recensoring_rows, time_ratio
 from ivsw_cli.methods.references import LATIMER_2017, LATIMER_2020
@@ -15,12 +15,16 @@ from ivsw_cli.results.telling import Telling, bracketed, joined
 
 
 def described(options: TwoStageOptions | TwoStageGOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
-    arms = joined(wording.switching_arms(tell) or ["neither arm"])
+    if not wording.switching_arms(tell):
+        yield "Nobody switched, so no first stage was fitted, and no time was adjusted."
+        yield wording.cox_model(tell)
+        return
+    arms = wording.where_modelled(tell)
     if isinstance(options, TwoStageOptions):
         terms = wording.with_strata(tell, ["ever having switched", *options.covariates])
         yield f"The simple two-stage method ({LATIMER_2017.cited_as}) took progression as a second baseline."
         yield (
-            f"On {arms}, each arm apart, survival from progression was fitted by an accelerated failure time model "
+            f"Survival from progression was fitted {arms}, by an accelerated failure time model "
             f"({wording.spelt(options.distribution)} distribution) on {joined(terms)}, "
             "with the values in force at progression."
         )
@@ -35,10 +39,7 @@ def described(options: TwoStageOptions | TwoStageGOptions, record: HazardRatio, 
             f"Two-stage estimation with g-estimation ({LATIMER_2020.cited_as}) multiplied the time "
             "after each switch by exp(psi)."
         )
-        yield (
-            f"On {arms}, each arm apart, switching from progression on was modelled by pooled logistic regression on "
-            f"{joined(terms)}."
-        )
+        yield (f"Switching from progression on was modelled {arms}, by pooled logistic regression on {joined(terms)}.")
         yield wording.grid_sentence(options.visits_every, record, tell)
         yield (
             f"psi is the value nearest zero, from {limits(options.psi_range, 2)}, at which the martingale residual of "
@@ -57,7 +58,7 @@ def described(options: TwoStageOptions | TwoStageGOptions, record: HazardRatio, 
     yield recensoring(options.recensor, tell)
     yield wording.cox_model(tell, compared="The adjusted arms")
     if tell.spec.analysis.bootstrap:
-        yield "The hazard ratio's interval and p-value are from the bootstrap, which repeats both stages."
+        yield "The hazard ratio has no interval or p-value but the bootstrap's, which repeats both stages."
     else:
         yield (
             "The hazard ratio has no interval, since only the bootstrap allows for the first stage. "
@@ -86,10 +87,7 @@ def shown(record: TwoStageRecord, by_g: bool, tell: Telling) -> Iterator[Block]:
         [f"Time ratio of switching, exp(-psi) ({tell.interval})", *(time_ratio(psi) if psi else "" for psi in psis)],
         [
             f"Wait from progression to the switch{tell.in_unit}: median (quartiles)",
-            *(
-                f"{moment(x.median or 0)} ({moment(x.first or 0)} to {moment(x.third or 0)})" if x else ""
-                for x in waits
-            ),
+            *(f"{number(x.median, 3)} ({limits((x.first, x.third), 3)})" if x else "" for x in waits),
         ],
         *recensoring_rows(record.events_lost_to_recensoring, found, tell),
     ]

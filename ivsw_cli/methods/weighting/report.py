@@ -21,22 +21,24 @@ def described(options: MsmOptions, record: HazardRatio, tell: Telling) -> Iterat
     else:
         yield (
             f"A marginal structural Cox model ({HERNAN.cited_as}) kept the follow-up after a switch, with a term for "
-            "having switched in each arm, "
-            "and weighted each subject by the inverse of the probability of their own history of switching."
+            "having switched, and weighted each subject by the inverse of the probability of their own history of "
+            "switching."
         )
+        yield from ["Each arm had its own such term."] * (len(wording.switching_arms(tell)) == 2)
+    if not wording.switching_arms(tell):
+        yield "Nobody switched, so no model of switching was fitted."
+        yield wording.cox_model(tell, options.stabilise)
+        return
     terms = [*dict.fromkeys((*options.covariates, *options.stabilise))]
     terms += ["whether the row finds progression"] * options.at_progression
-    arms = joined(wording.switching_arms(tell) or ["neither arm"])
+    arms = wording.where_modelled(tell)
     if by_cox(options):
         stratified = ", within strata" * bool(tell.spec.analysis.strata)
-        yield (
-            f"Switching on {arms} was modelled, each arm apart, "
-            f"by Cox regression on {joined(terms or ['no covariate'])}{stratified}."
-        )
+        yield (f"Switching was modelled {arms}, by Cox regression on {joined(terms or ['no covariate'])}{stratified}.")
         yield "The weights were updated at every event time."
     else:
         terms = [*wording.with_strata(tell, terms), "a natural cubic spline in time"]
-        yield f"Switching on {arms} was modelled, each arm apart, by pooled logistic regression on {joined(terms)}."
+        yield f"Switching was modelled {arms}, by pooled logistic regression on {joined(terms)}."
     if options.visits_every or not by_cox(options):
         yield wording.grid_sentence(options.visits_every, record, tell)
     if options.after_progression:

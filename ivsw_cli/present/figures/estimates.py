@@ -7,7 +7,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ivsw_cli.common.text import percent
+from ivsw_cli.common.text import moment, percent
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.present.figures.canvas import (
     BLUE,
@@ -71,10 +71,11 @@ class EstimateFigures:
             results.constant_effect,
             results.robust_constant_effect,
         )
+        end = moment(results.tau or 0)
         differences = [
             (name, *map(self.rates.scaled, (found.estimate, found.lower, found.upper)))
             for name, found in zip(
-                ("Intention to treat, to tau", "SCSM, to tau", f"Robust constant effect {OWN}"),
+                (f"Intention to treat, to {end}", f"SCSM, to {end}", f"Robust constant effect {OWN}"),
                 (itt, scsm, robust),
                 strict=True,
             )

@@ -94,6 +94,12 @@ def refitted(results: Results, primary: Primary, name: str) -> Figure:
         entries[f"Estimate and {percent(results.settings.level)} interval"] = _intervals(
             axes, at, estimate, lower, upper, BLUE, "o"
         )
+        widths = (upper - lower)[np.isfinite(upper - lower)]
+        if not (ratio and axes is top) and name != "tau" and len(widths) and widths.max() > 10 * np.median(widths) > 0:
+            reach = 2 * np.median(
+                widths
+            )  # so that one wild interval, which runs off the axes, does not flatten the rest
+            axes.set_ylim(np.nanmin(estimate) - reach, np.nanmax(estimate) + reach)
         entries["Main analysis"] = axes.axvline(across * (found.main or 0), color=GREY, linestyle=":", zorder=0)
         entries |= {words: mark for mark, words in _failures(axes, at[np.isnan(estimate)])}
         axes.axhline(float(ratio and axes is top), color="black", linewidth=0.6, zorder=1)

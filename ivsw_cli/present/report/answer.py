@@ -70,7 +70,8 @@ def _in_plain_words(primary: Primary, tell: Telling) -> Iterator[str]:
             yield f"Its interval runs from {_change(primary.lower)} to {_change(primary.upper)}."
     found, itt, until = comparison.methods.get(primary.method), comparison.methods["itt"], tell.time(comparison.until)
     if found and (means := found.restricted_mean).difference.estimate is not None:
-        means_said = joined(f"{tell.time(getattr(means, arm).estimate)} on {arms[arm]}" for arm in ARMS)
+        unit = f" {tell.unit}" if tell.unit else ""
+        means_said = joined(f"{number(getattr(means, arm).estimate, 3)}{unit} on {arms[arm]}" for arm in ARMS)
         yield f"Over the first {until}, the average time without the event is {means_said}."
         yield f"That is a time gained of {bracketed(means.difference)}."
         if found is not itt:
@@ -89,6 +90,14 @@ def _trust(primary: Primary, tell: Telling) -> Iterator[str]:
         )
     if primary.caveats:
         yield " ".join(primary.caveats)
+    ratio = {"itt": tell.results.intention_to_treat, **tell.results.comparators}.get(primary.method)
+    test = ratio.diagnostics.proportional_hazards if ratio and ratio.diagnostics else None
+    if test and test.p_value is not None and test.p_value < 1 - tell.results.settings.level:
+        yield (
+            f"The test of proportional hazards has p-value {p_value(test.p_value)}. "
+            "If the ratio changes with time, the "
+            "estimate is only an average, and the curves say more."
+        )
     if (own := methods.get(primary.method)) and (least := own.effective_at_risk):
         yield f"Behind its time gained, the effective number at risk falls to {tell.effective(least)}."
     yield from (found.sentence for name, found in primary.sensitivity.items() if found.rows and name != "tau")
@@ -122,6 +131,6 @@ def first_page(main: MethodReport | None, tell: Telling) -> Iterator[Block]:
     yield from own
     closing = ["No warning was raised about it, or about the data." if primary else "None was raised."] * (not own)
     if others := len(results.warnings) - len(own):
-        closing.append(f"The supportive methods' sections hold {count(others, 'more warning')}.")
+        closing.append(f"The methods' own sections hold {count(others, 'more warning')}.")
     if closing:
         yield Paragraph(" ".join(closing), "note")

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 
-from ivsw_cli.common.text import moment, p_value
+from ivsw_cli.common.text import moment, p_value, rounded_down
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import Block, Chart, Figure, Paragraph, View
 from ivsw_cli.results.comparison import Compared
+from ivsw_cli.results.estimates import Interval
 from ivsw_cli.results.telling import OWN, UNCUT, Telling, bracketed, joined
 
 
@@ -60,6 +61,12 @@ def _whole_view(tell: Telling) -> View:
             ]
         )
     notes = _notes(comparison.methods.values(), tell)
+    if (constant := results.constant_effect) and constant.estimate is not None and results.tau:
+        found_there = bracketed(Interval(constant.estimate, constant.lower, constant.upper), tell.rates.factor)
+        notes.append(
+            f"The SCSM gives no ratio. Up to {tell.time(results.tau)} its hazard difference {tell.rates.label} is "
+            f"{found_there}, with p-value {p_value(constant.p_value)}."
+        )
     for covariates in dict.fromkeys(x.conditional_on for x in ratios.values() if x.conditional_on):
         labels = "; ".join(x.label for x in ratios.values() if x.conditional_on == covariates)
         notes.append(f"Conditional on {joined(covariates)}, and so not comparable with a marginal ratio: {labels}.")
@@ -97,7 +104,7 @@ def _horizon(tell: Telling) -> Iterator[str]:
         yield f"Its horizon, {until}, was chosen automatically as the end of the primary's curve."
     elif min(results.trial.subjects[arm] for arm in ARMS) < 10:
         yield f"Its horizon, {until}, was chosen automatically as the last time with anyone at risk in each arm."
-    elif results.settings.horizon_from == "primary" and own and min(own[arm] for arm in ARMS) >= 9.5:
+    elif results.settings.horizon_from == "primary" and own and min(own[arm] for arm in ARMS) > 10 - 1e-6:
         yield (
             f"Its horizon, {until}, was chosen automatically as the last time with 10 at risk in each arm, both as "
             "randomised and, as an effective number, under the primary method."
@@ -113,7 +120,10 @@ def _horizon(tell: Telling) -> Iterator[str]:
     if short:
         ends = "; ".join(f"{label}, at {moment(end)}" for label, end in short.items())
         yield f"No curve is extended, so one that ends before the horizon has no time gained: {ends}."
-        yield f"With analysis.restricted_mean_until below {moment(min(short.values()))}, every curve would reach it."
+        yield (
+            f"With analysis.restricted_mean_until at or below {moment(rounded_down(min(short.values())))}, "
+            "every curve would reach it."
+        )
 
 
 def comparison_blocks(tell: Telling) -> Iterator[Block]:

@@ -25,8 +25,11 @@ def _view(name: str, found: Refittings, primary: Primary, tell: Telling) -> View
     notes = [found.sentence, f"The means are to {horizon}."]
     if primary.method not in tell.results.comparison.methods:
         notes.append("The primary has no curves, so the means are those of the model that it belongs to.")
-    for reason in dict.fromkeys(row.reason for row in found.rows if row.reason):
+    reasons = list(dict.fromkeys(row.reason for row in found.rows if row.reason))
+    for reason in reasons[: 1 if len(reasons) > 2 else 2]:
         notes.append(f"At {joined(shown(row.value) for row in found.rows if row.reason == reason)}: {reason}")
+    notes += ["sensitivity_primary.csv gives the reasons for the other gaps."] * (len(reasons) > 2)
+    notes = ["tau is the time at which the analysis ends."] * (name == "tau") + notes
     measure = "Hazard ratio" if ratio else "Hazard difference"
     header = [varied, f"{measure} ({tell.interval})", *(f"Mean, {tell.arms[arm]}" for arm in ARMS), "Time gained"]
     return View(f"The primary estimate's sensitivity to {subject}", header, rows, [" ".join(notes)])
@@ -43,11 +46,11 @@ def sensitivity_blocks(reports: Iterable[MethodReport], tell: Telling) -> Iterat
             yield Figure((Chart(f"sensitivity_primary_{name}"),), caption)
         else:
             yield Paragraph(f"Sensitivity to {SENSITIVITY[name][0]} was asked for. {found.sentence}")
-    if primary and others.direct_effect:
-        yield Paragraph(
-            "A tipping point comes from the robust constant effect, which is ivsw's own. "
-            f"{others.direct_effect.sentence}"
-        )
+        if name == "direct_effect" and others.direct_effect:
+            yield Paragraph(
+                "The nearest tipping point comes from the robust constant effect, a hazard difference of ivsw's own "
+                f"that the SCSM's section describes. {others.direct_effect.sentence}"
+            )
     if others.estimate_direct_effect:
         yield Paragraph(others.estimate_direct_effect.sentence)
     if not (others.analyses or (primary and primary.sensitivity)):

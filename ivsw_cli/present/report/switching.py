@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ivsw_cli.common.text import moment, number
+from ivsw_cli.common.text import limits, moment, number
 from ivsw_cli.present.trial_views import trial_view
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import Block, Chart, Figure, Paragraph, View
@@ -20,7 +20,7 @@ OBSERVED = Figure(
 def _quartiles(found: Quartiles | None) -> str:
     if not found or found.median is None:
         return ""
-    return f"{moment(found.median)} ({moment(found.first or 0)} to {moment(found.third or 0)})"
+    return f"{number(found.median, 3)} ({limits((found.first, found.third), 3)})"
 
 
 def _times(found: SwitchingSummary, tell: Telling) -> View:

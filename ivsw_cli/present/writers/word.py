@@ -101,7 +101,8 @@ def _table(word: Any, view: View) -> None:
     headed = any(view.header)
     lines, table = [view.header] * headed + view.rows, word.add_table(0, len(view.header), "Table Grid")
     longest = [
-        max(8, *(min(len(row[i]), 90 if view.prose else 45) + 3 for row in view.rows)) for i in range(len(view.header))
+        3 + max(5, *map(len, title.split()), *(min(len(row[i]), 90 if view.prose else 45) for row in view.rows))
+        for i, title in enumerate(view.header)
     ]
     table.autofit, text_style = False, word.styles["Table Text"].style_id
     for column, size in zip(table.columns, longest, strict=True):
@@ -125,7 +126,8 @@ def _figure(word: Any, figure: Figure, pictures: Mapping[str, bytes], widths: Ma
     paragraph = word.add_paragraph()
     paragraph.alignment, paragraph.paragraph_format.keep_with_next = WD_ALIGN_PARAGRAPH.CENTER, True
     for chart in figure.charts:
-        picture = paragraph.add_run().add_picture(io.BytesIO(pictures[chart.name]), Mm(TEXT_WIDTH * widths[chart.name]))
+        width = Mm(0.95 * TEXT_WIDTH * widths[chart.name])  # two that fill the line exactly would not share it
+        picture = paragraph.add_run().add_picture(io.BytesIO(pictures[chart.name]), width)
         picture._inline.docPr.set("descr", printable(figure.caption))
     _caption(word, "Figure", figure.number, figure.caption)
 
