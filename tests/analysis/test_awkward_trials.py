@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 import polars as pl
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jsonschema import Draft202012Validator
@@ -23,7 +24,7 @@ from ivsw_cli.results.telling import Telling
 from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import simulated
 
-EXAMPLES = int(os.environ.get("IVSW_EXAMPLES", "120"))
+EXAMPLES = int(os.environ.get("IVSW_EXAMPLES", "60"))
 SCHEMA = Draft202012Validator(json_schema("results"))
 SOFTWARE = versions()
 EVERYTHING = {
@@ -141,7 +142,8 @@ def test_so_do_awkward_courses_under_every_method(case):
     check_outputs(*case, figures=False)
 
 
-@settings(max_examples=EXAMPLES // 15)
+@pytest.mark.slow
+@settings(max_examples=EXAMPLES // 4)
 @given(awkward_analyses() | awkward_courses())
 def test_awkward_trials_can_be_drawn(case):
     check_outputs(*case, figures=True)

@@ -103,6 +103,7 @@ def test_an_impossible_restricted_mean_is_withheld(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_sound_model_seldom_raises_the_rise_warning():
     frames = [as_frame(simulated("oncology-additive", 300, seed)) for seed in range(30)]
     warned = [

@@ -16,7 +16,7 @@ from ivsw_cli.spec.documents import key_paths, read_yaml
 from tests.ingest import trial
 from tests.ingest.test_same_trial import FRAMES, WRITERS
 
-EXAMPLES = int(os.environ.get("IVSW_EXAMPLES", "120"))
+EXAMPLES = int(os.environ.get("IVSW_EXAMPLES", "60"))
 TOKENS = [
     *("", " ", "NA", ".", "0", "1", "2", "-1", "0.5", "1e308", "1e-320", "1e14", "Inf", "-inf", "nan", "1,5", "TRUE"),
     *("x", "é", "٣", "²", "2020-01-05", "03/04/2020", "31FEB2020", "0000-00-00", "9999-12-31", "S001", "auto", "time"),

@@ -78,6 +78,7 @@ def gain(frame, top, **keys):
     return results["comparison"]["methods"]["structural-hr"]["restricted_mean"]["difference"]["estimate"], results
 
 
+@pytest.mark.slow
 def test_dropout_of_the_sick_is_corrected_or_warned_of():
     frames = [as_frame(simulated("oncology-dropout", 1500, seed, prognosis={"risk": 1.2})) for seed in range(6)]
     weighted = [gain(frame, {}, strata="risk") for frame in frames]

@@ -159,6 +159,7 @@ def test_bad_requests(ivsw, arguments, words):
     assert not Path("ivsw-simulation").exists()
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_its_only_worker_stops_and_resumes(ivsw, expected, monkeypatch):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
     monkeypatch.setattr(workers, "LOST_SECONDS", 1)

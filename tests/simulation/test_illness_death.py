@@ -128,6 +128,7 @@ def test_with_no_switching_every_method_finds_the_truth():
     )
 
 
+@pytest.mark.slow
 def test_a_fitted_scenario_recovers_the_one_that_made_the_trial():
     trial = simulated("oncology-multiplicative", 8000).trial(settings())
     likeness = fit_like(trial, load_spec(VERSION_2), silent)
@@ -143,6 +144,7 @@ def test_a_fitted_scenario_recovers_the_one_that_made_the_trial():
     )
 
 
+@pytest.mark.slow
 def test_the_command_writes_scenarios_that_run_again(ivsw):
     quick = ("--reps", 2, "--draws", 20, "--workers", 1, "--json")
     done = ivsw("simulate", "--like", ONCOLOGY[0], "-c", ONCOLOGY[1], *quick, "--no-figures")
