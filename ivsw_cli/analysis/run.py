@@ -171,11 +171,9 @@ def _scsm(trial: Trial, context: Context) -> tuple[Fit[Any], dict[str, Any]]:
     return fit, keys | {"robust_constant_effect": robust.record}
 
 
-def analyse(
-    trial: Trial, account: Account, spec: Spec, progress: Progress = silent, workers: int = 1, quick_roots: bool = False
-) -> Findings:
+def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = silent, workers: int = 1) -> Findings:
     with numerical_work():
-        context = replace(context_for(trial, spec, progress), quick_roots=quick_roots)
+        context = context_for(trial, spec, progress)
         summary, (centre, scsm_keys) = trial_summary(trial, account, spec), _scsm(trial, context)
         comparators = fit_comparators(trial, (ITT.name, *spec.comparators), context, alternatives=True)
         entries = {ITT.name: comparators[ITT.name], SCSM.name: Entry(SCSM, SCSM.label, centre), **comparators}

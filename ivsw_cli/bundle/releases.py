@@ -12,7 +12,7 @@ class Release:
     spec_key: str  # its bundles' spec.yaml always states this, so they cannot pass for older ones
     added: tuple[str, ...]  # files, and `FILE, PATH` patterns as `verify` prints them
     notes: tuple[str, ...] = ()  # codes of the notes that it raises in other cases than before
-    changed_roots: bool = False  # before it, a bootstrap replicate with several roots took any of them
+    corrected_rules: bool = False  # before it, those of numerics/superseded.py were in force
 
 
 RELEASES = (
@@ -56,7 +56,7 @@ RELEASES = (
             *(f"results.json, *.{key}" for key in ("diagnostics", "curve_ends", "effective_at_risk")),
         ),
         ("time_zero", "units_converted"),
-        changed_roots=True,
+        corrected_rules=True,
     ),
 )
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -20,6 +21,7 @@ from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.common.text import first_few
 from ivsw_cli.errors import IvswError, OutputError
 from ivsw_cli.methods.table import load_spec
+from ivsw_cli.numerics import superseded
 from ivsw_cli.spec.documents import read_yaml
 
 Cause = Literal[
@@ -75,12 +77,13 @@ def verify(
     later = [] if same_code else later_than(manifest.versions.get("ivsw", ""), read_yaml(folder / SPEC))
     found = Comparison(rerun, tolerance, same_code, later, again.results.trial.rates.factor)
     found.files(stored)
-    if found.differences and loaded.spec.analysis.bootstrap and any(release.changed_roots for release in later):
-        as_released = number_files(analyse(loaded.trial, loaded.account, loaded.spec, progress, 1, True))
-        then = Comparison(as_released, tolerance, same_code, later, again.results.trial.rates.factor)
-        then.files(stored)
-        if not then.differences:
-            verdict, found = replace(verdict, superseded=found.differences), then
+    if found.differences and any(release.corrected_rules for release in later):
+        with suppress(IvswError), superseded.rules():
+            as_released = number_files(analyse(loaded.trial, loaded.account, loaded.spec, progress))
+            then = Comparison(as_released, tolerance, same_code, later, again.results.trial.rates.factor)
+            then.files(stored)
+            if not then.differences:
+                verdict, found = replace(verdict, superseded=found.differences), then
     if found.differences and all(finding.cause == "line_ends_changed" for finding in findings):
         findings.append(_explanation(found.incomplete, bool(software)))
     return replace(

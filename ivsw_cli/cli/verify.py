@@ -65,9 +65,9 @@ def command(
                 lines.append(f"{heading}: {first_few(names, most=SHOWN)}.")
         if verdict.superseded:
             lines.append(
-                "The rerun chose among a bootstrap replicate's roots as the bundle's release did. This release takes "
-                f"the root that a refit finds, which moves {count(len(verdict.superseded), 'stored number')} (--json "
-                "lists them). Run `ivsw estimate` again for the corrected bootstrap intervals."
+                "The rerun followed the rules of the bundle's release. Some have since been corrected "
+                f"(docs/versions.md), which makes {count(len(verdict.superseded), 'difference')} (--json lists "
+                "them). Run `ivsw estimate` again for the corrected results."
             )
         if verdict.software:
             lines.append(f"The software differs from the bundle's: {'; '.join(verdict.software)}.")

@@ -64,9 +64,8 @@ def extrapolation(label: str, information: Information, unit: str | None) -> Ite
         yield Caution(
             "effect_extrapolated",
             f"{label}: 90% of its information comes by {moment(information.until, unit)}, while the arms still differ "
-            f"in treatment, but later follow-up holds {information.events_after / information.events:.0%} of the "
-            "events that it uses. For them the effect is assumed, not estimated. It could be smaller, "
-            "or even reversed.",
+            f"in treatment, but {information.events_after:,} of the {information.events:,} events that it uses come "
+            "later. For them the effect is assumed, not estimated. It could be smaller, or even reversed.",
         )
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from pydantic import Field
@@ -13,6 +12,7 @@ from ivsw_cli.methods import acceleration, diagnostics, references, wording
 from ivsw_cli.methods.acceleration import Exposure, PsiRange, Recensor, Unswitched
 from ivsw_cli.methods.acceleration_report import PSI_AXIS, stretched_blocks, stretching
 from ivsw_cli.methods.shape import Comparator, Context, Fit
+from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Scan, bisect, crossings
 from ivsw_cli.numerics.newton import Columns
@@ -79,7 +79,7 @@ class _Model:
     def at(self, psi: float) -> float:
         return float(np.nan_to_num(self.g(np.array([psi]))[0]))
 
-    def roots(self, counts: Floats, quick: bool) -> Floats:
+    def roots(self, counts: Floats) -> Floats:
         weight, R = self._weight * counts[self._who], counts.shape[1]
         last = np.full((R, self._aft.parameters), np.nan)
 
@@ -90,7 +90,9 @@ class _Model:
 
         found = bisect(g, np.linspace(*self._options.psi_range, 5), R, WIDTH)
         last[:] = np.nan
-        return found if quick else Scan(g, np.linspace(*self._options.psi_range, GRID_POINTS)).middle(found, WIDTH)
+        if superseded.in_force():
+            return found
+        return Scan(g, np.linspace(*self._options.psi_range, GRID_POINTS)).middle(found, WIDTH)
 
 
 class Ipe(Comparator[IpeOptions]):
@@ -118,8 +120,7 @@ class Ipe(Comparator[IpeOptions]):
         roots = tuple(crossings(model.at, grid[~np.isnan(g)], g[~np.isnan(g)], 0.0))
         if not roots:
             raise FitError("Its equation has no root in the range searched. Widen ipe.psi_range.")
-        replicates = partial(model.roots, quick=context.quick_roots)
-        adjusted = Unswitched(trial, model.exposure, roots[len(roots) // 2], model.at, replicates, context)
+        adjusted = Unswitched(trial, model.exposure, roots[len(roots) // 2], model.at, model.roots, context)
         psi = acceleration.keeping_itt_p(roots[len(roots) // 2], trial, level)
         record = IpeRecord(
             **vars(self.ratio(adjusted.log_ratio, conditional_on=adjust_for)),

@@ -16,6 +16,7 @@ from ivsw_cli.methods.acceleration import EventsLost, Exposure, PsiRange, Recens
 from ivsw_cli.methods.acceleration_report import PSI_AXIS, stretched_blocks, stretching
 from ivsw_cli.methods.outcome import with_times
 from ivsw_cli.methods.shape import Comparator, Context, Fit
+from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Scan, Shape, bisect, invert
 from ivsw_cli.numerics.newton import Columns
@@ -61,7 +62,7 @@ class Model:
         observed = self._observed
         return logrank_z(with_times(observed, *self.exposure.untreated(np.array([psi]))) if psi else observed) or 0.0
 
-    def roots(self, counts: Floats, critical: float, quick: bool) -> Floats:
+    def roots(self, counts: Floats, critical: float) -> Floats:
         observed, weight = self._observed, self._observed.weight[:, None] * counts
         treated = weight * observed.group[:, None]
 
@@ -70,7 +71,7 @@ class Model:
             return logrank_statistics(index, weight[:, columns], treated[:, columns])
 
         found = bisect(z, self.grid[[0, -1]], counts.shape[1], WIDTH)
-        if quick:
+        if superseded.in_force():
             return found
         scan = Scan(z, self.grid)
         apart = (scan.passed > 0) & (scan.passed < scan.count) & (np.abs(scan.values) > critical)
@@ -93,10 +94,7 @@ class Rpsftm(Comparator[RpsftmOptions]):
     def fit(self, trial: Trial, options: RpsftmOptions, context: Context) -> Fit[HazardRatio]:
         model, adjusted, reason = Model(trial, options, context.assumed.switcher_effect), None, None
         critical = critical_value(context.level)
-        found, roots = (
-            invert(model.z, model.grid, critical),
-            partial(model.roots, critical=critical, quick=context.quick_roots),
-        )
+        found, roots = invert(model.z, model.grid, critical), partial(model.roots, critical=critical)
         try:
             if not found.roots:
                 raise FitError("z(psi) has no root in the range searched. Widen rpsftm.psi_range.")

@@ -49,7 +49,6 @@ class Context:
     reweighting: Reweighting | None = None  # for dropout and other therapies, if there is any
     assumed: Assumed = field(default_factory=Assumed)
     no_weights_because: str | None = None  # which stops only the methods that use them
-    quick_roots: bool = False  # a replicate takes any of its roots, as in release 0.2.0. Only `verify` asks for this
 
     @property
     def level(self) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 
 Columns = Ints | slice
@@ -33,7 +34,9 @@ class Maximum:
         """For the first replicate and the first columns: undetermined, and not merely collinear or skewed."""
         variance = np.diagonal(self.variance[0])[: design.shape[1]]
         doubtful = ~(variance < LARGEST_VARIANCE)
-        return ~(variance < LARGEST_VARIANCE * np.maximum(_inflation(design) / 10, 1)) if doubtful.any() else doubtful
+        if superseded.in_force() or not doubtful.any():
+            return doubtful
+        return ~(variance < LARGEST_VARIANCE * np.maximum(_inflation(design) / 10, 1))
 
 
 def _inflation(design: Floats) -> Floats:
@@ -52,8 +55,8 @@ def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
     at, previous, best = start.copy(), start.copy(), np.full(R, -np.inf)
     information, active = np.tile(np.eye(p), (R, 1, 1)), np.arange(R if p else 0)
     settled, flat = (1e-15, 1e-7) if precise else (1e-3, 1e-5)
-    hard = False
-    for taken in range(MOST_STEPS):
+    hard, old = False, superseded.in_force()
+    for taken in range(CAREFUL_STEPS if old else MOST_STEPS):
         if not len(active):
             break
         hard = taken >= CAREFUL_STEPS
@@ -65,7 +68,7 @@ def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
         at[back] = (at[back] + previous[back]) / 2
         hopeless = np.isinf(best[back]) | np.isnan(at[back]).any(axis=1)
         at[back[hopeless]] = np.nan
-        ridge = RIDGE * (1 + np.abs(curvature[better]).max(axis=(1, 2), initial=0, keepdims=True) * 1e-4)
+        ridge = RIDGE * (1 + np.abs(curvature[better]).max(None if old else (1, 2), initial=0, keepdims=True) * 1e-4)
         if hard:  # the curvature that is left may be far below the usual ridge
             ridge = 1e-14 * np.abs(curvature[better]) + 1e-30
         information[on] = curvature[better] + ridge * np.eye(p)

@@ -13,6 +13,7 @@ from ivsw_cli.bundle.manifest import Manifest
 from ivsw_cli.bundle.sentences import Witnesses
 from ivsw_cli.cli.schema import json_schema
 from ivsw_cli.common.files import sha256
+from ivsw_cli.numerics import superseded
 from tests.support import DATA, OPTIONS, read_json
 
 BUNDLE = Path("ivsw-results")
@@ -131,6 +132,18 @@ def test_bundles_of_every_released_format_still_verify(ivsw, stored):
     assert done.code == 0, done.text
 
 
+@pytest.mark.parametrize("name", ["ipe-wide-range", "logistic-early-switch", "small-strata-bootstrap"])
+def test_a_bundle_made_by_rules_since_corrected_verifies_and_is_called_superseded(ivsw, name):
+    done = ivsw("verify", DATA / "released" / "0.2.0" / "bundles" / name, "--json")
+    assert done.code == 0 and json.loads(done.out)["superseded"], done.text
+    assert not superseded.in_force()
+
+
+def test_a_reworded_warning_keeps_its_numbers(ivsw):
+    done = ivsw("verify", DATA / "released" / "0.2.0" / "bundles" / "reworded-warning", "--json")
+    assert done.code == 0 and any("warnings" in place for place in json.loads(done.out)["reworded"]), done.text
+
+
 def change_results(change):
     results = read_json(BUNDLE / "results.json")
     (BUNDLE / "results.json").write_text(json.dumps(change(results) or results))
@@ -167,9 +180,12 @@ TAMPERING = {
 def test_a_rehashed_bundle_of_other_code_must_still_be_whole(ivsw, stored, how, monkeypatch, reruns):
     data = Manifest.model_validate(read_json(stored / "manifest.json")).inputs["data"].path(stored)
     analyse = verifying.analyse
-    monkeypatch.setattr(
-        verifying, "analyse", lambda *given: reruns.get(stored) or reruns.setdefault(stored, analyse(*given))
-    )
+
+    def once(*given):
+        key = stored, superseded.in_force()
+        return reruns.get(key) or reruns.setdefault(key, analyse(*given))
+
+    monkeypatch.setattr(verifying, "analyse", once)
     shutil.copytree(stored, BUNDLE)
     TAMPERING[how]()
     change_manifest(code_sha256="other")

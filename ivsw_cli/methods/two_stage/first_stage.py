@@ -10,9 +10,9 @@ from scipy.special import expit
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.acceleration import recensored
 from ivsw_cli.methods.diagnostics import arm_name, fitted
-from ivsw_cli.methods.shape import Context
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.models import decision_model
+from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Scan, bisect
 from ivsw_cli.numerics.newton import Columns
@@ -109,7 +109,7 @@ class GStage:
         cutoff: Floats,
         offset: float,
         psi_range: tuple[float, float],
-        context: Context,
+        level: float,
     ) -> None:
         trial, self.since, self._range = switching.trial, shifted(switching.time, offset), psi_range
         rows = switching.rows().only(covariates)
@@ -121,13 +121,13 @@ class GStage:
         self._before, self._after = (start - origin)[:, None], (trial.time[who] - start)[:, None]
         self._event, self._cutoff = trial.event[who], cutoff[who] - origin[:, None]
         self._weight, self._stratum = trial.weight[who, None], trial.stratum[who]
-        self._whole, self._quick = switching.drawn_whole[who], context.quick_roots
+        self._whole = switching.drawn_whole[who]
         self._stayed = (trial.arm == arm) & switching.could & ~switching.switched
 
         self.grid = np.linspace(*psi_range, GRID_POINTS)
         residuals = self._residuals(self.grid, np.ones((len(who), GRID_POINTS)))
         self.z = self._model.z_of(residuals[self._of_row], self._weight[self._of_row, 0], self._of_row)
-        roots, critical = self._crossings(0.0), critical_value(context.level)
+        roots, critical = self._crossings(0.0), critical_value(level)
         if not roots:
             raise FitError(
                 f"In the {arm_name(arm)} arm z(psi) has no root in the range searched. Widen two_stage_g.psi_range."
@@ -162,4 +162,6 @@ class GStage:
             return np.sum(surprise[:, columns] * self._residuals(psi, counts[:, columns]), axis=0)
 
         quick = bisect(score, np.linspace(*self._range, QUICK_GRID_POINTS), counts.shape[1], width=0.02)
-        return quick if self._quick else np.where(compared, Scan(score, self.grid).nearest_zero(quick), np.nan)
+        if superseded.in_force():
+            return quick
+        return np.where(compared, Scan(score, self.grid).nearest_zero(quick), np.nan)

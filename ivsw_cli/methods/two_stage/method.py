@@ -206,7 +206,7 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
         cutoff = acceleration.cutoffs(trial, options.recensor)
         covariates = with_progression(options.covariates, options.at_progression)
         stages = {
-            arm: GStage(switching, arm, covariates, cutoff, offset, options.psi_range, context)
+            arm: GStage(switching, arm, covariates, cutoff, offset, options.psi_range, context.level)
             for arm in switching.arms
         }
         fit = self._second_stage(switching, stages, options, context)

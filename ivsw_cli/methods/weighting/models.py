@@ -1,7 +1,7 @@
 """One arm's model of switching, and from it the log probability of each subject's history so far."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
 from ivsw_cli.methods.switching import Switching, time_spline
+from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import earlier_sum, stacked
 from ivsw_cli.results.cautions import Caution
@@ -94,9 +95,10 @@ def decision_model(
     terms = {name: x[who] for name, x in trial.stratum_terms.items()} if stratified else {}
     terms |= dict(zip(rows.terms, rows.values.T, strict=True))
     spline, model = time_spline(rows.stop, rows.stop[y]), None
-    with suppress(FitError):
+    old = superseded.in_force()
+    with nullcontext() if old else suppress(FitError):
         model = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who])
-    if model is None or model.hard or np.isnan(model.coefficients.estimate[-len(spline) :]).any():
+    if model is None or (not old and (model.hard or np.isnan(model.coefficients.estimate[-len(spline) :]).any())):
         # If every switch is early, each column is a straight line over most rows, and they all but coincide.
         spline = time_spline(rows.stop, rows.stop[y], mirrored=True)
         other = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who])
