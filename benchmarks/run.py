@@ -1,6 +1,7 @@
 """Print each figure of docs/performance.md, as a median, with every ratio taken within this run.
 
     python -m benchmarks.run [core] [bootstrap] [everything] [replicates] [startup] [simulate] [scaling] [million]
+                             [laboratory]
 
 With no argument it runs them all, which takes about a quarter of an hour on two cores.
 """

@@ -71,7 +71,7 @@ class Comparison:
         self._added = [pattern for release in later for pattern in release.added]
         self._changed_notes = [code for release in later for code in release.notes]
         self.differences: list[str] = []
-        self.incomplete = False  # something that no release would write, or leave out
+        self.incomplete = 0  # how many of them are something that no release would write, or leave out
         self.reworded: list[str] = []
 
     def files(self, stored: Mapping[str, bytes]) -> None:
@@ -85,14 +85,14 @@ class Comparison:
                     own = parse(name, content)
                 except ValueError as cause:
                     self.differences.append(f"{name}: can no longer be parsed ({cause})")
-                    self.incomplete = True
+                    self.incomplete += 1
                 else:
                     self._values(own, parse(name, self._rerun[name]), f"{name}, ")
 
     def _absent(self, place: str) -> None:
         if not any(fnmatchcase(place, pattern) for pattern in self._added):
             self.differences.append(f"{place}: the rerun gives it, but it is not stored")
-            self.incomplete = True
+            self.incomplete += 1
 
     def _values(self, stored: Any, rerun: Any, path: str, scale: float = 0.0, prose: bool = False) -> None:
         if isinstance(stored, dict) and isinstance(rerun, dict):

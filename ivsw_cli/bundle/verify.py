@@ -85,7 +85,7 @@ def verify(
             if not then.differences:
                 verdict, found = replace(verdict, superseded=found.differences), then
     if found.differences and all(finding.cause == "line_ends_changed" for finding in findings):
-        findings.append(_explanation(found.incomplete, bool(software)))
+        findings.append(_explanation(found, bool(software)))
     return replace(
         verdict,
         verified=not findings,
@@ -96,9 +96,10 @@ def verify(
     )
 
 
-def _explanation(incomplete: bool, other_software: bool) -> Finding:
+def _explanation(found: Comparison, other_software: bool) -> Finding:
     edited = "The results or the spec were edited together with the manifest."
-    if incomplete:
+    # Where other software gives other numbers, it may also fit what the bundle's could not.
+    if found.incomplete and (found.incomplete == len(found.differences) or not other_software):
         return Finding("results_edited", f"The bundle does not hold what its release writes for its spec. {edited}")
     if other_software:
         return Finding(

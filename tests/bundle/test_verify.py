@@ -198,6 +198,13 @@ def reruns():
     return {}
 
 
+def test_other_software_that_fitted_less_and_otherwise_is_not_called_an_edit(verify):
+    (BUNDLE / "comparison.csv").unlink()
+    change_results(lambda results: results.update(tau=results["tau"] / 2))
+    change_manifest(code_sha256="other")
+    assert verify().causes == ["software_changed"]
+
+
 def test_a_bundle_cannot_pass_for_an_older_one(verify):
     change_manifest(code_sha256="other", versions={"ivsw": "0.1.0"})
     assert verify().code == 0
