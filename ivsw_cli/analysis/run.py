@@ -29,6 +29,7 @@ from ivsw_cli.methods.censoring.weights import reweighting_for
 from ivsw_cli.methods.scsm.effect import informative, instrument_for
 from ivsw_cli.methods.shape import Comparator, Context, Fit
 from ivsw_cli.methods.table import COMPARATORS, ITT, SCSM, options_of
+from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.account import Account
 from ivsw_cli.results.cautions import Caution, about, listed
@@ -169,6 +170,12 @@ def _scsm(trial: Trial, context: Context) -> tuple[Fit[Any], dict[str, Any]]:
     robust = SCSM.robust(trial, context)
     fit = replace(fit, cautions=(*fit.cautions, *robust.cautions), tables=robust.tables)
     return fit, keys | {"robust_constant_effect": robust.record}
+
+
+def analyse_as_released(trial: Trial, account: Account, spec: Spec, progress: Progress) -> Findings:
+    """By the rules of release 0.2.0, to verify its bundles."""
+    with superseded.rules():
+        return analyse(trial, account, spec, progress)
 
 
 def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = silent, workers: int = 1) -> Findings:

@@ -9,7 +9,7 @@ from typing import Literal
 
 from ivsw_cli import limits
 from ivsw_cli.analysis.request import load_trial
-from ivsw_cli.analysis.run import analyse
+from ivsw_cli.analysis.run import analyse, analyse_as_released
 from ivsw_cli.bundle.compare import Comparison
 from ivsw_cli.bundle.estimate import REPORT, RESULTS, SPEC, VERSIONS, find_inputs, number_files, open_bundle
 from ivsw_cli.bundle.lock import LOCK_FILE
@@ -21,7 +21,6 @@ from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.common.text import first_few
 from ivsw_cli.errors import IvswError, OutputError
 from ivsw_cli.methods.table import load_spec
-from ivsw_cli.numerics import superseded
 from ivsw_cli.spec.documents import read_yaml
 
 Cause = Literal[
@@ -78,8 +77,8 @@ def verify(
     found = Comparison(rerun, tolerance, same_code, later, again.results.trial.rates.factor)
     found.files(stored)
     if found.differences and any(release.corrected_rules for release in later):
-        with suppress(IvswError), superseded.rules():
-            as_released = number_files(analyse(loaded.trial, loaded.account, loaded.spec, progress))
+        with suppress(IvswError):
+            as_released = number_files(analyse_as_released(loaded.trial, loaded.account, loaded.spec, progress))
             then = Comparison(as_released, tolerance, same_code, later, again.results.trial.rates.factor)
             then.files(stored)
             if not then.differences:

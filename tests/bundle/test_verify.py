@@ -179,13 +179,13 @@ TAMPERING = {
 @pytest.mark.parametrize("how", TAMPERING)
 def test_a_rehashed_bundle_of_other_code_must_still_be_whole(ivsw, stored, how, monkeypatch, reruns):
     data = Manifest.model_validate(read_json(stored / "manifest.json")).inputs["data"].path(stored)
-    analyse = verifying.analyse
 
-    def once(*given):
-        key = stored, superseded.in_force()
-        return reruns.get(key) or reruns.setdefault(key, analyse(*given))
+    def once(name):
+        key, analyse = (stored, name), getattr(verifying, name)
+        monkeypatch.setattr(verifying, name, lambda *given: reruns.get(key) or reruns.setdefault(key, analyse(*given)))
 
-    monkeypatch.setattr(verifying, "analyse", once)
+    once("analyse")
+    once("analyse_as_released")
     shutil.copytree(stored, BUNDLE)
     TAMPERING[how]()
     change_manifest(code_sha256="other")
