@@ -82,7 +82,8 @@ def verify(
             then = Comparison(as_released, tolerance, same_code, later, again.results.trial.rates.factor)
             then.files(stored)
             if not then.differences:
-                verdict, found = replace(verdict, superseded=found.differences), then
+                verdict = replace(verdict, superseded=found.differences)
+            found = min(found, then, key=lambda own: len(own.differences))  # so that corrections do not bury an edit
     if found.differences and all(finding.cause == "line_ends_changed" for finding in findings):
         findings.append(_explanation(found, bool(software)))
     return replace(

@@ -139,6 +139,16 @@ def test_a_bundle_made_by_rules_since_corrected_verifies_and_is_called_supersede
     assert not superseded.in_force()
 
 
+def test_a_stripped_bundle_cannot_hide_among_the_corrections(ivsw):
+    shutil.copytree(DATA / "released" / "0.2.0" / "bundles" / "ipe-wide-range", BUNDLE)
+    change_results(lambda results: {key: value for key, value in results.items() if key != "comparison"})
+    change_manifest()
+    done = ivsw("verify", BUNDLE, "--data", DATA / "faults" / "fits" / "ipe-wide-range" / "data.csv", "--json")
+    verdict = json.loads(done.out)
+    assert [finding["cause"] for finding in verdict["findings"]] == ["results_edited"]
+    assert len(verdict["differences"]) == 1 and not verdict["superseded"]
+
+
 def test_a_reworded_warning_keeps_its_numbers(ivsw):
     done = ivsw("verify", DATA / "released" / "0.2.0" / "bundles" / "reworded-warning", "--json")
     assert done.code == 0 and any("warnings" in place for place in json.loads(done.out)["reworded"]), done.text
