@@ -1,7 +1,7 @@
 """One arm's model of switching, and from it the log probability of each subject's history so far."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -95,12 +95,11 @@ def decision_model(
     terms = {name: x[who] for name, x in trial.stratum_terms.items()} if stratified else {}
     terms |= dict(zip(rows.terms, rows.values.T, strict=True))
     spline, model = time_spline(rows.stop, rows.stop[y]), None
-    old = superseded.in_force()
-    with nullcontext() if old else suppress(FitError):
+    with suppress(FitError):
         model = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who])
-    if model is None or (not old and (model.hard or np.isnan(model.coefficients.estimate[-len(spline) :]).any())):
+    if model is None or model.hard or np.isnan(model.coefficients.estimate[-len(spline) :]).any():
         # If every switch is early, each column is a straight line over most rows, and they all but coincide.
-        spline = time_spline(rows.stop, rows.stop[y], mirrored=True)
+        spline = time_spline(rows.stop, rows.stop[y], mirrored=not superseded.in_force())
         other = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who])
         if model is None or model.hard or other.design.shape[1] > model.design.shape[1]:
             other.hard, model = model is None or model.hard, other
