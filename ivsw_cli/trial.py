@@ -1,6 +1,6 @@
 """The validated arrays that every method takes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -127,6 +127,9 @@ class Trial:
     other_therapy: Floats | None = None  # (n,) its start; infinite unless that came before the exit
     steps: WeightSteps | None = None
     counts_switch_at_exit: bool = False  # in the methods that model the decision to switch
+    efron: bool = True  # for ties in Cox models; else Breslow's method
+    main_effects: Mapping[str, Floats] | None = None  # each term's value by stratum, if the strata are not crossed
+    therapy_switches: bool = False  # whoever has an `other_therapy` switched to that, and not to the other arm's
     source: Ints = field(default_factory=lambda: np.empty(0, np.intp))  # (n,) each one's place in what `build` took
 
     @classmethod
@@ -265,10 +268,27 @@ class Trial:
     @property
     def stratum_terms(self) -> dict[str, Floats]:
         """Indicators of the strata, against the first."""
+        if self.main_effects is not None:
+            return {name: values[self.stratum] for name, values in self.main_effects.items()}
         return {f"stratum {s + 1}": (self.stratum == s).astype(float) for s in np.unique(self.stratum)[1:]}
 
     def without_switches(self) -> "Trial":
         return replace(self, switch_subject=self.switch_subject[:0], switch_time=self.switch_time[:0])
+
+    def with_other_therapy_as_switch(self) -> "Trial":
+        """For those who began one before any crossover."""
+        began = np.full(self.n, np.inf) if self.other_therapy is None else self.other_therapy
+        first = began < self.first_switch
+        kept = ~first[self.switch_subject]
+        who = np.append(self.switch_subject[kept], np.flatnonzero(first))
+        order = np.argsort(who, kind="stable")
+        return replace(
+            self,
+            switch_subject=who[order],
+            switch_time=np.append(self.switch_time[kept], began[first])[order],
+            other_therapy=np.where(first, began, np.inf),
+            therapy_switches=True,
+        )
 
     def until(self, end: float) -> "Trial":
         """Had the trial been cut off at `end`."""

@@ -67,7 +67,7 @@ class Spread:
     """What one method's replicates came to."""
 
     failed: int
-    scalars: Moments  # the log hazard ratio and the three means
+    scalars: Moments  # the log hazard ratio, the three means and psi
     survival: Moments
     log_log: Moments
 
@@ -77,7 +77,7 @@ class Spread:
         survival = draws.survival[..., good]
         inside = (survival > 1e-12) & (survival < 1 - 1e-12)
         log_log = np.where(inside, np.log(-np.log(np.where(inside, survival, 0.5))), np.nan)
-        scalars = np.vstack((draws.log_ratio, draws.means))[:, good]
+        scalars = np.vstack((draws.log_ratio, draws.means, draws.psi))[:, good]
         return cls(int(draws.failed.sum()), Moments.of(scalars), Moments.of(survival), Moments.of(log_log))
 
     def __add__(self, other: "Spread") -> "Spread":

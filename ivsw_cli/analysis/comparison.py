@@ -1,7 +1,7 @@
 """Every method on the same scales: restricted means to one horizon, survival at set times, and medians."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,24 +11,23 @@ import polars as pl
 from ivsw_cli.analysis.bootstrap import Bootstrap, Spread, curve_times
 from ivsw_cli.common.text import moment
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.shape import Comparator, Context, Fit, Method
+from ivsw_cli.methods.shape import Context, Fit, Method
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.sums import careful_at_risk_sum, ratio
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.results.arms import ByArm
-from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.comparison import Compared, Comparison, Means, SurvivalAt
 from ivsw_cli.results.estimates import HazardRatio, Interval, exponential
 from ivsw_cli.results.tables import frame
+from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.survival.curves import Curve
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
 FEWEST_AT_RISK = 10
 TOO_FEW = FEWEST_AT_RISK - 0.5  # to warn: with any weights, ten subjects count for a little under ten
-MOST_FAILURES = 0.05
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ def bootstrapped(
 ) -> dict[str, Entry]:
     """The entries, with intervals for whatever had none."""
     settings, times = context.spec.analysis, np.array(context.spec.analysis.times)
-    lacking = {name: entry.fit for name, entry in entries.items() if entry.fit.means is None}
+    lacking = {name: entry.fit for name, entry in entries.items() if not entry.fit.means or entry.fit.by_bootstrap}
     spreads = Bootstrap.of(trial, lacking, settings.seed, settings.bootstrap, until, times).run(
         workers, context.progress
     )
@@ -76,29 +75,16 @@ def _with_limits(entry: Entry, spread: Spread, requested: Floats, level: float) 
             own = np.union1d(curve.time, requested)
             kept, survival = np.minimum(np.searchsorted(times, own), len(times) - 1), curve.read(curve.survival, own)
             curves.append(Curve(own, survival, curve.end, *spread.at(kept).limits(arm, survival, level)))
-        if isinstance(entry.method, Comparator) and entry.method.bootstrap_interval:
+        if fit.psi_by_bootstrap:
+            margin = float(spread.margins(level)[4])
+            record = replace(record, psi_lower=record.psi - margin, psi_upper=record.psi + margin)
+        if fit.by_bootstrap:
             log, margin = math.log(record.hazard_ratio), float(spread.margins(level)[0])
             record = replace(
                 record, lower=exponential(log - margin), upper=exponential(log + margin), p_value=spread.p_value(log)
             )
-        fit = replace(fit, record=record, curves=(curves[0], curves[1]))
+        fit = replace(fit, record=record, curves=fit.curves if fit.means else (curves[0], curves[1]))
     return replace(entry, fit=fit, spread=spread)
-
-
-def failure_cautions(entries: Mapping[str, Entry], replicates: int) -> Iterator[Caution]:
-    for name, entry in entries.items():
-        if entry.spread and entry.spread.failed > MOST_FAILURES * replicates:
-            effect = (
-                "Its bootstrap intervals leave those out, and may be too narrow"
-                if entry.spread.usable
-                else "It has no bootstrap intervals"
-            )
-            yield Caution(
-                "bootstrap_failures",
-                f"{entry.label} could not be fitted in {entry.spread.failed:,} of {replicates:,} bootstrap "
-                f"replicates. {effect}.",
-                method=name,
-            )
 
 
 def compare(trial: Trial, entries: Mapping[str, Entry], until: float, context: Context) -> Comparison:
@@ -114,12 +100,14 @@ def compared(entry: Entry, until: float, context: Context) -> Compared:
         means = _means(entry, until, context)
     except FitError as failure:
         reason = str(failure)
-    control, experimental = curves or (None, None)
+    (control, experimental), name = curves or (None, None), entry.method.name
     return Compared(
         label=entry.label,
         assumption=entry.method.assumption,
         published=entry.method.published,
-        reweighted=entry.method.reweighted,
+        reweighted=name in (*context.spec.dropout.methods, *set(context.spec.other_therapy.methods) & set(CENSORING)),
+        allows_for=context.weights.allowed_for(name) or None,
+        ignores=context.weights.ignored_by(name) or None,
         selection_bias=bool(found and found.selection_bias),
         conditional_on=found.conditional_on if found else (),
         hazard_ratio=Interval(found.hazard_ratio, found.lower, found.upper) if found else Interval(),
@@ -174,7 +162,7 @@ def _means(entry: Entry, until: float, context: Context) -> Means:
     estimates = control, experimental, experimental - control
     if not entry.spread or not entry.spread.usable:
         return Means(*map(Interval, estimates))
-    margins = entry.spread.margins(context.level)[1:]
+    margins = entry.spread.margins(context.level)[1:4]
     return Means.of((Wald(x, math.nan, x - m, x + m, None) for x, m in zip(estimates, margins, strict=True)), until)
 
 
@@ -218,7 +206,10 @@ def comparison_tables(comparison: Comparison, entries: Mapping[str, Entry]) -> d
         measures += [
             ("survival", arm, at.time, getattr(at, arm)) for at in found.survival for arm in ("control", "experimental")
         ]
-        rows += [(name, measure, arm, time, x.estimate, x.lower, x.upper) for measure, arm, time, x in measures]
+        ignores = " ".join(found.ignores or ()) or None
+        rows += [
+            (name, measure, arm, time, x.estimate, x.lower, x.upper, ignores) for measure, arm, time, x in measures
+        ]
     schema = dict.fromkeys(("method", "measure", "arm"), str) | dict.fromkeys(
         ("time", "estimate", "lower", "upper"), float
     )
@@ -227,4 +218,7 @@ def comparison_tables(comparison: Comparison, entries: Mapping[str, Entry]) -> d
         for name, entry in entries.items()
         if entry.fit.curves
     ]
-    return {"comparison": pl.DataFrame(rows, schema, orient="row"), "comparison_curves": pl.concat(curves)}
+    return {
+        "comparison": pl.DataFrame(rows, schema | {"ignores": str}, orient="row"),
+        "comparison_curves": pl.concat(curves),
+    }

@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from ivsw_cli.analysis.bootstrap import Bootstrap
-from ivsw_cli.analysis.comparison import Entry, bootstrapped, curve_frame, failure_cautions
+from ivsw_cli.analysis.comparison import Entry, bootstrapped, curve_frame
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
+from ivsw_cli.analysis.doubts import interval_cautions
 from ivsw_cli.analysis.run import context_for, fit_comparators, horizon
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.common.text import number
@@ -53,9 +54,11 @@ def export_tables(
     cautions = (
         *(x for x in left_out if x.code == "subjects_excluded"),
         *entry.fit.cautions,
-        *failure_cautions({name: entry}, spec.analysis.bootstrap),
+        *interval_cautions({name: entry}, context),
     )
-    script = refit_script(tables["rows"], entry.label, entry.fit.record.hazard_ratio) if "rows" in tables else None
+    script = None
+    if "rows" in tables:
+        script = refit_script(tables["rows"], entry.label, entry.fit.record.hazard_ratio, spec.analysis.ties)
     return tables, script, listed(cautions, spec.accept_warnings)
 
 
@@ -103,7 +106,7 @@ def _without_instants(sample: Sample, start: Floats) -> tuple[Floats, Flags]:
     return start[first], ~joins & ~(idle & (sample.stop - start[first] <= INSTANT * sample.stop.max()))
 
 
-def refit_script(rows: pl.DataFrame, label: str, ratio: float | None) -> str:
+def refit_script(rows: pl.DataFrame, label: str, ratio: float | None, ties: str) -> str:
     """R that gives the reported hazard ratio and curves from rows.csv."""
     times = "start, stop" if "start" in rows else "time"
     terms = ["experimental", *(f"`{name}`" for name in rows.columns[rows.columns.index("stratum") + 1 : -1])]
@@ -115,7 +118,7 @@ library(survival)
 rows <- read.csv("rows.csv", colClasses = c(id = "character"), check.names = FALSE, encoding = "UTF-8")
 fit <- coxph(
   Surv({times}, event) ~ {" + ".join(terms)} + strata(stratum),
-  rows, weights = weight, {"cluster = subject, " * robust}ties = "efron", control = coxph.control(timefix = FALSE)
+  rows, weights = weight, {"cluster = subject, " * robust}ties = "{ties}", control = coxph.control(timefix = FALSE)
 )
 curves <- survfit(
   Surv({times}, event) ~ experimental, rows, weights = curve_weight, subset = curve_weight > 0, timefix = FALSE

@@ -10,7 +10,7 @@ from ivsw_cli.methods.table import options_of
 from ivsw_cli.results.arms import ARMS, Arm
 from ivsw_cli.results.blocks import Block, Chart, Figure, HazardsChart, MethodReport, Paragraph, SurvivalChart, View
 from ivsw_cli.results.comparison import Compared
-from ivsw_cli.results.telling import UNCUT, Telling, bracketed, joined
+from ivsw_cli.results.telling import UNCUT, Telling, apart, apart_note, bracketed, joined
 
 DRAWN = {
     "within-cells": "subjects within their arm and stratum",
@@ -20,7 +20,9 @@ DRAWN = {
 
 
 def method_reports(entries: Mapping[str, Entry], tell: Telling) -> dict[str, MethodReport]:
-    return {name: _report(name, entry, tell) for name, entry in entries.items() if not name.endswith(UNCUT)}
+    return {
+        name: _report(name, x, replace(tell, method=name)) for name, x in entries.items() if not name.endswith(UNCUT)
+    }
 
 
 def _report(name: str, entry: Entry, tell: Telling) -> MethodReport:
@@ -53,16 +55,15 @@ def _report(name: str, entry: Entry, tell: Telling) -> MethodReport:
 
 def _shared_sentences(entry: Entry, found: Compared, tell: Telling) -> Iterator[str]:
     results, settings = tell.results, tell.spec.analysis
-    if entry.method.reweighted and (weights := results.censoring_weights):
-        if weights.dropout and weights.dropout.models:
-            yield f"Subjects were weighted for dropout, given {joined(weights.dropout.covariates)}."
-        if weights.other_therapy:
-            given = (
-                f"with weights given {joined(weights.other_therapy.covariates)}"
-                if weights.other_therapy.models
-                else "without weights"
-            )
-            yield f"Follow-up was censored at the start of another therapy, {given}."
+    if "dropout" in (found.allows_for or ()):
+        yield f"Subjects were weighted for dropout, given {joined(tell.spec.dropout_covariates)}."
+    if tell.spec.switches_at_other_therapy(tell.method):
+        yield "In either arm, the switch was the earlier of a crossover and the start of another therapy."
+    elif "other_therapy" in (found.allows_for or ()):
+        weights, names = results.censoring_weights, tell.spec.other_therapy.covariates
+        unweighted = not names or (weights and weights.other_therapy and not weights.other_therapy.models)
+        given = "without weights" if unweighted else f"with weights given {joined(names)}"
+        yield f"Follow-up was censored at the start of another therapy, {given}."
     if results.trial.weighted:
         yield "Case weights were used throughout."
     if entry.spread and not entry.spread.usable:
@@ -70,9 +71,10 @@ def _shared_sentences(entry: Entry, found: Compared, tell: Telling) -> Iterator[
     elif found.failed_replicates is not None:
         scheme = results.comparison.resampling
         scheme = "small-strata-pooled" if scheme == "small-strata-whole" and not entry.fit.whole_strata else scheme
+        what = "hazard ratio's interval is" if entry.fit.means else "intervals of its curves and restricted means are"
         drawn = DRAWN[scheme] if settings.strata else "subjects within their arm"
         yield (
-            "The intervals of its curves and restricted means are from "
+            f"The {what} from "
             f"{count(settings.bootstrap, 'bootstrap replicate')} "
             f"(seed {settings.seed}), which drew {drawn} and refitted every step."
         )
@@ -115,7 +117,9 @@ def _result(name: str, found: Compared, tell: Telling) -> View:
     if ratio and ratio.conditional_on:
         notes.append(f"The hazard ratio is conditional on {joined(ratio.conditional_on)}; the curves are marginal.")
     header = ["", *(tell.arms[arm] for arm in ARMS), f"{tell.arms.experimental} against {tell.arms.control}"]
-    return View(f"{found.label}: results ({tell.interval})", header, rows, [" ".join(notes)] * bool(notes))
+    notes += apart_note(found.ignores)
+    title = f"{found.label}{apart(found.ignores)}: results ({tell.interval})"
+    return View(title, header, rows, [" ".join(notes)] * bool(notes))
 
 
 def _curves_caption(entry: Entry) -> str:

@@ -18,6 +18,7 @@ from ivsw_cli.results.comparison import Primary
 from ivsw_cli.results.documents import Results
 from ivsw_cli.results.estimates import TestedEstimate, TestedInterval
 from ivsw_cli.results.scsm import RobustEffect, ScsmRecord
+from ivsw_cli.results.telling import CAUSES, joined
 from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
@@ -34,7 +35,9 @@ def primary_of(trial: Trial, results: Results, entries: Mapping[str, Entry], con
     if ratio := entry.ratio:
         found, until, reason = ratio.tested, ratio.until, ratio.reason
         information = entry.fit.information.until if entry.fit.information else None
-        itt = _cox(trial, until, ratio.conditional_on, context.level)
+        itt = results.intention_to_treat.tested
+        if until or ratio.conditional_on != results.intention_to_treat.conditional_on:
+            itt = _cox(trial, until, ratio.conditional_on, context.level)
     elif name == SCSM.name:
         difference = results.intention_to_treat.hazard_difference
         assert scsm and difference  # the run stops if the SCSM leads and cannot be fitted
@@ -57,11 +60,7 @@ def primary_of(trial: Trial, results: Results, entries: Mapping[str, Entry], con
 
     show = partial(number, digits=3) if ratio else summary.rates.number
     measure = "hazard ratio" if ratio else f"hazard difference {summary.rates.label}"
-    what = "switching" + " and for leaving follow-up" * bool(
-        context.reweighting
-        and entry.method.reweighted
-        and (context.reweighting.trial.steps or "other_therapy" in context.reweighting.causes)
-    )
+    what = joined(("switching", *(CAUSES[cause] for cause in context.weights.allowed_for(entry.method.name))))
     if name == ITT.name:
         sentence = "This is the intention-to-treat estimate, so switching is not adjusted for."
     elif found.estimate is None or itt.estimate is None:
@@ -83,6 +82,7 @@ def primary_of(trial: Trial, results: Results, entries: Mapping[str, Entry], con
         information_until=information,
         reason=reason if found.estimate is None else None,
         sentence=sentence,
+        ignores=context.weights.ignored_by(entry.method.name) or None,
         caveats=tuple(_caveats(trial, scsm, until if name == SCSM.name else information, name == SCSM.name, context)),
     )
 

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from ivsw_cli.common.text import quote
-from ivsw_cli.errors import SpecError
+from ivsw_cli.errors import DataError, SpecError
 from ivsw_cli.ingest.load import Loaded, load
 from ivsw_cli.ingest.tables import find_tables
-from ivsw_cli.methods.table import COMPARATORS, SCSM, load_spec, needs_of
+from ivsw_cli.methods.table import COMPARATORS, SCSM, load_spec, needs_of, options_of
 from ivsw_cli.results.telling import UNCUT
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs, Use
@@ -20,7 +20,14 @@ def load_with_spec(data: object, source: Path | Mapping[str, Any] | None, **over
 
 
 def load_trial(data: object, spec: Spec, paths: Mapping[str, Path]) -> Loaded:
-    return load(data, spec, needs_of(spec), paths)
+    loaded, denied = load(data, spec, needs_of(spec), paths), list[str]()
+    for method in (COMPARATORS[name] for name in dict.fromkeys(spec.comparators)):
+        trial = loaded.trial
+        trial = trial.with_other_therapy_as_switch() if spec.switches_at_other_therapy(method.name) else trial
+        denied += method.contradictions(trial, options_of(method, spec))
+    if denied:
+        raise DataError(*denied)
+    return loaded
 
 
 def load_for_export(data: Path, source: Path | None, name: str, **overrides: Any) -> Loaded:

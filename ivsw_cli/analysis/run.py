@@ -11,12 +11,12 @@ from ivsw_cli.analysis.comparison import (
     bootstrapped,
     compare,
     comparison_tables,
-    failure_cautions,
     last_supported,
     last_well_followed,
 )
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
 from ivsw_cli.analysis.diagnose import at_risk_by_method, diagnosed, few_at_risk
+from ivsw_cli.analysis.doubts import estimand_cautions, interval_cautions
 from ivsw_cli.analysis.method_reports import method_reports
 from ivsw_cli.analysis.primary import primary_of, with_caveats
 from ivsw_cli.analysis.sensitivity import refit_primary, refitted_table
@@ -25,7 +25,7 @@ from ivsw_cli.common.memory import check_room
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.account import describe_weights, unadjusted_dropout, weights_report
-from ivsw_cli.methods.censoring.weights import reweighting_for
+from ivsw_cli.methods.censoring.weights import Reweightings
 from ivsw_cli.methods.scsm.effect import informative, instrument_for
 from ivsw_cli.methods.shape import Comparator, Context, Fit
 from ivsw_cli.methods.table import COMPARATORS, ITT, SCSM, options_of
@@ -66,16 +66,13 @@ def scsm_leads(spec: Spec) -> bool:
 
 def context_for(trial: Trial, spec: Spec, progress: Progress = silent) -> Context:
     check_room("The trial", trial.n, "subjects", limits.BYTES_PER_SUBJECT)
-    try:
-        return Context(spec, progress, reweighting_for(trial, spec))
-    except FitError as failure:
-        return Context(spec, progress, no_weights_because=str(failure))
+    return Context(spec, Reweightings(trial, spec), progress)
 
 
 def gated(warnings: Iterable[Caution], spec: Spec) -> list[Caution]:
     """Those that --strict counts."""
     primary = spec.analysis.primary
-    weighted = COMPARATORS.get(primary or "", SCSM).reweighted
+    weighted = spec.weighted_for(COMPARATORS.get(primary or "", SCSM).name)
     return [
         warning
         for warning in warnings
@@ -87,7 +84,7 @@ def gated(warnings: Iterable[Caution], spec: Spec) -> list[Caution]:
 
 
 def censoring_account(trial: Trial, context: Context) -> tuple[Fit[CensoringWeights] | None, list[Caution]]:
-    weights = describe_weights(context.reweighting, context.spec.checks) if context.reweighting else None
+    weights = describe_weights(own, context.spec.checks) if (own := context.weights.described) else None
     return weights, [*(weights.cautions if weights else ()), *unadjusted_dropout(trial, context)]
 
 
@@ -106,7 +103,7 @@ def hypothesis_tests(trial: Trial, account: Account, spec: Spec, progress: Progr
 def _fitted(method: Comparator[Any], trial: Trial, options: Any, context: Context) -> Fit[HazardRatio]:
     """One that cannot be fitted gives its reason, and the rest complete."""
     try:
-        fit = method.fit(trial, options, context)
+        fit = method.run(trial, options, context)
     except FitError as failure:
         fit = Fit(method.ratio(None, str(failure)))
     failed = Caution("comparator_failed", f"{method.label} could not be fitted. {fit.record.reason}")
@@ -197,7 +194,8 @@ def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = sil
         cautions += [
             *about(SCSM.name, centre.cautions),
             *data_cautions(summary),
-            *failure_cautions(entries, spec.analysis.bootstrap),
+            *interval_cautions(entries, context),
+            *estimand_cautions(entries, context),
         ]
         cautions += [caution for name, entry in asked.items() for caution in about(name, entry.fit.cautions)]
         cautions += few_at_risk(comparison, entries, summary.arms, context.unit) if spec.checks == "full" else ()

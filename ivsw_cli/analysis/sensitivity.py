@@ -10,7 +10,7 @@ from ivsw_cli.analysis.comparison import Entry, bootstrapped, compared
 from ivsw_cli.common.progress import silent
 from ivsw_cli.common.text import RateScale, count, limits, moment
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.censoring.weights import dropouts, reweighting_for
+from ivsw_cli.methods.censoring.weights import Reweightings, dropouts
 from ivsw_cli.methods.scsm.sensitivity import assumed_values
 from ivsw_cli.methods.shape import Assumed, Context
 from ivsw_cli.methods.table import COMPARATORS, SCSM, options_of
@@ -66,12 +66,8 @@ def _refitted(trial: Trial, results: Results, primary: Primary, name: str, value
         if method := COMPARATORS.get(primary.method):
             if name == "tau":
                 trial = replace(trial, dropout=dropouts(trial)[0]).until(value)
-                context = replace(
-                    context,
-                    reweighting=reweighting_for(trial, spec) if method.reweighted else None,
-                    no_weights_because=None,
-                )
-            entry = Entry(method, method.label, method.fit(trial, options_of(method, spec), context))
+                context = replace(context, weights=Reweightings(trial, spec))
+            entry = Entry(method, method.label, method.run(trial, options_of(method, spec), context))
             own = compared(bootstrapped(trial, {name: entry}, until, context, workers=1)[name], until, context)
             estimate, means, reason = own.hazard_ratio, own.restricted_mean, entry.fit.record.reason or own.reason
         elif tau := value if name == "tau" else results.tau:

@@ -83,7 +83,9 @@ def summary_tables(results: Results) -> dict[str, pl.DataFrame]:
     rows = {
         "description": [{"measure": name, **row} for name, row in plain(results.trial.counts).items()],
         "comparators": [
-            {"method": name} | {key: getattr(fitted, key) for key in keys}
+            {"method": name}
+            | {key: getattr(fitted, key) for key in keys}
+            | {"ignores": " ".join(results.comparison.methods[name].ignores or ()) or None}
             for name, fitted in results.comparators.items()
         ],
     }

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -23,7 +23,6 @@ from ivsw_cli.results.record import Number, Record, added
 from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.survival.cox import cox
 from ivsw_cli.survival.kaplan_meier import kaplan_meier
-from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
@@ -31,6 +30,10 @@ Recensor = Annotated[bool, Field(description="Recensor at the cutoff column: tru
 PsiRange = Annotated[
     tuple[Annotated[float, Field(ge=-10, lt=0)], Annotated[float, Field(gt=0, le=10)]],
     Field(description="Where to search for psi, as [negative, positive], within -10 and 10."),
+]
+KeptInterval = Annotated[
+    Literal["itt-p", "bootstrap"],
+    Field(description="The hazard ratio's interval: itt-p, which keeps the unadjusted p-value, or bootstrap."),
 ]
 Times = tuple[Floats, Flags]  # each subject's time and event, (subjects, values of psi)
 RECENSORED = "recensoring cuts follow-up short"
@@ -113,11 +116,12 @@ class Exposure:
         return self._rescaled(np.where(arm, 1.0, np.exp(self._dose * psi)), np.where(arm, np.exp(-psi), 1.0), cut)
 
 
-def keeping_itt_p(estimate: float, trial: Trial, level: float) -> Wald:
-    """The interval that keeps the intention-to-treat log-rank p-value."""
-    z = logrank_z(Sample.by_arm(trial))
+def keeping_itt_p(estimate: float, z: float | None, level: float) -> Wald:
+    """The interval that keeps the p-value of the randomised arms' `z`. Without one it has no limits."""
+    if z is None:
+        return Wald(estimate, np.nan, np.nan, np.nan, None)
     if not z:
-        raise FitError("The log-rank statistic of the randomised arms is zero, so no interval can match it.")
+        raise FitError("The test statistic of the randomised arms is zero, so no interval can match it.")
     return Wald.of(estimate, abs(estimate / z), level)
 
 
@@ -131,10 +135,11 @@ class Unswitched:
         root: float,
         equation: Callable[[float], float],
         roots: Callable[[Floats], Floats],
+        itt_z: float | None,
         context: Context,
     ) -> None:
         self._exposure, self._roots, self._root = exposure, roots, root
-        self._trial, self._level = trial, context.level
+        self._trial, self._level, self._keeps_p = trial, context.level, itt_z is not None
 
         def outcome(psi: float) -> Outcome:
             sample = with_times(Sample.by_arm(trial), *exposure.unswitched(np.array([psi])))
@@ -148,7 +153,7 @@ class Unswitched:
         self._outcome, self.other_side = outcome(self.psi), None
         with suppress(FitError):
             self.other_side = exponential(outcome(other).log_ratio.estimate)
-        self.log_ratio = keeping_itt_p(self._outcome.log_ratio.estimate, trial, context.level)
+        self.log_ratio = keeping_itt_p(self._outcome.log_ratio.estimate, itt_z, context.level)
         self.events_lost = EventsLost.of(trial, self._outcome.rows.sample.event)
 
     def replicate(self, counts: Floats) -> Replicates:
@@ -184,6 +189,7 @@ class Unswitched:
             rows=self._outcome.rows,
             followed=self._outcome.followed,
             psi=self._root,
+            model_se=self._outcome.log_ratio.se if self._keeps_p else None,
         )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from ivsw_cli.common.text import moment, number
 from ivsw_cli.methods.acceleration import EventsLost, Stretched
 from ivsw_cli.methods.references import WHITE
-from ivsw_cli.methods.wording import cox_model, switching_arms
+from ivsw_cli.methods.wording import BY_BOOTSTRAP, cox_model, switching_arms
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import ArmsChart, Block, Figure, Paragraph, ScoreChart, View
 from ivsw_cli.results.diagnostics import Diagnostics
@@ -26,7 +26,7 @@ def recensoring(recensor: bool, tell: Telling) -> str:
     )
 
 
-def stretching(recensor: bool, tell: Telling) -> Iterator[str]:
+def stretching(recensor: bool, interval: str, test: str, tell: Telling) -> Iterator[str]:
     """The sentences that follow the estimation of psi."""
     experimental = tell.arms.experimental
     if tell.results.trial.counts.switched_before_event.experimental:
@@ -38,8 +38,11 @@ def stretching(recensor: bool, tell: Telling) -> Iterator[str]:
         )
     yield recensoring(recensor, tell)
     yield cox_model(tell, compared="The times that each arm would have had without switching")
-    yield "The hazard ratio's interval was set to keep the p-value of the intention-to-treat log-rank test."
-    yield "Such an interval can be far too narrow where the ratio happens to be near 1."
+    if interval == "bootstrap":
+        yield BY_BOOTSTRAP
+    else:
+        yield f"The hazard ratio's interval was set to keep the p-value of the intention-to-treat {test}."
+        yield "Such an interval can be far too narrow where the ratio happens to be near 1."
 
 
 def time_ratio(psi: Interval) -> str:

@@ -9,7 +9,7 @@ from pydantic import Field
 from ivsw_cli.common.text import count, limits, number
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods import acceleration, diagnostics, references, wording
-from ivsw_cli.methods.acceleration import Exposure, PsiRange, Recensor, Unswitched
+from ivsw_cli.methods.acceleration import Exposure, KeptInterval, PsiRange, Recensor, Unswitched
 from ivsw_cli.methods.acceleration_report import PSI_AXIS, stretched_blocks, stretching
 from ivsw_cli.methods.shape import Comparator, Context, Fit
 from ivsw_cli.numerics import superseded
@@ -25,7 +25,9 @@ from ivsw_cli.results.tables import frame
 from ivsw_cli.results.telling import Telling, joined
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.needs import Needs
+from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.regression import Aft, Distribution
+from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
 GRID_POINTS = 41
@@ -37,6 +39,7 @@ class IpeOptions(Section):
     distribution: Distribution = Field("weibull", description="weibull, exponential, log-normal or log-logistic.")
     recensor: Recensor = True
     psi_range: PsiRange = (-2.0, 2.0)
+    interval: KeptInterval = "itt-p"
 
 
 @dataclass(frozen=True)
@@ -120,8 +123,9 @@ class Ipe(Comparator[IpeOptions]):
         roots = tuple(crossings(model.at, grid[~np.isnan(g)], g[~np.isnan(g)], 0.0))
         if not roots:
             raise FitError("Its equation has no root in the range searched. Widen ipe.psi_range.")
-        adjusted = Unswitched(trial, model.exposure, roots[len(roots) // 2], model.at, model.roots, context)
-        psi = acceleration.keeping_itt_p(roots[len(roots) // 2], trial, level)
+        z = None if options.interval == "bootstrap" else logrank_z(Sample.by_arm(trial)) or 0.0
+        adjusted = Unswitched(trial, model.exposure, roots[len(roots) // 2], model.at, model.roots, z, context)
+        psi = acceleration.keeping_itt_p(roots[len(roots) // 2], z, level)
         record = IpeRecord(
             **vars(self.ratio(adjusted.log_ratio, conditional_on=adjust_for)),
             psi=psi.estimate,
@@ -139,7 +143,7 @@ class Ipe(Comparator[IpeOptions]):
             if adjusted.other_side and other != number(record.hazard_ratio, 3):
                 said.append(f"IPE's root is a jump. Just on its other side the hazard ratio is {other}.")
             cautions.append(Caution("ipe_irregular", " ".join((*said, "Its interval does not show this."))))
-        fit = Fit(record, tuple(cautions), {"ipe_g": frame({"psi": grid, "g": g})})
+        fit = Fit(record, tuple(cautions), {"ipe_g": frame({"psi": grid, "g": g})}, psi_by_bootstrap=z is None)
         return adjusted.completing(fit, self.name, self.label, options.recensor)
 
     def described(self, options: IpeOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
@@ -152,11 +156,13 @@ class Ipe(Comparator[IpeOptions]):
         yield (
             f"psi was sought from {limits(options.psi_range, 2)}, as the value that an accelerated failure time model "
             f"({wording.spelt(options.distribution)} distribution) of the adjusted times, on {joined(terms)}, "
-            "gives back. "
-            "Its interval "
-            "keeps the p-value of the intention-to-treat log-rank test."
+            "gives back."
         )
-        yield from stretching(options.recensor, tell)
+        if options.interval == "bootstrap":
+            yield "Its interval is the bootstrap's."
+        else:
+            yield "Its interval keeps the p-value of the intention-to-treat log-rank test."
+        yield from stretching(options.recensor, options.interval, "log-rank test", tell)
 
     def report(self, record: HazardRatio, options: IpeOptions, tell: Telling) -> MethodReport:
         if not isinstance(record, IpeRecord):

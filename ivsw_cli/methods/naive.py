@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
 from ivsw_cli.common.text import number, p_value
 from ivsw_cli.errors import FitError
@@ -12,7 +14,7 @@ from ivsw_cli.methods.diagnostics import separation
 from ivsw_cli.methods.outcome import Outcome
 from ivsw_cli.methods.references import COX
 from ivsw_cli.methods.shape import Comparator, Context, Fit
-from ivsw_cli.methods.wording import cox_model
+from ivsw_cli.methods.wording import BY_BOOTSTRAP, cox_model
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.blocks import MethodReport, Paragraph
 from ivsw_cli.results.comparison import Means
@@ -36,17 +38,27 @@ def censor_at_switch(trial: Trial) -> Sample:
 def as_treated(trial: Trial) -> Sample:
     spells, who = trial.spells, trial.spells.subject
     event = trial.event[who] & (spells.stop == trial.time[who])
-    rows = Sample(spells.stop, event, spells.treated, trial.weight[who], trial.stratum[who], who, spells.start)
+    rows = Sample(
+        spells.stop, event, spells.treated, trial.weight[who], trial.stratum[who], who, spells.start, trial.efron
+    )
     return rows.take(spells.start < spells.stop)
 
 
-class PlainCox(Comparator[Section]):
+class PlainOptions(Section):
+    interval: Literal["wald", "bootstrap"] = Field(
+        "wald", description="The hazard ratio's interval: wald or bootstrap."
+    )
+
+
+class PlainCox(Comparator[PlainOptions]):
+    options = PlainOptions
+
     def __init__(self, name: str, label: str, sample: Callable[[Trial], Sample], assumption: str, words: str) -> None:
         self.references, self._words = (COX,), words
         self.name, self.label, self.sample, self.assumption = name, label, sample, assumption
-        self.selection_bias = name != "itt"
+        self.selection_bias, self.section = name != "itt", name.replace("-", "_")
 
-    def fit(self, trial: Trial, options: Section, context: Context) -> Fit[HazardRatio]:
+    def fit(self, trial: Trial, options: PlainOptions, context: Context) -> Fit[HazardRatio]:
         adjust_for = context.spec.analysis.adjust_for
         outcome = Outcome.by_subject(trial, self.sample(trial), adjust_for, context.level)
         return Fit(
@@ -58,10 +70,11 @@ class PlainCox(Comparator[Section]):
             followed=outcome.followed,
         )
 
-    def described(self, options: Section, record: HazardRatio, tell: Telling) -> Iterator[str]:
+    def described(self, options: PlainOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
         yield self._words
         yield cox_model(tell, compared="The two groups" if self.selection_bias else "The arms")
-        yield f"Its interval is Wald's, with {'a robust' if tell.results.trial.weighted else 'the model'} variance."
+        variance = "a robust" if tell.results.trial.weighted else "the model"
+        yield BY_BOOTSTRAP if options.interval == "bootstrap" else f"Its interval is Wald's, with {variance} variance."
         if self.selection_bias:
             yield "The groups were not randomised to differ, so this is prone to selection bias."
 
@@ -69,7 +82,7 @@ class PlainCox(Comparator[Section]):
 class IntentionToTreat(PlainCox):
     """Its curves and means have Greenwood's intervals, with or without a bootstrap."""
 
-    def fit(self, trial: Trial, options: Section, context: Context) -> Fit[HazardRatio]:
+    def fit(self, trial: Trial, options: PlainOptions, context: Context) -> Fit[HazardRatio]:
         try:
             fit = super().fit(trial, options, context)
         except FitError as failure:  # the curves exist all the same
@@ -88,11 +101,11 @@ class IntentionToTreat(PlainCox):
 
         return replace(fit, curves=(control, experimental), means=means, followed=Sample.by_arm(trial))
 
-    def described(self, options: Section, record: HazardRatio, tell: Telling) -> Iterator[str]:
+    def described(self, options: PlainOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
         yield from super().described(options, record, tell)
         yield "The curves are Kaplan-Meier's. Their intervals, and those of the restricted means, are analytic."
 
-    def report(self, record: HazardRatio, options: Section, tell: Telling) -> MethodReport:
+    def report(self, record: HazardRatio, options: PlainOptions, tell: Telling) -> MethodReport:
         test = tell.results.intention_to_treat.logrank
         kind = f"The log-rank test, in {test.strata} strata," if test.strata > 1 else "The log-rank test"
         said = Paragraph(f"{kind} gives chi-square {number(test.chi_square)} and p-value {p_value(test.p_value)}.")

@@ -1,4 +1,4 @@
-"""The rank-preserving structural failure time model, by log-rank g-estimation.
+"""The rank-preserving structural failure time model, by g-estimation.
 
 Untreated time is U = T_off + exp(psi) T_on, so a negative psi means that treatment extends life.
 """
@@ -6,21 +6,24 @@ Untreated time is U = T_off + exp(psi) T_on, so a negative psi means that treatm
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
 from ivsw_cli.common.text import count, limits
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods import acceleration, references
-from ivsw_cli.methods.acceleration import EventsLost, Exposure, PsiRange, Recensor, Unswitched
+from ivsw_cli.methods import acceleration, references, wording
+from ivsw_cli.methods.acceleration import EventsLost, Exposure, KeptInterval, PsiRange, Recensor, Unswitched
 from ivsw_cli.methods.acceleration_report import PSI_AXIS, stretched_blocks, stretching
 from ivsw_cli.methods.outcome import with_times
 from ivsw_cli.methods.shape import Comparator, Context, Fit
 from ivsw_cli.numerics import superseded
-from ivsw_cli.numerics.arrays import Floats
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.inversion import Scan, Shape, bisect, invert
 from ivsw_cli.numerics.newton import Columns
 from ivsw_cli.numerics.normal import critical_value
+from ivsw_cli.numerics.sums import stacked
 from ivsw_cli.results.blocks import MethodReport, ScoreChart
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import HazardRatio, Pieces
@@ -28,7 +31,9 @@ from ivsw_cli.results.tables import frame
 from ivsw_cli.results.telling import Telling, joined
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.needs import Needs
+from ivsw_cli.survival.cox import CoxModel, GroupCox
 from ivsw_cli.survival.logrank import logrank_statistics, logrank_z
+from ivsw_cli.survival.regression import Aft
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
@@ -40,6 +45,10 @@ WIDTH = 0.004  # to which a replicate's root is found
 class RpsftmOptions(Section):
     recensor: Recensor = True
     psi_range: PsiRange = (-2.0, 2.0)
+    test: Literal["log-rank", "cox", "weibull"] = Field(
+        "log-rank", description="What compares the untreated times: log-rank, or cox or weibull with adjust_for."
+    )
+    interval: KeptInterval = "itt-p"
 
 
 @dataclass(frozen=True)
@@ -50,8 +59,42 @@ class RpsftmRecord(acceleration.Stretched):
     events_lost_estimating_psi: EventsLost | None
 
 
+class _ModelTest:
+    """Wald's z of the arm, with the log-rank test's sign. NaN where the model has no estimate."""
+
+    def __init__(self, trial: Trial, test: str, adjust_for: tuple[str, ...]) -> None:
+        self._observed, self._covariates = Sample.by_arm(trial), stacked(trial.baseline(adjust_for), trial.n)
+        self._who = who = trial.time > 0
+        if test == "cox":
+            self._model: CoxModel | Aft = GroupCox(self._observed, 0.95, self._covariates).model
+        elif trial.weighted:
+            raise FitError("rpsftm.test: weibull has no variance for case weights. Use cox or log-rank.")
+        else:
+            design = np.column_stack((trial.arm, stacked(trial.stratum_terms, trial.n), self._covariates)).astype(float)
+            self._model = Aft(design[who], "weibull", trial.time[who], trial.event[who], trial.weight[who])
+
+    def __call__(self, time: Floats, event: Flags, counts: Floats | None = None) -> Floats:
+        """Of the data themselves, or of each replicate."""
+        observed, model, who = self._observed, self._model, self._who
+        weight = observed.weight[:, None] * (1.0 if counts is None else counts)
+        if isinstance(model, Aft):
+            return -model.first_z(model.refit(time[who], event[who], weight[who], precise=counts is None))
+        if counts is not None:
+            return model.first_z(model.refit(RiskIndex.of(time, event, observed.stratum), weight, counts))
+        try:
+            found = GroupCox(with_times(observed, time, event), 0.95, self._covariates).log_ratio
+        except FitError:
+            return np.full(1, np.nan)
+        return np.array([found.estimate / found.se])
+
+
 class Model:
-    def __init__(self, trial: Trial, options: RpsftmOptions, switcher_effect: float = 1.0) -> None:
+    """Where a model's test has no estimate, as when recensoring leaves an arm no event, the log-rank test stands in."""
+
+    def __init__(
+        self, trial: Trial, options: RpsftmOptions, switcher_effect: float = 1.0, adjust_for: tuple[str, ...] = ()
+    ) -> None:
+        self._test = None if options.test == "log-rank" else _ModelTest(trial, options.test, adjust_for)
         self.exposure, self._observed, self.grid = (
             Exposure(trial, options.recensor, switcher_effect),
             Sample.by_arm(trial),
@@ -59,16 +102,20 @@ class Model:
         )
 
     def z(self, psi: float) -> float:
-        observed = self._observed
-        return logrank_z(with_times(observed, *self.exposure.untreated(np.array([psi]))) if psi else observed) or 0.0
+        own = with_times(self._observed, *self.exposure.untreated(np.array([psi]))) if psi else self._observed
+        if self._test and np.isfinite(z := self._test(own.stop[:, None], own.event[:, None])[0]):
+            return float(z)
+        return logrank_z(own) or 0.0
 
     def roots(self, counts: Floats, critical: float) -> Floats:
         observed, weight = self._observed, self._observed.weight[:, None] * counts
         treated = weight * observed.group[:, None]
 
         def z(psi: Floats, columns: Columns) -> Floats:
-            index = RiskIndex.of(*self.exposure.untreated(psi), observed.stratum)
-            return logrank_statistics(index, weight[:, columns], treated[:, columns])
+            times = self.exposure.untreated(psi)
+            plain = logrank_statistics(RiskIndex.of(*times, observed.stratum), weight[:, columns], treated[:, columns])
+            own = self._test(*times, counts[:, columns]) if self._test else plain
+            return np.where(np.isnan(own), plain, own)
 
         found = bisect(z, self.grid[[0, -1]], counts.shape[1], WIDTH)
         if superseded.in_force():
@@ -92,15 +139,16 @@ class Rpsftm(Comparator[RpsftmOptions]):
         return {"recensor": trial.cutoff is not None}
 
     def fit(self, trial: Trial, options: RpsftmOptions, context: Context) -> Fit[HazardRatio]:
-        model, adjusted, reason = Model(trial, options, context.assumed.switcher_effect), None, None
-        critical = critical_value(context.level)
+        model = Model(trial, options, context.assumed.switcher_effect, context.spec.analysis.adjust_for)
+        critical, adjusted, reason = critical_value(context.level), None, None
         found, roots = invert(model.z, model.grid, critical), partial(model.roots, critical=critical)
         try:
             if not found.roots:
                 raise FitError("z(psi) has no root in the range searched. Widen rpsftm.psi_range.")
             if found.middle_root is None:
                 raise FitError(f"z(psi) has {len(found.roots)} roots, so there is no single estimate.")
-            adjusted = Unswitched(trial, model.exposure, found.middle_root, model.z, roots, context)
+            z = None if options.interval == "bootstrap" else model.z(0.0)
+            adjusted = Unswitched(trial, model.exposure, found.middle_root, model.z, roots, z, context)
         except FitError as failure:
             reason = str(failure)
         record = RpsftmRecord(
@@ -129,12 +177,14 @@ class Rpsftm(Comparator[RpsftmOptions]):
             f"subject's untreated time to be their time off {tell.arms.experimental} plus "
             "exp(psi) times their time on it."
         )
-        test = "stratified log-rank test" if tell.spec.analysis.strata else "log-rank test"
+        test = _test(options, tell)
         yield (
             f"psi was sought from {limits(options.psi_range, 2)}, as the value at which the {test} of the arms' "
             "untreated times is zero. Its interval is where that test does not reject."
         )
-        yield from stretching(options.recensor, tell)
+        if options.test != "log-rank":
+            yield _test_model(options, tell)
+        yield from stretching(options.recensor, options.interval, test, tell)
 
     def report(self, record: HazardRatio, options: RpsftmOptions, tell: Telling) -> MethodReport:
         if not isinstance(record, RpsftmRecord):
@@ -146,8 +196,23 @@ class Rpsftm(Comparator[RpsftmOptions]):
             "An open limit lies beyond the range searched.": bool(record.pieces)
             and None in (record.psi_lower, record.psi_upper),
         }
-        blocks = stretched_blocks(record, chart, "the log-rank statistic against psi.", notes, tell)
+        blocks = stretched_blocks(
+            record, chart, f"the statistic of the {_test(options, tell)} against psi.", notes, tell
+        )
         return MethodReport(self.label, tuple(blocks), references=self.references)
+
+
+def _test(options: RpsftmOptions, tell: Telling) -> str:
+    if options.test == "log-rank":
+        return "stratified " * bool(tell.spec.analysis.strata) + "log-rank test"
+    return f"{options.test.capitalize()} model's Wald test"
+
+
+def _test_model(options: RpsftmOptions, tell: Telling) -> str:
+    terms = ["arm", *tell.spec.analysis.adjust_for]
+    if options.test == "weibull":
+        return f"That model has terms for {joined(wording.with_strata(tell, terms))}."
+    return f"That model has terms for {joined(terms)}{', within strata' * bool(tell.spec.analysis.strata)}."
 
 
 def _cautions(found: RpsftmRecord) -> Iterator[Caution]:

@@ -2,15 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import polars as pl
 
 from ivsw_cli.common.progress import Progress, silent
-from ivsw_cli.errors import FitError
-from ivsw_cli.methods.censoring.weights import Reweighting
+from ivsw_cli.methods.censoring.weights import Reweightings
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.blocks import MethodReport, Reference
@@ -45,10 +44,9 @@ class Context:
     """What all the methods of one analysis share."""
 
     spec: Spec
+    weights: Reweightings  # for dropout and other therapies
     progress: Progress = silent
-    reweighting: Reweighting | None = None  # for dropout and other therapies, if there is any
     assumed: Assumed = field(default_factory=Assumed)
-    no_weights_because: str | None = None  # which stops only the methods that use them
 
     @property
     def level(self) -> float:
@@ -58,11 +56,12 @@ class Context:
     def unit(self) -> str | None:
         return self.spec.data.time_unit
 
-    def reweighted(self, trial: Trial) -> Trial:
-        """For the methods that allow for dropout and other therapies."""
-        if self.no_weights_because:
-            raise FitError(self.no_weights_because)
-        return self.reweighting.trial if self.reweighting else trial
+    def reweighted(self, trial: Trial, method: str = "scsm") -> Trial:
+        """Censored and weighted as the spec asks of this method."""
+        return own.trial if (own := self.weights.of(method)) else trial
+
+    def seen_by(self, trial: Trial, method: str) -> Trial:
+        return trial.with_other_therapy_as_switch() if self.spec.switches_at_other_therapy(method) else trial
 
 
 @dataclass(frozen=True)
@@ -108,6 +107,9 @@ class Fit(Generic[Found]):
     means: Callable[[float], Means] | None = None  # to a horizon, if it has intervals of its own; raises FitError
     replicate: Callable[[Floats], Replicates] | None = None  # from counts (subjects, R); it must pickle
     whole_strata: bool = False  # `replicate` takes many small strata drawn whole, as its hazard ratio needs
+    by_bootstrap: bool = False  # the replicates give its hazard ratio's interval
+    psi_by_bootstrap: bool = False  # and psi's
+    model_se: float | None = None  # of the log ratio, if its interval keeps a p-value instead
     rows: Rows | None = None
     followed: Sample | None = None  # the weighted rows behind its curves
     psi: float | None = None
@@ -120,7 +122,6 @@ class Method(ABC, Generic[Options, Found]):
     assumption: str  # the key one, in a sentence
     section: str | None = None  # the spec's key for its options
     options: type[Section] = Section
-    reweighted = False  # it uses the weights for dropout and other therapies
     published = True  # if not, it is this project's own
     varies: tuple[str, ...] = ()  # the members of `Context.assumed` that it honours
     codes: tuple[str, ...] = ()  # the warning codes that only it raises
@@ -151,18 +152,34 @@ class Method(ABC, Generic[Options, Found]):
         """Raises FitError, with the reason, if the data cannot support it."""
 
 
+def by_bootstrap(options: Section) -> bool:
+    return getattr(options, "interval", None) == "bootstrap"
+
+
 class Comparator(Method[Options, HazardRatio]):
     """A method that gives a hazard ratio, and that a spec lists under `comparators`."""
 
     record: type[HazardRatio] = HazardRatio
     selection_bias = False  # it compares patients who were not randomised to differ
-    bootstrap_interval = False  # its hazard ratio has no interval but the bootstrap's
+
+    def contradictions(self, trial: Trial, options: Options) -> Iterable[str]:
+        """Whatever its options say of the trial that the data deny."""
+        return ()
+
+    def run(self, trial: Trial, options: Options, context: Context) -> Fit[HazardRatio]:
+        """`fit`, on the switches that the spec gives it, and without any interval that the bootstrap is to give."""
+        fit = self.fit(context.seen_by(trial, self.name), options, context)
+        if not by_bootstrap(options):
+            return fit
+        return replace(fit, record=replace(fit.record, lower=None, upper=None, p_value=None), by_bootstrap=True)
 
     def drafted(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object] | None:
         """The section that `ivsw init` suggests for a file with these roles; None if that cannot serve it."""
         model: Any = self.options
         fields, after = model.model_fields, "progression_time" in roles
-        section = {"covariates": covariates, "recensor": "cutoff" in roles, "after_progression": after}
+        section: dict[str, object] = {"covariates": covariates, "recensor": "cutoff" in roles}
+        section |= {"after_progression": after, **({"switch_within": None} if after else {})}
+        section |= {"interval": "bootstrap"} if "itt-p" in vars(model.model_validate({})).values() else {}
         section = {key: value for key, value in section.items() if key in fields}
         return section if self.section and set(self.needs(model.model_validate(section)).roles) <= set(roles) else None
 
@@ -174,8 +191,6 @@ class Comparator(Method[Options, HazardRatio]):
         self, log_ratio: Wald | None, reason: str | None = None, conditional_on: tuple[str, ...] = ()
     ) -> HazardRatio:
         found: tuple[float | None, ...] = (None,) * 4
-        if log_ratio and self.bootstrap_interval:
-            found = exponential(log_ratio.estimate), None, None, None
-        elif log_ratio:
+        if log_ratio:
             found = *map(exponential, (log_ratio.estimate, log_ratio.lower, log_ratio.upper)), log_ratio.p_value
         return HazardRatio(self.label, self.selection_bias, reason, *found, conditional_on=conditional_on)

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
 from ivsw_cli import limits
-from ivsw_cli.common.text import count, number
+from ivsw_cli.common.text import count, moment, number
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.acceleration import in_switching_arm
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name
@@ -18,21 +19,33 @@ from ivsw_cli.numerics.sums import expand
 from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import Quartiles
-from ivsw_cli.results.record import Record
-from ivsw_cli.spec.fields import Positive
+from ivsw_cli.results.record import Record, unless_absent
+from ivsw_cli.spec.documents import Section
+from ivsw_cli.spec.fields import Positive, Whole
 from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.trial import TIE_TOLERANCE, Trial, Visits
 
-VisitsEvery = Annotated[
-    Positive | None, Field(description="Lay rows of this length over follow-up, where the file's rows are irregular.")
-]
-AtProgression = Annotated[
-    bool, Field(description="Give the row that finds progression its own chance of a switch: true or false.")
-]
 MOST_SWITCHED = 0.9
 IRREGULAR = 0.5  # the coefficient of variation of the rows' lengths
-SPLINE_COLUMNS = 3
 ROUNDED, NEAR_VISIT = 0.02, 0.01  # as shares of visits_every
+
+
+class DecisionOptions(Section):
+    """Of a model of the decision to switch."""
+
+    at_progression: bool = Field(
+        False, description="Give the row that finds progression its own chance of a switch: true or false."
+    )
+    switch_within: Annotated[float, Field(ge=0, le=limits.LARGEST_NUMBER)] | None = Field(
+        None, description="A switch was allowed only from progression to this long after it, in the results' unit."
+    )
+    visits_every: Positive | None = Field(
+        None, description="Lay rows of this length over follow-up, where the file's rows are irregular."
+    )
+    spline_terms: Annotated[int, Field(ge=0, le=10), Whole] = Field(
+        3, description="The columns of the logistic model's spline in time, up to 10. 0 is none, and 1 is linear."
+    )
+    firth: bool = Field(False, description="Fit the logistic models with Firth's penalty: true or false.")
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,7 @@ class WhoSwitched(Record):
     switched_again: int  # only the first switch is used
     given_a_progression: int  # they switched with none recorded earlier, so it is put at the switch
     wait: Quartiles | None  # from progression to the switch
+    to_other_therapy: int | None = unless_absent()  # of those who switched, if that counts as a switch
 
 
 def with_progression(covariates: tuple[str, ...], at_progression: bool) -> tuple[str, ...]:
@@ -62,9 +76,15 @@ class Switching:
     """Each arm with a switch is adjusted."""
 
     def __init__(
-        self, trial: Trial, after_progression: bool, visits_every: float | None = None, covariates: tuple[str, ...] = ()
+        self,
+        trial: Trial,
+        after_progression: bool,
+        options: DecisionOptions | None = None,
+        covariates: tuple[str, ...] = (),
     ) -> None:
         self.trial, self.after_progression = trial, after_progression
+        self.options = options = options or DecisionOptions.model_validate({})
+        visits_every, window = options.visits_every, options.switch_within
         self._rows = trial.rows.seen_by(covariates)
         self._schedule = _schedule(self._rows, visits_every) if visits_every else None
         self.every = self._schedule or visits_every
@@ -79,6 +99,11 @@ class Switching:
         self.recorded = np.full(trial.n, np.inf) if trial.progression is None else trial.progression
         self.progression = np.minimum(self.recorded, self.time)
         self.could = np.isfinite(self.progression) if after_progression else trial.time > 0
+        for problem in outside_window(trial, window, "switch_within"):
+            raise FitError(problem)
+        # The last moment at which each subject could switch.
+        self.closes = np.full(trial.n, np.inf) if window is None else self.progression + window
+        self.closes = np.where(self.switched, np.maximum(self.closes, self.time), self.closes)
         for arm in self.arms:
             own, name = trial.arm == arm, arm_name(arm)
             if after_progression and not np.any(own & self.switched & np.isfinite(self.recorded)):
@@ -92,8 +117,9 @@ class Switching:
                     "stand for the switchers. Use a method that rests on randomisation."
                 )
 
-    def rows(self) -> Visits:
-        """The file's rows, or a regular grid, cut at the switch."""
+    @cached_property
+    def _whole_rows(self) -> Visits:
+        """The file's rows, or a regular grid."""
         trial, rows = self.trial, self._rows
         if every := self.every:
             slack = NEAR_VISIT * every if self._schedule else 0.0
@@ -107,7 +133,24 @@ class Switching:
             stop = np.where(np.abs(stop - self.time[who]) <= TIE_TOLERANCE * stop, self.time[who], stop)
             start = np.where(k > 0, np.roll(stop, 1), 0.0)
             rows = replace(rows.take(rows.in_force(who, start * (1 + TIE_TOLERANCE))), start=start, stop=stop)
-        rows = rows.until(trial.time).cut(self.time)
+        return rows.until(trial.time)
+
+    @cached_property
+    def _closing(self) -> Floats:
+        """Where the window's end splits a row, or infinity.
+
+        If anyone switched in the part of such a row before it, that part is a decision for everyone in their arm.
+        """
+        rows, closes, arm = self._whole_rows, self.closes[self._whole_rows.subject], self.trial.arm
+        split = (rows.start < closes * (1 - TIE_TOLERANCE)) & (rows.stop > closes * (1 + TIE_TOLERANCE))
+        who = rows.subject[split]
+        used = arm[who[self.switched[who] & (self.time[who] > rows.start[split])]]
+        cut = np.isin(np.arange(self.trial.n), who) & np.isin(arm, used) & ~self.switched
+        return np.where(cut, self.closes, np.inf)
+
+    def rows(self) -> Visits:
+        """Cut at the switch, and perhaps at the window's end."""
+        rows = self._whole_rows.cut(np.minimum(self.time, self._closing))
         found = (self.progression if self.after_progression else self.recorded)[rows.subject]
         values = np.column_stack((rows.values, (rows.start < found) & (found <= rows.stop)))
         return replace(
@@ -118,7 +161,18 @@ class Switching:
         """The rows of a logistic model: up to the switch, or all but a non-switcher's last."""
         who = rows.subject
         open_ = np.where(self.switched[who], rows.start < self.time[who], rows.stop < self.trial.time[who])
-        return open_ & (self.trial.arm[who] == arm) & ((rows.stop >= self.progression[who]) | (not after_progression))
+        # The numerator must not depend on progression, as it would through a row that only the window makes.
+        possible = self.in_window(rows) if after_progression else rows.stop != self._closing[who]
+        return open_ & (self.trial.arm[who] == arm) & possible
+
+    def in_window(self, rows: Visits) -> Flags:
+        who = rows.subject
+        return (rows.stop >= self.progression[who]) & (rows.stop <= self.closes[who] * (1 + TIE_TOLERANCE))
+
+    def timed_rows(self) -> Visits:
+        """For a Cox model, in which the chance to switch opens an instant before progression."""
+        rows = self.rows()
+        return rows.cut(self.progression - self.instant / 2).cut(self.closes) if self.after_progression else rows
 
     def deciding(self) -> Visits:
         """The rows of every arm's logistic model."""
@@ -131,6 +185,7 @@ class Switching:
 
     def summary(self) -> ByArm[WhoSwitched | None]:
         trial = self.trial
+        began = trial.other_therapy if trial.therapy_switches else None
         again = (
             np.bincount(trial.switch_subject[trial.switch_time < trial.time[trial.switch_subject]], minlength=trial.n)
             > 1
@@ -147,6 +202,7 @@ class Switching:
                     switched_again=int(np.sum(switched & again)),
                     given_a_progression=int(np.sum(switched & (self.recorded > self.time))) * self.after_progression,
                     wait=None if trial.progression is None else waits,
+                    to_other_therapy=None if began is None else int(np.sum(switched & np.isfinite(began))),
                 )
                 if arm in self.arms
                 else None
@@ -165,7 +221,7 @@ class Switching:
                     "fragile.",
                 )
 
-    def irregular(self, label: str, section: str) -> Iterator[Caution]:
+    def irregular(self, label: str, section: str, unit: str | None) -> Iterator[Caution]:
         """For the logistic models, which take every row as one chance to switch, whatever its length."""
         rows = self._rows
         whole = (self.adjusted[rows.subject]) & (rows.stop < np.minimum(self.time, self.trial.time)[rows.subject])
@@ -175,8 +231,24 @@ class Switching:
                 "irregular_rows",
                 f"{label}: rows vary in length (coefficient of variation {number(lengths.std() / lengths.mean(), 2)}), "
                 "but its logistic model treats them alike, which can even reverse the estimate. Set "
-                f"{section}.visits_every.",
+                f"{section}.visits_every, such as to {moment(float(f'{np.median(lengths):.2g}'), unit)}, the median "
+                "row, and see that a shorter one changes little.",
             )
+
+
+def outside_window(trial: Trial, window: float | None, key: str) -> Iterator[str]:
+    if window is None or trial.progression is None:
+        return
+    seen = trial.switched | ((trial.first_switch == trial.time) & trial.counts_switch_at_exit)
+    when = trial.first_switch[seen]
+    waits = when - np.minimum(trial.progression[seen], when)
+    if late := int(np.sum(waits > window + TIE_TOLERANCE * when)):
+        kinds = " (other therapies included)" * trial.therapy_switches
+        yield (
+            f"{key} is {moment(window)}, but {count(late, 'switch', 'switches')}{kinds} came later than that after "
+            f"progression. The longest wait is {waits.max():.6g}, in the results' unit. Correct those times, or make "
+            "the window at least that long."
+        )
 
 
 def _schedule(rows: Visits, every: float) -> float | None:
@@ -196,12 +268,14 @@ def _schedule(rows: Visits, every: float) -> float | None:
     return nearest if abs(nearest - every) <= ROUNDED * every else None
 
 
-def time_spline(time: Floats, switches: Floats, mirrored: bool = False) -> dict[str, Floats]:
-    """A natural cubic spline with knots at the least, the tertiles and the greatest of the switch times.
+def time_spline(time: Floats, switches: Floats, columns: int = 3, mirrored: bool = False) -> dict[str, Floats]:
+    """A natural cubic spline with knots at even quantiles of the switch times, from the least to the greatest.
 
     Its curved columns are zero before the first knot or, if `mirrored`, after the last. The span is the same.
     """
-    knots = np.quantile(switches, np.linspace(0, 1, SPLINE_COLUMNS + 1))
+    if not columns:
+        return {}
+    knots = np.quantile(switches, np.linspace(0, 1, columns + 1))
     inner = knots[1:-1]
     inside = inner[(inner > knots[0]) & (inner < knots[-1])]
     if len(inside):  # a knot on a boundary moves an eighth of the way in

@@ -3,26 +3,47 @@
 from collections.abc import Iterable, Iterator
 
 from ivsw_cli.common.text import count
-from ivsw_cli.methods.switching import WhoSwitched
+from ivsw_cli.methods.switching import DecisionOptions, WhoSwitched
 from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.diagnostics import FittedModel
-from ivsw_cli.results.telling import Telling
+from ivsw_cli.results.telling import Telling, joined
 
 
-def who_switched(found: ByArm[WhoSwitched | None], after_progression: bool, tell: Telling) -> Iterator[str]:
+def time_terms(options: DecisionOptions) -> list[str]:
+    spline = f"a natural cubic spline in time with {options.spline_terms} terms"
+    return {0: [], 1: ["time"]}.get(options.spline_terms, [spline])
+
+
+def logistic_regression(options: DecisionOptions, terms: list[str]) -> str:
+    penalty = ", with Firth's penalty," * options.firth
+    return f"pooled logistic regression{penalty} on {joined(terms or ['no covariate'])}"
+
+
+def window(within: float | None, tell: Telling) -> str:
+    return "from progression on" if within is None else f"from progression to {tell.time(within)} after it"
+
+
+def who_switched(
+    found: ByArm[WhoSwitched | None], after_progression: bool, tell: Telling, within: float | None = None
+) -> Iterator[str]:
     if not found.experimental and not found.control:
         yield "Nobody switched, so nothing was adjusted."
     for arm in ARMS:
         if who := found[arm]:
             if after_progression:
                 yield (
-                    f"On {tell.arms[arm]}, {who.could_switch:,} could switch, from progression on, "
+                    f"On {tell.arms[arm]}, {who.could_switch:,} could switch, {window(within, tell)}, "
                     f"and {who.switched:,} did."
                 )
             else:
                 yield (
                     f"On {tell.arms[arm]}, the model lets all {who.could_switch:,} switch at any time, "
                     f"and {who.switched:,} did."
+                )
+            if who.to_other_therapy is not None:
+                yield (
+                    f"Of those, {who.switched - who.to_other_therapy:,} switched to the other arm's treatment first, "
+                    f"and {who.to_other_therapy:,} to another therapy."
                 )
             if who.given_a_progression:
                 yield f"For {who.given_a_progression:,} of those who did, no earlier progression was recorded."

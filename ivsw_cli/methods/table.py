@@ -14,7 +14,7 @@ from ivsw_cli.methods.censoring.weights import DROPOUT_ROLES, censoring_needs
 from ivsw_cli.methods.ipe import Ipe
 from ivsw_cli.methods.rpsftm import Rpsftm
 from ivsw_cli.methods.scsm.method import Scsm
-from ivsw_cli.methods.shape import Comparator, Method
+from ivsw_cli.methods.shape import Comparator, Method, by_bootstrap
 from ivsw_cli.methods.structural.method import StructuralHazardRatio
 from ivsw_cli.methods.two_stage.method import TwoStage, TwoStageG
 from ivsw_cli.methods.weighting.method import Ipcw, Msm
@@ -22,6 +22,7 @@ from ivsw_cli.results.cautions import CODES
 from ivsw_cli.spec.fields import Several
 from ivsw_cli.spec.model import Spec, read_spec
 from ivsw_cli.spec.needs import Needs
+from ivsw_cli.trial import Trial
 
 SCSM = Scsm()
 ITT = naive.INTENTION_TO_TREAT
@@ -65,7 +66,18 @@ def load_spec(source: Path | Mapping[str, Any] | None, **overrides: Any) -> Spec
     if primary is not None and primary not in choices:
         raise SpecError(f"analysis.primary cannot be {quote(primary)}. Choose from {', '.join(choices)}.")
     unlisted = primary in COMPARATORS and primary not in spec.comparators
-    return spec.model_copy(update={"comparators": (*spec.comparators, primary)}) if unlisted else spec
+    spec = spec.model_copy(update={"comparators": (*spec.comparators, primary)}) if unlisted else spec
+    for method in (COMPARATORS[name] for name in (ITT.name, *spec.comparators)):
+        if (
+            not spec.analysis.bootstrap
+            and by_bootstrap(options_of(method, spec))
+            and not by_bootstrap(method.options())
+        ):
+            raise SpecError(
+                f"{method.section}.interval is bootstrap, but there are no replicates. Set analysis.bootstrap, to "
+                "1000, say."
+            )
+    return spec
 
 
 def options_of(method: Method[Any, Any], spec: Spec) -> Any:
@@ -83,7 +95,8 @@ def needs_of(spec: Spec) -> Needs:
     if spec.analysis.adjust_for:
         needs |= Needs(baseline={"analysis.adjust_for": spec.analysis.adjust_for})
     for name in spec.comparators:
-        needs |= COMPARATORS[name].needs(options_of(COMPARATORS[name], spec))
+        own = COMPARATORS[name].needs(options_of(COMPARATORS[name], spec))
+        needs |= own.after(Trial.with_other_therapy_as_switch) if spec.switches_at_other_therapy(name) else own
     if spec.checks != "original" and (needs.covariates or spec.analysis.strata or spec.analysis.covariates):
         needs |= Needs(optional=DROPOUT_ROLES)  # to see whether those covariates predict dropout
     return needs

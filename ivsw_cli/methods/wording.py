@@ -13,13 +13,22 @@ from ivsw_cli.results.diagnostics import FittedModel, Term, WeightSet
 from ivsw_cli.results.estimates import HazardRatio, Interval, exponential
 from ivsw_cli.results.telling import Telling, bracketed, joined
 
+BY_BOOTSTRAP = (
+    "The hazard ratio's interval and p-value are from the standard deviation of its logarithm over the bootstrap's "
+    "replicates, with Student's t."
+)
+
+
+def ties(tell: Telling) -> str:
+    return f"{tell.spec.analysis.ties.capitalize()}'s method for ties"
+
 
 def cox_model(tell: Telling, adjusted_for: Iterable[str] = (), compared: str = "The arms") -> str:
     strata, covariates = tell.spec.analysis.strata, dict.fromkeys((*tell.spec.analysis.adjust_for, *adjusted_for))
     clauses = [f", stratified by {joined(strata)}"] * bool(strata) + [f", adjusted for {joined(covariates)}"] * bool(
         covariates
     )
-    return f"{compared} were compared by a Cox model ({COX.cited_as}) with Efron's method for ties{''.join(clauses)}."
+    return f"{compared} were compared by a Cox model ({COX.cited_as}) with {ties(tell)}{''.join(clauses)}."
 
 
 def spelt(distribution: str) -> str:
@@ -27,11 +36,17 @@ def spelt(distribution: str) -> str:
 
 
 def with_strata(tell: Telling, terms: Sequence[str]) -> list[str]:
-    return [*terms, *["the strata"] * bool(tell.spec.analysis.strata)]
+    strata, main = tell.spec.analysis.strata, tell.spec.analysis.strata_terms == "main"
+    kind = (" as main effects" if main else " in every combination") * (len(strata) > 1)
+    return [*terms, *[f"the strata{kind}"] * bool(strata)]
 
 
 def switching_arms(tell: Telling) -> list[str]:
-    return [tell.arms[arm] for arm in ARMS if tell.results.trial.counts.switched_before_event[arm]]
+    trial = tell.results.trial
+    began = trial.other_therapy if tell.spec.switches_at_other_therapy(tell.method) else None
+    return [
+        tell.arms[arm] for arm in ARMS if trial.counts.switched_before_event[arm] or (began and began[arm].subjects)
+    ]
 
 
 def where_modelled(tell: Telling) -> str:

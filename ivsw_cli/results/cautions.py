@@ -39,6 +39,10 @@ CODES = (
     "comparator_failed",
     "scsm_failed",
     "few_at_risk",
+    "interval_unreliable",
+    "switching_ignores_progression",
+    "switching_window",
+    "estimand_differs",
 )
 """In the order in which they are listed, which stored bundles rely on. The comparators' own codes follow."""
 

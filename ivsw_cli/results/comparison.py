@@ -8,7 +8,7 @@ from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.resampling import Scheme
 from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.estimates import Interval, TestedInterval
-from ivsw_cli.results.record import Number, Record, added
+from ivsw_cli.results.record import Number, Record, added, unless_absent
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,8 @@ class Compared(Record):
     failed_replicates: int | None  # None if it was not bootstrapped
     curve_ends: ByArm[float] | None = added()
     effective_at_risk: ByArm[float] | None = added()  # the least up to the horizon
+    allows_for: tuple[str, ...] | None = unless_absent()  # of dropout and other_therapy
+    ignores: tuple[str, ...] | None = unless_absent()  # though the spec asks for it
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,7 @@ class Primary(Record):
     sentence: str  # what adjusting for switching changed
     caveats: tuple[str, ...]
     sensitivity: Mapping[str, Refittings] = field(default_factory=dict)
+    ignores: tuple[str, ...] | None = unless_absent()  # as in the comparison
 
     @property
     def tested(self) -> TestedInterval:

@@ -12,6 +12,8 @@ from ivsw_cli.results.scsm import Point, RobustEffect, SensitivityRow
 from ivsw_cli.spec.model import Spec
 
 OWN = "\u2020"  # marks a method of this project's own
+APART = "\u2021"  # marks one that answers another question than the spec asks
+CAUSES = {"dropout": "dropout", "other_therapy": "other therapies"}
 UNCUT = "-without-recensoring"
 SENSITIVITY = {
     "direct_effect": ("a direct effect of assignment", "Direct effect"),
@@ -24,6 +26,7 @@ SENSITIVITY = {
 class Telling:
     results: Results
     spec: Spec
+    method: str = ""  # whose section is being told
 
     @property
     def arms(self) -> ByArm[str]:
@@ -59,6 +62,18 @@ class Telling:
             for x in self.results.warnings
             if x.method in methods
         ]
+
+
+def apart(ignores: Iterable[str] | None) -> str:
+    """To follow a method's name."""
+    return f" {APART}" * bool(ignores)
+
+
+def apart_note(*ignored: Iterable[str] | None) -> list[str]:
+    causes = sorted({CAUSES[cause] for own in ignored for cause in own or ()})
+    return [f"{APART} Answers another question: not adjusted, as the spec asks, for {' or '.join(causes)}."] * bool(
+        causes
+    )
 
 
 def cells(found: Estimate | Point | Interval | RobustEffect | SensitivityRow, factor: float = 1.0) -> list[str]:

@@ -50,6 +50,7 @@ class TreatmentEffect(Section):
 class Chance(Section):
     at_progression: Share = Field(0.0, description="The chance at the visit that finds progression.")
     later: Share = Field(0.0, description="The chance at each visit after it.")
+    within: Rate | None = Field(None, description="The window: there is no chance later than this after progression.")
     risk: Slope = Field(0.0, description="The measured covariate's log odds ratio.")
     marker: Slope = Field(0.0, description="The marker's.")
     unmeasured: Slope = Field(0.0, description="That of unmeasured prognosis.")

@@ -1,6 +1,6 @@
 """Draw one synthetic trial from a scenario."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, logit
@@ -45,7 +45,7 @@ class Subjects:
 
     def trial(self, settings: AnalysisSpec, with_visits: bool = False) -> Trial:
         who = np.flatnonzero(np.isfinite(self.switch_time))
-        return Trial.build(
+        trial = Trial.build(
             self.time,
             self.event,
             self.arm,
@@ -59,6 +59,7 @@ class Subjects:
             progression=self.course.progression if self.course else None,
             other_therapy=self.course.other_therapy if self.course else None,
         )
+        return replace(trial, efron=settings.ties == "efron")
 
 
 def generate(scenario: Scenario, n: int, seed: np.random.SeedSequence, switching: bool = True) -> Subjects:

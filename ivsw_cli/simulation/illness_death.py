@@ -63,6 +63,7 @@ def live(
         crosses, starts = (
             alive
             & progressed
+            & (law.within is None or now - progression <= law.within + 1e-9 * step)
             & (draw < _chance(law, np.where(just, law.at_progression, law.later), risk, frailty, marker[max(k - 1, 0)]))
             for law, draw in ((design.crossover, to_switch), (design.other_therapy, to_start))
         )

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ivsw_cli.analysis.comparison import Entry, bootstrapped, compared, failure_cautions
+from ivsw_cli.analysis.comparison import Entry, bootstrapped, compared
+from ivsw_cli.analysis.doubts import interval_cautions
 from ivsw_cli.analysis.run import censoring_account, context_for, fit_comparators
 from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.common.text import exact
@@ -239,7 +240,7 @@ def _methods(
     level, until, record = context.level, scenario.horizon or float(trial.time[-1]), dict[str, Any]()
     entries = bootstrapped(trial, entries, until, context, workers=1)
     general = censoring_account(trial, context)[1]
-    own = [*failure_cautions(entries, context.spec.analysis.bootstrap)]
+    own = [*interval_cautions(entries, context)]
     own += [caution for name, entry in entries.items() for caution in about(name, entry.fit.cautions)]
     record["warnings"] = (
         " ".join(sorted({f"{x.method}:{x.code}" if x.method else x.code for x in (*general, *own)})) or None

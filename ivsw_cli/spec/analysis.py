@@ -1,12 +1,15 @@
 """The sections of the spec that say how to estimate."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Final, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
 from ivsw_cli import limits
 from ivsw_cli.spec.documents import Section, validate
 from ivsw_cli.spec.fields import Auto, Positive, Real, Several, Text, Whole, conflict
+
+CENSORING: Final = ("scsm", "structural-hr")
+"""They censor at another therapy, where the rest take it for a switch."""
 
 
 class AnalysisSpec(Section):
@@ -43,6 +46,12 @@ class AnalysisSpec(Section):
         None, description="The method that the summary leads with: scsm, scsm-robust, or any comparator."
     )
     adjust_for: Several[Text] = Field((), description="Baseline covariates of every Cox outcome model.")
+    ties: Literal["efron", "breslow"] = Field(
+        "efron", description="For tied times in Cox models: efron (R's default) or breslow (SAS's)."
+    )
+    strata_terms: Literal["crossed", "main"] = Field(
+        "crossed", description="Strata in the comparators' logistic and AFT models: crossed, or main effects."
+    )
     restricted_mean_until: Positive | Auto = Field(
         "auto",
         description="The comparison's horizon. auto is tau if the primary is scsm, and else the last time with 10 "
@@ -74,20 +83,39 @@ class AnalysisSpec(Section):
                 "analysis.covariates would be ignored, because analysis.allocation gives E(Z|L) as known. "
                 "Remove one of the two."
             )
+        if self.strata_terms == "main" and not self.strata:
+            raise conflict(
+                "analysis.strata_terms would be ignored, with no strata. Give analysis.strata, or remove it."
+            )
         return self
 
 
-class DropoutSpec(Section):
+class _ForMethods(Section):
+    @classmethod
+    def can_list(cls, method: str) -> bool:
+        return method in get_args(get_args(cls.model_fields["methods"].annotation)[0])
+
+
+class DropoutSpec(_ForMethods):
     covariates: Auto | Several[Text] = Field(
         (), description="Weight for dropout that depends on these, which may change. auto is the strata and covariates."
     )
+    methods: Several[Literal["scsm", "structural-hr", "ipcw", "msm"]] = Field(
+        CENSORING, description="Which methods are weighted. Only scsm, structural-hr, ipcw and msm can be."
+    )
 
 
-class OtherTherapySpec(Section):
+class OtherTherapySpec(_ForMethods):
     strategy: Literal["ignore", "censor"] = Field(
         "ignore", description="ignore counts other therapies as part of each arm's policy; censor weights them out."
     )
-    covariates: Several[Text] = Field((), description="Under censor, what their start depends on. These may change.")
+    covariates: Several[Text] = Field(
+        (), description="What their start depends on, for scsm and structural-hr. These may change."
+    )
+    methods: Several[Literal["scsm", "structural-hr", "ipcw", "msm", "two-stage", "two-stage-g"]] = Field(
+        CENSORING,
+        description="Which methods take them away. Only scsm, structural-hr, ipcw, msm, two-stage and two-stage-g can.",
+    )
 
 
 class SensitivitySpec(Section):

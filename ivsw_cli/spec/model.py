@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from ivsw_cli.errors import SpecError
-from ivsw_cli.spec.analysis import AnalysisSpec, DropoutSpec, OtherTherapySpec, SensitivitySpec, override
+from ivsw_cli.spec.analysis import CENSORING, AnalysisSpec, DropoutSpec, OtherTherapySpec, SensitivitySpec, override
 from ivsw_cli.spec.data import DataSpec
 from ivsw_cli.spec.documents import Section, read_yaml, validate
 from ivsw_cli.spec.fields import Several, Text, Whole, conflict
@@ -55,23 +55,51 @@ class Spec(Section):
     @model_validator(mode="after")
     def _weights_can_apply(self) -> Self:
         censor = self.other_therapy.strategy == "censor"
-        if self.analysis.centring == "baseline" and (censor or self.dropout.covariates not in ("auto", ())):
+        if self.analysis.centring == "baseline" and self.asks_of("scsm"):
             raise conflict("Weights for dropout or other therapies need `centring: risk-set` under analysis. Set it.")
         if self.other_therapy.covariates and not censor:
             raise conflict(
                 "other_therapy.covariates would be ignored. Set other_therapy.strategy to censor, or remove them."
             )
+        if self.other_therapy.methods != CENSORING and not censor:
+            raise conflict(
+                "other_therapy.methods would be ignored. Set other_therapy.strategy to censor, or remove it."
+            )
+        if self.other_therapy.covariates and not set(self.other_therapy.methods) & set(CENSORING):
+            raise conflict(
+                "other_therapy.covariates would be ignored: the methods listed use their own. Move them there."
+            )
+        if set(self.dropout.methods) - set(CENSORING) and not self.dropout_covariates:
+            raise conflict("dropout.methods would be ignored. Say what dropout depends on in dropout.covariates.")
+        if (censor and not self.other_therapy.methods) or (
+            self.dropout.covariates not in ("auto", ()) and not self.dropout.methods
+        ):
+            raise conflict("No method would allow for dropout or other therapies as asked. List one under `methods`.")
         if self.gate == "primary" and self.analysis.primary is None:
             raise conflict("gate is primary, but no method is. Set analysis.primary, or remove gate.")
         return self
 
     @property
     def dropout_covariates(self) -> tuple[str, ...]:
-        """Under baseline centring there can be no weights, so auto then means none."""
+        """Under baseline centring the SCSM can have no weights, so auto then means none, unless others are to."""
         settings = self.analysis
         if self.dropout.covariates != "auto":
             return self.dropout.covariates
-        return tuple(dict.fromkeys((*settings.strata, *settings.covariates))) if settings.centring == "risk-set" else ()
+        wanted = settings.centring == "risk-set" or set(self.dropout.methods) - set(CENSORING)
+        return tuple(dict.fromkeys((*settings.strata, *settings.covariates))) if wanted else ()
+
+    def asks_of(self, method: str) -> tuple[str, ...]:
+        """Which of dropout and other_therapy this method is to allow for."""
+        dropout = bool(self.dropout_covariates) and method in self.dropout.methods
+        other = self.other_therapy.strategy == "censor" and method in self.other_therapy.methods
+        return ("dropout",) * dropout + ("other_therapy",) * other
+
+    def weighted_for(self, method: str) -> tuple[str, ...]:
+        """Those of them for which it takes weights for leaving follow-up."""
+        return tuple(cause for cause in self.asks_of(method) if cause == "dropout" or method in CENSORING)
+
+    def switches_at_other_therapy(self, method: str) -> bool:
+        return self.asks_of(method) != self.weighted_for(method)
 
     def with_data(self, **keys: Any) -> Self:
         """A copy with these keys of the data section replaced."""

@@ -1,7 +1,7 @@
 """What the requested methods need from the file, beyond times, events, arms and switches."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 
@@ -36,6 +36,16 @@ class Needs:
     @classmethod
     def of_covariates(cls, key: str, names: tuple[str, ...], where: Callable[[Any], Any]) -> "Needs":
         return cls(varying={key: names}, covariate_uses=(Use(key, names, where),))
+
+    def after(self, change: Callable[[Any], Any]) -> "Needs":
+        """For a method that is given a changed Trial, of the same subjects."""
+
+        def moved(use: Use) -> Use:
+            return replace(use, where=lambda trial: use.where(change(trial)))
+
+        return replace(
+            self, covariate_uses=tuple(map(moved, self.covariate_uses)), role_uses=tuple(map(moved, self.role_uses))
+        )
 
     @property
     def covariates(self) -> dict[str, tuple[str, ...]]:

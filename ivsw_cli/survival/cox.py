@@ -148,6 +148,10 @@ class CoxModel:
         """In the covariate's own unit; NaN where a replicate does not determine it."""
         return np.where(found.undetermined[:, 0], np.nan, found.at[:, 0] / self.spread[0])
 
+    def first_z(self, found: Maximum) -> Floats:
+        """Wald's, likewise."""
+        return np.where(found.undetermined[:, 0], np.nan, found.at[:, 0] / np.sqrt(np.abs(found.variance[:, 0, 0])))
+
     def hazards(self, beta: Floats, index: RiskIndex, weight: Floats, count: Floats) -> tuple[Floats, Floats]:
         """Each row's relative risk (rows, R), and the baseline hazard's steps (sets, R), at the median covariates."""
         with np.errstate(all="ignore"):
@@ -163,9 +167,9 @@ def weighted_products(design: Floats, weight: Floats) -> Floats:
     return (weight.T @ (design[:, :, None] * design[:, None, :]).reshape(rows, p * p)).reshape(R, p, p)
 
 
-def martingale_residuals(index: RiskIndex, weight: Floats, count: Floats) -> Floats:
-    """Of the model without covariates, under Efron's ties."""
-    ties = _Ties(index, weight, count, efron=True)
+def martingale_residuals(index: RiskIndex, weight: Floats, count: Floats, efron: bool = True) -> Floats:
+    """Of the model without covariates."""
+    ties = _Ties(index, weight, count, efron)
     step = ties.mean / ties.left(index.at_risk(weight), ties.weight)
     return index.event - index.while_at_risk(ties.total(step)) + index.at_exit(ties.total(step * ties.gone))
 
@@ -176,7 +180,8 @@ class GroupCox:
     def __init__(self, sample: Sample, level: float, covariates: Floats | None = None, robust: bool = False) -> None:
         """With unequal weights, or if `robust`, the variance is the sandwich."""
         design = np.column_stack((sample.group, *([] if covariates is None else [covariates]))).astype(float)
-        self.model, self.index = CoxModel(design), RiskIndex.of(sample.stop, sample.event, sample.stratum, sample.start)
+        self.model = CoxModel(design, sample.efron)
+        self.index = RiskIndex.of(sample.stop, sample.event, sample.stratum, sample.start)
         absent = FitError("One group has no event while the other is at risk, so no finite hazard ratio exists.")
         if not sample.event.any():
             raise absent

@@ -5,6 +5,7 @@ differs between replicates.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -50,10 +51,16 @@ def _logistic_terms(u: Floats, y: Floats) -> Terms:
     return y * u - np.maximum(u, 0) - np.log1p(np.exp(-np.abs(u))), y - p, p * (1 - p)
 
 
+def _ridged(information: Floats) -> Floats:
+    """So that a category that is absent from a replicate adds only a constant to the penalty."""
+    return np.nan_to_num(information) + 1e-9 * np.eye(information.shape[1])
+
+
 class Logistic(_Linear):
-    def __init__(self, design: Floats, outcome: Flags, weight: Floats) -> None:
-        """Fits the data themselves."""
+    def __init__(self, design: Floats, outcome: Flags, weight: Floats, firth: bool = False) -> None:
+        """Fits the data themselves. With `firth`, half the log determinant of the information joins the likelihood."""
         super().__init__(design)
+        self._firth = firth
         if outcome.all() or not outcome.any():
             raise FitError("A logistic model has rows of only one kind.")
         self._y, self._start = outcome[:, None].astype(float), np.zeros(self.design.shape[1])
@@ -71,10 +78,38 @@ class Logistic(_Linear):
     def _maximise(self, weight: Floats, extra: Floats | None, precise: bool) -> Maximum:
         def evaluate(beta: Floats, columns: Columns) -> Terms:
             own = None if extra is None else extra[:, columns]
-            return self._derivatives(_logistic_terms(self._index(beta, own), self._y), _of(weight, columns), own)
+            w, terms = _of(weight, columns), _logistic_terms(self._index(beta, own), self._y)
+            value, score, information = self._derivatives(terms, w, own)
+            if not self._firth:
+                return value, score, information
+            # The penalty's slope is that of half a success and half a failure, each weighted by the row's leverage.
+            leverage, penalty = self._leverage(information, w * terms[2], own)
+            _, pull, stiffness = self._derivatives((terms[0], terms[1] + 0.5 - self._y, terms[2]), leverage, own)
+            return value + penalty, score + pull, information + stiffness
 
         start = self._start if extra is None else np.append(self._start, 0.0)
-        return maximise(evaluate, np.tile(start, ((weight if extra is None else extra).shape[1], 1)), precise)
+        found = maximise(evaluate, np.tile(start, ((weight if extra is None else extra).shape[1], 1)), precise)
+        if not (self._firth and precise):
+            return found
+        terms = _logistic_terms(self._index(np.nan_to_num(found.at), extra), self._y)
+        return replace(found, variance=np.linalg.inv(_ridged(self._derivatives(terms, weight, extra)[2])).astype(float))
+
+    def _leverage(self, information: Floats, curvature: Floats, extra: Floats | None) -> tuple[Floats, Floats]:
+        """Each row's (rows, R), and half the log determinant of the information."""
+        information = _ridged(information)
+        inverse, X, p = np.linalg.inv(information), self.design, self.design.shape[1]
+        form = np.column_stack([np.sum((X @ own[:p, :p]) * X, axis=1) for own in inverse])
+        if extra is not None:
+            form += extra * (2 * X @ inverse[:, :p, p].T + extra * inverse[:, p, p])
+        return curvature * form, np.linalg.slogdet(information)[1] / 2
+
+    def residuals(self, weight: Floats) -> Floats:
+        """Each row's part in the score of each replicate, at its fit."""
+        terms = _logistic_terms(self.log_odds(self.refit(weight)), self._y)
+        if not self._firth:
+            return weight * terms[1]
+        leverage = self._leverage(self._derivatives(terms, weight, None)[2], weight * terms[2], None)[0]
+        return weight * terms[1] + leverage * (terms[1] + 0.5 - self._y)
 
     def refit(self, weight: Floats) -> Floats:
         return self._maximise(weight, None, precise=False).at
@@ -190,3 +225,10 @@ class Aft(_Linear):
         """In the covariate's own unit; NaN where a replicate does not determine it."""
         gamma = -found.at[:, 1] / (found.at[:, -1] if self._free else 1.0) * self._scale / self._spread[0]
         return np.where(found.undetermined[:, 1], np.nan, gamma)
+
+    def first_z(self, found: Maximum) -> Floats:
+        """Wald's, likewise."""
+        at, variance = found.at, found.variance
+        slope = at[:, 1] / at[:, -1] * self._free
+        spread = variance[:, 1, 1] - 2 * slope * variance[:, 1, -1] + slope**2 * variance[:, -1, -1]
+        return np.where(found.undetermined[:, 1], np.nan, -at[:, 1] / np.sqrt(np.abs(spread)))

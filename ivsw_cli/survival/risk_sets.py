@@ -1,7 +1,7 @@
 """Risk sets of two groups at each event time of each stratum."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class Randomised(Protocol):
     def weight(self) -> Floats: ...
     @property
     def stratum(self) -> Ints: ...
+    @property
+    def efron(self) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -36,17 +38,20 @@ class Sample:
     stratum: Ints
     subject: Ints
     start: Floats | None = None
+    efron: bool = True  # for ties in its Cox model; else Breslow's method
 
     @classmethod
     def by_arm(cls, trial: Randomised) -> "Sample":
-        return cls(trial.time, trial.event, trial.arm, trial.weight, trial.stratum, np.arange(len(trial.time)))
+        who = np.arange(len(trial.time))
+        return cls(trial.time, trial.event, trial.arm, trial.weight, trial.stratum, who, efron=trial.efron)
 
     @property
     def weighted(self) -> bool:
         return bool(len(self.weight) and np.ptp(self.weight) > 0)
 
     def take(self, keep: Flags) -> "Sample":
-        return replace(self, **{name: value[keep] for name, value in vars(self).items() if value is not None})
+        kept: dict[str, Any] = {name: x[keep] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return replace(self, **kept)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import pytest
 import yaml
 
 import ivsw_cli
-from ivsw_cli.analysis import run as running
 from ivsw_cli.cli.schema import json_schema
 from ivsw_cli.errors import FitError
+from ivsw_cli.methods.censoring.weights import Reweightings
 from ivsw_cli.methods.scsm import method as scsm
 from tests.support import DATA, OPTIONS, REFERENCE, VERSION_2, codes, read_json, run
 
@@ -43,7 +43,7 @@ def test_the_scsm_stops_only_a_run_that_it_leads(cause, monkeypatch):
     if cause == "small arm":
         frame = frame.filter((pl.col("arm") == 0) | (pl.int_range(pl.len()).over("arm") < 8))
     elif cause == "weights":
-        monkeypatch.setattr(running, "reweighting_for", failing)
+        monkeypatch.setattr(Reweightings, "of", failing)
     else:
         analysis = {"tau": 1e-9} if cause == "tau" else {"covariates": ["x"]}
     top = {"comparators": ["censor-at-switch"], "sensitivity": {"tau": "auto", "direct_effect": "auto"}}

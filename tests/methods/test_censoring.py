@@ -56,7 +56,7 @@ def test_a_dense_version_with_the_same_weights_agrees(design):
 
 def test_the_weight_is_the_excess_hazard_of_leaving():
     trial = simulated("oncology-dropout", 500).trial(settings(), with_visits=True)
-    found = Reweighting(trial, load_spec({**VERSION_2, "dropout": {"covariates": ["risk"]}}))
+    found = Reweighting(trial, load_spec({**VERSION_2, "dropout": {"covariates": ["risk"]}}), ("dropout",))
     model, steps = found.causes["dropout"].models[-1], found.trial.steps
     left = ~trial.event & (trial.time < trial.cutoff)
     risk, times = (
@@ -102,7 +102,7 @@ def test_other_therapies_are_counted_and_can_be_taken_away():
 
 def test_a_replicates_weights_are_those_of_the_resampled_trial():
     trial = simulated("oncology-dropout", 300).trial(settings(), with_visits=True)
-    found = Reweighting(trial, load_spec({**VERSION_2, "dropout": {"covariates": ["risk", "marker"]}}))
+    found = Reweighting(trial, load_spec({**VERSION_2, "dropout": {"covariates": ["risk", "marker"]}}), ("dropout",))
     counts = resample_counts(trial.arm.astype(int), 1, 0, 2)
     index = np.repeat(np.arange(trial.n), counts[:, 1].astype(int))
     again, own = trial.take(index), np.flatnonzero(trial.arm[index])

@@ -20,16 +20,18 @@ EVERY = {
     **VERSION_2,
     "comparators": list(COMPARATORS),
     "analysis": {"draws": 20, "bootstrap": 0},
-    **dict.fromkeys(("ipcw", "msm", "two_stage", "two_stage_g"), MARKER),
+    **dict.fromkeys(("msm", "two_stage", "two_stage_g"), MARKER),
+    "ipcw": MARKER | {"model": "logistic"},
 }
 OTHER = {
     **dict.fromkeys(("covariates", "stabilise", "strata"), ("risk",)),
     "categorical": ("marker",),
     **{"psi_range": (-3.0, 3.0), "truncate": 0.02, "visits_every": 45.0, "offset": 2.0, "tau": 300.0},
-    **{"level": 0.9, "allocation": 0.5, "draws": 30, "seed": 5},
+    **{"level": 0.9, "allocation": 0.5, "draws": 30, "seed": 5, "switch_within": 900.0, "spline_terms": 2},
 }
 # These keys of `analysis` are no one method's. The sections that they shape say what they were.
 SHARED = {"times", "primary", "adjust_for", "restricted_mean_until", "horizon_from", "bootstrap", "time_to_switch"}
+SHARED |= {"ties", "strata_terms"}
 
 
 @pytest.fixture(scope="module")

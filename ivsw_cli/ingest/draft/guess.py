@@ -10,6 +10,7 @@ from ivsw_cli.ingest.draft import clock, library, roles, switches
 from ivsw_cli.ingest.draft.drafter import Drafter
 from ivsw_cli.ingest.draft.sheet import Sheet
 from ivsw_cli.ingest.formats.table import name_key
+from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.model import TODO, Spec
 
 Offers = Callable[[Collection[str], list[str]], Mapping[str, tuple[str, Mapping[str, Any]]]]
@@ -45,14 +46,20 @@ def draft_spec(
         ("analysis.restricted_mean_until", "auto", "or a prespecified horizon for the time gained"),
         ("analysis.horizon_from", "primary", "an automatic horizon keeps 10 at risk under the primary method"),
         ("analysis.strata", [], "the randomisation strata"),
+        ("analysis.ties", "efron", "or breslow, to match SAS"),
         ("analysis.seed", 1, ""),
         ("comparators", ["itt", "structural-hr"], f"the data may also allow: {', '.join(allowed)}"),
     ):
         sheet.put(key, value, comment)
     for name, (key, options) in allowed.items():
         choose = "; keep the covariates that drive switching" * ("covariates" in options)
+        choose += ", and give any window in the protocol" * ("switch_within" in options)
         sheet.suggest(key, options, f"with {name} among the comparators{choose}")
+    if draft.named("other_therapy_time"):
+        methods = {"strategy": "censor", "methods": [*CENSORING, "ipcw", "msm", "two-stage", "two-stage-g"]}
+        sheet.suggest("other_therapy", methods, "for the effect had nobody taken one")
     for key, value, comment in (
+        ("dropout.methods", list(CENSORING), "add ipcw and msm to weight them for dropout too"),
         ("sensitivity", {}, "direct_effect, switcher_effect, tau: a list each, or auto"),
         ("checks", "full", "every warning"),
         ("gate", "all", "or primary, so that no supportive method can fail --strict"),

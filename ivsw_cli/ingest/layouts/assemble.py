@@ -82,7 +82,8 @@ def assemble(
     )
 
     weight = baseline.read_weight(column["weight"], subjects, cells, notes) if "weight" in column else None
-    strata = [baseline.read_category(rows.copies(name)[0], subjects, cells) for name in spec.analysis.strata]
+    stratifiers = [rows.copies(name)[0] for name in spec.analysis.strata]
+    strata = [baseline.read_category(own, subjects, cells) for own in stratifiers]
     covariates = [
         baseline.read_covariate(rows.copies(name)[0], name in spec.analysis.categorical, subjects, cells)
         for name in spec.analysis.covariates
@@ -152,7 +153,11 @@ def assemble(
             dropout=None if dropout is None else dropout[keep],
             other_therapy=None if other_therapy is None else other_therapy[keep] / scale,
         )
-        return replace(trial, counts_switch_at_exit=spec.data.switch_at_exit == "count")
+        if spec.analysis.strata_terms == "main":
+            trial = replace(trial, main_effects=baseline.main_effects(stratifiers, [x[keep] for x in strata], cells))
+        return replace(
+            trial, counts_switch_at_exit=spec.data.switch_at_exit == "count", efron=spec.analysis.ties == "efron"
+        )
 
     # Which values the models read depends on the trial itself.
     trial = build(keep)
@@ -170,7 +175,7 @@ def assemble(
     exclusions += exclusion("a needed value is missing", False, arm[subjects.incomplete & (arm != OTHER) & ~unborn])
     notes += _harmless_oddities(trial, spec) + implausible(trial, spec, scale)
     ids, accounts = subjects.ids.filter(keep).gather(trial.source), [x.account(keep, scale) for x in timelines.values()]
-    levels = baseline.named([rows.copies(name)[0] for name in spec.analysis.strata], [x[keep] for x in strata], cells)
+    levels = baseline.named(stratifiers, [x[keep] for x in strata], cells)
     return Assembled(trial, ids, follow.layout, clock.origin is not None, exclusions, notes, accounts, levels)
 
 

@@ -65,6 +65,16 @@ def named(columns: list[Column], strata: list[Floats], cells: Cells) -> tuple[st
     return tuple(", ".join(own[code] for own, code in zip(levels, codes, strict=True)) for codes in present)
 
 
+def main_effects(columns: list[Column], strata: list[Floats], cells: Cells) -> dict[str, Floats]:
+    """An indicator of each level but a column's first, by the codes of `cross`."""
+    present = np.unique(np.column_stack(strata), axis=0).astype(int)
+    return {
+        f"{column.name}: {cells.labels(column).shown[code]}": (codes == code).astype(float)
+        for column, codes in zip(columns, present.T, strict=True)
+        for code in np.unique(codes)[1:]
+    }
+
+
 def design(covariates: list[Covariate], stratum_terms: int, n: int) -> tuple[Floats, tuple[str, ...]]:
     """The covariates with categories as indicators, and the source of each column."""
     levels = [np.unique(values)[1:] if is_category else None for _, values, is_category in covariates]

@@ -10,7 +10,16 @@ from scipy.special import chdtrc
 from ivsw_cli.common.text import first_few, p_value, quote
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods import diagnostics
-from ivsw_cli.methods.censoring.weights import FEWEST_LEAVING, STEPS, Cause, LeavingModel, Reweighting, dropouts
+from ivsw_cli.methods.censoring.weights import (
+    DROPOUT_P,
+    FEWEST_LEAVING,
+    STEPS,
+    Cause,
+    LeavingModel,
+    Reweighting,
+    described_method,
+    dropouts,
+)
 from ivsw_cli.methods.shape import Context, Fit
 from ivsw_cli.methods.wording import model_views, weights_view
 from ivsw_cli.numerics.arrays import Flags
@@ -23,14 +32,13 @@ from ivsw_cli.results.telling import Telling, joined
 from ivsw_cli.trial import Trial, Visits
 
 LABEL = "Weights for leaving follow-up"
-DROPOUT_P = 0.01
 CERTAIN_P = 1e-4
 """The original checks warn only if the covariates predict both dropout and the event beyond doubt."""
 
 
 def describe_weights(reweighting: Reweighting, checks: str) -> Fit[CensoringWeights]:
     trial = reweighting.trial
-    causes = {name: _leaving(trial, cause) for name, cause in reweighting.causes.items()}
+    causes = {name: leaving(trial, cause) for name, cause in reweighting.causes.items()}
     record = CensoringWeights(causes.get("dropout"), causes.get("other_therapy"), None)
     if trial.steps is None:
         return Fit(record)
@@ -47,7 +55,8 @@ def describe_weights(reweighting: Reweighting, checks: str) -> Fit[CensoringWeig
 
 def weights_report(found: CensoringWeights, tell: Telling) -> MethodReport:
     causes = [cause for cause in (found.dropout, found.other_therapy) if cause]
-    users = joined(x.label for x in tell.results.comparison.methods.values() if x.reweighted)
+    own, methods = tell.spec.weighted_for(described_method(tell.spec)), tell.results.comparison.methods
+    users = joined(x.label for name, x in methods.items() if tell.spec.weighted_for(name) == own)
     said = [
         f"Each arm with at least {FEWEST_LEAVING} subjects who left follow-up in one way has a Cox model of that "
         "leaving, if covariates were given for it."
@@ -73,7 +82,7 @@ def weights_report(found: CensoringWeights, tell: Telling) -> MethodReport:
     return MethodReport(LABEL, blocks, models=tuple(model_views(found.models, tell, LABEL)))
 
 
-def _leaving(trial: Trial, cause: Cause) -> Leaving:
+def leaving(trial: Trial, cause: Cause) -> Leaving:
     models = tuple(
         diagnostics.fitted(
             cause.name.replace("_", " "),

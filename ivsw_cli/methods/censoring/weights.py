@@ -1,13 +1,15 @@
 """The weight is exp(H_i(t-) - H(t-)): the subject's cumulative hazard of leaving, less their arm's."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.special import chdtrc
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import earlier_sum, ratio
+from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.survival.cox import CoxModel
@@ -17,6 +19,7 @@ from ivsw_cli.trial import TIE_TOLERANCE, Trial, Visits, WeightSteps
 
 FEWEST_LEAVING = 10
 STEPS = 20
+DROPOUT_P = 0.01
 LARGEST_LOG_WEIGHT = 20.0
 DROPOUT_ROLES = frozenset(("dropout", "cutoff"))
 
@@ -52,7 +55,8 @@ def _unmarked(trial: Trial) -> Flags:
 def _modelled(spec: Spec, cause: str, trial: Trial) -> Visits:
     """The rows of a cause's models."""
     began = np.full(trial.n, np.inf)
-    if spec.other_therapy.strategy == "censor" and trial.other_therapy is not None:
+    plain = cause == "dropout" and ("dropout",) in map(spec.weighted_for, spec.dropout.methods)
+    if spec.other_therapy.strategy == "censor" and trial.other_therapy is not None and not plain:
         began = trial.other_therapy
     left = dropouts(trial)[0] & np.isinf(began) if cause == "dropout" else np.isfinite(began)
     rows = trial.rows.until(np.minimum(trial.time, began))
@@ -113,13 +117,13 @@ class Cause:
 class Reweighting:
     """`trial` is censored and weighted as the spec asks, and its subject i is subject order[i] of the observed one."""
 
-    def __init__(self, observed: Trial, spec: Spec) -> None:
+    def __init__(self, observed: Trial, spec: Spec, causes: tuple[str, ...]) -> None:
         trial, self.order = observed, np.arange(observed.n)
         left, definition = dropouts(observed)
         names = spec.dropout_covariates
         names = observed.rows.at_baseline(names) if spec.dropout.covariates == "auto" else names
-        asked = [("dropout", definition, left, names)] * bool(names)
-        if spec.other_therapy.strategy == "censor" and observed.other_therapy is not None:
+        asked = [("dropout", definition, left, names)] * ("dropout" in causes)
+        if "other_therapy" in causes and observed.other_therapy is not None:
             began, time = np.isfinite(observed.other_therapy), np.minimum(observed.time, observed.other_therapy)
             self.order = np.argsort(time, kind="stable")
             trial = replace(observed, time=time, event=observed.event & ~began).take(self.order)
@@ -166,8 +170,61 @@ def _cause(trial: Trial, name: str, definition: str, left: Flags, covariates: tu
     return Cause(name, definition, left, covariates, tuple(models))
 
 
-def reweighting_for(trial: Trial, spec: Spec) -> Reweighting | None:
-    return Reweighting(trial, spec) if spec.dropout_covariates or spec.other_therapy.strategy == "censor" else None
+class Reweightings:
+    """Each method's weights, made when they are first needed."""
+
+    def __init__(self, trial: Trial, spec: Spec) -> None:
+        self._trial, self._spec, self._made = trial, spec, dict[tuple[str, ...], Reweighting]()
+
+    def of(self, method: str) -> Reweighting | None:
+        """Raises FitError, which stops only the methods that use these weights."""
+        causes = self._spec.weighted_for(method)
+        if causes and causes not in self._made:
+            self._made[causes] = Reweighting(self._trial, self._spec, causes)
+        return self._made.get(causes)
+
+    def _usable(self, method: str) -> Reweighting | None:
+        try:
+            return self.of(method)
+        except FitError:
+            return None
+
+    @cached_property
+    def described(self) -> Reweighting | None:
+        """Those that results.json describes."""
+        return self._usable(described_method(self._spec))
+
+    def allowed_for(self, method: str) -> tuple[str, ...]:
+        """What the method is asked to allow for, if the trial has enough of it for that to change anything."""
+        own, began = self._usable(method), self._trial.other_therapy
+        present = {
+            "dropout": own and "dropout" in own.causes and own.causes["dropout"].models,
+            "other_therapy": began is not None and np.isfinite(began).any(),
+        }
+        return tuple(cause for cause in self._spec.asks_of(method) if present[cause])
+
+    @cached_property
+    def asked(self) -> tuple[str, ...]:
+        """What a method must allow for, to answer the spec's question.
+
+        Weights that come by default count only if their covariates do predict dropout.
+        """
+        dropout, methods = self._spec.dropout, (*self._spec.dropout.methods, *self._spec.other_therapy.methods)
+        causes = sorted({cause for method in methods for cause in self.allowed_for(method)})
+        if "dropout" in causes and dropout.covariates == "auto" and set(dropout.methods) <= set(CENSORING):
+            own = next(filter(None, map(self._usable, dropout.methods)))
+            fits = [model.coefficients for model in own.causes["dropout"].models]
+            freedom = sum(np.isfinite(fit.estimate).sum() for fit in fits)
+            if not freedom or not chdtrc(freedom, 2 * sum(fit.gain for fit in fits)) < DROPOUT_P:
+                causes.remove("dropout")
+        return tuple(causes)
+
+    def ignored_by(self, method: str) -> tuple[str, ...]:
+        return tuple(cause for cause in self.asked if cause not in self._spec.asks_of(method))
+
+
+def described_method(spec: Spec) -> str:
+    return next(filter(spec.weighted_for, (*CENSORING, *spec.dropout.methods)), CENSORING[0])
 
 
 def weighted_sample(trial: Trial) -> Sample:

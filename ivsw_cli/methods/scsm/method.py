@@ -41,7 +41,7 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
     name, label = "scsm", "SCSM"
     robust_name, robust_label = ROBUST, "Robust constant effect"
     assumption = "Assignment acts only through the treatment taken, which adds the same hazard for everyone."
-    section, options, reweighted = "analysis", AnalysisSpec, True
+    section, options = "analysis", AnalysisSpec
     varies = ("direct_effect", "switcher_effect")
     references = (YING,)
 
@@ -133,7 +133,7 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
             ends_because="that is tau" + ", where the instrument stops supporting it" * (options.tau == "auto"),
             means=partial(restricted_means, effect, adjusted, level),
             followed=weighted_sample(trial),
-            replicate=Resampler(everyone, options, effect.tau, context.reweighting),
+            replicate=Resampler(everyone, options, effect.tau, context.weights.of(self.name)),
         )
 
     def assuming(self, trial: Trial, tau: float, until: float, context: Context) -> tuple[Interval, Means, str | None]:

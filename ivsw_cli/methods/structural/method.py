@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
+from pydantic import Field
 from scipy.special import chdtrc
 
 from ivsw_cli.common.text import count, limits, p_value
@@ -16,6 +18,7 @@ from ivsw_cli.methods.scsm.effect import informative, robust_tau
 from ivsw_cli.methods.scsm.instrument import fit_instrument
 from ivsw_cli.methods.shape import Comparator, Context, Fit, Replicates
 from ivsw_cli.methods.structural.score import StructuralScore
+from ivsw_cli.methods.wording import BY_BOOTSTRAP
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Inversion, Shape
 from ivsw_cli.numerics.normal import two_sided_p
@@ -29,6 +32,12 @@ from ivsw_cli.spec.documents import Section
 from ivsw_cli.trial import Trial
 
 ASSIGNMENT_P = 0.01
+
+
+class StructuralOptions(Section):
+    interval: Literal["score", "bootstrap"] = Field(
+        "score", description="The hazard ratio's interval: score or bootstrap."
+    )
 
 
 @dataclass(frozen=True)
@@ -57,9 +66,10 @@ class _Resampler:
         return Replicates(self.score.curves(np.nan_to_num(roots), weight), np.isnan(roots), roots)
 
 
-class StructuralHazardRatio(Comparator[Section]):
+class StructuralHazardRatio(Comparator[StructuralOptions]):
     name, label = "structural-hr", "Structural hazard ratio"
-    published, reweighted, varies = False, True, ("direct_effect", "switcher_effect")
+    section, options = "structural_hr", StructuralOptions
+    published, varies = False, ("direct_effect", "switcher_effect")
     assumption = (
         "Assignment acts only through the treatment taken, whose hazard ratio stays constant, and switchers gain "
         "the same absolute hazard as everyone else."
@@ -67,8 +77,8 @@ class StructuralHazardRatio(Comparator[Section]):
     record, codes = StructuralRecord, ("structural_irregular", "assignment_depends_on_covariates")
     references = (YING,)
 
-    def fit(self, trial: Trial, options: Section, context: Context) -> Fit[HazardRatio]:
-        trial, settings = context.reweighted(trial), context.spec.analysis
+    def fit(self, trial: Trial, options: StructuralOptions, context: Context) -> Fit[HazardRatio]:
+        trial, settings = context.reweighted(trial, self.name), context.spec.analysis
         tau = robust_tau(trial, settings)
         score = StructuralScore(
             trial,
@@ -109,11 +119,11 @@ class StructuralHazardRatio(Comparator[Section]):
             tables,
             followed=weighted_sample(trial),
             curves=(falls[0].single(trial.time[~trial.arm].max()), falls[1].single(trial.time[trial.arm].max())),
-            replicate=_Resampler(score, found.estimate, trial.weight, context.reweighting),
+            replicate=_Resampler(score, found.estimate, trial.weight, context.weights.of(self.name)),
             information=at.information,
         )
 
-    def described(self, options: Section, record: HazardRatio, tell: Telling) -> Iterator[str]:
+    def described(self, options: StructuralOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
         settings = tell.spec.analysis
         yield (
             f"The structural hazard ratio is the structural cumulative survival model ({YING.cited_as}) with an effect "
@@ -122,16 +132,14 @@ class StructuralHazardRatio(Comparator[Section]):
         )
         within = f", within the strata of {joined(settings.strata)}" * bool(settings.strata)
         period = "all follow-up" if settings.tau == "auto" else f"follow-up to {tell.time(settings.tau)}"
-        yield (
-            f"The ratio is the root of a score over {period}{within}, "
-            "and its interval is where that score does not reject."
-        )
+        yield f"The ratio is the root of a score over {period}{within}."
+        yield BY_BOOTSTRAP if options.interval == "bootstrap" else "Its interval is where that score does not reject."
         yield f"An event at the time of a switch belongs to the {settings.switch_at_event_time} treatment."
         if settings.covariates or settings.adjust_for:
             yield f"It is not adjusted for {joined(dict.fromkeys((*settings.covariates, *settings.adjust_for)))}."
         yield "In its curves each arm keeps its own events, and only the switching is undone."
 
-    def report(self, record: HazardRatio, options: Section, tell: Telling) -> MethodReport:
+    def report(self, record: HazardRatio, options: StructuralOptions, tell: Telling) -> MethodReport:
         if not isinstance(record, StructuralRecord):
             return super().report(record, options, tell)
         said = Paragraph(

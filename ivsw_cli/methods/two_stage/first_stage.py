@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import get_args
 
 import numpy as np
-from scipy.special import expit
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.acceleration import recensored
@@ -114,14 +113,14 @@ class GStage:
         trial, self.since, self._range = switching.trial, shifted(switching.time, offset), psi_range
         rows = switching.rows().only(covariates)
         rows = rows.take(switching.decisions(rows, arm, after_progression=True))
-        self._model, self._y, self.fitted = decision_model(switching, rows, True, "switching after progression")
+        self._model, _, self.fitted = decision_model(switching, rows, True, "switching after progression")
         self._who, self._of_row = np.unique(rows.subject, return_inverse=True)
         who = self._who
         origin, start = shifted(switching.progression[who], offset), np.minimum(self.since, trial.time)[who]
         self._before, self._after = (start - origin)[:, None], (trial.time[who] - start)[:, None]
         self._event, self._cutoff = trial.event[who], cutoff[who] - origin[:, None]
         self._weight, self._stratum = trial.weight[who, None], trial.stratum[who]
-        self._whole = switching.drawn_whole[who]
+        self._whole, self._efron = switching.drawn_whole[who], trial.efron
         self._stayed = (trial.arm == arm) & switching.could & ~switching.switched
 
         self.grid = np.linspace(*psi_range, GRID_POINTS)
@@ -141,9 +140,8 @@ class GStage:
         # Differences of rescaled times can tie but for rounding, which must not decide their order.
         fraction, exponent = np.frexp(time)
         time = np.ldexp(np.rint(fraction * 2.0**32), exponent - 32)
-        return martingale_residuals(
-            RiskIndex.of(time, event, self._stratum), self._weight * counts, within_stratum(counts, self._whole)
-        )
+        index = RiskIndex.of(time, event, self._stratum)
+        return martingale_residuals(index, self._weight * counts, within_stratum(counts, self._whole), self._efron)
 
     def _crossings(self, target: float) -> tuple[float, ...]:
         """By straight lines between the grid's points, passing over any at which the model failed."""
@@ -155,8 +153,7 @@ class GStage:
         """z has the sign of the score at a coefficient of zero, so one fit serves every psi."""
         compared, counts, model = counts[self._stayed].any(axis=0), counts[self._who], self._model
         weight = (self._weight * counts)[self._of_row]
-        by_row = weight * (self._y[:, None] - expit(model.log_odds(model.refit(weight))))
-        surprise = np.add.reduceat(by_row, np.searchsorted(self._of_row, np.arange(len(self._who))))
+        surprise = np.add.reduceat(model.residuals(weight), np.searchsorted(self._of_row, np.arange(len(self._who))))
 
         def score(psi: Floats, columns: Columns) -> Floats:
             return np.sum(surprise[:, columns] * self._residuals(psi, counts[:, columns]), axis=0)

@@ -16,13 +16,14 @@ from ivsw_cli.methods.outcome import Outcome, with_times
 from ivsw_cli.methods.shape import Comparator, Context, Diagnosis, Fit, Replicates
 from ivsw_cli.methods.switching import (
     Switching,
+    outside_window,
     progression_needs,
     with_progression,
 )
 from ivsw_cli.methods.two_stage import report
 from ivsw_cli.methods.two_stage.first_stage import AftStage, GStage
 from ivsw_cli.methods.two_stage.options import TwoStageGOptions, TwoStageOptions, TwoStageRecord
-from ivsw_cli.methods.weighting.models import peak_at_progression
+from ivsw_cli.methods.weighting.misfit import misfits
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.blocks import MethodReport
@@ -92,7 +93,7 @@ Options = TypeVar("Options", TwoStageOptions, TwoStageGOptions)
 
 class _TwoStage(Comparator[Options]):
     section: str
-    record, bootstrap_interval = TwoStageRecord, True
+    record = TwoStageRecord
 
     def needs(self, options: Options) -> Needs:
         needs = progression_needs(f"The {self.name} comparator") | acceleration.cutoff_needs(
@@ -145,7 +146,7 @@ class _TwoStage(Comparator[Options]):
     def report(self, record: HazardRatio, options: Options, tell: Telling) -> MethodReport:
         if not isinstance(record, TwoStageRecord):
             return MethodReport(self.label, references=self.references)
-        blocks, models = report.shown(record, isinstance(options, TwoStageGOptions), tell), report.fitted(record, tell)
+        blocks, models = report.shown(record, options, tell), report.fitted(record, tell)
         return MethodReport(self.label, tuple(blocks), models=tuple(models), references=self.references)
 
 
@@ -196,13 +197,13 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
     )
 
     def _modelled(self, options: TwoStageGOptions, trial: Trial) -> Visits:
-        return Switching(trial, True, options.visits_every, options.covariates).deciding()
+        return Switching(trial, True, options, options.covariates).deciding()
+
+    def contradictions(self, trial: Trial, options: TwoStageGOptions) -> Iterable[str]:
+        return outside_window(trial, options.switch_within, f"{self.section}.switch_within")
 
     def fit(self, trial: Trial, options: TwoStageGOptions, context: Context) -> Fit[HazardRatio]:
-        switching, offset = (
-            Switching(trial, True, options.visits_every, options.covariates),
-            self._offset(options, context),
-        )
+        switching, offset = Switching(trial, True, options, options.covariates), self._offset(options, context)
         cutoff = acceleration.cutoffs(trial, options.recensor)
         covariates = with_progression(options.covariates, options.at_progression)
         stages = {
@@ -210,8 +211,8 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
             for arm in switching.arms
         }
         fit = self._second_stage(switching, stages, options, context)
-        cautions, tables = [*fit.cautions, *switching.irregular(self.label, self.section)], {}
-        cautions += peak_at_progression(switching, covariates, self.label, self.section, context.spec.checks)
+        cautions, tables = [*fit.cautions, *switching.irregular(self.label, self.section, context.unit)], {}
+        cautions += misfits(switching, covariates, False, self.label, self.section, context)
         for arm, stage in stages.items():
             name, psi = arm_name(arm), stage.psi
             tables[f"two_stage_g_z_{name}"] = frame({"psi": stage.grid, "z": stage.z})

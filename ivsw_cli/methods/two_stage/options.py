@@ -1,16 +1,12 @@
 """The options and the record of both two-stage methods."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from ivsw_cli.methods.acceleration import EventsLost, PsiRange, Recensor
-from ivsw_cli.methods.switching import (
-    AtProgression,
-    VisitsEvery,
-    WhoSwitched,
-)
+from ivsw_cli.methods.switching import DecisionOptions, WhoSwitched
 from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.results.estimates import HazardRatio, Interval
@@ -27,16 +23,15 @@ class StageOptions(Section):
         "auto",
         description="Added to times from progression. auto is one day if times are days or come from them, else 0.",
     )
+    interval: Literal["bootstrap"] = Field("bootstrap", description="The hazard ratio has no interval but bootstrap.")
 
 
 class TwoStageOptions(StageOptions):
     distribution: Distribution = Field("weibull", description="weibull, exponential, log-normal or log-logistic.")
 
 
-class TwoStageGOptions(StageOptions):
+class TwoStageGOptions(DecisionOptions, StageOptions):
     psi_range: PsiRange = (-2.0, 2.0)
-    at_progression: AtProgression = False
-    visits_every: VisitsEvery = None
 
 
 @dataclass(frozen=True)

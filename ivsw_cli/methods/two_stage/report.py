@@ -6,7 +6,7 @@ from ivsw_cli.common.text import count, limits, number
 from ivsw_cli.methods import wording
 from ivsw_cli.methods.acceleration_report import PSI_AXIS, recensoring, recensoring_rows, time_ratio
 from ivsw_cli.methods.references import LATIMER_2017, LATIMER_2020
-from ivsw_cli.methods.switching_report import decisions_note, who_switched
+from ivsw_cli.methods.switching_report import decisions_note, logistic_regression, time_terms, who_switched, window
 from ivsw_cli.methods.two_stage.options import TwoStageGOptions, TwoStageOptions, TwoStageRecord
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import ArmsChart, Block, Figure, Paragraph, ScoreChart, View
@@ -34,12 +34,13 @@ def described(options: TwoStageOptions | TwoStageGOptions, record: HazardRatio, 
         )
     else:
         terms = [*options.covariates, *["whether the row finds progression"] * options.at_progression]
-        terms = [*wording.with_strata(tell, terms), "a natural cubic spline in time"]
+        terms = [*wording.with_strata(tell, terms), *time_terms(options)]
         yield (
             f"Two-stage estimation with g-estimation ({LATIMER_2020.cited_as}) multiplied the time "
             "after each switch by exp(psi)."
         )
-        yield (f"Switching from progression on was modelled {arms}, by pooled logistic regression on {joined(terms)}.")
+        period = window(options.switch_within, tell)
+        yield f"Switching {period} was modelled {arms}, by {logistic_regression(options, terms)}."
         yield wording.grid_sentence(options.visits_every, record, tell)
         yield (
             f"psi is the value nearest zero, from {limits(options.psi_range, 2)}, at which the martingale residual of "
@@ -66,9 +67,10 @@ def described(options: TwoStageOptions | TwoStageGOptions, record: HazardRatio, 
         )
 
 
-def shown(record: TwoStageRecord, by_g: bool, tell: Telling) -> Iterator[Block]:
+def shown(record: TwoStageRecord, options: TwoStageOptions | TwoStageGOptions, tell: Telling) -> Iterator[Block]:
+    by_g, within = isinstance(options, TwoStageGOptions), getattr(options, "switch_within", None)
     first, found, label = [model for model in record.models if model.arm], record.diagnostics, record.label
-    said = [*who_switched(record.switching, True, tell), *decisions_note(record.switching, first, tell)]
+    said = [*who_switched(record.switching, True, tell, within), *decisions_note(record.switching, first, tell)]
     for model in () if by_g else first:
         if model.arm and (who := record.switching[model.arm]) and (left := who.could_switch - model.subjects):
             said.append(

@@ -6,14 +6,16 @@ from typing import TypeVar
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods import diagnostics, references, wording
+from ivsw_cli.methods.censoring.account import leaving
 from ivsw_cli.methods.shape import Comparator, Context, Fit
 from ivsw_cli.methods.switching import (
     Switching,
+    outside_window,
     progression_needs,
     with_progression,
 )
 from ivsw_cli.methods.weighting import report
-from ivsw_cli.methods.weighting.models import peak_at_progression
+from ivsw_cli.methods.weighting.misfit import misfits
 from ivsw_cli.methods.weighting.options import IpcwOptions, MsmOptions, WeightedRecord, by_cox
 from ivsw_cli.methods.weighting.rows import Design, WeightedRows
 from ivsw_cli.results.blocks import MethodReport
@@ -38,24 +40,26 @@ class _Weighted(Comparator[Options]):
             baseline={f"{self.name}.stabilise": options.stabilise},
         )
         needs |= Needs.of_covariates(f"{self.name}.covariates", options.covariates, partial(self._modelled, options))
-        for key in ("at_progression", "after_progression"):
-            if getattr(options, key):
+        for key in ("at_progression", "after_progression", "switch_within"):
+            if getattr(options, key) is not MsmOptions.model_fields[key].default:
                 needs |= progression_needs(f"{self.name}.{key}")
         return needs
 
+    def contradictions(self, trial: Trial, options: Options) -> Iterable[str]:
+        return outside_window(trial, options.switch_within, f"{self.name}.switch_within")
+
     def _modelled(self, options: Options, trial: Trial) -> Visits:
-        switching = Switching(trial, options.after_progression, options.visits_every, options.covariates)
+        switching = Switching(trial, options.from_progression, options, options.covariates)
         if not by_cox(options):
             return switching.deciding()
-        rows = switching.rows()
-        who = rows.subject
-        open_ = (rows.stop >= switching.progression[who]) | (not options.after_progression)
+        rows = switching.timed_rows()
+        who, open_ = rows.subject, switching.in_window(rows) | (not options.from_progression)
         return rows.take(open_ & switching.adjusted[who] & (rows.start < switching.time[who]))
 
     def fit(self, trial: Trial, options: Options, context: Context) -> Fit[HazardRatio]:
-        switching = Switching(trial, options.after_progression, options.visits_every, options.covariates)
+        switching = Switching(trial, options.from_progression, options, options.covariates)
         stabilise = trial.rows.at_baseline(options.stabilise)
-        if switching.arms and not options.covariates and not options.after_progression:
+        if switching.arms and not options.covariates and not options.from_progression:
             raise FitError(
                 "With no covariates its weights would all be 1. Say what switching depends on in "
                 f"{self.name}.covariates."
@@ -68,22 +72,27 @@ class _Weighted(Comparator[Options]):
             by_cox=by_cox(options),
             keep_switched=self.keep_switched,
         )
-        rows = WeightedRows(switching, design, context.level)
+        dropout = context.weights.of(self.name)
+        dropout = dropout if dropout and dropout.trial.steps else None
+        left = leaving(dropout.trial, dropout.causes["dropout"]) if dropout else None
+        rows = WeightedRows(switching, design, context.level, dropout)
         sample, models = rows.sample, (*rows.models, rows.outcome.model)
         assert sample.start is not None
         weights = diagnostics.Weights(sample.start, sample.stop, rows.weight, sample.group, sample.stop[sample.event])
         ratio = self.ratio(rows.outcome.log_ratio, conditional_on=design.conditional_on)
-        hint = f" If switching needs progression, set {self.name}.after_progression." * (not options.after_progression)
+        hint = f" If switching needs progression, set {self.name}.after_progression." * (not options.from_progression)
         cautions = (
             *weights.cautions(self.label, f"Use fewer covariates, or set {self.name}.truncate, and compare."),
             *diagnostics.separation(self.label, rows.models, hint),
             *diagnostics.separation(self.label, models[-1:]),
             *switching.cautions(self.label),
-            *peak_at_progression(switching, design.covariates, self.label, self.name, context.spec.checks),
-            *(() if design.by_cox else switching.irregular(self.label, self.name)),
+            *misfits(switching, design.covariates, design.by_cox, self.label, self.name, context),
+            *(() if design.by_cox else switching.irregular(self.label, self.name, context.unit)),
         )
         return Fit(
-            WeightedRecord(**vars(ratio), switching=switching.summary(), models=models, weights=weights.spread),
+            WeightedRecord(
+                **vars(ratio), switching=switching.summary(), models=models, weights=weights.spread, dropout=left
+            ),
             cautions,
             {f"{self.name}_weights": weights.table},
             lambda: (Diagnostics(weight_sets=tuple(rows.weight_sets()), visits_every=switching.every), {}),
@@ -100,7 +109,9 @@ class _Weighted(Comparator[Options]):
     def report(self, record: HazardRatio, options: Options, tell: Telling) -> MethodReport:
         if not isinstance(record, WeightedRecord):
             return super().report(record, options, tell)
-        others = wording.model_views((x for x in record.models if x.of != "switching"), tell, self.label)
+        shown = tell.results.censoring_weights
+        own = record.dropout.models if record.dropout and record.dropout != (shown and shown.dropout) else ()
+        others = wording.model_views((x for x in (*record.models, *own) if x.of != "switching"), tell, self.label)
         blocks = tuple(report.shown(self.name, record, options, tell))
         return MethodReport(self.label, blocks, models=tuple(others), references=self.references)
 

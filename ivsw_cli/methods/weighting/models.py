@@ -1,25 +1,22 @@
 """One arm's model of switching, and from it the log probability of each subject's history so far."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit
 
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
+from ivsw_cli.methods.diagnostics import arm_name, fitted
 from ivsw_cli.methods.switching import Switching, time_spline
 from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import earlier_sum, stacked
-from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.survival.cox import CoxModel
 from ivsw_cli.survival.regression import Logistic
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.trial import Visits
-
-PEAK_Z = 3.0
 
 
 class CoxSwitching:
@@ -36,7 +33,7 @@ class CoxSwitching:
     ) -> None:
         """`rows` are one arm's, with the model's covariates. `at` gives the row and the time of each value wanted."""
         trial, who, (self._parent, times) = switching.trial, rows.subject, at
-        self._who, self._used = who, (rows.stop >= switching.progression[who]) | (not after_progression)
+        self._who, self._used = who, switching.in_window(rows) | (not after_progression)
         stratum, y, n = trial.stratum[who] * stratified, switching.ends_in_switch(rows), len(who)
         # The wanted times join the index as rows with no event, to learn where they fall.
         both = RiskIndex.of(
@@ -48,7 +45,7 @@ class CoxSwitching:
         used = np.flatnonzero(self._used)
         self._index = RiskIndex(both.lo[used], both.hi[used], both.event[used], both.time)
         self._lo, self._reached, self._weight = both.lo[:n, 0], both.hi[n:, 0], trial.weight[who[used]]
-        self._model = CoxModel(rows.values[used])
+        self._model = CoxModel(rows.values[used], trial.efron)
         found = self._model.fit(self._index, self._weight)
         self.fitted = fitted(
             of, "Cox", arm_name(trial.arm[who[0]]), len(np.unique(who[used])), y.sum(), rows.terms, found
@@ -64,6 +61,13 @@ class CoxSwitching:
         whole[used], baseline = risk[used] * index.while_at_risk(steps), index.running(steps)
         before = risk * baseline[self._lo] - earlier_sum(self._who, whole)
         return before[self._parent] - risk[self._parent] * baseline[self._reached]
+
+    def expected(self) -> Floats:
+        """The number of switches that the model expects in each row."""
+        found, weight = np.zeros(len(self._used)), self._weight[:, None]
+        risk, steps = self._model.hazards(self._model.beta, self._index, weight, np.ones_like(weight))
+        found[self._used] = (risk * self._index.while_at_risk(steps))[:, 0]
+        return found
 
 
 class LogisticSwitching:
@@ -84,6 +88,11 @@ class LogisticSwitching:
         logs[self._used] = -np.logaddexp(0, self.model.log_odds(beta) * np.where(self.y, -1, 1)[:, None])
         return earlier_sum(self._who, logs)
 
+    def expected(self) -> Floats:
+        found = np.zeros(len(self._used))
+        found[self._used] = expit(self.model.log_odds(self.model.beta))[:, 0]
+        return found
+
 
 def decision_model(
     switching: Switching, rows: Visits, stratified: bool, of: str
@@ -94,13 +103,14 @@ def decision_model(
         raise FitError("Its logistic model needs several rows for each subject. Give visits, or set visits_every.")
     terms = {name: x[who] for name, x in trial.stratum_terms.items()} if stratified else {}
     terms |= dict(zip(rows.terms, rows.values.T, strict=True))
-    spline, model = time_spline(rows.stop, rows.stop[y]), None
+    columns, firth = switching.options.spline_terms, switching.options.firth
+    spline, model = time_spline(rows.stop, rows.stop[y], columns), None
     with suppress(FitError):
-        model = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who])
-    if model is None or model.hard or np.isnan(model.coefficients.estimate[-len(spline) :]).any():
+        model = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who], firth)
+    if model is None or model.hard or np.isnan(model.coefficients.estimate[len(terms) :]).any():
         # If every switch is early, each column is a straight line over most rows, and they all but coincide.
-        spline = time_spline(rows.stop, rows.stop[y], mirrored=not superseded.in_force())
-        other = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who])
+        spline = time_spline(rows.stop, rows.stop[y], columns, mirrored=not superseded.in_force())
+        other = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who], firth)
         if model is None or model.hard or other.design.shape[1] > model.design.shape[1]:
             other.hard, model = model is None or model.hard, other
     terms |= spline
@@ -110,26 +120,3 @@ def decision_model(
         model.coefficients, undetermined=model.coefficients.undetermined & ~np.isin(list(terms), list(spline))
     )
     return model, y, fitted(of, "Logistic", arm, len(np.unique(who)), y.sum(), list(terms), found)
-
-
-def peak_at_progression(
-    switching: Switching, covariates: tuple[str, ...], label: str, section: str, checks: str
-) -> Iterator[Caution]:
-    """Whether the row that finds progression has odds that the covariates do not explain."""
-    if not switching.after_progression or AT_PROGRESSION in covariates:
-        return
-    rows = switching.rows().only((*covariates, AT_PROGRESSION))
-    for arm in switching.arms:
-        with suppress(FitError):
-            own = rows.take(switching.decisions(rows, arm, True))
-            fit, _, model = decision_model(switching, own, True, "")
-            if fit.hard and checks != "full" and not decision_model(switching, own.only(covariates), True, "")[0].hard:
-                continue  # the other checks have never looked this far, and must not start to fail a job
-            peak = next(term for term in model.terms if term.name == AT_PROGRESSION)
-            if peak.separated or (peak.coefficient and peak.se and abs(peak.coefficient) > PEAK_Z * peak.se):
-                yield Caution(
-                    "switching_at_progression",
-                    f"{label}: in the {arm_name(arm)} arm the chance of a switch is not the same when progression is "
-                    "found as it is later, but the model takes them to be alike, which biases the estimate. Set "
-                    f"{section}.at_progression.",
-                )

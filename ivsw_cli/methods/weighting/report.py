@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ivsw_cli.common.text import percent
 from ivsw_cli.methods import wording
 from ivsw_cli.methods.references import HERNAN, ROBINS_FINKELSTEIN
-from ivsw_cli.methods.switching_report import decisions_note, who_switched
+from ivsw_cli.methods.switching_report import decisions_note, logistic_regression, time_terms, who_switched, window
 from ivsw_cli.methods.weighting.options import IpcwOptions, MsmOptions, WeightedRecord, by_cox
 from ivsw_cli.results.blocks import Block, Figure, Paragraph, WeightsChart
 from ivsw_cli.results.estimates import HazardRatio
@@ -33,19 +33,17 @@ def described(options: MsmOptions, record: HazardRatio, tell: Telling) -> Iterat
     terms += ["whether the row finds progression"] * options.at_progression
     arms = wording.where_modelled(tell)
     if by_cox(options):
-        stratified = ", within strata" * bool(tell.spec.analysis.strata)
+        stratified = ", within strata" * bool(tell.spec.analysis.strata) + f", with {wording.ties(tell)}"
         yield (f"Switching was modelled {arms}, by Cox regression on {joined(terms or ['no covariate'])}{stratified}.")
         yield "The weights were updated at every event time."
     else:
-        terms = [*wording.with_strata(tell, terms), "a natural cubic spline in time"]
-        yield f"Switching was modelled {arms}, by pooled logistic regression on {joined(terms)}."
+        terms = [*wording.with_strata(tell, terms), *time_terms(options)]
+        yield f"Switching was modelled {arms}, by {logistic_regression(options, terms)}."
     if options.visits_every or not by_cox(options):
         yield wording.grid_sentence(options.visits_every, record, tell)
-    if options.after_progression:
-        yield (
-            "A switch was possible only from progression on. "
-            "A switcher with no earlier progression was given one at the switch."
-        )
+    if options.from_progression:
+        yield f"A switch was possible only {window(options.switch_within, tell)}."
+        yield "A switcher with no earlier progression was given one at the switch."
     else:
         yield "A switch was possible at any time, with or without progression."
     yield wording.exit_sentence(tell)
@@ -65,8 +63,11 @@ def described(options: MsmOptions, record: HazardRatio, tell: Telling) -> Iterat
         )
     else:
         yield "The weights were not truncated."
+    if isinstance(record, WeightedRecord) and record.dropout:
+        yield "They were then multiplied by the weights for dropout."
     yield wording.cox_model(tell, options.stabilise, "The weighted arms")
-    yield "Its variance is robust, clustered by subject, and takes the weights as known."
+    robust = "Its variance is robust, clustered by subject, and takes the weights as known."
+    yield wording.BY_BOOTSTRAP if options.interval == "bootstrap" else robust
     yield "The curves are weighted Kaplan-Meier curves of the time before a switch."
 
 
@@ -75,7 +76,7 @@ def shown(name: str, record: WeightedRecord, options: MsmOptions, tell: Telling)
     yield Paragraph(
         " ".join(
             (
-                *who_switched(record.switching, options.after_progression, tell),
+                *who_switched(record.switching, options.from_progression, tell, options.switch_within),
                 *decisions_note(record.switching, denominators, tell),
             )
         )

@@ -26,7 +26,7 @@ from ivsw_cli.present.report.comparison import marked
 from ivsw_cli.results.blocks import ScoreChart
 from ivsw_cli.results.documents import Findings
 from ivsw_cli.results.estimates import Interval
-from ivsw_cli.results.telling import OWN, bracketed
+from ivsw_cli.results.telling import APART, OWN, apart, bracketed
 
 
 class EstimateFigures:
@@ -72,10 +72,11 @@ class EstimateFigures:
             results.robust_constant_effect,
         )
         end = moment(results.tau or 0)
+        plain, own = (apart(results.comparison.methods[name].ignores) for name in ("itt", "scsm"))
         differences = [
             (name, *map(self.rates.scaled, (found.estimate, found.lower, found.upper)))
             for name, found in zip(
-                (f"Intention to treat, to {end}", f"SCSM, to {end}", f"Robust constant effect {OWN}"),
+                (f"Intention to treat, to {end}{plain}", f"SCSM, to {end}{own}", f"Robust constant effect {OWN}{own}"),
                 (itt, scsm, robust),
                 strict=True,
             )
@@ -102,6 +103,7 @@ class EstimateFigures:
             bottom.set_xlabel(f"Hazard difference {self.per}")
         note = f"Left of the line: fewer events on {arm_labels(results.trial.arms, 22)['experimental']}."
         note += " * Prone to selection bias." * any(x.selection_bias for x in methods) + f" {OWN} ivsw's own."
+        note += f" {APART} Answers another question." * any(x.ignores for x in results.comparison.methods.values())
         figure.text(0.015, 0.012, note, fontsize=7.5, color=GREY, va="bottom")
         return figure
 

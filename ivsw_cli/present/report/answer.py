@@ -8,7 +8,7 @@ from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import Block, MethodReport, Paragraph, View
 from ivsw_cli.results.comparison import Primary
 from ivsw_cli.results.estimates import Interval
-from ivsw_cli.results.telling import OWN, Telling, bracketed, cells, joined
+from ivsw_cli.results.telling import OWN, Telling, apart, apart_note, bracketed, cells, joined
 
 
 def measure(primary: Primary, tell: Telling) -> str:
@@ -38,13 +38,18 @@ def lead_view(main: MethodReport | None, tell: Telling) -> View:
     if not primary:
         return View("Hazard ratio, as randomised", header, [[itt.label, *cells(itt.tested), p_value(itt.p_value)]])
     ratio = primary.measure == "hazard_ratio"
-    named = {primary.label + f" {OWN}" * (not primary.published): primary.tested}
+    named = {primary.label + f" {OWN}" * (not primary.published) + apart(primary.ignores): primary.tested}
     if primary.label != itt.label:
         same = ", with the same covariates" * (primary.conditional_on != itt.conditional_on)
         named[itt.label + same] = primary.intention_to_treat
     rows = [[name, *cells(x, 1.0 if ratio else tell.rates.factor), p_value(x.p_value)] for name, x in named.items()]
     said = primary.reason or _reading(primary.tested, ratio, arms.experimental)
-    return View(f"Primary: {measure(primary, tell)}", header, rows, [f"{primary.sentence} {said}"])
+    return View(
+        f"Primary: {measure(primary, tell)}",
+        header,
+        rows,
+        [" ".join((primary.sentence, said, *apart_note(primary.ignores)))],
+    )
 
 
 def _change(ratio: float | None) -> str:

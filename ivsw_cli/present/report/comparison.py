@@ -7,19 +7,21 @@ from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import Block, Chart, Figure, Paragraph, View
 from ivsw_cli.results.comparison import Compared
 from ivsw_cli.results.estimates import Interval
-from ivsw_cli.results.telling import OWN, UNCUT, Telling, bracketed, joined
+from ivsw_cli.results.telling import OWN, UNCUT, Telling, apart, apart_note, bracketed, joined
 
 
 def marked(found: Compared) -> str:
-    return found.label + " *" * found.selection_bias + f" {OWN}" * (not found.published)
+    return found.label + " *" * found.selection_bias + f" {OWN}" * (not found.published) + apart(found.ignores)
 
 
 def _notes(methods: Iterable[Compared], tell: Telling) -> list[str]:
-    methods, weights = list(methods), tell.results.censoring_weights
+    methods = list(methods)
     notes = ["* Prone to selection bias."] * any(found.selection_bias for found in methods)
     notes += [f"{OWN} ivsw's own, and unpublished."] * any(not found.published for found in methods)
-    if weights and weights.weights:
-        notes.append(f"Weighted for leaving follow-up: only {joined(x.label for x in methods if x.reweighted)}.")
+    notes += apart_note(*(found.ignores for found in methods))
+    weighted = [x.label for x in methods if "dropout" in (x.allows_for or ())]
+    if weighted and not any("dropout" in (found.ignores or ()) for found in methods):
+        notes.append(f"Weighted for dropout: only {joined(weighted)}.")
     return notes + [
         f"The {x.label.lower()} stops at {moment(x.until)}." for x in tell.results.comparators.values() if x.until
     ]
@@ -53,7 +55,7 @@ def _whole_view(tell: Telling) -> View:
         least = found.effective_at_risk
         rows.append(
             [
-                "  not recensored" if uncut else marked(found),
+                f"  not recensored{apart(found.ignores)}" if uncut else marked(found),
                 bracketed(found.hazard_ratio),
                 p_value(tested.p_value) if tested else "",
                 _gained(found, comparison.until),

@@ -1,11 +1,12 @@
 """What was estimated, worded from what was really adjusted."""
 
+from collections.abc import Iterable
+
 from ivsw_cli.common.text import count
 from ivsw_cli.present.report.answer import measure
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import View
-from ivsw_cli.results.diagnostics import Leaving
-from ivsw_cli.results.telling import Telling, joined
+from ivsw_cli.results.telling import UNCUT, Telling, joined
 
 NOT_STATED = "Not stated"
 
@@ -25,20 +26,17 @@ def _switching(tell: Telling) -> str:
     )
 
 
-def _weighted(cause: Leaving, tell: Telling) -> str:
-    """Which methods allow for it, and whether the primary is one."""
-    results = tell.results
-    names = joined(x.label for x in results.comparison.methods.values() if x.reweighted)
-    arms = joined(tell.arms[model.arm] for model in cause.models if model.arm)
-    how = (
-        f"with weights given {joined(cause.covariates)} on {arms}"
-        if cause.models
-        else "with no weights, as if at random"
+def _who(cause: str, tell: Telling) -> tuple[list[str], str]:
+    """The methods that allow for it, and a sentence if the primary is not one."""
+    methods, primary = tell.results.comparison.methods, tell.results.primary
+    names = [name for name, found in methods.items() if cause in (found.allows_for or ()) and not name.endswith(UNCUT)]
+    return names, " The primary is not one of them." * bool(
+        primary and primary.method.removesuffix("-robust") not in names
     )
-    own = results.primary and results.comparison.methods.get(results.primary.method)
-    return f"Only these methods allow for that, {how}: {names}." + " The primary does not." * bool(
-        own and not own.reweighted
-    )
+
+
+def _labels(names: Iterable[str], tell: Telling) -> str:
+    return "; ".join(tell.results.comparison.methods[name].label for name in names)
 
 
 def _other_therapies(tell: Telling) -> str:
@@ -46,19 +44,27 @@ def _other_therapies(tell: Telling) -> str:
     if not began:
         return "Treatment policy: none was read from the data, so the estimates include the effect of any."
     counted = joined(f"{began[arm].subjects:,} on {tell.arms[arm]}" for arm in ARMS)
-    if not weights or not weights.other_therapy:
+    names, not_primary = _who("other_therapy", tell)
+    if not names:
         return f"Treatment policy: {counted} began one, and the estimates include its effect."
+    cause, as_switch = weights and weights.other_therapy, [x for x in names if tell.spec.switches_at_other_therapy(x)]
+    how = f"with weights given {joined(cause.covariates)}" if cause and cause.models else "as if at random"
+    ways = {f"censor there, {how}": [x for x in names if x not in as_switch], "take it for a switch": as_switch}
+    said = " ".join(f"These methods {way}: {_labels(own, tell)}." for way, own in ways.items() if own)
     return (
-        f"Hypothetical strategy: as if nobody had begun one, by censoring the {counted} who did. "
-        f"{_weighted(weights.other_therapy, tell)} The other methods' estimates include its effect."
+        f"Hypothetical strategy: as if nobody had begun one, where {counted} did. {said}{not_primary} "
+        "The other methods' estimates include its effect."
     )
 
 
 def _dropout(tell: Telling) -> str:
-    cause = tell.results.censoring_weights and tell.results.censoring_weights.dropout
-    if not cause or not cause.models:
+    names, not_primary = _who("dropout", tell)
+    if not names:
         return "Taken to be unrelated to prognosis."
-    return f"It may depend on prognosis. {_weighted(cause, tell)} The other methods take it to be unrelated."
+    return (
+        f"It may depend on {joined(tell.spec.dropout_covariates)}. These methods are weighted for that, in each arm "
+        f"with enough dropout: {_labels(names, tell)}.{not_primary} The other methods take it to be unrelated."
+    )
 
 
 def estimand(tell: Telling) -> View:

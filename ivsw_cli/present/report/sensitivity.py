@@ -6,7 +6,7 @@ from ivsw_cli.common.text import moment, number
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import Block, Chart, Figure, MethodReport, Paragraph, View
 from ivsw_cli.results.comparison import Primary, Refittings
-from ivsw_cli.results.telling import SENSITIVITY, Telling, bracketed, joined
+from ivsw_cli.results.telling import SENSITIVITY, Telling, apart, apart_note, bracketed, joined
 
 
 def _view(name: str, found: Refittings, primary: Primary, tell: Telling) -> View:
@@ -32,7 +32,8 @@ def _view(name: str, found: Refittings, primary: Primary, tell: Telling) -> View
     notes = ["tau is the time at which the analysis ends."] * (name == "tau") + notes
     measure = "Hazard ratio" if ratio else "Hazard difference"
     header = [varied, f"{measure} ({tell.interval})", *(f"Mean, {tell.arms[arm]}" for arm in ARMS), "Time gained"]
-    return View(f"The primary estimate's sensitivity to {subject}", header, rows, [" ".join(notes)])
+    title = f"The primary estimate's sensitivity to {subject}{apart(primary.ignores)}"
+    return View(title, header, rows, [" ".join((*notes, *apart_note(primary.ignores)))])
 
 
 def sensitivity_blocks(reports: Iterable[MethodReport], tell: Telling) -> Iterator[Block]:

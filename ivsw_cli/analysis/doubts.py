@@ -1,0 +1,82 @@
+"""Warnings about a method that only the whole analysis can raise: of its intervals, and of what it answers."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from ivsw_cli.analysis.comparison import Entry
+from ivsw_cli.common.text import limits
+from ivsw_cli.methods.shape import Context
+from ivsw_cli.methods.table import SCSM
+from ivsw_cli.numerics import superseded
+from ivsw_cli.numerics.normal import critical_value
+from ivsw_cli.results.cautions import Caution
+from ivsw_cli.results.estimates import exponential
+from ivsw_cli.results.telling import CAUSES, UNCUT
+
+MOST_FAILURES = 0.05
+# Bounds on the width of an interval that keeps a p-value, as a share of the bootstrap's, or else of the Cox model's.
+OF_BOOTSTRAP, OF_MODEL = (2 / 3, 2.0), (0.9, 4.0)
+ENOUGH_REPLICATES = 50
+
+
+def interval_cautions(entries: Mapping[str, Entry], context: Context) -> Iterator[Caution]:
+    yield from _failures(entries, context.spec.analysis.bootstrap)
+    for name, entry in entries.items():
+        if not name.endswith(UNCUT) and not superseded.in_force():
+            yield from _unreliable(entry, context)
+
+
+def _unreliable(entry: Entry, context: Context) -> Iterator[Caution]:
+    """The Cox model takes psi as known, so its interval is about the narrowest that could be right."""
+    found, spread, own = entry.ratio, entry.spread, entry.fit.model_se
+    if not (found and found.hazard_ratio and own):
+        return
+    log, full = math.log(found.hazard_ratio), context.spec.checks == "full"
+    kept = math.log(found.upper) - log if found.upper else math.inf
+    drawn = bool(spread and spread.usable and spread.scalars.n[0] >= ENOUGH_REPLICATES)
+    margin = float(spread.margins(context.level)[0]) if spread and drawn else own * critical_value(context.level)
+    least, most = OF_BOOTSTRAP if drawn else OF_MODEL
+    if kept < least * margin or (full and kept > most * margin):
+        other = "The bootstrap gives" if drawn else "The Cox model, which takes psi as known, gives"
+        yield Caution(
+            "interval_unreliable",
+            f"{entry.label}: its interval, {limits((found.lower, found.upper), 3)}, was set to keep the "
+            f"intention-to-treat p-value, and is too {'narrow' if kept < margin else 'wide'}. {other} "
+            f"{limits((exponential(log - margin), exponential(log + margin)), 3)}. Set "
+            f"{entry.method.section}.interval to bootstrap{', with analysis.bootstrap' * (not spread)}.",
+            method=entry.method.name,
+        )
+
+
+def estimand_cautions(entries: Mapping[str, Entry], context: Context) -> Iterator[Caution]:
+    primary, spec = context.spec.analysis.primary, context.spec
+    entry = entries.get(SCSM.name if primary == SCSM.robust_name else primary or "")
+    if entry is None or spec.checks != "full":
+        return
+    name = entry.method.name
+    for cause in context.weights.ignored_by(name):
+        able = getattr(spec, cause).can_list(name)
+        remedy = f"Add {name} to {cause}.methods" if able else "It cannot do otherwise: choose another primary"
+        effect = "takes it to be unrelated to prognosis" if cause == "dropout" else "includes their effect"
+        yield Caution(
+            "estimand_differs",
+            f"{entry.label}: the spec asks to adjust for {CAUSES[cause]}, but the primary {effect}, so it answers "
+            f"another question. {remedy}, or report it as it is.",
+            method=primary,
+        )
+
+
+def _failures(entries: Mapping[str, Entry], replicates: int) -> Iterator[Caution]:
+    for name, entry in entries.items():
+        if entry.spread and entry.spread.failed > MOST_FAILURES * replicates:
+            effect = (
+                "Its bootstrap intervals leave those out, and may be too narrow"
+                if entry.spread.usable
+                else "It has no bootstrap intervals"
+            )
+            yield Caution(
+                "bootstrap_failures",
+                f"{entry.label} could not be fitted in {entry.spread.failed:,} of {replicates:,} bootstrap "
+                f"replicates. {effect}.",
+                method=name,
+            )
