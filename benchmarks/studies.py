@@ -41,9 +41,12 @@ ONCOLOGY = (
     "progression-only",
     "late-effect",
     "sign-change",
-    "dropout",
+    "window",
+    "dropout-weighted",
     "other-therapy",
 )
+PAIR = "structural-hr", "ipcw"
+BOOTSTRAPPED = (*PAIR, "rpsftm", "two-stage", "two-stage-g")
 ADDITIVE = (
     "paper-as-printed",
     "changing-effect",
@@ -73,8 +76,28 @@ def _dropout(control: float, experimental: float) -> dict[str, Any]:
     return {"illness_death": design, "censoring": {"control": 0.025 * bool(control), "experimental": 0.025}}
 
 
+def _checked(design: str, **analysis: Any) -> dict[str, Any]:
+    """With every warning and the cross-check, and with other therapies taken away by every method that can."""
+    methods = ["scsm", *PAIR, "msm", "two-stage", "two-stage-g"]
+    spec = {"checks": "full"} | ({"other_therapy": {"methods": methods}} if design == "other-therapy" else {})
+    return {"analysis": {"primary": PAIR[0], "cross_check": PAIR[1], **analysis}, "spec": spec}
+
+
+def _misspecified(**keys: Any) -> dict[str, Any]:
+    return {"comparators": ["ipcw"], "spec": {"checks": "full", "ipcw": {"switch_within": None, **keys}}}
+
+
 STUDIES: dict[str, Study] = {
-    **{name: Study(f"oncology-{name}", 400, 1000) for name in ONCOLOGY},
+    "window, left out": Study("oncology-window", 400, 1000, _misspecified(after_progression=True)),
+    "window, progression ignored": Study("oncology-window", 400, 300, _misspecified(at_progression=False)),
+    "dropout": Study("oncology-dropout", 400, 300, {"comparators": ["ipcw", "msm"]}),
+    **{name: Study(f"oncology-{name}", 400, 1000, _checked(name)) for name in ONCOLOGY},
+    **{
+        f"cross-check, {name}": Study(
+            f"oncology-{name}", 400, 300, _checked(name, bootstrap=100) | {"comparators": list(BOOTSTRAPPED)}
+        )
+        for name in ONCOLOGY
+    },
     **{
         f"leaving, {name}": Study("oncology-dropout", 300, 2000, _dropout(*slopes) | second(STRUCTURAL))
         for name, slopes in LEAVING.items()

@@ -1,7 +1,7 @@
 """One bootstrap for all methods: every method is refitted to the same resamples.
 
 Replicates are fitted in batches whose size depends on the trial alone, and each batch is reduced to sums. So memory
-does not grow with the replicates, and no number depends on the workers.
+hardly grows with the replicates, and no number depends on the workers.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -70,6 +70,7 @@ class Spread:
     scalars: Moments  # the log hazard ratio, the three means and psi
     survival: Moments
     log_log: Moments
+    each: Floats  # (2, R): the log hazard ratio and the time gained, or NaN where the replicate failed
 
     @classmethod
     def of(cls, draws: Draws) -> "Spread":
@@ -78,7 +79,8 @@ class Spread:
         inside = (survival > 1e-12) & (survival < 1 - 1e-12)
         log_log = np.where(inside, np.log(-np.log(np.where(inside, survival, 0.5))), np.nan)
         scalars = np.vstack((draws.log_ratio, draws.means, draws.psi))[:, good]
-        return cls(int(draws.failed.sum()), Moments.of(scalars), Moments.of(survival), Moments.of(log_log))
+        each = np.where(good, np.array([draws.log_ratio, draws.means[2]]), np.nan)
+        return cls(int(draws.failed.sum()), Moments.of(scalars), Moments.of(survival), Moments.of(log_log), each)
 
     def __add__(self, other: "Spread") -> "Spread":
         return Spread(
@@ -86,6 +88,7 @@ class Spread:
             self.scalars + other.scalars,
             self.survival + other.survival,
             self.log_log + other.log_log,
+            np.hstack((self.each, other.each)),
         )
 
     @property
@@ -108,7 +111,7 @@ class Spread:
         survival, log_log = (
             Moments(*(x[:, index] for x in vars(own).values())) for own in (self.survival, self.log_log)
         )
-        return Spread(self.failed, self.scalars, survival, log_log)
+        return Spread(self.failed, self.scalars, survival, log_log, self.each)
 
     def limits(self, arm: int, survival: Floats, level: float) -> tuple[Floats, Floats]:
         """On the log-log scale. Where many replicates are at 0 or 1, its spread comes by the delta method."""

@@ -14,6 +14,7 @@ from ivsw_cli.analysis.comparison import (
     last_supported,
     last_well_followed,
 )
+from ivsw_cli.analysis.cross_check import cross_check, disagreement
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
 from ivsw_cli.analysis.diagnose import at_risk_by_method, diagnosed, few_at_risk
 from ivsw_cli.analysis.doubts import estimand_cautions, interval_cautions
@@ -28,7 +29,7 @@ from ivsw_cli.methods.censoring.account import describe_weights, unadjusted_drop
 from ivsw_cli.methods.censoring.weights import Reweightings
 from ivsw_cli.methods.scsm.effect import informative, instrument_for
 from ivsw_cli.methods.shape import Comparator, Context, Fit
-from ivsw_cli.methods.table import COMPARATORS, ITT, SCSM, options_of
+from ivsw_cli.methods.table import COMPARATORS, ITT, SCSM, method_named, options_of
 from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.account import Account
@@ -72,7 +73,7 @@ def context_for(trial: Trial, spec: Spec, progress: Progress = silent) -> Contex
 def gated(warnings: Iterable[Caution], spec: Spec) -> list[Caution]:
     """Those that --strict counts."""
     primary = spec.analysis.primary
-    weighted = spec.weighted_for(COMPARATORS.get(primary or "", SCSM).name)
+    weighted = spec.weighted_for(method_named(primary).name)
     return [
         warning
         for warning in warnings
@@ -189,6 +190,7 @@ def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = sil
             name: diagnosed(name, entries[name], context) for name in dict.fromkeys((ITT.name, *spec.comparators))
         }
         comparison = compare(trial, entries, until, context)
+        checked = cross_check(trial, entries, comparison.methods, until, context)
         asked = {name: entries[name] for name in spec.comparators}
         weights, cautions = censoring_account(trial, context)
         cautions += [
@@ -196,6 +198,7 @@ def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = sil
             *data_cautions(summary),
             *interval_cautions(entries, context),
             *estimand_cautions(entries, context),
+            *disagreement(checked, entries, context),
         ]
         cautions += [caution for name, entry in asked.items() for caution in about(name, entry.fit.cautions)]
         cautions += few_at_risk(comparison, entries, summary.arms, context.unit) if spec.checks == "full" else ()
@@ -210,6 +213,7 @@ def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = sil
             ),
             comparators={name: _record(entries, name) for name in asked},
             comparison=comparison,
+            cross_check=checked,
             switching=switching_summary(trial),
             censoring_weights=weights.record if weights else None,
             warnings=listed(cautions, spec.accept_warnings),

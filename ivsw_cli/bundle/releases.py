@@ -52,7 +52,11 @@ RELEASES = (
                 "two_stage_residuals.csv",
             ),
             *(f"results.json, {path}" for path in ("curve.at*.band_*", "comparison.resampling", "switching")),
-            *(f"results.json, settings.{key}" for key in ("horizon_from", "ties", "strata_terms")),
+            *(f"results.json, settings.{key}" for key in ("horizon_from", "ties", "strata_terms", "cross_check")),
+            *(
+                f"results.json, {path}"
+                for path in ("cross_check", "alternatives", "primary.sensitivity.*.tipping_point")
+            ),
             *("results.json, trial.strata", "results.json, *.allows_for", "results.json, *.ignores", "*.csv, ignores"),
             *(f"results.json, *.{key}" for key in ("diagnostics", "curve_ends", "effective_at_risk")),
         ),

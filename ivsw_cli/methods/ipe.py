@@ -100,6 +100,7 @@ class _Model:
 
 class Ipe(Comparator[IpeOptions]):
     name = section = "ipe"
+    rests_on = "randomisation"
     label, options, record, codes = "IPE", IpeOptions, IpeRecord, ("ipe_irregular",)
     varies, references = ("switcher_effect",), (references.BRANSON, references.WHITE, references.COX)
     assumption = (

@@ -127,7 +127,7 @@ class Model:
 
 class Rpsftm(Comparator[RpsftmOptions]):
     name = section = "rpsftm"
-    label, varies = "RPSFTM", ("switcher_effect",)
+    label, varies, rests_on = "RPSFTM", ("switcher_effect",), "randomisation"
     assumption = "Treatment stretches survival time by the same factor for everyone, whenever it is taken."
     options, record, codes = RpsftmOptions, RpsftmRecord, ("rpsftm_irregular",)
     references = (references.ROBINS_TSIATIS, references.WHITE, references.COX)

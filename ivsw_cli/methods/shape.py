@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, Self, TypeVar
 
 import numpy as np
 import polars as pl
@@ -37,6 +37,7 @@ class Assumed:
 
     direct_effect: float = 0.0  # the hazard that assignment itself adds
     switcher_effect: float = 1.0  # in control patients who switch, as a multiple of the effect
+    switch_benefit: float = 1.0  # the share of the estimated effect of switching that is real
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,8 @@ class Fit(Generic[Found]):
     failure: str | None = None  # why it has no curves
     means: Callable[[float], Means] | None = None  # to a horizon, if it has intervals of its own; raises FitError
     replicate: Callable[[Floats], Replicates] | None = None  # from counts (subjects, R); it must pickle
+    influence: Callable[[float], Floats] | None = None  # each subject's, on the time gained by a horizon
+    assuming: "Callable[[Assumed], Fit[Found]] | None" = None  # if that is cheaper than a new fit
     whole_strata: bool = False  # `replicate` takes many small strata drawn whole, as its hazard ratio needs
     by_bootstrap: bool = False  # the replicates give its hazard ratio's interval
     psi_by_bootstrap: bool = False  # and psi's
@@ -115,6 +118,10 @@ class Fit(Generic[Found]):
     psi: float | None = None
     information: Information | None = None
 
+    def awaiting_bootstrap(self) -> Self:
+        record: Any = self.record
+        return replace(self, record=replace(record, lower=None, upper=None, p_value=None), by_bootstrap=True)
+
 
 class Method(ABC, Generic[Options, Found]):
     name: str  # as a spec and results.json spell it
@@ -122,6 +129,7 @@ class Method(ABC, Generic[Options, Found]):
     assumption: str  # the key one, in a sentence
     section: str | None = None  # the spec's key for its options
     options: type[Section] = Section
+    rests_on: Literal["randomisation", "measured causes of switching"] | None = None
     published = True  # if not, it is this project's own
     varies: tuple[str, ...] = ()  # the members of `Context.assumed` that it honours
     codes: tuple[str, ...] = ()  # the warning codes that only it raises
@@ -162,6 +170,10 @@ class Comparator(Method[Options, HazardRatio]):
     record: type[HazardRatio] = HazardRatio
     selection_bias = False  # it compares patients who were not randomised to differ
 
+    def conditional_on(self, options: Options, spec: Spec) -> tuple[str, ...]:
+        """The covariates of its hazard ratio."""
+        return spec.analysis.adjust_for
+
     def contradictions(self, trial: Trial, options: Options) -> Iterable[str]:
         """Whatever its options say of the trial that the data deny."""
         return ()
@@ -169,9 +181,7 @@ class Comparator(Method[Options, HazardRatio]):
     def run(self, trial: Trial, options: Options, context: Context) -> Fit[HazardRatio]:
         """`fit`, on the switches that the spec gives it, and without any interval that the bootstrap is to give."""
         fit = self.fit(context.seen_by(trial, self.name), options, context)
-        if not by_bootstrap(options):
-            return fit
-        return replace(fit, record=replace(fit.record, lower=None, upper=None, p_value=None), by_bootstrap=True)
+        return fit.awaiting_bootstrap() if by_bootstrap(options) else fit
 
     def drafted(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object] | None:
         """The section that `ivsw init` suggests for a file with these roles; None if that cannot serve it."""

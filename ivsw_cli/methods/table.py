@@ -19,6 +19,7 @@ from ivsw_cli.methods.structural.method import StructuralHazardRatio
 from ivsw_cli.methods.two_stage.method import TwoStage, TwoStageG
 from ivsw_cli.methods.weighting.method import Ipcw, Msm
 from ivsw_cli.results.cautions import CODES
+from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.fields import Several
 from ivsw_cli.spec.model import Spec, read_spec
 from ivsw_cli.spec.needs import Needs
@@ -61,23 +62,62 @@ def _spec_model(methods: tuple[Comparator[Any], ...]) -> type[Spec]:
 
 def load_spec(source: Path | Mapping[str, Any] | None, **overrides: Any) -> Spec:
     """Read a spec. `overrides` that are not None replace keys of its analysis section."""
-    spec = read_spec(spec_model(), source, **overrides)
-    primary, choices = spec.analysis.primary, (SCSM.name, SCSM.robust_name, *COMPARATORS)
-    if primary is not None and primary not in choices:
+    return completed(read_spec(spec_model(), source, **overrides))
+
+
+def completed(spec: Spec) -> Spec:
+    """With the methods that it names among its comparators. Raises SpecError if they cannot do as it asks."""
+    primary, other = spec.analysis.primary, spec.analysis.cross_check
+    if primary is not None and primary not in (choices := (SCSM.name, SCSM.robust_name, *COMPARATORS)):
         raise SpecError(f"analysis.primary cannot be {quote(primary)}. Choose from {', '.join(choices)}.")
-    unlisted = primary in COMPARATORS and primary not in spec.comparators
-    spec = spec.model_copy(update={"comparators": (*spec.comparators, primary)}) if unlisted else spec
+    if other is not None and (problem := _unpaired(spec, other)):
+        raise SpecError(f"analysis.cross_check cannot be {quote(other)}. {problem}")
+    if spec.sensitivity.switch_benefit and "switch_benefit" not in method_named(primary).varies:
+        able = " or ".join(name for name, method in COMPARATORS.items() if "switch_benefit" in method.varies)
+        raise SpecError(f"sensitivity.switch_benefit needs analysis.primary to be {able}. Remove it, or change that.")
+    if unlisted := [name for name in (primary, other) if name in COMPARATORS and name not in spec.comparators]:
+        spec = spec.model_copy(update={"comparators": (*spec.comparators, *unlisted)})
     for method in (COMPARATORS[name] for name in (ITT.name, *spec.comparators)):
-        if (
-            not spec.analysis.bootstrap
-            and by_bootstrap(options_of(method, spec))
-            and not by_bootstrap(method.options())
-        ):
+        asked = by_bootstrap(options_of(method, spec)) and not by_bootstrap(method.options())
+        if asked and not spec.analysis.bootstrap:
             raise SpecError(
                 f"{method.section}.interval is bootstrap, but there are no replicates. Set analysis.bootstrap, to "
                 "1000, say."
             )
     return spec
+
+
+def method_named(name: str | None) -> Method[Any, Any]:
+    """The robust effect belongs to the SCSM."""
+    return COMPARATORS.get(name or "", SCSM)
+
+
+def _unpaired(spec: Spec, other: str) -> str | None:
+    """Why these two cannot check each other."""
+    methods, primary = {SCSM.name: SCSM, **COMPARATORS}, spec.analysis.primary
+    kinds = {name: method.rests_on for name, method in methods.items() if method.rests_on}
+    if primary not in kinds or primary is None:
+        return f"It needs analysis.primary to be one of {', '.join(kinds)}."
+    if kinds.get(other) in (None, kinds[primary]):
+        choices = ", ".join(name for name, kind in kinds.items() if kind != kinds[primary])
+        return f"The primary rests on {kinds[primary]}, so choose a method that does not: {choices}."
+    differ = "The two would have different estimands"
+    for cause in ("other_therapy", *["dropout"] * spec.insists_on_dropout):
+        if len(able := [name for name in (primary, other) if cause in spec.asks_of(name)]) == 1:
+            return f"{differ}: only {able[0]} is in {cause}.methods. List both there, or neither."
+    if primary in COMPARATORS and other in COMPARATORS:
+        first, second = (
+            set(x.conditional_on(options_of(x, spec), spec)) - set(spec.analysis.strata)
+            for x in (COMPARATORS[primary], COMPARATORS[other])
+        )
+        if first != second:
+            return (
+                f"{differ}: only one hazard ratio is conditional on {', '.join(sorted(first ^ second))}. Remove that "
+                "from analysis.adjust_for or `stabilise`, or choose a pair that both adjust for it."
+            )
+        if spec.analysis.tau != "auto" and (short := {primary, other} & set(CENSORING)):
+            return f"{differ}: only {short.pop()} stops at analysis.tau. Set that to auto, or use data.cutoff_at."
+    return None
 
 
 def options_of(method: Method[Any, Any], spec: Spec) -> Any:

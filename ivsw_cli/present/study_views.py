@@ -13,6 +13,7 @@ RATE_NAMES = {
     "reject_constant_effect": "Test of a constant effect",
     "reject_robust": "Robust test of no effect",
     "reject_logrank": "Log-rank test",
+    "reject_cross_check": "The cross-check's paired test",
     "band_coverage": "Uniform band holds the truth",
     "weak_instrument": "Warned of a weak instrument",
     "unstable_denominator": "Warned of an unstable denominator",

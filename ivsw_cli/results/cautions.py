@@ -43,6 +43,7 @@ CODES = (
     "switching_ignores_progression",
     "switching_window",
     "estimand_differs",
+    "methods_disagree",
 )
 """In the order in which they are listed, which stored bundles rely on. The comparators' own codes follow."""
 

@@ -78,6 +78,7 @@ class Refittings(Record):
     rows: tuple[Refitted, ...]
     main: Number  # the value in the main analysis
     sentence: str
+    tipping_point: Number = added()  # of switch_benefit: the least share at which the interval excludes no effect
 
 
 @dataclass(frozen=True)

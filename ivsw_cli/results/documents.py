@@ -12,6 +12,7 @@ from ivsw_cli.results.comparison import Comparison, Primary
 from ivsw_cli.results.diagnostics import CensoringWeights
 from ivsw_cli.results.estimates import HazardRatio, LogRank, TestedEstimate
 from ivsw_cli.results.record import Record, added
+from ivsw_cli.results.robustness import Alternative, CrossCheck
 from ivsw_cli.results.scsm import (
     AdjustedSummary,
     CurveSummary,
@@ -78,6 +79,8 @@ class Results(Record):
     _: KW_ONLY
     comparison: Comparison = added()
     primary: Primary | None = added()
+    cross_check: CrossCheck | None = added()
+    alternatives: tuple[Alternative, ...] = added(())
     censoring_weights: CensoringWeights | None = added()
     switching: SwitchingSummary | None = added()
     warnings: tuple[Caution, ...]

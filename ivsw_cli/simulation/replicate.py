@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from ivsw_cli.analysis.comparison import Entry, bootstrapped, compared
+from ivsw_cli.analysis.cross_check import cross_check, disagreement
 from ivsw_cli.analysis.doubts import interval_cautions
 from ivsw_cli.analysis.run import censoring_account, context_for, fit_comparators
 from ivsw_cli.common.resources import code_fingerprint
@@ -22,8 +23,10 @@ from ivsw_cli.methods.table import COMPARATORS, SCSM, needs_of
 from ivsw_cli.numerics.normal import Wald, critical_value, two_sided_p
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.cautions import about
+from ivsw_cli.results.comparison import Compared
 from ivsw_cli.results.estimates import Interval
 from ivsw_cli.results.record import plain
+from ivsw_cli.results.robustness import CrossCheck
 from ivsw_cli.simulation.generate import Subjects, generate
 from ivsw_cli.simulation.scenario import Hazard, Scenario
 from ivsw_cli.spec.analysis import AnalysisSpec
@@ -34,6 +37,7 @@ from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
 LOG_HR, MEANS = "log_hr_", "restricted_mean_difference_"
+EITHER = "either"  # the cross-check's interval, about the primary's estimate
 Record = dict[str, Any]
 """n, replicate, failure, and keys `QUANTITY.estimate`, `.se`, `.lower`, `.upper`, `.truth`, `.covered`, `.warned`,
 `p.TEST` and `rate.NAME`."""
@@ -49,6 +53,9 @@ def quantities(scenario: Scenario) -> list[str]:
     names += [f"{LOG_HR}{name}" for name in scenario.comparators]
     if scenario.horizon:
         names += [f"{MEANS}{name}" for name in (SCSM.name, *scenario.comparators)]
+    if other := scenario.analysis.cross_check:
+        names += [LOG_HR + EITHER] * (SCSM.name not in (scenario.analysis.primary, other))
+        names += [MEANS + EITHER] * bool(scenario.horizon)
     return list(dict.fromkeys(names))
 
 
@@ -233,6 +240,20 @@ def _unswitched(scenario: Scenario, subjects: Subjects, settings: AnalysisSpec) 
     return record
 
 
+def _either(checked: CrossCheck, primary: Compared, warned: bool, level: float) -> Record:
+    record: Record = {"p.cross_check": checked.leading and checked.leading.difference.p_value}
+    for prefix, found, estimate in (
+        (LOG_HR, checked.hazard_ratio, primary.hazard_ratio.estimate),
+        (MEANS, checked.restricted_mean, primary.restricted_mean.difference.estimate),
+    ):
+        if found:
+            values = estimate, found.either.lower, found.either.upper
+            span = Interval(*(math.log(x) if x and prefix == LOG_HR else x for x in values))
+            own = {**vars(span), "se": _half_width(span, level), "warned": warned, "p": found.difference.p_value}
+            record |= {f"{prefix}{EITHER}.{key}": value for key, value in own.items()}
+    return record
+
+
 def _methods(
     scenario: Scenario, trial: Trial, entries: dict[str, Entry], context: Context, failures: list[str]
 ) -> Record:
@@ -242,11 +263,15 @@ def _methods(
     general = censoring_account(trial, context)[1]
     own = [*interval_cautions(entries, context)]
     own += [caution for name, entry in entries.items() for caution in about(name, entry.fit.cautions)]
-    record["warnings"] = (
-        " ".join(sorted({f"{x.method}:{x.code}" if x.method else x.code for x in (*general, *own)})) or None
-    )
+    methods = {name: compared(entry, until, context) for name, entry in entries.items()}
+    checked = cross_check(trial, entries, methods, until, context)
+    raised = [*general, *own, *disagreement(checked, entries, context)]
+    record["warnings"] = " ".join(sorted({f"{x.method}:{x.code}" if x.method else x.code for x in raised})) or None
+    if checked and (primary := context.spec.analysis.primary) in methods:
+        warned = any(x.method in (None, primary, checked.method) for x in raised)
+        record |= _either(checked, methods[primary], warned, level)
     for name, entry in entries.items():
-        found, warned = compared(entry, until, context), bool(general) or any(x.method == name for x in own)
+        found, warned = methods[name], bool(general) or any(x.method == name for x in own)
         results: list[tuple[str, Interval, str | None]] = []
         if entry.ratio:
             logs = (math.log(x) if x else None for x in vars(found.hazard_ratio).values())

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field, model_validator
 from ivsw_cli.common.resources import bundled
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import SpecError
-from ivsw_cli.methods.table import COMPARATORS, ITT, USUAL, load_spec, needs_of
+from ivsw_cli.methods.table import COMPARATORS, ITT, SCSM, USUAL, load_spec, needs_of
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.simulation.disease import IllnessDeath, Rate, Time
 from ivsw_cli.spec.analysis import AnalysisSpec, override
@@ -124,6 +124,11 @@ class Scenario(Section):
             return given
         version = given.get("scenario_version", 1)
         fixed = {"tau": 3, "times": [1, 2, 3]} if "tau" not in analysis and str(version) == "1" else {}
+        if (other := analysis.get("cross_check")) and isinstance(
+            listed := given.get("comparators") or [], list | tuple
+        ):
+            pair = (x for x in (analysis.get("primary"), other) if isinstance(x, str) and x in COMPARATORS)
+            given = given | {"comparators": [*listed, *(x for x in pair if x not in listed)]}
         return given | {
             "analysis": with_defaults({"spec_version": version, "analysis": {"draws": 1000, **fixed, **analysis}})[
                 "analysis"
@@ -151,6 +156,14 @@ class Scenario(Section):
     def _analysable(self) -> Self:
         if taken := self.spec.keys() & {"spec_version", "data", "analysis", "comparators"}:
             raise conflict(f"spec.{min(taken)} belongs to the scenario itself. Remove it.")
+        if self.spec.get("alternatives"):
+            raise conflict("spec.alternatives would not be scored. Make a scenario of each.")
+        if (
+            SCSM.name in (self.analysis.primary, self.analysis.cross_check)
+            and self.analysis.cross_check
+            and not self.horizon
+        ):
+            raise conflict("A cross-check with scsm is of the time gained. Set analysis.restricted_mean_until.")
         if self.illness_death:
             if (
                 not self.censoring.follow_up

@@ -27,7 +27,8 @@ def summarise(study: Study) -> StudySummary:
         for name in quantities(scenario):
             published = TABLE_1.get((n, name)) if scenario.compare_with_paper else None
             summary.append(_performance(records, name, level, published))
-        shares = {f"reject_{test}": _rejected(_column(records, f"p.{test}"), level) for test in TESTS}
+        tests = (*TESTS, *["cross_check"] * bool(scenario.analysis.cross_check))
+        shares = {f"reject_{test}": _rejected(_column(records, f"p.{test}"), level) for test in tests}
         for name, values in (shares | {name: _column(records, f"rate.{name}") for name in RATES}).items():
             rates.append(Rate(n, name, *_mean(values), _absent(values)))
         raised = [(record["warnings"] or "").split() for record in records if "warnings" in record]

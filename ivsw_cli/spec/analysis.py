@@ -45,6 +45,9 @@ class AnalysisSpec(Section):
     primary: str | None = Field(
         None, description="The method that the summary leads with: scsm, scsm-robust, or any comparator."
     )
+    cross_check: str | None = Field(
+        None, description="A method that rests on the other kind of assumption, to hold the primary against."
+    )
     adjust_for: Several[Text] = Field((), description="Baseline covariates of every Cox outcome model.")
     ties: Literal["efron", "breslow"] = Field(
         "efron", description="For tied times in Cox models: efron (R's default) or breslow (SAS's)."
@@ -125,6 +128,9 @@ class SensitivitySpec(Section):
     )
     switcher_effect: Auto | Several[Annotated[float, Field(ge=-10, le=10)]] = Field(
         (), description="Assumed effects in control patients who switch, relative to 1: a list, or auto."
+    )
+    switch_benefit: Auto | Several[Annotated[float, Field(ge=0, le=5)]] = Field(
+        (), description="Multiples of a two-stage primary's psi, where 0 is intention to treat: a list, or auto."
     )
     tau: Auto | Several[Positive] = Field((), description="Other times at which to end: a list, or auto.")
     estimate_direct_effect: bool = Field(

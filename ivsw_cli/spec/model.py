@@ -88,6 +88,11 @@ class Spec(Section):
         wanted = settings.centring == "risk-set" or set(self.dropout.methods) - set(CENSORING)
         return tuple(dict.fromkeys((*settings.strata, *settings.covariates))) if wanted else ()
 
+    @property
+    def insists_on_dropout(self) -> bool:
+        """The weights for dropout are more than a version's default."""
+        return self.dropout.covariates != "auto" or not set(self.dropout.methods) <= set(CENSORING)
+
     def asks_of(self, method: str) -> tuple[str, ...]:
         """Which of dropout and other_therapy this method is to allow for."""
         dropout = bool(self.dropout_covariates) and method in self.dropout.methods

@@ -211,7 +211,7 @@ class Reweightings:
         """
         dropout, methods = self._spec.dropout, (*self._spec.dropout.methods, *self._spec.other_therapy.methods)
         causes = sorted({cause for method in methods for cause in self.allowed_for(method)})
-        if "dropout" in causes and dropout.covariates == "auto" and set(dropout.methods) <= set(CENSORING):
+        if "dropout" in causes and not self._spec.insists_on_dropout:
             own = next(filter(None, map(self._usable, dropout.methods)))
             fits = [model.coefficients for model in own.causes["dropout"].models]
             freedom = sum(np.isfinite(fit.estimate).sum() for fit in fits)

@@ -35,6 +35,7 @@ class AdjustedSurvival:
     never_treated: AdjustedCurve
     always_treated: AdjustedCurve
     difference: Wald  # in restricted means, always minus never
+    influence: Floats  # each subject's, on that difference
 
     def impossible(self, end: float) -> bool:
         return any(
@@ -96,4 +97,4 @@ def adjusted_survival(
     never, always = curves
     gain = always.restricted_mean.estimate - never.restricted_mean.estimate
     gain_se = float(np.linalg.norm(influences[1] - influences[0]))
-    return AdjustedSurvival(never, always, Wald.of(gain, gain_se, level))
+    return AdjustedSurvival(never, always, Wald.of(gain, gain_se, level), influences[1] - influences[0])

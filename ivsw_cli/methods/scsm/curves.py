@@ -14,7 +14,7 @@ from ivsw_cli.methods.scsm.effect import Effect, fit_until, grid_for, informativ
 from ivsw_cli.methods.scsm.recursion import LARGEST_EXPONENT
 from ivsw_cli.methods.scsm.sections import IMPOSSIBLE
 from ivsw_cli.methods.shape import Assumed, Replicates
-from ivsw_cli.numerics.arrays import Floats
+from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.comparison import Means
 from ivsw_cli.results.estimates import Interval
@@ -44,6 +44,16 @@ def restricted_means(effect: Effect, adjusted: AdjustedSurvival, level: float, u
     return Means.of(
         (found.never_treated.restricted_mean, found.always_treated.restricted_mean, found.difference), until
     )
+
+
+def gain_influence(effect: Effect, observed: Ints, used: Ints, level: float, until: float) -> Floats:
+    """In the observed trial's order. `observed` and `used` are the `source` of that trial and of the fitted one."""
+    found = adjusted_survival(
+        effect.fit.steps, effect.instrument, effect.curve.index[:0], min(until, effect.end), level
+    )
+    by_source = np.zeros(observed.max() + 1)
+    by_source[used] = found.influence if found else np.nan
+    return by_source[observed]
 
 
 def under_assumptions(

@@ -12,7 +12,7 @@ from ivsw_cli.methods.references import YING
 from ivsw_cli.methods.scsm import report, sections, tables
 from ivsw_cli.methods.scsm.adjusted import adjusted_survival
 from ivsw_cli.methods.scsm.cautions import ROBUST, cautions, curve_cautions, robust_cautions
-from ivsw_cli.methods.scsm.curves import Resampler, monotone_curves, restricted_means, under_assumptions
+from ivsw_cli.methods.scsm.curves import Resampler, gain_influence, monotone_curves, restricted_means, under_assumptions
 from ivsw_cli.methods.scsm.effect import (
     Effect,
     Robust,
@@ -43,7 +43,7 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
     assumption = "Assignment acts only through the treatment taken, which adds the same hazard for everyone."
     section, options = "analysis", AnalysisSpec
     varies = ("direct_effect", "switcher_effect")
-    references = (YING,)
+    references, rests_on = (YING,), "randomisation"
 
     @property
     def warned_as(self) -> tuple[str, ...]:
@@ -89,7 +89,7 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
         return estimate_effect(informative(context.reweighted(trial), options), options, context.progress)
 
     def complete(self, trial: Trial, effect: Effect, options: AnalysisSpec, context: Context) -> Fit[ScsmRecord]:
-        everyone, level, progress = context.reweighted(trial), context.level, context.progress
+        observed, everyone, level, progress = trial, context.reweighted(trial), context.level, context.progress
         trial = informative(everyone, options)
         whole, adjusted = effect.diverged_at is None, None
         if whole:
@@ -132,6 +132,7 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
             curves=monotone_curves(effect, adjusted),
             ends_because="that is tau" + ", where the instrument stops supporting it" * (options.tau == "auto"),
             means=partial(restricted_means, effect, adjusted, level),
+            influence=partial(gain_influence, effect, observed.source, trial.source, level),
             followed=weighted_sample(trial),
             replicate=Resampler(everyone, options, effect.tau, context.weights.of(self.name)),
         )

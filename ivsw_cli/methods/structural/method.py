@@ -29,6 +29,7 @@ from ivsw_cli.results.record import Number
 from ivsw_cli.results.tables import frame
 from ivsw_cli.results.telling import Telling, joined
 from ivsw_cli.spec.documents import Section
+from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
 
 ASSIGNMENT_P = 0.01
@@ -75,7 +76,10 @@ class StructuralHazardRatio(Comparator[StructuralOptions]):
         "the same absolute hazard as everyone else."
     )
     record, codes = StructuralRecord, ("structural_irregular", "assignment_depends_on_covariates")
-    references = (YING,)
+    references, rests_on = (YING,), "randomisation"
+
+    def conditional_on(self, options: StructuralOptions, spec: Spec) -> tuple[str, ...]:
+        return ()
 
     def fit(self, trial: Trial, options: StructuralOptions, context: Context) -> Fit[HazardRatio]:
         trial, settings = context.reweighted(trial, self.name), context.spec.analysis

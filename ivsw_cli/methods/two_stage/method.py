@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ivsw_cli.common.files import sha256
 from ivsw_cli.common.text import count, limits
 from ivsw_cli.methods import acceleration, diagnostics, references
 from ivsw_cli.methods.acceleration import EventsLost, Times
@@ -38,11 +39,16 @@ from ivsw_cli.trial import Trial, Visits
 
 LONG_WAIT = 0.1  # of the switchers' follow-up after progression
 Stage = AftStage | GStage
+Drawn = dict[str, Floats]
+"""Each batch's psi, by the hash of its counts, so that a sensitivity analysis need not repeat the first stage."""
 
 
 class _Adjusted:
-    def __init__(self, switching: Switching, stages: Mapping[bool, Stage], cutoff: Floats, context: Context) -> None:
+    def __init__(
+        self, switching: Switching, stages: Mapping[bool, Stage], cutoff: Floats, context: Context, drawn: Drawn
+    ) -> None:
         trial = self._trial = switching.trial
+        self._share, self._drawn = context.assumed.switch_benefit, drawn
         self._whole = switching.drawn_whole
         self._stages, self._cutoff, self._since = stages, cutoff, trial.time
         for arm, stage in stages.items():
@@ -54,9 +60,9 @@ class _Adjusted:
     def _times(self, psi: Floats, cut: bool = True) -> Times:
         """`psi` is (arms, R)."""
         trial, since = self._trial, self._since[:, None]
-        factor = np.exp(psi)[trial.arm.astype(np.intp)]
+        factor = np.exp(self._share * psi)[trial.arm.astype(np.intp)]
         return acceleration.recensored(
-            since + factor * (trial.time[:, None] - since),
+            np.where(factor == 1, trial.time[:, None], since + factor * (trial.time[:, None] - since)),
             trial.event,
             self._cutoff * np.minimum(factor, 1) if cut else np.array(np.inf),
         )
@@ -80,9 +86,10 @@ class _Adjusted:
         return replace(found, aic=aic), {"two_stage_residuals": residuals}
 
     def replicate(self, counts: Floats) -> Replicates:
-        psi = np.zeros((2, counts.shape[1]))
-        for arm, stage in self._stages.items():
-            psi[int(arm)] = stage.replicates(counts)
+        if (psi := self._drawn.get(key := sha256(counts.tobytes()))) is None:
+            psi = self._drawn[key] = np.zeros((2, counts.shape[1]))
+            for arm, stage in self._stages.items():
+                psi[int(arm)] = stage.replicates(counts)
         return self.outcome.retimed(
             counts, *self._times(np.nan_to_num(psi)), psi[0], np.isnan(psi[0] + psi[1]), self._whole
         )
@@ -93,7 +100,7 @@ Options = TypeVar("Options", TwoStageOptions, TwoStageGOptions)
 
 class _TwoStage(Comparator[Options]):
     section: str
-    record = TwoStageRecord
+    record, varies, rests_on = TwoStageRecord, ("switch_benefit",), "measured causes of switching"
 
     def needs(self, options: Options) -> Needs:
         needs = progression_needs(f"The {self.name} comparator") | acceleration.cutoff_needs(
@@ -111,10 +118,10 @@ class _TwoStage(Comparator[Options]):
         return context.spec.data.one_day if options.offset == "auto" else options.offset
 
     def _second_stage(
-        self, switching: Switching, stages: Mapping[bool, Stage], options: Options, context: Context
+        self, switching: Switching, stages: Mapping[bool, Stage], options: Options, context: Context, drawn: Drawn
     ) -> Fit[HazardRatio]:
         trial = switching.trial
-        adjusted = _Adjusted(switching, stages, acceleration.cutoffs(trial, options.recensor), context)
+        adjusted = _Adjusted(switching, stages, acceleration.cutoffs(trial, options.recensor), context, drawn)
         outcome, found = adjusted.outcome, {arm: stage.psi for arm, stage in stages.items()}
         intervals = {arm: Interval(psi.estimate, psi.lower, psi.upper) for arm, psi in found.items()}
         record: TwoStageRecord = TwoStageRecord(
@@ -135,6 +142,9 @@ class _TwoStage(Comparator[Options]):
             curves=outcome.curves(),
             ends_because=acceleration.RECENSORED if options.recensor else "the shrunk times end there",
             replicate=adjusted.replicate,
+            assuming=lambda x: self._second_stage(
+                switching, stages, options, replace(context, assumed=x), drawn
+            ).awaiting_bootstrap(),
             whole_strata=True,
             rows=outcome.rows,
             psi=record.psi,
@@ -169,7 +179,7 @@ class TwoStage(_TwoStage[TwoStageOptions]):
             arm: AftStage(switching, arm, options.covariates, options.distribution, offset, context.level)
             for arm in switching.arms
         }
-        fit = self._second_stage(switching, stages, options, context)
+        fit = self._second_stage(switching, stages, options, context, {})
         return replace(fit, cautions=(*fit.cautions, *self._waits(switching)))
 
     def _waits(self, switching: Switching) -> Iterator[Caution]:
@@ -210,7 +220,7 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
             arm: GStage(switching, arm, covariates, cutoff, offset, options.psi_range, context.level)
             for arm in switching.arms
         }
-        fit = self._second_stage(switching, stages, options, context)
+        fit = self._second_stage(switching, stages, options, context, {})
         cautions, tables = [*fit.cautions, *switching.irregular(self.label, self.section, context.unit)], {}
         cautions += misfits(switching, covariates, False, self.label, self.section, context)
         for arm, stage in stages.items():

@@ -22,6 +22,7 @@ from ivsw_cli.results.blocks import MethodReport
 from ivsw_cli.results.diagnostics import Diagnostics
 from ivsw_cli.results.estimates import HazardRatio
 from ivsw_cli.results.telling import Telling
+from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import Trial, Visits
 
@@ -29,7 +30,7 @@ Options = TypeVar("Options", bound=MsmOptions)
 
 
 class _Weighted(Comparator[Options]):
-    record, keep_switched = WeightedRecord, False
+    record, keep_switched, rests_on = WeightedRecord, False, "measured causes of switching"
     assumption = (
         "The covariates hold everything that drives both switching and survival, and nobody was certain to switch."
     )
@@ -44,6 +45,9 @@ class _Weighted(Comparator[Options]):
             if getattr(options, key) is not MsmOptions.model_fields[key].default:
                 needs |= progression_needs(f"{self.name}.{key}")
         return needs
+
+    def conditional_on(self, options: Options, spec: Spec) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*spec.analysis.adjust_for, *options.stabilise)))
 
     def contradictions(self, trial: Trial, options: Options) -> Iterable[str]:
         return outside_window(trial, options.switch_within, f"{self.name}.switch_within")
@@ -67,7 +71,7 @@ class _Weighted(Comparator[Options]):
         design = Design(
             covariates=with_progression((*options.covariates, *stabilise), options.at_progression),
             stabilise=stabilise,
-            conditional_on=tuple(dict.fromkeys((*context.spec.analysis.adjust_for, *options.stabilise))),
+            conditional_on=self.conditional_on(options, context.spec),
             truncate=options.truncate,
             by_cox=by_cox(options),
             keep_switched=self.keep_switched,
