@@ -29,12 +29,12 @@ def estimate(
     The result has `.curve`, `.tables`, `.to_dict()` and `.write(folder)`. Bad input raises IvswError.
     """
     # Imported here so that `ivsw --help` does not pay for them.
+    from ivsw_cli.analysis.findings import analyse
     from ivsw_cli.analysis.request import load_with_spec
-    from ivsw_cli.analysis.run import analyse
     from ivsw_cli.api import Result
 
     loaded = load_with_spec(
         Path(data) if isinstance(data, str | os.PathLike) else data,
         Path(spec) if isinstance(spec, str | os.PathLike) else spec,
     )
-    return Result(analyse(loaded.trial, loaded.account, loaded.spec), loaded.spec, loaded.inputs)
+    return Result(analyse(loaded), loaded.spec, loaded.inputs)

@@ -20,6 +20,10 @@ class DataError(IvswError):
     """The data cannot be read without guessing."""
 
 
+class TooLittleError(DataError):
+    """What is left of the data has no events, or only one arm."""
+
+
 class FitError(IvswError):
     """The data are valid, but cannot support the estimate that was asked for."""
 

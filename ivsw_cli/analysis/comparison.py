@@ -1,7 +1,7 @@
 """Every method on the same scales: restricted means to one horizon, survival at set times, and medians."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -181,7 +181,7 @@ def _median(curve: Curve | None) -> Interval:
     return Interval(*(None if x is None else curve.median(x) for x in (curve.survival, curve.lower, curve.upper)))
 
 
-def curve_frame(curves: tuple[Curve, Curve]) -> pl.DataFrame:
+def curve_frame(curves: tuple[Curve, Curve], ignores: Iterable[str]) -> pl.DataFrame:
     """Each curve from time 0 to its end."""
     frames = []
     for arm, curve in zip(("control", "experimental"), curves, strict=True):
@@ -192,7 +192,7 @@ def curve_frame(curves: tuple[Curve, Curve]) -> pl.DataFrame:
             name: np.full(len(times), np.nan) if x is None else curve.read(x, times) for name, x in values.items()
         }
         frames.append(frame({"arm": [arm] * len(times), "time": times, **columns}))
-    return pl.concat(frames)
+    return pl.concat(frames).with_columns(ignores=pl.lit(" ".join(ignores) or None, pl.String))
 
 
 def comparison_tables(comparison: Comparison, entries: Mapping[str, Entry]) -> dict[str, pl.DataFrame]:
@@ -214,7 +214,9 @@ def comparison_tables(comparison: Comparison, entries: Mapping[str, Entry]) -> d
         ("time", "estimate", "lower", "upper"), float
     )
     curves = [
-        curve_frame(entry.fit.curves).select(pl.lit(name).alias("method"), pl.all())
+        curve_frame(entry.fit.curves, comparison.methods[name].ignores or ()).select(
+            pl.lit(name).alias("method"), pl.all()
+        )
         for name, entry in entries.items()
         if entry.fit.curves
     ]

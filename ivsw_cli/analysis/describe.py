@@ -44,12 +44,17 @@ def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
     )
 
 
-def data_cautions(trial: TrialSummary) -> Iterator[Caution]:
+def data_cautions(trial: TrialSummary, spec: Spec) -> Iterator[Caution]:
     switched = trial.counts.switched_before_event
-    if not switched.experimental + switched.control:
+    began = trial.other_therapy if spec.other_therapy.strategy == "censor" else None
+    taken_away = bool(began and began.experimental.subjects + began.control.subjects)
+    as_switch = taken_away and any(map(spec.switches_at_other_therapy, spec.comparators))
+    if not switched.experimental + switched.control and not as_switch:
         yield Caution(
             "no_switching",
-            "Nobody switched treatment during follow-up, so nothing was adjusted: the estimates compare the "
+            "Nobody switched to the other arm's treatment during follow-up, so no crossover was adjusted for."
+            if taken_away
+            else "Nobody switched treatment during follow-up, so nothing was adjusted: the estimates compare the "
             "arms as randomised.",
         )
     for group in trial.exclusions:

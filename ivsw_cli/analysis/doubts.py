@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from ivsw_cli.analysis.comparison import Entry
 from ivsw_cli.common.text import limits
 from ivsw_cli.methods.shape import Context
-from ivsw_cli.methods.table import SCSM
+from ivsw_cli.methods.table import method_named
 from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.results.cautions import Caution
@@ -48,21 +48,21 @@ def _unreliable(entry: Entry, context: Context) -> Iterator[Caution]:
         )
 
 
-def estimand_cautions(entries: Mapping[str, Entry], context: Context) -> Iterator[Caution]:
-    primary, spec = context.spec.analysis.primary, context.spec
-    entry = entries.get(SCSM.name if primary == SCSM.robust_name else primary or "")
-    if entry is None or spec.checks != "full":
+def estimand_cautions(leading: str | None, context: Context) -> Iterator[Caution]:
+    """Of the primary, or of the method that is exported."""
+    spec, method = context.spec, method_named(leading)
+    if leading is None or spec.checks != "full":
         return
-    name = entry.method.name
+    name = method.name
     for cause in context.weights.ignored_by(name):
         able = getattr(spec, cause).can_list(name)
-        remedy = f"Add {name} to {cause}.methods" if able else "It cannot do otherwise: choose another primary"
+        remedy = f"Add {name} to {cause}.methods" if able else "It cannot do otherwise: choose another method"
         effect = "takes it to be unrelated to prognosis" if cause == "dropout" else "includes their effect"
         yield Caution(
             "estimand_differs",
-            f"{entry.label}: the spec asks to adjust for {CAUSES[cause]}, but the primary {effect}, so it answers "
+            f"{method.label}: the spec asks to adjust for {CAUSES[cause]}, but this method {effect}, so it answers "
             f"another question. {remedy}, or report it as it is.",
-            method=primary,
+            method=leading,
         )
 
 

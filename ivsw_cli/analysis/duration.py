@@ -10,5 +10,5 @@ WITH_WEIGHTS = 3
 
 def seconds_needed(trial: Trial, spec: Spec, workers: int) -> float:
     settings, factor = spec.analysis, WITH_WEIGHTS if spec.dropout_covariates else 1
-    bootstrap = PER_REPLICATE * settings.bootstrap * len(spec.comparators) / workers
+    bootstrap = PER_REPLICATE * settings.bootstrap * (len(spec.comparators) + len(spec.alternatives)) / workers
     return trial.n * factor * (FIXED + PER_DRAW * settings.draws + bootstrap)

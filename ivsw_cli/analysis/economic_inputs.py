@@ -9,7 +9,7 @@ import polars as pl
 from ivsw_cli.analysis.bootstrap import Bootstrap
 from ivsw_cli.analysis.comparison import Entry, bootstrapped, curve_frame
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
-from ivsw_cli.analysis.doubts import interval_cautions
+from ivsw_cli.analysis.doubts import estimand_cautions, interval_cautions
 from ivsw_cli.analysis.run import context_for, fit_comparators, horizon
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.common.text import number
@@ -45,15 +45,16 @@ def export_tables(
         until = horizon(trial, spec, leading)
         entry = bootstrapped(trial, {name: entry}, until, context, workers)[name]
         assert entry.fit.curves
-        tables = {"curves": curve_frame(entry.fit.curves)}
+        tables = {"curves": curve_frame(entry.fit.curves, context.weights.ignored_by(entry.method.name))}
         if entry.fit.rows:
             tables["rows"] = _rows(entry.fit.rows, loaded.ids)
         if spec.analysis.bootstrap and entry.fit.replicate:
             tables |= _replicates(loaded, entry, until, context, workers)
-    left_out = data_cautions(trial_summary(trial, loaded.account, spec))
+    left_out = data_cautions(trial_summary(trial, loaded.account, spec), spec)
     cautions = (
         *(x for x in left_out if x.code == "subjects_excluded"),
         *entry.fit.cautions,
+        *estimand_cautions(entry.method.name, context),
         *interval_cautions({name: entry}, context),
     )
     script = None

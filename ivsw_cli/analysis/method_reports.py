@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 from ivsw_cli.analysis.comparison import Entry
 from ivsw_cli.common.text import count, limits, moment, number, p_value
@@ -21,8 +22,22 @@ DRAWN = {
 
 def method_reports(entries: Mapping[str, Entry], tell: Telling) -> dict[str, MethodReport]:
     return {
-        name: _report(name, x, replace(tell, method=name)) for name, x in entries.items() if not name.endswith(UNCUT)
+        name: _marked(_report(name, x, replace(tell, method=name)), tell.results.comparison.methods[name].ignores)
+        for name, x in entries.items()
+        if not name.endswith(UNCUT)
     }
+
+
+def _marked(report: MethodReport, ignores: tuple[str, ...] | None) -> MethodReport:
+    """Every table of a method that answers another question."""
+
+    def mark(block: Any) -> Any:
+        if not ignores or not isinstance(block, View):
+            return block
+        return replace(block, title=block.title + apart(ignores), notes=[*block.notes, *apart_note(ignores)])
+
+    parts: dict[str, Any] = {key: tuple(map(mark, getattr(report, key))) for key in ("blocks", "models", "sensitivity")}
+    return replace(report, lead=mark(report.lead), **parts)
 
 
 def _report(name: str, entry: Entry, tell: Telling) -> MethodReport:
@@ -117,9 +132,7 @@ def _result(name: str, found: Compared, tell: Telling) -> View:
     if ratio and ratio.conditional_on:
         notes.append(f"The hazard ratio is conditional on {joined(ratio.conditional_on)}; the curves are marginal.")
     header = ["", *(tell.arms[arm] for arm in ARMS), f"{tell.arms.experimental} against {tell.arms.control}"]
-    notes += apart_note(found.ignores)
-    title = f"{found.label}{apart(found.ignores)}: results ({tell.interval})"
-    return View(title, header, rows, [" ".join(notes)] * bool(notes))
+    return View(f"{found.label}: results ({tell.interval})", header, rows, [" ".join(notes)] * bool(notes))
 
 
 def _curves_caption(entry: Entry) -> str:

@@ -60,7 +60,8 @@ def primary_of(trial: Trial, results: Results, entries: Mapping[str, Entry], con
 
     show = partial(number, digits=3) if ratio else summary.rates.number
     measure = "hazard ratio" if ratio else f"hazard difference {summary.rates.label}"
-    what = joined(("switching", *(CAUSES[cause] for cause in context.weights.allowed_for(entry.method.name))))
+    causes = [CAUSES[cause] for cause in context.weights.allowed_for(entry.method.name)]
+    what = joined(["switching"] * bool(trial.switched.any() or not causes) + causes)
     if name == ITT.name:
         sentence = "This is the intention-to-treat estimate, so switching is not adjusted for."
     elif found.estimate is None or itt.estimate is None:

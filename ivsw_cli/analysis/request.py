@@ -1,26 +1,82 @@
 """Read what a command was given: the spec, and then whatever its methods need from the data."""
 
+import os
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ivsw_cli.analysis.variants import Variant, as_reported, changes_between, naming, standard_specs, stated_specs
 from ivsw_cli.common.text import quote
-from ivsw_cli.errors import DataError, SpecError
+from ivsw_cli.errors import DataError, IvswError, SpecError, TooLittleError
 from ivsw_cli.ingest.load import Loaded, load
-from ivsw_cli.ingest.tables import find_tables
-from ivsw_cli.methods.table import COMPARATORS, SCSM, load_spec, needs_of, options_of
+from ivsw_cli.ingest.tables import Shelf, find_tables
+from ivsw_cli.methods.table import COMPARATORS, SCSM, completed, idle_keys, load_spec, needs_of, options_of, spec_model
 from ivsw_cli.results.telling import UNCUT
-from ivsw_cli.spec.model import Spec
+from ivsw_cli.spec.alternatives import AlternativeSpec, table_role
+from ivsw_cli.spec.model import Spec, read_spec
 from ivsw_cli.spec.needs import Needs, Use
 
 
-def load_with_spec(data: object, source: Path | Mapping[str, Any] | None, **overrides: Any) -> Loaded:
-    spec = load_spec(source, **overrides)
-    return load_trial(data, spec, find_tables(spec, source.parent if isinstance(source, Path) else Path(), data))
+@dataclass(frozen=True)
+class Request(Loaded):
+    """Its spec states each alternative as the least change to the rest, and its inputs hold their tables too."""
+
+    variants: tuple[Variant, ...] = ()
+
+    @property
+    def unused(self) -> list[str]:
+        """A sentence, if the spec sets anything that no method reads."""
+        keys = idle_keys(self.spec, (variant.spec for variant in self.variants))
+        return [f"Not used, since no method that is run reads them: {'; '.join(keys)}."] * bool(keys)
 
 
-def load_trial(data: object, spec: Spec, paths: Mapping[str, Path]) -> Loaded:
-    loaded, denied = load(data, spec, needs_of(spec), paths), list[str]()
+def load_with_spec(data: object, source: Path | Mapping[str, Any] | None, **overrides: Any) -> Request:
+    written, folder = (
+        read_spec(spec_model(), source, **overrides),
+        source.parent if isinstance(source, Path) else Path(),
+    )
+    paths = find_tables(completed(written), folder, data)
+    for i, own in stated_specs(written).items():
+        for role, path in find_tables(own, folder, data).items():
+            if role not in paths or os.path.normpath(path) != os.path.normpath(paths[role]):
+                paths[table_role(i, role)] = path
+    return load_request(data, written, paths)
+
+
+def load_request(data: object, written: Spec, paths: Mapping[str, Path]) -> Request:
+    """`written` is the spec as it was read, and `paths` has every table by its role."""
+    shelf, stated = Shelf(), stated_specs(written)
+    base = load_trial(data, completed(written), paths, shelf)
+    inputs, listed, variants = dict(base.inputs), list(written.alternatives), list[Variant]()
+
+    def variant(i: int, name: str, spec: Spec, fails_alone: type[IvswError]) -> dict[str, Any]:
+        roles, loaded, reason = find_tables(spec, Path(), None), None, None
+        own = {role: paths[table_role(i, role)] for role in roles if table_role(i, role) in paths}
+        try:
+            loaded = load_trial(data, spec, {role: paths[role] for role in roles if role in paths} | own, shelf)
+        except fails_alone as failure:
+            reason = " ".join(failure.problems)
+        inputs.update({table_role(i, role): shelf.inputs[path.resolve()] for role, path in own.items()})
+        before, after = (base.spec, loaded.spec) if loaded else (completed(written), spec)
+        changes = changes_between(before, after, own.__contains__)
+        variants.append(Variant(name, after, as_reported(changes), loaded, reason))
+        return changes
+
+    for i, alternative in enumerate(written.alternatives):
+        if isinstance(alternative, AlternativeSpec):
+            with naming(alternative):
+                changes = variant(i, alternative.name, stated[i], TooLittleError)
+            listed[i] = AlternativeSpec(name=alternative.name, method=stated[i].analysis.primary, **changes)
+        elif written.alternatives.index(alternative) == i:
+            for name, spec in standard_specs(written, base):
+                variant(i, name, spec, DataError)
+    spec = base.spec.model_copy(update={"alternatives": tuple(listed)})
+    return Request(base.trial, base.ids, base.account, spec, inputs, tuple(variants))
+
+
+def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf | None = None) -> Loaded:
+    loaded, denied = load(data, spec, needs_of(spec), paths, shelf), list[str]()
     for method in (COMPARATORS[name] for name in dict.fromkeys(spec.comparators)):
         trial = loaded.trial
         trial = trial.with_other_therapy_as_switch() if spec.switches_at_other_therapy(method.name) else trial

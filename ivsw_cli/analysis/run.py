@@ -1,44 +1,40 @@
 """Run what the spec asks for, and gather what is found."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from ivsw_cli import limits
-from ivsw_cli.analysis import tables
 from ivsw_cli.analysis.comparison import (
     Entry,
     bootstrapped,
     compare,
-    comparison_tables,
     last_supported,
     last_well_followed,
 )
 from ivsw_cli.analysis.cross_check import cross_check, disagreement
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
-from ivsw_cli.analysis.diagnose import at_risk_by_method, diagnosed, few_at_risk
+from ivsw_cli.analysis.diagnose import diagnosed, few_at_risk
 from ivsw_cli.analysis.doubts import estimand_cautions, interval_cautions
-from ivsw_cli.analysis.method_reports import method_reports
 from ivsw_cli.analysis.primary import primary_of, with_caveats
-from ivsw_cli.analysis.sensitivity import refit_primary, refitted_table
 from ivsw_cli.analysis.switching import switching_summary
 from ivsw_cli.common.memory import check_room
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.censoring.account import describe_weights, unadjusted_dropout, weights_report
+from ivsw_cli.methods.censoring.account import describe_weights, unadjusted_dropout
 from ivsw_cli.methods.censoring.weights import Reweightings
 from ivsw_cli.methods.scsm.effect import informative, instrument_for
 from ivsw_cli.methods.shape import Comparator, Context, Fit
 from ivsw_cli.methods.table import COMPARATORS, ITT, SCSM, method_named, options_of
-from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.account import Account
 from ivsw_cli.results.cautions import Caution, about, listed
 from ivsw_cli.results.diagnostics import CensoringWeights
-from ivsw_cli.results.documents import Description, Findings, IntentionToTreat, NullTests, Results
+from ivsw_cli.results.documents import Description, IntentionToTreat, NullTests, Results
 from ivsw_cli.results.estimates import HazardRatio, LogRank, WithoutRecensoring
+from ivsw_cli.results.record import Record
 from ivsw_cli.results.scsm import ScsmRecord, Sensitivity
-from ivsw_cli.results.telling import UNCUT, Telling
+from ivsw_cli.results.telling import UNCUT
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.logrank import logrank_test
 from ivsw_cli.survival.risk_sets import Sample
@@ -49,7 +45,7 @@ from ivsw_cli.version import FORMAT_VERSION
 def describe(trial: Trial, account: Account, spec: Spec) -> Description:
     """The data as understood. Nothing is estimated but E(Z|L), which shows whether the arms are separated."""
     summary, columns = trial_summary(trial, account, spec), spec.data.columns.model_dump(mode="json", exclude_none=True)
-    cautions = list(data_cautions(summary))
+    cautions = list(data_cautions(summary, spec))
     try:
         instrument_for(informative(trial, spec.analysis), spec.analysis)
     except FitError as failure:
@@ -95,7 +91,7 @@ def hypothesis_tests(trial: Trial, account: Account, spec: Spec, progress: Progr
         context, summary = context_for(trial, spec, progress), trial_summary(trial, account, spec)
         fit = SCSM.tests(trial, spec.analysis, context)
         warnings = listed(
-            (*about(SCSM.name, fit.cautions), *data_cautions(summary), *censoring_account(trial, context)[1]),
+            (*about(SCSM.name, fit.cautions), *data_cautions(summary, spec), *censoring_account(trial, context)[1]),
             spec.accept_warnings,
         )
     return NullTests(FORMAT_VERSION, settings=spec.analysis, trial=summary, warnings=warnings, **vars(fit.record))
@@ -153,6 +149,10 @@ def _record(entries: Mapping[str, Entry], name: str) -> HazardRatio:
     )
 
 
+def _unfitted() -> dict[str, Any]:
+    return dict.fromkeys(key.name for key in fields(ScsmRecord)) | {"sensitivity": Sensitivity()}
+
+
 def _scsm(trial: Trial, context: Context) -> tuple[Fit[Any], dict[str, Any]]:
     """Its fit, and its keys of results.json."""
     try:
@@ -162,83 +162,64 @@ def _scsm(trial: Trial, context: Context) -> tuple[Fit[Any], dict[str, Any]]:
         if scsm_leads(context.spec):
             raise
         fit = SCSM.not_fitted(str(failure))
-    keys = dict.fromkeys(key.name for key in fields(ScsmRecord)) | {"sensitivity": Sensitivity()}
     if context.spec.analysis.primary != SCSM.robust_name:
-        return fit, keys
+        return fit, _unfitted()
     robust = SCSM.robust(trial, context)
     fit = replace(fit, cautions=(*fit.cautions, *robust.cautions), tables=robust.tables)
-    return fit, keys | {"robust_constant_effect": robust.record}
+    return fit, _unfitted() | {"robust_constant_effect": robust.record}
 
 
-def analyse_as_released(trial: Trial, account: Account, spec: Spec, progress: Progress) -> Findings:
-    """By the rules of release 0.2.0, to verify its bundles."""
-    with superseded.rules():
-        return analyse(trial, account, spec, progress)
+@dataclass(frozen=True)
+class Gathered:
+    results: Results
+    entries: dict[str, Entry]
+    weights: Fit[CensoringWeights] | None
 
 
-def analyse(trial: Trial, account: Account, spec: Spec, progress: Progress = silent, workers: int = 1) -> Findings:
-    with numerical_work():
-        context = context_for(trial, spec, progress)
-        summary, (centre, scsm_keys) = trial_summary(trial, account, spec), _scsm(trial, context)
-        comparators = fit_comparators(trial, (ITT.name, *spec.comparators), context, alternatives=True)
-        entries = {ITT.name: comparators[ITT.name], SCSM.name: Entry(SCSM, SCSM.label, centre), **comparators}
-        tau, curve_end = scsm_keys["tau"], scsm_keys["curve"] and scsm_keys["curve"].end
-        leading = entries.get(spec.analysis.primary or "")
-        until = horizon(trial, spec, leading.fit if leading else None)
-        entries = bootstrapped(trial, entries, until, context, workers)
-        entries |= {
-            name: diagnosed(name, entries[name], context) for name in dict.fromkeys((ITT.name, *spec.comparators))
-        }
-        comparison = compare(trial, entries, until, context)
-        checked = cross_check(trial, entries, comparison.methods, until, context)
-        asked = {name: entries[name] for name in spec.comparators}
-        weights, cautions = censoring_account(trial, context)
-        cautions += [
-            *about(SCSM.name, centre.cautions),
-            *data_cautions(summary),
-            *interval_cautions(entries, context),
-            *estimand_cautions(entries, context),
-            *disagreement(checked, entries, context),
-        ]
-        cautions += [caution for name, entry in asked.items() for caution in about(name, entry.fit.cautions)]
-        cautions += few_at_risk(comparison, entries, summary.arms, context.unit) if spec.checks == "full" else ()
-        results = Results(
-            format_version=FORMAT_VERSION,
-            settings=spec.analysis,
-            trial=summary,
-            intention_to_treat=IntentionToTreat(
-                **vars(entries[ITT.name].fit.record),
-                logrank=LogRank(*logrank_test(Sample.by_arm(trial))),
-                hazard_difference=SCSM.as_randomised(trial, spec.analysis, tau) if tau else None,
-            ),
-            comparators={name: _record(entries, name) for name in asked},
-            comparison=comparison,
-            cross_check=checked,
-            switching=switching_summary(trial),
-            censoring_weights=weights.record if weights else None,
-            warnings=listed(cautions, spec.accept_warnings),
-            **scsm_keys,
-        )
-        results = replace(results, robust_constant_effect=with_caveats(trial, results, context))
-        primary = primary_of(trial, results, entries, context)
-        refitted = refit_primary(trial, results, primary, context) if primary else {}
-        results = replace(results, primary=primary and replace(primary, sensitivity=refitted))
-        frames = {
-            **({"sensitivity_primary": refitted_table(refitted)} if refitted else {}),
-            **centre.tables,
-            "at_risk": tables.at_risk_table(trial, curve_end),
-            "axis_at_risk": tables.at_risk_table(trial, curve_end, context.unit),
-            "comparison_at_risk": at_risk_by_method(entries, tables.round_times(trial.time[-1], context.unit)),
-            **tables.observed_tables(trial, summary.arms, spec.analysis),
-            **tables.summary_tables(results),
-            **comparison_tables(results.comparison, entries),
-            **{
-                name: table
-                for entry in (entries[ITT.name], *asked.values())
-                for name, table in entry.fit.tables.items()
-            },
-            **(weights.tables if weights else {}),
-        }
-    tell = Telling(results, spec)
-    leaving = weights_report(weights.record, tell) if weights else None
-    return Findings(results, frames, method_reports(entries, tell), leaving)
+def gather(
+    trial: Trial, account: Account, context: Context, workers: int = 1, known: Mapping[str, Entry] | None = None
+) -> Gathered:
+    """Given the `known` entries, which may be none, it fits no more than the primary needs."""
+    spec, lean, primary = context.spec, known is not None, method_named(context.spec.analysis.primary)
+    names = [name for name in spec.comparators if not lean or name == primary.name]
+    summary, known = trial_summary(trial, account, spec), known or {}
+    centre, scsm_keys = (Fit[Any](Record()), _unfitted()) if lean and primary is not SCSM else _scsm(trial, context)
+    wanted = [name for name in (ITT.name, *names) if name not in known]
+    comparators = fit_comparators(trial, wanted, context, alternatives=not lean) | dict(known)
+    entries = {ITT.name: comparators[ITT.name], SCSM.name: Entry(SCSM, SCSM.label, centre), **comparators}
+    leading, tau = entries.get(spec.analysis.primary or ""), scsm_keys["tau"]
+    until = horizon(trial, spec, leading.fit if leading else None)
+    entries |= bootstrapped(trial, {name: x for name, x in entries.items() if not x.spread}, until, context, workers)
+    if not lean:
+        entries |= {name: diagnosed(name, entries[name], context) for name in dict.fromkeys((ITT.name, *names))}
+    comparison = compare(trial, entries, until, context)
+    checked = cross_check(trial, entries, comparison.methods, until, context)
+    weights, cautions = censoring_account(trial, context)
+    cautions += [
+        *about(SCSM.name, centre.cautions),
+        *data_cautions(summary, spec),
+        *interval_cautions(entries, context),
+        *estimand_cautions(spec.analysis.primary, context),
+        *disagreement(checked, entries, context),
+        *(caution for name in names for caution in about(name, entries[name].fit.cautions)),
+    ]
+    cautions += few_at_risk(comparison, entries, summary.arms, context.unit) if spec.checks == "full" else ()
+    results = Results(
+        format_version=FORMAT_VERSION,
+        settings=spec.analysis,
+        trial=summary,
+        intention_to_treat=IntentionToTreat(
+            **vars(entries[ITT.name].fit.record),
+            logrank=LogRank(*logrank_test(Sample.by_arm(trial))),
+            hazard_difference=SCSM.as_randomised(trial, spec.analysis, tau) if tau else None,
+        ),
+        comparators={name: _record(entries, name) for name in names},
+        comparison=comparison,
+        cross_check=checked,
+        switching=None if lean else switching_summary(trial),
+        censoring_weights=weights.record if weights else None,
+        warnings=listed(cautions, spec.accept_warnings),
+        **scsm_keys,
+    )
+    results = replace(results, robust_constant_effect=with_caveats(trial, results, context))
+    return Gathered(replace(results, primary=primary_of(trial, results, entries, context)), entries, weights)

@@ -7,6 +7,7 @@ from functools import partial
 import polars as pl
 
 from ivsw_cli.analysis.comparison import Entry, bootstrapped, compared
+from ivsw_cli.analysis.tipping import switch_benefit
 from ivsw_cli.common.progress import silent
 from ivsw_cli.common.text import RateScale, count, limits, moment
 from ivsw_cli.errors import FitError
@@ -23,7 +24,9 @@ from ivsw_cli.trial import Trial
 MOST_REPLICATES = 200
 
 
-def refit_primary(trial: Trial, results: Results, primary: Primary, context: Context) -> dict[str, Refittings]:
+def refit_primary(
+    trial: Trial, results: Results, primary: Primary, entries: Mapping[str, Entry], context: Context
+) -> dict[str, Refittings]:
     found, method = {}, COMPARATORS.get(primary.method, SCSM)
     main_means = results.comparison.methods[method.name]
     for name, values in assumed_values(trial, context.spec, results.sensitivity).items():
@@ -49,6 +52,8 @@ def refit_primary(trial: Trial, results: Results, primary: Primary, context: Con
             else:
                 rows.append(_refitted(trial, results, primary, name, value, context))
         found[name] = Refittings(tuple(rows), main, _sentence(name, rows, primary, results.trial.rates, context.unit))
+    if context.spec.sensitivity.switch_benefit:
+        found["switch_benefit"] = switch_benefit(trial, entries[primary.method], results.comparison.until, context)
     return found
 
 

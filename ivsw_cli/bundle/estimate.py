@@ -13,6 +13,7 @@ from ivsw_cli.common.progress import Progress
 from ivsw_cli.errors import OutputError
 from ivsw_cli.results.documents import Findings
 from ivsw_cli.results.telling import Telling
+from ivsw_cli.spec.alternatives import AlternativeSpec, merged, table_role
 from ivsw_cli.spec.data import derive_role
 from ivsw_cli.spec.documents import dump_yaml
 from ivsw_cli.spec.model import Spec
@@ -45,6 +46,13 @@ def write_bundle(
         for name, rule in spec.data.derive.items()
     }
     spec = spec.with_data(join=found_at("join") if "join" in inputs else None, derive=derive)
+    alternatives = list(spec.alternatives)
+    for i, own in enumerate(alternatives):
+        for role in (role.removeprefix(table_role(i, "")) for role in inputs if role.startswith(table_role(i, ""))):
+            place = found_at(table_role(i, role))
+            keys = {"join": place} if role == "join" else {"derive": {role.partition(".")[2]: {"from": place}}}
+            own = alternatives[i] = AlternativeSpec(**merged(dict(own), {"data": keys}))  # type: ignore[arg-type]
+    spec = spec.model_copy(update={"alternatives": tuple(alternatives)})
     pictures = {}
     if figures:
         from ivsw_cli.present.figures.catalogue import draw_all

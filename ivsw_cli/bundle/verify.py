@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Literal
 
 from ivsw_cli import limits
-from ivsw_cli.analysis.request import load_trial
-from ivsw_cli.analysis.run import analyse, analyse_as_released
+from ivsw_cli.analysis.findings import analyse, analyse_as_released
+from ivsw_cli.analysis.request import load_request
 from ivsw_cli.bundle.compare import Comparison
 from ivsw_cli.bundle.estimate import REPORT, RESULTS, SPEC, VERSIONS, find_inputs, number_files, open_bundle
 from ivsw_cli.bundle.lock import LOCK_FILE
@@ -67,8 +67,8 @@ def verify(
             raise
         return replace(verdict, findings=[*findings, Finding("rerun_failed", str(failure))])
     try:
-        loaded = load_trial(inputs["data"], load_spec(folder / SPEC), inputs)
-        again = analyse(loaded.trial, loaded.account, loaded.spec, progress)
+        loaded = load_request(inputs["data"], load_spec(folder / SPEC), inputs)
+        again = analyse(loaded, progress)
     except IvswError as failure:
         findings.append(Finding("rerun_failed", f"The analysis could not be rerun. {failure}"))
         return verdict
@@ -78,7 +78,7 @@ def verify(
     found.files(stored)
     if found.differences and any(release.corrected_rules for release in later):
         with suppress(IvswError):
-            as_released = number_files(analyse_as_released(loaded.trial, loaded.account, loaded.spec, progress))
+            as_released = number_files(analyse_as_released(loaded, progress))
             then = Comparison(as_released, tolerance, same_code, later, again.results.trial.rates.factor)
             then.files(stored)
             if not then.differences:

@@ -30,4 +30,9 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
         if results.trial.derived:
             terminal.show(trial_views.derived_view(results.trial))
         terminal.show(trial_views.trial_view(results.trial, loaded.spec.analysis.level))
+        for variant in loaded.variants:
+            size = f"{variant.loaded.trial.n:,} subjects" if variant.loaded else variant.reason
+            terminal.say(f"Alternative: {variant.name} ({variant.spec.analysis.primary}): {size}", indent="  ")
+    for line in loaded.unused:
+        terminal.tell(line)
     finish(results.warnings, gated(results.warnings, loaded.spec) if strict else ())

@@ -55,8 +55,9 @@ def command(
       ivsw estimate sample_data/options.csv --config configs/options.yaml
     """
     from ivsw_cli.analysis.duration import seconds_needed
+    from ivsw_cli.analysis.findings import analyse
     from ivsw_cli.analysis.request import load_with_spec
-    from ivsw_cli.analysis.run import analyse, gated
+    from ivsw_cli.analysis.run import gated
     from ivsw_cli.bundle import estimate as bundle
     from ivsw_cli.bundle.folder import check_target
     from ivsw_cli.present import terminal
@@ -70,7 +71,7 @@ def command(
             report = spec.report.model_copy(update={"figure_formats": tuple(kind.value for kind in figure_formats)})
             spec = spec.model_copy(update={"report": report})
         progress.expect(seconds_needed(loaded.trial, spec, workers))
-        findings = analyse(loaded.trial, loaded.account, spec, progress, workers)
+        findings = analyse(loaded, progress, workers)
         bundle.write_bundle(out, findings, spec, loaded.inputs, not no_figures, progress)
     results = findings.results
     brief = None if full or as_json else spec.analysis.primary
@@ -79,6 +80,8 @@ def command(
     else:
         terminal.show_summary(findings, Telling(results, spec), data.name, full)
         terminal.say(f"Open {out / bundle.REPORT} for the full report" + (", or add --full." if brief else "."))
+    for line in findings.unused:
+        terminal.tell(line)
     if config is None:
         terminal.tell("No spec, so version 1's defaults apply. `ivsw init` drafts a version 2 spec.")
     finish(results.warnings, gated(results.warnings, spec) if strict else (), brief)

@@ -35,6 +35,8 @@ def command(
         tables, script, warnings = export_tables(loaded, method, workers, progress)
         write_export(out, tables, script, loaded.inputs)
     terminal.say(f"Wrote {first_few([f'{name}.csv' for name in tables])} to {out}.")
+    if ignored := tables["curves"]["ignores"][0]:
+        terminal.say(f"This method does not adjust as the spec asks under {' and '.join(ignored.split())}.")
     if "rows" in tables:
         terminal.say("rows.csv holds subjects' ids and times. Share it only as you would the data. refit.R refits it.")
     if "replicates" not in tables:

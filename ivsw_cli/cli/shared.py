@@ -25,7 +25,13 @@ Draws = Annotated[str | None, typer.Option("--draws", metavar="N", help="Overrid
 Tau = Annotated[str | None, typer.Option("--tau", metavar="TIME", help="Override analysis.tau: a time, or auto.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else, on standard output.")]
 Workers = Annotated[
-    int, typer.Option(metavar="N", min=1, max=limits.WORKERS, help="Spread the bootstrap. No number depends on N.")
+    int,
+    typer.Option(
+        metavar="N",
+        min=1,
+        max=limits.WORKERS,
+        help="Spread the bootstrap and the alternatives. No number depends on N.",
+    ),
 ]
 NoFigures = Annotated[bool, typer.Option("--no-figures", help="Skip the pictures.")]
 Strict = Annotated[

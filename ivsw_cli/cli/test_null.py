@@ -64,7 +64,7 @@ def _recorded(config: Path | None, overrides: dict[str, Any]) -> "Loaded":
     inputs = find_inputs(DEFAULT_BUNDLE, manifest, {})
     tell(f"Using {inputs['data'].name}, which {DEFAULT_BUNDLE} records, with {config or DEFAULT_BUNDLE / SPEC}.")
     if config:
-        loaded = load_with_spec(inputs["data"], config, **overrides)
+        loaded: Loaded = load_with_spec(inputs["data"], config, **overrides)
     else:
         loaded = load_trial(inputs["data"], load_spec(DEFAULT_BUNDLE / SPEC, **overrides), inputs)
     for role, source in loaded.inputs.items():

@@ -18,7 +18,7 @@ from ivsw_cli.ingest.columns.roles import resolve_roles, used_names, used_roles
 from ivsw_cli.ingest.columns.selection import Selection, apply_where, check_copies, join
 from ivsw_cli.ingest.formats.table import Table, name_key
 from ivsw_cli.ingest.layouts.assemble import TIMES, assemble
-from ivsw_cli.ingest.tables import read_tables
+from ivsw_cli.ingest.tables import Shelf, read_tables
 from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.results.account import Account, Exclusion, Note
 from ivsw_cli.spec.model import Spec
@@ -35,11 +35,11 @@ class Loaded:
     inputs: dict[str, Input]  # by role, where they are files
 
 
-def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path]) -> Loaded:
+def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], shelf: Shelf | None = None) -> Loaded:
     """`data` is a Path or a frame, and `paths` has the other tables by role."""
     given, names = spec.data.columns, used_names(spec, needs)
     wanted = {*names, *(name for _, name in given.named()), *witnesses(given.time)}
-    tables, inputs = read_tables(data, paths, wanted, spec.data)
+    tables, inputs = read_tables(data, paths, wanted, spec.data, shelf)
     names = [name for name in names if name != given.period]  # which may turn out to be unused
     tables |= {role: tables[role].without_empty_rows(names) for role in ("data", "join") if role in tables}
 

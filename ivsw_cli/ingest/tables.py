@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from ivsw_cli.common.files import Input
@@ -27,8 +28,31 @@ def find_tables(spec: Spec, folder: Path, data: object) -> dict[str, Path]:
     return found
 
 
+class Shelf:
+    """The tables read so far. One is read again only for a column that it lacks."""
+
+    def __init__(self) -> None:
+        self._held: dict[object, tuple[frozenset[str], Table]] = {}
+        self.inputs: dict[Path, Input] = {}
+
+    def table(self, source: object, request: Request) -> Table:
+        key = _identity(source), request.encoding, request.sheet, request.time_zone
+        keys, table = self._held.get(key, (frozenset(), None))
+        if table is None or not request.names <= keys:
+            wider = replace(request, names=request.names | keys)
+            if isinstance(source, Path):
+                table, digest = read_table(source, wider)
+                self.inputs[source.resolve()] = Input(source.absolute(), digest)
+            else:
+                table = read_frame(source, wider)
+            self._held[key] = wider.names, table
+        return replace(
+            table, values={i: x for i, x in table.values.items() if name_key(table.names[i]) in request.names}
+        )
+
+
 def read_tables(
-    data: object, paths: Mapping[str, Path], names: Iterable[str], spec: DataSpec
+    data: object, paths: Mapping[str, Path], names: Iterable[str], spec: DataSpec, shelf: Shelf | None = None
 ) -> tuple[dict[str, Table], dict[str, Input]]:
     """By role, from a file or a frame and the `paths`. `names` are the columns of the main and the joined table."""
     names, sources = list(names), {"data": data, **{role: path for role, path in paths.items() if role != "data"}}
@@ -44,18 +68,16 @@ def read_tables(
             f"data.{role}.sheet",
         )
 
-    sharing = defaultdict(list)
+    sharing, shelf = defaultdict(list), shelf or Shelf()
     for role, (_, sheet, _) in wanted.items():
         sharing[_identity(sources[role]), sheet].append(role)
     tables, inputs = dict[str, Table](), dict[str, Input]()
     for roles in sharing.values():
         source, keys = sources[roles[0]], frozenset(name_key(name) for role in roles for name in wanted[role][0])
         request = Request(keys, spec.encoding, *wanted[roles[0]][1:], spec.time_zone)
+        table = shelf.table(source, request)
         if isinstance(source, Path):
-            table, digest = read_table(source, request)
-            inputs |= {role: Input(source.absolute(), digest) for role in roles if role == "data" or role in paths}
-        else:
-            table = read_frame(source, request)
+            inputs |= {role: shelf.inputs[source.resolve()] for role in roles if role == "data" or role in paths}
         if not len(table.rows):
             raise DataError(f"{table.source}: there is a header but no rows of data. Export the data again.")
         tables |= dict.fromkeys(roles, table)

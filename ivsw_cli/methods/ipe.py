@@ -111,6 +111,9 @@ class Ipe(Comparator[IpeOptions]):
     def needs(self, options: IpeOptions) -> Needs:
         return acceleration.cutoff_needs(self.name, self.name, options.recensor)
 
+    def has_stratum_terms(self, options: IpeOptions) -> bool:
+        return True
+
     def suited(self, trial: Trial) -> Mapping[str, object]:
         return {"recensor": trial.cutoff is not None}
 

@@ -135,6 +135,9 @@ class Rpsftm(Comparator[RpsftmOptions]):
     def needs(self, options: RpsftmOptions) -> Needs:
         return acceleration.cutoff_needs(self.name, self.name, options.recensor)
 
+    def has_stratum_terms(self, options: RpsftmOptions) -> bool:
+        return options.test == "weibull"
+
     def suited(self, trial: Trial) -> Mapping[str, object]:
         return {"recensor": trial.cutoff is not None}
 

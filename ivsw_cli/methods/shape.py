@@ -174,6 +174,10 @@ class Comparator(Method[Options, HazardRatio]):
         """The covariates of its hazard ratio."""
         return spec.analysis.adjust_for
 
+    def has_stratum_terms(self, options: Options) -> bool:
+        """The strata are covariates of one of its models."""
+        return False
+
     def contradictions(self, trial: Trial, options: Options) -> Iterable[str]:
         """Whatever its options say of the trial that the data deny."""
         return ()

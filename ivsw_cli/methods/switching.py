@@ -103,6 +103,8 @@ class Switching:
             raise FitError(problem)
         # The last moment at which each subject could switch.
         self.closes = np.full(trial.n, np.inf) if window is None else self.progression + window
+        if window is not None:  # rounding must not decide whether it closes just before another time, or just after
+            self.closes = _snapped(self.closes, np.concatenate((self._rows.stop, self.time[self.switched])))
         self.closes = np.where(self.switched, np.maximum(self.closes, self.time), self.closes)
         for arm in self.arms:
             own, name = trial.arm == arm, arm_name(arm)
@@ -236,6 +238,12 @@ class Switching:
             )
 
 
+def _snapped(times: Floats, to: Floats) -> Floats:
+    to = np.append(np.unique(to), np.nan)
+    near = to[np.searchsorted(to[:-1], times * (1 - TIE_TOLERANCE))]
+    return np.where(near <= times * (1 + TIE_TOLERANCE), near, times)
+
+
 def outside_window(trial: Trial, window: float | None, key: str) -> Iterator[str]:
     if window is None or trial.progression is None:
         return
@@ -248,6 +256,15 @@ def outside_window(trial: Trial, window: float | None, key: str) -> Iterator[str
             f"{key} is {moment(window)}, but {count(late, 'switch', 'switches')}{kinds} came later than that after "
             f"progression. The longest wait is {waits.max():.6g}, in the results' unit. Correct those times, or make "
             "the window at least that long."
+        )
+
+
+def window_problems(trial: Trial, window: float | None, key: str) -> Iterator[str]:
+    yield from outside_window(trial, window, key)
+    if window is not None and window > 2 * trial.time[-1]:
+        yield (
+            f"{key} is {moment(window)}, but all follow-up ends by {moment(trial.time[-1])}. Give it in the results' "
+            "unit, after any data.rescale_to, or remove it."
         )
 
 

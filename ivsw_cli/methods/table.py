@@ -1,6 +1,6 @@
 """Every method, and the spec that they complete. To add a method, add it to COMPARATORS."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -79,9 +79,9 @@ def completed(spec: Spec) -> Spec:
         spec = spec.model_copy(update={"comparators": (*spec.comparators, *unlisted)})
     for method in (COMPARATORS[name] for name in (ITT.name, *spec.comparators)):
         asked = by_bootstrap(options_of(method, spec)) and not by_bootstrap(method.options())
-        if asked and not spec.analysis.bootstrap:
+        if asked and spec.analysis.bootstrap < 2:
             raise SpecError(
-                f"{method.section}.interval is bootstrap, but there are no replicates. Set analysis.bootstrap, to "
+                f"{method.section}.interval is bootstrap, but there are too few replicates. Set analysis.bootstrap, to "
                 "1000, say."
             )
     return spec
@@ -118,6 +118,23 @@ def _unpaired(spec: Spec, other: str) -> str | None:
         if spec.analysis.tau != "auto" and (short := {primary, other} & set(CENSORING)):
             return f"{differ}: only {short.pop()} stops at analysis.tau. Set that to auto, or use data.cutoff_at."
     return None
+
+
+def idle_keys(spec: Spec, others: Iterable[Spec] = ()) -> list[str]:
+    """Those that no method reads, in this spec or its alternatives. They are no error, since `export` can use them."""
+    run = [(COMPARATORS[name], spec) for name in (ITT.name, *spec.comparators)]
+    run += [(COMPARATORS[x.analysis.primary], x) for x in others if x.analysis.primary in COMPARATORS]
+    names = {SCSM.name, *(method.name for method, _ in run)}
+    idle = [
+        str(method.section)
+        for method in COMPARATORS.values()
+        if method.name not in names and options_of(method, spec) != method.options()
+    ]
+    for key, listed in (("dropout", spec.dropout.methods), ("other_therapy", spec.other_therapy.methods)):
+        idle += [f"{name} in {key}.methods" for name in listed if name not in {*names, *CENSORING}]
+    if spec.analysis.strata_terms == "main" and not any(x.has_stratum_terms(options_of(x, own)) for x, own in run):
+        idle.append("analysis.strata_terms")
+    return idle
 
 
 def options_of(method: Method[Any, Any], spec: Spec) -> Any:

@@ -95,6 +95,8 @@ def model_views(models: Iterable[FittedModel], tell: Telling, label: str, errors
             NOT_AVAILABLE in row for row in rows
         )
         notes += ["No limits are given, since the model's own would ignore that psi was estimated."] * (not errors)
+        if errors and of == "the event":
+            notes.append("These limits are the model's own, and take any weights as known.")
         if rows:
             name = kind if kind == "Cox" or kind.startswith("Weibull") else kind.lower()
             title = f"{label}: {name} model of {of}, {measure}" + f" ({tell.interval})" * errors

@@ -1,11 +1,12 @@
 """A simulation study's summary as formatted tables."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import groupby
 
 from ivsw_cli.common.text import NOT_AVAILABLE, count, number
 from ivsw_cli.results.blocks import View
 from ivsw_cli.results.study import Performance, StudySummary
+from ivsw_cli.results.telling import APART, apart_note
 
 RATE_NAMES = {
     "reject_no_effect": "Test of no effect",
@@ -37,12 +38,13 @@ def _measures(row: Performance, key: str) -> list[str]:
     return [*values, _fixed(getattr(row, key.format("coverage")), 100, 1)]
 
 
-def comparison_views(rows: Sequence[Performance]) -> Iterator[View]:
+def comparison_views(rows: Sequence[Performance], other_question: Collection[str] = ()) -> Iterator[View]:
     for prefix, title in COMPARED.items():
         if own := [row for row in rows if row.quantity.startswith(prefix)]:
             cells = [
                 [
-                    row.quantity if prefix == "log_hr_" else row.quantity.removeprefix(prefix),
+                    (row.quantity if prefix == "log_hr_" else row.quantity.removeprefix(prefix))
+                    + f" {APART}" * (row.quantity.removeprefix(prefix) in other_question),
                     *(number(x, 2) if x is None or abs(x) >= 100 else f"{x:.3f}" for x in (row.bias, row.rmse)),
                     *(_fixed(x, 100, 1) for x in (row.coverage, row.too_low, row.too_high)),
                     _fixed(row.misses_without_warning, 100, 0),
@@ -51,7 +53,12 @@ def comparison_views(rows: Sequence[Performance]) -> Iterator[View]:
                 for row in own
             ]
             header = ["", "Bias", "RMSE", "Cover %", "Too low %", "Too high %", "Silent misses %", "Failed"]
-            yield View(f"{title}: the truth is {number(own[0].truth, 3)}", header, cells)
+            yield View(
+                f"{title}: the truth is {number(own[0].truth, 3)}",
+                header,
+                cells,
+                apart_note(["other_therapy"] * bool(other_question)),
+            )
 
 
 def likeness_views(summaries: Mapping[str, StudySummary]) -> Iterator[View]:
@@ -89,7 +96,7 @@ def study_views(summary: StudySummary) -> list[View]:
         header = ["", "Truth", "Bias", "Spread", "Mean se", "Cover %", "Failed"]
         title = f"n = {n:,}, {count(summary.replicates, 'replicate')}"
         views.append(View(title, header, rows, failed or ["No replicate failed."]))
-        views += comparison_views(compared)
+        views += comparison_views(compared, summary.keep_other_therapies or ())
         rates = [
             [
                 RATE_NAMES.get(row.measure, row.measure.replace("warned_", "Warned: "))

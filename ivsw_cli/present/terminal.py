@@ -13,8 +13,10 @@ from rich.text import Text
 from ivsw_cli.common.progress import Forewarning, Progress, silent
 from ivsw_cli.common.text import printable
 from ivsw_cli.present.columns import table_lines
+from ivsw_cli.present.report.alternatives import alternatives_sentences
 from ivsw_cli.present.report.answer import lead_view
 from ivsw_cli.present.report.comparison import brief_view
+from ivsw_cli.present.report.cross_check import cross_check_sentences
 from ivsw_cli.present.report.document import compose, main_report, outline
 from ivsw_cli.present.trial_views import heading, switching_line
 from ivsw_cli.results.blocks import Paragraph, View
@@ -81,6 +83,8 @@ def show_summary(findings: Findings, telling: Telling, source: str, full: bool) 
         methods = brief_view(telling)
         show(lead_view(main_report(findings), telling), gap=len(methods.rows) < 8)
         show(methods)
+        for said in filter(None, (cross_check_sentences(telling), alternatives_sentences(telling))):
+            say(" ".join(said))
         return
     for _, section in outline(compose(findings, telling).sections):
         say()

@@ -98,3 +98,4 @@ class Findings:
     tables: Mapping[str, pl.DataFrame]  # each becomes a CSV file
     reports: Mapping[str, MethodReport]  # by method, in the order of the comparison
     weights: MethodReport | None = None  # for dropout and other therapies
+    unused: tuple[str, ...] = ()  # what to say of settings that no method read

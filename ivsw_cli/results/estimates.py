@@ -41,6 +41,12 @@ class Interval(Record):
     lower: Number = None
     upper: Number = None
 
+    def side(self, null: float) -> int | None:
+        """-1 if it lies below `null`, 1 if above, 0 if it holds it, and None if it has no limit."""
+        if self.lower is None and self.upper is None:
+            return None
+        return (self.lower is not None and self.lower > null) - (self.upper is not None and self.upper < null)
+
 
 @dataclass(frozen=True)
 class TestedInterval(Interval):

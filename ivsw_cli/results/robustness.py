@@ -1,5 +1,6 @@
 """Whether the primary's conclusion survives another kind of assumption, and other choices."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -8,6 +9,7 @@ from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.comparison import Means
 from ivsw_cli.results.estimates import TestedInterval
 from ivsw_cli.results.record import Number, Record, unless_absent
+from ivsw_cli.spec.alternatives import dotted
 
 
 @dataclass(frozen=True)
@@ -65,3 +67,16 @@ class Alternative(Record):
     @property
     def tested(self) -> TestedInterval:
         return TestedInterval(self.estimate, self.lower, self.upper, self.p_value)
+
+    @property
+    def codes(self) -> list[str]:
+        return list(dict.fromkeys(warning.code for warning in self.warnings))
+
+
+def changes_in_words(changed: Mapping[str, Any]) -> str:
+    def shown(value: Any) -> str:
+        if isinstance(value, list | tuple):
+            return f"[{', '.join(map(shown, value))}]"
+        return value if isinstance(value, str) else json.dumps(value)
+
+    return ", ".join(f"{key}: {shown(value)}" for key, value in dotted(changed).items())

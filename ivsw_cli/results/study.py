@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ivsw_cli.results.record import Number, Record
+from ivsw_cli.results.record import Number, Record, unless_absent
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ class StudySummary(Record):
     summary: tuple[Performance, ...]
     rates: tuple[Rate, ...]
     failures: tuple[Failure, ...]
+    keep_other_therapies: tuple[str, ...] | None = unless_absent()  # these methods, though the truth is without them
 
     @property
     def level(self) -> float:

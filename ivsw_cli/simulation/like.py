@@ -17,7 +17,7 @@ from ivsw_cli.common.progress import Progress
 from ivsw_cli.common.text import count
 from ivsw_cli.errors import DataError
 from ivsw_cli.methods.censoring.weights import dropouts
-from ivsw_cli.methods.table import COMPARATORS
+from ivsw_cli.methods.table import COMPARATORS, options_of
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.results.tables import frame
 from ivsw_cli.simulation.disease import EffectKind, IllnessDeath
@@ -33,6 +33,7 @@ POOR_FIT = 0.1
 PULL = 0.004  # towards the starting values, for what the curves do not settle
 PROGNOSIS, SELECTION = {"risk": 0.6, "marker": 0.4}, {"risk": 0.5, "marker": 0.5}  # assumed, not fitted
 MODELLED = {"covariates": ["marker"], "model": "logistic", "after_progression": True, "at_progression": True}
+NOT_CARRIED = ("stabilise", "visits_every", "offset", "interval")
 Curves = dict[str, Floats]
 
 
@@ -107,7 +108,7 @@ def _censoring(trial: Trial) -> dict[str, Any]:
     return {"control": control, "experimental": experimental, "follow_up": [_rounded(max(x, last / 100)) for x in span]}
 
 
-def _design(x: Floats, kind: EffectKind, scale: float, step: float) -> dict[str, Any]:
+def _design(x: Floats, kind: EffectKind, scale: float, step: float, within: float | None) -> dict[str, Any]:
     """`x` is zero for a typical cancer with no effect, whose median time to the event is about `scale`."""
     progression, before, after = map(_rounded, scale * np.exp(x[:3]) * (0.4, 8, 0.7))
     shapes, chances = np.exp(x[3:5] / 2), expit(2 * x[5:7] - (0, 3))
@@ -120,13 +121,20 @@ def _design(x: Floats, kind: EffectKind, scale: float, step: float) -> dict[str,
         "background": max(-size, 0.0),
         "prognosis": PROGNOSIS,
         "effect": {"kind": kind, "size": size},
-        "crossover": {"at_progression": _rounded(chances[0]), "later": _rounded(chances[1]), **SELECTION},
+        "crossover": {
+            "at_progression": _rounded(chances[0]),
+            "later": _rounded(chances[1]),
+            "within": within,
+            **SELECTION,
+        },
     }
 
 
-def _fitted(observed: Curves, at: Floats, kind: EffectKind, scale: float, step: float, start: Floats) -> Floats:
+def _fitted(
+    observed: Curves, at: Floats, kind: EffectKind, scale: float, step: float, within: float | None, start: Floats
+) -> Floats:
     def misfit(x: Floats) -> Floats:
-        curves = _simulated(IllnessDeath.model_validate(_design(x, kind, scale, step)), at)
+        curves = _simulated(IllnessDeath.model_validate(_design(x, kind, scale, step, within)), at)
         return np.concatenate([*(curves[name] - own for name, own in observed.items()), PULL * x])
 
     def slopes(x: Floats) -> Floats:
@@ -139,7 +147,7 @@ def _fitted(observed: Curves, at: Floats, kind: EffectKind, scale: float, step: 
 
 
 def _analysis(trial: Trial, spec: Spec, until: float) -> dict[str, Any]:
-    """Every method that the trial's records allow. Those that model switching see all that drives it."""
+    """Every method that the trial's records allow. Those that the spec lists keep its settings."""
     methods = [
         method
         for method in COMPARATORS.values()
@@ -148,9 +156,13 @@ def _analysis(trial: Trial, spec: Spec, until: float) -> dict[str, Any]:
         or "covariates" not in method.options.model_fields
     ]
     options = {m.section: {k: v for k, v in MODELLED.items() if k in m.options.model_fields} for m in methods}
-    settings = spec.analysis
+    for method in (COMPARATORS[name] for name in spec.comparators):
+        options[method.section] |= options_of(method, spec).model_dump(
+            mode="json", exclude={"covariates", *NOT_CARRIED}
+        )
+    carried = spec.analysis.model_dump(include={"level", "ties"})
     return {
-        "analysis": {"strata": [COVARIATE], "restricted_mean_until": until, "bootstrap": 0, "level": settings.level},
+        "analysis": {"strata": [COVARIATE], "restricted_mean_until": until, "bootstrap": 0, **carried},
         "comparators": [method.name for method in methods],
         "spec": {section: keys for section, keys in options.items() if keys},
     }
@@ -167,6 +179,8 @@ def fit_like(trial: Trial, spec: Spec, progress: Progress) -> Likeness:
     longest, end = censoring["follow_up"][1], float(np.quantile(trial.time, 0.92))
     step = _rounded(max(end / (2 * TIMES), longest / 200))
     at, fine = (step * np.unique(np.ceil(np.linspace(0, end / step, k + 1))) + step / 2 for k in (TIMES, 100))
+    windows = (getattr(options_of(COMPARATORS[name], spec), "switch_within", None) for name in spec.comparators)
+    within = min((window for window in windows if window is not None), default=None)
     asked = spec.analysis.restricted_mean_until
     until = min(_rounded(np.quantile(events, 0.75)) if asked == "auto" else asked, longest)
     common = {"allocation": _rounded(trial.arm.mean()), "censoring": censoring, **_analysis(trial, spec, until)}
@@ -176,13 +190,13 @@ def fit_like(trial: Trial, spec: Spec, progress: Progress) -> Likeness:
     columns["observed"] = np.concatenate(list(shown.values()))
     for done, kind in enumerate(KINDS):
         progress("Fitting scenarios", done, len(KINDS))
-        found = _fitted(observed, at, kind, scale, step, start)
+        found = _fitted(observed, at, kind, scale, step, within, start)
         start = np.append(found[:-1], 0.0)
         heading = {"scenario_version": 2, "description": f"Like the observed trial, if the effect is {kind}"}
         scenarios[kind] = Scenario.model_validate(
-            heading | {"illness_death": _design(found, kind, scale, step)} | common
+            heading | {"illness_death": _design(found, kind, scale, step, within)} | common
         )
-        curves = _simulated(IllnessDeath.model_validate(_design(found, kind, scale, step)), fine)
+        curves = _simulated(IllnessDeath.model_validate(_design(found, kind, scale, step, within)), fine)
         columns[kind] = np.concatenate([curves[name] for name in shown])
     return Likeness(scenarios, frame(columns), tuple(_notes(trial, columns)))
 
@@ -191,6 +205,10 @@ def _notes(trial: Trial, columns: dict[str, Any]) -> Iterator[str]:
     yield (
         "How prognosis drives death and switching is assumed, not fitted, and nothing is unmeasured. That favours "
         "the methods that model switching. Edit a scenario to try other assumptions."
+    )
+    yield (
+        "The methods that the spec lists keep its settings, except for their covariates, "
+        f"{', '.join(NOT_CARRIED)}, the strata, adjust_for and any weights for dropout."
     )
     if n := int(trial.switched[trial.arm].sum()):
         yield f"The scenarios leave out the {count(n, 'switch', 'switches')} in the experimental arm."

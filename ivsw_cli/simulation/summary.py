@@ -7,6 +7,7 @@ from itertools import groupby
 
 import numpy as np
 
+from ivsw_cli.methods.table import SCSM
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.study import Failure, Performance, Rate, StudySummary
 from ivsw_cli.simulation.published import COLUMNS, TABLE_1
@@ -41,8 +42,13 @@ def summarise(study: Study) -> StudySummary:
         kinds = Counter(re.split(r"(?<=\.) | by tau", reason)[0] for reason in reasons)
         failures += [Failure(n, reason, times) for reason, times in sorted(kinds.items())]
     described = scenario.model_dump(mode="json")
+    other = scenario.analysis_spec(scenario.analysis, {}).other_therapy
+    apart = tuple(
+        x for x in (SCSM.name, *scenario.comparators) if other.strategy == "censor" and x not in other.methods
+    )
+    tables = tuple(summary), tuple(rates), tuple(failures)
     return StudySummary(
-        FORMAT_VERSION, True, described, summary[0].replicates, tuple(summary), tuple(rates), tuple(failures)
+        FORMAT_VERSION, True, described, summary[0].replicates, *tables, keep_other_therapies=apart or None
     )
 
 

@@ -89,7 +89,9 @@ def validate(model: type[Model], content: Any, source: str) -> Model:
         return model.model_validate(_without_empty_sections(model, content))
     except ValidationError as invalid:
         problems = dict(_explain(model, error) for error in reversed(invalid.errors()))
-        raise SpecError(*(f"{source}: {problem}" for problem in reversed(problems.values()))) from None
+        raise SpecError(
+            *(f"{source}{': ' * bool(source)}{problem}" for problem in reversed(problems.values()))
+        ) from None
 
 
 def section_of(annotation: Any) -> type[Section] | None:

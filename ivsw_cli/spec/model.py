@@ -7,10 +7,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from ivsw_cli.errors import SpecError
+from ivsw_cli.spec.alternatives import AlternativeSpec
 from ivsw_cli.spec.analysis import CENSORING, AnalysisSpec, DropoutSpec, OtherTherapySpec, SensitivitySpec, override
 from ivsw_cli.spec.data import DataSpec
 from ivsw_cli.spec.documents import Section, read_yaml, validate
-from ivsw_cli.spec.fields import Several, Text, Whole, conflict
+from ivsw_cli.spec.fields import Auto, Several, Text, Whole, conflict
 from ivsw_cli.spec.versions import LATEST, with_defaults
 
 TODO = "TODO"
@@ -43,6 +44,10 @@ class Spec(Section):
         OtherTherapySpec.model_validate({}), description="Therapies outside the trial."
     )
     sensitivity: SensitivitySpec = Field(SensitivitySpec.model_validate({}), description="Assumptions to vary.")
+    alternatives: Several[Auto | AlternativeSpec] = Field(
+        (),
+        description="Other choices to run beside the primary: a list of {name: , KEY: }, or auto for the standard set.",
+    )
     report: ReportSpec = Field(ReportSpec.model_validate({}), description="Your text for the report, and its formats.")
     checks: Literal["original", "extended", "full"] = Field(
         "original", description="Which rules raise warnings: original, extended or full (docs/warnings.md)."
@@ -75,6 +80,8 @@ class Spec(Section):
             self.dropout.covariates not in ("auto", ()) and not self.dropout.methods
         ):
             raise conflict("No method would allow for dropout or other therapies as asked. List one under `methods`.")
+        if self.alternatives and self.analysis.primary is None:
+            raise conflict("alternatives are set beside the primary, but no method is. Set analysis.primary.")
         if self.gate == "primary" and self.analysis.primary is None:
             raise conflict("gate is primary, but no method is. Set analysis.primary, or remove gate.")
         return self
@@ -117,6 +124,8 @@ def unanswered(content: Any, key: str = "") -> list[str]:
         inner = (unanswered(value, f"{key}.{name}".lstrip(".")) for name, value in content.items())
         return [] if key == "report" else [found for keys in inner for found in keys]
     values = content if isinstance(content, list | tuple) else [content]
+    if inside := [found for value in values if isinstance(value, Mapping) for found in unanswered(value, key)]:
+        return inside
     return [key] * any(isinstance(value, str) and value.partition("_")[0] == TODO for value in values)
 
 

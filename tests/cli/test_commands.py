@@ -190,7 +190,7 @@ def test_a_long_run_says_so_before_it_begins(ivsw, monkeypatch):
     def stop(*given):
         raise ivsw_cli.IvswError("begun")
 
-    monkeypatch.setattr("ivsw_cli.analysis.run.analyse", stop)
+    monkeypatch.setattr("ivsw_cli.analysis.findings.analyse", stop)
     Path("long.yaml").write_text(VISITS[1].read_text().replace("analysis:", "analysis:\n  bootstrap: 100000"))
     usual, long = (ivsw("estimate", VISITS[0], "-c", spec).text for spec in (VISITS[1], "long.yaml"))
     assert usual == "Error: begun"

@@ -1,10 +1,13 @@
 """How the trial ran: a window for switching, other therapies and dropout, in the methods that model switching."""
 
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
+import yaml
 from polars import col as c
 from scipy.optimize import minimize
 from scipy.special import expit
@@ -66,6 +69,20 @@ def test_a_switch_outside_the_window_is_refused_with_its_count():
     late = WINDOW.filter(c("switch_time") - c("progression_time") > 2)["id"].n_unique()
     with pytest.raises(DataError, match=f"msm.switch_within is 2, but {late} switches .* longest wait is 3,"):
         fits(WINDOW, comparators="msm", msm={"switch_within": 2})
+    with pytest.raises(DataError, match="all follow-up ends by"):
+        fits(WINDOW, comparators="msm", msm={"switch_within": 91})
+
+
+def test_the_unit_does_not_decide_on_which_side_of_a_tie_the_window_closes():
+    times = ("start", "time", "switch_time", "progression_time", "cutoff")
+    days = WINDOW.with_columns((c(x) * 30).ceil() for x in times).with_columns(c("switch_time") + c("id") % 5)
+    days = days.with_columns(progression_time=c("progression_time") - c("id") % 3).filter(c("start") < c("time"))
+    days = days.filter(c("event").max().over("id") == c("event").last().over("id"))
+    found = [
+        fits(days, data=data, comparators="ipcw", ipcw=MARKER | {"switch_within": 96 / per})["ipcw"].record.hazard_ratio
+        for data, per in (({}, 1), ({"rescale_to": "weeks"}, 7), ({"rescale_to": "months"}, 30.4375))
+    ]
+    assert found[1:] == pytest.approx(found[:1] * 2, rel=1e-7)
 
 
 @pytest.mark.parametrize("name", ["ipcw", "msm", "two-stage-g"])
@@ -77,8 +94,9 @@ def test_a_window_that_the_spec_leaves_out_is_warned_of(name):
         raised(WINDOW, name, "extended", **after),
         raised(WINDOW, name, switch_within=3),
         raised(open_ended, name, **after),
+        raised(WINDOW, name, switch_within=30),
     )
-    assert ["switching_window" in found for found in cases] == [True, False, False, False]
+    assert ["switching_window" in found for found in cases] == [True, False, False, False, True]
 
 
 @pytest.mark.parametrize("name", ["ipcw", "msm"])
@@ -140,7 +158,9 @@ def test_a_method_that_answers_another_question_is_marked_and_warned_of(tmp_path
     assert marked == ["itt", "msm"] and "estimand_differs" in codes(results)
     for table in ("comparison", "comparators"):
         assert "msm" in set(result.tables[table].filter(c("ignores") == "other_therapy")["method"]) <= set(marked)
-    assert page.count("Marginal structural model \u2021") == 3 and "IPCW \u2021" not in page
+    assert page.count("Marginal structural model \u2021") == 2 and "IPCW \u2021" not in page
+    own = re.findall(r"<caption>(.*?)</caption>", page, re.S)
+    assert all(("\u2021" in x) == ("IPCW" not in x) for x in own if re.search("IPCW:|Marginal structural model:", x))
     assert "to another therapy." in page and "take it for a switch: IPCW. The primary is not one" in page
 
 
@@ -152,3 +172,14 @@ def test_default_weights_for_dropout_set_the_question_only_if_dropout_is_predict
         frame, {**VERSION_2, "checks": "full", "comparators": [], "analysis": analysis}
     ).to_dict()
     assert results["censoring_weights"]["weights"] and ("estimand_differs" in codes(results)) == warned
+
+
+def test_an_export_says_what_it_ignores_and_idle_settings_are_named(ivsw):
+    as_frame(simulated("oncology-other-therapy", 200)).with_columns(switch_time=None).write_csv("trial.csv")
+    spec = {**VERSION_2, **SECTIONS, "checks": "full", "comparators": "msm", "analysis": {"bootstrap": 0}}
+    Path("spec.yaml").write_text(yaml.safe_dump(spec | {"other_therapy": {"strategy": "censor", "methods": "msm"}}))
+    done = ivsw("export", "trial.csv", "-c", "spec.yaml", "--method", "ipcw", "--strict")
+    assert done.code == 3 and "estimand_differs" in done.err
+    assert set(pl.read_csv("ivsw-export/curves.csv")["ignores"]) == {"other_therapy"}
+    said = ivsw("check", "trial.csv", "-c", "spec.yaml").text
+    assert "reads them: ipcw; two_stage; two_stage_g." in said and "no_switching" not in said

@@ -42,7 +42,7 @@ def choose_arms(column: Column, cells: Cells) -> Arms | None:
         )
         experimental = "1"
     if problem := _unsettled(labels, experimental, spec.control_arm):
-        cells.problems.add(f"{column}: {problem}")
+        cells.problems.add(f"{column}: {problem}", too_little=len(labels.keys) == 1)
         return None
     first = labels.find(experimental or "") or 0
     second = 1 - first if spec.control_arm is None else labels.find(spec.control_arm) or 0

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from ivsw_cli.common.text import first_few, quote
-from ivsw_cli.errors import DataError
+from ivsw_cli.errors import DataError, TooLittleError
 from ivsw_cli.ingest.formats.table import Column
 from ivsw_cli.numerics.arrays import Flags
 
@@ -12,6 +12,7 @@ from ivsw_cli.numerics.arrays import Flags
 class Problems:
     def __init__(self) -> None:
         self._messages: list[str] = []
+        self._too_little = 0
 
     def __bool__(self) -> bool:
         return bool(self._messages)
@@ -19,7 +20,8 @@ class Problems:
     def mention(self, words: str) -> bool:
         return any(words in message for message in self._messages)
 
-    def add(self, message: str) -> None:
+    def add(self, message: str, too_little: bool = False) -> None:
+        self._too_little += too_little
         self._messages.append(message)
 
     def in_rows(self, column: Column, rows: Flags, what: str, remedy: str, ids: pl.Series | None = None) -> None:
@@ -40,4 +42,5 @@ class Problems:
 
     def raise_any(self) -> None:
         if self._messages:
-            raise DataError(*dict.fromkeys(self._messages))
+            kind = TooLittleError if self._too_little == len(self._messages) else DataError
+            raise kind(*dict.fromkeys(self._messages))

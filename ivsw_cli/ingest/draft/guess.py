@@ -41,6 +41,11 @@ def draft_spec(
     for key, value, comment in (
         ("data.switch_at_exit", "ignore", "a switch on the last day is none; trtswitch would count it"),
         ("analysis.primary", "scsm", PRIMARY),
+        (
+            "analysis.cross_check",
+            None,
+            "a method of the other family, named before seeing results (docs/robustness.md)",
+        ),
         ("analysis.tau", "auto", "or a prespecified end, in the unit of the times"),
         ("analysis.times", [], "where to report survival and B(t)"),
         ("analysis.restricted_mean_until", "auto", "or a prespecified horizon for the time gained"),
@@ -61,6 +66,7 @@ def draft_spec(
     for key, value, comment in (
         ("dropout.methods", list(CENSORING), "add ipcw and msm to weight them for dropout too"),
         ("sensitivity", {}, "direct_effect, switcher_effect, tau: a list each, or auto"),
+        ("alternatives", [], "auto for the standard set, or a list of {name: , KEY: }"),
         ("checks", "full", "every warning"),
         ("gate", "all", "or primary, so that no supportive method can fail --strict"),
         ("report.endpoint", None, ""),

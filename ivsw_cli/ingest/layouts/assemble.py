@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from ivsw_cli.common.text import count
-from ivsw_cli.errors import DataError
+from ivsw_cli.errors import TooLittleError
 from ivsw_cli.ingest.columns.arms import OTHER, Arms, exclusion
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.derived import Derived
@@ -123,13 +123,15 @@ def assemble(
 
     keep = ~subjects.aside
     if keep.any() and not np.any(event.values[~subjects.ignored[subjects.of_row]] != 0):
-        cells.problems.add(f"{event.column}: there are no events. Check its coding and data.event_value.")
+        cells.problems.add(
+            f"{event.column}: there are no events. Check its coding and data.event_value.", too_little=True
+        )
     cells.problems.raise_any()
     scale = DAYS_PER[spec.data.rescale_to or "days"]
 
     def build(keep: Flags) -> Trial:
         if len(np.unique(arm[keep & (follow.time > 0)])) < 2 or not follow.event[keep].any():
-            raise DataError(
+            raise TooLittleError(
                 f"{rows.source}: once subjects with missing values or no follow-up are left out, there are no "
                 "events or only one arm. Check the columns' roles, their empty cells and any data.cutoff_at."
             )

@@ -104,7 +104,8 @@ def unadjusted_dropout(trial: Trial, context: Context) -> Iterator[Caution]:
     spec, rows = context.spec, trial.rows
     gaps = {source for source, values in zip(rows.sources, rows.values.T, strict=True) if np.isnan(values).any()}
     rows = rows.only(source for source in rows.sources if source not in gaps)
-    adjusted, settings = spec.dropout_covariates, spec.analysis
+    weighted = any("dropout" in spec.asks_of(name) for name in ("scsm", *spec.comparators))
+    adjusted, settings = spec.dropout_covariates if weighted else (), spec.analysis
     known = {*adjusted, *rows.sources}
     extra = trial.stratum_terms if set(settings.strata) - known else {}
     extra |= {

@@ -224,7 +224,9 @@ class Reweightings:
 
 
 def described_method(spec: Spec) -> str:
-    return next(filter(spec.weighted_for, (*CENSORING, *spec.dropout.methods)), CENSORING[0])
+    """The first that is run with weights."""
+    run = [name for name in (*CENSORING, *spec.dropout.methods) if name in (CENSORING[0], *spec.comparators)]
+    return next(filter(spec.weighted_for, run), CENSORING[0])
 
 
 def weighted_sample(trial: Trial) -> Sample:

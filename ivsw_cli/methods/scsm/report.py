@@ -8,7 +8,7 @@ from ivsw_cli.results.blocks import Block, Chart, Figure, Paragraph, ScoreChart,
 from ivsw_cli.results.comparison import Primary
 from ivsw_cli.results.documents import NullTests
 from ivsw_cli.results.scsm import Point, RobustEffect, ScsmRecord
-from ivsw_cli.results.telling import OWN, SENSITIVITY, Telling, apart, apart_note, cells, joined
+from ivsw_cli.results.telling import OWN, SENSITIVITY, Telling, cells, joined
 from ivsw_cli.spec.analysis import AnalysisSpec
 
 MOST_TIMES = 4  # on the first screen
@@ -111,8 +111,8 @@ def lead(found: ScsmRecord, primary: Primary, tell: Telling) -> View:
         f"{percent(tell.results.settings.level)} limits",
         "p-value",
     ]
-    title = f"Primary: SCSM{apart(primary.ignores)}, Ying and Tchetgen Tchetgen, up to {tell.time(found.curve.end)}"
-    return View(title, header, rows, [" ".join((note, *apart_note(primary.ignores)))])
+    title = f"Primary: SCSM, Ying and Tchetgen Tchetgen, up to {tell.time(found.curve.end)}"
+    return View(title, header, rows, [note])
 
 
 def tests_view(found: NullTests | ScsmRecord, unit: str | None) -> View:

@@ -17,8 +17,8 @@ from ivsw_cli.methods.outcome import Outcome, with_times
 from ivsw_cli.methods.shape import Comparator, Context, Diagnosis, Fit, Replicates
 from ivsw_cli.methods.switching import (
     Switching,
-    outside_window,
     progression_needs,
+    window_problems,
     with_progression,
 )
 from ivsw_cli.methods.two_stage import report
@@ -113,6 +113,9 @@ class _TwoStage(Comparator[Options]):
     @abstractmethod
     def _modelled(self, options: Options, trial: Trial) -> Visits:
         """The rows whose covariates the first stage reads."""
+
+    def has_stratum_terms(self, options: Options) -> bool:
+        return True
 
     def _offset(self, options: Options, context: Context) -> float:
         return context.spec.data.one_day if options.offset == "auto" else options.offset
@@ -210,7 +213,7 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
         return Switching(trial, True, options, options.covariates).deciding()
 
     def contradictions(self, trial: Trial, options: TwoStageGOptions) -> Iterable[str]:
-        return outside_window(trial, options.switch_within, f"{self.section}.switch_within")
+        return window_problems(trial, options.switch_within, f"{self.section}.switch_within")
 
     def fit(self, trial: Trial, options: TwoStageGOptions, context: Context) -> Fit[HazardRatio]:
         switching, offset = Switching(trial, True, options, options.covariates), self._offset(options, context)

@@ -10,8 +10,8 @@ from ivsw_cli.methods.censoring.account import leaving
 from ivsw_cli.methods.shape import Comparator, Context, Fit
 from ivsw_cli.methods.switching import (
     Switching,
-    outside_window,
     progression_needs,
+    window_problems,
     with_progression,
 )
 from ivsw_cli.methods.weighting import report
@@ -49,8 +49,11 @@ class _Weighted(Comparator[Options]):
     def conditional_on(self, options: Options, spec: Spec) -> tuple[str, ...]:
         return tuple(dict.fromkeys((*spec.analysis.adjust_for, *options.stabilise)))
 
+    def has_stratum_terms(self, options: Options) -> bool:
+        return not by_cox(options)
+
     def contradictions(self, trial: Trial, options: Options) -> Iterable[str]:
-        return outside_window(trial, options.switch_within, f"{self.name}.switch_within")
+        return window_problems(trial, options.switch_within, f"{self.name}.switch_within")
 
     def _modelled(self, options: Options, trial: Trial) -> Visits:
         switching = Switching(trial, options.from_progression, options, options.covariates)

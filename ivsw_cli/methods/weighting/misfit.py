@@ -25,7 +25,7 @@ def misfits(
     switching: Switching, covariates: tuple[str, ...], by_cox: bool, label: str, section: str, context: Context
 ) -> Iterator[Caution]:
     yield from _peak(switching, covariates, label, section, context.spec.checks)
-    if context.spec.checks != "full" or switching.options.switch_within is not None:
+    if context.spec.checks != "full":
         return
     for arm in switching.arms:
         with suppress(FitError):
@@ -62,11 +62,13 @@ def _window(
     # A row that straddles that wait may hold a switch, so only whole rows after it count.
     after = (rows.start >= last[rows.subject] * (1 - 2 * TIE_TOLERANCE)) & (rows.stop > last[rows.subject])
     if (late := expected[after].sum()) > MANY:
+        remedy = f"If the protocol limited the time for switching, give that limit as {section}.switch_within."
+        if (given := switching.options.switch_within) is not None:
+            remedy = f"Check {section}.switch_within, which is {moment(given, unit)}."
         yield Caution(
             "switching_window",
             f"{label}: in the {arm_name(arm)} arm nobody switched more than {moment(longest, unit)} after progression, "
-            f"yet the model expects {late:,.0f} later switches, which biases the estimate. If the protocol limited the "
-            f"time for switching, give that limit as {section}.switch_within.",
+            f"yet the model expects {late:,.0f} later switches, which biases the estimate. {remedy}",
         )
 
 

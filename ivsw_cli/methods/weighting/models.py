@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.diagnostics import arm_name, fitted
+from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
 from ivsw_cli.methods.switching import Switching, time_spline
 from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
@@ -46,7 +46,11 @@ class CoxSwitching:
         self._index = RiskIndex(both.lo[used], both.hi[used], both.event[used], both.time)
         self._lo, self._reached, self._weight = both.lo[:n, 0], both.hi[n:, 0], trial.weight[who[used]]
         self._model = CoxModel(rows.values[used], trial.efron)
-        found = self._model.fit(self._index, self._weight)
+        try:
+            found = self._model.fit(self._index, self._weight)
+        except FitError as failure:
+            hint = " If few switches come at the very time of progression, turn at_progression off."
+            raise FitError(f"{failure}{hint * (AT_PROGRESSION in rows.terms)}") from None
         self.fitted = fitted(
             of, "Cox", arm_name(trial.arm[who[0]]), len(np.unique(who[used])), y.sum(), rows.terms, found
         )

@@ -47,15 +47,13 @@ def described(options: MsmOptions, record: HazardRatio, tell: Telling) -> Iterat
     else:
         yield "A switch was possible at any time, with or without progression."
     yield wording.exit_sentence(tell)
-    if options.stabilise:
-        yield (
-            f"The weights were stabilised on time and on {joined(options.stabilise)}; those of the curves, "
-            "on time alone."
-        )
-    elif tell.spec.analysis.strata:
-        yield "The weights were stabilised on time and the strata; those of the curves, on time alone."
+    timed = by_cox(options) or bool(options.spline_terms)
+    plain = "time alone" if timed else "a constant chance of switching"
+    given = [*["time"] * timed, *options.stabilise, *["the strata"] * bool(tell.spec.analysis.strata)]
+    if len(given) > timed:
+        yield f"The weights were stabilised on {joined(given)}; those of the curves, on {plain}."
     else:
-        yield "The weights were stabilised on time alone."
+        yield f"The weights were stabilised on {plain}."
     if options.truncate:
         yield (
             f"In each arm, the largest {percent(options.truncate)} of the weights were truncated: "

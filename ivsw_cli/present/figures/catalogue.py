@@ -47,6 +47,8 @@ def draw_all(findings: Findings, progress: Progress, formats: Sequence[str] = ()
     drawings |= {
         f"sensitivity_{name}": partial(robust_sensitivity, findings, name) for name in results.sensitivity.analyses
     }
+    if results.alternatives:
+        drawings["alternatives"] = estimates.alternatives
     if primary := results.primary:
         varied = [name for name, found in primary.sensitivity.items() if found.rows]
         drawings |= {f"sensitivity_primary_{name}": partial(refitted, results, primary, name) for name in varied}

@@ -14,6 +14,8 @@ from ivsw_cli.present.figures.canvas import (
     GREY,
     VERMILION,
     arm_labels,
+    drawable,
+    label,
     legend,
     panel,
     rate_label,
@@ -22,6 +24,7 @@ from ivsw_cli.present.figures.canvas import (
     sheet,
     zero_line,
 )
+from ivsw_cli.present.report.alternatives import with_primary
 from ivsw_cli.present.report.comparison import marked
 from ivsw_cli.results.blocks import ScoreChart
 from ivsw_cli.results.documents import Findings
@@ -105,6 +108,42 @@ class EstimateFigures:
         note += " * Prone to selection bias." * any(x.selection_bias for x in methods) + f" {OWN} ivsw's own."
         note += f" {APART} Answers another question." * any(x.ignores for x in results.comparison.methods.values())
         figure.text(0.015, 0.012, note, fontsize=7.5, color=GREY, va="bottom")
+        return figure
+
+    def alternatives(self) -> Figure:
+        rows = with_primary(self.results)
+        groups = [[x for x in rows if x.measure == kind] for kind in dict.fromkeys(x.measure for x in rows)]
+        height = 0.65 + 0.6 * len(groups) + min(0.2 * len(rows), 7.0)
+        layout: dict[str, Any] = {
+            "right": 0.75,
+            "height_ratios": list(map(len, groups)),
+            "hspace": 1.2 / (height - 1.85 + 1e-9) * (len(groups) > 1),
+        }
+        figure, panels = sheet(
+            f"Alternative analyses, with {self.level} intervals", height, len(groups), 0.7, 2.5, 0.45, **layout
+        )
+        for axes, own in zip(panels, groups, strict=True):
+            ratio = own[0].measure == "hazard_ratio"
+            scaled = (lambda x: x) if ratio else self.rates.scaled
+            axes.set_xscale("log" if ratio else "linear")
+            unadjusted = np.array([scaled(x.intention_to_treat.estimate) for x in own], dtype=float)
+            axes.plot(unadjusted, range(len(own)), "o", color=GREY, fillstyle="none", markersize=4, zorder=3)
+            names = [label(x.name, 38) if drawable(x.name) else f"Row {rows.index(x) + 1}" for x in own]
+            lines = [
+                (name + apart(x.ignores), *map(scaled, (x.estimate, x.lower, x.upper)))
+                for name, x in zip(names, own, strict=True)
+            ]
+            _forest(axes, lines, float(ratio), BLUE)
+            if own[0] is rows[0] and (main := scaled(rows[0].estimate)) is not None:
+                axes.axvline(main, color=BLUE, linestyle=":", linewidth=0.8, zorder=0)
+            if ratio:
+                ratio_axis(axes)
+            else:
+                axes.xaxis.set_major_locator(round_ticks(4))
+            axes.set_xlabel("Hazard ratio (log scale)" if ratio else f"Hazard difference {self.per}")
+        note = "Left of the line: benefit. Dotted: the primary. Circles: intention to treat."
+        note += f" {APART} Another question." * any(x.ignores for x in rows)
+        figure.text(0.015, 0.04 / height, note, fontsize=7.5, color=GREY, va="bottom")
         return figure
 
 

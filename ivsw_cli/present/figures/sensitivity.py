@@ -101,6 +101,10 @@ def refitted(results: Results, primary: Primary, name: str) -> Figure:
             )  # so that one wild interval, which runs off the axes, does not flatten the rest
             axes.set_ylim(np.nanmin(estimate) - reach, np.nanmax(estimate) + reach)
         entries["Main analysis"] = axes.axvline(across * (found.main or 0), color=GREY, linestyle=":", zorder=0)
+        if found.tipping_point:
+            entries[f"Tipping point ({found.tipping_point:.0%})"] = axes.axvline(
+                found.tipping_point, color=VERMILION, linestyle="--", zorder=0
+            )
         entries |= {words: mark for mark, words in _failures(axes, at[np.isnan(estimate)])}
         axes.axhline(float(ratio and axes is top), color="black", linewidth=0.6, zorder=1)
         axes.xaxis.set_major_locator(round_ticks(5))
@@ -131,5 +135,6 @@ def _axis(results: Results, name: str) -> str:
     return {
         "direct_effect": f"Assumed direct effect of assignment on the hazard, {rate_label(results.trial.rates)}",
         "switcher_effect": "Assumed effect in control patients who switch, as a multiple of the main effect",
+        "switch_benefit": "Assumed effect of switching, as a multiple of the estimated psi (0 is intention to treat)",
         "tau": f"tau ({unit_label(results.trial.time_unit)})",
     }[name]

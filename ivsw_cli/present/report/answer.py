@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 from ivsw_cli.common.text import count, limits, number, p_value
+from ivsw_cli.present.report.alternatives import alternatives_sentences
+from ivsw_cli.present.report.cross_check import cross_check_sentences
 from ivsw_cli.present.trial_views import switching_line
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import Block, MethodReport, Paragraph, View
@@ -20,11 +22,9 @@ def measure(primary: Primary, tell: Telling) -> str:
 
 def _reading(found: Interval, ratio: bool, arm: str) -> str:
     """What an interval says about direction, and no more."""
-    if found.lower is not None and found.lower > ratio:
-        return f"If its assumptions hold, the event rate is higher on {arm}."
-    if found.upper is not None and found.upper < ratio:
-        return f"If its assumptions hold, the event rate is lower on {arm}."
-    if found.lower is found.upper is None:
+    if side := found.side(ratio):
+        return f"If its assumptions hold, the event rate is {'higher' if side > 0 else 'lower'} on {arm}."
+    if side is None:
         return "There is no interval, so nothing can be said about direction."
     return f"The data are compatible with a lower or a higher event rate on {arm}, and with no effect."
 
@@ -32,23 +32,25 @@ def _reading(found: Interval, ratio: bool, arm: str) -> str:
 def lead_view(main: MethodReport | None, tell: Telling) -> View:
     """`main` is the report of the method that leads, if one does."""
     primary, arms, itt = tell.results.primary, tell.arms, tell.results.intention_to_treat
+    unadjusted = tell.results.comparison.methods["itt"].ignores
     if main and main.lead:
         return main.lead
     header = [f"{arms.experimental} against {arms.control}", "Estimate", tell.interval, "p-value"]
     if not primary:
-        return View("Hazard ratio, as randomised", header, [[itt.label, *cells(itt.tested), p_value(itt.p_value)]])
+        row = [itt.label + apart(unadjusted), *cells(itt.tested), p_value(itt.p_value)]
+        return View("Hazard ratio, as randomised", header, [row], apart_note(unadjusted))
     ratio = primary.measure == "hazard_ratio"
     named = {primary.label + f" {OWN}" * (not primary.published) + apart(primary.ignores): primary.tested}
     if primary.label != itt.label:
         same = ", with the same covariates" * (primary.conditional_on != itt.conditional_on)
-        named[itt.label + same] = primary.intention_to_treat
+        named[itt.label + same + apart(unadjusted)] = primary.intention_to_treat
     rows = [[name, *cells(x, 1.0 if ratio else tell.rates.factor), p_value(x.p_value)] for name, x in named.items()]
     said = primary.reason or _reading(primary.tested, ratio, arms.experimental)
     return View(
         f"Primary: {measure(primary, tell)}",
         header,
         rows,
-        [" ".join((primary.sentence, said, *apart_note(primary.ignores)))],
+        [" ".join((primary.sentence, said, *apart_note(primary.ignores, unadjusted)))],
     )
 
 
@@ -105,6 +107,7 @@ def _trust(primary: Primary, tell: Telling) -> Iterator[str]:
         )
     if (own := methods.get(primary.method)) and (least := own.effective_at_risk):
         yield f"Behind its time gained, the effective number at risk falls to {tell.effective(least)}."
+    yield from (" ".join(said) for said in (cross_check_sentences(tell), alternatives_sentences(tell)) if said)
     yield from (found.sentence for name, found in primary.sensitivity.items() if found.rows and name != "tau")
     ratios = [x.hazard_ratio.estimate for name, x in methods.items() if name != "itt" and not x.selection_bias]
     if len(known := [x for x in ratios if x is not None]) > 1:

@@ -46,7 +46,11 @@ def compose(
         ),
         Section("Fitted models", tuple(view for report in reports for view in report.models), appendix=True),
         Section("References", tuple(Paragraph(text, "note") for text in cited), appendix=True),
-        Section("Inputs, settings and software", tuple(provenance_blocks(inputs, software or {}, tell)), appendix=True),
+        Section(
+            "Inputs, settings and software",
+            (*provenance_blocks(inputs, software or {}, tell), *map(Paragraph, findings.unused)),
+            appendix=True,
+        ),
     )
     title = tell.spec.report.title or "Analysis adjusted for treatment switching"
     return Document(title, tuple(section for section in sections if section and (section.blocks or section.parts)))

@@ -27,13 +27,15 @@ def _settings(tell: Telling) -> View:
     content = tell.spec.model_dump(mode="json", by_alias=True)
     shown = {*Spec.model_fields, "accept_warnings", *(name.replace("-", "_") for name in tell.results.comparators)}
     rows = [
-        [key, _flat(value)] for key, value in content.items() if key in shown - {"report"} and value and _flat(value)
+        [key, _flat(value)]
+        for key, value in content.items()
+        if key in shown - {"report", "alternatives"} and value and _flat(value)
     ]
     return View(
         "The resolved spec",
         ["", ""],
         rows,
-        ["A key that is not listed is empty. ivsw verify reruns spec.yaml."],
+        ["A key that is not listed is empty. Any alternatives have their own table. ivsw verify reruns spec.yaml."],
         prose=True,
     )
 

@@ -3,10 +3,17 @@
 from collections.abc import Iterable, Iterator
 
 from ivsw_cli.common.text import moment, number
+from ivsw_cli.present.report.alternatives import alternatives_blocks
+from ivsw_cli.present.report.cross_check import cross_check_blocks
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import Block, Chart, Figure, MethodReport, Paragraph, View
 from ivsw_cli.results.comparison import Primary, Refittings
 from ivsw_cli.results.telling import SENSITIVITY, Telling, apart, apart_note, bracketed, joined
+
+SWITCH_BENEFIT = (
+    "An unmeasured cause of switching that also lengthens life would inflate psi. At 0 the estimate is that of "
+    "intention to treat, though its interval here is the bootstrap's."
+)
 
 
 def _view(name: str, found: Refittings, primary: Primary, tell: Telling) -> View:
@@ -30,6 +37,7 @@ def _view(name: str, found: Refittings, primary: Primary, tell: Telling) -> View
         notes.append(f"At {joined(shown(row.value) for row in found.rows if row.reason == reason)}: {reason}")
     notes += ["sensitivity_primary.csv gives the reasons for the other gaps."] * (len(reasons) > 2)
     notes = ["tau is the time at which the analysis ends."] * (name == "tau") + notes
+    notes = [SWITCH_BENEFIT] * (name == "switch_benefit") + notes
     measure = "Hazard ratio" if ratio else "Hazard difference"
     header = [varied, f"{measure} ({tell.interval})", *(f"Mean, {tell.arms[arm]}" for arm in ARMS), "Time gained"]
     title = f"The primary estimate's sensitivity to {subject}{apart(primary.ignores)}"
@@ -38,6 +46,8 @@ def _view(name: str, found: Refittings, primary: Primary, tell: Telling) -> View
 
 def sensitivity_blocks(reports: Iterable[MethodReport], tell: Telling) -> Iterator[Block]:
     primary, others = tell.results.primary, tell.results.sensitivity
+    yield from cross_check_blocks(tell)
+    yield from alternatives_blocks(tell)
     if primary is None:
         yield from (block for report in reports for block in report.sensitivity)
     for name, found in primary.sensitivity.items() if primary else ():
@@ -54,5 +64,10 @@ def sensitivity_blocks(reports: Iterable[MethodReport], tell: Telling) -> Iterat
             )
     if others.estimate_direct_effect:
         yield Paragraph(others.estimate_direct_effect.sentence)
-    if not (others.analyses or (primary and primary.sensitivity)):
-        yield Paragraph("No sensitivity analysis was asked for. The spec's sensitivity section lists them.")
+    if not (
+        others.analyses or (primary and primary.sensitivity) or tell.results.alternatives or tell.results.cross_check
+    ):
+        yield Paragraph(
+            "No sensitivity analysis was asked for. The spec's keys are sensitivity, alternatives and "
+            "analysis.cross_check."
+        )

@@ -1,0 +1,53 @@
+"""A two-stage estimate if only a share of the effect that it credits to switching is real."""
+
+from collections.abc import Callable
+from functools import cache
+
+from ivsw_cli.analysis.comparison import Entry, bootstrapped, compared
+from ivsw_cli.common.text import limits, moment
+from ivsw_cli.errors import FitError
+from ivsw_cli.methods.shape import Assumed, Context
+from ivsw_cli.results.comparison import Means, Refitted, Refittings
+from ivsw_cli.results.estimates import Interval
+from ivsw_cli.trial import Trial
+
+AUTO = (0.0, 0.25, 0.5, 0.75)
+
+
+def switch_benefit(trial: Trial, entry: Entry, until: float, context: Context) -> Refittings:
+    """Every share has the main analysis's own replicates of psi."""
+    refit, asked = entry.fit.assuming, context.spec.sensitivity.switch_benefit
+    if refit is None:
+        return Refittings((), None, f"{entry.label} has no estimate, so it is not refitted.")
+
+    @cache
+    def at(share: float) -> Refitted:
+        try:
+            own = entry if share == 1 else Entry(entry.method, entry.label, refit(Assumed(switch_benefit=share)))
+        except FitError as failure:
+            return Refitted(share, Interval(), until, Means(), str(failure))
+        found = compared(own if share == 1 else bootstrapped(trial, {"": own}, until, context, 1)[""], until, context)
+        return Refitted(share, found.hazard_ratio, until, found.restricted_mean, found.reason)
+
+    rows = tuple(map(at, sorted({1.0, *(AUTO if isinstance(asked, str) else asked)})))
+    ratios = [row.effect.estimate for row in rows if row.effect.estimate is not None]
+    tipping, verdict = _tipping_point(lambda share: at(share).effect)
+    sentence = (
+        f"If switching has {moment(rows[0].value)} to {moment(rows[-1].value)} times the effect that was estimated for "
+        f"it, the primary hazard ratio runs from {limits((min(ratios), max(ratios)), 3)}. {verdict}"
+    )
+    return Refittings(rows, 1.0, sentence, tipping_point=tipping)
+
+
+def _tipping_point(at: Callable[[float], Interval]) -> tuple[float | None, str]:
+    """Down from 1 in tenths, and then in hundredths within the tenth where the conclusion is first lost."""
+    side = at(1.0).side(1.0)
+    if side is None:
+        return None, "There is no tipping point without an interval. Set analysis.bootstrap."
+    if not side:
+        return None, "Its interval includes no effect even if all of the estimated effect of switching is real."
+    lost = next((k for k in range(90, -1, -10) if at(k / 100).side(1.0) != side), None)
+    if lost is None:
+        return 0.0, "Its interval excludes no effect even if none of that is real, which is intention to treat."
+    least = 1 + next(k for k in range(lost + 9, lost - 1, -1) if at(k / 100).side(1.0) != side)
+    return least / 100, f"At least {least}% of that effect must be real for its interval to exclude no effect."

@@ -1,0 +1,100 @@
+"""The primary beside a method that rests on the other kind of assumption."""
+
+from collections.abc import Iterator
+
+from ivsw_cli.common.text import NOT_AVAILABLE, count, limits, p_value
+from ivsw_cli.present.report.comparison import marked
+from ivsw_cli.results.blocks import Block, Paragraph, View
+from ivsw_cli.results.estimates import Interval, exponential
+from ivsw_cli.results.robustness import Paired
+from ivsw_cli.results.telling import OWN, Telling, apart_note, bracketed
+
+WEAK = "Agreement is weak evidence: the test misses most failures of a common effect, and both can err the same way."
+
+
+def _either(found: Paired) -> str:
+    span = found.either
+    return NOT_AVAILABLE if span.lower is span.upper is None else limits((span.lower, span.upper), 3)
+
+
+def cross_check_sentences(tell: Telling) -> list[str]:
+    found, comparison = tell.results.cross_check, tell.results.comparison
+    if not found:
+        return []
+    opening, scale = f"Cross-check with {comparison.methods[found.method].label}:", found.leading
+    if not scale:
+        return [f"{opening} none was possible, since there is no scale on which both have an estimate."]
+    what = "hazard ratio" if found.hazard_ratio else f"time gained by {tell.time(comparison.until)}"
+    side, p = Interval(None, **vars(scale.either)).side(float(bool(found.hazard_ratio))), scale.difference.p_value
+    if side is None:
+        said = [f"{opening} one of the two has no interval for the {what}."]
+    else:
+        verdict = "excludes" if side else "includes"
+        said = [
+            f"{opening} if either is right, the interval for the {what} is {_either(scale)}, which {verdict} no effect."
+        ]
+    if p is None:
+        return [
+            *said,
+            "Their difference was not tested"
+            + (", for too many replicates failed." if comparison.replicates else ", which needs analysis.bootstrap."),
+        ]
+    if p < 1 - tell.results.settings.level:
+        return [*said, f"The two differ (paired p-value {p_value(p)})."]
+    return [*said, f"The two do not clearly differ (paired p-value {p_value(p)}), but agreement is weak evidence."]
+
+
+def cross_check_blocks(tell: Telling) -> Iterator[Block]:
+    found, primary, comparison = tell.results.cross_check, tell.results.primary, tell.results.comparison
+    if not found or not primary:
+        return
+    pair = comparison.methods[primary.method], comparison.methods[found.method]
+    yield Paragraph(
+        " ".join(
+            (
+                *cross_check_sentences(tell),
+                "One of the two rests on randomisation and a common effect of treatment, and the other on measured "
+                "causes of switching, so they tend to fail in different trials.",
+            )
+        )
+    )
+    if not found.leading:
+        return
+    columns = {}
+    if ratio := found.hazard_ratio:
+        gap = ratio.difference
+        shown = Interval(*map(exponential, (gap.estimate, gap.lower, gap.upper)))
+        columns["Hazard ratio"] = [
+            *(bracketed(x.hazard_ratio) for x in pair),
+            _either(ratio),
+            bracketed(shown),
+            p_value(gap.p_value),
+        ]
+    if means := found.restricted_mean:
+        own = (bracketed(x.restricted_mean.difference) for x in pair)
+        columns[f"Time gained by {tell.time(comparison.until)}"] = [
+            *own,
+            _either(means),
+            bracketed(means.difference),
+            p_value(means.difference.p_value),
+        ]
+    names = [*map(marked, pair), "If either is right", "The first against the second", "  its p-value"]
+    notes = ["The third row is the smallest interval that holds both."]
+    notes += [
+        "The fourth is a ratio of hazard ratios, and a difference of times."
+        if ratio and means
+        else "The fourth is their ratio."
+        if ratio
+        else "The fourth is their difference."
+    ]
+    if found.leading.difference.p_value is not None:
+        notes.append(f"Its interval and test are from {count(found.leading.replicates, 'paired bootstrap replicate')}.")
+        notes += ["The SCSM's replicates are its linearisation."] * ("scsm" in (primary.method, found.method))
+        notes += ["The warning goes by the hazard ratio alone."] * bool(ratio and means)
+    notes += [
+        WEAK,
+        *[f"{OWN} ivsw's own, and unpublished."] * any(not x.published for x in pair),
+        *apart_note(*(x.ignores for x in pair)),
+    ]
+    rows = [list(row) for row in zip(names, *columns.values(), strict=True)]
+    yield View(f"The cross-check ({tell.interval})", ["", *columns], rows, [" ".join(notes)])
