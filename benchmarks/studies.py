@@ -45,6 +45,7 @@ ONCOLOGY = (
     "dropout-weighted",
     "other-therapy",
 )
+CHECKED = "window", "dropout-weighted"  # their main studies have the cross-check's interval too
 PAIR = "structural-hr", "ipcw"
 BOOTSTRAPPED = (*PAIR, "rpsftm", "two-stage", "two-stage-g")
 ADDITIVE = (
@@ -91,10 +92,15 @@ STUDIES: dict[str, Study] = {
     "window, left out": Study("oncology-window", 400, 1000, _misspecified(after_progression=True)),
     "window, progression ignored": Study("oncology-window", 400, 300, _misspecified(at_progression=False)),
     "dropout": Study("oncology-dropout", 400, 300, {"comparators": ["ipcw", "msm"]}),
-    **{name: Study(f"oncology-{name}", 400, 1000, _checked(name)) for name in ONCOLOGY},
+    **{name: Study(f"oncology-{name}", 400, 1000, _checked(name) if name in CHECKED else {}) for name in ONCOLOGY},
+    **{
+        f"either, {name}": Study(f"oncology-{name}", 400, 1000, _checked(name, draws=20) | {"comparators": list(PAIR)})
+        for name in ONCOLOGY
+        if name not in CHECKED
+    },
     **{
         f"cross-check, {name}": Study(
-            f"oncology-{name}", 400, 300, _checked(name, bootstrap=100) | {"comparators": list(BOOTSTRAPPED)}
+            f"oncology-{name}", 400, 300, _checked(name, bootstrap=100, draws=20) | {"comparators": list(BOOTSTRAPPED)}
         )
         for name in ONCOLOGY
     },

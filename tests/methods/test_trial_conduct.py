@@ -73,16 +73,12 @@ def test_a_switch_outside_the_window_is_refused_with_its_count():
         fits(WINDOW, comparators="msm", msm={"switch_within": 91})
 
 
-def test_the_unit_does_not_decide_on_which_side_of_a_tie_the_window_closes():
-    times = ("start", "time", "switch_time", "progression_time", "cutoff")
-    days = WINDOW.with_columns((c(x) * 30).ceil() for x in times).with_columns(c("switch_time") + c("id") % 5)
-    days = days.with_columns(progression_time=c("progression_time") - c("id") % 3).filter(c("start") < c("time"))
-    days = days.filter(c("event").max().over("id") == c("event").last().over("id"))
+def test_rounding_does_not_decide_on_which_side_of_a_tie_the_window_closes():
     found = [
-        fits(days, data=data, comparators="ipcw", ipcw=MARKER | {"switch_within": 96 / per})["ipcw"].record.hazard_ratio
-        for data, per in (({}, 1), ({"rescale_to": "weeks"}, 7), ({"rescale_to": "months"}, 30.4375))
+        fits(WINDOW, comparators="ipcw", ipcw=MARKER | {"switch_within": window})["ipcw"].record.hazard_ratio
+        for window in (3, 3 * (1 - 1e-12), 3 * (1 + 1e-12))
     ]
-    assert found[1:] == pytest.approx(found[:1] * 2, rel=1e-7)
+    assert found[1:] == pytest.approx(found[:1] * 2, rel=1e-9)
 
 
 @pytest.mark.parametrize("name", ["ipcw", "msm", "two-stage-g"])

@@ -141,7 +141,7 @@ class EstimateFigures:
             else:
                 axes.xaxis.set_major_locator(round_ticks(4))
             axes.set_xlabel("Hazard ratio (log scale)" if ratio else f"Hazard difference {self.per}")
-        note = "Left of the line: benefit. Dotted: the primary. Circles: intention to treat."
+        note = "Left of the line: fewer events. Dotted: the primary. Circles: intention to treat."
         note += f" {APART} Another question." * any(x.ignores for x in rows)
         figure.text(0.015, 0.04 / height, note, fontsize=7.5, color=GREY, va="bottom")
         return figure

@@ -9,7 +9,7 @@ from ivsw_cli.results.documents import Results
 from ivsw_cli.results.robustness import Alternative, changes_in_words
 from ivsw_cli.results.telling import Telling, apart, apart_note, bracketed, joined
 
-CONCLUSIONS = {-1: "shows benefit", 0: "includes no effect", 1: "shows harm"}
+CONCLUSIONS = {-1: "shows a lower event rate", 0: "includes no effect", 1: "shows a higher event rate"}
 ALONE = "Each is the spec with some keys changed, run on its own. None replaces the primary."
 
 
@@ -90,7 +90,7 @@ def alternatives_blocks(tell: Telling) -> Iterator[Block]:
     yield Paragraph(" ".join((*alternatives_sentences(tell), ALONE)))
     ratios, differences = (any(x.measure == kind for x in rows) for kind in ("hazard_ratio", "hazard_difference"))
     mixed, measure = ratios and differences, "Hazard ratio" if ratios else f"Hazard difference {tell.rates.label}"
-    notes = ["Benefit is a lower event rate in the experimental arm. No interval is adjusted for multiplicity."]
+    notes = ["Each compares the experimental arm with control. No interval is adjusted for multiplicity."]
     notes += [f"(difference): a hazard difference {tell.rates.label}."] * mixed
     notes += apart_note(*(x.ignores for x in rows))
     if warned := [x for x in rows if x.warnings]:
