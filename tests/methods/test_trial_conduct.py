@@ -74,9 +74,10 @@ def test_a_switch_outside_the_window_is_refused_with_its_count():
 
 
 def test_rounding_does_not_decide_on_which_side_of_a_tie_the_window_closes():
+    frame = WINDOW.with_columns(switch_time=c("switch_time").clip(upper_bound=c("progression_time") + 2))
     found = [
-        fits(WINDOW, comparators="ipcw", ipcw=MARKER | {"switch_within": window})["ipcw"].record.hazard_ratio
-        for window in (3, 3 * (1 - 1e-12), 3 * (1 + 1e-12))
+        fits(frame, comparators="ipcw", ipcw=MARKER | {"switch_within": window})["ipcw"].record.hazard_ratio
+        for window in (2, 2 - 1e-12, 2 + 1e-12)
     ]
     assert found[1:] == pytest.approx(found[:1] * 2, rel=1e-9)
 
