@@ -35,8 +35,8 @@ def cross_check(
     )
     return CrossCheck(
         settings.cross_check,
-        _paired(first.hazard_ratio, second.hazard_ratio, drawn[0], context.level, logs=True),
-        _paired(first.restricted_mean.difference, second.restricted_mean.difference, drawn[1], context.level),
+        _paired(first.hazard_ratio, second.hazard_ratio, drawn[0], context.level),
+        _paired(first.restricted_mean.difference, second.restricted_mean.difference, drawn[1], context.level, until),
     )
 
 
@@ -57,12 +57,16 @@ def _replicates(trial: Trial, entry: Entry, until: float, context: Context) -> F
     return found
 
 
-def _paired(first: Interval, second: Interval, drawn: Floats, level: float, logs: bool = False) -> Paired | None:
+def _paired(first: Interval, second: Interval, drawn: Floats, level: float, until: float | None = None) -> Paired | None:
+    """Of the times gained by `until` or, without it, of the hazard ratios."""
     if first.estimate is None or second.estimate is None:
         return None
+    logs = until is None
     gap = math.log(first.estimate / second.estimate) if logs else first.estimate - second.estimate
-    both, difference, either = drawn[np.isfinite(drawn)], TestedInterval(gap), Span()
-    if len(both) > max(1, len(drawn) / 2) and (sd := float(both.std(ddof=1))) > 0:
+    rounding = 1e-9 * (until or 1)  # before anyone has switched, two methods can be the same but for that
+    gap *= abs(gap) > rounding
+    both, difference, either = drawn[np.isfinite(drawn)], TestedInterval(gap + 0.0), Span()
+    if len(both) > max(1, len(drawn) / 2) and (sd := float(both.std(ddof=1))) > rounding:
         margin = float(stdtrit(len(both) - 1, 0.5 + level / 2)) * sd
         difference = TestedInterval(gap, gap - margin, gap + margin, 2 * stdtr(len(both) - 1, -abs(gap) / sd))
     if all(x.lower is not None or x.upper is not None for x in (first, second)):

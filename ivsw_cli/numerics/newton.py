@@ -28,11 +28,17 @@ class Maximum:
 
     @property
     def undetermined(self) -> Flags:
-        return ~(np.diagonal(self.variance, axis1=1, axis2=2) < LARGEST_VARIANCE)
+        return ~(self._variances < LARGEST_VARIANCE)
+
+    @property
+    def _variances(self) -> Floats:
+        """Rounding can turn the least information, and so the greatest variance, negative."""
+        found = np.diagonal(self.variance, axis1=1, axis2=2)
+        return found if superseded.in_force() else np.abs(found)
 
     def separated(self, design: Floats) -> Flags:
         """For the first replicate and the first columns: undetermined, and not merely collinear or skewed."""
-        variance = np.diagonal(self.variance[0])[: design.shape[1]]
+        variance = self._variances[0, : design.shape[1]]
         doubtful = ~(variance < LARGEST_VARIANCE)
         if superseded.in_force() or not doubtful.any():
             return doubtful

@@ -1,10 +1,14 @@
 """Sums over risk sets and over spells, in linear time."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Floats, Ints
+
+HARMLESS_SPREAD, SLICE_BITS = 9.0, 28
 
 
 def binned(index: Ints, value: Floats, size: int) -> Floats:
@@ -68,3 +72,25 @@ def earlier_sum(owner: Ints, value: Floats) -> Floats:
 def stacked(columns: Mapping[str, Floats], rows: int) -> Floats:
     """(rows, columns), even if there is none."""
     return np.column_stack([np.empty((rows, 0)), *columns.values()])
+
+
+def without_cancellation(summing: Callable[[Floats], Floats], values: Floats, spread: float) -> Floats:
+    """For a function that adds and subtracts down the rows of `values`, whose sizes differ by up to exp(spread).
+
+    The large ones would leave their rounding in the sums of the small, and another processor rounds otherwise. So the
+    values are cut into slices of few enough bits to be summed exactly.
+    """
+    if not spread > HARMLESS_SPREAD or superseded.in_force():
+        return summing(values)
+    total: Floats | float = 0.0
+    for _ in range(math.ceil(min(spread, 700) / math.log(2) / SLICE_BITS)):
+        unit = np.ldexp(1.0, np.maximum(np.frexp(np.abs(values).max(axis=0, initial=0))[1] - SLICE_BITS, -1000))
+        leading = np.rint(values / unit) * unit
+        total, values = total + summing(leading), values - leading
+    return total + summing(values)
+
+
+def log_spread(values: Floats) -> float:
+    """The log of the largest ratio of two positive values in one column."""
+    logs = np.log(values.max(axis=0, initial=1e-300)) - np.log(values.min(axis=0, initial=1e300, where=values > 0))
+    return float(np.fmax.reduce(logs, axis=None, initial=0.0))

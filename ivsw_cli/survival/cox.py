@@ -12,7 +12,7 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.newton import Columns, Maximum, independent, maximise, standardise
 from ivsw_cli.numerics.normal import Wald
-from ivsw_cli.numerics.sums import binned, expand, ratio
+from ivsw_cli.numerics.sums import binned, expand, log_spread, ratio
 from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
@@ -45,6 +45,7 @@ class _State:
     at_event: Floats
     mean_hazard: Floats  # sum_l w m_l / S_l
     mean_relief: Floats  # sum_l w (l/d) m_l / S_l
+    spread: float  # of the weighted risks, on the log scale
 
 
 class CoxModel:
@@ -61,15 +62,25 @@ class CoxModel:
         linear = self.design @ beta.T
         risk = np.exp(linear)
         columns = np.column_stack((np.ones(len(risk)), self.design if means else self.design[:, :0]))
-        terms = (weight * risk)[:, :, None] * columns[:, None, :]
-        at_risk, at_event = index.at_risk(terms), index.at_event(terms)
+        weighted = weight * risk
+        spread = log_spread(weighted) if index.lo.any() else 0.0
+        terms = weighted[:, :, None] * columns[:, None, :]
+        at_risk, at_event = index.at_risk(terms, spread), index.at_event(terms)
         left = ties.left(at_risk[..., 0], at_event[..., 0])
         step, at_risk, at_event = ties.mean / left, at_risk[..., 1:], at_event[..., 1:]
         b0, b1, b2 = (ties.total(step / left * ties.gone**power)[..., None] for power in range(3))
         value = np.einsum("ir,ir->r", weight * index.event, linear) - ties.total(ties.mean * np.log(left)).sum(axis=0)
         hazard, relief = ties.total(step), ties.total(step * ties.gone)
         return _State(
-            value, risk, hazard, relief, at_risk, at_event, b0 * at_risk - b1 * at_event, b1 * at_risk - b2 * at_event
+            value,
+            risk,
+            hazard,
+            relief,
+            at_risk,
+            at_event,
+            b0 * at_risk - b1 * at_event,
+            b1 * at_risk - b2 * at_event,
+            spread,
         )
 
     def _derivatives(
@@ -79,7 +90,7 @@ class CoxModel:
 
     def _from_state(self, state: _State, index: RiskIndex, weight: Floats) -> tuple[Floats, Floats, Floats]:
         X = self.design
-        expected = weight * state.risk * (index.while_at_risk(state.hazard) - index.at_exit(state.relief))
+        expected = weight * state.risk * (index.while_at_risk(state.hazard, state.spread) - index.at_exit(state.relief))
         information = weighted_products(X, expected)
         information -= state.mean_hazard.transpose(1, 2, 0) @ state.at_risk.transpose(1, 0, 2)
         information += state.mean_relief.transpose(1, 2, 0) @ state.at_event.transpose(1, 0, 2)
@@ -122,8 +133,8 @@ class CoxModel:
         state, X = self._state(beta, index, weight, ties), self.design
         risk, event = state.risk, index.event
         mean = ratio(state.hazard * state.at_risk[:, 0] - state.relief * state.at_event[:, 0], ties.weight)
-        expected = X * (index.while_at_risk(state.hazard) - index.at_exit(state.relief))
-        expected -= index.while_at_risk(state.mean_hazard[:, 0]) - index.at_exit(state.mean_relief[:, 0])
+        expected = X * (index.while_at_risk(state.hazard, state.spread) - index.at_exit(state.relief))
+        expected -= index.while_at_risk(state.mean_hazard[:, 0], state.spread) - index.at_exit(state.mean_relief[:, 0])
         return event * X - index.at_exit(mean) - risk * expected
 
     @np.errstate(divide="ignore", invalid="ignore")

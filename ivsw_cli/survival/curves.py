@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Floats
-from ivsw_cli.numerics.sums import binned, ratio
+from ivsw_cli.numerics.sums import binned, log_spread, ratio
 from ivsw_cli.survival.risk_index import RiskIndex, accumulate
 
 
@@ -65,5 +65,5 @@ class Falls:
 
 def product_limit(index: RiskIndex, weight: Floats) -> Falls:
     """The weighted Kaplan-Meier curve of rows in one stratum."""
-    hazard = np.minimum(ratio(index.at_event(weight), index.at_risk(weight)), 1)
+    hazard = np.minimum(ratio(index.at_event(weight), index.at_risk(weight, log_spread(weight))), 1)
     return Falls.of(index.time, np.cumprod(1 - hazard, axis=0))

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.newton import Columns
+from ivsw_cli.numerics.sums import without_cancellation
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,11 @@ class RiskIndex:
     def _placed(self, matrix: sparse.csc_array, values: Floats) -> Floats:
         return (matrix @ values.reshape(matrix.shape[1], -1)).reshape(len(self.time) + 1, *values.shape[1:])[1:]
 
-    def at_risk(self, values: Floats) -> Floats:
-        """Sums over each risk set: (rows, R, ...) to (sets, R, ...)."""
+    def at_risk(self, values: Floats, spread: float = 0.0) -> Floats:
+        """Sums over each risk set: (rows, R, ...) to (sets, R, ...). `spread` is as in `without_cancellation`."""
+        return without_cancellation(self._at_risk, values, spread * bool(self._joining.nnz))
+
+    def _at_risk(self, values: Floats) -> Floats:
         change = self._placed(self._leaving, values)
         if self._joining.nnz:
             change -= self._placed(self._joining, values)
@@ -91,10 +95,16 @@ class RiskIndex:
         """(sets, R) to the (sets + 1, R) sums of all earlier steps."""
         return accumulate(np.concatenate((np.zeros((1, *steps.shape[1:])), steps)))
 
-    def while_at_risk(self, steps: Floats) -> Floats:
+    def while_at_risk(self, steps: Floats, spread: float = 0.0) -> Floats:
         """For each row, the sum of `steps` over its sets."""
-        total = self.running(steps)
-        return pick(total, self.hi) - pick(total, self.lo)
+        return self.between(steps, self.lo, self.hi, spread)
+
+    def between(self, steps: Floats, lo: Ints, hi: Ints, spread: float) -> Floats:
+        def summing(own: Floats) -> Floats:
+            total = self.running(own)
+            return pick(total, hi) - pick(total, lo)
+
+        return without_cancellation(summing, steps, spread * bool(lo.any()))
 
     def at_exit(self, steps: Floats) -> Floats:
         """For each row that ends in an event, its set's value; zero for the rest."""

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.sums import earlier_sum, ratio
+from ivsw_cli.numerics.sums import earlier_sum, log_spread, ratio
 from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs, Use
@@ -96,12 +96,13 @@ class LeavingModel:
         weight = self._weight[:, None] * count
         beta = self._model.beta if counts is None else self._model.refit(index, weight, count).at
         risk, steps = self._model.hazards(beta, index, weight, count)
-        baseline, plain = index.running(steps), index.running(ratio(index.at_event(weight), index.at_risk(weight)))
-        before = earlier_sum(rows.subject, risk * index.while_at_risk(steps)) - risk * baseline[index.lo[:, 0]]
+        spread, plain = log_spread(risk), index.running(ratio(index.at_event(weight), index.at_risk(weight)))
+        before = earlier_sum(rows.subject, risk * index.while_at_risk(steps, spread))
         found = np.empty((len(subjects), len(since), weight.shape[1]))
         for step, k in enumerate(np.searchsorted(index.time[:, 0], middle)):
             row = rows.in_force(subjects, np.full(len(subjects), since[step]))
-            found[:, step] = before[row] + risk[row] * baseline[k] - plain[k]
+            so_far = index.between(steps, index.lo[row], np.full((1, 1), k), spread)
+            found[:, step] = before[row] + risk[row] * so_far - plain[k]
         return found
 
 

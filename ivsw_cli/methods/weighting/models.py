@@ -11,7 +11,7 @@ from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
 from ivsw_cli.methods.switching import Switching, time_spline
 from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.sums import earlier_sum, stacked
+from ivsw_cli.numerics.sums import earlier_sum, log_spread, stacked
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.survival.cox import CoxModel
 from ivsw_cli.survival.regression import Logistic
@@ -62,15 +62,16 @@ class CoxSwitching:
         beta = self._model.beta if counts is None else self._model.refit(index, weight, count).at
         risk, whole = np.zeros((2, len(used), count.shape[1]))
         risk[used], steps = self._model.hazards(beta, index, weight, count)
-        whole[used], baseline = risk[used] * index.while_at_risk(steps), index.running(steps)
-        before = risk * baseline[self._lo] - earlier_sum(self._who, whole)
-        return before[self._parent] - risk[self._parent] * baseline[self._reached]
+        spread, parent = log_spread(risk), self._parent
+        whole[used] = risk[used] * index.while_at_risk(steps, spread)
+        so_far = index.between(steps, self._lo[parent, None], self._reached[:, None], spread)
+        return -earlier_sum(self._who, whole)[parent] - risk[parent] * so_far
 
     def expected(self) -> Floats:
         """The number of switches that the model expects in each row."""
         found, weight = np.zeros(len(self._used)), self._weight[:, None]
         risk, steps = self._model.hazards(self._model.beta, self._index, weight, np.ones_like(weight))
-        found[self._used] = (risk * self._index.while_at_risk(steps))[:, 0]
+        found[self._used] = (risk * self._index.while_at_risk(steps, log_spread(risk)))[:, 0]
         return found
 
 
@@ -120,7 +121,10 @@ def decision_model(
     terms |= spline
     arm = arm_name(trial.arm[who[0]])
     # The spline's columns are nearly collinear, so their own errors are large without anything being wrong.
-    found = replace(
-        model.coefficients, undetermined=model.coefficients.undetermined & ~np.isin(list(terms), list(spline))
-    )
+    found, in_time = model.coefficients, np.isin(list(terms), list(spline))
+    if (found.undetermined & in_time).any() and not superseded.in_force():  # only rounding would decide their values
+        found = replace(
+            found, estimate=np.where(in_time, np.nan, found.estimate), se=np.where(in_time, np.nan, found.se)
+        )
+    found = replace(found, undetermined=found.undetermined & ~in_time)
     return model, y, fitted(of, "Logistic", arm, len(np.unique(who)), y.sum(), list(terms), found)
