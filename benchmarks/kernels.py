@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +62,7 @@ def write(folder: Path, trials: int) -> None:
 
 
 def check(folder: Path, trials: int) -> None:
-    verdicts = [verify(folder / str(number), {}, 1e-8) for number in range(trials)]
+    verdicts = [verify(folder / str(number), {}) for number in range(trials)]
     for number, verdict in enumerate(verdicts):
         if not verdict.verified:
             print(
@@ -71,7 +72,8 @@ def check(folder: Path, trials: int) -> None:
                 *verdict.differences[:3],
                 sep="\n  ",
             )
-    print(f"{sum(verdict.verified for verdict in verdicts)} of {trials} verify. {'; '.join(verdicts[0].software)}")
+    allowed = Counter(verdict.tolerance for verdict in verdicts if verdict.verified)
+    print(f"{allowed.total()} of {trials} verify, by tolerance: {dict(allowed)}. {'; '.join(verdicts[0].software)}")
 
 
 if __name__ == "__main__":

@@ -57,7 +57,9 @@ def _replicates(trial: Trial, entry: Entry, until: float, context: Context) -> F
     return found
 
 
-def _paired(first: Interval, second: Interval, drawn: Floats, level: float, until: float | None = None) -> Paired | None:
+def _paired(
+    first: Interval, second: Interval, drawn: Floats, level: float, until: float | None = None
+) -> Paired | None:
     """Of the times gained by `until` or, without it, of the hazard ratios."""
     if first.estimate is None or second.estimate is None:
         return None

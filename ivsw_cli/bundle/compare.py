@@ -4,16 +4,27 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from fnmatch import fnmatchcase
-from functools import cached_property
+from fnmatch import translate
+from functools import cache, cached_property
 from typing import Any
 
+from ivsw_cli.bundle.estimate import number_files
 from ivsw_cli.bundle.releases import Release
+from ivsw_cli.bundle.rewording import as_worded
 from ivsw_cli.bundle.sentences import Witnesses, wording
 from ivsw_cli.common.text import quote
+from ivsw_cli.results.documents import Findings
 
 PROSE = ("message", "reason", "sentence", "label", "caveats", "assumption", "withheld")
+ALWAYS = re.compile(r"(results\.json|comparison\.csv)(, \w+)?")
+"""Written whatever could be fitted."""
+
+
+@cache
+def _pattern(release: Release) -> re.Pattern[str]:
+    return re.compile("|".join(map(translate, release.added)))
 
 
 def parse(name: str, content: bytes) -> Any:
@@ -56,43 +67,56 @@ def _floats(value: Any) -> Iterator[float]:
 class Comparison:
     """Numbers agree within `tolerance`, relative to their own size or to the largest in their list.
 
-    Other code may reword a sentence, but must give its numbers. Only what the `later` releases added may be absent.
+    A bundle from before the `later` releases may lack all that they added, and have the sentences that they reworded.
     """
 
     def __init__(
         self,
-        rerun: Mapping[str, bytes],
+        stored: Mapping[str, bytes],
+        again: Findings,
         tolerance: float,
-        same_code: bool,
         later: Sequence[Release],
-        rate_factor: float,
     ) -> None:
-        self._rerun, self._tolerance, self._same_code, self._rate_factor = rerun, tolerance, same_code, rate_factor
-        self._added = [pattern for release in later for pattern in release.added]
+        self.rerun, self._results, self.tolerance, self._later = number_files(again), again.results, tolerance, later
+        self._lacked, self._held = dict[Release, str](), dict[Release, str]()
         self._changed_notes = [code for release in later for code in release.notes]
         self.differences: list[str] = []
         self.incomplete = 0  # how many of them are something that no release would write, or leave out
+        self.gutted = False  # one is something that no rounding could take away
         self.reworded: list[str] = []
+        self._files(stored)
+        for release in (x for x in later if x in self._lacked and x in self._held):
+            self._missing(f"{self._lacked[release]}: not stored, although {self._held[release]} came with it", True)
 
-    def files(self, stored: Mapping[str, bytes]) -> None:
-        for name in self._rerun.keys() - stored.keys():
+    def _files(self, stored: Mapping[str, bytes]) -> None:
+        for name in self.rerun.keys() - stored.keys():
             self._absent(name)
         for name, content in stored.items():
-            if name.endswith((".json", ".csv")) and name not in self._rerun:
+            self._note(name, self._held)
+            if name.endswith((".json", ".csv")) and name not in self.rerun:
                 self.differences.append(f"{name}: stored, but the rerun does not give it")
-            elif name in self._rerun and content != self._rerun[name]:
+            elif name in self.rerun and content != self.rerun[name]:
                 try:
                     own = parse(name, content)
                 except ValueError as cause:
-                    self.differences.append(f"{name}: can no longer be parsed ({cause})")
-                    self.incomplete += 1
+                    self._missing(f"{name}: can no longer be parsed ({cause})", True)
                 else:
-                    self._values(own, parse(name, self._rerun[name]), f"{name}, ")
+                    self._values(own, parse(name, self.rerun[name]), f"{name}, ")
 
     def _absent(self, place: str) -> None:
-        if not any(fnmatchcase(place, pattern) for pattern in self._added):
-            self.differences.append(f"{place}: the rerun gives it, but it is not stored")
-            self.incomplete += 1
+        if not self._note(place, self._lacked):
+            self._missing(f"{place}: the rerun gives it, but it is not stored", bool(ALWAYS.fullmatch(place)))
+
+    def _missing(self, difference: str, always_written: bool) -> None:
+        self.differences.append(difference)
+        self.incomplete, self.gutted = self.incomplete + 1, self.gutted or always_written
+
+    def _note(self, place: str, seen: dict[Release, str]) -> bool:
+        """Whether a later release added it."""
+        release = next((x for x in self._later if _pattern(x).match(place)), None)
+        if release:
+            seen.setdefault(release, place)
+        return release is not None
 
     def _values(self, stored: Any, rerun: Any, path: str, scale: float = 0.0, prose: bool = False) -> None:
         if isinstance(stored, dict) and isinstance(rerun, dict):
@@ -103,7 +127,8 @@ class Comparison:
                 elif key not in stored:
                     self._absent(place)
                 else:
-                    self._values(stored[key], rerun[key], place, prose=key in PROSE and not self._same_code)
+                    self._note(place, self._held)
+                    self._values(stored[key], rerun[key], place, prose=key in PROSE and bool(self._later))
         elif isinstance(stored, list) and isinstance(rerun, list):
             if path.endswith("trial.notes"):
                 stored, rerun = (
@@ -118,7 +143,7 @@ class Comparison:
             for i, (old, new) in enumerate(zip(stored, rerun, strict=True)):
                 self._values(old, new, f"{path}[{i}]", scale, prose)
         elif type(stored) is float and type(rerun) is float:
-            if not math.isclose(stored, rerun, rel_tol=self._tolerance, abs_tol=max(self._tolerance * scale, 1e-14)):
+            if not math.isclose(stored, rerun, rel_tol=self.tolerance, abs_tol=max(self.tolerance * scale, 1e-14)):
                 self.differences.append(f"{path}: stored {stored!r}, rerun {rerun!r}")
         elif stored != rerun:
             if prose and isinstance(stored, str) and isinstance(rerun, str) and stored.strip():
@@ -127,13 +152,18 @@ class Comparison:
                 self.differences.append(f"{path}: stored {quote(stored)}, rerun {quote(rerun)}")
 
     def _sentence(self, stored: str, rerun: str, path: str) -> None:
-        if (number := self._witnesses.unsupported(stored, rerun)) is not None:
+        forms = [rerun]
+        for release in reversed(self._later):
+            forms.append(as_worded(forms[-1], path, release.reworded, self._results))
+        if (form := next((x for x in forms if wording(x) == wording(stored)), None)) is None:
+            self.differences.append(f"{path}: no release words it as {quote(stored)}, and the rerun's is: {rerun}")
+        elif (number := self._witnesses.unsupported(stored, form)) is not None:
             self.differences.append(f"{path}: the stored sentence says {number}, and the rerun's is: {rerun}")
-        elif wording(stored) != wording(rerun):
+        elif form != rerun:
             self.reworded.append(path)
 
     @cached_property
     def _witnesses(self) -> Witnesses:
-        parsed = ((name, parse(name, content)) for name, content in self._rerun.items())
+        parsed = ((name, parse(name, content)) for name, content in self.rerun.items())
         sources = [own if name.endswith(".json") else own.get("time") for name, own in parsed]
-        return Witnesses.of(_floats(sources), self._rate_factor)
+        return Witnesses.of(_floats(sources), self._results.trial.rates.factor)

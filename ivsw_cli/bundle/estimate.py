@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from ivsw_cli import limits
-from ivsw_cli.bundle.folder import publish, settle
-from ivsw_cli.bundle.manifest import Manifest, RecordedInput, read_manifest, versions, with_manifest
+from ivsw_cli.bundle.folder import check_target, publish, settle
+from ivsw_cli.bundle.manifest import EXPORT, MANIFEST, Manifest, RecordedInput, read_manifest, versions, with_manifest
 from ivsw_cli.bundle.serialise import csv_bytes, json_text
 from ivsw_cli.common.files import Input, read_bytes, sha256
 from ivsw_cli.common.progress import Progress
@@ -29,13 +30,28 @@ def number_files(findings: Findings) -> dict[str, bytes]:
     return {RESULTS: json_text(findings.results).encode(), **tables}
 
 
+def check_folder(folder: Path) -> None:
+    """Before the analysis, so that a refusal costs nothing."""
+    check_target(folder, KIND, (RESULTS, SPEC, REPORT))
+    for place in (path.parent for depth in (1, 2, 3) for path in folder.glob("*/" * depth + MANIFEST)):
+        kind = None
+        with suppress(OutputError):
+            kind = read_manifest(place).kind
+        if kind == EXPORT:
+            raise OutputError(
+                f"{folder}: holds the export {place.relative_to(folder)}, and a bundle's folder must hold no subject's "
+                "row. Move the export, or choose another --out."
+            )
+
+
 def write_bundle(
     folder: Path, findings: Findings, spec: Spec, inputs: Mapping[str, Input], figures: bool, progress: Progress
 ) -> None:
     from ivsw_cli.present.report.document import compose, numbered
     from ivsw_cli.present.writers.html import html_report
 
-    recorded = {role: RecordedInput.of(source.path, source.sha256, folder) for role, source in inputs.items()}
+    check_folder(folder)
+    recorded = {role: RecordedInput.of(source, folder) for role, source in inputs.items()}
 
     def found_at(role: str) -> str:
         beside = "data" in inputs and inputs[role].path.resolve().parent == inputs["data"].path.resolve().parent

@@ -8,12 +8,12 @@ import polars as pl
 
 from ivsw_cli.bundle import estimate
 from ivsw_cli.bundle.folder import check_target, publish
-from ivsw_cli.bundle.manifest import RecordedInput, read_manifest, with_manifest
+from ivsw_cli.bundle.manifest import EXPORT, RecordedInput, read_manifest, with_manifest
 from ivsw_cli.bundle.serialise import csv_bytes
 from ivsw_cli.common.files import Input
 from ivsw_cli.errors import OutputError
 
-KIND = "ivsw export"
+KIND = EXPORT
 
 
 def check_outside_bundles(folder: Path) -> None:
@@ -31,7 +31,7 @@ def check_outside_bundles(folder: Path) -> None:
 def write_export(
     folder: Path, tables: Mapping[str, pl.DataFrame], script: str | None, inputs: Mapping[str, Input]
 ) -> None:
-    recorded = {role: RecordedInput.of(source.path, source.sha256, folder) for role, source in inputs.items()}
+    recorded = {role: RecordedInput.of(source, folder) for role, source in inputs.items()}
     files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
     files |= {"refit.R": script.encode()} if script else {}
     publish(folder, KIND, with_manifest(files, KIND, recorded))

@@ -2,6 +2,7 @@
 
 The new files are first written whole, in a hidden subfolder, and one rename marks them complete. Only then are they
 put in place. So a whole bundle is on disk at every instant, and whatever next opens the folder finishes the job.
+If a file cannot be replaced, those that were are put back.
 """
 
 import os
@@ -16,7 +17,7 @@ from ivsw_cli.common.files import only_line_ends_differ, sha256
 from ivsw_cli.common.text import first_few
 from ivsw_cli.errors import OutputError
 
-DRAFT, COMPLETE = ".ivsw-draft", ".ivsw-new"
+DRAFT, COMPLETE, UNPLACED = ".ivsw-draft", ".ivsw-new", ".ivsw-unplaced"
 
 
 @contextmanager
@@ -97,18 +98,20 @@ def publish(target: Path, kind: str, files: Mapping[str, bytes]) -> None:
         if created := not target.is_dir():
             _check(target, kind, ())
             target.resolve().mkdir(parents=True, exist_ok=True)
-        with exclusive(target):
-            _finish(target)
-            _check(target, kind, files.keys() - {MANIFEST})
-            try:
-                for name, content in files.items():
-                    _write(target / DRAFT / name, content)
-                (target / DRAFT).rename(target / COMPLETE)
-            finally:
-                _finish(target, checked=True)
-                if created:
-                    with suppress(OSError):
-                        target.rmdir()  # only if nothing was written
+        try:
+            with exclusive(target):
+                _finish(target)
+                _check(target, kind, files.keys() - {MANIFEST})
+                try:
+                    for name, content in files.items():
+                        _write(target / DRAFT / name, content)
+                    (target / DRAFT).rename(target / COMPLETE)
+                finally:
+                    _finish(target, checked=True)
+        finally:
+            if created:
+                with suppress(OSError):
+                    target.rmdir()  # only if nothing was written
 
 
 def _finish(folder: Path, checked: bool = False) -> None:
@@ -121,21 +124,50 @@ def _finish(folder: Path, checked: bool = False) -> None:
     manifest = read_manifest(complete)
     if not checked:  # under this same lock
         _check(folder, manifest.kind, manifest.outputs, manifest.outputs)
-    for name in _listed(folder).keys() - manifest.outputs.keys():
-        (folder / name).unlink(missing_ok=True)
-        if "/" in name:
-            with suppress(OSError):
-                (folder / name).parent.rmdir()
-    draft.mkdir()
-    for i, name in enumerate((*manifest.outputs, MANIFEST)):
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        try:
-            os.link(complete / name, draft / str(i))
-        except OSError:
-            _write(draft / str(i), (complete / name).read_bytes())
-        (draft / str(i)).replace(folder / name)
+    names, done = [*manifest.outputs, *(_listed(folder).keys() - manifest.outputs.keys()), MANIFEST], list[str]()
+    try:
+        for name in names:
+            for source, side in ((complete, "new"), (folder, "old")):
+                if (source / name).exists():
+                    _copy(source / name, draft / side / name)
+        for name in names:
+            _put(draft / "new", name, folder)
+            done.append(name)
+    except OSError as cause:
+        if not checked:  # after a kill, the files that were there are no bundle to go back to
+            raise
+        for own in done:
+            _put(draft / "old", own, folder)
+        shutil.rmtree(folder / UNPLACED, ignore_errors=True)
+        complete.rename(folder / UNPLACED)
+        shutil.rmtree(draft, ignore_errors=True)
+        raise OutputError(
+            f"{folder}: {name} cannot be replaced ({cause.strerror or cause}). What was there is unchanged, and the "
+            f"new results are in {folder / UNPLACED}. Close any program that has the file open, and run again."
+        ) from None
     complete.rename(draft / "installed")
     shutil.rmtree(draft)
+    shutil.rmtree(folder / UNPLACED, ignore_errors=True)
+
+
+def _copy(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        os.link(source, target)
+    except OSError:
+        _write(target, source.read_bytes())
+
+
+def _put(source: Path, name: str, folder: Path) -> None:
+    """Move it into place or, if `source` lacks it, remove it."""
+    if (source / name).exists():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (source / name).replace(folder / name)
+        return
+    (folder / name).unlink(missing_ok=True)
+    if "/" in name:
+        with suppress(OSError):
+            (folder / name).parent.rmdir()
 
 
 def write_new(target: Path, files: Mapping[str, bytes]) -> None:

@@ -1,15 +1,17 @@
-"""One run at a time writes a folder. The system frees the lock if the process dies."""
+"""One run at a time writes a folder. Every system locks the same file, so they can share a network drive."""
 
-import os
-import sys
 import time
+import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ivsw_cli.errors import OutputError
 
 LOCK_FILE = ".ivsw-lock"
+"""The system frees it if the process dies."""
+MARKER = ".ivsw-busy"
+"""Where the drive has no locks, creating this file takes the turn."""
 QUIET_SECONDS, WAIT_SECONDS = 1.0, 60.0
 
 
@@ -20,9 +22,10 @@ def exclusive(folder: Path) -> Iterator[None]:
         while not _taken(folder, stack):
             waited = time.monotonic() - began
             if waited > WAIT_SECONDS:
+                left = f" If none is running, delete {folder / MARKER}." * (folder / MARKER).exists()
                 raise OutputError(
                     f"{folder}: another process has held its lock for {WAIT_SECONDS:.0f} seconds. Nothing was "
-                    "replaced. Stop that process, or choose another --out."
+                    f"replaced. Stop that process, or choose another --out.{left}"
                 )
             if waited >= QUIET_SECONDS and not said:
                 from ivsw_cli.present.terminal import tell
@@ -34,29 +37,24 @@ def exclusive(folder: Path) -> Iterator[None]:
 
 
 def _taken(folder: Path, stack: ExitStack) -> bool:
-    try:
-        _lock_folder(folder, stack)  # leaves no file behind
-    except BlockingIOError:
-        return False
-    except OSError:  # Windows, and some network file systems
-        from filelock import FileLock, Timeout
+    from filelock import FileLock, SoftFileLock, Timeout
 
+    try:
         try:
-            stack.enter_context(FileLock(folder / LOCK_FILE, timeout=0))
+            with warnings.catch_warnings(action="ignore"):  # of its own fallback, where the system lacks the call
+                lock = stack.enter_context(FileLock(folder / LOCK_FILE, timeout=0))
+            if isinstance(lock, SoftFileLock):
+                return True
         except Timeout:
-            return False
+            raise
+        except (OSError, NotImplementedError):
+            stack.enter_context(SoftFileLock(folder / MARKER, timeout=0))
+    except Timeout:
+        return False
+    stack.callback(_remove, folder / LOCK_FILE)  # while it is held: a waiter sees that, and starts again
     return True
 
 
-def _lock_folder(folder: Path, stack: ExitStack) -> None:
-    if sys.platform == "win32":
-        raise OSError("folders cannot be locked")
-    import fcntl
-
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
-        os.close(descriptor)
-        raise
-    stack.callback(os.close, descriptor)
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()

@@ -9,16 +9,19 @@ from datetime import UTC, datetime
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
+import numpy as np
 from pydantic import BaseModel, Field, field_validator
+from threadpoolctl import threadpool_info
 
 from ivsw_cli import limits
 from ivsw_cli.bundle.serialise import json_text
-from ivsw_cli.common.files import read_bytes, sha256
+from ivsw_cli.common.files import Input, read_bytes, sha256
 from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.errors import OutputError
 from ivsw_cli.version import FORMAT_VERSION, __version__
 
 MANIFEST = "manifest.json"
+EXPORT = "ivsw export"  # the kind of folder that holds subjects' rows
 LIBRARIES = (  # those that read an input, or compute or write an output
     "numpy",
     "scipy",
@@ -39,15 +42,17 @@ LIBRARIES = (  # those that read an input, or compute or write an output
 
 class RecordedInput(BaseModel):
     sha256: str
+    unix_sha256: str | None = None  # of a text file with CR LF anywhere, once each is LF
     location: list[str] = Field(min_length=1)  # the steps from the bundle to the file, on any system
 
     @classmethod
-    def of(cls, path: Path, digest: str, folder: Path) -> "RecordedInput":
+    def of(cls, source: Input, folder: Path) -> "RecordedInput":
+        path = source.path
         try:
             steps = Path(os.path.relpath(path.resolve(), folder.resolve())).parts
         except ValueError:  # on another Windows drive
             steps = (path.name,)
-        return cls(sha256=digest, location=list(steps))
+        return cls(sha256=source.sha256, unix_sha256=source.unix_sha256, location=list(steps))
 
     def path(self, folder: Path) -> Path:
         return Path(os.path.normpath(folder.resolve().joinpath(*self.location)))
@@ -58,6 +63,7 @@ class Manifest(BaseModel):
     kind: str  # "ivsw estimate" or "ivsw simulate"
     created: str
     platform: str
+    processor: dict[str, str] = {}  # earlier releases did not record it
     versions: dict[str, str]
     code_sha256: str
     inputs: dict[str, RecordedInput]
@@ -84,12 +90,31 @@ def system() -> str:
     return f"{platform.system()} {platform.machine()}"
 
 
+def processor() -> dict[str, str]:
+    """What decides how the same code rounds."""
+    name = platform.processor()
+    with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open(encoding="utf-8", errors="replace") as lines:
+        name = next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    kernels = {
+        f"{x['internal_api']} {x.get('architecture') or ''}".strip()
+        for x in threadpool_info()
+        if x["user_api"] == "blas"
+    }
+    vectors = np.show_config("dicts").get("SIMD Extensions", {})
+    return {
+        "processor": name or platform.machine(),
+        "BLAS kernel": ", ".join(sorted(kernels)) or "unknown",
+        "NumPy's vector code": " ".join((*vectors.get("baseline", ()), *vectors.get("found", ()))),
+    }
+
+
 def with_manifest(files: Mapping[str, bytes], kind: str, inputs: Mapping[str, RecordedInput]) -> dict[str, bytes]:
     manifest = Manifest(
         format_version=FORMAT_VERSION,
         kind=kind,
         created=datetime.now(UTC).isoformat(timespec="seconds"),
         platform=system(),
+        processor=processor(),
         versions=versions(),
         code_sha256=code_fingerprint(),
         inputs=dict(inputs),

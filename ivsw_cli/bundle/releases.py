@@ -5,20 +5,35 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ivsw_cli.bundle.rewording import BEFORE_0_2, BEFORE_0_3, Rewording
+from ivsw_cli.spec.alternatives import dotted
+
 
 @dataclass(frozen=True)
 class Release:
     version: tuple[int, ...]
-    spec_key: str  # its bundles' spec.yaml always states this, so they cannot pass for older ones
+    spec_keys: tuple[str, ...]  # that it brought, so that a bundle whose spec.yaml has one cannot pass for older
+    reworded: tuple[Rewording, ...]
     added: tuple[str, ...]  # files, and `FILE, PATH` patterns as `verify` prints them
     notes: tuple[str, ...] = ()  # codes of the notes that it raises in other cases than before
     corrected_rules: bool = False  # before it, those of numerics/superseded.py were in force
 
 
+def _under(section: str, keys: str) -> list[str]:
+    return [f"{section}.{key}" for key in keys.split()]
+
+
 RELEASES = (
     Release(
         (0, 2, 0),
-        "checks",
+        (
+            *("spec_version 2", "checks", "dropout", "other_therapy", "ipe", "ipcw", "msm", "two_stage", "two_stage_g"),
+            *_under("data.columns", "period progression_time progressed dropout other_therapy_time"),
+            *_under("data", "switch_where first_period blank_means_no carry_forward value_labels join_sheet"),
+            *_under("analysis", "tests_under within_strata multipliers primary adjust_for restricted_mean_until"),
+            *("analysis.bootstrap", "analysis.time_to_switch", "sensitivity.estimate_direct_effect"),
+        ),
+        BEFORE_0_2,
         (
             "comparison.csv",
             "comparison_curves.csv",
@@ -42,7 +57,20 @@ RELEASES = (
     ),
     Release(
         (0, 3, 0),
-        "gate",
+        (
+            *("gate", "alternatives", "itt", "exclude_switchers", "censor_at_switch", "as_treated", "structural_hr"),
+            *_under("data", "switch_at_exit progression_at_exit progression_time_zero other_therapy_time_zero"),
+            *_under("data", "cutoff_at time_zone derive"),
+            *_under("analysis", "cross_check ties strata_terms horizon_from"),
+            *("dropout.methods", "other_therapy.methods", "sensitivity.switch_benefit"),
+            *("rpsftm.test", "rpsftm.interval", "ipe.interval"),
+            *(
+                x
+                for own in ("ipcw", "msm", "two_stage_g")
+                for x in _under(own, "switch_within spline_terms firth interval")
+            ),
+        ),
+        BEFORE_0_3,
         (
             *(
                 "axis_at_risk.csv",
@@ -67,6 +95,8 @@ RELEASES = (
 
 
 def later_than(version: str, spec: Mapping[str, Any]) -> list[Release]:
-    """The releases after a bundle's, by the version in its manifest and the keys in its spec.yaml."""
+    """The releases after a bundle's: after the version in its manifest, and after any that its spec.yaml needs."""
     own = tuple(int(part) for part in re.findall(r"\d{1,9}", version)[:3])
-    return [release for release in RELEASES if own < release.version and release.spec_key not in spec]
+    stated = [f"{key}." for key in dotted(spec)] + [f"spec_version {spec.get('spec_version')}."]
+    needed = [x.version for x in RELEASES if any(key.startswith(f"{new}.") for key in stated for new in x.spec_keys)]
+    return [release for release in RELEASES if max([own, *needed]) < release.version]

@@ -17,7 +17,8 @@ def _numbers(sentence: str) -> list[Decimal]:
 
 
 def wording(sentence: str) -> str:
-    return _NUMBER.sub("", sentence)
+    """Whatever does not depend on how its numbers were rounded."""
+    return re.sub(r"(?<=#)( (?:day|week|month|year))s\b", r"\1", _NUMBER.sub("#", sentence).replace("<#", "#"))
 
 
 @dataclass(frozen=True)

@@ -11,21 +11,22 @@ from ivsw_cli import limits
 from ivsw_cli.analysis.findings import analyse, analyse_as_released
 from ivsw_cli.analysis.request import load_request
 from ivsw_cli.bundle.compare import Comparison
-from ivsw_cli.bundle.estimate import REPORT, RESULTS, SPEC, VERSIONS, find_inputs, number_files, open_bundle
+from ivsw_cli.bundle.estimate import REPORT, RESULTS, SPEC, VERSIONS, find_inputs, open_bundle
 from ivsw_cli.bundle.lock import LOCK_FILE
-from ivsw_cli.bundle.manifest import MANIFEST, Manifest, system, versions
+from ivsw_cli.bundle.manifest import MANIFEST, Manifest, processor, system, versions
 from ivsw_cli.bundle.releases import later_than
 from ivsw_cli.common.files import only_line_ends_differ, read_bytes, sha256
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.common.resources import code_fingerprint
-from ivsw_cli.common.text import first_few
 from ivsw_cli.errors import IvswError, OutputError
 from ivsw_cli.methods.table import load_spec
+from ivsw_cli.results.documents import Findings
 from ivsw_cli.spec.documents import read_yaml
 
-Cause = Literal[
-    "data_changed", "spec_edited", "results_edited", "line_ends_changed", "software_changed", "rerun_failed"
-]
+Cause = Literal["data_changed", "spec_edited", "results_edited", "software_changed", "rerun_failed"]
+TOLERANCE = 1e-8
+ACROSS_PROCESSORS = 1e-6
+"""A nearly separated model magnifies the last digit's rounding, which differs between processors."""
 
 
 @dataclass(frozen=True)
@@ -46,22 +47,25 @@ class Verdict:
     reworded: list[str]  # sentences of other code, whose numbers were compared and whose words were only hashed
     unknown: list[str]  # in the folder but not in the manifest, and so not checked at all
     superseded: list[str] = field(default_factory=list)  # right by its release's rules, but this one gives others
+    line_ends_changed: list[str] = field(default_factory=list)  # files that match their hashes but for that
 
 
 def verify(
     folder: Path,
     given: Mapping[str, Path | None],
-    tolerance: float,
+    tolerance: float | None = None,
     progress: Progress = silent,
     tables: Sequence[Path] = (),
 ) -> Verdict:
     manifest = open_bundle(folder)
-    stored, findings = _check_outputs(folder, manifest)
+    converted = list[str]()
+    stored, findings = _check_outputs(folder, manifest, converted)
     software = _software_changes(manifest)
-    verdict = Verdict(False, tolerance, findings, [], software, [], sorted(stored), [], _unknown(folder, manifest))
+    allowed, unknown = TOLERANCE if tolerance is None else tolerance, _unknown(folder, manifest)
+    verdict = Verdict(False, allowed, findings, [], software, [], sorted(stored), [], unknown, [], converted)
     try:
         inputs = find_inputs(folder, manifest, given, tables)
-        findings += _check_inputs(inputs, manifest)
+        findings += _check_inputs(inputs, manifest, converted)
     except IvswError as failure:
         if not findings:
             raise
@@ -72,49 +76,56 @@ def verify(
     except IvswError as failure:
         findings.append(Finding("rerun_failed", f"The analysis could not be rerun. {failure}"))
         return verdict
-    same_code, rerun = manifest.code_sha256 == code_fingerprint(), number_files(again)
+    same_code = manifest.code_sha256 == code_fingerprint()
     later = [] if same_code else later_than(manifest.versions.get("ivsw", ""), read_yaml(folder / SPEC))
-    found = Comparison(rerun, tolerance, same_code, later, again.results.trial.rates.factor)
-    found.files(stored)
+    other_processor = (manifest.processor, manifest.platform) != (processor(), system())
+
+    def compared(again: Findings) -> Comparison:
+        found = Comparison(stored, again, verdict.tolerance, later)
+        if found.differences and other_processor and tolerance is None:
+            found = Comparison(stored, again, ACROSS_PROCESSORS, later)
+        return found
+
+    found = compared(again)
     if found.differences and any(release.corrected_rules for release in later):
         with suppress(IvswError):
-            as_released = number_files(analyse_as_released(loaded, progress))
-            then = Comparison(as_released, tolerance, same_code, later, again.results.trial.rates.factor)
-            then.files(stored)
+            then = compared(analyse_as_released(loaded, progress))
             if not then.differences:
                 verdict = replace(verdict, superseded=found.differences)
             found = min(found, then, key=lambda own: len(own.differences))  # so that corrections do not bury an edit
-    if found.differences and all(finding.cause == "line_ends_changed" for finding in findings):
-        findings.append(_explanation(found, bool(software)))
+    if found.differences and not findings:
+        findings.append(_explanation(found, bool(software), other_processor))
     return replace(
         verdict,
         verified=not findings,
+        tolerance=found.tolerance,
         differences=found.differences,
-        rerun=sorted(stored.keys() & rerun.keys()),
-        only_hashed=sorted(stored.keys() - rerun.keys()),
+        rerun=sorted(stored.keys() & found.rerun.keys()),
+        only_hashed=sorted(stored.keys() - found.rerun.keys()),
         reworded=found.reworded,
     )
 
 
-def _explanation(found: Comparison, other_software: bool) -> Finding:
+def _explanation(found: Comparison, other_software: bool, other_processor: bool) -> Finding:
     edited = "The results or the spec were edited together with the manifest."
     # Where other software gives other numbers, it may also fit what the bundle's could not.
-    if found.incomplete and (found.incomplete == len(found.differences) or not other_software):
+    only_absences = found.incomplete == len(found.differences) and (found.gutted or not other_processor)
+    if found.incomplete and (only_absences or not (other_software or other_processor)):
         return Finding("results_edited", f"The bundle does not hold what its release writes for its spec. {edited}")
-    if other_software:
+    if other_software or other_processor:
         return Finding(
             "software_changed",
-            "Every hash matches, but this software gives other results. Rebuild the original from versions.txt; if "
-            "they still differ, the bundle was edited and rehashed.",
+            "Every hash matches, but this software or processor gives other results. Rebuild the original from "
+            "versions.txt, on a processor like the one in manifest.json. Only there can a difference show tampering.",
         )
     return Finding(
         "results_edited",
-        f"The same data and software do not give the stored results, although every hash matches. {edited}",
+        f"The same data, software and processor do not give the stored results, although every hash matches. {edited}",
     )
 
 
-def _check_outputs(folder: Path, manifest: Manifest) -> tuple[dict[str, bytes], list[Finding]]:
-    stored, findings, converted = {}, [], []
+def _check_outputs(folder: Path, manifest: Manifest, converted: list[str]) -> tuple[dict[str, bytes], list[Finding]]:
+    stored, findings = {}, []
     for name in dict.fromkeys((RESULTS, SPEC, REPORT, VERSIONS, *manifest.outputs)):
         cause: Cause = "spec_edited" if name == SPEC else "results_edited"
         if name not in manifest.outputs:
@@ -131,26 +142,21 @@ def _check_outputs(folder: Path, manifest: Manifest) -> tuple[dict[str, bytes], 
             converted.append(name)
         else:
             findings.append(Finding(cause, f"{name} was edited: its SHA-256 is not the one in the manifest."))
-    return stored, findings + _line_ends(converted)
+    return stored, findings
 
 
-def _check_inputs(inputs: Mapping[str, Path], manifest: Manifest) -> list[Finding]:
+def _check_inputs(inputs: Mapping[str, Path], manifest: Manifest, converted: list[str]) -> list[Finding]:
     findings = []
-    for path, digest in dict.fromkeys((inputs[role], recorded.sha256) for role, recorded in manifest.inputs.items()):
+    for path, digest, unix in dict.fromkeys(
+        (inputs[role], x.sha256, x.unix_sha256) for role, x in manifest.inputs.items()
+    ):
         content, name = read_bytes(path, limits.FILE_BYTES, OutputError), path.name
-        if sha256(content) != digest:
+        if only_line_ends_differ(content, digest, unix):
+            converted.append(name)
+        elif sha256(content) != digest:
             message = f"The data changed: {name} does not have the SHA-256 of the file that was analysed."
-            converted = only_line_ends_differ(content, digest)
-            findings += _line_ends([name]) if converted else [Finding("data_changed", message)]
+            findings.append(Finding("data_changed", message))
     return findings
-
-
-def _line_ends(names: list[str]) -> list[Finding]:
-    message = (
-        f"Only the line ends of {first_few(names)} changed, as happens when git converts them. Mark the bundle and "
-        "its data `-text` in .gitattributes, and restore the original files."
-    )
-    return [Finding("line_ends_changed", message)] if names else []
 
 
 def _unknown(folder: Path, manifest: Manifest) -> list[str]:
@@ -166,7 +172,10 @@ def _unknown(folder: Path, manifest: Manifest) -> list[str]:
 
 
 def _software_changes(manifest: Manifest) -> list[str]:
-    then, now = manifest.versions | {"platform": manifest.platform}, versions() | {"platform": system()}
+    then, now = (
+        manifest.versions | manifest.processor | {"platform": manifest.platform},
+        versions() | processor() | {"platform": system()},
+    )
     changes = [f"{name} was {old}, is {now[name]}" for name, old in then.items() if now.get(name, old) != old]
     if manifest.code_sha256 != code_fingerprint() and then.get("ivsw") == now["ivsw"]:
         changes.append("ivsw has the same version number but different code")

@@ -7,8 +7,9 @@ from typing import Annotated
 
 import typer
 
-from ivsw_cli.cli import check, estimate, example, export, init, schema, simulate, test_null, verify
-from ivsw_cli.errors import IvswError
+from ivsw_cli.cli import check, estimate, example, export, init, qualify, schema, simulate, test_null, verify
+from ivsw_cli.cli.streams import forgiving
+from ivsw_cli.errors import IvswError, OutputError
 from ivsw_cli.version import __version__
 
 BAD_INPUT = 2
@@ -20,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (estimate, test_null, simulate, check, init, export, verify, example, schema):
+for module in (estimate, test_null, simulate, check, init, export, verify, qualify, example, schema):
     app.command(module.__name__.rpartition(".")[2].replace("_", "-"))(module.command)
 
 
@@ -50,14 +51,21 @@ def _options(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. This is the one place where errors become exit codes."""
     gc.set_threshold(50_000)  # imports and figures make many objects, and next to no garbage
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a label that the locale cannot encode must not stop a run
-            stream.reconfigure(errors="backslashreplace")
-    try:
-        app(arguments, prog_name="ivsw")
-    except (IvswError, MemoryError) as error:
-        from ivsw_cli.present.terminal import tell
+    with forgiving() as out:
+        try:
+            try:
+                app(arguments, prog_name="ivsw")
+            except SystemExit:
+                out.flush()
+                if not out.failure:
+                    raise
+                raise OutputError(
+                    f"Standard output cannot be written ({out.failure}). Any folder of results is complete. Free some "
+                    "space, or send the output elsewhere."
+                ) from None
+        except (IvswError, MemoryError) as error:
+            from ivsw_cli.present.terminal import tell
 
-        for problem in getattr(error, "problems", ["Out of memory. Drop unused columns, or use a larger machine."]):
-            tell(f"Error: {problem}", "red")
-        sys.exit(BAD_INPUT)
+            for problem in getattr(error, "problems", ["Out of memory. Drop unused columns, or use a larger machine."]):
+                tell(f"Error: {problem}", "red")
+            sys.exit(BAD_INPUT)

@@ -59,11 +59,10 @@ def command(
     from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.analysis.run import gated
     from ivsw_cli.bundle import estimate as bundle
-    from ivsw_cli.bundle.folder import check_target
     from ivsw_cli.present import terminal
     from ivsw_cli.results.telling import Telling
 
-    check_target(out, bundle.KIND, (bundle.RESULTS, bundle.SPEC, bundle.REPORT))
+    bundle.check_folder(out)
     with terminal.progress_bar(TO_SHORTEN) as progress:
         loaded = load_with_spec(data, config, tau=tau, draws=draws, seed=seed)
         spec = loaded.spec

@@ -19,7 +19,10 @@ def command(
         list[Path] | None,
         typer.Option("--table", metavar="FILE", help="A table of data.derive that is not beside the data. Repeatable."),
     ] = None,
-    tolerance: Annotated[float, typer.Option(metavar="X", help="The largest relative difference allowed.")] = 1e-8,
+    tolerance: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="The largest relative difference. [default: 1e-8; 1e-6 across processors]"),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Check a bundle's hashes, rerun it, and compare.
@@ -34,7 +37,7 @@ def command(
     from ivsw_cli.common.text import count, first_few
     from ivsw_cli.present.terminal import progress_bar, say
 
-    if not 0 <= tolerance <= 0.01:
+    if tolerance is not None and not 0 <= tolerance <= 0.01:
         raise SpecError("--tolerance must be between 0 and 0.01.")
     with progress_bar() as progress:
         verdict = verify(folder, {"data": data, "join": join}, tolerance, progress, tables or ())
@@ -43,11 +46,12 @@ def command(
     else:
         if verdict.verified:
             say(
-                f"Verified: every hash matches, and a rerun gives the stored numbers within a relative {tolerance:g}.",
+                f"Verified: every hash matches{' but for line ends' * bool(verdict.line_ends_changed)}, and a rerun "
+                f"gives the stored numbers within a relative {verdict.tolerance:g}.",
                 "green",
             )
         else:
-            say(f"Not verified (relative tolerance {tolerance:g}).", "red")
+            say(f"Not verified (relative tolerance {verdict.tolerance:g}).", "red")
         lines = [f"{finding.cause}: {finding.message}" for finding in verdict.findings]
         lines += [f"- {difference}" for difference in verdict.differences[:SHOWN]]
         if len(verdict.differences) > SHOWN:
@@ -56,9 +60,10 @@ def command(
             ("Hashed, and compared with a rerun", verdict.rerun),
             ("Only hashed", verdict.only_hashed),
             (
-                "Worded otherwise by this ivsw, so only the numbers in them were rerun",
+                "In the words of an earlier release",
                 [x.replace(", ", ":") for x in verdict.reworded],
             ),
+            ("Only the line ends changed, as when git converts them", verdict.line_ends_changed),
             ("Not in the manifest, so not checked", verdict.unknown),
         ):
             if names:
@@ -70,7 +75,7 @@ def command(
                 "them). Run `ivsw estimate` again for the corrected results."
             )
         if verdict.software:
-            lines.append(f"The software differs from the bundle's: {'; '.join(verdict.software)}.")
+            lines.append(f"The software or processor differs from the bundle's: {'; '.join(verdict.software)}.")
         for line in lines:
             say(line, indent="  ")
     if not verdict.verified:

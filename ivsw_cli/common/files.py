@@ -2,6 +2,7 @@
 
 import codecs
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +24,12 @@ class Input:
 
     path: Path
     sha256: str
+    unix_sha256: str | None = None  # if it is text, and has CR LF anywhere
+
+    @classmethod
+    def of(cls, path: Path, content: bytes) -> "Input":
+        convertible = b"\0" not in content[:8000] and b"\r\n" in content  # git's own test for text
+        return cls(path.absolute(), sha256(content), sha256(content.replace(b"\r\n", b"\n")) if convertible else None)
 
 
 def read_bytes(path: Path, limit: int, error: type[IvswError]) -> bytes:
@@ -66,7 +73,17 @@ def sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def only_line_ends_differ(content: bytes, digest: str) -> bool:
+def only_line_ends_differ(content: bytes, digest: str, unix_digest: str | None = None) -> bool:
     """Whether `content` is the hashed file after git, or an editor, converted its line ends."""
     unix = content.replace(b"\r\n", b"\n")
-    return digest in (sha256(other) for other in (unix, unix.replace(b"\n", b"\r\n")) if other != content)
+    if b"\0" in content[:8000] or sha256(content) == digest:
+        return False
+    return sha256(unix) in (digest, unix_digest) or digest in map(sha256, _with_returns(unix))
+
+
+def _with_returns(unix: bytes) -> Iterator[bytes]:
+    """Everywhere; or only outside quotes, as Excel writes a CSV file; or only inside them."""
+    yield unix.replace(b"\n", b"\r\n")
+    pieces = unix.split(b'"')
+    for side in (0, 1):
+        yield b'"'.join(x.replace(b"\n", b"\r\n") if i % 2 == side else x for i, x in enumerate(pieces))

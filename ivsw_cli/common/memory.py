@@ -1,12 +1,11 @@
 """Refuse at once what this process has no room for. Short of memory, a library may abort without a word."""
 
-import math
-import os
 import sys
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
+import psutil
+
+from ivsw_cli.common.containers import memory_limit
 from ivsw_cli.errors import DataError
 
 AT_REST = 1e9  # bytes, in address space
@@ -15,13 +14,11 @@ AT_REST = 1e9  # bytes, in address space
 @cache
 def allowed() -> float:
     """The least of the machine's memory, a container's limit and `ulimit -v`, where the system tells."""
-    found = [math.inf]
+    found = [psutil.virtual_memory().total, memory_limit()]
     if sys.platform != "win32":
         import resource
 
-        found += [resource.getrlimit(resource.RLIMIT_AS)[0], os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-        with suppress(OSError, ValueError):
-            found.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        found.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in found if limit > 0)
 
 

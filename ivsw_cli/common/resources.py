@@ -8,7 +8,7 @@ _PACKAGE = Path(__file__).parent.parent
 
 
 def bundled(folder: str) -> Path:
-    """`configs` or `sample_data`: inside the package once installed, and beside it in a checkout."""
+    """A folder of the repository: inside the package once installed, and beside it in a checkout."""
     inside = _PACKAGE / "bundled" / folder
     return inside if inside.is_dir() else _PACKAGE.parent / folder
 

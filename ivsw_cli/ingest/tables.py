@@ -41,8 +41,8 @@ class Shelf:
         if table is None or not request.names <= keys:
             wider = replace(request, names=request.names | keys)
             if isinstance(source, Path):
-                table, digest = read_table(source, wider)
-                self.inputs[source.resolve()] = Input(source.absolute(), digest)
+                table, read = read_table(source, wider)
+                self.inputs[source.resolve()] = read
             else:
                 table = read_frame(source, wider)
             self._held[key] = wider.names, table

@@ -5,6 +5,7 @@ import sys
 import textwrap
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TextIO
 
 from rich.console import Console
@@ -22,9 +23,10 @@ from ivsw_cli.present.trial_views import heading, switching_line
 from ivsw_cli.results.blocks import Paragraph, View
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.telling import Telling
+from ivsw_cli.results.telling import APART, OWN, Telling
 
 WIDTH = 80
+PLAIN_MARKS = {OWN: "+", APART: "#"}
 
 
 def _console(stream: TextIO) -> Console:
@@ -48,11 +50,23 @@ def _width(stream: TextIO) -> int:
         return WIDTH
 
 
+def _encodable(text: str, stream: TextIO) -> str:
+    """Before it is laid out, since an escape is wider than its character."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    for mark, plain in PLAIN_MARKS.items():
+        text = text if mark.encode(encoding, "ignore") else text.replace(mark, plain)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 def say(text: str = "", style: str = "", stream: TextIO | None = None, indent: str = "") -> None:
     """A wrapped paragraph. Long paths stay in one piece, so that they can be copied."""
     stream = stream or sys.stdout
     lines = textwrap.wrap(
-        printable(text), _width(stream), subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+        _encodable(printable(text), stream),
+        _width(stream),
+        subsequent_indent=indent,
+        break_long_words=False,
+        break_on_hyphens=False,
     )
     _console(stream).print(Text("\n".join(lines), style), soft_wrap=True)
 
@@ -70,6 +84,8 @@ def show(view: View, gap: bool = True) -> None:
         for name, text in view.rows:
             say(f"{name}: {text}", indent="  ")
     elif view.rows:
+        header, *rows = ([_encodable(printable(x), sys.stdout) for x in row] for row in (view.header, *view.rows))
+        view = replace(view, header=header, rows=rows)
         _console(sys.stdout).print(Text("\n".join(table_lines(view, _width(sys.stdout)))), soft_wrap=True)
     for note in view.notes:
         say(note, "dim")

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 
 from ivsw_cli.bundle import folder, lock
 from ivsw_cli.bundle.manifest import read_manifest, with_manifest
@@ -124,6 +125,7 @@ def test_a_full_disk(target, monkeypatch):
 
 KILLED = """
 import os, sys
+import filelock
 from pathlib import Path
 from ivsw_cli.bundle import folder
 from ivsw_cli.bundle.manifest import with_manifest
@@ -169,17 +171,48 @@ def test_a_kill_at_every_step(target, can_link):
     assert step > 15
 
 
-@pytest.mark.parametrize("folder_locks", [True, False])
-def test_runs_at_once(target, monkeypatch, folder_locks):
-    def unsupported(*arguments):
-        raise OSError
+@pytest.mark.parametrize("held_open", ["stale.csv", "figures/effect.png", "manifest.json"])
+def test_a_file_that_cannot_be_replaced_leaves_the_old_bundle_whole(target, monkeypatch, held_open):
+    def guarded(real):
+        def call(*paths, **keys):
+            if target / held_open in map(Path, paths):
+                raise PermissionError(errno.EACCES, "It is in use")
+            return real(*paths, **keys)
 
-    if not folder_locks:
-        monkeypatch.setattr(lock, "_lock_folder", unsupported)
+        return call
+
+    with monkeypatch.context() as patch, pytest.raises(OutputError, match=f"{held_open} cannot be replaced"):
+        for name in ("replace", "unlink"):
+            patch.setattr(os, name, guarded(getattr(os, name)))
+        write(target, b"new", ("a.csv", "results.json", "figures/effect.png"))
+    assert (target / folder.UNPLACED).rename(target.parent / "kept").joinpath("a.csv").read_bytes() == b"new"
+    folder.settle(target)
+    assert whole(target) == b"old"
+
+
+def test_the_lock_is_the_file_that_windows_takes(target, monkeypatch):
+    monkeypatch.setattr(lock, "WAIT_SECONDS", 0)
+    with FileLock(target / lock.LOCK_FILE), pytest.raises(OutputError, match="held its lock"):
+        write(target, b"new")
+
+
+def test_a_bundle_is_not_written_around_an_export(ivsw):
+    assert ivsw("export", OPTIONS[0], "-c", OPTIONS[1], "--method", "itt", "-o", "res/export").code == 0
+    done = ivsw("estimate", OPTIONS[0], "-c", OPTIONS[1], "-o", "res")
+    assert done.code == 2 and "holds the export" in done.text and not Path("res/results.json").exists()
+
+
+@pytest.mark.parametrize("refusal", [None, errno.ENOLCK, errno.ENOTSUP])
+def test_runs_at_once(target, monkeypatch, refusal):
+    def unsupported(*arguments):
+        raise OSError(refusal, os.strerror(refusal))
+
+    if refusal:
+        monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
     marks = [b"%d" % i for i in range(12)]
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda mark: write(target, mark), marks))
-    assert whole(target) in marks
+    assert whole(target) in marks and not list(target.glob(".*"))
 
 
 def test_the_command_protects_what_is_there(ivsw):

@@ -1,20 +1,24 @@
 """`ivsw verify` tells apart changed data, edited results and changed software."""
 
 import json
+import os
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jsonschema
 import pytest
+import yaml
 
 from ivsw_cli.bundle import verify as verifying
 from ivsw_cli.bundle.manifest import Manifest
 from ivsw_cli.bundle.sentences import Witnesses
 from ivsw_cli.cli.schema import json_schema
-from ivsw_cli.common.files import sha256
+from ivsw_cli.common.files import only_line_ends_differ, sha256
 from ivsw_cli.numerics import superseded
-from tests.support import DATA, OPTIONS, read_json
+from tests.support import DATA, OPTIONS, REFERENCE, ROOT, read_json
 
 BUNDLE = Path("ivsw-results")
 
@@ -172,6 +176,21 @@ def change_a_sentence(results, words=""):
     assert results["sensitivity"]["tau"]["sentence"] != words + sentence
 
 
+def swap_labels(results):
+    first, second = (results["comparators"][name] for name in ("rpsftm", "itt"))
+    first["label"], second["label"] = second["label"], first["label"]
+
+
+def reword_warnings(results):
+    results["warnings"] = [warning | {"message": "No concern."} for warning in results["warnings"]]
+    results["horizon"]["reason"] = "No concern."
+
+
+def turn_a_sentence_round(results):
+    found = results["sensitivity"]["tau"]
+    found["sentence"] = found["sentence"].replace("excludes", "includes")
+
+
 TAMPERING = {
     "emptied": lambda: (BUNDLE / "results.json").write_text("{}"),
     "a key removed": lambda: change_results(lambda results: results["constant_effect"].__delitem__("lower")),
@@ -182,6 +201,10 @@ TAMPERING = {
     "a column twice": second_column,
     "a number in a sentence": lambda: change_results(change_a_sentence),
     "and other words": lambda: change_results(lambda results: change_a_sentence(results, "In short: ")),
+    "labels swapped": lambda: change_results(swap_labels),
+    "warnings reworded": lambda: change_results(reword_warnings),
+    "a sentence turned round": lambda: change_results(turn_a_sentence_round),
+    "half of a later release": lambda: change_results(lambda results: results.update(alternatives=[])),
 }
 
 
@@ -223,29 +246,63 @@ def test_a_bundle_cannot_pass_for_an_older_one(verify):
     assert verify().causes == ["results_edited"]
 
 
-def test_it_says_what_was_rerun_hashed_reworded_and_unknown(verify, ivsw):
-    change_results(
-        lambda results: results["primary"].update(sentence="Put otherwise: " + results["primary"]["sentence"])
-    )
-    change_manifest()
-    assert verify().code == 3
-    change_manifest(code_sha256="other")
+def test_it_says_what_was_rerun_hashed_and_unknown(verify, ivsw):
     (BUNDLE / "mine").mkdir()
     (BUNDLE / "extra.csv").write_text("1")
     report = json.loads(ivsw("verify", BUNDLE, "--json").out)
     assert report["verified"] and {"results.json", "curve.csv"} < set(report["rerun"])
     assert report["only_hashed"] == ["report.html", "spec.yaml", "versions.txt"]
-    assert (report["reworded"], report["unknown"]) == (["results.json, primary.sentence"], ["extra.csv", "mine/"])
-    assert "not checked: extra.csv" in verify().text
+    assert report["unknown"] == ["extra.csv", "mine/"] and "not checked: extra.csv" in verify().text
 
 
-@pytest.mark.parametrize("pattern", ["ivsw-results/*", "trial.csv"])
-def test_converted_line_ends_are_named_as_the_cause(verify, pattern):
-    for path in Path().glob(pattern):
-        path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+@pytest.mark.parametrize("ends", [("\n", "\n", "\n"), ("\r\n", "\r\n", "\n"), ("\r\n", "\n", "\r\n")])
+def test_a_bundle_and_its_data_pass_once_git_has_converted_their_line_ends(ivsw, ends):
+    """The three are of odd rows, of even rows, and inside a cell that is used."""
+    header, *rows = (REFERENCE / "one_way.csv").read_text().splitlines()
+    lines = [f"{header},site", *(f'{row},"North{ends[2]}{i % 2}"' for i, row in enumerate(rows))]
+    Path("trial.csv").write_bytes("".join(line + ends[i % 2] for i, line in enumerate(lines)).encode())
+    Path("spec.yaml").write_text("analysis: {strata: site, draws: 20}")
+    assert ivsw("estimate", "trial.csv", "-c", "spec.yaml", "--no-figures").code == 0
+    for end in (b"\r\n", b"\n")[: 1 + (ends[0] != "\n")]:
+        for path in (Path("trial.csv"), *BUNDLE.iterdir()):
+            path.write_bytes(path.read_bytes().replace(b"\r\n", b"\n").replace(b"\n", end))
+        done = ivsw("verify", BUNDLE)
+        assert done.code == 0 and re.search("Only the line ends changed.*trial.csv", done.text), done.text
+    edit(Path("trial.csv"), "North", "Forth")
+    assert "data_changed" in ivsw("verify", BUNDLE).text
+
+
+def test_excels_line_ends_are_recognised_from_the_hash_alone():
+    assert only_line_ends_differ(b'a,"b\r\nc"\r\n', sha256(b'a,"b\nc"\r\n'))
+
+
+def test_a_bundle_of_another_blas_kernel_verifies(ivsw):
+    """Rounding used to decide whether this trial's separated replicates failed."""
+    fault = DATA / "faults" / "fits" / "other-processor"
+    command = [sys.executable, "-m", "ivsw_cli", "estimate", fault / "data.csv", "-c", fault / "spec.yaml"]
+    other = os.environ | {"OPENBLAS_CORETYPE": "Nehalem", "PYTHONPATH": str(ROOT)}
+    subprocess.run([*command, "--no-figures"], env=other, check=True, capture_output=True)
+    done = ivsw("verify", BUNDLE, "--tolerance", "1e-8")
+    assert done.code == 0 and "BLAS kernel" in read_json(BUNDLE / "manifest.json")["processor"], done.text
+
+
+@pytest.mark.parametrize(("factor", "causes"), [(1 + 1e-7, []), (1 + 1e-5, ["software_changed"])])
+def test_another_processor_is_never_called_an_edit(verify, factor, causes):
+    move_estimate(factor)
+    change_manifest()
+    assert verify().causes == ["results_edited"]
+    change_manifest(processor={"BLAS kernel": "another"})
     done = verify()
-    assert (done.code, done.causes) == (3, ["line_ends_changed"])
-    assert ".gitattributes" in done.text
+    assert done.causes == causes and "BLAS kernel was another" in done.text and "1e-06" in done.text
+    assert "edited" not in done.text
+
+
+def test_a_version_2_bundle_cannot_shed_its_primary_by_claiming_to_be_older(verify):
+    spec = yaml.safe_load((BUNDLE / "spec.yaml").read_text())
+    (BUNDLE / "spec.yaml").write_text(yaml.safe_dump({key: spec[key] for key in spec.keys() - {"checks", "gate"}}))
+    change_results(lambda results: {key: results[key] for key in results if key not in ("primary", "comparison")})
+    change_manifest(code_sha256="other", versions={"ivsw": "0.1.0"})
+    assert verify().causes == ["results_edited"]
 
 
 def test_a_warning_cannot_be_dropped_under_other_code(ivsw):

@@ -14,7 +14,7 @@ import pytest
 from ivsw_cli import IvswError
 from tests.ingest import trial
 from tests.ingest.reading import refusal
-from tests.support import DATA, REFERENCE, numbers, run, small_frame
+from tests.support import REFERENCE, numbers, run, small_frame
 
 DATED = trial.dated()
 ROWS = json.loads(json.dumps(DATED.rows(), default=str))
@@ -59,7 +59,7 @@ def test_an_archive_past_the_limit(tmp_path, monkeypatch):
 
 
 def test_an_r_workspace_with_dates_factors_and_labels():
-    path, spec = DATA / "same_trial.RData", {"experimental_arm": "Médicament", "event_value": "Dead"}
+    path, spec = REFERENCE / "formats" / "same_trial.RData", {"experimental_arm": "Médicament", "event_value": "Dead"}
     assert "data frame holds the data in data.sheet" in refusal(path)
     assert numbers(run(path, spec | {"sheet": "trial"})) == numbers(run(REFERENCE / "adam" / "same_trial.csv"))
     assert "an R list" in refusal(path, {"data": spec | {"sheet": "trial"}, "analysis": {"strata": "visits"}})

@@ -10,7 +10,7 @@ import pytest
 
 import ivsw_cli
 from tests.ingest import trial
-from tests.support import DATA, ONCOLOGY, REFERENCE, ROOT, briefly, numbers, public, run
+from tests.support import ONCOLOGY, REFERENCE, ROOT, briefly, numbers, public, run
 
 c = pl.col
 LISTED = {"columns": {"switch_time": ["first", "second"]}}
@@ -149,7 +149,9 @@ def test_formats(name, frame, tmp_path):
 
 
 def test_sas7bdat():
-    assert numbers(run(DATA / "same_trial.sas7bdat")) == numbers(run(REFERENCE / "adam" / "same_trial.csv"))
+    assert numbers(run(REFERENCE / "formats" / "same_trial.sas7bdat")) == numbers(
+        run(REFERENCE / "adam" / "same_trial.csv")
+    )
 
 
 def test_stata_value_labels_name_the_arms(tmp_path):

@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ivsw_cli.numerics.inversion import invert
+from ivsw_cli.numerics.sums import log_spread
 from ivsw_cli.numerics.triangular import BLOCK, TriangularSystem
+from ivsw_cli.survival.risk_index import RiskIndex
 
 
 @pytest.mark.parametrize(
@@ -31,3 +33,12 @@ def test_triangular_solver_equals_a_dense_solve():
     system, b = TriangularSystem(size, *np.nonzero(L), L[np.nonzero(L)]), rng.normal(size=(size, 4))
     assert_allclose(system.solve(b.copy()), np.linalg.solve(np.eye(size) - L, b), 1e-9)
     assert_allclose(system.solve_transposed(b.copy()), np.linalg.solve(np.eye(size) - L.T, b), 1e-9)
+
+
+def test_large_risks_leave_no_rounding_in_the_sums_of_small_ones():
+    rng = np.random.default_rng(0)
+    start, values = rng.random(200), np.exp(rng.normal(0, 1, (200, 3)) + 80 * (np.arange(200) < 3)[:, None])
+    index = RiskIndex.of(start + 0.1, np.ones(200, dtype=bool), start=start)
+    present = (index.lo <= np.arange(200)) & (np.arange(200) < index.hi)
+    assert np.allclose(index.at_risk(values, log_spread(values)), present.T @ values, rtol=1e-12, atol=0)
+    assert np.allclose(index.while_at_risk(values, log_spread(values)), present @ values, rtol=1e-12, atol=0)

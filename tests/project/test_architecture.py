@@ -15,7 +15,7 @@ SHARED = {"errors", "limits", "version", "trial", "common", "numerics.arrays", "
 TYPES = SHARED | {"spec", "results", "pydantic", "polars"}
 READING = SHARED | {"spec", "results.account", "polars"}
 ALLOWED = {
-    "common": {"errors"},
+    "common": {"errors", "psutil"},
     "numerics": CORE | {"threadpoolctl"},
     "survival": CORE,
     "spec": {"errors", "limits", "common", "pydantic", "pydantic_core", "yaml"},
@@ -28,7 +28,8 @@ ALLOWED = {
     "analysis": TYPES | CORE | {"survival", "methods", "ingest"},
     "simulation": TYPES | CORE | {"survival", "methods", "analysis", "distributed"},
     "present": TYPES | {"numerics", "rich", "matplotlib", "PIL", "jinja2", "docx"},
-    "bundle": TYPES | {"present", "analysis", "methods.table", "simulation", "filelock"},
+    "qualification": TYPES | {"analysis", "bundle"},
+    "bundle": TYPES | {"present", "analysis", "methods.table", "simulation", "filelock", "threadpoolctl"},
 }
 KERNELS = ("adjusted", "curve", "equations", "grid", "instrument", "linearisation", "recursion", "resampling", "robust")
 

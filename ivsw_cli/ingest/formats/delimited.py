@@ -32,7 +32,8 @@ def read_delimited(content: bytes, source: str, request: Request) -> Table:
 
 
 def _split(data: bytes, source: str, delimiter: str) -> Iterator[Row]:
-    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", errors="surrogateescape", newline="")
+    # Every line end becomes LF, inside a cell too, so that converting them changes no label.
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", errors="surrogateescape", newline=None)
     # A quote that never closes would swallow the rows after it, so it has to be an error.
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = 1

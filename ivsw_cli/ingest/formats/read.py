@@ -15,7 +15,7 @@ from typing import TypeVar
 import polars as pl
 
 from ivsw_cli import limits
-from ivsw_cli.common.files import read_bytes, sha256
+from ivsw_cli.common.files import Input, read_bytes
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.formats import sas_stata
@@ -45,10 +45,10 @@ _UNSUPPORTED = {
 }
 
 
-def read_table(path: Path, request: Request) -> tuple[Table, str]:
-    """The table and the file's SHA-256. What is parsed is the bytes that were hashed."""
+def read_table(path: Path, request: Request) -> tuple[Table, Input]:
+    """The table and the file's hashes. What is parsed is the bytes that were hashed."""
     content = read_bytes(path, limits.FILE_BYTES, DataError)
-    digest = sha256(content)
+    digest = Input.of(path, content)
     content = _guarded(path, "a compressed file", lambda: _unpacked(content, path.name))
     for magic, what in _UNSUPPORTED.items():
         if content.startswith(magic):

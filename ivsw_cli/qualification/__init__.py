@@ -1,0 +1,1 @@
+"""`ivsw qualify`: show that an installation gives the stored reference results."""
