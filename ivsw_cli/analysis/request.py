@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ivsw_cli.analysis.variants import Variant, as_reported, changes_between, naming, standard_specs, stated_specs
 from ivsw_cli.common.text import quote
-from ivsw_cli.errors import DataError, IvswError, SpecError, TooLittleError
+from ivsw_cli.errors import DataError, SpecError, TooLittleError
 from ivsw_cli.ingest.load import Loaded, load
 from ivsw_cli.ingest.tables import Shelf, find_tables
 from ivsw_cli.methods.table import COMPARATORS, SCSM, completed, idle_keys, load_spec, needs_of, options_of, spec_model
@@ -50,29 +51,48 @@ def load_request(data: object, written: Spec, paths: Mapping[str, Path]) -> Requ
     base = load_trial(data, completed(written), paths, shelf)
     inputs, listed, variants = dict(base.inputs), list(written.alternatives), list[Variant]()
 
-    def variant(i: int, name: str, spec: Spec, fails_alone: type[IvswError]) -> dict[str, Any]:
-        roles, loaded, reason = find_tables(spec, Path(), None), None, None
-        own = {role: paths[table_role(i, role)] for role in roles if table_role(i, role) in paths}
-        try:
-            loaded = load_trial(data, spec, {role: paths[role] for role in roles if role in paths} | own, shelf)
-        except fails_alone as failure:
-            reason = " ".join(failure.problems)
-        inputs.update({table_role(i, role): shelf.inputs[path.resolve()] for role, path in own.items()})
-        before, after = (base.spec, loaded.spec) if loaded else (completed(written), spec)
-        changes = changes_between(before, after, own.__contains__)
-        variants.append(Variant(name, after, as_reported(changes), loaded, reason))
-        return changes
-
     for i, alternative in enumerate(written.alternatives):
         if isinstance(alternative, AlternativeSpec):
+            spec, roles = stated[i], find_tables(stated[i], Path(), None)
+            own = {role: paths[table_role(i, role)] for role in roles if table_role(i, role) in paths}
             with naming(alternative):
-                changes = variant(i, alternative.name, stated[i], TooLittleError)
-            listed[i] = AlternativeSpec(name=alternative.name, method=stated[i].analysis.primary, **changes)
+                loaded, reason = _stated(
+                    data, spec, {role: paths[role] for role in roles if role in paths} | own, shelf, base
+                )
+            inputs |= {table_role(i, role): shelf.inputs[path.resolve()] for role, path in own.items()}
+            before, after = (base.spec, loaded.spec) if loaded else (completed(written), spec)
+            changes = changes_between(before, after, own.keys())
+            variants.append(Variant(alternative.name, after, as_reported(changes), loaded, reason))
+            listed[i] = AlternativeSpec(name=alternative.name, method=spec.analysis.primary, **changes)
         elif written.alternatives.index(alternative) == i:
             for name, spec in standard_specs(written, base):
-                variant(i, name, spec, DataError)
+                changed = as_reported(changes_between(base.spec, spec, ()))
+                variants.append(Variant(name, spec, changed, *_standard(data, spec, paths, shelf, base)))
     spec = base.spec.model_copy(update={"alternatives": tuple(listed)})
     return Request(base.trial, base.ids, base.account, spec, inputs, tuple(variants))
+
+
+Outcome = tuple[Loaded | None, str | None]  # an alternative's trial, or why it has none
+
+
+def _stated(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf, base: Loaded) -> Outcome:
+    try:
+        loaded = load_trial(data, spec, paths, shelf)
+    except TooLittleError as failure:
+        return None, " ".join(failure.problems)
+    if loaded.account.experimental == base.account.control or loaded.account.control == base.account.experimental:
+        raise SpecError(
+            "it changes an arm's side, so its estimate would point the other way. Run that spec on its own."
+        )
+    return loaded, None
+
+
+def _standard(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf, base: Loaded) -> Outcome:
+    """Nobody asked for this one, so it may neither stop the run nor change who is analysed."""
+    with suppress(DataError):  # whose words name subjects, and so cannot enter a bundle
+        if (loaded := load_trial(data, spec, paths, shelf)).trial.n >= base.trial.n:
+            return loaded, None
+    return None, "Some subjects lack a value that it needs. `ivsw check` on that spec alone shows where."
 
 
 def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf | None = None) -> Loaded:

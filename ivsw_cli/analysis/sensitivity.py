@@ -53,7 +53,9 @@ def refit_primary(
                 rows.append(_refitted(trial, results, primary, name, value, context))
         found[name] = Refittings(tuple(rows), main, _sentence(name, rows, primary, results.trial.rates, context.unit))
     if context.spec.sensitivity.switch_benefit:
-        found["switch_benefit"] = switch_benefit(trial, entries[primary.method], results.comparison.until, context)
+        found["switch_benefit"] = switch_benefit(
+            trial, entries[primary.method], primary.intention_to_treat, results.comparison.until, context
+        )
     return found
 
 

@@ -1,6 +1,7 @@
 """A two-stage estimate if only a share of the effect that it credits to switching is real."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from functools import cache
 
 from ivsw_cli.analysis.comparison import Entry, bootstrapped, compared
@@ -12,9 +13,11 @@ from ivsw_cli.results.estimates import Interval
 from ivsw_cli.trial import Trial
 
 AUTO = (0.0, 0.25, 0.5, 0.75)
+STEEPEST = 0.03
+"""The most that a log limit is taken to move in a hundredth of psi, where the search takes longer steps."""
 
 
-def switch_benefit(trial: Trial, entry: Entry, until: float, context: Context) -> Refittings:
+def switch_benefit(trial: Trial, entry: Entry, itt: Interval, until: float, context: Context) -> Refittings:
     """Every share has the main analysis's own replicates of psi."""
     refit, asked = entry.fit.assuming, context.spec.sensitivity.switch_benefit
     if refit is None:
@@ -31,7 +34,7 @@ def switch_benefit(trial: Trial, entry: Entry, until: float, context: Context) -
 
     rows = tuple(map(at, sorted({1.0, *(AUTO if isinstance(asked, str) else asked)})))
     ratios = [row.effect.estimate for row in rows if row.effect.estimate is not None]
-    tipping, verdict = _tipping_point(lambda share: at(share).effect)
+    tipping, verdict = _tipping_point(lambda share: at(share).effect, [row.value for row in rows], itt)
     sentence = (
         f"If switching has {moment(rows[0].value)} to {moment(rows[-1].value)} times the effect that was estimated for "
         f"it, the primary hazard ratio runs from {limits((min(ratios), max(ratios)), 3)}. {verdict}"
@@ -39,15 +42,25 @@ def switch_benefit(trial: Trial, entry: Entry, until: float, context: Context) -
     return Refittings(rows, 1.0, sentence, tipping_point=tipping)
 
 
-def _tipping_point(at: Callable[[float], Interval]) -> tuple[float | None, str]:
-    """Down from 1 in tenths, and then in hundredths within the tenth where the conclusion is first lost."""
-    side = at(1.0).side(1.0)
+def _tipping_point(at: Callable[[float], Interval], shown: Iterable[float], itt: Interval) -> tuple[float | None, str]:
+    """Down from 1, in hundredths wherever the limit is near no effect, since recensoring makes it jump."""
+    side, k = at(1.0).side(1.0), 100
     if side is None:
         return None, "There is no tipping point without an interval. Set analysis.bootstrap."
     if not side:
+        if any(at(share).side(1.0) for share in shown):
+            return None, "Its interval includes no effect at the estimate itself, but excludes it at other multiples."
         return None, "Its interval includes no effect even if all of the estimated effect of switching is real."
-    lost = next((k for k in range(90, -1, -10) if at(k / 100).side(1.0) != side), None)
-    if lost is None:
-        return 0.0, "Its interval excludes no effect even if none of that is real, which is intention to treat."
-    least = 1 + next(k for k in range(lost + 9, lost - 1, -1) if at(k / 100).side(1.0) != side)
+    while (found := at(k / 100)).side(1.0) == side:
+        if not k:
+            return 0.0, "Its interval excludes no effect even if none of that is real, which is intention to treat."
+        room = abs(math.log((found.lower if side > 0 else found.upper) or 1e-300))
+        held, k = k, max(k - min(max(int(room / STEEPEST), 1), 10), 0)
+    least = 1 + next(j for j in range(held - 1, k - 1, -1) if at(j / 100).side(1.0) != side)
+    lower = [share for share in (*shown, *(j / 10 for j in range(10))) if share < least / 100]
+    if itt.side(1.0) == side or any(at(share).side(1.0) == side for share in lower):
+        return least / 100, (
+            f"Its interval excludes no effect from {least}% of that effect upwards. It also does so at some smaller "
+            "shares, or as randomised, so the tipping point is not a sharp one."
+        )
     return least / 100, f"At least {least}% of that effect must be real for its interval to exclude no effect."

@@ -1,7 +1,7 @@
 """Turn each alternative into a whole spec and its trial, so that a bad one is refused before any work begins."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import PureWindowsPath
@@ -13,10 +13,12 @@ from ivsw_cli.ingest.load import Loaded
 from ivsw_cli.methods.standard import standard_alternatives
 from ivsw_cli.methods.table import COMPARATORS, ITT, completed, method_named, needs_of, spec_model
 from ivsw_cli.spec.alternatives import AlternativeSpec, difference, dotted, merged
+from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.documents import validate
 from ivsw_cli.spec.model import Spec
 
 WHOLE_RUN = ("spec_version", "alternatives", "sensitivity", "report", "gate", "accept_warnings", "analysis.cross_check")
+OF_THE_SCSM = ("tau", "covariates", "allocation", "person_time", "switch_at_event_time", "within_strata", "statistic")
 SHARED_BY_ROWS = ("analysis.level", "data.rescale_to", "data.time_unit", "data.synthetic")
 
 
@@ -51,6 +53,11 @@ def stated_specs(spec: Spec) -> dict[int, Spec]:
 
 def _spec_of(spec: Spec, alternative: AlternativeSpec) -> Spec:
     changes = merged(alternative.changes, {"analysis": {"primary": alternative.method}} if alternative.method else {})
+    if (
+        alternative.method
+        and dotted(alternative.changes).get("analysis.primary", alternative.method) != alternative.method
+    ):
+        raise SpecError("its method and its analysis.primary differ. Remove one.")
     if not (keys := dotted(changes)):
         raise SpecError("it changes nothing. Give it a method, or keys of the spec to replace.")
     for key in keys:
@@ -72,6 +79,12 @@ def _spec_of(spec: Spec, alternative: AlternativeSpec) -> Spec:
                 f"{method.section} would be ignored, since its method is {own.analysis.primary}. "
                 f"Add `method: {method.name}`."
             )
+    if used[0].name not in CENSORING:
+        for key in (f"analysis.{name}" for name in OF_THE_SCSM if f"analysis.{name}" in keys):
+            instead = {"analysis.tau": "data.cutoff_at", "analysis.covariates": "analysis.adjust_for"}.get(key)
+            raise SpecError(
+                f"{key} would be ignored by {used[0].name}. {f'Use {instead}' if instead else 'Remove it'}."
+            )
     return own
 
 
@@ -90,14 +103,14 @@ def standard_specs(spec: Spec, base: Loaded) -> Iterator[tuple[str, Spec]]:
             yield name + " (standard)" * (name in taken), own
 
 
-def changes_between(base: Spec, other: Spec, new_table: Callable[[str], bool]) -> dict[str, Any]:
+def changes_between(base: Spec, other: Spec, new_tables: Collection[str]) -> dict[str, Any]:
     """What a bundle's spec.yaml states for an alternative. It leaves out a table that is the spec's own."""
     shared = {"alternatives": True, "sensitivity": True, "analysis": {"cross_check"}}
     first, second = (x.model_dump(mode="json", by_alias=True, exclude=shared) for x in (base, other))  # type: ignore[arg-type]
-    if second["data"]["join"] and not new_table("join"):
+    if second["data"]["join"] and "join" not in new_tables:
         second["data"]["join"] = first["data"]["join"]
     for name, rule in second["data"]["derive"].items():
-        if rule["from"] and not new_table(f"derive.{name}"):
+        if rule["from"] and f"derive.{name}" not in new_tables:
             rule["from"] = first["data"]["derive"][name]["from"]
     return difference(first, second)
 

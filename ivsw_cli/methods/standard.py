@@ -9,6 +9,7 @@ from typing import Any, get_args
 import numpy as np
 
 from ivsw_cli.common.text import exact, percent, rounded_down
+from ivsw_cli.methods.censoring.weights import Reweightings
 from ivsw_cli.methods.shape import Comparator
 from ivsw_cli.methods.table import SCSM, method_named, options_of
 from ivsw_cli.methods.wording import spelt
@@ -34,7 +35,8 @@ def standard_alternatives(spec: Spec, trial: Trial) -> Changes:
         if not method.rests_on:
             other = "breslow" if settings.ties == "efron" else "efron"
             yield f"{other.capitalize()}'s ties", {"analysis": {"ties": other}}
-        if set(settings.adjust_for) & set(method.conditional_on(options, spec)):
+        plain = spec.model_copy(update={"analysis": settings.model_copy(update={"adjust_for": ()})})
+        if set(method.conditional_on(options, spec)) != set(method.conditional_on(options, plain)):
             yield "Without adjust_for", {"analysis": {"adjust_for": []}}
     else:
         yield from _of_the_model(spec)
@@ -44,7 +46,7 @@ def standard_alternatives(spec: Spec, trial: Trial) -> Changes:
             yield f"Up to the median event time, {exact(half)}", {"analysis": {"tau": float(exact(half))}}
     if settings.strata:
         yield "Not stratified", {"analysis": {"strata": [], "strata_terms": "crossed"}}
-    if "dropout" in spec.asks_of(method.name):
+    if "dropout" in Reweightings(trial, spec).allowed_for(method.name):
         yield "Not weighted for dropout", {"dropout": {"covariates": [], "methods": list(CENSORING)}}
     if method.name != "itt" and trial.switched[trial.arm].any() and trial.switched[~trial.arm].any():
         yield "Only control's switches adjusted", {"data": {"switching_arm": "control"}}

@@ -18,7 +18,7 @@ UNCUT = "-without-recensoring"
 SENSITIVITY = {
     "direct_effect": ("a direct effect of assignment", "Direct effect"),
     "switcher_effect": ("the effect in control's switchers", "Relative effect"),
-    "switch_benefit": ("how much of the benefit of switching is real", "Multiple of psi"),
+    "switch_benefit": ("the benefit of switching", "Multiple of psi"),
     "tau": ("the choice of tau", "tau"),
 }
 

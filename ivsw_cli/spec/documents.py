@@ -88,7 +88,13 @@ def validate(model: type[Model], content: Any, source: str) -> Model:
     try:
         return model.model_validate(_without_empty_sections(model, content))
     except ValidationError as invalid:
-        problems = dict(_explain(model, error) for error in reversed(invalid.errors()))
+        # Whoever gave a list or a mapping did not mean to write auto.
+        errors = [
+            x
+            for x in invalid.errors()
+            if not (x["msg"].endswith("be 'auto'") and isinstance(x["input"], list | tuple | Mapping))
+        ]
+        problems = dict(_explain(model, error) for error in reversed(errors))
         raise SpecError(
             *(f"{source}{': ' * bool(source)}{problem}" for problem in reversed(problems.values()))
         ) from None

@@ -99,6 +99,9 @@ def test_one_that_the_data_cannot_support_fails_alone():
         ({"alternatives": "auto"}, "alternatives is the same"),
         ({"ipcw": 3}, "ipcw cannot be"),
         ({}, "changes nothing"),
+        ({"analysis": {"tau": 5}}, "tau would be ignored by ipcw. Use data.cutoff_at"),
+        ({"data": {"experimental_arm": 0}}, "point the other way"),
+        ({"method": "ipe", "analysis": {"primary": "rpsftm"}}, "differ"),
     ],
 )
 def test_a_bad_one_is_refused_when_the_data_are_read(keys, said):
@@ -113,6 +116,22 @@ def test_every_primary_has_a_standard_set_that_is_documented(primary):
     assert len({x.name for x in variants}) == len(variants) > 1 and all(x.loaded for x in variants)
     assert all(x.changed or x.spec.analysis.primary != primary for x in variants)
     assert f"`{primary}`" in (ROOT / "docs" / "robustness.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("missing", ["refuse", "exclude"])
+def test_a_standard_one_that_lacks_values_names_nobody_drops_nobody_and_verifies(ivsw, missing):
+    late = pl.when(pl.col("time") >= pl.col("progression_time")).then("marker")
+    FRAME.with_columns(late, id="patient" + pl.col("id").cast(str)).write_csv("trial.csv")
+    idle = {"name": "idle", "ipcw": {"model": "logistic"}}
+    changes = {"ipcw": {"after_progression": True}, "data": {"missing": missing}, "alternatives": ["auto", idle]}
+    Path("spec.yaml").write_text(
+        yaml.safe_dump(merged(BASE, changes | {"comparators": [], "analysis": {"bootstrap": 0}}))
+    )
+    done = ivsw("estimate", "trial.csv", "-c", "spec.yaml", "--no-figures")
+    found = {x["name"]: x for x in read_json(Path("ivsw-results/results.json"))["alternatives"]}
+    assert "lack a value" in found["Switching at any time"]["reason"] and "Not counted: 1 alt" in done.text
+    assert not any(b"patient1" in path.read_bytes() for path in Path("ivsw-results").iterdir())
+    assert ivsw("verify", "ivsw-results").code == 0
 
 
 def test_a_difference_merges_back():

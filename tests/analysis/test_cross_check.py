@@ -10,9 +10,11 @@ from scipy import stats
 import ivsw_cli
 from ivsw_cli.analysis.request import load_with_spec
 from ivsw_cli.analysis.run import context_for, fit_comparators
+from ivsw_cli.analysis.tipping import _tipping_point
 from ivsw_cli.errors import SpecError
 from ivsw_cli.methods.table import SCSM, load_spec
 from ivsw_cli.numerics.resampling import Resampling
+from ivsw_cli.results.estimates import Interval
 from ivsw_cli.simulation.replicate import run_replicate
 from ivsw_cli.simulation.scenario import Scenario, load_scenario
 from ivsw_cli.simulation.trial_file import as_frame
@@ -129,3 +131,16 @@ def test_the_benefit_of_switching_runs_from_intention_to_treat_to_the_estimate()
     point = found["tipping_point"]
     below, at, _ = (row["effect"]["upper"] for row in varied([point - 0.01, point])[1]["rows"])
     assert at < 1 <= below and f"At least {point:.0%}" in found["sentence"]
+
+
+@pytest.mark.parametrize(
+    ("includes", "point", "said"),
+    [
+        (lambda share: share < 0.335, 0.34, "At least 34%"),
+        (lambda share: 0.455 < share < 0.495, 0.5, "not a sharp one"),
+        (lambda share: share > 0.9, None, "at other multiples"),
+    ],
+)
+def test_a_limit_that_crosses_twice_is_said_to(includes, point, said):
+    found = _tipping_point(lambda x: Interval(0.7, 0.5, 1.01 if includes(x) else 0.99), (0, 0.5, 1), Interval())
+    assert found[0] == point and said in found[1]

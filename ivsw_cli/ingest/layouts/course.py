@@ -13,6 +13,7 @@ from ivsw_cli.ingest.layouts.follow_up import FollowUp
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.results.account import Note
+from ivsw_cli.spec.data import DAYS_PER
 
 
 @dataclass(frozen=True)
@@ -105,10 +106,13 @@ def cut_off(
     longer = follow.time > cutoff
     counted = longer & ~subjects.aside & (cutoff > 0)
     lost, events = int(np.sum(counted & (follow.event == 1))), int(np.sum(~subjects.aside & (follow.event == 1)))
-    if isinstance(at, float) and cells.spec.rescale_to and lost > events / 2:
+    # Read in the results' unit, it would be a likely cut-off.
+    slip = isinstance(at, float) and at * DAYS_PER[cells.spec.rescale_to or "days"] < 2 * np.nanmax(follow.time)
+    if isinstance(at, float) and cells.spec.rescale_to and slip and lost > events / 2:
         cells.problems.add(
             f"data.cutoff_at is {moment(at)} days, since it is in the file's unit, and would drop {lost:,} of "
-            f"{events:,} events. Give it in days or as a date. To end the analysis that early, use analysis.tau."
+            f"{events:,} events. If you meant {cells.spec.rescale_to}, give it in days. If not, give a date, or "
+            "remove data.rescale_to."
         )
     if n := int(counted.sum()):
         message = (

@@ -1,5 +1,6 @@
 """The primary under other choices."""
 
+import math
 from collections.abc import Iterator
 
 from ivsw_cli.common.text import NOT_AVAILABLE, count, first_few, limits, moment, quote
@@ -38,6 +39,14 @@ def _side(found: Alternative) -> int | None:
     return found.tested.side(float(found.measure == "hazard_ratio"))
 
 
+def _repeats(found: Alternative, primary: Alternative) -> bool:
+    """A change that the method or the data gave no effect is no evidence."""
+    own, other = ((x.estimate, x.lower, x.upper) for x in (found, primary))
+    return found.estimate is not None and all(
+        a == b or (a and b and math.isclose(a, b)) for a, b in zip(own, other, strict=True)
+    )
+
+
 def _factor(found: Alternative, tell: Telling) -> float:
     return 1.0 if found.measure == "hazard_ratio" else tell.rates.factor
 
@@ -47,6 +56,7 @@ def alternatives_sentences(tell: Telling) -> list[str]:
     if not tell.results.alternatives:
         return []
     primary, *others = with_primary(tell.results)
+    repeats, others = sum(_repeats(x, primary) for x in others), [x for x in others if not _repeats(x, primary)]
     fitted, said = [x for x in others if x.estimate is not None], []
     for measure, words in (
         ("hazard_ratio", "hazard ratio"),
@@ -68,7 +78,7 @@ def alternatives_sentences(tell: Telling) -> list[str]:
         said.append(f"The conclusion does not change: every interval {CONCLUSIONS[side]}, as the primary's does.")
     for number, what in ((len(fitted) - len(judged), "interval"), (len(others) - len(fitted), "estimate")):
         said += [f"{count(number, 'alternative')} gave no {what}."] * bool(number)
-    return said
+    return said + [f"Not counted: {count(repeats, 'alternative')} whose change left the fit untouched."] * bool(repeats)
 
 
 def _row(found: Alternative, mixed: bool, tell: Telling) -> list[str]:
@@ -112,5 +122,6 @@ def _account(found: Alternative, primary: Alternative, tell: Telling) -> str:
         kind = f"conditional on {joined(found.conditional_on)}" if found.conditional_on else "marginal"
         said.append(f"Its estimate is {kind}.")
     said += [f"It ends at {tell.time(found.until)}."] if found.until else []
+    said += ["That left the estimate and its interval untouched."] * _repeats(found, primary)
     said += [f"No estimate: {found.reason}"] * bool(found.reason)
     return " ".join((*said, *[f"Warnings: {', '.join(found.codes)}."] * bool(found.codes)))

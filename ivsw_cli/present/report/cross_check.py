@@ -21,9 +21,17 @@ def cross_check_sentences(tell: Telling) -> list[str]:
     found, comparison = tell.results.cross_check, tell.results.comparison
     if not found:
         return []
+    pair = [comparison.methods[name] for name in (tell.results.settings.primary or "", found.method)]
     opening, scale = f"Cross-check with {comparison.methods[found.method].label}:", found.leading
     if not scale:
-        return [f"{opening} none was possible, since there is no scale on which both have an estimate."]
+        reasons = [f"{x.label}: {x.reason}" for x in pair if x.reason]
+        short = any(x.curves_until and x.curves_until < comparison.until for x in pair)
+        remedy = ["An earlier analysis.restricted_mean_until would allow it."] * short
+        return [
+            f"{opening} none was possible, since there is no scale on which both have an estimate.",
+            *reasons,
+            *remedy,
+        ]
     what = "hazard ratio" if found.hazard_ratio else f"time gained by {tell.time(comparison.until)}"
     side, p = Interval(None, **vars(scale.either)).side(float(bool(found.hazard_ratio))), scale.difference.p_value
     if side is None:
@@ -33,6 +41,12 @@ def cross_check_sentences(tell: Telling) -> list[str]:
         said = [
             f"{opening} if either is right, the interval for the {what} is {_either(scale)}, which {verdict} no effect."
         ]
+    if pair[0].ignores != pair[1].ignores:
+        said.append(
+            "Only one of them is weighted for dropout, which the covariates predict, so they may differ for that alone."
+        )
+    if p is None and 2 * scale.replicates > max(comparison.replicates, 2):
+        return [*said, "The two are the same in every replicate, so there is nothing to test."]
     if p is None:
         return [
             *said,
