@@ -2,7 +2,8 @@
 
     python -m benchmarks.validation [FOLDER] [--scheduler ADDRESS] [--report-only]
 
-It resumes from FOLDER, and takes about an hour on two cores.
+It resumes from FOLDER, and takes about two hours on two cores. With --report-only, a study that FOLDER lacks keeps its
+published rows and tables.
 """
 
 import argparse
@@ -10,22 +11,29 @@ import re
 import subprocess
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from benchmarks.studies import ADDITIVE, LEAVING, ONCOLOGY, OWN_GROUND, STUDIES
+from benchmarks.studies import ADDITIVE, CHECKED, LEAVING, ONCOLOGY, OWN_GROUND, PAIR, STUDIES
 from docs.markdown import fill
 from ivsw_cli.common.progress import silent
 from ivsw_cli.present.figures.canvas import render
 from ivsw_cli.present.figures.methods import method_grid
 from ivsw_cli.results.study import Performance
+from ivsw_cli.simulation.replicate import EITHER
 
 DOCS = Path(__file__).parent.parent / "docs"
 LOG_HR, MEANS, STRUCTURAL = "log_hr_", "restricted_mean_difference_", "structural-hr"
+PERFORMANCE = [field.name for field in fields(Performance)]
 Table = Iterator[list[Any]]
+
+
+def published(study: str) -> pl.DataFrame:
+    return pl.read_csv(DOCS / "validation.csv", infer_schema_length=None).filter(study=study)
 
 
 @dataclass(frozen=True)
@@ -38,8 +46,14 @@ class Outputs:
     def table(self, study: str, name: str) -> pl.DataFrame:
         return pl.read_csv(self.place(study) / f"{name}.csv", infer_schema_length=None)
 
+    def finished(self, study: str) -> bool:
+        return (self.place(study) / "summary.csv").exists()
+
     def rows(self, study: str) -> dict[str, Performance]:
-        return {row["quantity"]: Performance(**row) for row in self.table(study, "summary").iter_rows(named=True)}
+        own = self.table(study, "summary") if self.finished(study) else published(study).drop_nulls("bias_mcse")
+        return {
+            x["quantity"]: Performance(**{key: x.get(key) for key in PERFORMANCE}) for x in own.iter_rows(named=True)
+        }
 
     def rates(self, study: str) -> dict[str, float]:
         return dict(self.table(study, "rates")["measure", "rate"].iter_rows())
@@ -69,13 +83,58 @@ def bias_and_coverage(row: Performance) -> list[str]:
     return [fixed(row.bias), percent(row.coverage)]
 
 
-def silent_misses(outputs: Outputs) -> Table:
-    quantities = (f"{MEANS}scsm", *(LOG_HR + name for name in (STRUCTURAL, "rpsftm", "ipcw")))
-    yield ["Design", "SCSM", "Structural", "RPSFTM", "IPCW"]
+def with_bootstrap(outputs: Outputs, design: str) -> Iterator[Performance]:
+    """The figure's rows. A coverage that needs the bootstrap is from the smaller study."""
+    smaller = outputs.rows(f"cross-check, {design}")
+    for name, row in outputs.rows(design).items():
+        # There, more methods take other therapies away than in the main study.
+        same = name in smaller and (design != "other-therapy" or name.endswith((STRUCTURAL, "rpsftm")))
+        if not name.endswith(EITHER):
+            yield replace(row, coverage=smaller[name].coverage) if row.coverage is None and same else row
+
+
+def either(design: str) -> str:
+    return design if design in CHECKED else f"either, {design}"
+
+
+def cross_check(outputs: Outputs) -> Table:
+    yield ["Design", "Cover %: structural", "IPCW", "Either", "Its width", "Time gained: either", "The test rejects, %"]
     for design in ONCOLOGY:
-        rows = [outputs.rows(design)[name] for name in quantities]
-        if any(cells := [percent(x.misses_without_warning, 0) * ((x.coverage or 1) < 0.9) for x in rows]):
-            yield [design, *cells]
+        rows, smaller = outputs.rows(either(design)), f"cross-check, {design}"
+        first, second, both = (rows[LOG_HR + name] for name in (*PAIR, EITHER))
+        yield [
+            design,
+            *(percent(row.coverage) for row in (first, second, both)),
+            fixed((both.mean_se or 0) / (first.mean_se or 1), 2),
+            percent(outputs.rows(smaller)[MEANS + EITHER].coverage),
+            percent(outputs.rates(smaller)["reject_cross_check"]),
+        ]
+
+
+def silent_misses(outputs: Outputs) -> Table:
+    yield ["Design", "Structural alone", "IPCW alone", "With the cross-check", "RPSFTM alone", "Two-stage-g alone"]
+    for design in ONCOLOGY:
+        rows = (outputs.rows(f"cross-check, {design}")[LOG_HR + x] for x in (*PAIR, EITHER, "rpsftm", "two-stage-g"))
+        yield [design, *(percent((1 - (x.coverage or 0)) * (x.misses_without_warning or 0)) for x in rows)]
+
+
+def conduct(outputs: Outputs) -> Table:
+    yield ["Design", "IPCW's spec", "Log HR: bias", "Cover %", "Time gained: bias", "Its warning, %"]
+    for design, words, study, code in (
+        ("window", "`switch_within`", "window", "switching_window"),
+        ("window", "`after_progression` alone", "window, left out", "switching_window"),
+        ("window", "Neither (300 trials)", "window, progression ignored", "switching_ignores_progression"),
+        ("dropout", "In `dropout.methods`", "dropout-weighted", None),
+        ("dropout", "Not in it (300 trials)", "dropout", None),
+    ):
+        rows, rate = outputs.rows(study), code and outputs.rates(study).get(f"warned_ipcw:{code}", 0.0)
+        yield [
+            design,
+            words,
+            *bias_and_coverage(rows[f"{LOG_HR}ipcw"]),
+            fixed(rows[f"{MEANS}ipcw"].bias),
+            percent(rate),
+        ]
 
 
 def own_ground(outputs: Outputs) -> Table:
@@ -204,11 +263,14 @@ def everything(outputs: Outputs) -> pl.DataFrame:
     """A row for each study and quantity, and then for each rate."""
     parts = []
     for name, study in STUDIES.items():
+        if not outputs.finished(name):
+            parts.append(published(name))
+            continue
         rates = outputs.table(name, "rates").rename({"measure": "quantity", "mcse": "rate_mcse"})
         both = pl.concat([outputs.table(name, "summary").drop("^published_.*$"), rates], how="diagonal_relaxed")
         numbers = pl.exclude("n", "quantity", "failures", "replicates").cast(pl.Float64).round_sig_figs(4)
         parts.append(both.with_columns(numbers, replicates=study.trials).select(pl.lit(name).alias("study"), pl.all()))
-    return pl.concat(parts, how="vertical_relaxed")
+    return pl.concat(parts, how="diagonal_relaxed")
 
 
 def main() -> None:
@@ -220,11 +282,26 @@ def main() -> None:
     outputs, page = Outputs(asked.folder), DOCS / "validation.md"
     if not asked.report_only:
         run(outputs, asked.scheduler)
-    tables = (silent_misses, own_ground, tails, leaving, other_therapy, joint, sup_tests, additive, paper)
-    filled = fill(page.read_text(encoding="utf-8"), {table.__name__: list(table(outputs)) for table in tables})
+    tables = (
+        cross_check,
+        silent_misses,
+        conduct,
+        own_ground,
+        tails,
+        leaving,
+        other_therapy,
+        joint,
+        sup_tests,
+        additive,
+        paper,
+    )
+    filled = page.read_text(encoding="utf-8")
+    for table in tables:
+        with suppress(FileNotFoundError):
+            filled = fill(filled, {table.__name__: list(table(outputs))})
     page.write_text(filled, encoding="utf-8")
     everything(outputs).write_csv(DOCS / "validation.csv")
-    designs = {name: list(outputs.rows(name).values()) for name in ONCOLOGY}
+    designs = {name: list(with_bootstrap(outputs, name)) for name in ONCOLOGY}
     (DOCS / "validation.png").write_bytes(render({"grid": lambda: method_grid(designs)}, True, silent)["grid.png"])
 
 

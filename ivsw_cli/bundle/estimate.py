@@ -1,7 +1,7 @@
 """The bundle of an analysis: which files it holds, and how its inputs are found again."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -33,15 +33,18 @@ def number_files(findings: Findings) -> dict[str, bytes]:
 def check_folder(folder: Path) -> None:
     """Before the analysis, so that a refusal costs nothing."""
     check_target(folder, KIND, (RESULTS, SPEC, REPORT))
-    for place in (path.parent for depth in (1, 2, 3) for path in folder.glob("*/" * depth + MANIFEST)):
-        kind = None
+    for place in exports_in(folder):
+        raise OutputError(
+            f"{folder}: holds the export {place}, and a bundle's folder must hold no subject's row. Move the export, "
+            "or choose another --out."
+        )
+
+
+def exports_in(folder: Path) -> Iterator[str]:
+    for place in (path.parent for depth in range(1, 7) for path in folder.glob("*/" * depth + MANIFEST)):
         with suppress(OutputError):
-            kind = read_manifest(place).kind
-        if kind == EXPORT:
-            raise OutputError(
-                f"{folder}: holds the export {place.relative_to(folder)}, and a bundle's folder must hold no subject's "
-                "row. Move the export, or choose another --out."
-            )
+            if read_manifest(place).kind == EXPORT:
+                yield place.relative_to(folder).as_posix()
 
 
 def write_bundle(

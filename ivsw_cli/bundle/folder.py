@@ -14,6 +14,7 @@ from pathlib import Path, PurePosixPath
 from ivsw_cli.bundle.lock import exclusive
 from ivsw_cli.bundle.manifest import MANIFEST, read_manifest
 from ivsw_cli.common.files import only_line_ends_differ, sha256
+from ivsw_cli.common.processes import interrupts_deferred
 from ivsw_cli.common.text import first_few
 from ivsw_cli.errors import OutputError
 
@@ -26,7 +27,11 @@ def _explained(target: Path) -> Iterator[None]:
         yield
     except (OSError, ValueError, RuntimeError) as cause:
         stranded = os.path.isdir(target / COMPLETE)  # noqa: PTH112 (Path.is_dir raises on an impossible name)
-        state = f"The new results are whole in {target / COMPLETE}" if stranded else "What was there is unchanged"
+        state = "What was there is unchanged"
+        if stranded:
+            state = (
+                f"The folder may be half replaced, so do not use it. The new results are whole in {target / COMPLETE}"
+            )
         raise OutputError(
             f"{target}: cannot be written ({getattr(cause, 'strerror', None) or cause}). {state}. Check the free "
             "space and the permissions, close any program that has its files open, or choose another folder."
@@ -114,6 +119,7 @@ def publish(target: Path, kind: str, files: Mapping[str, bytes]) -> None:
                     target.rmdir()  # only if nothing was written
 
 
+@interrupts_deferred()
 def _finish(folder: Path, checked: bool = False) -> None:
     """Put complete files in place, the manifest last, and drop incomplete ones. It can be repeated."""
     draft, complete = folder / DRAFT, folder / COMPLETE

@@ -33,6 +33,7 @@ def command(
     Example:
       ivsw verify ivsw-results --data sample_data/options.csv
     """
+    from ivsw_cli.bundle.estimate import exports_in
     from ivsw_cli.bundle.verify import verify
     from ivsw_cli.common.text import count, first_few
     from ivsw_cli.present.terminal import progress_bar, say
@@ -64,6 +65,7 @@ def command(
                 [x.replace(", ", ":") for x in verdict.reworded],
             ),
             ("Only the line ends changed, as when git converts them", verdict.line_ends_changed),
+            ("Exports, which hold subjects' rows, so move them before you share this", list(exports_in(folder))),
             ("Not in the manifest, so not checked", verdict.unknown),
         ):
             if names:

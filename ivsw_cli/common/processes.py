@@ -37,7 +37,7 @@ def in_order(function: Callable[[Task], Done], tasks: Sequence[Task], workers: i
     # Spawned workers behave alike on every system, and inherit no threads or locks.
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
     try:
-        with _interrupts_deferred():
+        with interrupts_deferred():
             try:
                 waiting = deque(pool.submit(_run, sent, task) for task in tasks[: 4 * workers])
                 pool.submit(int)  # the pool watches a worker only from the task after the one that started it
@@ -60,8 +60,11 @@ def in_order(function: Callable[[Task], Done], tasks: Sequence[Task], workers: i
 
 
 @contextmanager
-def _interrupts_deferred() -> Iterator[None]:
-    """Workers that start meanwhile inherit the mask, so Ctrl-C reaches the parent alone, and it stops afterwards."""
+def interrupts_deferred() -> Iterator[None]:
+    """Ctrl-C takes effect afterwards. Workers that start meanwhile inherit the mask, so it never reaches them."""
+    if threading.current_thread() is not threading.main_thread():  # which alone is interrupted
+        yield
+        return
     caught, mask = list[int](), getattr(signal, "pthread_sigmask", None)
     handler = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
     before = mask(signal.SIG_BLOCK, {signal.SIGINT}) if mask else None

@@ -1,6 +1,7 @@
 """Each check: what is run, on which stored synthetic trial, and where its expected value comes from."""
 
 import json
+import math
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
@@ -76,11 +77,16 @@ def _analysis(data: str, spec: Mapping[str, Any], **analysis: Any) -> Callable[.
 
 def _model() -> Iterator[Check]:
     r, source = _stored("two_way.ivsacim.json"), "R, ivsacim 2.1.0"
-    at = _analysis("two_way.csv", {}, tau=r["tau"], person_time="event-grid", switch_at_event_time="new")
-    for name, key in (("B(tau)", "estimate"), ("its standard error", "se")):
+    at = _analysis(
+        "two_way.csv", {}, tau=r["tau"], person_time="event-grid", switch_at_event_time="new", draws=r["draws"]
+    )
+    for name, key in (("B(tau)", "estimate"), ("B(tau), se", "se")):
         yield Check(f"scsm: {name}", source, r[key][-1], 1e-10, at("curve", "at", -1, key))
-    for name, key, own in (("constant effect", "beta", "estimate"), ("its standard error", "beta_se", "se")):
+    for name, key, own in (("constant effect", "beta", "estimate"), ("constant effect, se", "beta_se", "se")):
         yield Check(f"scsm: {name}", source, r[key], 1e-10, at("constant_effect", own))
+    p = r["p_no_effect"]  # R drew other multipliers, so allow four standard errors of the difference
+    allowed = 4 * math.sqrt(2 * p * (1 - p) / r["draws"])
+    yield Check("scsm: p-value of no effect", source, p, allowed, at("tests", "no_effect", "p_value"))
     # R has neither of these.
     r = _stored("two_way.prototype.json")
     at = _analysis("two_way.csv", {}, tau=2)

@@ -10,10 +10,11 @@ from pathlib import Path
 from ivsw_cli.bundle.folder import check_target, publish
 from ivsw_cli.bundle.manifest import processor, versions, with_manifest
 from ivsw_cli.bundle.serialise import json_text
+from ivsw_cli.common.files import sha256
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.common.text import count, printable, shorten
-from ivsw_cli.qualification.checks import GROUPS, Check
+from ivsw_cli.qualification.checks import GROUPS, REFERENCE, Check
 from ivsw_cli.results.record import Number, Record
 
 KIND, PAGE, DATA = "ivsw qualify", "qualification.txt", "qualification.json"
@@ -42,6 +43,7 @@ class Qualification(Record):
     platform: dict[str, str]
     versions: dict[str, str]
     code_sha256: str
+    reference_sha256: str  # of the stored trials and values
     checks: tuple[Outcome, ...]
     claim: str = CLAIM
 
@@ -78,7 +80,9 @@ def qualify(folder: Path, progress: Progress) -> Qualification:
     check_target(folder, KIND, (PAGE, DATA))
     checks, now = tuple(_outcomes(progress)), datetime.now(UTC).isoformat(timespec="seconds")
     machine = {"system": platform.platform(), **processor()}
-    found = Qualification(all(x.passed for x in checks), now, machine, versions(), code_fingerprint(), checks)
+    stored = sorted((path for path in REFERENCE.rglob("*") if path.is_file()), key=lambda path: path.parts)
+    hashes = code_fingerprint(), sha256(b"".join(path.read_bytes() for path in stored))
+    found = Qualification(all(x.passed for x in checks), now, machine, versions(), *hashes, checks)
     publish(folder, KIND, with_manifest({PAGE: page(found).encode(), DATA: json_text(found).encode()}, KIND, {}))
     return found
 
@@ -96,6 +100,7 @@ def page(found: Qualification) -> str:
         "Platform: " + "; ".join(f"{name} {value}" for name, value in found.platform.items()),
         "Versions: " + ", ".join(f"{name}={value}" for name, value in found.versions.items()),
         f"SHA-256 of ivsw's code: {found.code_sha256}",
+        f"SHA-256 of the reference files: {found.reference_sha256}",
     )
     lines = [
         line for text in head for line in textwrap.wrap(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -188,6 +189,14 @@ def test_a_file_that_cannot_be_replaced_leaves_the_old_bundle_whole(target, monk
     assert (target / folder.UNPLACED).rename(target.parent / "kept").joinpath("a.csv").read_bytes() == b"new"
     folder.settle(target)
     assert whole(target) == b"old"
+
+
+def test_ctrl_c_waits_for_the_swap(target, monkeypatch):
+    real = os.replace
+    monkeypatch.setattr(os, "replace", lambda *paths: real(*paths) or signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        write(target, b"new")
+    assert whole(target) == b"new"
 
 
 def test_the_lock_is_the_file_that_windows_takes(target, monkeypatch):

@@ -25,7 +25,7 @@ from ivsw_cli.present.figures.methods import method_grid
 from ivsw_cli.present.study_views import COMPARED, RATE_NAMES
 from ivsw_cli.results.study import Performance, Rate, StudySummary
 
-_STYLES = ((BLUE, "o"), (VERMILION, "s"), (GREEN, "^"), (ORANGE, "D"), (PURPLE, "v"))
+_STYLES = ((BLUE, "o"), (VERMILION, "s"), (GREEN, "^"), (ORANGE, "D"), (PURPLE, "v"), (GREY, "P"))
 
 
 def draw_study(summary: StudySummary, replicates: pl.DataFrame, progress: Progress) -> dict[str, bytes]:
@@ -52,7 +52,8 @@ def _power(summary: StudySummary) -> Figure:
     figure, (axes,) = sheet("Rejection rates, with 95% Monte Carlo intervals", 4.3, top=1.0)
     entries = []
     for name, (colour, marker) in zip((name for name in RATE_NAMES if name.startswith("reject")), _STYLES, strict=True):
-        rows = [row for row in summary.rates if row.measure == name]
+        if not (rows := [row for row in summary.rates if row.measure == name]):
+            continue
         rates, errors = _with_error(rows, "rate", "mcse")
         sizes = [row.n for row in rows]
         axes.vlines(sizes, rates - errors, rates + errors, color=colour, linewidth=0.8)
