@@ -55,8 +55,10 @@ def run(data, data_spec=None, top=None, **analysis):
 
 
 def briefly(spec):
-    """A copy of a sample's spec in the working folder, with few draws and replicates."""
+    """A copy of a sample's spec in the working folder, with few draws, replicates and assumed values."""
     text = spec.read_text(encoding="utf-8").replace("\nanalysis:", "\nanalysis:\n  draws: 100\n  bootstrap: 10")
+    few = "direct_effect: [0.01], switcher_effect: [0.5], tau: [12]"
+    text = text.replace("direct_effect: auto, switcher_effect: auto, tau: auto", few)
     Path(spec.name).write_text(text.replace("../sample_data/", ""), encoding="utf-8")
     return Path(spec.name)
 
