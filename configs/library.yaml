@@ -27,6 +27,7 @@ analysis:
   strata: [RISKGR]
   times: [6, 12]
   restricted_mean_until: 15
+  bootstrap: 200               # to be quick; keep the default of 1,000 for a report
 comparators: [itt, structural-hr, rpsftm, ipe, ipcw, msm, two-stage, two-stage-g]
 ipcw: {covariates: [MARKER], at_progression: true, model: logistic, after_progression: true}
 msm: {covariates: [MARKER], at_progression: true, after_progression: true}

@@ -64,8 +64,13 @@ def _floats(value: Any) -> Iterator[float]:
             yield from _floats(item)
 
 
+def _close(stored: float, rerun: float, tolerance: float, scale: float) -> bool:
+    return math.isclose(stored, rerun, rel_tol=tolerance, abs_tol=max(tolerance * scale, 1e-14))
+
+
 class Comparison:
     """Numbers agree within `tolerance`, relative to their own size or to the largest in their list.
+    If one does not, that becomes the `widest` allowed.
 
     A bundle from before the `later` releases may lack all that they added, and have the sentences that they reworded.
     """
@@ -75,9 +80,11 @@ class Comparison:
         stored: Mapping[str, bytes],
         again: Findings,
         tolerance: float,
+        widest: float,
         later: Sequence[Release],
     ) -> None:
         self.rerun, self._results, self.tolerance, self._later = number_files(again), again.results, tolerance, later
+        self._widest = widest
         self._lacked, self._held = dict[Release, str](), dict[Release, str]()
         self._changed_notes = [code for release in later for code in release.notes]
         self.differences: list[str] = []
@@ -143,8 +150,10 @@ class Comparison:
             for i, (old, new) in enumerate(zip(stored, rerun, strict=True)):
                 self._values(old, new, f"{path}[{i}]", scale, prose)
         elif type(stored) is float and type(rerun) is float:
-            if not math.isclose(stored, rerun, rel_tol=self.tolerance, abs_tol=max(self.tolerance * scale, 1e-14)):
-                self.differences.append(f"{path}: stored {stored!r}, rerun {rerun!r}")
+            if not _close(stored, rerun, self.tolerance, scale):
+                self.tolerance = self._widest
+                if not _close(stored, rerun, self._widest, scale):
+                    self.differences.append(f"{path}: stored {stored!r}, rerun {rerun!r}")
         elif stored != rerun:
             if prose and isinstance(stored, str) and isinstance(rerun, str) and stored.strip():
                 self._sentence(stored, rerun, path)

@@ -20,7 +20,6 @@ from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.errors import IvswError, OutputError
 from ivsw_cli.methods.table import load_spec
-from ivsw_cli.results.documents import Findings
 from ivsw_cli.spec.documents import read_yaml
 
 Cause = Literal["data_changed", "spec_edited", "results_edited", "software_changed", "rerun_failed"]
@@ -79,17 +78,11 @@ def verify(
     same_code = manifest.code_sha256 == code_fingerprint()
     later = [] if same_code else later_than(manifest.versions.get("ivsw", ""), read_yaml(folder / SPEC))
     other_processor = (manifest.processor, manifest.platform) != (processor(), system())
-
-    def compared(again: Findings) -> Comparison:
-        found = Comparison(stored, again, verdict.tolerance, later)
-        if found.differences and other_processor and tolerance is None:
-            found = Comparison(stored, again, ACROSS_PROCESSORS, later)
-        return found
-
-    found = compared(again)
+    widest = ACROSS_PROCESSORS if other_processor and tolerance is None else allowed
+    found = Comparison(stored, again, allowed, widest, later)
     if found.differences and any(release.corrected_rules for release in later):
         with suppress(IvswError):
-            then = compared(analyse_as_released(loaded, progress))
+            then = Comparison(stored, analyse_as_released(loaded, progress), allowed, widest, later)
             if not then.differences:
                 verdict = replace(verdict, superseded=found.differences)
             found = min(found, then, key=lambda own: len(own.differences))  # so that corrections do not bury an edit

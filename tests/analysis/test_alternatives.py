@@ -118,7 +118,7 @@ def test_every_primary_has_a_standard_set_that_is_documented(primary):
     assert f"`{primary}`" in (ROOT / "docs" / "robustness.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("missing", ["refuse", "exclude"])
+@pytest.mark.parametrize("missing", ["refuse", pytest.param("exclude", marks=pytest.mark.slow)])
 def test_a_standard_one_that_lacks_values_names_nobody_drops_nobody_and_verifies(ivsw, missing):
     late = pl.when(pl.col("time") >= pl.col("progression_time")).then("marker")
     FRAME.with_columns(late, id="patient" + pl.col("id").cast(str)).write_csv("trial.csv")

@@ -136,10 +136,14 @@ def test_awkward_trials_give_finite_numbers_or_a_reason(case):
     check_outputs(*case, figures=False)
 
 
-@settings(max_examples=EXAMPLES // 3)
-@given(awkward_courses())
-def test_so_do_awkward_courses_under_every_method(case):
-    check_outputs(*case, figures=False)
+@pytest.mark.parametrize("examples", [EXAMPLES // 10, pytest.param(EXAMPLES, marks=pytest.mark.slow)])
+def test_so_do_awkward_courses_under_every_method(examples):
+    @settings(max_examples=examples)
+    @given(awkward_courses())
+    def check(case):
+        check_outputs(*case, figures=False)
+
+    check()
 
 
 @pytest.mark.slow

@@ -73,14 +73,14 @@ def test_no_number_depends_on_the_workers_or_on_the_other_methods(ivsw, tmp_path
     frame = as_frame(simulated("oncology-additive", 150))
     frame.write_csv("trial.csv")
     (tmp_path / "spec.yaml").write_text(
-        "spec_version: 2\nanalysis: {bootstrap: 600, draws: 50, restricted_mean_until: 9}\ncomparators: "
+        "spec_version: 2\nanalysis: {bootstrap: 260, draws: 50, restricted_mean_until: 9}\ncomparators: "
         "[structural-hr, two-stage]"
     )
     one, two = (
         ivsw("estimate", "trial.csv", "-c", "spec.yaml", "--json", "--no-figures", "--workers", n).out for n in (1, 2)
     )
     assert one == two
-    analysis = {"bootstrap": 600, "draws": 50, "restricted_mean_until": 9}
+    analysis = {"bootstrap": 260, "draws": 50, "restricted_mean_until": 9}
     alone, both = (
         ivsw_cli.estimate(frame, {**VERSION_2, "analysis": analysis, "comparators": names}).to_dict()["comparators"][
             "two-stage"

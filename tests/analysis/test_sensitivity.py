@@ -40,6 +40,7 @@ def test_the_scsm_under_assumptions_against_a_dense_version(centring, alpha, kap
     assert_allclose([x.estimate - x.lower for x in found][kept], stats.norm.ppf(0.75) * errors[kept], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_true_direct_effect_removes_the_bias():
     scenario, chosen, found = load_scenario("direct-effect"), settings(centring="risk-set"), []
     for seed in range(30):

@@ -151,7 +151,7 @@ for line in sys.stdin:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
-@pytest.mark.parametrize("can_link", [True, False])
+@pytest.mark.parametrize("can_link", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_kill_at_every_step(target, can_link):
     seen, pipes = set(), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", KILLED, str(target), str(can_link)], cwd=ROOT, **pipes) as writer:

@@ -76,7 +76,10 @@ def test_arms_can_be_told_apart_where_the_font_lacks_their_script():
     assert arm_labels(ByArm("Médicament", "Плацебо")) == {"experimental": "Médicament", "control": "Плацебо"}
 
 
-@pytest.mark.parametrize(("backend", "encoding"), [("no-such-backend", "utf-8"), ("module://absent.inline", "cp1252")])
+@pytest.mark.parametrize(
+    ("backend", "encoding"),
+    [pytest.param("no-such-backend", "utf-8", marks=pytest.mark.slow), ("module://absent.inline", "cp1252")],
+)
 def test_matplotlibs_own_settings_do_not_matter(tmp_path, backend, encoding):
     (tmp_path / "matplotlibrc").write_bytes("# réglages\ntext.usetex: true".encode(encoding))
     small_frame().write_csv(tmp_path / "t.csv")

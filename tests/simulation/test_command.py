@@ -65,6 +65,7 @@ def test_two_workers(ivsw, expected):
     assert tables("two") == expected
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # Dask's own
 def test_dask(ivsw, expected):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
@@ -92,7 +93,7 @@ def test_a_resumed_run_repeats_no_finished_replicate(ivsw, expected, monkeypatch
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
-@pytest.mark.parametrize("how", ["Ctrl-C", "kill"])
+@pytest.mark.parametrize("how", [pytest.param("Ctrl-C", marks=pytest.mark.slow), "kill"])
 def test_no_worker_outlives_the_command(tmp_path, how):
     command = [sys.executable, "-m", "ivsw_cli", "simulate", "--n", "200", "--reps", "5000", "--workers", "2"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -116,7 +117,12 @@ def test_failures_are_counted_and_shown(ivsw):
     assert pl.read_csv("ivsw-simulation/replicates.csv")["failure"].null_count() == 0
 
 
-@pytest.mark.parametrize("name", scenario_names())
+EACH_KIND = ("paper", "crossover", "weekly-ties", "covariate-assignment", "oncology-other-therapy")
+
+
+@pytest.mark.parametrize(
+    "name", [x if x in EACH_KIND else pytest.param(x, marks=pytest.mark.slow) for x in scenario_names()]
+)
 def test_an_exported_trial_gives_its_replicates_numbers(ivsw, name):
     common = ("simulate", "--scenario", name, "--n", 400, "--draws", 100, "--comparators")
     assert ivsw(*common, "--export", "trial").code == ivsw(*common, "--reps", 1, "--no-figures").code == 0

@@ -76,6 +76,7 @@ def test_adjusted_curves_and_means_recover_the_truth(name, centring):
     assert np.std(estimates, axis=0, ddof=1) / np.mean(errors, axis=0) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "alpha", "kappa", "truth"), [("direct-effect", 0.08, 1, 0.1), ("switcher-effect", 0, 0.25, -0.3)]
 )
