@@ -92,5 +92,8 @@ def without_cancellation(summing: Callable[[Floats], Floats], values: Floats, sp
 
 def log_spread(values: Floats) -> float:
     """The log of the largest ratio of two positive values in one column."""
-    logs = np.log(values.max(axis=0, initial=1e-300)) - np.log(values.min(axis=0, initial=1e300, where=values > 0))
-    return float(np.fmax.reduce(logs, axis=None, initial=0.0))
+    columns = np.ascontiguousarray(values.T)  # reducing down a narrow array is many times slower
+    if not columns.size:
+        return 0.0
+    least = np.where(columns > 0, columns, 1e300).min(axis=-1)
+    return float(np.fmax.reduce(np.log(np.maximum(columns.max(axis=-1), 1e-300)) - np.log(least), initial=0.0))
