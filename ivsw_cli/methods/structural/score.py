@@ -19,6 +19,7 @@ from ivsw_cli.trial import Trial
 
 WIDEST = math.log(20)
 GRID_POINTS = 21
+MOST_TOGETHER = 50_000  # subjects times steps; beyond that, a sweep of the whole grid would take much memory
 
 
 def score_steps(sums: Sums, h: Floats) -> tuple[Floats, Floats]:
@@ -69,10 +70,25 @@ class StructuralScore:
             _, u, v = self._steps(log_ratio)
             return float(u.sum() / np.sqrt(v.sum())) if 0 < v.sum() < np.inf else math.nan
 
+    def _together(self, grid: Floats) -> dict[float, float]:
+        """z at each point, from one sweep."""
+        h, weight = np.exp(grid), np.repeat(self.weight, len(grid), axis=2)
+        with np.errstate(all="ignore"):
+            u, v = (x.sum(axis=0) for x in score_steps(self._sweep.sums(h, weight, *self._assumed), h))
+            return dict(
+                zip(grid.tolist(), np.where((v > 0) & (v < np.inf), u / np.sqrt(v), np.nan).tolist(), strict=True)
+            )
+
     def solve(self, level: float) -> Inversion:
         """In log h, over as much of the range round h = 1 as z exists in."""
-        z, grid, centre = cache(self.z), np.linspace(-WIDEST, WIDEST, GRID_POINTS), GRID_POINTS // 2
+        grid, centre = np.linspace(-WIDEST, WIDEST, GRID_POINTS), GRID_POINTS // 2
         grid[centre] = 0.0
+        known = self._together(grid) if self.weight.size <= MOST_TOGETHER else {}
+
+        @cache
+        def z(x: float) -> float:
+            return known[x] if x in known else self.z(x)
+
         absent = np.flatnonzero([math.isnan(z(x)) for x in grid.tolist()])
         grid = grid[max(absent[absent <= centre], default=-1) + 1 : min(absent[absent >= centre], default=GRID_POINTS)]
         if not len(grid):
