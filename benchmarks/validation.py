@@ -268,6 +268,7 @@ def everything(outputs: Outputs) -> pl.DataFrame:
             continue
         rates = outputs.table(name, "rates").rename({"measure": "quantity", "mcse": "rate_mcse"})
         both = pl.concat([outputs.table(name, "summary").drop("^published_.*$"), rates], how="diagonal_relaxed")
+        both = both.filter(pl.col("quantity").str.starts_with(LOG_HR)) if name.startswith(EITHER) else both
         numbers = pl.exclude("n", "quantity", "failures", "replicates").cast(pl.Float64).round_sig_figs(4)
         parts.append(both.with_columns(numbers, replicates=study.trials).select(pl.lit(name).alias("study"), pl.all()))
     return pl.concat(parts, how="diagonal_relaxed")
