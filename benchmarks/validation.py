@@ -49,8 +49,9 @@ class Outputs:
     def finished(self, study: str) -> bool:
         return (self.place(study) / "summary.csv").exists()
 
-    def rows(self, study: str) -> dict[str, Performance]:
-        own = self.table(study, "summary") if self.finished(study) else published(study).drop_nulls("bias_mcse")
+    def rows(self, study: str, or_published: bool = False) -> dict[str, Performance]:
+        kept = or_published and not self.finished(study)
+        own = published(study).drop_nulls("bias_mcse") if kept else self.table(study, "summary")
         return {
             x["quantity"]: Performance(**{key: x.get(key) for key in PERFORMANCE}) for x in own.iter_rows(named=True)
         }
@@ -85,8 +86,8 @@ def bias_and_coverage(row: Performance) -> list[str]:
 
 def with_bootstrap(outputs: Outputs, design: str) -> Iterator[Performance]:
     """The figure's rows. A coverage that needs the bootstrap is from the smaller study."""
-    smaller = outputs.rows(f"cross-check, {design}")
-    for name, row in outputs.rows(design).items():
+    smaller = outputs.rows(f"cross-check, {design}", True)
+    for name, row in outputs.rows(design, True).items():
         # There, more methods take other therapies away than in the main study.
         same = name in smaller and (design != "other-therapy" or name.endswith((STRUCTURAL, "rpsftm")))
         if not name.endswith(EITHER):
