@@ -164,7 +164,10 @@ def _scsm(trial: Trial, context: Context) -> tuple[Fit[Any], dict[str, Any]]:
         fit = SCSM.not_fitted(str(failure))
     if context.spec.analysis.primary != SCSM.robust_name:
         return fit, _unfitted()
-    robust = SCSM.robust(trial, context)
+    try:
+        robust = SCSM.robust(trial, context)
+    except FitError as failure:
+        raise FitError(f"{failure} Check the arms and the switch times, or choose another analysis.primary.") from None
     fit = replace(fit, cautions=(*fit.cautions, *robust.cautions), tables=robust.tables)
     return fit, _unfitted() | {"robust_constant_effect": robust.record}
 
