@@ -106,7 +106,7 @@ class EstimateFigures:
             bottom.set_xlabel(f"Hazard difference {self.per}")
         note = f"Left of the line: fewer events on {arm_labels(results.trial.arms, 22)['experimental']}."
         note += " * Prone to selection bias." * any(x.selection_bias for x in methods) + f" {OWN} ivsw's own."
-        note += f" {APART} Answers another question." * any(x.ignores for x in results.comparison.methods.values())
+        note += f"\n{APART} Answers another question." * any(x.ignores for x in results.comparison.methods.values())
         figure.text(0.015, 0.012, note, fontsize=7.5, color=GREY, va="bottom")
         return figure
 
