@@ -12,6 +12,7 @@ from ivsw_cli.common.text import quote
 from ivsw_cli.errors import DataError, SpecError, TooLittleError
 from ivsw_cli.ingest.load import Loaded, load
 from ivsw_cli.ingest.tables import Shelf, find_tables
+from ivsw_cli.methods.shape import seen_by
 from ivsw_cli.methods.table import COMPARATORS, SCSM, completed, idle_keys, load_spec, needs_of, options_of, spec_model
 from ivsw_cli.results.telling import UNCUT
 from ivsw_cli.spec.alternatives import AlternativeSpec, table_role
@@ -98,9 +99,7 @@ def _standard(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf,
 def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf | None = None) -> Loaded:
     loaded, denied = load(data, spec, needs_of(spec), paths, shelf), list[str]()
     for method in (COMPARATORS[name] for name in dict.fromkeys(spec.comparators)):
-        trial = loaded.trial
-        trial = trial.with_other_therapy_as_switch() if spec.switches_at_other_therapy(method.name) else trial
-        denied += method.contradictions(trial, options_of(method, spec))
+        denied += method.contradictions(seen_by(loaded.trial, method.name, spec), options_of(method, spec))
     if denied:
         raise DataError(*denied)
     return loaded

@@ -144,9 +144,11 @@ def _check_inputs(inputs: Mapping[str, Path], manifest: Manifest, converted: lis
         (inputs[role], x.sha256, x.unix_sha256) for role, x in manifest.inputs.items()
     ):
         content, name = read_bytes(path, limits.FILE_BYTES, OutputError), path.name
+        if sha256(content) == digest:
+            continue
         if only_line_ends_differ(content, digest, unix):
             converted.append(name)
-        elif sha256(content) != digest:
+        else:
             message = f"The data changed: {name} does not have the SHA-256 of the file that was analysed."
             findings.append(Finding("data_changed", message))
     return findings

@@ -62,7 +62,11 @@ class Context:
         return own.trial if (own := self.weights.of(method)) else trial
 
     def seen_by(self, trial: Trial, method: str) -> Trial:
-        return trial.with_other_therapy_as_switch() if self.spec.switches_at_other_therapy(method) else trial
+        return seen_by(trial, method, self.spec)
+
+
+def seen_by(trial: Trial, method: str, spec: Spec) -> Trial:
+    return trial.with_other_therapy_as_switch() if spec.switches_at_other_therapy(method) else trial
 
 
 @dataclass(frozen=True)
