@@ -103,7 +103,7 @@ class StructuralHazardRatio(Comparator[StructuralOptions]):
             self.selection_bias,
             reason,
             *_ratio(found),
-            two_sided_p(score.z(0.0)),
+            two_sided_p(score.null_z),
             until=tau if tau < trial.time[-1] else None,
             interval=found.shape,
             searched=(math.exp(found.searched[0]), math.exp(found.searched[1])),

@@ -19,7 +19,7 @@ from ivsw_cli.trial import Trial
 
 WIDEST = math.log(20)
 GRID_POINTS = 21
-MOST_TOGETHER = 50_000  # subjects times steps; beyond that, a sweep of the whole grid would take much memory
+MOST_TOGETHER = 500_000  # event times, times values of h in one sweep; more would take much memory
 
 
 def score_steps(sums: Sums, h: Floats) -> tuple[Floats, Floats]:
@@ -55,12 +55,14 @@ class StructuralScore:
         self._curves = self._sweep if tau >= trial.time[-1] and not trial.stratum.any() else None
         factor = np.ones((trial.n, 1)) if trial.steps is None else trial.steps.factor
         self.weight = (trial.weight[:, None] * factor)[:, :, None]
-        if not self._steps(0.0)[2].sum() > 0:
+        self._weighed = self._sweep.weighed(self.weight)
+        self.null_z = self.z(0.0)
+        if math.isnan(self.null_z):
             raise FitError("No event happens while the experimental arm is more treated than control.")
 
     def _steps(self, log_ratio: float) -> tuple[Floats, Floats, Floats]:
         h = np.array([math.exp(log_ratio)])
-        sums = self._sweep.sums(h, self.weight, *self._assumed)
+        sums = self._sweep.sums(h, self._weighed, *self._assumed)
         u, v = score_steps(sums, h)
         return sums.time, u[:, 0], v[:, 0]
 
@@ -72,9 +74,9 @@ class StructuralScore:
 
     def _together(self, grid: Floats) -> dict[float, float]:
         """z at each point, from one sweep."""
-        h, weight = np.exp(grid), np.repeat(self.weight, len(grid), axis=2)
+        h = np.exp(grid)
         with np.errstate(all="ignore"):
-            u, v = (x.sum(axis=0) for x in score_steps(self._sweep.sums(h, weight, *self._assumed), h))
+            u, v = (x.sum(axis=0) for x in score_steps(self._sweep.sums(h, self._weighed, *self._assumed), h))
             return dict(
                 zip(grid.tolist(), np.where((v > 0) & (v < np.inf), u / np.sqrt(v), np.nan).tolist(), strict=True)
             )
@@ -83,7 +85,8 @@ class StructuralScore:
         """In log h, over as much of the range round h = 1 as z exists in."""
         grid, centre = np.linspace(-WIDEST, WIDEST, GRID_POINTS), GRID_POINTS // 2
         grid[centre] = 0.0
-        known = self._together(grid) if self.weight.size <= MOST_TOGETHER else {}
+        known = self._together(grid) if len(self._sweep.event_times) * GRID_POINTS <= MOST_TOGETHER else {}
+        known[0.0] = self.null_z
 
         @cache
         def z(x: float) -> float:
@@ -91,8 +94,6 @@ class StructuralScore:
 
         absent = np.flatnonzero([math.isnan(z(x)) for x in grid.tolist()])
         grid = grid[max(absent[absent <= centre], default=-1) + 1 : min(absent[absent >= centre], default=GRID_POINTS)]
-        if not len(grid):
-            raise FitError("No event happens while the experimental arm is more treated than control.")
         return invert(lambda x: 0.0 if math.isnan(z(x)) else z(x), grid, critical_value(level))
 
     def at(self, log_ratio: float) -> AtEstimate:
@@ -105,13 +106,13 @@ class StructuralScore:
     def roots(self, start: float, weight: Floats) -> Floats:
         """Each replicate's root, by secants from the data's own; NaN if none is found in the range searched."""
         slope = (self._steps(start + 0.01)[1].sum() - self._steps(start - 0.01)[1].sum()) / 0.02
-        R = weight.shape[2]
+        R, weighed = weight.shape[2], self._sweep.weighed(weight)
         x, slopes, active = np.full(R, start), np.full(R, slope), np.arange(R)
         last_x = last_u = None
         for _ in range(25):
             with np.errstate(all="ignore"):
                 h = np.exp(x[active])
-                u = score_steps(self._sweep.sums(h, weight[:, :, active], *self._assumed), h)[0].sum(axis=0)
+                u = score_steps(self._sweep.sums(h, weighed, *self._assumed), h)[0].sum(axis=0)
                 if last_x is not None:
                     secant = (u - last_u) / (x[active] - last_x)
                     slopes[active] = np.where(secant * slope > 0, secant, slopes[active] / 2)
@@ -124,6 +125,7 @@ class StructuralScore:
             active, last_x, last_u = active[going], here[going], u[going]
             if not len(active):
                 break
+            weighed = weighed if going.all() else weighed.columns(np.flatnonzero(going))
         x[active] = np.nan
         return x
 
@@ -132,7 +134,7 @@ class StructuralScore:
         self._curves = self._curves or Sweep(self._trial, np.inf, self._at_once, every_time=True)
         h = np.exp(log_ratio)
         with np.errstate(all="ignore"):
-            sums = self._curves.sums(h, weight, *self._assumed)
+            sums = self._curves.sums(h, self._curves.weighed(weight), *self._assumed)
             time = np.unique(sums.time)
             events = sums.events / (1 + (h - 1) * ratio(sums.dosed, sums.total))
             falls = []
