@@ -4,10 +4,15 @@ import numpy as np
 
 from ivsw_cli.numerics.arrays import Floats, Ints
 
+_SIGNS = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) - 1  # the eight of each byte
 
-def signs(bits: np.random.PCG64, rows: int, columns: int) -> Floats:
-    raw = bits.random_raw(-(-rows * columns // 64)).astype("<u8").view(np.uint8)
-    return (2 * np.unpackbits(raw, count=rows * columns).view(np.int8) - 1).reshape(rows, columns).astype(float)
+
+def signs(bits: np.random.PCG64, rows: int, columns: int, out: Floats | None = None) -> Floats:
+    flat, whole = np.empty(rows * columns) if out is None else out.reshape(-1), rows * columns // 8
+    raw = bits.random_raw(-(-len(flat) // 64)).astype("<u8").view(np.uint8)
+    _SIGNS.take(raw[:whole], axis=0, out=flat[: 8 * whole].reshape(-1, 8), mode="clip")
+    flat[8 * whole :] = _SIGNS[raw[whole : whole + 1]].ravel()[: len(flat) % 8]
+    return flat.reshape(rows, columns)
 
 
 def resample_counts(group: Ints, seed: int, first: int, last: int) -> Floats:

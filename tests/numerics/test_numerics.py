@@ -28,11 +28,20 @@ def test_inversion_reports_what_it_finds(z, roots, pieces, shape):
 
 def test_triangular_solver_equals_a_dense_solve():
     rng = np.random.default_rng(0)
-    size = 3 * BLOCK
+    size, n = 3 * BLOCK + 5, 200
     L = np.tril(rng.normal(size=(size, size)) * (rng.random((size, size)) < 0.05), -1)
-    system, b = TriangularSystem(size, *np.nonzero(L), L[np.nonzero(L)]), rng.normal(size=(size, 4))
-    assert_allclose(system.solve(b.copy()), np.linalg.solve(np.eye(size) - L, b), 1e-9)
-    assert_allclose(system.solve_transposed(b.copy()), np.linalg.solve(np.eye(size) - L.T, b), 1e-9)
+    L[70:73, :70] = rng.normal(size=(3, 70)) / 10  # wide rows
+    filled = rng.choice([0.02, 0.5], (size, 1))  # narrow rows, and wide
+    R, g = rng.normal(size=(size, n)) * (rng.random((size, n)) < filled), rng.normal(size=(n, 4))
+    wanted = np.arange(0, size, 3)
+    system = TriangularSystem(size, n, *((*np.nonzero(x), x[np.nonzero(x)]) for x in (L, R)), wanted)
+    dense, work = np.linalg.solve(np.eye(size) - L, R)[wanted], np.full((system.height, 4), np.nan)
+    work[:n] = g
+    system.solve(work)
+    assert_allclose(work[system.place[wanted]], dense @ g, 1e-9, 1e-12)
+    work[:] = 0
+    work[system.place[wanted]] = on = rng.normal(size=(len(wanted), 4))
+    assert_allclose(system.derivatives(work), dense.T @ on, 1e-9, 1e-12)
 
 
 def test_large_risks_leave_no_rounding_in_the_sums_of_small_ones():

@@ -72,7 +72,7 @@ def adjusted_survival(
     hazards = np.cumsum(steps.d_baseline) + np.outer((0.0, 1.0), steps.effect)
     if hazards.min() < -LARGEST_EXPONENT:
         return None
-    system = Linearisation(steps, instrument, with_baseline=True)
+    system = Linearisation(steps, instrument, with_baseline=True, like=of_effect)
     times = steps.grid.times
     curves, influences = [], []
     errors = system.survival_errors(index, of_effect or system, progress) if len(index) else np.empty((2, 0))

@@ -78,15 +78,12 @@ def infer(
     enough = np.cumsum(np.bincount(grid.hi[grid.event] - 1))[index] >= BAND_FROM_EVENT
     in_band, beta = enough & (se > 1e-12), fit.constant_effect(level)
     processes = [Process(fit.system, effect, index[in_band], se[in_band])]
-    if not under_hypothesis:
+    if under_hypothesis:
+        processes += [_score_process(fit, under_hypothesis, slope, index[enough]) for slope in (None, beta.estimate)]
+    else:
         line = grid.times, fit.beta_weights
         processes.append(Process(fit.system, effect - beta.estimate * grid.times, index[:0], se[:0], line))
     drawn, critical = resample(processes, index, multipliers, progress), None
-    if under_hypothesis:  # one at a time, so that only one more system is held
-        for slope in (None, beta.estimate):
-            drawn += resample(
-                [_score_process(fit, under_hypothesis, slope, index[enough])], index, multipliers, progress
-            )
     if in_band.any() and (1 + multipliers.draws) * (1 - level) >= 1:  # fewer draws cannot reach the quantile
         critical = float(np.quantile(drawn[0].largest_standardised, level))
     return Curve(index, grid.times[index], effect[index], se, in_band, critical, beta, *drawn[-2:])
@@ -105,7 +102,7 @@ def _score_process(fit: CurveFit, instrument: Instrument, slope: float | None, r
     except Diverged:  # beta has run away, so the curve ends before the first of the steps that made it
         parts = np.abs(share * fit.steps.d_effect)
         raise Diverged(int(np.argmax(parts > parts.max() / 10))) from None
-    system = Linearisation(steps, instrument)
+    system = Linearisation(steps, instrument, like=fit.system)
     observed = system.perturb(np.ones((system.n, 1)))[:, 0]
     step_variance = binned(grid.hi[grid.event] - 1, system.event_terms[grid.event] ** 2, len(times))
     variance, line = np.cumsum(step_variance), None

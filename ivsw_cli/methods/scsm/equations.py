@@ -15,7 +15,7 @@ import numpy as np
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.recursion import Steps
 from ivsw_cli.numerics.arrays import Floats
-from ivsw_cli.numerics.sums import binned, careful_at_risk_sum
+from ivsw_cli.numerics.sums import binned
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,7 @@ def effect_equation(steps: Steps, instrument: Instrument) -> Equation:
     model = np.empty((K, instrument.slope.shape[1]))
     for j in range(model.shape[1]):
         slope = instrument.slope[grid.subject, j]
-        model[:, j] = binned(end, at_event * slope, K)
-        for level in (0, 1) if steps.risk_set else (1,):
-            on = d == level
-            model[:, j] -= compensator[level] * careful_at_risk_sum(
-                grid.lo[on], grid.hi[on], (steps.size * slope)[on], K
-            )
+        model[:, j] = binned(end, at_event * slope, K) - (compensator * grid.at_risk(steps.size * slope)).sum(axis=0)
     return Equation(
         before=residual[1] - steps.centre * residual[0],
         now=None,

@@ -1,10 +1,13 @@
 """Spells of constant treatment, placed on the distinct event times."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
+from ivsw_cli.numerics.sums import binned, careful_at_risk_sum
 from ivsw_cli.trial import Trial
 
 
@@ -22,6 +25,38 @@ class Grid:
     treated: Flags
     weight: Floats
     event: Flags  # the spell ends in an event, at times[hi - 1]
+    edges: Ints  # 0, each place at which the weights step, and K. No spell crosses one
+
+    @cached_property
+    def at_edge(self) -> Flags:
+        """The spells that begin at an edge."""
+        return np.bincount(self.edges)[self.lo] > 0
+
+    @cached_property
+    def unswitched(self) -> Flags:
+        """The spells before their subject's first switch, in which a = 0. They all begin at an edge."""
+        breaks = np.cumsum((self.lo > 0) & ((self.treated != np.roll(self.treated, 1)) | ~self.at_edge))
+        return breaks == np.maximum.accumulate(breaks * (self.lo == 0))
+
+    def at_risk(self, value: Floats, spells: Flags | bool = True) -> Floats:
+        """(2, K): off and on treatment, the sum of `value` over these spells. Nothing is subtracted."""
+        K, early, late = len(self.times), self.at_edge & spells, np.flatnonzero(~self.at_edge & spells)
+        total = binned(self._last, np.where(early, value, 0.0), 2 * K).reshape(2, K)
+        for own in (total[:, a:b][:, ::-1] for a, b in pairwise(self.edges.tolist())):
+            own.cumsum(axis=1, out=own)
+        if len(late):
+            lo = K * self.treated[late] + self.lo[late]
+            total += careful_at_risk_sum(lo, self._last[late] + 1, value[late], 2 * K).reshape(2, K)
+        return total
+
+    def at_event(self, value: Floats, spells: Flags | bool = True) -> Floats:
+        """Likewise over those that end in an event."""
+        ended = np.flatnonzero(self.event & spells)
+        return binned(self._last[ended], value[ended], 2 * len(self.times)).reshape(2, -1)
+
+    @cached_property
+    def _last(self) -> Ints:
+        return len(self.times) * self.treated + self.hi - 1
 
 
 def event_grid(trial: Trial, tau: float, switch_acts_at_once: bool = False) -> Grid:
@@ -36,4 +71,7 @@ def event_grid(trial: Trial, tau: float, switch_acts_at_once: bool = False) -> G
     hi = np.where(spells.last, exits, np.roll(lo, -1))
     event = counted[spells.subject] & (hi == exits)
     used = lo < hi
-    return Grid(times, spells.subject[used], lo[used], hi[used], spells.treated[used], spells.weight[used], event[used])
+    edges = np.union1d((0, len(times)), np.searchsorted(times, trial.steps.cuts if trial.steps else (), "right"))
+    return Grid(
+        times, spells.subject[used], lo[used], hi[used], spells.treated[used], spells.weight[used], event[used], edges
+    )

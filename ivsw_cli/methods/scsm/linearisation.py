@@ -13,17 +13,15 @@ import numpy as np
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.methods.scsm.equations import Equation, baseline_equation, effect_equation
 from ivsw_cli.methods.scsm.instrument import Instrument
+from ivsw_cli.methods.scsm.opening import OpeningSums
 from ivsw_cli.methods.scsm.recursion import Steps
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.mostly_sparse import MostlySparse
 from ivsw_cli.numerics.sums import expand
-from ivsw_cli.numerics.triangular import TriangularSystem, padded
+from ivsw_cli.numerics.triangular import Entries, TriangularSystem, joined
 
 STRIDE = 6
 """The running sums are unknowns only at every STRIDE-th event time, which keeps the system small.
 Spells that open or close in between enter the equations directly. A time at which the weights step is one too."""
-
-Entries = tuple[Ints, Ints, Floats]  # rows, columns, values
 
 
 def batch_width(n: int) -> int:
@@ -35,8 +33,12 @@ def batch_width(n: int) -> int:
 
 
 class Linearisation:
-    def __init__(self, steps: Steps, instrument: Instrument, with_baseline: bool = False) -> None:
+    def __init__(
+        self, steps: Steps, instrument: Instrument, with_baseline: bool = False, like: "Linearisation | None" = None
+    ) -> None:
+        """`like` is one with the same grid and instrument."""
         grid = steps.grid
+        self._opening: OpeningSums = like._opening if like else OpeningSums(grid, instrument)
         self.n, terms = instrument.influence.shape
         equations = [effect_equation(steps, instrument)]
         self.event_terms = equations[0].event
@@ -52,57 +54,67 @@ class Linearisation:
         opened = np.bincount(grid.lo[later], minlength=len(k))
         reweighed = (grid.lo > 0) & ~switches
         checked = k % STRIDE == 0
-        checked[grid.lo[reweighed]] = True
+        checked[grid.lo[reweighed]] = checked[grid.edges[:-1]] = True
         others = len(sums) * checked + len(equations)
         ends = terms + np.cumsum(opened + others)
-        self.rows: Ints = ends - len(equations) + np.arange(len(equations))[:, None]  # (equations, K)
+        rows = ends - len(equations) + np.arange(len(equations))[:, None]  # (equations, K)
         sum_rows = (ends - others)[checked] + np.arange(len(sums))[:, None]
         offset_row = np.full(len(grid.lo), -1)
         offset_row[later] = terms + np.arange(len(later)) + (np.cumsum(others) - others)[grid.lo[later]]
         # Where only the weight steps, the jump in a is known, so the spell shares the unknown before it.
         offset_row = offset_row[np.maximum.accumulate(np.where(switches | (grid.lo == 0), np.arange(len(switches)), 0))]
-        size = padded(int(ends[-1]))
 
-        entries = list(_recurrences(equations, sums, self.rows, sum_rows, np.cumsum(checked) - 1))
+        entries = list(_recurrences(equations, sums, rows, sum_rows, np.cumsum(checked) - 1))
         # delta a_e = delta a_prev + (d_prev - d) delta B just before e opens
         change = grid.treated[later - 1] - grid.treated[later].astype(float)
-        entries.append((offset_row[later], self.rows[0, grid.lo[later] - 1], change))
+        entries.append((offset_row[later], rows[0, grid.lo[later] - 1], change))
         chained = later[offset_row[later - 1] >= 0]
         entries.append((offset_row[chained], offset_row[chained - 1], np.ones(len(chained))))
 
         # h_e = g + delta a_e: each coefficient of h goes into R, and into L if a switch opened the spell.
-        model = np.repeat(np.arange(terms), self.n), np.tile(np.arange(self.n), terms)
-        inputs = [(model[0].astype(np.int32), model[1].astype(np.int32), instrument.influence.T.ravel())]
+        self._given, at_edges = self.n + self._opening.size, np.cumsum(checked)[grid.edges[:-1]] - 1
+        inputs = [(np.arange(terms), self.n + np.arange(terms), np.ones(terms))]
+        for (d, j), running in zip(sums, sum_rows, strict=True):
+            inputs.append((running[at_edges], self.n + self._opening.rows[:, d, j], np.ones(len(at_edges))))
         for row, spell, value in _spell_terms(
-            steps, equations, sums, self.rows, sum_rows, np.flatnonzero(checked), reweighed
+            steps, equations, sums, rows, sum_rows, np.flatnonzero(checked), reweighed
         ):
-            inputs.append((row.astype(np.int32), grid.subject[spell].astype(np.int32), value))
+            inputs.append((row, grid.subject[spell], value))
             switched = offset_row[spell] >= 0
             entries.append((row[switched], offset_row[spell[switched]], value[switched]))
-        row, subject, value = map(np.concatenate, zip(*inputs, strict=True))
-        del inputs
-        self._inputs = MostlySparse(row, subject, value, (size, self.n), dense_rows=reweighed.sum() > self.n)
-        del row, subject, value
-        self._system = TriangularSystem(size, *map(np.concatenate, zip(*entries, strict=True)))
+        self._system = TriangularSystem(int(ends[-1]), self._given, joined(entries), joined(inputs), rows.ravel())
+        self.height, self.rows = self._system.height, self._system.place[rows]
+
+    def open(self, work: Floats) -> None:
+        """`work` has `height` rows or more, with multipliers in the first n. Once serves all that are `like` this."""
+        self._opening.of(work[: self.n], work[self.n : self._given])
+
+    def solve(self, work: Floats) -> None:
+        """After `open`. The rows[0] of `work` become the changes in B."""
+        self._system.solve(work)
 
     def perturb(self, g: Floats) -> Floats:
         """The change in B at every event time, (K, columns), for multipliers g of shape (n, columns)."""
-        return self._system.solve(self._inputs.times(g)).take(self.rows[0], axis=0)
+        work = np.empty((self.height, g.shape[1]))
+        work[: self.n] = g
+        self.open(work)
+        self.solve(work)
+        return work[self.rows[0]]
 
     def influence(self, on_effect: Floats, on_baseline: Floats | None = None) -> Floats:
         """Each subject's influence on sum_k on_effect[k] B_k + on_baseline[k] Lambda_k."""
-        functional = np.zeros((self._system.size, 1))
-        functional[self.rows[0], 0] = on_effect
+        work = np.zeros((self.height, 1))
+        work[self.rows[0], 0] = on_effect
         if on_baseline is not None:
-            functional[self.rows[1], 0] = on_baseline
-        return self._influences(functional)[:, 0]
+            work[self.rows[1], 0] = on_baseline
+        return self._influences(work)[:, 0]
 
     def standard_errors(self, index: Ints, progress: Progress = silent, task: str = "") -> Floats:
         """Of B, at the event times with the ascending `index`."""
         return np.concatenate([_norms(self.influences_at(own)) for own in self.batches(index, progress, task)])
 
     def batches(self, index: Ints, progress: Progress, task: str) -> Iterator[Ints]:
-        width = batch_width(self.n) // (1 + self._inputs.has_dense_rows)
+        width = batch_width(self.n)
         for start in range(0, len(index), width):
             yield index[start : start + width]
             progress(task, min(start + width, len(index)), len(index))
@@ -110,9 +122,9 @@ class Linearisation:
     def influences_at(self, index: Ints, equation: int = 0) -> Floats:
         """Each subject's influence on B or, as equation 1, on Lambda: (n, times)."""
         rows = self.rows[equation, index]
-        functionals = np.zeros((padded(int(rows.max()) + 1), len(rows)))
-        functionals[rows, np.arange(len(rows))] = 1.0
-        return self._influences(functionals)
+        work = np.zeros((rows.max() + 1, len(rows)))
+        work[rows, np.arange(len(rows))] = 1.0
+        return self._influences(work)
 
     def survival_errors(self, index: Ints, of_effect: "Linearisation", progress: Progress) -> Floats:
         """Of Lambda and of Lambda + B, (2, times). `of_effect` may be a smaller system, without Lambda."""
@@ -125,8 +137,10 @@ class Linearisation:
             del influences
         return np.hstack(found)
 
-    def _influences(self, functionals: Floats) -> Floats:
-        return self._inputs.transposed_times(self._system.solve_transposed(functionals))
+    def _influences(self, work: Floats) -> Floats:
+        found = self._system.derivatives(work)
+        self._opening.add_derivatives(found[self.n :], found[: self.n])
+        return found[: self.n]
 
 
 def _norms(columns: Floats) -> Floats:
@@ -160,15 +174,18 @@ def _spell_terms(
     checkpoints: Ints,
     reweighed: Flags,
 ) -> Iterator[Entries]:
-    """The coefficients of h_e, as (row, spell, value). A `reweighed` spell joins with just its change in size."""
+    """The coefficients of h_e, as (row, spell, value). A `reweighed` spell joins with just its change in size.
+
+    The joining of those before any switch is left to `OpeningSums`.
+    """
     grid, K = steps.grid, rows.shape[1]
     ended = np.flatnonzero(grid.event)
     for equation, own in zip(equations, rows, strict=True):
         yield own[grid.hi[ended] - 1], ended, equation.event[ended]
 
-    joining = steps.size - reweighed * np.roll(steps.size, 1)
+    joining, leaves = steps.size - reweighed * np.roll(steps.size, 1), ~np.roll(reweighed, -1)
     for d in sorted({level for level, _ in sums}):
-        for edges, change, moves in ((grid.lo, joining, True), (grid.hi, -steps.size, ~np.roll(reweighed, -1))):
+        for edges, change, moves in ((grid.lo, joining, ~grid.unswitched), (grid.hi, -steps.size, leaves)):
             on_d = np.flatnonzero((grid.treated == d) & moves)
             edge, size, centred = edges[on_d], change[on_d], steps.centred[on_d]
             checkpoint = np.searchsorted(checkpoints, edge)

@@ -1,7 +1,6 @@
 """The steps dB and dLambda, in one pass over spells and event times."""
 
 import math
-from array import array
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.scsm.grid import Grid
 from ivsw_cli.numerics.arrays import Flags, Floats
-from ivsw_cli.numerics.sums import at_risk_sum, binned
 
 SMALLEST_DENOMINATOR = 0.01
 LARGEST_EXPONENT = 50.0
@@ -91,80 +89,62 @@ class RunningSum:
             self.centred = math.fsum(pair[1] for pair in self.members.values())
 
 
-def _items(values: np.ndarray) -> Any:
-    """Indexed as quickly as a list, without a Python object for every entry."""
-    return np.ascontiguousarray(values).data
-
-
 def solve_steps(grid: Grid, centred: Floats, risk_set: bool, assumed: Floats | None = None) -> Steps:
     """Solve the estimating equation at each event time in turn. `centred` is by subject.
 
     With `assumed` steps dB nothing is solved: the sums are those under that hypothesis.
     """
-    K = len(grid.times)
-    w, zc = grid.weight, centred[grid.subject]
+    K, w, zc = len(grid.times), grid.weight, centred[grid.subject]
 
-    # A subject's first spell has a = 0, so its share of every sum is known in advance.
-    at_risk, events = [], []
-    for treated in (False, True):
-        first = (grid.lo == 0) & (grid.treated == treated)
-        ended = first & grid.event
-        for value in (w, w * zc):
-            at_risk.append(at_risk_sum(grid.lo[first], grid.hi[first], value[first], K).tolist())
-            events.append(binned(grid.hi[ended] - 1, value[ended], K).tolist())
-    s0, s0z, s1, s1z = at_risk
-    n0, n0z, n1, n1z = events
+    first = grid.unswitched  # their share of every sum is known in advance
+    known, later = np.stack([grid.at_risk(value, first) for value in (w, w * zc)], axis=1), np.flatnonzero(~first)
+    events = np.stack([grid.at_event(value, first) for value in (w, w * zc)], axis=1).reshape(4, K).tolist()
 
-    later = np.flatnonzero(grid.lo > 0)  # as two stacks, with the next one last
-    opening = array("q", later[np.argsort(grid.lo[later])[::-1]].astype(np.int64).tobytes())
-    closing = array("q", later[np.argsort(grid.hi[later])[::-1]].astype(np.int64).tobytes())
-    lo, hi, d, ends_in_event, z = map(_items, (grid.lo, grid.hi, grid.treated, grid.event, zc))
-    size, a = _items(w.copy()), _items(np.zeros(len(w)))
-    off, on = running = (RunningSum(), RunningSum())
-    centre, denominator, d_effect = [0.0] * K, [0.0] * K, [0.0] * K
-    B = 0.0
-    for k in range(K):
-        while closing and hi[closing[-1]] == k:
-            e = closing.pop()
-            running[d[e]].close(e)
-        while opening and lo[opening[-1]] == k:
-            e = opening.pop()
-            a[e] = a[e - 1] + (d[e - 1] - d[e]) * B  # E is continuous across a switch
-            if abs(a[e]) > LARGEST_EXPONENT:
-                raise Diverged(k)
-            size[e] *= math.exp(a[e])
-            running[d[e]].open(e, size[e], size[e] * z[e])
-            if ends_in_event[e]:
-                events[2 * d[e]][hi[e] - 1] += size[e]
-                events[2 * d[e] + 1][hi[e] - 1] += size[e] * z[e]
-        s0[k] += off.plain
-        s0z[k] += off.centred
-        s1[k] += on.plain
-        s1z[k] += on.centred
-
-        x = math.exp(B)
-        numerator = n0z[k] + x * n1z[k]
+    changes: list[Any] = [()] * (K + 1)  # at a time: the later spells that close, as ~j, and then those that open
+    for sign, places in ((-1, grid.hi), (0, grid.lo)):
+        for j, k in enumerate(places[later].tolist()):
+            changes[k] = changes[k] or []
+            changes[k].append(j ^ sign)
+    d, z, size = (x[later].tolist() for x in (grid.treated, zc, w))
+    jump, chained = (grid.treated[later - 1] - grid.treated[later].astype(float)).tolist(), (~first[later - 1]).tolist()
+    event_at, a = np.where(grid.event[later], grid.hi[later] - 1, -1).tolist(), [0.0] * len(later)
+    off, on = running = RunningSum(), RunningSum()
+    B = t0 = t0z = t1 = t1z = centre = 0.0
+    record: list[float] = []
+    given = [None] * K if assumed is None else assumed.tolist()
+    for k, changed, step, s0, s0z, s1, s1z in zip(
+        range(K), changes, given, *known.reshape(4, K).tolist(), strict=False
+    ):
+        if changed:
+            for j in changed:
+                if j < 0:
+                    running[d[~j]].close(~j)
+                    continue
+                a[j] = chained[j] * a[j - 1] + jump[j] * B  # E is continuous across a switch
+                if abs(a[j]) > LARGEST_EXPONENT:
+                    raise Diverged(k)
+                size[j] *= math.exp(a[j])
+                running[d[j]].open(j, size[j], size[j] * z[j])
+                if event_at[j] >= 0:
+                    events[2 * d[j]][event_at[j]] += size[j]
+                    events[2 * d[j] + 1][event_at[j]] += size[j] * z[j]
+            t0, t0z, t1, t1z = off.plain, off.centred, on.plain, on.centred
+        s0, s0z, s1, s1z, x = s0 + t0, s0z + t0z, s1 + t1, s1z + t1z, math.exp(B)
         if risk_set:
-            total = s0[k] + x * s1[k]
-            centre[k] = (s0z[k] + x * s1z[k]) / total
-            numerator -= centre[k] * (n0[k] + x * n1[k])
-            denominator[k] = x * (s1z[k] * s0[k] - s0z[k] * s1[k]) / total
+            total = s0 + x * s1
+            centre, denominator = (s0z + x * s1z) / total, x * (s1z * s0 - s0z * s1) / total
         else:
-            denominator[k] = x * s1z[k]
-        if abs(denominator[k]) >= SMALLEST_DENOMINATOR:
-            d_effect[k] = numerator / denominator[k] if assumed is None else assumed[k]
-            B += d_effect[k]
-            if abs(B) > LARGEST_EXPONENT:
-                raise Diverged(k)
+            denominator = x * s1z
+        if not abs(denominator) >= SMALLEST_DENOMINATOR:
+            step = 0.0
+        elif step is None:
+            n0, n0z, n1, n1z = events
+            step = (n0z[k] + x * n1z[k] - centre * (n0[k] + x * n1[k])) / denominator
+        B += step
+        if abs(B) > LARGEST_EXPONENT:
+            raise Diverged(k)
+        record += s0, s0z, s1, s1z, centre, denominator, step
 
-    return Steps(
-        grid=grid,
-        risk_set=risk_set,
-        size=np.array(size),
-        centred=zc,
-        at_risk=np.array(at_risk).reshape(2, 2, K),
-        events=np.array(events).reshape(2, 2, K),
-        centre=np.array(centre),
-        denominator=np.array(denominator),
-        d_effect=np.array(d_effect),
-    )
+    found, sizes = np.fromiter(record, float, len(record)).reshape(K, 7).T.copy(), w.copy()
+    sizes[later] = size
+    return Steps(grid, risk_set, sizes, zc, found[:4].reshape(2, 2, K), np.reshape(events, (2, 2, K)), *found[4:])

@@ -1,17 +1,21 @@
 """Multiplier draws G(t) = sum_i g_i influence_i(t), reduced to the maxima that tests and bands need."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import dger
 
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.methods.scsm.linearisation import Linearisation, batch_width
 from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.streams import signs
+from ivsw_cli.numerics.sums import binned
 
 PATHS = 20
+FOLD = 8
+CELLS = 40_000  # of the draws that are reduced at once, so that they stay in the cache
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,15 @@ class Process:
     rows: Ints  # the times that enter the standardised maximum
     se: Floats  # at those
     line: tuple[Floats, Floats] | None = None  # the times and beta's weights, if beta t is taken off each draw
+
+    def draws(self, work: Floats, parts: Iterable[Ints | slice]) -> Iterator[Floats]:
+        """At each of these sets of times, from a solved `work`."""
+        rows = self.system.rows[0]
+        if self.line:
+            beta = binned(rows - rows[0], self.line[1], 0) @ work[rows[0] : rows[-1] + 1]
+        for part in parts:
+            G = work.take(rows[part], axis=0)
+            yield dger(-1.0, beta, self.line[0][part], a=G.T, overwrite_a=1).T if self.line else G
 
 
 @dataclass(frozen=True)
@@ -61,26 +74,45 @@ class Drawn:
 
 
 def resample(processes: Sequence[Process], reported: Ints, multipliers: Multipliers, progress: Progress) -> list[Drawn]:
-    """The processes share one system. One seed always gives the same multipliers."""
+    """One seed always gives the same multipliers, and the processes share them."""
     bits, draws, n = np.random.PCG64(multipliers.seed), multipliers.draws, processes[0].system.n
-    maxima, paths, width = np.zeros((len(processes), 2, draws)), [], batch_width(n)
+    maxima, paths, width = np.zeros((len(processes), 2, draws)), list[Floats](), batch_width(n)
+    height = max(process.system.height for process in processes)
+    space, length = np.empty(height * min(width, draws)), CELLS // width // FOLD * FOLD
+    parts = [[_Part(x, start, length, width) for start in range(0, len(x.observed), length)] for x in processes]
     for start in range(0, draws, width):
-        columns = slice(start, min(start + width, draws))
-        shape = n, columns.stop - start
-        g = signs(bits, *shape) if multipliers.signs else np.random.Generator(bits).standard_normal(shape)
-        solved = processes[0].system.perturb(g)
-        del g
-        G = np.empty_like(solved)
-        for i, process in enumerate(processes):
-            if process.line:
-                np.outer(process.line[0], -(process.line[1] @ solved), out=G)
-                G += solved
+        columns = min(width, draws - start)
+        work, solved = space[: height * columns].reshape(height, columns), None
+        if multipliers.signs:
+            signs(bits, n, columns, out=work[:n])
+        else:
+            np.random.Generator(bits).standard_normal(out=work[:n])
+        processes[0].system.open(work)
+        for process, own, (sup, standardised) in zip(processes, parts, maxima[..., start : start + width], strict=True):
+            if process.system is not solved:
+                (solved := process.system).solve(work)
             if start == 0:
-                paths.append((G if process.line else solved)[reported, :PATHS])
-            maxima[i, 0, columns] = np.abs(G if process.line else solved, out=G).max(axis=0)
-            if len(rows := process.rows):
-                scaled = G[rows[0] : rows[-1] + 1] if rows[-1] - rows[0] < len(rows) else G.take(rows, axis=0)
-                scaled *= 1 / process.se[:, None]
-                maxima[i, 1, columns] = scaled.max(axis=0)
-        progress("Multiplier draws", columns.stop, draws)
+                paths += process.draws(work[:, :PATHS], [reported])
+            for G, part in zip(process.draws(work, (part.times for part in own)), own, strict=True):
+                np.maximum(sup, _largest(np.abs(G, out=G)), out=sup)
+                if len(part.scale):
+                    np.maximum(standardised, _largest(G[part.rows] * part.scale[:, :columns]), out=standardised)
+        progress("Multiplier draws", start + columns, draws)
     return [Drawn.of(process, own, first) for process, own, first in zip(processes, maxima, paths, strict=True)]
+
+
+class _Part:
+    """A run of times, with those of them that enter the standardised maximum, and 1 / se there."""
+
+    def __init__(self, process: Process, start: int, length: int, width: int) -> None:
+        self.times, own = slice(start, start + length), slice(*np.searchsorted(process.rows, (start, start + length)))
+        rows = process.rows[own] - start
+        self.rows = slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] < len(rows) else rows
+        self.scale = np.repeat(1 / process.se[own, None], width, axis=1)  # faster than broadcasting, each time
+
+
+def _largest(values: Floats) -> Floats:
+    """Down the columns. NumPy is much faster across wide rows."""
+    if len(values) % FOLD == 0:
+        values = values.reshape(-1, FOLD * values.shape[1]).max(axis=0).reshape(FOLD, -1)
+    return values.max(axis=0)
