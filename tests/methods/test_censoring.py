@@ -111,3 +111,17 @@ def test_a_replicates_weights_are_those_of_the_resampled_trial():
     expected = np.exp(model.log_weights(None, own, found._since, found._middle)[:, :, 0])
     present = again.time[own, None] > found._since
     assert_allclose(found.factors(counts)[index[own], :, 1][present], expected[present], rtol=1e-3)
+
+
+def test_a_therapy_that_waits_for_progression_is_not_warned_of_as_separation():
+    frame = as_frame(simulated("oncology-other-therapy", 400))
+    rare = frame.filter(pl.col("other_therapy_time").is_null())["id"].unique().sort()[:8]
+    frame = frame.with_columns(rare=pl.col("id").is_in(rare.to_list()).cast(int))
+    for extra in ([], ["rare"]):
+        asked = {"strategy": "censor", "covariates": ["marker", "has_progressed", *extra]}
+        top = {**VERSION_2, "checks": "full", "comparators": ["itt"], "other_therapy": asked}
+        results = run(frame, top=top, bootstrap=0).to_dict()
+        models = results["censoring_weights"]["other_therapy"]["models"]
+        assert all(term["separated"] for x in models for term in x["terms"] if term["name"] == "has_progressed")
+        said = " ".join(x["message"] for x in results["warnings"] if x["code"] == "separation")
+        assert "has_progressed" not in said and ("'rare'" in said) == bool(extra)

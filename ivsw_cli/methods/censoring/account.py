@@ -1,6 +1,6 @@
 """What the weights did, and a warning where dropout needs weights that it does not have."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -27,7 +27,7 @@ from ivsw_cli.numerics.sums import stacked
 from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.blocks import Figure, MethodReport, Paragraph, WeightsChart
 from ivsw_cli.results.cautions import Caution
-from ivsw_cli.results.diagnostics import CensoringWeights, Leaving, WeightSet
+from ivsw_cli.results.diagnostics import CensoringWeights, FittedModel, Leaving, WeightSet
 from ivsw_cli.results.telling import Telling, joined
 from ivsw_cli.trial import Trial, Visits
 
@@ -48,9 +48,17 @@ def describe_weights(reweighting: Reweighting, checks: str) -> Fit[CensoringWeig
     return Fit(
         replace(record, weights=weights.spread),
         tuple(weights.cautions(LABEL, "Use fewer or coarser covariates, or an earlier tau."))
-        + tuple(diagnostics.separation(LABEL, record.models if checks == "full" else ())),
+        + tuple(diagnostics.separation(LABEL, _doubtful(reweighting, causes) if checks == "full" else ())),
         {"censoring_weights": weights.table},
     )
+
+
+def _doubtful(reweighting: Reweighting, causes: Mapping[str, Leaving]) -> Iterator[FittedModel]:
+    """The models without their terms that only say when nobody can leave, as before progression. Those do no harm."""
+    for name, cause in reweighting.causes.items():
+        for model, fitted in zip(cause.models, causes[name].models, strict=True):
+            terms = (x for j, x in enumerate(fitted.terms) if x.separated and not model.rules_out(j))
+            yield replace(fitted, terms=tuple(terms))
 
 
 def weights_report(found: CensoringWeights, tell: Telling) -> MethodReport:

@@ -89,6 +89,14 @@ class LeavingModel:
         self._weight, self._model = trial.weight[who], CoxModel(self.rows.values, efron=False)
         self.coefficients = self._model.fit(self.index, self._weight)
 
+    def rules_out(self, term: int) -> bool:
+        """Whether the term marks a stage of follow-up in which nobody leaves, although many would have by chance."""
+        index, values, ones = self.index, self.rows.values[:, term], np.ones((len(self._weight), 1))
+        other = values != values[index.event[:, 0]][0]
+        expected = index.while_at_risk(ratio(index.at_event(ones), index.at_risk(ones)))[other].sum()
+        stage = len(np.unique(values)) == 2 and np.diff(values)[np.diff(self.rows.subject) == 0].any()
+        return bool(stage) and not index.event[other].any() and expected >= FEWEST_LEAVING
+
     def log_weights(self, counts: Floats | None, subjects: Ints, since: Floats, middle: Floats) -> Floats:
         """(subjects, steps, R). Each step has its middle value, from the covariates known when it begins."""
         rows, index = self.rows, self.index
