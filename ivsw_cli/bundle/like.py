@@ -20,7 +20,7 @@ KIND = "ivsw simulate --like"
 def write_likeness(
     folder: Path, likeness: Likeness, n: int, summaries: Mapping[str, StudySummary], figures: bool
 ) -> None:
-    files = {"curves.csv": csv_bytes(likeness.curves)}
+    files = {"curves.csv": csv_bytes(likeness.curves), "notes.txt": "".join(f"{x}\n" for x in likeness.notes).encode()}
     for kind, scenario in likeness.scenarios.items():
         heading = (
             f"# Edit a copy, and run: ivsw simulate --scenario COPY --n {n}\n# prognosis, and crossover's risk and "

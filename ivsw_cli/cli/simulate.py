@@ -1,3 +1,4 @@
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -142,18 +143,19 @@ def _like(
         loaded = load_for_likeness(data, config)
         likeness, sizes = fit_like(loaded.trial, loaded.spec, progress), n or [loaded.trial.n]
         write_likeness(out, likeness, sizes[0], {}, plan.figures)
+    if not as_json:
+        terminal.say(f"Synthetic trials like {data.name}", "bold")
+    for note in likeness.notes:  # before the wait, and with the tables if those go to a file
+        terminal.say(f"- {note}", stream=sys.stderr if as_json else None, indent="  ")
+    with terminal.progress_bar(TO_SHORTEN) as progress:
         summaries: dict[str, StudySummary] = {}
         for kind, design in likeness.scenarios.items():
             progress.repeats = len(likeness.scenarios) - len(summaries)
             summaries[kind] = plan.run(overridden(design, **overrides), sizes, out / kind, progress)
         write_likeness(out, likeness, sizes[0], summaries, plan.figures)
     if as_json:
-        print_json({"studies": summaries, "notes": likeness.notes})
-    else:
-        terminal.say(f"Synthetic trials like {data.name}", "bold")
-        for view in likeness_views(summaries):
-            terminal.show(view)
-        terminal.say()
-        terminal.say(f"The scenarios, the fitted curves and every table are in {out}.")
-    for note in likeness.notes:
-        terminal.tell(note)
+        return print_json({"studies": summaries, "notes": likeness.notes})
+    for view in likeness_views(summaries):
+        terminal.show(view)
+    terminal.say()
+    terminal.say(f"The scenarios, the fitted curves and every table are in {out}.")

@@ -17,23 +17,22 @@ from ivsw_cli.common.progress import Progress
 from ivsw_cli.common.text import count
 from ivsw_cli.errors import DataError
 from ivsw_cli.methods.censoring.weights import dropouts
-from ivsw_cli.methods.table import COMPARATORS, options_of
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.results.tables import frame
 from ivsw_cli.simulation.disease import EffectKind, IllnessDeath
 from ivsw_cli.simulation.illness_death import live
-from ivsw_cli.simulation.scenario import COVARIATE, Scenario
+from ivsw_cli.simulation.restate import Restated
+from ivsw_cli.simulation.scenario import Scenario
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.kaplan_meier import cumulative_incidence, kaplan_meier
 from ivsw_cli.trial import Trial
 
 KINDS: tuple[EffectKind, ...] = get_args(EffectKind)
 SUBJECTS, TIMES, FEWEST_EVENTS = 3000, 12, 10
+FEWEST_VISITS, MOST_VISITS = 4, 200
 POOR_FIT = 0.1
 PULL = 0.004  # towards the starting values, for what the curves do not settle
 PROGNOSIS, SELECTION = {"risk": 0.6, "marker": 0.4}, {"risk": 0.5, "marker": 0.5}  # assumed, not fitted
-MODELLED = {"covariates": ["marker"], "model": "logistic", "after_progression": True, "at_progression": True}
-NOT_CARRIED = ("stabilise", "visits_every", "offset", "interval")
 Curves = dict[str, Floats]
 
 
@@ -146,28 +145,6 @@ def _fitted(
     return least_squares(misfit, start, slopes, bounds=(-reach, reach), max_nfev=12, ftol=0.02).x
 
 
-def _analysis(trial: Trial, spec: Spec, until: float) -> dict[str, Any]:
-    """Every method that the trial's records allow. Those that the spec lists keep its settings."""
-    methods = [
-        method
-        for method in COMPARATORS.values()
-        if trial.progression is not None
-        or method.name in spec.comparators
-        or "covariates" not in method.options.model_fields
-    ]
-    options = {m.section: {k: v for k, v in MODELLED.items() if k in m.options.model_fields} for m in methods}
-    for method in (COMPARATORS[name] for name in spec.comparators):
-        options[method.section] |= options_of(method, spec).model_dump(
-            mode="json", exclude={"covariates", *NOT_CARRIED}
-        )
-    carried = spec.analysis.model_dump(include={"level", "ties"})
-    return {
-        "analysis": {"strata": [COVARIATE], "restricted_mean_until": until, "bootstrap": 0, **carried},
-        "comparators": [method.name for method in methods],
-        "spec": {section: keys for section, keys in options.items() if keys},
-    }
-
-
 def fit_like(trial: Trial, spec: Spec, progress: Progress) -> Likeness:
     events = trial.time[trial.event & (trial.time > 0)]
     if len(events) < FEWEST_EVENTS or not trial.switched[~trial.arm].any():
@@ -177,13 +154,16 @@ def fit_like(trial: Trial, spec: Spec, progress: Progress) -> Likeness:
         )
     censoring, scale = _censoring(trial), float(np.median(events) * trial.n / len(events))
     longest, end = censoring["follow_up"][1], float(np.quantile(trial.time, 0.92))
-    step = _rounded(max(end / (2 * TIMES), longest / 200))
+    restated, settings = Restated(spec, trial.progression is not None), spec.analysis
+    step, within = restated.shortest("visits_every") or 0.0, restated.shortest("switch_within")
+    if not longest / MOST_VISITS <= step <= end / FEWEST_VISITS:
+        step = _rounded(max(end / (2 * TIMES), longest / MOST_VISITS))
     at, fine = (step * np.unique(np.ceil(np.linspace(0, end / step, k + 1))) + step / 2 for k in (TIMES, 100))
-    windows = (getattr(options_of(COMPARATORS[name], spec), "switch_within", None) for name in spec.comparators)
-    within = min((window for window in windows if window is not None), default=None)
-    asked = spec.analysis.restricted_mean_until
-    until = min(_rounded(np.quantile(events, 0.75)) if asked == "auto" else asked, longest)
-    common = {"allocation": _rounded(trial.arm.mean()), "censoring": censoring, **_analysis(trial, spec, until)}
+    if (until := settings.restricted_mean_until) == "auto":
+        until = min(_rounded(np.quantile(events, 0.75)), math.inf if settings.tau == "auto" else settings.tau)
+    until = min(until, longest)
+    share = _rounded(trial.arm.mean()) if settings.allocation == "estimated" else settings.allocation
+    common = {"allocation": share, "censoring": censoring, **restated.sections(until)}
     observed, shown, start = _observed(trial, at), _observed(trial, fine), np.zeros(8)
     scenarios: dict[str, Scenario] = {}
     columns: dict[str, Any] = {"curve": [name for name in shown for _ in fine], "time": np.tile(fine, len(shown))}
@@ -192,23 +172,22 @@ def fit_like(trial: Trial, spec: Spec, progress: Progress) -> Likeness:
         progress("Fitting scenarios", done, len(KINDS))
         found = _fitted(observed, at, kind, scale, step, within, start)
         start = np.append(found[:-1], 0.0)
-        heading = {"scenario_version": 2, "description": f"Like the observed trial, if the effect is {kind}"}
+        heading = {"description": f"Like the observed trial, if the effect is {kind}"}
         scenarios[kind] = Scenario.model_validate(
             heading | {"illness_death": _design(found, kind, scale, step, within)} | common
         )
         curves = _simulated(IllnessDeath.model_validate(_design(found, kind, scale, step, within)), fine)
         columns[kind] = np.concatenate([curves[name] for name in shown])
-    return Likeness(scenarios, frame(columns), tuple(_notes(trial, columns)))
+    return Likeness(scenarios, frame(columns), (*_notes(trial, columns), *restated.notes(until)))
 
 
 def _notes(trial: Trial, columns: dict[str, Any]) -> Iterator[str]:
+    for kind in KINDS:
+        if (worst := np.abs(columns[kind] - columns["observed"]).max()) > POOR_FIT:
+            yield f"The {kind} scenario misses an observed curve by as much as {100 * worst:.0f} percentage points."
     yield (
         "How prognosis drives death and switching is assumed, not fitted, and nothing is unmeasured. That favours "
         "the methods that model switching. Edit a scenario to try other assumptions."
-    )
-    yield (
-        "The methods that the spec lists keep its settings, except for their covariates, "
-        f"{', '.join(NOT_CARRIED)}, the strata, adjust_for and any weights for dropout."
     )
     if n := int(trial.switched[trial.arm].sum()):
         yield f"The scenarios leave out the {count(n, 'switch', 'switches')} in the experimental arm."
@@ -216,6 +195,3 @@ def _notes(trial: Trial, columns: dict[str, Any]) -> Iterator[str]:
         yield "The scenarios leave out other therapies."
     if trial.progression is None:
         yield "The data record no progression, so its timing is inferred from the switches."
-    for kind in KINDS:
-        if (worst := np.abs(columns[kind] - columns["observed"]).max()) > POOR_FIT:
-            yield f"The {kind} scenario misses an observed curve by as much as {100 * worst:.0f} percentage points."

@@ -23,6 +23,7 @@ from ivsw_cli.spec.versions import with_defaults
 Shift = Annotated[float, Field(ge=-1e6, le=1e6)]
 COVARIATE = "risk"
 MOST_VISITS = 1000
+DRAWS = 1000
 VISIT_COLUMNS = (COVARIATE, "marker", "has_progressed")
 
 
@@ -130,7 +131,7 @@ class Scenario(Section):
             pair = (x for x in (analysis.get("primary"), other) if isinstance(x, str) and x in COMPARATORS)
             given = given | {"comparators": [*listed, *(x for x in pair if x not in listed)]}
         return given | {
-            "analysis": with_defaults({"spec_version": version, "analysis": {"draws": 1000, **fixed, **analysis}})[
+            "analysis": with_defaults({"spec_version": version, "analysis": {"draws": DRAWS, **fixed, **analysis}})[
                 "analysis"
             ]
         }

@@ -1,0 +1,93 @@
+"""A spec's analysis, restated for simulated trials, whose only covariates are `risk` and `marker`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ivsw_cli.common.text import moment
+from ivsw_cli.methods.shape import Comparator, by_bootstrap
+from ivsw_cli.methods.table import COMPARATORS, load_spec, options_of
+from ivsw_cli.results.telling import joined
+from ivsw_cli.simulation.scenario import COVARIATE, DRAWS
+from ivsw_cli.spec.documents import Section
+from ivsw_cli.spec.model import Spec
+
+VERSION = 2
+BOOTSTRAP = 100
+MODELLED = {"covariates": ["marker"], "model": "logistic", "after_progression": True, "at_progression": True}
+"""For a method of which the spec says nothing."""
+NOT_CARRIED = {"times", "categorical", "adjust_for", "stabilise", "seed"}
+
+
+def _stated(section: Section, default: Section) -> dict[str, Any]:
+    usual = default.model_dump(mode="json")
+    return {k: v for k, v in section.model_dump(mode="json", exclude=NOT_CARRIED).items() if v != usual[k]}
+
+
+class Restated:
+    def __init__(self, spec: Spec, with_progression: bool) -> None:
+        """It runs every method that the trial's records allow."""
+        self._spec, methods = spec, COMPARATORS.values()
+        self._own = [x for x in methods if x.name in spec.comparators or options_of(x, spec) != x.options()]
+        self._added = [
+            x
+            for x in methods
+            if x not in self._own and (with_progression or "covariates" not in x.options.model_fields)
+        ]
+        self._resampled = [x for x in self._own if by_bootstrap(options_of(x, spec)) and not by_bootstrap(x.options())]
+        self._bootstrap = min(max(spec.analysis.bootstrap, 2), BOOTSTRAP) if self._resampled else 0
+
+    def shortest(self, key: str) -> float | None:
+        """The least that the spec's methods give for this key."""
+        given = (getattr(options_of(method, self._spec), key, None) for method in self._own)
+        return min((x for x in given if x is not None), default=None)
+
+    def sections(self, until: float) -> dict[str, Any]:
+        """Those of a scenario."""
+        spec, usual = self._spec, load_spec({"spec_version": VERSION})
+        analysis, dropout = _stated(spec.analysis, usual.analysis), _stated(spec.dropout, usual.dropout)
+        analysis |= {key: [COVARIATE] for key in ("strata", "covariates") if key in analysis}
+        analysis |= {"restricted_mean_until": until, "bootstrap": self._bootstrap}
+        analysis["draws"] = min(spec.analysis.draws, DRAWS)
+        if dropout.get("covariates"):
+            dropout["covariates"] = [COVARIATE]
+        methods = [method for method in COMPARATORS.values() if method in (*self._own, *self._added)]
+        sections = {method.section: self._options(method) for method in methods} | {"dropout": dropout}
+        return {
+            "scenario_version": VERSION,
+            "analysis": analysis,
+            "comparators": [method.name for method in methods],
+            "spec": {name: keys for name, keys in sections.items() if keys} | {"checks": spec.checks},
+        }
+
+    def _options(self, method: Comparator[Any]) -> dict[str, Any]:
+        spec, fields = self._spec, method.options.model_fields
+        if method in self._own:
+            keys = _stated(options_of(method, spec), method.options())
+        else:
+            keys = {key: value for key, value in MODELLED.items() if key in fields}
+        if "covariates" in keys:
+            keys["covariates"] = [COVARIATE] * (not spec.analysis.strata) + ["marker"]
+        if "offset" in fields and spec.data.one_day:
+            keys.setdefault("offset", spec.data.one_day)
+        return keys
+
+    def notes(self, until: float) -> Iterator[str]:
+        """Each way in which the study departs from the spec."""
+        spec, settings = self._spec, self._spec.analysis
+        yield (
+            f"Each method keeps the spec's settings. The simulated {COVARIATE} stands in for any strata or baseline "
+            f"covariates, and {COVARIATE} and marker for any covariates of switching."
+        )
+        if guessed := [x.name for x in self._added if "covariates" in x.options.model_fields]:
+            yield f"The spec has no settings for {joined(guessed)}, so the right model of switching is given instead."
+        unused = ["analysis.adjust_for"] * bool(settings.adjust_for)
+        unused += [f"{x.section}.stabilise" for x in self._own if getattr(options_of(x, spec), "stabilise", ())]
+        if unused:
+            yield f"The study leaves out {joined(unused)}, since its true hazard ratio is conditional on no covariate."
+        if self._resampled:
+            names = joined(method.name for method in self._resampled)
+            yield f"Each trial has {self._bootstrap} bootstrap replicates, for the interval of {names}."
+        else:
+            yield "No bootstrap is run, so an estimate that has no other interval shows no coverage."
+        if until != settings.restricted_mean_until:
+            yield f"Every trial's restricted means are to time {moment(until)}."
