@@ -171,8 +171,9 @@ class Trial:
         keys += [known for known in (cutoff, progression, dropout, other_therapy) if known is not None]
         if visits is not None:
             cells = np.nan_to_num(np.column_stack((visits.stop, visits.values)), nan=np.inf)
-            kind = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
-            keys.append(_rank_histories(n, visits.subject, kind.astype(float)))
+            ranked, kind = np.lexsort(cells.T[::-1]), np.zeros(len(cells))
+            kind[ranked[1:]] = np.cumsum((cells[ranked[1:]] != cells[ranked[:-1]]).any(axis=1))
+            keys.append(_rank_histories(n, visits.subject, kind))
         order = np.lexsort(keys[::-1])
         place = np.empty(n, dtype=np.intp)
         place[order] = np.arange(n)

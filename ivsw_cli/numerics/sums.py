@@ -23,7 +23,7 @@ def at_risk_sum(lo: Ints, hi: Ints, value: Floats, size: int) -> Floats:
     sets keep their digits.
     """
     change = binned(hi, value, size + 1) - binned(lo, value, size + 1)
-    return np.cumsum(change[:0:-1])[::-1]
+    return change[:0:-1].cumsum()[::-1]
 
 
 def careful_at_risk_sum(lo: Ints, hi: Ints, value: Floats, size: int) -> Floats:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ivsw_cli.analysis.run import censoring_account, context_for, fit_comparator
 from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.common.text import exact
 from ivsw_cli.errors import FitError, IvswError
-from ivsw_cli.methods.scsm.effect import Effect, informative, instrument_for, robust_score
+from ivsw_cli.methods.scsm.effect import Effect, Robust, estimate_robust, informative, instrument_for, robust_score
 from ivsw_cli.methods.scsm.joint import JointScore
 from ivsw_cli.methods.shape import Context
 from ivsw_cli.methods.table import COMPARATORS, SCSM, needs_of
@@ -119,17 +120,22 @@ def run_replicate(scenario: Scenario, n: int, replicate: int) -> Record:
     failures: list[str] = []
     entries: dict[str, Entry] = {}
     context = context_for(trial, spec_for(scenario, trial, settings))
+    robust, of_robust, later = None, {}, list[str]()
+    try:
+        used = informative(context.reweighted(trial), settings)
+        robust = estimate_robust(used, settings, instrument_for(used, settings))
+        of_robust = _robust(scenario, used, settings, robust, later)
+    except FitError as failure:
+        later.append(f"robust_beta: {failure}")
     try:
         effect, used = SCSM.effect(trial, settings, context), informative(context.reweighted(trial), settings)
         record |= _curve(scenario, used, effect, failures)
         if scenario.horizon:
-            entries[SCSM.name] = Entry(SCSM, SCSM.label, SCSM.complete(trial, effect, settings, context))
+            entries[SCSM.name] = Entry(SCSM, SCSM.label, SCSM.complete(trial, effect, settings, context, robust))
     except FitError as failure:
         failures.append(f"curve: {failure}")
-    try:
-        record |= _robust(scenario, informative(context.reweighted(trial), settings), settings, failures)
-    except FitError as failure:
-        failures.append(f"robust_beta: {failure}")
+    record |= of_robust
+    failures += later
     if scenario.comparators or scenario.horizon:
         entries |= fit_comparators(trial, scenario.comparators, context)
         record |= _unswitched(scenario, generate(scenario, n, seed, switching=False), settings)
@@ -195,15 +201,15 @@ def _curve(scenario: Scenario, trial: Trial, effect: Effect, failures: list[str]
     return record | {f"p.{name}": test and test.p_value for name, test in tests.items()}
 
 
-def _robust(scenario: Scenario, trial: Trial, settings: AnalysisSpec, failures: list[str]) -> Record:
-    hazard, names, instrument = _additive_truth(scenario), quantities(scenario), instrument_for(trial, settings)
+def _robust(scenario: Scenario, trial: Trial, settings: AnalysisSpec, robust: Robust, failures: list[str]) -> Record:
+    hazard, names = _additive_truth(scenario), quantities(scenario)
     truth, direct = hazard.effect if hazard and not hazard.changes else None, scenario.hazard.direct_effect
-    assumptions = {"robust_beta": (0.0, 1.0), "robust_beta_corrected": (direct, scenario.hazard.switcher_effect)}
+    score, solved = partial(robust_score, trial, settings), {"robust_beta": robust.inversion}
+    if "robust_beta_corrected" in names:
+        corrected = score(instrument_for(trial, settings), scenario.hazard.switcher_effect, direct != 0)
+        solved["robust_beta_corrected"] = corrected.solve(settings.level, direct)
     record: Record = {}
-    for name in filter(assumptions.__contains__, names):
-        alpha, kappa = assumptions[name]
-        score = robust_score(trial, settings, instrument, kappa, alpha != 0)
-        found = score.solve(settings.level, alpha)
+    for name, found in solved.items():
         if found.estimate is None:
             failures.append(f"{name}: z(beta) has {'several roots' if found.roots else 'no root'}.")
         span = Interval(found.estimate, found.lower, found.upper)
@@ -211,10 +217,10 @@ def _robust(scenario: Scenario, trial: Trial, settings: AnalysisSpec, failures: 
             name, span, _half_width(span, settings.level), truth, None if truth is None else found.contains(truth)
         )
         if name == "robust_beta":
-            record["p.robust"] = two_sided_p(score.z(0.0))
+            record["p.robust"] = two_sided_p(robust.score.z(0.0))
     if "joint_beta" in names:
         try:
-            joint = JointScore(robust_score(trial, settings, instrument, with_direct_effect=True))
+            joint = JointScore(score(instrument_for(trial, settings), with_direct_effect=True))
         except FitError as failure:
             failures.append(f"joint_beta: {failure}")
             return record

@@ -36,6 +36,7 @@ class AdjustedSurvival:
     always_treated: AdjustedCurve
     difference: Wald  # in restricted means, always minus never
     influence: Floats  # each subject's, on that difference
+    system: Linearisation
 
     def impossible(self, end: float) -> bool:
         return any(
@@ -67,12 +68,16 @@ def adjusted_survival(
     level: float,
     progress: Progress = silent,
     of_effect: Linearisation | None = None,
+    system: Linearisation | None = None,
 ) -> AdjustedSurvival | None:
-    """The curves at the event times `index` and their means up to `end`; None if they run away."""
+    """The curves at the event times `index` and their means up to `end`; None if they run away.
+
+    `system` is that of an earlier call with these steps.
+    """
     hazards = np.cumsum(steps.d_baseline) + np.outer((0.0, 1.0), steps.effect)
     if hazards.min() < -LARGEST_EXPONENT:
         return None
-    system = Linearisation(steps, instrument, with_baseline=True, like=of_effect)
+    system = system or Linearisation(steps, instrument, with_baseline=True, like=of_effect)
     times = steps.grid.times
     curves, influences = [], []
     errors = system.survival_errors(index, of_effect or system, progress) if len(index) else np.empty((2, 0))
@@ -97,4 +102,4 @@ def adjusted_survival(
     never, always = curves
     gain = always.restricted_mean.estimate - never.restricted_mean.estimate
     gain_se = float(np.linalg.norm(influences[1] - influences[0]))
-    return AdjustedSurvival(never, always, Wald.of(gain, gain_se, level), influences[1] - influences[0])
+    return AdjustedSurvival(never, always, Wald.of(gain, gain_se, level), influences[1] - influences[0], system)

@@ -34,11 +34,16 @@ def monotone_curves(effect: Effect, adjusted: AdjustedSurvival) -> tuple[Curve, 
     return never, always
 
 
+def _until(effect: Effect, adjusted: AdjustedSurvival, level: float, until: float) -> AdjustedSurvival | None:
+    if until >= effect.end:
+        return adjusted
+    steps, no_times = effect.fit.steps, effect.curve.index[:0]
+    return adjusted_survival(steps, effect.instrument, no_times, until, level, system=adjusted.system)
+
+
 def restricted_means(effect: Effect, adjusted: AdjustedSurvival, level: float, until: float) -> Means:
     """Of the raw curves."""
-    found: AdjustedSurvival | None = adjusted
-    if until < effect.end:
-        found = adjusted_survival(effect.fit.steps, effect.instrument, effect.curve.index[:0], until, level)
+    found = _until(effect, adjusted, level, until)
     if found is None or found.impossible(until):
         raise FitError(IMPOSSIBLE)
     return Means.of(
@@ -46,11 +51,11 @@ def restricted_means(effect: Effect, adjusted: AdjustedSurvival, level: float, u
     )
 
 
-def gain_influence(effect: Effect, observed: Ints, used: Ints, level: float, until: float) -> Floats:
+def gain_influence(
+    effect: Effect, adjusted: AdjustedSurvival, observed: Ints, used: Ints, level: float, until: float
+) -> Floats:
     """In the observed trial's order. `observed` and `used` are the `source` of that trial and of the fitted one."""
-    found = adjusted_survival(
-        effect.fit.steps, effect.instrument, effect.curve.index[:0], min(until, effect.end), level
-    )
+    found = _until(effect, adjusted, level, until)
     by_source = np.zeros(observed.max() + 1)
     by_source[used] = found.influence if found else np.nan
     return by_source[observed]

@@ -88,7 +88,10 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
         """The curve, its band and the tests."""
         return estimate_effect(informative(context.reweighted(trial), options), options, context.progress)
 
-    def complete(self, trial: Trial, effect: Effect, options: AnalysisSpec, context: Context) -> Fit[ScsmRecord]:
+    def complete(
+        self, trial: Trial, effect: Effect, options: AnalysisSpec, context: Context, robust: Robust | None = None
+    ) -> Fit[ScsmRecord]:
+        """`robust` is the robust effect, if the caller has it."""
         observed, everyone, level, progress = trial, context.reweighted(trial), context.level, context.progress
         trial = informative(everyone, options)
         whole, adjusted = effect.diverged_at is None, None
@@ -98,7 +101,7 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
             )
         progress("Robust effect", 0, 1)
         try:
-            robust, reason = estimate_robust(trial, options, effect.instrument), None
+            robust, reason = robust or estimate_robust(trial, options, effect.instrument), None
         except FitError as failure:
             robust, reason = None, str(failure)
         joint, region = None, None
@@ -132,7 +135,7 @@ class Scsm(Method[AnalysisSpec, ScsmRecord]):
             curves=monotone_curves(effect, adjusted),
             ends_because="that is tau" + ", where the instrument stops supporting it" * (options.tau == "auto"),
             means=partial(restricted_means, effect, adjusted, level),
-            influence=partial(gain_influence, effect, observed.source, trial.source, level),
+            influence=partial(gain_influence, effect, adjusted, observed.source, trial.source, level),
             followed=weighted_sample(trial),
             replicate=Resampler(everyone, options, effect.tau, context.weights.of(self.name)),
         )

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
 
 from ivsw_cli.errors import FitError
-from ivsw_cli.numerics.arrays import Floats, Ints
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Inversion, invert
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.numerics.sums import at_risk_sum, binned, range_sum, ratio
@@ -25,21 +24,6 @@ FEWEST_SUBJECTS = 10
 """Far from the root, exp(beta A) hands all the weight to a few subjects. z then drifts to +-1 whatever
 the data say, which would look like further roots. Once z has rejected, the search ends where its
 variance rests on fewer subjects than this."""
-
-
-@dataclass(frozen=True)
-class _Group:
-    """Spells with one dose and arm: their log weights grow at the same rate."""
-
-    dose: float
-    arm: float  # Z, or 0 when it is not needed
-    subject: Ints
-    lo: Ints
-    hi: Ints
-    weight: Floats
-    centred: Floats
-    exposure: Floats  # A(t) = exposure + dose t within the spell
-    ended: Ints  # the spells that end in an event, in interval hi - 1
 
 
 class _Stratum:
@@ -76,40 +60,43 @@ class _Stratum:
         self.knots, self.event_times = knots[1:], trial.time[counted]
         self.information = self._gap**2 * ratio(control * experimental, control + experimental) * self._length
 
-        self._groups = []
-        z = arm * float(with_direct_effect)
-        for level in np.unique(dose).tolist():
-            for side in np.unique(z).tolist():
-                e = np.flatnonzero((lo < hi) & (dose == level) & (z == side))
-                columns = subject[e], lo[e], hi[e], weight[e], centred[subject[e]], exposure[e]
-                self._groups.append(_Group(level, side, *columns, np.flatnonzero(event[e])))
+        # Spells with one dose and arm form a group, whose log weights grow at the same rate. The groups follow each
+        # other on one axis of intervals. A(t) = exposure + dose t within a spell.
+        e, sides = np.flatnonzero(lo < hi), np.array([0.0, 1.0][: 1 + with_direct_effect])
+        doses = np.unique((0.0, 1.0, switcher_effect))
+        self._dose, self._arm = np.repeat(doses, len(sides))[:, None], np.tile(sides, len(doses))[:, None]
+        base = (np.searchsorted(doses, dose[e]) * len(sides) + arm[e] * with_direct_effect) * (J + 1)
+        self._subject, self._lo, self._hi = subject[e], base + lo[e], base + hi[e]
+        self._weight, self._centred, self._exposure = weight[e], centred[subject[e]], exposure[e]
+        self._ended = np.flatnonzero(event[e])
+        self._end = hi[e][self._ended] - 1
+        self._group_at_end = base[self._ended] // (J + 1) * J + self._end
+
+    def _at_risk(self, value: Floats) -> Floats:
+        """By group, as `at_risk_sum` gives it."""
+        size = len(self._dose) * (len(self._length) + 1)
+        change = (binned(self._hi, value, size) - binned(self._lo, value, size)).reshape(len(self._dose), -1)
+        return change[:, :0:-1].cumsum(axis=1)[:, ::-1]
+
+    def _while_at_risk(self, value: Floats) -> Floats:
+        total = np.zeros((len(value), value.shape[1] + 1))
+        value.cumsum(axis=1, out=total[:, 1:])
+        return total.take(self._hi) - total.take(self._lo)
 
     def contributions(self, beta: float, direct_effect: float, by_gap: bool) -> Floats:
         """U_i = sum_j gap_j e_i (Zc_i - mean Zc) (r_i - mean r), with e and r as in docs/methods.md."""
-        J = len(self._length)
-        total, instrument, residual = np.zeros((3, J))
-        parts = []
-        for group in self._groups:
-            slope = beta * group.dose + direct_effect * group.arm
-            size, growth = group.weight * np.exp(beta * group.exposure), np.exp(slope * self._middle)
-            at_risk = growth * at_risk_sum(group.lo, group.hi, size, J)
-            end = group.hi[group.ended] - 1
-            at_event = size[group.ended] * growth[end]
-            total += at_risk
-            instrument += growth * at_risk_sum(group.lo, group.hi, size * group.centred, J)
-            residual += binned(end, at_event, J) - slope * self._length * at_risk
-            parts.append((group, slope, size, growth, end, at_event))
-        mean_instrument, mean_residual = ratio(instrument, total), ratio(residual, total)
+        slope, ended, end, J = beta * self._dose + direct_effect * self._arm, self._ended, self._end, len(self._length)
+        size, growth = self._weight * np.exp(beta * self._exposure), np.exp(slope * self._middle)
+        at_risk, at_event = growth * self._at_risk(size), size[ended] * growth.take(self._group_at_end)
+        total, added = at_risk.sum(axis=0), slope * self._length
+        mean_instrument = ratio((growth * self._at_risk(size * self._centred)).sum(axis=0), total)
+        mean_residual = ratio(binned(end, at_event, J) - (added * at_risk).sum(axis=0), total)
 
-        contributions, gap = np.zeros(self.n), self._gap if by_gap else np.ones(J)
-        for group, slope, size, growth, end, at_event in parts:
-            expected = gap * growth * (slope * self._length + mean_residual)
-            u = range_sum(group.lo, group.hi, expected * mean_instrument)
-            u -= group.centred * range_sum(group.lo, group.hi, expected)
-            u *= size
-            u[group.ended] += gap[end] * at_event * (group.centred[group.ended] - mean_instrument[end])
-            contributions += binned(group.subject, u, self.n)
-        return contributions
+        gap = self._gap if by_gap else np.ones(J)
+        expected = gap * growth * (added + mean_residual)
+        u = size * (self._while_at_risk(expected * mean_instrument) - self._centred * self._while_at_risk(expected))
+        u[ended] += gap[end] * at_event * (self._centred[ended] - mean_instrument[end])
+        return binned(self._subject, u, self.n)
 
 
 class RobustScore:
