@@ -77,12 +77,12 @@ def infer(
     se = fit.system.standard_errors(index, progress=progress, task="Standard errors")
     enough = np.cumsum(np.bincount(grid.hi[grid.event] - 1))[index] >= BAND_FROM_EVENT
     in_band, beta = enough & (se > 1e-12), fit.constant_effect(level)
-    processes = [Process(fit.system, effect, index[in_band], se[in_band])]
+    processes = [Process(fit.system, effect, index[in_band], se[in_band], tested=not under_hypothesis)]
     if under_hypothesis:
         processes += [_score_process(fit, under_hypothesis, slope, index[enough]) for slope in (None, beta.estimate)]
     else:
         line = grid.times, fit.beta_weights
-        processes.append(Process(fit.system, effect - beta.estimate * grid.times, index[:0], se[:0], line))
+        processes.append(Process(fit.system, effect - beta.estimate * grid.times, index[:0], se[:0], line=line))
     drawn, critical = resample(processes, index, multipliers, progress), None
     if in_band.any() and (1 + multipliers.draws) * (1 - level) >= 1:  # fewer draws cannot reach the quantile
         critical = float(np.quantile(drawn[0].largest_standardised, level))
@@ -111,4 +111,4 @@ def _score_process(fit: CurveFit, instrument: Instrument, slope: float | None, r
         observed = observed - times * (fit.beta_weights @ observed)
         variance = variance - 2 * times * np.cumsum(share * step_variance) + times**2 * (share**2 @ step_variance)
     rows = rows[variance[rows] > 1e-12 * step_variance.sum()]
-    return Process(system, observed, rows, np.sqrt(variance[rows]), line)
+    return Process(system, observed, rows, np.sqrt(variance[rows]), line=line)

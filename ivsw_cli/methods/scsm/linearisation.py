@@ -1,12 +1,13 @@
 """The linearised estimator as one sparse triangular system, y = L y + R g.
 
 g perturbs the subjects' log weights. The unknowns y are delta theta, and then in time order:
-delta a for each spell that a switch opens, the running sums over the risk set, delta B and, on
+h = g + delta a for each spell that a switch opens, the running sums over the risk set, delta B and, on
 request, delta Lambda. A forward solve is a multiplier draw. A transposed solve is every subject's
 influence on one functional.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -65,22 +66,21 @@ class Linearisation:
         offset_row = offset_row[np.maximum.accumulate(np.where(switches | (grid.lo == 0), np.arange(len(switches)), 0))]
 
         entries = list(_recurrences(equations, sums, rows, sum_rows, np.cumsum(checked) - 1))
-        # delta a_e = delta a_prev + (d_prev - d) delta B just before e opens
+        # h_e = h_prev + (d_prev - d) delta B just before e opens
         change = grid.treated[later - 1] - grid.treated[later].astype(float)
         entries.append((offset_row[later], rows[0, grid.lo[later] - 1], change))
-        chained = later[offset_row[later - 1] >= 0]
-        entries.append((offset_row[chained], offset_row[chained - 1], np.ones(len(chained))))
 
-        # h_e = g + delta a_e: each coefficient of h goes into R, and into L if a switch opened the spell.
         self._given, at_edges = self.n + self._opening.size, np.cumsum(checked)[grid.edges[:-1]] - 1
         inputs = [(np.arange(terms), self.n + np.arange(terms), np.ones(terms))]
         for (d, j), running in zip(sums, sum_rows, strict=True):
             inputs.append((running[at_edges], self.n + self._opening.rows[:, d, j], np.ones(len(at_edges))))
-        for row, spell, value in _spell_terms(
-            steps, equations, sums, rows, sum_rows, np.flatnonzero(checked), reweighed
+        # Until a subject's first switch h is g, whose coefficients belong to R.
+        for row, spell, value in chain(
+            [(offset_row[later], later - 1, np.ones(len(later)))],
+            _spell_terms(steps, equations, sums, rows, sum_rows, np.flatnonzero(checked), reweighed),
         ):
-            inputs.append((row, grid.subject[spell], value))
             switched = offset_row[spell] >= 0
+            inputs.append((row[~switched], grid.subject[spell[~switched]], value[~switched]))
             entries.append((row[switched], offset_row[spell[switched]], value[switched]))
         self._system = TriangularSystem(int(ends[-1]), self._given, joined(entries), joined(inputs), rows.ravel())
         self.height, self.rows = self._system.height, self._system.place[rows]

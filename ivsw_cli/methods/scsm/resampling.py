@@ -33,9 +33,10 @@ class Process:
     observed: Floats
     rows: Ints  # the times that enter the standardised maximum
     se: Floats  # at those
+    tested: bool = True  # else only the standardised maximum is wanted, for the band
     line: tuple[Floats, Floats] | None = None  # the times and beta's weights, if beta t is taken off each draw
 
-    def draws(self, work: Floats, parts: Iterable[Ints | slice]) -> Iterator[Floats]:
+    def draws(self, work: Floats, parts: Iterable[Ints]) -> Iterator[Floats]:
         """At each of these sets of times, from a solved `work`."""
         rows = self.system.rows[0]
         if self.line:
@@ -79,7 +80,10 @@ def resample(processes: Sequence[Process], reported: Ints, multipliers: Multipli
     maxima, paths, width = np.zeros((len(processes), 2, draws)), list[Floats](), batch_width(n)
     height = max(process.system.height for process in processes)
     space, length = np.empty(height * min(width, draws)), CELLS // width // FOLD * FOLD
-    parts = [[_Part(x, start, length, width) for start in range(0, len(x.observed), length)] for x in processes]
+    parts = [
+        [_Part(x, start, length, width) for start in range(0, len(x.observed if x.tested else x.rows), length)]
+        for x in processes
+    ]
     for start in range(0, draws, width):
         columns = min(width, draws - start)
         work, solved = space[: height * columns].reshape(height, columns), None
@@ -94,7 +98,9 @@ def resample(processes: Sequence[Process], reported: Ints, multipliers: Multipli
             if start == 0:
                 paths += process.draws(work[:, :PATHS], [reported])
             for G, part in zip(process.draws(work, (part.times for part in own)), own, strict=True):
-                np.maximum(sup, _largest(np.abs(G, out=G)), out=sup)
+                np.abs(G, out=G)
+                if process.tested:
+                    np.maximum(sup, _largest(G), out=sup)
                 if len(part.scale):
                     np.maximum(standardised, _largest(G[part.rows] * part.scale[:, :columns]), out=standardised)
         progress("Multiplier draws", start + columns, draws)
@@ -105,8 +111,12 @@ class _Part:
     """A run of times, with those of them that enter the standardised maximum, and 1 / se there."""
 
     def __init__(self, process: Process, start: int, length: int, width: int) -> None:
-        self.times, own = slice(start, start + length), slice(*np.searchsorted(process.rows, (start, start + length)))
-        rows = process.rows[own] - start
+        if process.tested:
+            own = slice(*np.searchsorted(process.rows, (start, start + length)))
+            self.times, rows = np.arange(start, min(start + length, len(process.observed))), process.rows[own] - start
+        else:
+            self.times = process.rows[own := slice(start, start + length)]
+            rows = np.arange(len(self.times))
         self.rows = slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] < len(rows) else rows
         self.scale = np.repeat(1 / process.se[own, None], width, axis=1)  # faster than broadcasting, each time
 
