@@ -1,11 +1,12 @@
 """Print each figure of docs/performance.md, as a median, with every ratio taken within this run.
 
-    python -m benchmarks.run [core] [bootstrap] [everything] [replicates] [startup] [simulate] [scaling] [million]
-                             [laboratory]
+    python -m benchmarks.run [PART ...]
 
-With no argument it runs them all, which takes about a quarter of an hour on two cores.
+With no argument it runs every one of PARTS, which takes about a quarter of an hour on two cores.
 """
 
+import io
+import itertools
 import os
 import platform
 import shutil
@@ -14,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -30,6 +32,7 @@ from ivsw_cli.ingest.load import Loaded
 from ivsw_cli.methods.scsm.effect import estimate_effect
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.simulation.generate import generate
+from ivsw_cli.simulation.replicate import run_replicate
 from ivsw_cli.simulation.scenario import load_scenario
 from ivsw_cli.simulation.trial_file import as_frame
 from tests import literal
@@ -38,6 +41,8 @@ from tests.support import SHIVA
 ROOT = Path(__file__).resolve().parent.parent
 DRAWS = 1000
 IVSW = [sys.executable, "-m", "ivsw_cli"]
+RELEASE = "ff02a81"  # 0.2.0
+WEIGHTED = "{spec_version: 2, data: {switch_time_zero: from-start}, analysis: {strata: [risk], bootstrap: 0}}"
 LIBRARIES = (
     "import jinja2, matplotlib.backends.backend_agg, matplotlib.figure, numpy, polars, pydantic, rich.table, "
     "scipy.optimize, scipy.sparse, typer, yaml"
@@ -105,10 +110,10 @@ def core(folder: Path) -> None:
     for work, seconds, most in (
         ("n = 1600: curve, all standard errors, band and both tests", fast, 4),
         ("The same with sign draws", by_signs, 1.3),
+        ("The first row with version 2's centring, signs and tests", by_default, 2),
         ("The first row through `ivsw_cli.estimate`, with version 1's defaults", whole, 10),
     ):
         in_floors(work, seconds, floor, most)
-    print(f"| The first row with version 2's centring, signs and tests | {by_default / floor:.1f} x the floor | | |")
     print(f"| The first row by the dense baseline | {slow / floor:.1f} x the floor, {slow / fast:.1f} x ivsw | | |")
 
 
@@ -140,7 +145,7 @@ def bootstrap(folder: Path) -> None:
     for work, name, most, adjust_for, options in (
         ("Simple two-stage", "two-stage", 30, baseline, {"two_stage": {"covariates": every}}),
         ("RPSFTM", "rpsftm", 25, [], {}),
-        ("Cox IPCW", "ipcw", 130, baseline, {"ipcw": {"covariates": every, "stabilise": baseline}}),
+        ("Cox IPCW", "ipcw", 80, baseline, {"ipcw": {"covariates": every, "stabilise": baseline}}),
         ("Structural hazard ratio and its curves", "structural-hr", 40, [], {}),
     ):
         analysis = {"adjust_for": adjust_for, "bootstrap": DRAWS}
@@ -155,6 +160,18 @@ def bootstrap(folder: Path) -> None:
         with numerical_work():
             floor, seconds = medians(7, lambda: rng.standard_normal((1600, DRAWS)), task)
         in_floors(f"{work}, bootstrap", seconds, floor, most)
+    spec = {"spec_version": 2, "data": data, "analysis": {"bootstrap": DRAWS}, "comparators": ["rpsftm"]}
+    floor, seconds = medians(7, lambda: rng.standard_normal((1600, DRAWS)), lambda: ivsw_cli.estimate(path, spec))
+    in_floors("RPSFTM, with and without recensoring: all of `ivsw_cli.estimate` under version 2", seconds, floor, 20)
+
+
+def study(_: Path) -> None:
+    scenario, rng, numbers = load_scenario("oncology-multiplicative"), np.random.default_rng(1), itertools.count()
+    with numerical_work():
+        floor, seconds = medians(
+            41, lambda: rng.standard_normal((1600, DRAWS)), lambda: run_replicate(scenario, 400, next(numbers))
+        )
+    in_floors("One replicate of `oncology-multiplicative`, n = 400, every method", seconds, floor, 10)
 
 
 def everything(folder: Path) -> None:
@@ -231,9 +248,7 @@ def whole_command(folder: Path, n: int, peaks: list[float], weighted: bool = Fal
     data, spec = exported(folder, n)
     if weighted:
         spec = spec.with_name("weighted.yaml")
-        spec.write_text(
-            "{spec_version: 2, data: {switch_time_zero: from-start}, analysis: {strata: [risk], bootstrap: 0}}"
-        )
+        spec.write_text(WEIGHTED)
     return lambda: peaks.append(execute(*IVSW, "estimate", data, "--config", spec, cwd=folder))
 
 
@@ -248,6 +263,19 @@ def scaling(folder: Path) -> None:
         peak = statistics.median(peaks)
         measured = f"{large / small:.1f} x the time ({large:.1f} s against {small:.1f} s); {peak:.2f} GB"
         report(f"n = 10,000 to 100,000, {work}", measured, "at most 13 x; under 1 GB", large <= 13 * small and peak < 1)
+
+
+def release(folder: Path) -> None:
+    """Python finds the package in the folder that it starts in."""
+    archive = subprocess.run(["git", "archive", "--format=zip", RELEASE], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        return print(f"Commit {RELEASE} is absent, so release 0.2.0 is not timed.", file=sys.stderr)
+    zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder / "release")
+    (folder / "spec.yaml").write_text(WEIGHTED)
+    command = [*IVSW, "estimate", exported(folder, 100_000)[0], "--config", folder / "spec.yaml", "--workers", 1]
+    then, now = medians(1, lambda: execute(*command, cwd=folder / "release"), lambda: execute(*command, cwd=folder))
+    measured = f"{now / then:.2f} x the time ({now:.0f} s against {then:.0f} s)"
+    report("The same at n = 100,000, against release 0.2.0", measured, "at most a third", now <= then / 3)
 
 
 def million(folder: Path) -> None:
@@ -278,11 +306,11 @@ def laboratory(folder: Path) -> None:
         report(work, measured, "at most 10 s and 1 GB more", seconds <= 10 and peak <= 1)
 
 
+PARTS = core, study, bootstrap, everything, replicates, startup, laboratory, simulate, scaling, release, million
+
+
 def main() -> None:
-    parts = {
-        part.__name__: part
-        for part in (core, bootstrap, everything, replicates, startup, laboratory, simulate, scaling, million)
-    }
+    parts = {part.__name__: part for part in PARTS}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     print(f"{platform.system()} {platform.machine()}, {available_cores()} cores, Python {platform.python_version()}\n")
