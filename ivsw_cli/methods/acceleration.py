@@ -15,15 +15,15 @@ from ivsw_cli.methods.outcome import Outcome, with_times
 from ivsw_cli.methods.shape import Context, Diagnosis, Fit, Replicates
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.normal import Wald
-from ivsw_cli.numerics.sums import binned
+from ivsw_cli.numerics.sums import binned, stacked
 from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.diagnostics import Diagnostics, FollowUpLost
 from ivsw_cli.results.estimates import HazardRatio, exponential
 from ivsw_cli.results.record import Number, Record, added
 from ivsw_cli.spec.needs import Needs, Use
-from ivsw_cli.survival.cox import cox
+from ivsw_cli.survival.cox import GroupCox, cox
 from ivsw_cli.survival.kaplan_meier import kaplan_meier
-from ivsw_cli.survival.risk_sets import Sample
+from ivsw_cli.survival.risk_sets import Sample, ranking
 from ivsw_cli.trial import Trial
 
 Recensor = Annotated[bool, Field(description="Recensor at the cutoff column: true or false.")]
@@ -141,18 +141,18 @@ class Unswitched:
         self._exposure, self._roots, self._root = exposure, roots, root
         self._trial, self._level, self._keeps_p = trial, context.level, itt_z is not None
 
-        def outcome(psi: float) -> Outcome:
-            sample = with_times(Sample.by_arm(trial), *exposure.unswitched(np.array([psi])))
-            return Outcome.by_subject(trial, sample, context.spec.analysis.adjust_for, context.level)
-
         # A root may be a jump. Take the side on which the equation is closer to holding.
         # At a smooth root the two are equally close, and rounding must not choose.
         self.psi, other = root - SIDE, root + SIDE
         if abs(equation(other)) < abs(equation(self.psi)) - 100 * SIDE:
             self.psi, other = other, self.psi
-        self._outcome, self.other_side = outcome(self.psi), None
-        with suppress(FitError):
-            self.other_side = exponential(outcome(other).log_ratio.estimate)
+        here, there = (with_times(Sample.by_arm(trial), *exposure.unswitched(np.array([x]))) for x in (self.psi, other))
+        self._outcome = Outcome.by_subject(trial, here, context.spec.analysis.adjust_for, context.level)
+        self.other_side = exponential(self._outcome.log_ratio.estimate)
+        if ranking(here.stop, here.event) != ranking(there.stop, there.event):
+            self.other_side, covariates = None, stacked(self._outcome.rows.covariates, trial.n)
+            with suppress(FitError):
+                self.other_side = exponential(GroupCox(there, context.level, covariates).log_ratio.estimate)
         self.log_ratio = keeping_itt_p(self._outcome.log_ratio.estimate, itt_z, context.level)
         self.events_lost = EventsLost.of(trial, self._outcome.rows.sample.event)
 

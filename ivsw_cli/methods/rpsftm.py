@@ -20,7 +20,7 @@ from ivsw_cli.methods.outcome import with_times
 from ivsw_cli.methods.shape import Comparator, Context, Fit
 from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats
-from ivsw_cli.numerics.inversion import Scan, Shape, bisect, invert
+from ivsw_cli.numerics.inversion import Inversion, Scan, Shape, bisect, invert
 from ivsw_cli.numerics.newton import Columns
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.numerics.sums import stacked
@@ -32,14 +32,16 @@ from ivsw_cli.results.telling import Telling, joined
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.survival.cox import CoxModel, GroupCox
-from ivsw_cli.survival.logrank import logrank_statistics, logrank_z
+from ivsw_cli.survival.logrank import logrank_crossed, logrank_each, logrank_paired
 from ivsw_cli.survival.regression import Aft
 from ivsw_cli.survival.risk_index import RiskIndex
-from ivsw_cli.survival.risk_sets import Sample
+from ivsw_cli.survival.risk_sets import RiskSets, Sample, ranking
 from ivsw_cli.trial import Trial
 
 GRID_POINTS = 101
 WIDTH = 0.004  # to which a replicate's root is found
+CELLS = 500_000  # subjects by values of psi by replicates, in one pass. More would not fit in the processor's cache
+FEW = 2  # values of psi, up to which it is quicker to try every replicate at each
 
 
 class RpsftmOptions(Section):
@@ -95,32 +97,78 @@ class Model:
         self, trial: Trial, options: RpsftmOptions, switcher_effect: float = 1.0, adjust_for: tuple[str, ...] = ()
     ) -> None:
         self._test = None if options.test == "log-rank" else _ModelTest(trial, options.test, adjust_for)
+        self._by_rank, self._known = options.test != "weibull", dict[bytes | float, float]()
         self.exposure, self._observed, self.grid = (
             Exposure(trial, options.recensor, switcher_effect),
             Sample.by_arm(trial),
             np.linspace(*options.psi_range, GRID_POINTS),
         )
 
+    def _parts(self, cells: int) -> list[Floats]:
+        """The grid, in parts of at most this many subjects by values of psi."""
+        step = max(cells // len(self._observed.stop), 1)
+        return [self.grid[i : i + step] for i in range(0, len(self.grid), step)]
+
+    def _times(self, psi: Floats) -> acceleration.Times:
+        time, event = self.exposure.untreated(psi)
+        if not psi.all():  # the sum of a subject's spells may round away from their time, and so break a tie
+            time[:, psi == 0], event[:, psi == 0] = self._observed.stop[:, None], self._observed.event[:, None]
+        return time, event
+
+    def _each(self, time: Floats, event: Flags) -> Floats:
+        z = logrank_each(self._observed, time, event)
+        if self._test:
+            own = np.concatenate([self._test(time[:, [j]], event[:, [j]]) for j in range(len(z))])
+            z = np.where(np.isfinite(own), own, z)
+        return np.where(np.isnan(z), 0.0, z)
+
     def z(self, psi: float) -> float:
-        own = with_times(self._observed, *self.exposure.untreated(np.array([psi]))) if psi else self._observed
-        if self._test and np.isfinite(z := self._test(own.stop[:, None], own.event[:, None])[0]):
-            return float(z)
-        return logrank_z(own) or 0.0
+        """A search that closes in on a jump meets the same two rankings again and again."""
+        times = self._times(np.array([psi]))
+        key = ranking(*times) if self._by_rank else psi
+        if key not in self._known:
+            self._known[key] = float(self._each(*times)[0])
+        return self._known[key]
+
+    def inverted(self, critical: float) -> Inversion:
+        z = np.concatenate([self._each(*self._times(part)) for part in self._parts(CELLS // 10)])
+        return invert(self.z, self.grid, critical, z)
+
+    def _sets(self, psi: Floats) -> RiskSets:
+        return RiskSets.of(*self.exposure.untreated(psi), self._observed.stratum)
+
+    def _logrank(self, psi: Floats, weight: Floats) -> Floats:
+        """Of each replicate, at its own psi or at one for all. A bisection's replicates share many."""
+        distinct, which = np.unique(psi, return_inverse=True)
+        sets, group = self._sets(distinct), self._observed.group
+        if len(distinct) <= FEW:
+            return logrank_crossed(sets, group, weight)[which, np.arange(weight.shape[1])]
+        return logrank_paired(sets.columns(which), group, weight)
+
+    def _scanned(self, weight: Floats, critical: float) -> Floats:
+        """The log-rank z (grid, R), exact enough to tell on which side of zero and of the critical values it is."""
+        group, R, counts = self._observed.group, weight.shape[1], bool((self._observed.weight == 1).all())
+        rough, levels = weight.astype(np.float32 if counts else float), (-critical, 0.0, critical) * counts
+        parts = [logrank_crossed(self._sets(part), group, rough, levels) for part in self._parts(CELLS // R)]
+        z = np.vstack(parts, dtype=np.float64)
+        point, replicate = np.nonzero(np.isnan(z))
+        for first in range(0, len(point), R):
+            own = slice(first, first + R)
+            z[point[own], replicate[own]] = self._logrank(self.grid[point[own]], weight[:, replicate[own]])
+        return z
 
     def roots(self, counts: Floats, critical: float) -> Floats:
-        observed, weight = self._observed, self._observed.weight[:, None] * counts
-        treated = weight * observed.group[:, None]
+        weight = self._observed.weight[:, None] * counts
 
         def z(psi: Floats, columns: Columns) -> Floats:
-            times = self.exposure.untreated(psi)
-            plain = logrank_statistics(RiskIndex.of(*times, observed.stratum), weight[:, columns], treated[:, columns])
-            own = self._test(*times, counts[:, columns]) if self._test else plain
+            plain = self._logrank(psi, weight[:, columns])
+            own = self._test(*self.exposure.untreated(psi), counts[:, columns]) if self._test else plain
             return np.where(np.isnan(own), plain, own)
 
         found = bisect(z, self.grid[[0, -1]], counts.shape[1], WIDTH)
         if superseded.in_force():
             return found
-        scan = Scan(z, self.grid)
+        scan = Scan(z, self.grid, None if self._test else self._scanned(weight, critical))
         apart = (scan.passed > 0) & (scan.passed < scan.count) & (np.abs(scan.values) > critical)
         return np.where((scan.count % 2 == 1) & ~apart.any(axis=0), scan.middle(found, WIDTH), np.nan)
 
@@ -144,7 +192,7 @@ class Rpsftm(Comparator[RpsftmOptions]):
     def fit(self, trial: Trial, options: RpsftmOptions, context: Context) -> Fit[HazardRatio]:
         model = Model(trial, options, context.assumed.switcher_effect, context.spec.analysis.adjust_for)
         critical, adjusted, reason = critical_value(context.level), None, None
-        found, roots = invert(model.z, model.grid, critical), partial(model.roots, critical=critical)
+        found, roots = model.inverted(critical), partial(model.roots, critical=critical)
         try:
             if not found.roots:
                 raise FitError("z(psi) has no root in the range searched. Widen rpsftm.psi_range.")

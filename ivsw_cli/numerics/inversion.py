@@ -61,11 +61,15 @@ class Inversion:
 
 
 def crossings(statistic: Statistic, grid: Floats, z: Floats, target: float) -> list[float]:
-    """Where the statistic crosses `target` between neighbouring grid points. It may do so by a jump."""
-    off = np.flatnonzero(z != target)
+    """Where the statistic, which is `z` on the grid, crosses `target` between neighbouring points, if by a jump."""
+    off, known = np.flatnonzero(z != target), dict(zip(grid.tolist(), z.tolist(), strict=True))
     above = z[off] > target
+
+    def distance(x: float) -> float:
+        return (known[x] if x in known else statistic(x)) - target
+
     return [
-        float(brentq(lambda x: statistic(x) - target, a, b, xtol=1e-11 * (b - a), maxiter=500))
+        float(brentq(distance, a, b, xtol=1e-11 * (b - a), maxiter=500))
         for a, b in ((grid[off[i]], grid[off[i + 1]]) for i in np.flatnonzero(above[1:] != above[:-1]))
     ]
 
@@ -89,9 +93,13 @@ Statistics = Callable[[Floats, Columns], Floats]
 """A value for each of these replicates, or one for them all, to their statistics."""
 
 
+def _on_grid(statistic: Statistics, grid: Floats) -> Floats:
+    return np.array([statistic(np.array([x]), slice(None)) for x in grid.tolist()])
+
+
 def bisect(statistic: Statistics, grid: Floats, size: int, width: float) -> Floats:
     """For each of `size` statistics at once, its crossing of zero on the `grid` nearest zero; NaN if there is none."""
-    values = np.array([statistic(np.array([x]), slice(None)) for x in grid.tolist()])
+    values = _on_grid(statistic, grid)
     distance = np.where(values[1:] * values[:-1] < 0, np.abs(grid[1:] + grid[:-1])[:, None], np.inf)
     cell, bracketed = distance.argmin(axis=0), np.isfinite(distance.min(axis=0))
     ends, steps = (grid[cell], grid[cell + 1]), math.ceil(math.log2((grid[1] - grid[0]) / width))
@@ -112,9 +120,10 @@ def _halve(statistic: Statistics, columns: Columns, a: Floats, b: Floats, positi
 class Scan:
     """The crossings of zero that the data's own search would see in each replicate, which may have several."""
 
-    def __init__(self, statistic: Statistics, grid: Floats) -> None:
+    def __init__(self, statistic: Statistics, grid: Floats, values: Floats | None = None) -> None:
+        """`values` (grid, R) are the statistics on the grid, if the caller has them."""
         self._statistic, self._grid = statistic, grid
-        self.values = values = np.array([statistic(np.array([x]), slice(None)) for x in grid.tolist()])
+        self.values = values = _on_grid(statistic, grid) if values is None else values
         self._all, signed = np.arange(values.shape[1]), np.abs(values) > 1e-9  # neither zero nor NaN is a side
         last = np.maximum.accumulate(np.where(signed, np.arange(len(grid))[:, None], -1))
         self._before = np.vstack((np.full_like(last[:1], -1), last[:-1]))

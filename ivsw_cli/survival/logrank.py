@@ -1,36 +1,48 @@
-"""The stratified log-rank test."""
-
-import math
-from dataclasses import replace
+"""The stratified log-rank test, of rows at risk from time 0. z is positive when group 1 has too many events."""
 
 import numpy as np
+from scipy import sparse
 
-from ivsw_cli.numerics.arrays import Floats
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.normal import two_sided_p
-from ivsw_cli.numerics.sums import binned, range_sum, ratio
-from ivsw_cli.survival.risk_index import RiskIndex
-from ivsw_cli.survival.risk_sets import Sample, risk_sets
+from ivsw_cli.numerics.sums import binned, ratio
+from ivsw_cli.survival.risk_sets import RiskSets, Sample
 
 
-def logrank_z(sample: Sample) -> float | None:
-    """Positive when group 1 has more events than expected; None when nothing can be compared.
+def _counted(sets: RiskSets, group: Flags, weight: Floats) -> tuple[Floats, Floats, Floats]:
+    """By set and column: the weight at risk in group 0 and in group 1, and that of the events."""
+    size, kind = sets.sizes.sum() * sets.place.shape[1], group[:, None] + 2 * sets.event
+    found = binned((sets.cell + kind * size).ravel(), weight.ravel(), 4 * size).reshape(4, sets.sizes.sum(), -1)
+    return sets.running(found[0] + found[2]), sets.running(found[1] + found[3]), found[2] + found[3]
+
+
+def logrank_each(sample: Sample, stop: Floats, event: Flags) -> Floats:
+    """z with each column of times in place of the sample's own; NaN when nothing can be compared.
 
     The variance is hypergeometric. With unequal weights it is the sum of squared influences.
     """
-    weighted = sample.weighted
-    if not weighted:
-        sample = replace(sample, weight=np.ones(len(sample.weight)))
-    sets = risk_sets(sample)
-    at_risk, events = sets.at_risk.sum(axis=0), sets.events.sum(axis=0)
-    share = ratio(sets.at_risk[1], at_risk)
+    assert sample.start is None
+    sets, weighted, group = RiskSets.of(stop, event, sample.stratum), sample.weighted, sample.group[:, None]
+    weight = sample.weight[:, None].repeat(stop.shape[1], axis=1) if weighted else np.ones(stop.shape)
+    others, members, events = _counted(sets, sample.group, weight)
+    at_risk = others + members
+    share = ratio(members, at_risk)
+    expected, own = events * share, sets.cell
+    u = event * (group - share.take(own))
+    score = (weight * u).sum(axis=0)
     if weighted:
-        hazard = ratio(events, at_risk)
-        u = range_sum(sets.lo, sets.hi, hazard * share) - sample.group * range_sum(sets.lo, sets.hi, hazard)
-        u[sample.event] += sample.group[sample.event] - share[sets.hi[sample.event] - 1]
-        variance = float(np.sum(binned(sample.subject, sample.weight * u, 0) ** 2))
+        back = RiskSets(sets.place, event, sets.sizes[::-1])
+        shared, hazard = (back.running(ratio(x, at_risk)[::-1])[::-1].take(own) for x in (expected, events))
+        influence = weight * (u + shared - group * hazard)
+        variance = np.array([np.sum(binned(sample.subject, column, 0) ** 2) for column in influence.T])
     else:
-        variance = float(np.sum(events * share * (1 - share) * ratio(at_risk - events, at_risk - 1)))
-    return float(np.sum(sets.events[1] - events * share)) / math.sqrt(variance) if variance > 1e-20 else None
+        variance = (expected * (1 - share) * (at_risk - events) / np.maximum(at_risk - 1, 1)).sum(axis=0)
+    return score / np.sqrt(np.where(variance > 1e-20, variance, np.nan))
+
+
+def logrank_z(sample: Sample) -> float | None:
+    z = float(logrank_each(sample, sample.stop[:, None], sample.event[:, None])[0])
+    return None if np.isnan(z) else z
 
 
 def logrank_test(sample: Sample) -> tuple[float | None, float | None, int]:
@@ -39,14 +51,51 @@ def logrank_test(sample: Sample) -> tuple[float | None, float | None, int]:
     return (None, None, strata) if z is None else (z**2, two_sided_p(z), strata)
 
 
-def logrank_statistics(index: RiskIndex, weight: Floats, in_group: Floats) -> Floats:
-    """z for each replicate, with a variance that takes no account of ties or case weights; 0 if it has none.
+def logrank_paired(sets: RiskSets, group: Flags, weight: Floats) -> Floats:
+    """z for each replicate's weights, under its own column of times.
 
-    `in_group` is the weight in group 1, and zero elsewhere.
+    The variance takes no account of ties or case weights, and z is 0 if there is none.
     """
-    share = index.at_risk(in_group) / np.maximum(index.at_risk(weight), 1e-9)
-    expected = index.at_event(weight) * share
-    total = expected.sum(axis=0)
-    variance = total - np.einsum("kr,kr->r", expected, share)
-    observed = index.event[:, 0] @ in_group if index.event.shape[1] == 1 else np.sum(index.event * in_group, axis=0)
-    return ratio(observed - total, np.sqrt(np.where(variance > 1e-7, variance, 0)))
+    observed = np.einsum("ir,ir->r", sets.event[group], weight[group])
+    expected, variance = _moments(*_counted(sets, group, weight))
+    return _z(observed - expected, variance)
+
+
+def logrank_crossed(sets: RiskSets, group: Flags, weight: Floats, levels: tuple[float, ...] = ()) -> Floats:
+    """The same for every column of times with every replicate's weights: (columns, R).
+
+    Counts may come in single precision, which is twice as fast. Then z is NaN wherever rounding could have put it on
+    the wrong side of one of the `levels`.
+    """
+    size, (n, columns) = sets.sizes.sum(), sets.place.shape
+    # One product adds each row to its set in its group's block and, if it ends in an event, in a third block.
+    rows = np.hstack((sets.cell + group[:, None] * (size * columns), sets.cell + 2 * size * columns))
+    present = np.hstack((np.ones_like(sets.event), sets.event))
+    ends = np.append(0, present.sum(axis=1).cumsum())
+    adding = sparse.csc_array((np.ones(ends[-1], weight.dtype), rows[present], ends), shape=(3 * size * columns, n))
+    others, members, events = (adding @ weight).reshape(3, size, -1)
+    expected, variance = _moments(sets.running(others), sets.running(members), events)
+    score = ((sets.event & group[:, None]).T @ weight).ravel() - expected
+    z = _z(score, variance)
+    if levels:
+        # Sums of counts are exact. Each moment adds `size` terms, which come to `expected` at most.
+        slack = (size + 4) * np.finfo(weight.dtype).eps * expected + 1e-6
+        least, most = np.sqrt(np.maximum(variance - slack, 0)), np.sqrt(variance + slack)
+        for level in levels:
+            low, high = (level * least, level * most) if level > 0 else (level * most, level * least)
+            z[(least == 0) | ((low - slack <= score) & (score <= high + slack))] = np.nan
+    return z.reshape(columns, -1)
+
+
+def _moments(others: Floats, members: Floats, events: Floats) -> tuple[Floats, Floats]:
+    """The mean and variance of group 1's events. It overwrites the sums, which are large."""
+    others += members
+    others += np.finfo(others.dtype).tiny
+    share = np.divide(members, others, out=members)
+    events *= share
+    expected = events.sum(axis=0)
+    return expected, expected - np.einsum("kr,kr->r", events, share)
+
+
+def _z(score: Floats, variance: Floats) -> Floats:
+    return score / np.sqrt(np.where(variance > 1e-7, variance, np.inf))

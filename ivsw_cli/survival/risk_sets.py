@@ -1,13 +1,15 @@
-"""Risk sets of two groups at each event time of each stratum."""
+"""Two groups' rows, and their risk sets under each of several sets of times."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from hashlib import sha256
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.sums import at_risk_sum, binned
-from ivsw_cli.survival.risk_index import RiskIndex
+from ivsw_cli.survival.risk_index import accumulate
 
 
 class Randomised(Protocol):
@@ -47,32 +49,68 @@ class Sample:
 
     @property
     def weighted(self) -> bool:
-        return bool(len(self.weight) and np.ptp(self.weight) > 0)
+        return bool((self.weight != self.weight[:1]).any())
 
     def take(self, keep: Flags) -> "Sample":
         kept: dict[str, Any] = {name: x[keep] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         return replace(self, **kept)
 
 
+def _keys(stop: Floats, event: Flags) -> NDArray[np.uint64]:
+    """The bits of a time are in its own order. A last bit puts events before the censorings that they tie with."""
+    return stop.astype(float, copy=False).view(np.uint64) << np.uint64(1) | ~event
+
+
+def ranking(stop: Floats, event: Flags) -> bytes:
+    """A digest of one column's order, ties and events. Times that share it have the same rank tests and Cox model."""
+    key = _keys(stop, event).ravel()
+    order = key.argsort()
+    key = key[order]
+    return sha256(order.tobytes() + (key[1:] == key[:-1]).tobytes() + event.tobytes()).digest()
+
+
 @dataclass(frozen=True)
 class RiskSets:
-    """Row r is at risk in sets lo[r]:hi[r]. The sums are weighted, for group 0 and group 1."""
+    """Of rows at risk from time 0, with a column for each set of times. Within a stratum the sets run back in time.
 
-    lo: Ints
-    hi: Ints
-    at_risk: Floats  # (2, sets)
-    events: Floats  # (2, sets)
+    A row is at risk from its `place` to the end of its stratum, and its event falls in the first of those sets.
+    """
 
+    place: Ints  # (rows, columns)
+    event: Flags
+    sizes: Ints  # (strata,) how many sets each has. Those that a column does not need are empty
 
-def risk_sets(sample: Sample) -> RiskSets:
-    index = RiskIndex.of(sample.stop, sample.event, sample.stratum, sample.start)
-    lo, hi, size = index.lo[:, 0], index.hi[:, 0], len(index.time)
-    at_risk, events = np.empty((2, 2, size))
-    for level in (0, 1):
-        member = sample.group == level
-        weight = sample.weight * member
-        at_risk[level] = at_risk_sum(lo, hi, weight, size)
-        if sample.weighted:  # an empty group is exactly empty, whatever the rounding
-            at_risk[level] *= at_risk_sum(lo, hi, member.astype(float), size) > 0
-        events[level] = binned(hi[sample.event] - 1, weight[sample.event], size)
-    return RiskSets(lo, hi, at_risk, events)
+    @classmethod
+    def of(cls, stop: Floats, event: Flags, stratum: Ints) -> "RiskSets":
+        key = np.ascontiguousarray(_keys(stop, event).T)
+        (columns, n), members = key.shape, np.bincount(stratum)
+        order, row = key.argsort(axis=1), np.arange(columns)[:, None] * n
+        if len(members) > 1:
+            small = stratum.astype(np.min_scalar_type(len(members)))  # which sorts in linear time
+            order = order.take(small.take(order).argsort(axis=1, kind="stable") + row)
+        order += row
+        key, ends = key.take(order), members.cumsum()
+        opens, passed = np.ones(key.shape, dtype=bool), np.zeros((columns, n + 1), dtype=np.intp)
+        np.not_equal(key[:, 1:], key[:, :-1], out=opens[:, 1:])
+        opens[:, ends[ends < n]] = True
+        (opens & (key & 1 == 0)).cumsum(axis=1, out=passed[:, 1:])
+        before = passed[:, ends - members]
+        sizes = (passed[:, ends] - before).max(axis=0) + 1  # the last is for rows that leave before any event
+        place = np.empty(key.size, dtype=np.intp)
+        place[order] = (before + sizes.cumsum() - 1).repeat(members, axis=1) - passed[:, 1:]
+        return cls(np.ascontiguousarray(place.reshape(key.shape).T), event, sizes)
+
+    @cached_property
+    def cell(self) -> Ints:
+        """Each place, as an index into a flattened (sets, columns) array."""
+        return self.place * self.place.shape[1] + np.arange(self.place.shape[1])
+
+    def columns(self, index: Ints) -> "RiskSets":
+        return RiskSets(self.place.take(index, axis=1), self.event.take(index, axis=1), self.sizes)
+
+    def running(self, steps: Floats) -> Floats:
+        """Cumulative sums down the sets of each stratum, in place."""
+        accumulate(steps)
+        if len(self.sizes) > 1:
+            steps[self.sizes[0] :] -= steps[self.sizes.cumsum()[:-1] - 1].repeat(self.sizes[1:], axis=0)
+        return steps

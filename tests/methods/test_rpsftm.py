@@ -10,7 +10,7 @@ from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 from tests import literal
-from tests.support import records
+from tests.support import random_trial, records
 
 
 def accelerated(n, psi, seed):
@@ -63,3 +63,12 @@ def test_rpsftm_without_a_root_or_with_an_open_limit_says_so():
     none = records(trial, comparators="rpsftm", rpsftm={"psi_range": (-0.01, 1)})["rpsftm"]
     assert none["hazard_ratio"] is None
     assert "no root" in none["reason"]
+
+
+@pytest.mark.parametrize("n", [12, 80])
+def test_the_scan_sees_every_replicate_on_the_side_that_double_precision_does(n):
+    model = Model(random_trial(2, n, ties=True, covariates=True), RpsftmOptions())
+    counts = np.random.default_rng(0).poisson(1, (n, 30)).astype(float)
+    exact = np.array([model._logrank(np.array([psi]), counts) for psi in model.grid])
+    sides = [-1.96, -1e-9, 1e-9, 1.96]
+    assert (np.digitize(model._scanned(counts, 1.96), sides) == np.digitize(exact, sides)).all()
