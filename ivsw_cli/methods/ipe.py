@@ -57,6 +57,7 @@ class _Model:
         self._terms = {"experimental": trial.arm.astype(float)} | trial.stratum_terms | trial.baseline(adjust_for)
         self._design, self._weight = stacked(self._terms, trial.n)[self._who], trial.weight[self._who, None]
         self._aft = self._fit(0.0)
+        self._last = np.full((1, self._aft.parameters), np.nan)
 
     def _times(self, psi: Floats) -> acceleration.Times:
         time, event = self.exposure.unswitched(psi)
@@ -75,21 +76,26 @@ class _Model:
             "the adjusted times", kind, None, len(self._design), events, list(self._terms), self._fit(psi).coefficients
         )
 
+    def _g(self, psi: Floats, weight: Floats, precise: bool, start: Floats | None = None) -> tuple[Floats, Floats]:
+        """-gamma(psi) - psi, where gamma is the arm's coefficient; and where to start the next fits."""
+        found = self._aft.refit(*self._times(psi), weight, precise, start)
+        sound = np.where(found.undetermined.any(axis=1, keepdims=True), np.nan, found.at)
+        return -self._aft.first_coefficient(found) - psi, sound
+
     def g(self, psi: Floats) -> Floats:
-        """-gamma(psi) - psi, where gamma is the arm's coefficient."""
-        return -self._aft.first_coefficient(self._aft.refit(*self._times(psi), self._weight, precise=True)) - psi
+        return self._g(psi, self._weight, True)[0]
 
     def at(self, psi: float) -> float:
-        return float(np.nan_to_num(self.g(np.array([psi]))[0]))
+        (g,), self._last = self._g(np.array([psi]), self._weight, True, self._last)
+        return 0.0 if np.isnan(g) else float(g)
 
     def roots(self, counts: Floats) -> Floats:
         weight, R = self._weight * counts[self._who], counts.shape[1]
         last = np.full((R, self._aft.parameters), np.nan)
 
         def g(psi: Floats, columns: Columns) -> Floats:
-            found = self._aft.refit(*self._times(psi), weight[:, columns], start=last[columns])
-            last[columns] = np.where(found.undetermined.any(axis=1, keepdims=True), np.nan, found.at)
-            return -self._aft.first_coefficient(found) - psi
+            found, last[columns] = self._g(psi, weight[:, columns], False, last[columns])
+            return found
 
         found = bisect(g, np.linspace(*self._options.psi_range, 5), R, WIDTH)
         last[:] = np.nan

@@ -30,25 +30,48 @@ class _Linear:
 
     def _index(self, beta: Floats, extra: Floats | None) -> Floats:
         p = self.design.shape[1]
-        return self.design @ beta[:, :p].T + (0 if extra is None else extra * beta[:, p])
+        index = self.design @ beta[:, :p].T
+        if extra is not None:
+            index += extra * beta[:, p]
+        return index
 
     def _derivatives(self, terms: Terms, weight: Floats, extra: Floats | None) -> Terms:
-        value, slope, curvature = (weight * term for term in terms)
-        score, information = slope.T @ self.design, weighted_products(self.design, curvature)
-        if extra is not None:
-            cross = np.column_stack(((curvature * extra).T @ self.design, (curvature * extra**2).sum(axis=0)))
-            score = np.column_stack((score, (slope * extra).sum(axis=0)))
-            information = np.concatenate((np.concatenate((information, cross[:, None, :-1]), 1), cross[:, :, None]), 2)
-        return value.sum(axis=0), score, information
+        X, slope, curvature = self.design, weight * terms[1], weight * terms[2]
+        value = _dots(weight, terms[0])
+        if extra is None:
+            return value, slope.T @ X, weighted_products(X, curvature)
+        R, p = len(value), X.shape[1]
+        score, information = np.empty((R, p + 1)), np.empty((R, p + 1, p + 1))
+        score[:, :p], score[:, p] = slope.T @ X, _dots(slope, extra)
+        information[:, :p, :p] = weighted_products(X, curvature)
+        curvature *= extra
+        information[:, p, :p] = information[:, :p, p] = curvature.T @ X
+        information[:, p, p] = _dots(curvature, extra)
+        return value, score, information
 
 
-def _of(values: Floats | Flags, columns: Columns) -> Floats:
-    return values if values.shape[1] == 1 else values[:, columns]  # type: ignore[return-value]
+def _dots(a: Floats, b: Floats) -> Floats:
+    """Of each pair of columns. One column stands for all."""
+    return np.einsum("ir,ir->r", a, b)
+
+
+def _of(values: Floats, columns: Columns) -> Floats:
+    return values if values.shape[1] == 1 else values[:, columns]
 
 
 def _logistic_terms(u: Floats, y: Floats) -> Terms:
-    p = expit(u)
-    return y * u - np.maximum(u, 0) - np.log1p(np.exp(-np.abs(u))), y - p, p * (1 - p)
+    """In place, and from two exponentials, which together cost less than `expit`."""
+    below = np.minimum(u, 0)
+    above = u - below
+    total = np.exp(below - above)
+    p, value = np.exp(below, out=below), y * u
+    value -= above
+    value -= np.log1p(total, out=above)
+    total += 1
+    p /= total
+    curvature = np.subtract(1, p, out=total)
+    curvature *= p
+    return value, np.subtract(y, p, out=p), curvature
 
 
 def _ridged(information: Floats) -> Floats:
@@ -123,7 +146,10 @@ class Logistic(_Linear):
         found = self._maximise(weight[:, None], extra, precise=True)
         residual = weight[:, None] * (self._y - expit(self._index(found.at, extra)))
         influence = residual * self._index(found.variance[:, -1], extra)
-        se = np.array([np.linalg.norm(binned(cluster, column, 0)) for column in influence.T])
+        R = extra.shape[1]
+        se = np.linalg.norm(
+            binned((cluster[:, None] * R + np.arange(R)).ravel(), influence.ravel(), 0).reshape(-1, R), axis=0
+        )
         return np.divide(found.at[:, -1], se, out=np.full(len(se), np.nan), where=(se > 0) & ~found.undetermined[:, -1])
 
 
@@ -202,24 +228,23 @@ class Aft(_Linear):
     ) -> Maximum:
         """Each array is (rows, 1 or R)."""
         y, R = (np.log(time) - self._centre) / self._scale, max(time.shape[1], weight.shape[1])
+        ends = event.astype(float)
+        totals = np.broadcast_to(_dots(weight, ends), R)
 
         def evaluate(beta: Floats, columns: Columns) -> Terms:
-            own, ended, w = (_of(x, columns) for x in (y, event, weight))
+            own, ended, w = _of(y, columns), _of(ends, columns), _of(weight, columns)
             extra = own if self._free else None
-            u = self._index(beta, extra) + (0 if self._free else own)
+            u = self._index(beta, own) if self._free else self._index(beta, None) + own
             value, score, information = self._derivatives(self._terms(u, ended), w, extra)
             if self._free:  # the Jacobian of the density
-                events, tau = (w * ended).sum(axis=0), beta[:, -1]
+                events, tau = totals[columns], beta[:, -1]
                 value += events * np.log(tau)
                 score[:, -1] += events / tau
                 information[:, -1, -1] += events / tau**2
             return value, score, information
 
-        return maximise(
-            evaluate,
-            np.tile(self._start, (R, 1)) if start is None else np.where(np.isnan(start), self._start, start),
-            precise,
-        )
+        start = np.tile(self._start, (R, 1)) if start is None else np.where(np.isnan(start), self._start, start)
+        return maximise(evaluate, start, precise)
 
     def first_coefficient(self, found: Maximum) -> Floats:
         """In the covariate's own unit; NaN where a replicate does not determine it."""
