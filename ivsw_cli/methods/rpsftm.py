@@ -161,9 +161,9 @@ class Model:
         weight = self._observed.weight[:, None] * counts
 
         def z(psi: Floats, columns: Columns) -> Floats:
-            plain = self._logrank(psi, weight[:, columns])
-            own = self._test(*self.exposure.untreated(psi), counts[:, columns]) if self._test else plain
-            return np.where(np.isnan(own), plain, own)
+            own = self._test(*self.exposure.untreated(psi), counts[:, columns]) if self._test else np.full(1, np.nan)
+            lacking = np.isnan(own)
+            return np.where(lacking, self._logrank(psi, weight[:, columns]), own) if lacking.any() else own
 
         found = bisect(z, self.grid[[0, -1]], counts.shape[1], WIDTH)
         if superseded.in_force():

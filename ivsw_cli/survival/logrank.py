@@ -1,4 +1,8 @@
-"""The stratified log-rank test, of rows at risk from time 0. z is positive when group 1 has too many events."""
+"""The stratified log-rank test, of rows at risk from time 0. z is positive when group 1 has too many events.
+
+In a small trial the score can be zero but for rounding, which then decides where a search stops. So stored roots depend
+on the order of its sum: forward in stratum and time.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -9,11 +13,11 @@ from ivsw_cli.numerics.sums import binned, ratio
 from ivsw_cli.survival.risk_sets import RiskSets, Sample
 
 
-def _counted(sets: RiskSets, group: Flags, weight: Floats) -> tuple[Floats, Floats, Floats]:
-    """By set and column: the weight at risk in group 0 and in group 1, and that of the events."""
+def _counted(sets: RiskSets, group: Flags, weight: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """By set and column: the weight at risk in group 0 and in group 1, and that of all events and of group 1's."""
     size, kind = sets.sizes.sum() * sets.place.shape[1], group[:, None] + 2 * sets.event
     found = binned((sets.cell + kind * size).ravel(), weight.ravel(), 4 * size).reshape(4, sets.sizes.sum(), -1)
-    return sets.running(found[0] + found[2]), sets.running(found[1] + found[3]), found[2] + found[3]
+    return sets.running(found[0] + found[2]), sets.running(found[1] + found[3]), found[2] + found[3], found[3]
 
 
 def logrank_each(sample: Sample, stop: Floats, event: Flags) -> Floats:
@@ -24,16 +28,17 @@ def logrank_each(sample: Sample, stop: Floats, event: Flags) -> Floats:
     assert sample.start is None
     sets, weighted, group = RiskSets.of(stop, event, sample.stratum), sample.weighted, sample.group[:, None]
     weight = sample.weight[:, None].repeat(stop.shape[1], axis=1) if weighted else np.ones(stop.shape)
-    others, members, events = _counted(sets, sample.group, weight)
+    others, members, events, observed = _counted(sets, sample.group, weight)
     at_risk = others + members
     share = ratio(members, at_risk)
-    expected, own = events * share, sets.cell
-    u = event * (group - share.take(own))
-    score = (weight * u).sum(axis=0)
+    expected = events * share
+    excess, used = (observed - expected)[::-1].T, events[::-1].T > 0
+    score = np.array([column[own].sum() for column, own in zip(excess, used, strict=True)])
     if weighted:
+        own = sets.cell
         back = RiskSets(sets.place, event, sets.sizes[::-1])
         shared, hazard = (back.running(ratio(x, at_risk)[::-1])[::-1].take(own) for x in (expected, events))
-        influence = weight * (u + shared - group * hazard)
+        influence = weight * (event * (group - share.take(own)) + shared - group * hazard)
         variance = np.array([np.sum(binned(sample.subject, column, 0) ** 2) for column in influence.T])
     else:
         variance = (expected * (1 - share) * (at_risk - events) / np.maximum(at_risk - 1, 1)).sum(axis=0)
@@ -56,8 +61,8 @@ def logrank_paired(sets: RiskSets, group: Flags, weight: Floats) -> Floats:
 
     The variance takes no account of ties or case weights, and z is 0 if there is none.
     """
-    observed = np.einsum("ir,ir->r", sets.event[group], weight[group])
-    expected, variance = _moments(*_counted(sets, group, weight))
+    others, members, events, by_set = _counted(sets, group, weight)
+    observed, (expected, variance) = by_set.sum(axis=0), _moments(others, members, events)
     return _z(observed - expected, variance)
 
 
@@ -93,7 +98,7 @@ def _moments(others: Floats, members: Floats, events: Floats) -> tuple[Floats, F
     others += np.finfo(others.dtype).tiny
     share = np.divide(members, others, out=members)
     events *= share
-    expected = events.sum(axis=0)
+    expected = events[::-1].sum(axis=0)
     return expected, expected - np.einsum("kr,kr->r", events, share)
 
 

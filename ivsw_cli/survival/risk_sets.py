@@ -71,7 +71,7 @@ def ranking(stop: Floats, event: Flags) -> bytes:
 
 @dataclass(frozen=True)
 class RiskSets:
-    """Of rows at risk from time 0, with a column for each set of times. Within a stratum the sets run back in time.
+    """Of rows at risk from time 0, with a column for each set of times. The sets run back in stratum and time.
 
     A row is at risk from its `place` to the end of its stratum, and its event falls in the first of those sets.
     """
@@ -82,7 +82,7 @@ class RiskSets:
 
     @classmethod
     def of(cls, stop: Floats, event: Flags, stratum: Ints) -> "RiskSets":
-        key = np.ascontiguousarray(_keys(stop, event).T)
+        key, stratum = np.ascontiguousarray(_keys(stop, event).T), stratum.max() - stratum
         (columns, n), members = key.shape, np.bincount(stratum)
         order, row = key.argsort(axis=1), np.arange(columns)[:, None] * n
         if len(members) > 1:
