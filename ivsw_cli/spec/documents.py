@@ -2,6 +2,7 @@
 
 import types
 from collections.abc import Iterator, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 
@@ -118,15 +119,19 @@ def key_paths(model: type[Section], prefix: str = "") -> Iterator[tuple[str, Any
             yield from key_paths(inner, f"{prefix}{name}.")
 
 
+@cache
+def _sections(model: type[Section]) -> dict[str, type[Section]]:
+    return {name: inner for name, field in model.model_fields.items() if (inner := section_of(field.annotation))}
+
+
 def _without_empty_sections(model: type[Section], content: Mapping[str, Any]) -> dict[str, Any]:
     """A heading with nothing under it means the defaults."""
     result = dict(content)
-    for name, field in model.model_fields.items():
-        if inner := section_of(field.annotation):
-            if result.get(name) is None and not isinstance(field.default, str):  # else null is a value
-                result.pop(name, None)
-            elif isinstance(result.get(name), Mapping):
-                result[name] = _without_empty_sections(inner, result[name])
+    for name, inner in _sections(model).items():
+        if isinstance(result.get(name), Mapping):
+            result[name] = _without_empty_sections(inner, result[name])
+        elif name in result and result[name] is None and not isinstance(model.model_fields[name].default, str):
+            del result[name]  # under a default that is a word, null is a value
     return result
 
 
