@@ -63,7 +63,7 @@ def test_a_curve_that_ends_early_gives_a_reason():
     assert methods["structural-hr"]["restricted_mean"]["difference"]["estimate"] > 0
 
 
-def test_the_terminal_shows_one_screen_unless_asked(ivsw):
+def test_the_terminal_shows_one_screen_unless_asked(ivsw, fitted_once):
     sample = ("estimate", ONCOLOGY[0], "-c", briefly(ONCOLOGY[1]), "--no-figures")
     brief, full = ivsw(*sample), ivsw(*sample, "--full")
     assert len(brief.out.splitlines()) <= 32 < len(full.out.splitlines())

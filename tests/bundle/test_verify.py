@@ -24,7 +24,7 @@ BUNDLE = Path("ivsw-results")
 
 
 @pytest.fixture
-def verify(ivsw):
+def verify(ivsw, fitted_once):
     shutil.copy(OPTIONS[0], "trial.csv")
     assert ivsw("estimate", "trial.csv", "-c", OPTIONS[1], "--no-figures", "--draws", "200").code == 0
 
@@ -113,7 +113,7 @@ def test_a_damaged_or_later_manifest(ivsw, verify, content):
     assert done.code == 2 and ("Upgrade" if "99" in content else "damaged") in done.text
 
 
-def test_a_moved_bundle_with_a_joined_table(ivsw):
+def test_a_moved_bundle_with_a_joined_table(ivsw, fitted_once):
     ivsw("example", "here")
     ivsw("estimate", "here/sample_data/adtte.xpt", "-c", "here/configs/adam.yaml", "--no-figures", "--draws", "50")
     moved = shutil.move(BUNDLE, Path("far/away/bundle"))
@@ -256,7 +256,7 @@ def test_it_says_what_was_rerun_hashed_and_unknown(verify, ivsw):
 
 
 @pytest.mark.parametrize("ends", [("\n", "\n", "\n"), ("\r\n", "\r\n", "\n"), ("\r\n", "\n", "\r\n")])
-def test_a_bundle_and_its_data_pass_once_git_has_converted_their_line_ends(ivsw, ends):
+def test_a_bundle_and_its_data_pass_once_git_has_converted_their_line_ends(ivsw, fitted_once, ends):
     """The three are of odd rows, of even rows, and inside a cell that is used."""
     header, *rows = (REFERENCE / "one_way.csv").read_text().splitlines()
     lines = [f"{header},site", *(f'{row},"North{ends[2]}{i % 2}"' for i, row in enumerate(rows))]

@@ -23,7 +23,7 @@ def asked(path, **answers):
 def drafted(path, **answers):
     """The results under the draft."""
     spec = parse_yaml(draft(path, **answers).text, "draft")
-    spec["analysis"] |= {"draws": 20}
+    spec["analysis"] |= {"draws": 20, "bootstrap": 0}
     return ivsw_cli.estimate(path, spec).to_dict()
 
 

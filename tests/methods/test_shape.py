@@ -14,6 +14,8 @@ from pydantic import Field
 from ivsw_cli.methods.shape import Comparator, Fit
 from ivsw_cli.methods.table import COMPARATORS
 from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.present.figures import catalogue
+from ivsw_cli.present.figures.canvas import render
 from ivsw_cli.results.blocks import Figure, MethodReport, ScoreChart, View
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import HazardRatio
@@ -59,7 +61,8 @@ def toy(monkeypatch):
     monkeypatch.setitem(COMPARATORS, "toy", Toy())
 
 
-def test_in_the_summary_json_and_report(ivsw):
+def test_in_the_summary_json_and_report(ivsw, monkeypatch):
+    monkeypatch.setattr(catalogue, "render", lambda every, *rest: render({"toy_z": every["toy_z"]}, *rest))
     Path("spec.yaml").write_text(
         "{comparators: [toy], toy: {factor: 2}, accept_warnings: [toy_only], analysis: {draws: 50}}"
     )
