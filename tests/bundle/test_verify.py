@@ -12,6 +12,7 @@ import jsonschema
 import pytest
 import yaml
 
+from ivsw_cli.bundle import compare
 from ivsw_cli.bundle import verify as verifying
 from ivsw_cli.bundle.manifest import Manifest
 from ivsw_cli.bundle.sentences import Witnesses
@@ -129,7 +130,7 @@ def test_a_moved_bundle_with_a_joined_table(ivsw, fitted_once):
 
 
 @pytest.mark.parametrize("stored", sorted((DATA / "bundles").iterdir()), ids=lambda path: path.name)
-def test_bundles_of_every_released_format_still_verify(ivsw, stored):
+def test_bundles_of_every_released_format_still_verify(ivsw, fitted_once, stored):
     """Never regenerate these: they stand for the bundles that users have kept."""
     jsonschema.validate(read_json(stored / "results.json"), json_schema("results"))
     done = ivsw("verify", stored)
@@ -210,15 +211,16 @@ TAMPERING = {
 
 @pytest.mark.parametrize("stored", sorted((DATA / "bundles").iterdir()), ids=lambda path: path.name)
 @pytest.mark.parametrize("how", TAMPERING)
-def test_a_rehashed_bundle_of_other_code_must_still_be_whole(ivsw, stored, how, monkeypatch, reruns):
+def test_a_rehashed_bundle_of_other_code_must_still_be_whole(ivsw, stored, how, monkeypatch, fitted_once, reruns):
     data = Manifest.model_validate(read_json(stored / "manifest.json")).inputs["data"].path(stored)
 
-    def once(name):
-        key, analyse = (stored, name), getattr(verifying, name)
-        monkeypatch.setattr(verifying, name, lambda *given: reruns.get(key) or reruns.setdefault(key, analyse(*given)))
+    def once(module, name, key=lambda *given: stored):
+        real, known = getattr(module, name), reruns.setdefault(name, {})
+        monkeypatch.setattr(module, name, lambda *x: known.get(key(*x)) or known.setdefault(key(*x), real(*x)))
 
-    once("analyse")
-    once("analyse_as_released")
+    for name in ("load_spec", "load_request", "analyse", "analyse_as_released"):  # neither spec nor data is changed
+        once(verifying, name)
+    once(compare, "number_files", key=id)
     shutil.copytree(stored, BUNDLE)
     TAMPERING[how]()
     change_manifest(code_sha256="other")
