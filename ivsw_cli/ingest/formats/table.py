@@ -126,7 +126,7 @@ class Column:
 
     def take(self, index: Ints) -> "Column":
         """The rows at `index`. An index of -1 gives an empty cell."""
-        positions = pl.Series(index).set(pl.Series(index < 0), None)
+        positions = pl.Series(index).scatter(np.flatnonzero(index < 0), None) if (index < 0).any() else index
         return replace(self, values=self.values.gather(positions), rows=self.rows[index])
 
     def declared_in(self, unit: str) -> "Column":
