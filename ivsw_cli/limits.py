@@ -15,6 +15,6 @@ REPLICATES = 1_000_000
 SIMULATED_SUBJECTS = 2_000_000
 WORKERS = 512
 MODEL_TERMS = 200  # columns in the model for E(Z|L)
-MODEL_ROWS = 5_000_000  # once follow-up is cut for weights that change
+MODEL_ROWS = 5_000_000  # on a grid of visits, cut for dropout, or exported
 MODEL_CELLS = 40_000_000  # subjects times those columns
 LARGEST_NUMBER = 1e15  # for times, weights and covariates; times and weights must exceed its reciprocal

@@ -23,6 +23,7 @@ from ivsw_cli.results.estimates import HazardRatio, Interval, exponential
 from ivsw_cli.results.tables import frame
 from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.survival.curves import Curve
+from ivsw_cli.survival.pieces import Tally
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
@@ -130,8 +131,8 @@ def at_risk(rows: Sample, group: bool, times: Floats) -> tuple[Floats, Floats]:
     start = np.zeros(len(own.stop)) if own.start is None else own.start
     lo = np.where(start > 0, np.searchsorted(times, start, "right"), 0)
     hi = np.searchsorted(times, own.stop * (1 + 1e-12), "right")
-    lo, hi, weight = lo[lo < hi], hi[lo < hi], own.weight[lo < hi]
-    count, total, squares = (careful_at_risk_sum(lo, hi, weight**power, len(times)) for power in range(3))
+    powers = (own.count, own.weight, own.squares) if isinstance(own, Tally) else (own.weight**k for k in range(3))
+    count, total, squares = (careful_at_risk_sum(lo[lo < hi], hi[lo < hi], x[lo < hi], len(times)) for x in powers)
     return count, ratio(total**2, squares)
 
 

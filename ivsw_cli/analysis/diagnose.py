@@ -14,7 +14,6 @@ from ivsw_cli.common.text import moment, rounded_down
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.shape import Context, Rows
 from ivsw_cli.numerics.arrays import Floats
-from ivsw_cli.numerics.sums import stacked
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.cautions import Caution
@@ -40,7 +39,7 @@ def diagnosed(name: str, entry: Entry, context: Context) -> Entry:
 
 
 def _proportional(rows: Rows, level: float) -> tuple[ProportionalHazards, pl.DataFrame]:
-    found = proportionality(rows.sample, stacked(rows.covariates, len(rows.sample.stop)), level)
+    found = proportionality(rows.cox, rows.sample, rows.earlier, level)
     (overall, terms), k = found.overall, reported_index(found.time, np.empty(0))
     test = ProportionalHazards(found.chi_square, chdtrc(1, found.chi_square), overall, terms, chdtrc(terms, overall))
     columns = {"time": found.time, "residual": found.residual, "smooth": found.smooth}

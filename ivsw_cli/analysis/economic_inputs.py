@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 import polars as pl
 
+from ivsw_cli import limits
 from ivsw_cli.analysis.bootstrap import Bootstrap
 from ivsw_cli.analysis.comparison import Entry, bootstrapped, curve_frame
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
@@ -29,8 +30,11 @@ INSTANT = 1e-6  # of the longest follow-up
 
 def export_tables(
     loaded: Loaded, name: str, workers: int, progress: Progress
-) -> tuple[dict[str, pl.DataFrame], str | None, tuple[Caution, ...]]:
-    """`name` is a row of the comparison, whose method the spec lists. Gives the tables, any script and the warnings."""
+) -> tuple[dict[str, pl.DataFrame], str | None, tuple[Caution, ...], str | None]:
+    """`name` is a row of the comparison, whose method the spec lists.
+
+    Gives the tables, any script, the warnings, and the reason if its rows are left out.
+    """
     trial, spec = loaded.trial, loaded.spec
     with numerical_work():
         context = context_for(trial, spec, progress)
@@ -46,8 +50,9 @@ def export_tables(
         entry = bootstrapped(trial, {name: entry}, until, context, workers)[name]
         assert entry.fit.curves
         tables = {"curves": curve_frame(entry.fit.curves, context.weights.ignored_by(entry.method.name))}
-        if entry.fit.rows:
-            tables["rows"] = _rows(entry.fit.rows, loaded.ids)
+        refusal = _too_many(entry.fit.rows) if entry.fit.rows else None
+        if entry.fit.rows and not refusal:
+            tables["rows"] = _rows(entry.fit.rows.written_out(), loaded.ids)
         if spec.analysis.bootstrap and entry.fit.replicate:
             tables |= _replicates(loaded, entry, until, context, workers)
     left_out = data_cautions(trial_summary(trial, loaded.account, spec), spec)
@@ -60,7 +65,16 @@ def export_tables(
     script = None
     if "rows" in tables:
         script = refit_script(tables["rows"], entry.label, entry.fit.record.hazard_ratio, spec.analysis.ties)
-    return tables, script, listed(cautions, spec.accept_warnings)
+    return tables, script, listed(cautions, spec.accept_warnings), refusal
+
+
+def _too_many(rows: Rows) -> str | None:
+    if not rows.earlier or rows.pieces <= limits.MODEL_ROWS:
+        return None
+    return (
+        f"rows.csv and refit.R are left out. Cut at every event time, follow-up would make {rows.pieces:,} rows, and "
+        f"the limit is {limits.MODEL_ROWS:,}. To export rows, set ipcw.model to logistic, or round the times."
+    )
 
 
 def _entry(loaded: Loaded, name: str, context: Context) -> Entry:

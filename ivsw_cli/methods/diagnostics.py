@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from ivsw_cli.common.text import first_few, moment, number, quote
-from ivsw_cli.numerics.arrays import Flags, Floats
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
+from ivsw_cli.numerics.quantiles import condensed, quantiles
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.results.arms import ARMS, Arm, ByArm
 from ivsw_cli.results.cautions import Caution
@@ -14,11 +15,14 @@ from ivsw_cli.results.diagnostics import FittedModel, Term, WeightSpread
 from ivsw_cli.results.tables import frame
 from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.information import Information
+from ivsw_cli.survival.pieces import Earlier
 
 AT_PROGRESSION = "the row that finds progression"
 """A term of the switching models. If it separates, switches come only then or only later, which does no harm."""
 FEWEST_AT_RISK = 10
 WEIGHT_TIMES = 60
+QUARTILES = np.linspace(0, 1, 5)
+CELLS_AT_ONCE = 1_000_000  # rows times times
 LARGEST_TO_MEAN = 10.0
 LEAST_EFFECTIVE_SHARE = 1 / 3
 
@@ -69,50 +73,95 @@ def extrapolation(label: str, information: Information, unit: str | None) -> Ite
         )
 
 
-class Weights:
-    """The weights of (start, stop] rows, looked at by arm and over time."""
+def weight_summary(weight: Floats, earlier: Sequence[Earlier], shares: Floats) -> tuple[int, float, Floats]:
+    """The number, mean and quantiles of these weights together with those of the `earlier` pieces."""
 
-    def __init__(self, start: Floats, stop: Floats, weight: Floats, arm: Flags, event_times: Floats) -> None:
+    def stream() -> Iterator[tuple[Floats, Floats]]:
+        return ((x, np.ones(x.shape)) for x in _all_weights(weight, earlier))
+
+    size = len(weight) + sum(int(part.counts.sum()) for part in earlier)
+    values, count = condensed(stream, (size, 1), shares)
+    return size, float(np.sum(values * count) / size), quantiles(values, count, shares)
+
+
+def _all_weights(weight: Floats, earlier: Sequence[Earlier]) -> Iterator[Floats]:
+    yield weight[:, None]
+    yield from (some.weight for part in earlier for some in part.pieces())
+
+
+def _over_time(lo: Ints, hi: Ints, weight: Floats, size: int) -> Iterator[Floats]:
+    """For each k with rows that have lo <= k < hi: k, their number, sum, sum of squares and quartiles, as a column."""
+    order = np.flatnonzero(lo < hi)
+    order = order[np.argsort(weight[order])]
+    lo, hi, weight = lo[order].astype(np.int8), hi[order].astype(np.int8), weight[order]
+    step = max(CELLS_AT_ONCE // max(len(order), 1), 1)
+    for begin in range(0, size, step):
+        k = np.arange(begin, min(begin + step, size), dtype=np.int8)[:, None]
+        present = (lo <= k) & (k < hi)
+        values, number = np.broadcast_to(weight, present.shape)[present], present.sum(axis=1)
+        k, number = k[number > 0, 0], number[number > 0]
+        first, position = np.cumsum(number) - number, (number - 1) * QUARTILES[:, None]
+        low, high = (values[first + x.astype(np.intp)] for x in (position, np.ceil(position)))
+        sums = (np.add.reduceat(x, first) for x in (values, values**2))
+        yield np.vstack((k, number, *sums, low + (high - low) * (position % 1)))
+
+
+class Weights:
+    """The weights of (start, stop] rows, and of any `earlier` pieces of them, looked at by arm and over time."""
+
+    def __init__(
+        self,
+        start: Floats,
+        stop: Floats,
+        weight: Floats,
+        arm: Flags,
+        event_times: Floats,
+        earlier: Sequence[Earlier] = (),
+    ) -> None:
         times = np.unique(event_times)
         times = times[np.unique(np.linspace(0, len(times) - 1, WEIGHT_TIMES).round().astype(np.intp))]
         spreads: list[WeightSpread | None] = []
         frames = []
         for name in ARMS:
             own = (arm == (name == "experimental")) & (start < stop)
-            begin, end, w = start[own], stop[own], weight[own]
-            held = [(t, present) for t in times.tolist() if len(present := w[(begin < t) & (end >= t)])]
-            if not held:
+            w, parts = weight[own], [part for part in earlier if arm_name(part.group) == name]
+            spans = [(np.searchsorted(times, start[own], "right"), np.searchsorted(times, stop[own], "right"), w)]
+            spans += [(x.point, x.point + 1, x.weight[:, 0]) for part in parts for x in part.pieces(times)]
+            lo, hi, held = map(np.concatenate, zip(*spans, strict=True))
+            k, at_risk, total, squares, low, first, median, third, high = np.hstack(
+                list(_over_time(lo, hi, held, len(times)))
+            )
+            if not len(k):
                 spreads.append(None)
                 continue
-            low, first, median, third, high = np.array([np.quantile(x, (0, 0.25, 0.5, 0.75, 1)) for _, x in held]).T
-            at_risk, total, squares = np.array([(len(x), x.sum(), x @ x) for _, x in held]).T
             enough, effective = at_risk >= FEWEST_AT_RISK, total**2 / squares
-            columns = {"time": [t for t, _ in held], "minimum": low, "first_quartile": first, "median": median}
+            columns = {"time": times[k.astype(np.intp)], "minimum": low, "first_quartile": first, "median": median}
             columns |= {
                 "third_quartile": third,
                 "maximum": high,
                 "at_risk": at_risk.astype(int),
                 "effective_at_risk": effective,
             }
-            frames.append(frame({"arm": [name] * len(held), **columns}))
-            least, lower, middle, upper, most = np.quantile(w, (0, 0.25, 0.5, 0.75, 1))
+            frames.append({"arm": np.full(len(k), name), **columns})
+            size, mean, (least, lower, middle, upper, most) = weight_summary(w, parts, QUARTILES)
+            variance = sum(np.sum((x - mean) ** 2) for x in _all_weights(w, parts)) / size
             spreads.append(
                 WeightSpread(
-                    len(w),
+                    size,
                     least,
                     lower,
                     middle,
-                    w.mean(),
+                    mean,
                     upper,
                     most,
-                    coefficient_of_variation=float(w.std() / w.mean()),
+                    coefficient_of_variation=float(np.sqrt(variance) / mean),
                     largest_share=max((high / total)[enough], default=None),
                     largest_to_mean=max((high * at_risk / total)[enough], default=None),
                     effective_share=min((effective / at_risk)[enough], default=None),
                 )
             )
         self.spread: ByArm[WeightSpread | None] = ByArm(*spreads)
-        self.table = pl.concat(frames)
+        self.table = frame({key: np.concatenate([own[key] for own in frames]) for key in frames[0]})
 
     def cautions(self, label: str, remedy: str) -> Iterator[Caution]:
         for arm in ARMS:

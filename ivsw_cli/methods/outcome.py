@@ -1,6 +1,6 @@
 """The last step of most comparators: a Cox model and two Kaplan-Meier curves, on rows that the method prepared."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from ivsw_cli.numerics.sums import stacked
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.survival.cox import GroupCox
 from ivsw_cli.survival.curves import Curve, Falls, product_limit
+from ivsw_cli.survival.pieces import Earlier, Tally
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
@@ -26,12 +27,18 @@ class Outcome:
         level: float,
         robust: bool = False,
         curve_weight: Floats | None = None,
+        earlier: Sequence[Earlier] = (),
+        earlier_in_curves: Sequence[Earlier] = (),
     ) -> None:
         """`covariates` are by row. Raises FitError if there is no hazard ratio."""
         curve_weight = sample.weight if curve_weight is None else curve_weight
-        self.rows, self._sample = Rows(sample, covariates, curve_weight), sample
-        self.followed = replace(sample, weight=curve_weight).take(curve_weight > 0)
-        self._cox = GroupCox(sample, level, stacked(covariates, len(sample.stop)), robust)
+        self._cox, self._sample = (
+            GroupCox(sample, level, stacked(covariates, len(sample.stop)), robust, earlier),
+            sample,
+        )
+        self.rows = Rows(sample, covariates, curve_weight, self._cox, earlier, earlier_in_curves)
+        followed = replace(sample, weight=curve_weight)
+        self.followed = Tally.of(followed, earlier_in_curves) if earlier else followed.take(curve_weight > 0)
         self.log_ratio = self._cox.log_ratio
         self._groups = [np.flatnonzero((sample.group == side) & (curve_weight > 0)) for side in (False, True)]
         start = sample.start
@@ -49,19 +56,26 @@ class Outcome:
     def model(self) -> FittedModel:
         sample, names = self._sample, ["experimental", *self.rows.covariates]
         return fitted(
-            "the event", "Cox", None, len(np.unique(sample.subject)), sample.event.sum(), names, self._cox.coefficients
+            "the event",
+            "Cox",
+            None,
+            np.count_nonzero(np.bincount(sample.subject)),
+            sample.event.sum(),
+            names,
+            self._cox.coefficients,
         )
 
     def curves(self) -> tuple[Curve, Curve]:
-        falls = self._falls(self._indexes, self.rows.curve_weight[:, None])
+        falls = self._falls(self._indexes, self.rows.curve_weight[:, None], self.rows.earlier_in_curves)
         control, experimental = (
             x.single(float(self._sample.stop[own].max(initial=0))) for x, own in zip(falls, self._groups, strict=True)
         )
         return control, experimental
 
-    def _falls(self, indexes: list[RiskIndex], weight: Floats) -> tuple[Falls, Falls]:
+    def _falls(self, indexes: list[RiskIndex], weight: Floats, earlier: Sequence[Earlier] = ()) -> tuple[Falls, Falls]:
         control, experimental = (
-            product_limit(index, weight[own]) for index, own in zip(indexes, self._groups, strict=True)
+            product_limit(index, weight[own], sum(x.at_risk(index.time[:, 0]) for x in earlier if x.group == side))
+            for side, index, own in zip((False, True), indexes, self._groups, strict=True)
         )
         return control, experimental
 
@@ -71,10 +85,17 @@ class Outcome:
         weight = self._sample.weight[:, None] * count
         return self.reweighted(count, weight, weight)
 
-    def reweighted(self, count: Floats, weight: Floats, curve_weight: Floats) -> Replicates:
+    def reweighted(
+        self,
+        count: Floats,
+        weight: Floats,
+        curve_weight: Floats,
+        earlier: Sequence[Earlier] = (),
+        earlier_in_curves: Sequence[Earlier] = (),
+    ) -> Replicates:
         """Each array is (rows, R), and the weights include the count."""
-        log_ratio = self._cox.replicates(weight, count)
-        return Replicates(self._falls(self._indexes, curve_weight), np.isnan(log_ratio), log_ratio)
+        log_ratio = self._cox.replicates(weight, count, earlier=earlier)
+        return Replicates(self._falls(self._indexes, curve_weight, earlier_in_curves), np.isnan(log_ratio), log_ratio)
 
     def retimed(
         self, counts: Floats, stop: Floats, event: Flags, psi: Floats, failed: Flags, whole: Flags | None = None

@@ -22,13 +22,16 @@ from ivsw_cli.results.telling import Telling
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
+from ivsw_cli.survival.cox import GroupCox
 from ivsw_cli.survival.curves import Curve, Falls
 from ivsw_cli.survival.information import Information
+from ivsw_cli.survival.pieces import Earlier, piece_counts, written_out
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
 Options = TypeVar("Options", bound=Section)
 Found = TypeVar("Found", bound=Record, covariant=True)
+LEAST_WEIGHT = 1e-300  # a weight may underflow, and its row is in the curves all the same
 
 
 @dataclass(frozen=True)
@@ -90,11 +93,25 @@ def joined(parts: Sequence[Replicates]) -> Replicates:
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows of a method's Cox model, for `ivsw export`."""
+    """The rows of a method's Cox model, for its diagnostics and `ivsw export`."""
 
     sample: Sample
     covariates: Mapping[str, Floats]
     curve_weight: Floats  # what the curves were weighted by; 0 for a row that is not in them
+    cox: GroupCox
+    earlier: Sequence[Earlier] = ()  # where a weight changes within a row, `sample` has only the last piece
+    earlier_in_curves: Sequence[Earlier] = ()
+
+    @property
+    def pieces(self) -> int:
+        return int(piece_counts(self.sample, self.earlier).sum())
+
+    def written_out(self) -> "Rows":
+        """With a row for every piece."""
+        row, sample = written_out(self.sample, self.earlier)
+        weight = written_out(replace(self.sample, weight=self.curve_weight), self.earlier_in_curves)[1].weight
+        covariates = {name: x[row] for name, x in self.covariates.items()}
+        return Rows(sample, covariates, np.maximum(weight, LEAST_WEIGHT) * (self.curve_weight[row] > 0), self.cox)
 
 
 Diagnosis = tuple[Diagnostics, Mapping[str, pl.DataFrame]]

@@ -7,6 +7,7 @@ import numpy as np
 
 from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
+from ivsw_cli.numerics.quantiles import quantiles
 
 Columns = Ints | slice
 Evaluate = Callable[[Floats, Columns], tuple[Floats, Floats, Floats]]
@@ -36,20 +37,22 @@ class Maximum:
         found = np.diagonal(self.variance, axis1=1, axis2=2)
         return found if superseded.in_force() else np.abs(found)
 
-    def separated(self, design: Floats) -> Flags:
+    def separated(self, design: Floats, count: Ints | None = None) -> Flags:
         """For the first replicate and the first columns: undetermined, and not merely collinear or skewed."""
         variance = self._variances[0, : design.shape[1]]
         doubtful = ~(variance < LARGEST_VARIANCE)
         if superseded.in_force() or not doubtful.any():
             return doubtful
-        return ~(variance < LARGEST_VARIANCE * np.maximum(_inflation(design) / 10, 1))
+        return ~(variance < LARGEST_VARIANCE * np.maximum(_inflation(design, count) / 10, 1))
 
 
-def _inflation(design: Floats) -> Floats:
+def _inflation(design: Floats, count: Ints | None) -> Floats:
     """How many times larger each coefficient's variance is for collinearity, and for a spread that outliers set."""
-    deviations = np.abs(design - np.median(design, axis=0))
-    typical = np.array([np.median(own[own > 0]) if own.any() else 1.0 for own in deviations.T])
-    return np.diagonal(np.linalg.pinv(design.T @ design / len(design))) / np.minimum(typical, 1) ** 2
+    times = np.ones(design.shape) * (1 if count is None else count[:, None])
+    deviations = np.abs(design - quantiles(design, times, 0.5))
+    typical = np.where(deviations.any(axis=0), quantiles(deviations, times * (deviations > 0), 0.5), 1.0)
+    products = design.T @ (design * times) / times[:, 0].sum()
+    return np.diagonal(np.linalg.pinv(products)) / np.minimum(typical, 1) ** 2
 
 
 def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
@@ -109,9 +112,16 @@ def independent(gram: Floats) -> Flags:
     return keep
 
 
-def standardise(design: Floats) -> tuple[Floats, Floats]:
-    """Columns with mean 0 and spread 1, and the spreads. A constant column becomes zero."""
-    varies = np.ptp(design, axis=0) > 0 if len(design) else np.zeros(design.shape[1], dtype=bool)
-    centred = (design - design.mean(axis=0)) * varies if len(design) else design
-    spread = np.where(varies, np.sqrt((centred**2).sum(axis=0) / max(len(design), 1)), 1.0)
-    return centred / spread, spread
+def standardise(design: Floats, count: Ints | None = None) -> tuple[Floats, Floats]:
+    """Columns with mean 0 and spread 1, and the spreads. A constant column becomes zero. A row stands `count` times."""
+    if not design.size:
+        return design.astype(float), np.ones(design.shape[1])
+    columns = np.ascontiguousarray(design.T)  # reducing down a narrow array is many times slower
+    varies, total = (columns != columns[:, :1]).any(axis=1), len(design) if count is None else count.sum()
+
+    def mean(values: Floats) -> Floats:
+        return (values if count is None else values * count).sum(axis=1) / total
+
+    centred = (columns - mean(columns)[:, None]) * varies[:, None]
+    spread = np.where(varies, np.sqrt(mean(centred**2)), 1.0)
+    return (centred / spread[:, None]).T, spread

@@ -4,7 +4,8 @@ At a set with d events of mean weight w, Efron's l-th event sees S_l = S - (l/d)
 over those at risk and E over the events. Breslow's method has S throughout.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,146 +15,192 @@ from ivsw_cli.numerics.newton import Columns, Maximum, independent, maximise, st
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.sums import binned, expand, log_spread, ratio
 from ivsw_cli.survival.coefficients import Coefficients
+from ivsw_cli.survival.exposure import Exposure
+from ivsw_cli.survival.pieces import Earlier, piece_counts
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
 
+Derivatives = tuple[Floats, Floats, Floats]
 
-class _Ties:
-    """The terms of each set's likelihood, laid out flat."""
 
-    def __init__(self, index: RiskIndex, weight: Floats, count: Floats, efron: bool) -> None:
-        self.events, self.weight = np.rint(index.at_event(count)).astype(np.intp), index.at_event(weight)
-        d = self.events.ravel() if efron else np.minimum(self.events.ravel(), 1)
-        self.cell, rank = expand(np.zeros(len(d), dtype=np.intp), d)
-        self.gone, self.mean = rank / d[self.cell], self.weight.ravel()[self.cell] / d[self.cell]
+class _Sets:
+    """The weighted risk sets, with the terms of each one's likelihood laid out flat."""
+
+    def __init__(
+        self, index: RiskIndex, weight: Floats, count: Floats, efron: bool, exposure: Exposure | None = None
+    ) -> None:
+        self.index, self.weight, self.exposure = index, weight, exposure
+        self.observed, self.at_event = weight * index.event, index.at_event(weight)
+        events = np.rint(index.at_event(count)).astype(np.intp).ravel()
+        self.tied = efron and events.max(initial=0) > 1
+        if self.tied:
+            self.cell, rank = expand(np.zeros(len(events), dtype=np.intp), events)
+            self.gone, self.mean = rank / events[self.cell], self.at_event.ravel()[self.cell] / events[self.cell]
+        else:
+            self.cell = np.flatnonzero(events)
+            self.gone, self.mean = np.zeros(len(self.cell)), self.at_event.ravel()[self.cell]
 
     def left(self, at_risk: Floats, at_event: Floats) -> Floats:
-        return at_risk.ravel()[self.cell] - self.gone * at_event.ravel()[self.cell]
+        whole = at_risk.ravel()[self.cell]
+        return whole - self.gone * at_event.ravel()[self.cell] if self.tied else whole
 
     def total(self, terms: Floats) -> Floats:
-        return binned(self.cell, terms, self.events.size).reshape(self.events.shape)
+        return binned(self.cell, terms, self.at_event.size).reshape(self.at_event.shape)
+
+
+@dataclass(frozen=True)
+class _Term:
+    """Over those at risk. Efron's method has a second over the events, with a factor l/d in each sum."""
+
+    sums: Floats  # (sets, R, p) of weight times risk times the covariates
+    hazard: Floats  # (sets, R) sum_l w / S_l
+    mean_hazard: Floats  # (sets, R, p) sum_l w m_l / S_l, with m_l the mean covariates under S_l
+
+    def times(self, factor: Floats) -> "_Term":
+        return _Term(self.sums, self.hazard * factor[:, None], self.mean_hazard * factor[:, None, None])
+
+    @property
+    def products(self) -> Floats:
+        return self.mean_hazard.transpose(1, 2, 0) @ self.sums.transpose(1, 0, 2)
 
 
 @dataclass(frozen=True)
 class _State:
     log_likelihood: Floats  # (R,)
     risk: Floats  # (rows, R), without the weights
-    hazard: Floats  # (sets, R) sum_l w / S_l
-    relief: Floats  # (sets, R) sum_l w (l/d) / S_l: what an event's own row is spared
-    # With m_l the mean covariates under S_l; all (sets, R, p):
-    at_risk: Floats
-    at_event: Floats
-    mean_hazard: Floats  # sum_l w m_l / S_l
-    mean_relief: Floats  # sum_l w (l/d) m_l / S_l
     spread: float  # of the weighted risks, on the log scale
+    whole: _Term
+    relief: _Term | None  # what a tied event's own row is spared
+
+    def times(self, factor: Floats) -> "_State":
+        """With each set multiplied by its factor."""
+        relief = self.relief and self.relief.times(factor)
+        return _State(self.log_likelihood, self.risk, self.spread, self.whole.times(factor), relief)
+
+    def met(self, index: RiskIndex) -> Floats:
+        """The baseline hazard that each row meets."""
+        found = index.while_at_risk(self.whole.hazard, self.spread)
+        return found - index.at_exit(self.relief.hazard) if self.relief else found
+
+    @property
+    def expected(self) -> Floats:
+        """For one replicate, sum_l w m_l: (sets, p)."""
+        found = self.whole.hazard * self.whole.sums[:, 0]
+        return found - self.relief.hazard * self.relief.sums[:, 0] if self.relief else found
 
 
 class CoxModel:
     """Coefficients are per standard deviation of each covariate, except in `coefficients`."""
 
-    def __init__(self, design: Floats, efron: bool = True) -> None:
-        self.design, self.spread = standardise(design)
-        if len(design):  # an outlier drags the mean so far that every other row's risk would overflow
-            self.design -= np.median(self.design, axis=0)
-        self._efron, self._kept = efron, np.ones(design.shape[1], dtype=bool)
-        self._start = np.zeros(design.shape[1])
+    def __init__(self, design: Floats, efron: bool = True, pieces: Ints | None = None) -> None:
+        """A row that is cut into `pieces` counts that often in a standard deviation."""
+        self.design, self.spread = standardise(design, pieces)
+        if design.size:  # an outlier drags the mean so far that every other row's risk would overflow
+            ranked = np.sort(self.design.T)
+            self.design -= (ranked[:, len(design) // 2] + ranked[:, (len(design) - 1) // 2]) / 2
+        self._efron, self._pieces, self._start = efron, pieces, np.zeros(design.shape[1])
 
-    def _state(self, beta: Floats, index: RiskIndex, weight: Floats, ties: _Ties, means: bool = True) -> _State:
-        linear = self.design @ beta.T
+    def _state(self, beta: Floats, sets: _Sets, means: bool = True) -> _State:
+        index, X = sets.index, self.design if means else self.design[:, :0]
+        linear = np.dot(self.design, beta.T)
         risk = np.exp(linear)
-        columns = np.column_stack((np.ones(len(risk)), self.design if means else self.design[:, :0]))
-        weighted = weight * risk
-        spread = log_spread(weighted) if index.lo.any() else 0.0
-        terms = weighted[:, :, None] * columns[:, None, :]
-        at_risk, at_event = index.at_risk(terms, spread), index.at_event(terms)
-        left = ties.left(at_risk[..., 0], at_event[..., 0])
-        step, at_risk, at_event = ties.mean / left, at_risk[..., 1:], at_event[..., 1:]
-        b0, b1, b2 = (ties.total(step / left * ties.gone**power)[..., None] for power in range(3))
-        value = np.einsum("ir,ir->r", weight * index.event, linear) - ties.total(ties.mean * np.log(left)).sum(axis=0)
-        hazard, relief = ties.total(step), ties.total(step * ties.gone)
-        return _State(
-            value,
-            risk,
-            hazard,
-            relief,
-            at_risk,
-            at_event,
-            b0 * at_risk - b1 * at_event,
-            b1 * at_risk - b2 * at_event,
-            spread,
-        )
+        weighted = sets.weight * risk
+        spread = log_spread(weighted) if index.late else 0.0
+        at_risk = np.empty((*sets.at_event.shape, X.shape[1] + 1))
+        at_event = np.empty_like(at_risk)
+        for j in range(X.shape[1] + 1):
+            terms = weighted * X[:, j - 1, None] if j else weighted
+            at_risk[..., j] = index.at_risk(terms, spread)
+            if sets.tied:
+                at_event[..., j] = index.at_event(terms)
+        if sets.exposure:
+            at_risk += sets.exposure.at_risk(risk, np.column_stack((np.ones(len(X)), X)))
+        left = sets.left(at_risk[..., 0], at_event[..., 0])
+        value = np.einsum("ir,ir->r", sets.observed, linear) - sets.total(sets.mean * np.log(left)).sum(axis=0)
+        step, at_risk, at_event = sets.mean / left, at_risk[..., 1:], at_event[..., 1:]
+        hazard, slope = sets.total(step), step / left
+        mean_hazard = sets.total(slope)[..., None] * at_risk
+        if not sets.tied:
+            return _State(value, risk, spread, _Term(at_risk, hazard, mean_hazard), None)
+        once, twice = (sets.total(slope * x)[..., None] for x in (sets.gone, sets.gone**2))
+        relief = _Term(at_event, sets.total(step * sets.gone), once * at_risk - twice * at_event)
+        return _State(value, risk, spread, _Term(at_risk, hazard, mean_hazard - once * at_event), relief)
 
-    def _derivatives(
-        self, beta: Floats, index: RiskIndex, weight: Floats, ties: _Ties
-    ) -> tuple[Floats, Floats, Floats]:
-        return self._from_state(self._state(beta, index, weight, ties), index, weight)
-
-    def _from_state(self, state: _State, index: RiskIndex, weight: Floats) -> tuple[Floats, Floats, Floats]:
-        X = self.design
-        expected = weight * state.risk * (index.while_at_risk(state.hazard, state.spread) - index.at_exit(state.relief))
-        information = weighted_products(X, expected)
-        information -= state.mean_hazard.transpose(1, 2, 0) @ state.at_risk.transpose(1, 0, 2)
-        information += state.mean_relief.transpose(1, 2, 0) @ state.at_event.transpose(1, 0, 2)
-        return state.log_likelihood, (weight * index.event - expected).T @ X, information
-
-    def _maximise(self, index: RiskIndex, weight: Floats, count: Floats, precise: bool) -> Maximum:
-        whole = _Ties(index, weight, count, self._efron)
-
-        def evaluate(beta: Floats, columns: Columns) -> tuple[Floats, Floats, Floats]:
-            own, w = index.columns(columns), weight[:, columns]
-            ties = whole if isinstance(columns, slice) else _Ties(own, w, count[:, columns], self._efron)
-            return self._derivatives(beta, own, w, ties)
-
-        return maximise(evaluate, np.tile(self._start, (weight.shape[1], 1)), precise)
+    def _derivatives(self, state: _State, sets: _Sets) -> Derivatives:
+        expected = sets.weight * state.risk * state.met(sets.index)
+        if sets.exposure:
+            expected += state.risk * sets.exposure.by_kind(state.whole.hazard)
+        information = weighted_products(self.design, expected) - state.whole.products
+        if state.relief:
+            information += state.relief.products
+        return state.log_likelihood, (sets.observed - expected).T @ self.design, information
 
     @np.errstate(divide="ignore", invalid="ignore")  # under separation a risk set's sum can round to nothing
-    def fit(self, index: RiskIndex, weight: Floats, cluster: Ints | None = None) -> Coefficients:
+    def fit(
+        self, index: RiskIndex, weight: Floats, cluster: Ints | None = None, exposure: Exposure | None = None
+    ) -> Coefficients:
         """Fit the data themselves; do this first. With a `cluster` for each row, the variance is the sandwich."""
-        w, ones = weight[:, None], np.ones((len(weight), 1))
-        ties = _Ties(index, w, ones, self._efron)
-        null, _, information = self._derivatives(self._start[None], index, w, ties)
-        self._kept = independent(information[0])
-        self.design, self._start = self.design[:, self._kept], self._start[self._kept]
-        found = self._maximise(index, w, ones, precise=True)
+        sets = _Sets(index, weight[:, None], np.ones((len(weight), 1)), self._efron, exposure)
+        null, score, information = self._derivatives(self._state(self._start[None], sets), sets)
+        kept = independent(information[0])
+        self.design, at_zero = self.design[:, kept], (null, score[:, kept], information[:, kept][:, :, kept])
+
+        def evaluate(beta: Floats, _: Columns) -> Derivatives:
+            return self._derivatives(self._state(beta, sets), sets) if beta.any() else at_zero
+
+        found = maximise(evaluate, self._start[None, kept], precise=True)
         if np.isnan(found.at).any():
             raise FitError("A Cox model does not converge. Use fewer covariates, or merge sparse categories.")
-        separated = found.separated(self.design - self.design.mean(axis=0))
+        state, separated = self._state(found.at, sets), found.undetermined[0]
+        if separated.any():
+            centred = self.design - np.average(self.design, axis=0, weights=self._pieces)
+            variance, separated = found.variance[0], found.separated(centred, self._pieces)
+        else:
+            variance = np.linalg.inv(self._derivatives(state, sets)[2][0])
         self.beta, self._start = found.at, np.where(separated, 0.0, found.at[0])
-        value, _, information = self._derivatives(found.at, index, w, ties)
-        variance = found.variance[0] if found.undetermined.any() else np.linalg.inv(information[0])
-        if cluster is not None:
-            scores = weight[:, None] * self._score_residuals(found.at, index, w, ties)
-            influence = (
-                np.array([binned(cluster, column, 0) for column in scores.T]).T @ variance if scores.size else variance
-            )
+        if cluster is not None and kept.any():
+            influence = np.array([binned(cluster, column, 0) for column in self._scores(state, sets).T]).T @ variance
             variance = influence.T @ influence
-        return Coefficients.of(found.at[0], variance, self.spread, self._kept, separated, float(value[0] - null[0]))
+        gain = float(state.log_likelihood[0] - null[0])
+        return Coefficients.of(found.at[0], variance, self.spread, kept, separated, gain)
 
-    def _score_residuals(self, beta: Floats, index: RiskIndex, weight: Floats, ties: _Ties) -> Floats:
-        state, X = self._state(beta, index, weight, ties), self.design
-        risk, event = state.risk, index.event
-        mean = ratio(state.hazard * state.at_risk[:, 0] - state.relief * state.at_event[:, 0], ties.weight)
-        expected = X * (index.while_at_risk(state.hazard, state.spread) - index.at_exit(state.relief))
-        expected -= index.while_at_risk(state.mean_hazard[:, 0], state.spread) - index.at_exit(state.mean_relief[:, 0])
-        return event * X - index.at_exit(mean) - risk * expected
+    def _scores(self, state: _State, sets: _Sets) -> Floats:
+        """Each row's weighted score residual."""
+        X, index, whole = self.design, sets.index, state.whole
+        expected = X * state.met(index) - index.while_at_risk(whole.mean_hazard[:, 0], state.spread)
+        if state.relief:
+            expected += index.at_exit(state.relief.mean_hazard[:, 0])
+        mean = index.at_exit(ratio(state.expected, sets.at_event))
+        scores = sets.weight * (index.event * X - mean - state.risk * expected)
+        if sets.exposure:
+            met = sets.exposure.by_row(np.column_stack((whole.hazard, whole.mean_hazard[:, 0])))
+            scores -= state.risk * (X * met[:, :1] - met[:, 1:])
+        return scores
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def by_time(self, index: RiskIndex, weight: Floats, factors: list[Floats]) -> tuple[Floats, list[Floats]]:
+    def by_time(
+        self, index: RiskIndex, weight: Floats, factors: list[Floats], exposure: Exposure | None = None
+    ) -> tuple[Floats, list[Floats]]:
         """At the fit: each set's Schoenfeld residual, and the information with the sets multiplied by each factor."""
-        w, found = weight[:, None], []
-        state = self._state(self.beta, index, w, _Ties(index, w, np.ones_like(w), self._efron))
-        expected = state.hazard * state.at_risk[:, 0] - state.relief * state.at_event[:, 0]
-        for factor in (x[:, None] for x in factors):
-            scaled = {key: getattr(state, key) * factor for key in ("hazard", "relief")}
-            scaled |= {key: getattr(state, key) * factor[..., None] for key in ("mean_hazard", "mean_relief")}
-            found.append(self._from_state(replace(state, **scaled), index, w)[2][0])
+        sets = _Sets(index, weight[:, None], np.ones((len(weight), 1)), self._efron, exposure)
+        state = self._state(self.beta, sets)
+        found = [self._derivatives(state.times(factor), sets)[2][0] for factor in factors]
         if not np.isfinite(found).all():
             raise FitError("The model is separated.")
-        return index.at_event((w * self.design)[:, None])[:, 0] - expected, found
+        return index.at_event((sets.weight * self.design)[:, None])[:, 0] - state.expected, found
 
-    def refit(self, index: RiskIndex, weight: Floats, count: Floats) -> Maximum:
+    def refit(self, index: RiskIndex, weight: Floats, count: Floats, exposure: Exposure | None = None) -> Maximum:
         """`count` (rows, R) is how often each row stands in each replicate, and `weight` includes it."""
-        return self._maximise(index, weight, count, precise=False)
+        sets: _Sets | None = None
+
+        def evaluate(beta: Floats, columns: Columns) -> Derivatives:
+            nonlocal sets
+            if sets is None or len(beta) < sets.weight.shape[1]:  # replicates only ever leave the search
+                own = exposure and exposure.columns(columns)
+                sets = _Sets(index.columns(columns), weight[:, columns], count[:, columns], self._efron, own)
+            return self._derivatives(self._state(beta, sets), sets)
+
+        return maximise(evaluate, np.tile(self._start, (weight.shape[1], 1)), precise=False)
 
     def first_coefficient(self, found: Maximum) -> Floats:
         """In the covariate's own unit; NaN where a replicate does not determine it."""
@@ -166,8 +213,8 @@ class CoxModel:
     def hazards(self, beta: Floats, index: RiskIndex, weight: Floats, count: Floats) -> tuple[Floats, Floats]:
         """Each row's relative risk (rows, R), and the baseline hazard's steps (sets, R), at the median covariates."""
         with np.errstate(all="ignore"):
-            state = self._state(beta, index, weight, _Ties(index, weight, count, self._efron), means=False)
-        return state.risk, state.hazard
+            state = self._state(beta, _Sets(index, weight, count, self._efron), means=False)
+        return state.risk, state.whole.hazard
 
 
 def weighted_products(design: Floats, weight: Floats) -> Floats:
@@ -180,31 +227,43 @@ def weighted_products(design: Floats, weight: Floats) -> Floats:
 
 def martingale_residuals(index: RiskIndex, weight: Floats, count: Floats, efron: bool = True) -> Floats:
     """Of the model without covariates."""
-    ties = _Ties(index, weight, count, efron)
-    step = ties.mean / ties.left(index.at_risk(weight), ties.weight)
-    return index.event - index.while_at_risk(ties.total(step)) + index.at_exit(ties.total(step * ties.gone))
+    sets = _Sets(index, weight, count, efron)
+    step = sets.mean / sets.left(index.at_risk(weight), sets.at_event)
+    return index.event - index.while_at_risk(sets.total(step)) + index.at_exit(sets.total(step * sets.gone))
 
 
 class GroupCox:
     """The log hazard ratio of group 1 to group 0, given any covariates. It raises FitError if there is none."""
 
-    def __init__(self, sample: Sample, level: float, covariates: Floats | None = None, robust: bool = False) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        level: float,
+        covariates: Floats | None = None,
+        robust: bool = False,
+        earlier: Sequence[Earlier] = (),
+    ) -> None:
         """With unequal weights, or if `robust`, the variance is the sandwich."""
         design = np.column_stack((sample.group, *([] if covariates is None else [covariates]))).astype(float)
-        self.model = CoxModel(design, sample.efron)
+        self.model = CoxModel(design, sample.efron, piece_counts(sample, earlier) if earlier else None)
         self.index = RiskIndex.of(sample.stop, sample.event, sample.stratum, sample.start)
         absent = FitError("One group has no event while the other is at risk, so no finite hazard ratio exists.")
         if not sample.event.any():
             raise absent
         sandwich = robust or sample.weighted
-        weight = sample.weight if sandwich else np.ones(len(design))
-        self.coefficients = found = self.model.fit(self.index, weight, sample.subject if sandwich else None)
+        self.weight = sample.weight if sandwich else np.ones(len(design))
+        self.exposure = Exposure.of(sample, self.index, design, earlier) if earlier else None
+        cluster = sample.subject if sandwich else None
+        self.coefficients = found = self.model.fit(self.index, self.weight, cluster, self.exposure)
         if np.isnan(found.estimate[0]) or found.undetermined[0]:
             raise absent
         self.log_ratio = Wald.of(found.estimate[0], found.se[0], level)
 
-    def replicates(self, weight: Floats, count: Floats, index: RiskIndex | None = None) -> Floats:
-        return self.model.first_coefficient(self.model.refit(index or self.index, weight, count))
+    def replicates(
+        self, weight: Floats, count: Floats, index: RiskIndex | None = None, earlier: Sequence[Earlier] = ()
+    ) -> Floats:
+        exposure = self.exposure and self.exposure.weighted(earlier)
+        return self.model.first_coefficient(self.model.refit(index or self.index, weight, count, exposure))
 
 
 def cox(sample: Sample, level: float) -> Wald:

@@ -63,7 +63,8 @@ class Falls:
         return Curve(self.time[falls, 0], np.where(survival < 1e-12, 0.0, survival), end)
 
 
-def product_limit(index: RiskIndex, weight: Floats) -> Falls:
-    """The weighted Kaplan-Meier curve of rows in one stratum."""
-    hazard = np.minimum(ratio(index.at_event(weight), index.at_risk(weight, log_spread(weight))), 1)
+def product_limit(index: RiskIndex, weight: Floats, others: Floats | float = 0.0) -> Falls:
+    """The weighted Kaplan-Meier curve of rows in one stratum. `others` (sets, R) is any further weight at risk."""
+    at_risk = index.at_risk(weight, log_spread(weight) if index.late else 0.0) + others
+    hazard = np.minimum(ratio(index.at_event(weight), at_risk), 1)
     return Falls.of(index.time, np.cumprod(1 - hazard, axis=0))

@@ -1,5 +1,6 @@
 """Grambsch and Therneau's test of proportional hazards, as R's `cox.zph` makes it, and the residuals that it plots."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.survival.cox import GroupCox
 from ivsw_cli.survival.curves import product_limit
+from ivsw_cli.survival.pieces import Earlier, whole_starts
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
 
@@ -27,15 +29,14 @@ class Proportionality:
     margin: Floats
 
 
-def proportionality(sample: Sample, covariates: Floats, level: float) -> Proportionality:
+def proportionality(cox: GroupCox, sample: Sample, earlier: Sequence[Earlier], level: float) -> Proportionality:
     """The score test of each term times g(t), which is one minus the pooled Kaplan-Meier curve just before t."""
-    cox, weight = GroupCox(sample, level, covariates), sample.weight if sample.weighted else np.ones(len(sample.stop))
-    pooled = RiskIndex.of(sample.stop, sample.event, None, sample.start)
+    weight, pooled = cox.weight, RiskIndex.of(sample.stop, sample.event, None, whole_starts(sample, earlier))
     fallen = np.cumsum(product_limit(pooled, np.ones((len(weight), 1))).size)
     time = cox.index.time[:, 0]
     g = np.append(0.0, fallen)[np.searchsorted(pooled.time[:, 0], time)]
     g = g - g.mean()
-    residuals, (plain, once, twice) = cox.model.by_time(cox.index, weight, [np.ones(len(g)), g, g * g])
+    residuals, (plain, once, twice) = cox.model.by_time(cox.index, weight, [np.ones(len(g)), g, g * g], cox.exposure)
     # Terms that the data do not determine hold no information, and are left out.
     variance = np.linalg.pinv(plain, 1e-7, hermitian=True)
     score, information = g @ residuals, twice - once @ variance @ once

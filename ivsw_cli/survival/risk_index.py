@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.newton import Columns
-from ivsw_cli.numerics.sums import without_cancellation
+from ivsw_cli.numerics.sums import binned, without_cancellation
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,9 @@ class RiskIndex:
         if stop.ndim == 2:
             return cls._each(stop, event, stratum) if stop.shape[1] > 1 else cls.of(stop[:, 0], event[:, 0], stratum)
         times = np.unique(stop[event])
+        if not stratum.any():
+            lo = np.zeros(len(stop), dtype=np.intp) if start is None else times.searchsorted(start, "right")
+            return cls(lo[:, None], times.searchsorted(stop, "right")[:, None], event[:, None], times[:, None])
         base = stratum * (len(times) + 1)  # strata follow each other on one axis of ranks
         end = base + np.searchsorted(times, stop, "right")
         begin = base if start is None else base + np.searchsorted(times, start, "right")
@@ -53,6 +56,11 @@ class RiskIndex:
             return self
         return replace(self, hi=self.hi[:, index], event=self.event[:, index], time=self.time[:, index])
 
+    @cached_property
+    def late(self) -> bool:
+        """Some row joins after the first set."""
+        return bool(self.lo.any())
+
     def _placing(self, place: Ints, present: Flags | None = None) -> sparse.csc_array:
         """The matrix that adds each row to its place, from 0 to the number of sets."""
         R = place.shape[1]
@@ -77,19 +85,29 @@ class RiskIndex:
     def _placed(self, matrix: sparse.csc_array, values: Floats) -> Floats:
         return (matrix @ values.reshape(matrix.shape[1], -1)).reshape(len(self.time) + 1, *values.shape[1:])[1:]
 
+    def _binned(self, place: Ints, values: Floats) -> Floats:
+        """As `_placed`, for one column, which does not repay a matrix."""
+        return binned(place.ravel(), values.ravel(), len(self.time) + 1)[1:].reshape(-1, *values.shape[1:])
+
+    @cached_property
+    def _exit(self) -> Ints:
+        return self.hi * self.event
+
     def at_risk(self, values: Floats, spread: float = 0.0) -> Floats:
         """Sums over each risk set: (rows, R, ...) to (sets, R, ...). `spread` is as in `without_cancellation`."""
-        return without_cancellation(self._at_risk, values, spread * bool(self._joining.nnz))
+        return without_cancellation(self._at_risk, values, spread * self.late)
 
     def _at_risk(self, values: Floats) -> Floats:
-        change = self._placed(self._leaving, values)
-        if self._joining.nnz:
-            change -= self._placed(self._joining, values)
+        single = values.size == len(values) > 0
+        change = self._binned(self.hi, values) if single else self._placed(self._leaving, values)
+        if self.late:
+            change -= self._binned(self.lo, values) if single else self._placed(self._joining, values)
         return accumulate(change[::-1])[::-1]
 
     def at_event(self, values: Floats) -> Floats:
         """Sums over each set's events."""
-        return self._placed(self._ending, values)
+        single = values.size == len(values) > 0
+        return self._binned(self._exit, values) if single else self._placed(self._ending, values)
 
     def running(self, steps: Floats) -> Floats:
         """(sets, R) to the (sets + 1, R) sums of all earlier steps."""
@@ -97,7 +115,7 @@ class RiskIndex:
 
     def while_at_risk(self, steps: Floats, spread: float = 0.0) -> Floats:
         """For each row, the sum of `steps` over its sets."""
-        return self.between(steps, self.lo, self.hi, spread)
+        return self.between(steps, self.lo, self.hi, spread) if self.late else pick(self.running(steps), self.hi)
 
     def between(self, steps: Floats, lo: Ints, hi: Ints, spread: float) -> Floats:
         def summing(own: Floats) -> Floats:
@@ -108,20 +126,20 @@ class RiskIndex:
 
     def at_exit(self, steps: Floats) -> Floats:
         """For each row that ends in an event, its set's value; zero for the rest."""
-        return pick(np.concatenate((np.zeros((1, *steps.shape[1:])), steps)), self.hi * self.event)
+        return pick(np.concatenate((np.zeros((1, *steps.shape[1:])), steps)), self._exit)
 
 
 def pick(values: Floats, place: Ints) -> Floats:
     """values[place[i, r], r]."""
     if place.shape[1] == 1:
-        return values[place[:, 0]]
-    return values.ravel()[place * place.shape[1] + np.arange(place.shape[1])]
+        return values.take(place[:, 0], axis=0)
+    return values.take(place * place.shape[1] + np.arange(place.shape[1]))
 
 
 def accumulate(values: Floats) -> Floats:
     """Cumulative sums down the rows, in place. Across wide rows a loop is several times faster than cumsum."""
     if len(values) and values[0].size < 400:
-        return np.cumsum(values, axis=0, out=values)
+        return np.add.accumulate(values, axis=0, out=values)
     for before, row in pairwise(values):
         row += before
     return values

@@ -6,7 +6,7 @@ import pytest
 from polars import col as c
 
 from ivsw_cli import IvswError
-from ivsw_cli.methods.weighting.rows import quantiles
+from ivsw_cli.numerics.quantiles import quantiles
 from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import IMMDEF, REFERENCE, SHIVA, codes, public, read_json, run, simulated
 

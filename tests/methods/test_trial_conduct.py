@@ -130,9 +130,9 @@ def test_the_weights_are_multiplied_by_those_for_dropout_in_replicates_too(name)
     trial = simulated("oncology-dropout", 300).trial(spec.analysis, with_visits=True)
     context = context_for(trial, spec)
     fit, plain = (fit_comparators(trial, [name], x)[name].fit for x in (context, context_for(trial, load_spec(keys))))
-    steps = context.weights.of(name).trial.steps
+    steps, cut = context.weights.of(name).trial.steps, [x.rows.written_out().sample for x in (fit, plain)]
     for time in np.quantile(trial.time[trial.event], (0.3, 0.8), method="lower"):
-        both, alone = (x.take((x.start < time) & (time <= x.stop)) for x in (fit.rows.sample, plain.rows.sample))
+        both, alone = (x.take((x.start < time) & (time <= x.stop)) for x in cut)
         factor = steps.factor[alone.subject, np.searchsorted(steps.cuts, time)]
         assert both.weight == pytest.approx(alone.weight * factor) and np.ptp(factor) > 0.1
     counts = np.random.default_rng(0).multinomial(trial.n, np.full(trial.n, 1 / trial.n))

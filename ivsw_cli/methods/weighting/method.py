@@ -15,9 +15,10 @@ from ivsw_cli.methods.switching import (
     with_progression,
 )
 from ivsw_cli.methods.weighting import report
+from ivsw_cli.methods.weighting.arm import Design
 from ivsw_cli.methods.weighting.misfit import misfits
 from ivsw_cli.methods.weighting.options import IpcwOptions, MsmOptions, WeightedRecord, by_cox
-from ivsw_cli.methods.weighting.rows import Design, WeightedRows
+from ivsw_cli.methods.weighting.rows import WeightedRows
 from ivsw_cli.results.blocks import MethodReport
 from ivsw_cli.results.diagnostics import Diagnostics
 from ivsw_cli.results.estimates import HazardRatio
@@ -85,7 +86,9 @@ class _Weighted(Comparator[Options]):
         rows = WeightedRows(switching, design, context.level, dropout)
         sample, models = rows.sample, (*rows.models, rows.outcome.model)
         assert sample.start is not None
-        weights = diagnostics.Weights(sample.start, sample.stop, rows.weight, sample.group, sample.stop[sample.event])
+        weights = diagnostics.Weights(
+            sample.start, sample.stop, rows.weight, sample.group, sample.stop[sample.event], rows.earlier
+        )
         ratio = self.ratio(rows.outcome.log_ratio, conditional_on=design.conditional_on)
         hint = f" If switching needs progression, set {self.name}.after_progression." * (not options.from_progression)
         cautions = (

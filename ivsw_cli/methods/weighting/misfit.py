@@ -41,8 +41,8 @@ def _expected(
     """One arm's rows, and the switches expected in each. A Cox model's are cut `at` each subject's time."""
     rows = switching.timed_rows().cut(at) if by_cox else switching.rows()
     rows = rows.take((switching.trial.arm[rows.subject] == arm) & (rows.start < switching.time[rows.subject]))
-    given, nowhere = (switching, rows.only(covariates), switching.after_progression, True), np.empty(0)
-    model = CoxSwitching(*given, (nowhere.astype(np.intp), nowhere), "") if by_cox else LogisticSwitching(*given, "")
+    kind = CoxSwitching if by_cox else LogisticSwitching
+    model = kind(switching, rows.only(covariates), switching.after_progression, True, "")
     return rows, model.expected()
 
 

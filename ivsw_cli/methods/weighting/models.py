@@ -1,7 +1,7 @@
 """One arm's model of switching, and from it the log probability of each subject's history so far."""
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit
@@ -11,7 +11,7 @@ from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
 from ivsw_cli.methods.switching import Switching, time_spline
 from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.sums import earlier_sum, log_spread, stacked
+from ivsw_cli.numerics.sums import earlier_sum, log_spread, stacked, without_cancellation
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.survival.cox import CoxModel
 from ivsw_cli.survival.regression import Logistic
@@ -19,32 +19,50 @@ from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.trial import Visits
 
 
+@dataclass(frozen=True)
+class History:
+    """Minus the log probability of each subject's history, in R replicates."""
+
+    before: Floats  # (rows, R) when each row starts
+
+    def upto(self, rows: Ints, each: Ints | int, place: Ints) -> Floats:
+        """At `each` times within each of these rows, whose places are from the model's `places`."""
+        return np.repeat(self.before[rows], each, axis=0)
+
+
+@dataclass(frozen=True)
+class CoxHistory(History):
+    risk: Floats  # (rows, R)
+    steps: Floats  # (sets, R) of the baseline hazard
+    index: RiskIndex  # of every row
+    spread: float
+
+    def upto(self, rows: Ints, each: Ints | int, place: Ints) -> Floats:
+        def so_far(steps: Floats) -> Floats:
+            total = self.index.running(steps)
+            found = total.take(place, axis=0)
+            found -= np.repeat(total[self.index.lo[rows, 0]], each, axis=0)
+            return found
+
+        found = without_cancellation(so_far, self.steps, self.spread * self.index.late)
+        found *= np.repeat(self.risk[rows], each, axis=0)
+        found += super().upto(rows, each, place)
+        return found
+
+
 class CoxSwitching:
     """log K(t) is minus the subject's cumulative hazard of switching up to and including t."""
 
-    def __init__(
-        self,
-        switching: Switching,
-        rows: Visits,
-        after_progression: bool,
-        stratified: bool,
-        at: tuple[Ints, Floats],
-        of: str,
-    ) -> None:
-        """`rows` are one arm's, with the model's covariates. `at` gives the row and the time of each value wanted."""
-        trial, who, (self._parent, times) = switching.trial, rows.subject, at
+    def __init__(self, switching: Switching, rows: Visits, after_progression: bool, stratified: bool, of: str) -> None:
+        """`rows` are one arm's, with the model's covariates."""
+        trial, who = switching.trial, rows.subject
         self._who, self._used = who, switching.in_window(rows) | (not after_progression)
-        stratum, y, n = trial.stratum[who] * stratified, switching.ends_in_switch(rows), len(who)
-        # The wanted times join the index as rows with no event, to learn where they fall.
-        both = RiskIndex.of(
-            np.append(rows.stop, times),
-            np.append(y, np.zeros(len(times), dtype=bool)),
-            np.append(stratum, stratum[self._parent]),
-            np.append(rows.start, rows.start[self._parent]),
-        )
+        stratum, y = trial.stratum[who] * stratified, switching.ends_in_switch(rows)
+        self._switches, self._stratified = (stratum[y], rows.stop[y]), stratified
+        self._whole = whole = RiskIndex.of(rows.stop, y, stratum, rows.start)
         used = np.flatnonzero(self._used)
-        self._index = RiskIndex(both.lo[used], both.hi[used], both.event[used], both.time)
-        self._lo, self._reached, self._weight = both.lo[:n, 0], both.hi[n:, 0], trial.weight[who[used]]
+        self._index = RiskIndex(whole.lo[used], whole.hi[used], whole.event[used], whole.time)
+        self._weight = trial.weight[who[used]]
         self._model = CoxModel(rows.values[used], trial.efron)
         try:
             found = self._model.fit(self._index, self._weight)
@@ -55,17 +73,25 @@ class CoxSwitching:
             of, "Cox", arm_name(trial.arm[who[0]]), len(np.unique(who[used])), y.sum(), rows.terms, found
         )
 
-    def log_probability(self, counts: Floats | None) -> Floats:
+    def places(self, stratum: Ints, time: Floats) -> Ints:
+        """How many of the model's risk sets have passed by each time, in its stratum."""
+        times = np.unique(self._switches[1])
+        sets, wanted = (
+            own * (len(times) + 1) + np.searchsorted(times, when, "right")
+            for own, when in (self._switches, (stratum * self._stratified, time))
+        )
+        return np.searchsorted(np.unique(sets), wanted, "right")
+
+    def history(self, counts: Floats | None) -> History:
         index, used = self._index, self._used
         count = np.ones((len(self._weight), 1)) if counts is None else counts[self._who[used]]
         weight = self._weight[:, None] * count
         beta = self._model.beta if counts is None else self._model.refit(index, weight, count).at
         risk, whole = np.zeros((2, len(used), count.shape[1]))
         risk[used], steps = self._model.hazards(beta, index, weight, count)
-        spread, parent = log_spread(risk), self._parent
+        spread = log_spread(risk)
         whole[used] = risk[used] * index.while_at_risk(steps, spread)
-        so_far = index.between(steps, self._lo[parent, None], self._reached[:, None], spread)
-        return -earlier_sum(self._who, whole)[parent] - risk[parent] * so_far
+        return CoxHistory(earlier_sum(self._who, whole), risk, steps, self._whole, spread)
 
     def expected(self) -> Floats:
         """The number of switches that the model expects in each row."""
@@ -87,11 +113,15 @@ class LogisticSwitching:
         self.model, self.y, self.fitted = decision_model(switching, rows.take(self._used), stratified, of)
         self._weight = trial.weight[self._who[self._used], None]
 
-    def log_probability(self, counts: Floats | None) -> Floats:
+    def places(self, stratum: Ints, time: Floats) -> Ints:
+        """Nothing changes within a row."""
+        return np.zeros(np.broadcast(stratum, time).shape, dtype=np.intp)
+
+    def history(self, counts: Floats | None) -> History:
         beta = self.model.beta if counts is None else self.model.refit(self._weight * counts[self._who[self._used]])
         logs = np.zeros((len(self._used), len(beta)))
-        logs[self._used] = -np.logaddexp(0, self.model.log_odds(beta) * np.where(self.y, -1, 1)[:, None])
-        return earlier_sum(self._who, logs)
+        logs[self._used] = np.logaddexp(0, self.model.log_odds(beta) * np.where(self.y, -1, 1)[:, None])
+        return History(earlier_sum(self._who, logs))
 
     def expected(self) -> Floats:
         found = np.zeros(len(self._used))
@@ -121,10 +151,10 @@ def decision_model(
     terms |= spline
     arm = arm_name(trial.arm[who[0]])
     # The spline's columns are nearly collinear, so their own errors are large without anything being wrong.
-    found, in_time = model.coefficients, np.isin(list(terms), list(spline))
+    found, in_time = model.coefficients, np.array([name in spline for name in terms], dtype=bool)
     if (found.undetermined & in_time).any() and not superseded.in_force():  # only rounding would decide their values
         found = replace(
             found, estimate=np.where(in_time, np.nan, found.estimate), se=np.where(in_time, np.nan, found.se)
         )
     found = replace(found, undetermined=found.undetermined & ~in_time)
-    return model, y, fitted(of, "Logistic", arm, len(np.unique(who)), y.sum(), list(terms), found)
+    return model, y, fitted(of, "Logistic", arm, np.count_nonzero(np.bincount(who)), y.sum(), list(terms), found)

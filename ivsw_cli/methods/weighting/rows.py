@@ -1,7 +1,7 @@
 """The weighted rows of the outcome model, for the data and for replicates."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -9,38 +9,21 @@ import numpy as np
 from ivsw_cli import limits
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import Reweighting
-from ivsw_cli.methods.diagnostics import arm_name
+from ivsw_cli.methods.diagnostics import arm_name, weight_summary
 from ivsw_cli.methods.outcome import Outcome
-from ivsw_cli.methods.shape import Replicates, joined
+from ivsw_cli.methods.shape import LEAST_WEIGHT, Replicates, joined
 from ivsw_cli.methods.switching import Switching
-from ivsw_cli.methods.weighting.models import CoxSwitching, LogisticSwitching
-from ivsw_cli.numerics.arrays import Flags, Floats, Ints
+from ivsw_cli.methods.weighting.arm import ArmWeights, Design
+from ivsw_cli.numerics import superseded
+from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.sums import expand
 from ivsw_cli.results.diagnostics import WeightSet
+from ivsw_cli.survival.pieces import Earlier
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Visits
 
-LARGEST_LOG_WEIGHT = 30.0
-CELLS_AT_ONCE = 150_000  # rows times replicates
-Model = CoxSwitching | LogisticSwitching
-
-
-@dataclass(frozen=True)
-class Design:
-    covariates: tuple[str, ...]  # of the denominator
-    stabilise: tuple[str, ...]
-    conditional_on: tuple[str, ...]
-    truncate: float
-    by_cox: bool
-    keep_switched: bool  # the marginal structural model
-
-
-@dataclass(frozen=True)
-class _Arm:
-    rows: Ints  # its rows in the outcome model
-    denominator: Model
-    numerator: Model
-    time_alone: Model  # the numerator for the curves, which must be marginal
+CELLS_AT_ONCE, PIECES_AT_ONCE = 150_000, 1_500_000  # rows, and their pieces, times replicates
+Weighed = Sequence[Sequence[tuple[Floats, Earlier]]]  # by arm and numerator
 
 
 class WeightedRows:
@@ -50,117 +33,99 @@ class WeightedRows:
         if not design.keep_switched:
             rows = rows.take(rows.start < switching.time[rows.subject])
         parent, cut = np.arange(len(rows.stop)), rows
-        if design.by_cox:
-            deaths = np.unique(trial.time[trial.event & (trial.time <= switching.time)])
-            parent, cut = _cut_at(rows, deaths, switching.adjusted[rows.subject])
-        self._arms = [self._arm(switching, design, rows, parent, cut, arm) for arm in switching.arms]
-        self.models = [model.fitted for arm in self._arms for model in (arm.denominator, arm.numerator)]
-        self._subject, self._group = cut.subject, trial.arm[cut.subject]
-        self._after = cut.start >= switching.time[cut.subject]
         if dropout and (steps := dropout.trial.steps):
-            self._piece_of, cut = _cut_at(cut, steps.cuts, np.ones(len(cut.stop), dtype=bool))
+            parent, cut = _cut_at(rows, steps.cuts)
             self._step = np.searchsorted(steps.cuts, cut.start, "right")
-        who = cut.subject
-        self._case, self._who = trial.weight[who, None], who
+        deaths = np.unique(trial.time[trial.event & (trial.time <= switching.time) & design.by_cox])
+        self._arms = [ArmWeights(switching, design, rows, parent, cut, deaths, arm) for arm in switching.arms]
+        self.models = [model.fitted for arm in self._arms for model in (arm.denominator, arm.numerators[0][0])]
+        who, start = cut.subject, cut.start.copy()
+        for arm in self._arms:
+            start[arm.rows] = arm.last_start
+        self._case, self._who, self._after = trial.weight[who, None], who, cut.start >= switching.time[who]
 
-        self.weight, self._for_curves = (x[:, 0] for x in self._weights(None))
-        event, after = trial.event[who] & (cut.stop == trial.time[who]), cut.start >= switching.time[who]
+        self._uncapped, self._capped = self._for_switching(None)
+        scale = self._for_dropout(None)
+        weight, self.earlier = _scaled(self._arms, self._capped, 0, scale)
+        self.weight = weight[:, 0]
+        (weight, earlier), (for_curves, in_curves) = (
+            _scaled(self._arms, self._capped, use, scale * self._case) for use in (0, -1)
+        )
+        event, after = trial.event[who] & (cut.stop == trial.time[who]), self._after
         covariates = {name: x[who] for name, x in trial.baseline(design.conditional_on).items()}
         if after.any():
             covariates["switched"] = after.astype(float)
         if len(np.unique(trial.arm[who[after]])) == 2:
             covariates["switched_experimental"] = (after & trial.arm[who]).astype(float)
-        weight = self._case[:, 0] * self.weight
-        self.sample = Sample(cut.stop, event, trial.arm[who], weight, trial.stratum[who], who, cut.start, trial.efron)
-        # A weight may underflow, and the row is in the curves all the same.
-        in_curves = np.maximum(self._case[:, 0] * self._for_curves, 1e-300) * ~after
-        self.outcome = Outcome(self.sample, covariates, level, True, in_curves)
+        self.sample = Sample(cut.stop, event, trial.arm[who], weight[:, 0], trial.stratum[who], who, start, trial.efron)
+        curve_weight = np.maximum(for_curves[:, 0], LEAST_WEIGHT) * ~after
+        self.outcome = Outcome(self.sample, covariates, level, True, curve_weight, earlier, in_curves)
 
     def weight_sets(self) -> Iterator[WeightSet]:
         """Those for switching in the arms that have a model, and then their products with any for dropout."""
-        stages = {"before the cap": self._for_switching(None, capped=False), "after the cap": self._for_switching(None)}
-        for arm in sorted(self._arms, key=lambda arm: not self._group[arm.rows[0]]):
-            alike = arm.time_alone is arm.numerator and not self._after.any()
-            uses = {"Cox model and curves": 0} if alike else {"Cox model": 0, "Curves": 1}
-            for (use, i), (stage, weights) in product(uses.items(), list(stages.items())[: 1 + bool(self._truncate)]):
-                own = weights[i, arm.rows[~self._after[arm.rows] | (i == 0)], 0]
-                name = arm_name(self._group[arm.rows[0]])
-                yield WeightSet(
-                    use, name, stage * bool(self._truncate), own.min(), np.median(own), own.mean(), own.max()
-                )
+        stages = {"before the cap": self._uncapped, "after the cap": self._capped}
+        for k, arm in reversed(list(enumerate(self._arms))):
+            alike = len(arm.numerators) == 1 and not self._after.any()
+            uses = {"Cox model and curves": 0} if alike else {"Cox model": 0, "Curves": -1}
+            for (use, i), (stage, found) in product(
+                uses.items(), stages.items() if self._truncate else [("", self._capped)]
+            ):
+                last, earlier = found[k][i]
+                own = last[arm.counted & (~self._after[arm.rows] | (i == 0)), 0]
+                yield _weight_set(use, arm.arm, stage, own, [earlier])
         for side in (True, False) if self._dropout else ():
-            own, stage = self.weight[self.sample.group == side], "times those for dropout"
-            yield WeightSet("Cox model", arm_name(side), stage, own.min(), np.median(own), own.mean(), own.max())
+            own, parts = self.weight[self.sample.group == side], [x for x in self.earlier if x.group == side]
+            yield _weight_set("Cox model", side, "times those for dropout", own, parts)
 
-    @staticmethod
-    def _arm(switching: Switching, design: Design, rows: Visits, parent: Ints, cut: Visits, arm: bool) -> _Arm:
-        own = switching.trial.arm[rows.subject] == arm
-        wanted = np.flatnonzero(own[parent])
-        at = (np.cumsum(own) - 1)[parent[wanted]], cut.stop[wanted]
+    def _for_switching(self, counts: Floats | None) -> tuple[Weighed, Weighed]:
+        """Before and after the cap."""
+        found = [arm.uncapped(counts) for arm in self._arms]
+        return found, [[arm.capped(*x, counts) for x in own] for arm, own in zip(self._arms, found, strict=True)]
 
-        def model(names: tuple[str, ...], of: str, after_progression: bool = False, stratified: bool = True) -> Model:
-            given = switching, rows.take(own).only(names), after_progression, stratified
-            return CoxSwitching(*given, at, of) if design.by_cox else LogisticSwitching(*given, of)
-
-        denominator = model(design.covariates, "switching", switching.after_progression)
-        numerator = model(design.stabilise, "switching, for the numerator")
-        plain = not design.stabilise and not switching.trial.stratum.any()
-        return _Arm(wanted, denominator, numerator, numerator if plain else model((), "", stratified=False))
-
-    def _weights(self, counts: Floats | None) -> Floats:
-        """For the Cox model and for the curves: (2, rows, R)."""
-        found = self._for_switching(counts)
-        return (
-            found[:, self._piece_of] * self._dropout.factors(counts)[self._who, self._step] if self._dropout else found
-        )
-
-    def _for_switching(self, counts: Floats | None, capped: bool = True) -> Floats:
-        """Likewise, before the rows are cut where the weights for dropout step."""
-        found = np.ones((2, len(self._subject), 1 if counts is None else counts.shape[1]))
-        for arm in self._arms:
-            below = arm.denominator.log_probability(counts)
-            count = np.ones((len(arm.rows), 1)) if counts is None else counts[self._subject[arm.rows]]
-            for i, model in enumerate((arm.numerator, arm.time_alone)):
-                if i == 0 or model is not arm.numerator:
-                    weight = np.exp(np.minimum(model.log_probability(counts) - below, LARGEST_LOG_WEIGHT))
-                    if self._truncate and capped:
-                        weight = np.minimum(weight, quantiles(weight, count, 1 - self._truncate))
-                found[i, arm.rows] = weight
-        return found
+    def _for_dropout(self, counts: Floats | None) -> Floats:
+        return self._dropout.factors(counts)[self._who, self._step] if self._dropout else np.ones((len(self._who), 1))
 
     def replicate(self, counts: Floats) -> Replicates:
-        width, parts = max(CELLS_AT_ONCE // len(self._who), 1), []
+        rows, parts = self.outcome.rows, []
+        pieces = max(rows.pieces, rows.cox.exposure.size if rows.cox.exposure else 0)
+        width = min(CELLS_AT_ONCE // len(self._who), PIECES_AT_ONCE // pieces)
+        # Under the superseded rules a batch shares its ridge, so its width is part of the result.
+        width = max(CELLS_AT_ONCE // rows.pieces if superseded.in_force() else width, 1)
         with np.errstate(all="ignore"):
             for first in range(0, counts.shape[1], width):
                 some = counts[:, first : first + width]
-                count, weights = some[self._who], self._weights(some)
-                weights *= self._case * count
-                parts.append(self.outcome.reweighted(count, *weights))
+                count, found = some[self._who], self._for_switching(some)[1]
+                scale = self._for_dropout(some) * self._case * count
+                (weight, earlier), (for_curves, in_curves) = (_scaled(self._arms, found, use, scale) for use in (0, -1))
+                parts.append(self.outcome.reweighted(count, weight, for_curves, earlier, in_curves))
         return joined(parts)
 
 
-def _cut_at(rows: Visits, times: Floats, chosen: Flags) -> tuple[Ints, Visits]:
-    """Cut the `chosen` rows at the `times` strictly inside them. Gives each piece's row, and the pieces."""
-    first = np.searchsorted(times, rows.start, "right")
-    last = np.where(chosen, np.searchsorted(times, rows.stop), first)
+def _scaled(arms: Sequence[ArmWeights], found: Weighed, use: int, scale: Floats) -> tuple[Floats, list[Earlier]]:
+    """`scale` (rows, R) times the weights for switching that have one of the numerators."""
+    weight, parts = scale.copy(), []
+    for arm, own in zip(arms, found, strict=True):
+        last, earlier = own[use]
+        weight[arm.rows] *= last
+        if len(earlier.row):
+            parts.append(replace(earlier, scale=scale[earlier.row]))
+    return weight, parts
+
+
+def _weight_set(use: str, arm: bool, stage: str, weight: Floats, earlier: Sequence[Earlier]) -> WeightSet:
+    _, mean, (least, median, most) = weight_summary(weight, earlier, np.array([0, 0.5, 1]))
+    return WeightSet(use, arm_name(arm), stage, least, median, mean, most)
+
+
+def _cut_at(rows: Visits, times: Floats) -> tuple[Ints, Visits]:
+    """Cut the rows at the `times` strictly inside them. Gives each part's row, and the parts."""
+    first, last = np.searchsorted(times, rows.start, "right"), np.searchsorted(times, rows.stop)
     if np.sum(last - first + 1) > limits.MODEL_ROWS:
         raise FitError(
-            f"Cutting follow-up wherever a weight changes would make more than {limits.MODEL_ROWS:,} rows. Set "
-            "ipcw.model to logistic, or make visits_every longer."
+            f"Cutting follow-up wherever a weight for dropout changes would make more than {limits.MODEL_ROWS:,} "
+            "rows. Take this method out of dropout.methods, or make visits_every longer."
         )
     parent, k = expand(first, last + 1)
     stop = np.where(k == last[parent], rows.stop[parent], np.append(times, np.inf)[k])
     start = np.where(k == first[parent], rows.start[parent], np.roll(stop, 1))
     return parent, replace(rows.only(()).take(parent), start=start, stop=stop)
-
-
-def quantiles(values: Floats, count: Floats, share: float) -> Floats:
-    """R's type 7, down each column, of values that each stand `count` times."""
-    order = np.argsort(values, axis=0)
-    ranked, reached = np.take_along_axis(values, order, 0), np.cumsum(np.take_along_axis(count, order, 0), axis=0)
-    position, columns = (reached[-1] - 1) * share, np.arange(values.shape[1])
-    low, high = (
-        ranked[np.minimum(np.sum(reached <= x, axis=0), len(ranked) - 1), columns]
-        for x in (np.floor(position), np.ceil(position))
-    )
-    return low + (high - low) * (position % 1)

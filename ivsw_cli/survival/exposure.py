@@ -1,0 +1,89 @@
+"""The earlier pieces of rows in the risk sets of a Cox model, as a matrix of weights by row and set."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ivsw_cli.numerics.arrays import Floats, Ints
+from ivsw_cli.numerics.newton import Columns
+from ivsw_cli.survival.pieces import Earlier, Pieces, add_at, whole_starts
+from ivsw_cli.survival.risk_index import RiskIndex
+from ivsw_cli.survival.risk_sets import Sample
+
+LARGEST_TABLE = 5_000_000
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """Rows with the same covariates are added up in a table. If even that is too large, each use weighs them afresh."""
+
+    lo: Ints  # (rows,) a row's earlier pieces are in sets lo:hi
+    hi: Ints
+    time: Floats  # (sets,)
+    kind: Ints  # (rows,) its line of the table
+    examples: Ints  # (kinds,) a row of each
+    earlier: Sequence[Earlier] = ()
+    table: Floats | None = None  # (R, kinds, sets)
+
+    @classmethod
+    def of(cls, sample: Sample, index: RiskIndex, design: Floats, earlier: Sequence[Earlier]) -> "Exposure":
+        whole = RiskIndex.of(sample.stop, sample.event, sample.stratum, whole_starts(sample, earlier))
+        rows, kind = np.concatenate([part.row for part in earlier]), np.zeros(len(design), dtype=np.intp)
+        for column in design[rows].T:
+            codes = kind[rows] * len(rows) + np.unique(column, return_inverse=True)[1]
+            _, first, kind[rows] = np.unique(codes, return_index=True, return_inverse=True)
+        return cls(whole.lo[:, 0], index.lo[:, 0], index.time[:, 0], kind, rows[first]).weighted(earlier)
+
+    @property
+    def size(self) -> int:
+        """Of one replicate's table."""
+        return len(self.examples) * len(self.time)
+
+    def weighted(self, earlier: Sequence[Earlier]) -> "Exposure":
+        """The same pieces with other weights. Several replicates always have a table."""
+        own, R = replace(self, earlier=earlier, table=None), earlier[0].scale.shape[1]
+        if R == 1 and self.size > LARGEST_TABLE:
+            return own
+        table = np.zeros((R, self.size))
+        for some in own._pieces():
+            add_at(table, np.repeat(self.kind[some.row] * len(self.time), some.each) + some.point, some.weight)
+        return replace(own, table=table.reshape(R, len(self.examples), -1))
+
+    def columns(self, index: Columns) -> "Exposure":
+        return self if self.table is None else replace(self, table=self.table[index])
+
+    def _pieces(self) -> Iterator[Pieces]:
+        for part in self.earlier:
+            yield from part.pieces(self.time, (self.lo[part.row], self.hi[part.row]))
+
+    def _matrices(self) -> Iterator[tuple[Ints, sparse.csr_array]]:
+        for some in self._pieces():
+            entries = some.weight[:, 0], some.point, np.append(0, np.cumsum(some.each))
+            yield some.row, sparse.csr_array(entries, shape=(len(some.row), len(self.time)))
+
+    def at_risk(self, risk: Floats, columns: Floats) -> Floats:
+        """Each set's sums of weight times `risk` (rows, R) times `columns` (rows, q): (sets, R, q)."""
+        if self.table is not None:
+            terms = risk[self.examples].T[:, :, None] * columns[self.examples]
+            return (self.table.transpose(0, 2, 1) @ terms).transpose(1, 0, 2)
+        total = np.zeros((len(self.time), columns.shape[1]))
+        for rows, matrix in self._matrices():
+            total += matrix.T @ (risk[rows] * columns[rows])
+        return total[:, None]
+
+    def by_row(self, steps: Floats) -> Floats:
+        """For one replicate, each row's sums of weight times `steps` (sets, q): (rows, q)."""
+        found = np.zeros((len(self.lo), steps.shape[1]))
+        for rows, matrix in self._matrices():
+            found[rows] = matrix @ steps
+        return found
+
+    def by_kind(self, steps: Floats) -> Floats:
+        """Likewise from (sets, R) to (rows, R), but one row may have the sum of all with its covariates."""
+        if self.table is None:
+            return self.by_row(steps)
+        found = np.zeros((len(self.lo), steps.shape[1]))
+        found[self.examples] = (self.table @ np.ascontiguousarray(steps.T)[:, :, None])[:, :, 0].T
+        return found
