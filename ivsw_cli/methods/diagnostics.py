@@ -1,6 +1,7 @@
 """Diagnostics that several methods share, as records, tables for the reader, and warnings."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import SupportsInt
 
 import numpy as np
 import polars as pl
@@ -32,7 +33,7 @@ def arm_name(experimental: bool) -> Arm:
 
 
 def fitted(
-    of: str, kind: str, arm: Arm | None, subjects: int, events: int, names: Sequence[str], found: Coefficients
+    of: str, kind: str, arm: Arm | None, subjects: SupportsInt, events: int, names: Sequence[str], found: Coefficients
 ) -> FittedModel:
     terms = (
         Term(name, None, None, True) if separated else Term(name, estimate, se, False)

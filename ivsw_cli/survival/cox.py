@@ -13,7 +13,7 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.newton import Columns, Maximum, independent, maximise, standardise
 from ivsw_cli.numerics.normal import Wald
-from ivsw_cli.numerics.sums import binned, expand, log_spread, ratio
+from ivsw_cli.numerics.sums import binned, expand, ratio
 from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.exposure import Exposure
 from ivsw_cli.survival.pieces import Earlier, piece_counts
@@ -105,7 +105,7 @@ class CoxModel:
         linear = np.dot(self.design, beta.T)
         risk = np.exp(linear)
         weighted = sets.weight * risk
-        spread = log_spread(weighted) if index.late else 0.0
+        spread = index.spread(weighted)
         at_risk = np.empty((*sets.at_event.shape, X.shape[1] + 1))
         at_event = np.empty_like(at_risk)
         for j in range(X.shape[1] + 1):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Floats
-from ivsw_cli.numerics.sums import binned, log_spread, ratio
+from ivsw_cli.numerics.sums import binned, ratio
 from ivsw_cli.survival.risk_index import RiskIndex, accumulate
 
 
@@ -65,6 +65,6 @@ class Falls:
 
 def product_limit(index: RiskIndex, weight: Floats, others: Floats | float = 0.0) -> Falls:
     """The weighted Kaplan-Meier curve of rows in one stratum. `others` (sets, R) is any further weight at risk."""
-    at_risk = index.at_risk(weight, log_spread(weight) if index.late else 0.0) + others
+    at_risk = index.at_risk(weight, index.spread(weight)) + others
     hazard = np.minimum(ratio(index.at_event(weight), at_risk), 1)
     return Falls.of(index.time, np.cumprod(1 - hazard, axis=0))

@@ -7,9 +7,12 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
+from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.newton import Columns
-from ivsw_cli.numerics.sums import binned, without_cancellation
+from ivsw_cli.numerics.sums import binned, log_spread, without_cancellation
+
+FEW_SETS, FEW_CELLS = 100, 500_000  # sets, and rows times sets
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,21 @@ class RiskIndex:
         """Some row joins after the first set."""
         return bool(self.lo.any())
 
+    @cached_property
+    def _members(self) -> Floats:
+        """(sets, rows): 1 where the row is at risk."""
+        sets = np.arange(len(self.time))[:, None]
+        return ((self.lo.T <= sets) & (sets < self.hi.T)).astype(float)
+
+    def _direct(self, values: Floats) -> bool:
+        """For a batch of replicates and few sets, a product with `_members` is quickest, and never subtracts."""
+        few = len(self.time) <= FEW_SETS and len(self.time) * len(self.hi) <= FEW_CELLS and self.hi.shape[1] == 1
+        return self.late and few and values.ndim == 2 and values.shape[1] > 1 and not superseded.in_force()
+
+    def spread(self, values: Floats) -> float:
+        """What the sums of these values need to be told."""
+        return log_spread(values) if self.late and not self._direct(values) else 0.0
+
     def _placing(self, place: Ints, present: Flags | None = None) -> sparse.csc_array:
         """The matrix that adds each row to its place, from 0 to the number of sets."""
         R = place.shape[1]
@@ -95,6 +113,8 @@ class RiskIndex:
 
     def at_risk(self, values: Floats, spread: float = 0.0) -> Floats:
         """Sums over each risk set: (rows, R, ...) to (sets, R, ...). `spread` is as in `without_cancellation`."""
+        if self._direct(values):
+            return self._members @ values
         return without_cancellation(self._at_risk, values, spread * self.late)
 
     def _at_risk(self, values: Floats) -> Floats:
@@ -115,6 +135,8 @@ class RiskIndex:
 
     def while_at_risk(self, steps: Floats, spread: float = 0.0) -> Floats:
         """For each row, the sum of `steps` over its sets."""
+        if self._direct(steps):
+            return self._members.T @ steps
         return self.between(steps, self.lo, self.hi, spread) if self.late else pick(self.running(steps), self.hi)
 
     def between(self, steps: Floats, lo: Ints, hi: Ints, spread: float) -> Floats:
