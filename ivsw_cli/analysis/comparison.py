@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ivsw_cli.methods.shape import Context, Fit, Method
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.resampling import Resampling
-from ivsw_cli.numerics.sums import careful_at_risk_sum, ratio
+from ivsw_cli.numerics.sums import HARMLESS_SPREAD, at_risk_sum, log_spread, ratio, without_cancellation
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.comparison import Compared, Comparison, Means, SurvivalAt
@@ -127,13 +128,16 @@ def compared(entry: Entry, until: float, context: Context) -> Compared:
 
 def at_risk(rows: Sample, group: bool, times: Floats) -> tuple[Floats, Floats]:
     """The number at risk at each of the ascending times, and the effective number: (sum w)^2 / sum w^2."""
-    own = rows.take(rows.group == group)
-    start = np.zeros(len(own.stop)) if own.start is None else own.start
-    lo = np.where(start > 0, np.searchsorted(times, start, "right"), 0)
-    hi = np.searchsorted(times, own.stop * (1 + 1e-12), "right")
-    powers = (own.count, own.weight, own.squares) if isinstance(own, Tally) else (own.weight**k for k in range(3))
-    count, total, squares = (careful_at_risk_sum(lo[lo < hi], hi[lo < hi], x[lo < hi], len(times)) for x in powers)
-    return count, ratio(total**2, squares)
+    own = np.flatnonzero(rows.group == group)
+    start = np.zeros(len(own)) if rows.start is None else rows.start[own]
+    lo, hi = times.searchsorted(start, "right") * (start > 0), times.searchsorted(rows.stop[own] * (1 + 1e-12), "right")
+    own, lo, hi = own[lo < hi], lo[lo < hi], hi[lo < hi]
+    summing, weight = partial(at_risk_sum, lo, hi, size=len(times)), rows.weight[own]
+    count, squares = (rows.count[own], rows.squares[own]) if isinstance(rows, Tally) else (np.ones(len(own)), weight**2)
+    # Only rows that join late are subtracted. However alike their weights, the sums are then made exactly.
+    spread = 2 * HARMLESS_SPREAD + log_spread(squares) if lo.any() else 0.0
+    count, total, squares = summing(count), *(without_cancellation(summing, x, spread) for x in (weight, squares))
+    return count, ratio(total**2 * (count > 0), squares)
 
 
 def last_supported(rows: Sample, until: float) -> float | None:

@@ -122,9 +122,9 @@ class Weights:
         times = np.unique(event_times)
         times = times[np.unique(np.linspace(0, len(times) - 1, WEIGHT_TIMES).round().astype(np.intp))]
         spreads: list[WeightSpread | None] = []
-        frames = []
+        self._by_arm = []
         for name in ARMS:
-            own = (arm == (name == "experimental")) & (start < stop)
+            own = np.flatnonzero((arm == (name == "experimental")) & (start < stop))
             w, parts = weight[own], [part for part in earlier if arm_name(part.group) == name]
             spans = [(np.searchsorted(times, start[own], "right"), np.searchsorted(times, stop[own], "right"), w)]
             spans += [(x.point, x.point + 1, x.weight[:, 0]) for part in parts for x in part.pieces(times)]
@@ -143,7 +143,7 @@ class Weights:
                 "at_risk": at_risk.astype(int),
                 "effective_at_risk": effective,
             }
-            frames.append({"arm": np.full(len(k), name), **columns})
+            self._by_arm.append({"arm": np.full(len(k), name), **columns})
             size, mean, (least, lower, middle, upper, most) = weight_summary(w, parts, QUARTILES)
             variance = sum(np.sum((x - mean) ** 2) for x in _all_weights(w, parts)) / size
             spreads.append(
@@ -156,13 +156,16 @@ class Weights:
                     upper,
                     most,
                     coefficient_of_variation=float(np.sqrt(variance) / mean),
-                    largest_share=max((high / total)[enough], default=None),
-                    largest_to_mean=max((high * at_risk / total)[enough], default=None),
-                    effective_share=min((effective / at_risk)[enough], default=None),
+                    largest_share=max((high / total)[enough].tolist(), default=None),
+                    largest_to_mean=max((high * at_risk / total)[enough].tolist(), default=None),
+                    effective_share=min((effective / at_risk)[enough].tolist(), default=None),
                 )
             )
         self.spread: ByArm[WeightSpread | None] = ByArm(*spreads)
-        self.table = frame({key: np.concatenate([own[key] for own in frames]) for key in frames[0]})
+
+    @property
+    def table(self) -> pl.DataFrame:
+        return frame({key: np.concatenate([own[key] for own in self._by_arm]) for key in self._by_arm[0]})
 
     def cautions(self, label: str, remedy: str) -> Iterator[Caution]:
         for arm in ARMS:

@@ -16,7 +16,7 @@ from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.sums import expand
-from ivsw_cli.results.arms import ARMS, ByArm
+from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import Quartiles
 from ivsw_cli.results.record import Record, unless_absent
@@ -143,6 +143,8 @@ class Switching:
 
         If anyone switched in the part of such a row before it, that part is a decision for everyone in their arm.
         """
+        if self.options.switch_within is None:
+            return self.closes
         rows, closes, arm = self._whole_rows, self.closes[self._whole_rows.subject], self.trial.arm
         split = (rows.start < closes * (1 - TIE_TOLERANCE)) & (rows.stop > closes * (1 + TIE_TOLERANCE))
         who = rows.subject[split]
@@ -152,6 +154,10 @@ class Switching:
 
     def rows(self) -> Visits:
         """Cut at the switch, and perhaps at the window's end."""
+        return self._cut_rows
+
+    @cached_property
+    def _cut_rows(self) -> Visits:
         rows = self._whole_rows.cut(np.minimum(self.time, self._closing))
         found = (self.progression if self.after_progression else self.recorded)[rows.subject]
         values = np.column_stack((rows.values, (rows.start < found) & (found <= rows.stop)))
@@ -213,13 +219,13 @@ class Switching:
         return ByArm(of(True), of(False))
 
     def cautions(self, label: str) -> Iterator[Caution]:
-        summary = self.summary()
-        for arm in ARMS:
-            if (who := summary[arm]) and who.switched > MOST_SWITCHED * who.could_switch:
+        for arm in reversed(self.arms):
+            could, switched = (int(x[self.trial.arm == arm].sum()) for x in (self.could, self.switched))
+            if switched > MOST_SWITCHED * could:
                 yield Caution(
                     "few_unswitched",
-                    f"{label}: of {count(who.could_switch, 'subject')} in the {arm} arm who could switch, only "
-                    f"{who.could_switch - who.switched:,} did not. They stand for all the rest, so the estimate is "
+                    f"{label}: of {count(could, 'subject')} in the {arm_name(arm)} arm who could switch, only "
+                    f"{could - switched:,} did not. They stand for all the rest, so the estimate is "
                     "fragile.",
                 )
 
@@ -292,7 +298,8 @@ def time_spline(time: Floats, switches: Floats, columns: int = 3, mirrored: bool
     """
     if not columns:
         return {}
-    knots = np.quantile(switches, np.linspace(0, 1, columns + 1))
+    places = (len(switches) - 1) * np.linspace(0, 1, columns + 1)
+    knots = np.interp(places, np.arange(len(switches)), np.sort(switches))
     inner = knots[1:-1]
     inside = inner[(inner > knots[0]) & (inner < knots[-1])]
     if len(inside):  # a knot on a boundary moves an eighth of the way in
@@ -300,6 +307,7 @@ def time_spline(time: Floats, switches: Floats, columns: int = 3, mirrored: bool
         inner[inner == knots[-1]] -= (knots[-1] - inside.max()) / 8
     knots, scale = np.unique(knots), time.max()
     x, knots = (-time / scale, -knots[::-1] / scale) if mirrored else (time / scale, knots / scale)
-    cubes = np.maximum(x[:, None] - knots, 0) ** 3
-    g = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
-    return {f"time spline {k + 1}": column for k, column in enumerate([x, *(g[:, :-1] - g[:, -1:]).T])}
+    past = np.maximum(x - knots[:, None], 0)
+    cubes = past * past * past
+    g = (cubes[:-1] - cubes[-1]) / (knots[-1] - knots[:-1, None])
+    return {f"time spline {k + 1}": column for k, column in enumerate([x, *(g[:-1] - g[-1:])])}

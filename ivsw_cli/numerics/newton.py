@@ -34,7 +34,7 @@ class Maximum:
     @property
     def _variances(self) -> Floats:
         """Rounding can turn the least information, and so the greatest variance, negative."""
-        found = np.diagonal(self.variance, axis1=1, axis2=2)
+        found = self.variance.diagonal(axis1=1, axis2=2)
         return found if superseded.in_force() else np.abs(found)
 
     def separated(self, design: Floats, count: Ints | None = None) -> Flags:
@@ -55,40 +55,45 @@ def _inflation(design: Floats, count: Ints | None) -> Floats:
     return np.diagonal(np.linalg.pinv(products)) / np.minimum(typical, 1) ** 2
 
 
+@np.errstate(all="ignore")
 def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
     """No replicate depends on another. Unless `precise`, the error is about 0.001 standard errors.
 
     Where the likelihood only approaches its bound, the search stops once the gain is negligible.
     """
     R, p = start.shape
-    at, previous, best = start.copy(), start.copy(), np.full(R, -np.inf)
-    information, active = np.tile(np.eye(p), (R, 1, 1)), np.arange(R if p else 0)
+    at, previous, enough = start.copy(), start.copy(), np.full(R, -np.inf)  # a step that gives less is halved
+    identity, active = np.eye(p)[None].repeat(R, axis=0), np.arange(R if p else 0)
     settled, flat = (1e-15, 1e-7) if precise else (1e-3, 1e-5)
-    hard, old = False, superseded.in_force()
+    information, hard, old = identity.copy(), False, superseded.in_force()
     for taken in range(CAREFUL_STEPS if old else MOST_STEPS):
         if not len(active):
             break
-        hard = taken >= CAREFUL_STEPS
-        with np.errstate(all="ignore"):
-            value, score, curvature = evaluate(at[active], slice(None) if len(active) == R else active)
-            finite = np.isfinite(value + score.sum(axis=1) + curvature.sum(axis=(1, 2)))
-        better = finite & (value >= best[active] - 1e-9 * (1 + np.abs(best[active])))
-        back, on = active[~better], active[better]
-        at[back] = (at[back] + previous[back]) / 2
-        hopeless = np.isinf(best[back]) | np.isnan(at[back]).any(axis=1)
-        at[back[hopeless]] = np.nan
-        ridge = RIDGE * (1 + np.abs(curvature[better]).max(None if old else (1, 2), initial=0, keepdims=True) * 1e-4)
+        hard, back = taken >= CAREFUL_STEPS, active[:0]
+        on: Columns = slice(None) if len(active) == R else active
+        value, score, curvature = evaluate(at[on].copy(), on)
+        size = np.abs(curvature).max(axis=(1, 2), keepdims=True)
+        better = np.isfinite(value + score.sum(axis=1) + size[:, 0, 0]) & (value >= enough[on])
+        if not better.all():
+            back = active[~better]
+            at[back] = (at[back] + previous[back]) / 2
+            hopeless = np.isinf(enough[back]) | np.isnan(at[back]).any(axis=1)
+            at[back[hopeless]] = np.nan
+            back, value, score, curvature, size = back[~hopeless], *(x[better] for x in (value, score, curvature, size))
+            on = active = active[better]
+        ridge = RIDGE * (1 + (size.max(initial=0) if old else size) * 1e-4)
         if hard:  # the curvature that is left may be far below the usual ridge
-            ridge = 1e-14 * np.abs(curvature[better]) + 1e-30
-        information[on] = curvature[better] + ridge * np.eye(p)
-        step = _solved(information[on], score[better][..., None])[..., 0]
-        gain, length = np.abs(np.sum(step * score[better], axis=1)), np.abs(step).max(axis=1, initial=0)
-        previous[on], best[on] = at[on], value[better]
-        at[on] += step / np.maximum(length / LONGEST_STEP / 2.0 ** max(taken + 1 - CAREFUL_STEPS, 0), 1)[:, None]
-        done = np.where(length > 0.02, gain < flat, gain < settled)
-        active = np.sort(np.concatenate((back[~hopeless], on[~done])))
+            ridge = 1e-14 * np.abs(curvature) + 1e-30
+        information[on] = curvature = curvature + ridge * identity[0]
+        step = _solved(curvature, score[..., None])[..., 0]
+        gain, length = np.abs((step * score).sum(axis=1)), np.abs(step).max(axis=1)
+        previous[on], enough[on] = at[on], value - 1e-9 * (1 + np.abs(value))
+        at[on] += step / np.maximum(length / (LONGEST_STEP * 2.0 ** max(taken + 1 - CAREFUL_STEPS, 0)), 1)[:, None]
+        active = active[~(gain < np.where(length > 0.02, flat, settled))]
+        if len(back):
+            active = np.sort(np.concatenate((back, active)))
     at[active] = np.nan
-    return Maximum(at, _solved(information, np.broadcast_to(np.eye(p), information.shape)), hard)
+    return Maximum(at, _solved(information, identity), hard)
 
 
 def _solved(matrices: Floats, right: Floats) -> Floats:
@@ -108,7 +113,7 @@ def independent(gram: Floats) -> Flags:
     for j in range(len(gram)):
         if left[j, j] > floor:
             keep[j] = True
-            left -= np.outer(left[j], left[j]) / left[j, j]
+            left -= left[j, :, None] * left[j] / left[j, j]
     return keep
 
 

@@ -47,21 +47,25 @@ class _Sets:
     def total(self, terms: Floats) -> Floats:
         return binned(self.cell, terms, self.at_event.size).reshape(self.at_event.shape)
 
+    def across(self, terms: Floats) -> Floats:
+        """The totals as (R, 1, sets)."""
+        return np.ascontiguousarray(self.total(terms).T)[:, None]
+
 
 @dataclass(frozen=True)
 class _Term:
     """Over those at risk. Efron's method has a second over the events, with a factor l/d in each sum."""
 
-    sums: Floats  # (sets, R, p) of weight times risk times the covariates
+    sums: Floats  # (R, p, sets) of weight times risk times the covariates
     hazard: Floats  # (sets, R) sum_l w / S_l
-    mean_hazard: Floats  # (sets, R, p) sum_l w m_l / S_l, with m_l the mean covariates under S_l
+    mean_hazard: Floats  # (R, p, sets) sum_l w m_l / S_l, with m_l the mean covariates under S_l
 
     def times(self, factor: Floats) -> "_Term":
-        return _Term(self.sums, self.hazard * factor[:, None], self.mean_hazard * factor[:, None, None])
+        return _Term(self.sums, self.hazard * factor[:, None], self.mean_hazard * factor)
 
     @property
     def products(self) -> Floats:
-        return self.mean_hazard.transpose(1, 2, 0) @ self.sums.transpose(1, 0, 2)
+        return self.mean_hazard @ self.sums.transpose(0, 2, 1)
 
 
 @dataclass(frozen=True)
@@ -85,8 +89,8 @@ class _State:
     @property
     def expected(self) -> Floats:
         """For one replicate, sum_l w m_l: (sets, p)."""
-        found = self.whole.hazard * self.whole.sums[:, 0]
-        return found - self.relief.hazard * self.relief.sums[:, 0] if self.relief else found
+        found = self.whole.hazard * self.whole.sums[0].T
+        return found - self.relief.hazard * self.relief.sums[0].T if self.relief else found
 
 
 class CoxModel:
@@ -106,23 +110,23 @@ class CoxModel:
         risk = np.exp(linear)
         weighted = sets.weight * risk
         spread = index.spread(weighted)
-        at_risk = np.empty((*sets.at_event.shape, X.shape[1] + 1))
+        at_risk = np.empty((len(beta), X.shape[1] + 1, len(index.time)))
         at_event = np.empty_like(at_risk)
         for j in range(X.shape[1] + 1):
             terms = weighted * X[:, j - 1, None] if j else weighted
-            at_risk[..., j] = index.at_risk(terms, spread)
+            at_risk[:, j] = index.at_risk(terms, spread).T
             if sets.tied:
-                at_event[..., j] = index.at_event(terms)
+                at_event[:, j] = index.at_event(terms).T
         if sets.exposure:
             at_risk += sets.exposure.at_risk(risk, np.column_stack((np.ones(len(X)), X)))
-        left = sets.left(at_risk[..., 0], at_event[..., 0])
+        left = sets.left(at_risk[:, 0].T, at_event[:, 0].T)
         value = np.einsum("ir,ir->r", sets.observed, linear) - sets.total(sets.mean * np.log(left)).sum(axis=0)
-        step, at_risk, at_event = sets.mean / left, at_risk[..., 1:], at_event[..., 1:]
+        step, at_risk, at_event = sets.mean / left, at_risk[:, 1:], at_event[:, 1:]
         hazard, slope = sets.total(step), step / left
-        mean_hazard = sets.total(slope)[..., None] * at_risk
+        mean_hazard = sets.across(slope) * at_risk
         if not sets.tied:
             return _State(value, risk, spread, _Term(at_risk, hazard, mean_hazard), None)
-        once, twice = (sets.total(slope * x)[..., None] for x in (sets.gone, sets.gone**2))
+        once, twice = (sets.across(slope * x) for x in (sets.gone, sets.gone**2))
         relief = _Term(at_event, sets.total(step * sets.gone), once * at_risk - twice * at_event)
         return _State(value, risk, spread, _Term(at_risk, hazard, mean_hazard - once * at_event), relief)
 
@@ -167,13 +171,13 @@ class CoxModel:
     def _scores(self, state: _State, sets: _Sets) -> Floats:
         """Each row's weighted score residual."""
         X, index, whole = self.design, sets.index, state.whole
-        expected = X * state.met(index) - index.while_at_risk(whole.mean_hazard[:, 0], state.spread)
+        expected = X * state.met(index) - index.while_at_risk(whole.mean_hazard[0].T, state.spread)
         if state.relief:
-            expected += index.at_exit(state.relief.mean_hazard[:, 0])
+            expected += index.at_exit(state.relief.mean_hazard[0].T)
         mean = index.at_exit(ratio(state.expected, sets.at_event))
         scores = sets.weight * (index.event * X - mean - state.risk * expected)
         if sets.exposure:
-            met = sets.exposure.by_row(np.column_stack((whole.hazard, whole.mean_hazard[:, 0])))
+            met = sets.exposure.by_row(np.column_stack((whole.hazard, whole.mean_hazard[0].T)))
             scores -= state.risk * (X * met[:, :1] - met[:, 1:])
         return scores
 

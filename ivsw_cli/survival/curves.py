@@ -27,7 +27,8 @@ class Curve:
         return np.append(1.0, values)[np.searchsorted(self.time, times * (1 + 1e-12), "right")]
 
     def restricted_mean(self, until: float) -> float:
-        return float(np.append(1.0, self.survival) @ np.diff(np.minimum(self.time, until), prepend=0, append=until))
+        edges = np.concatenate(([0.0], np.minimum(self.time, until), [until]))
+        return float(np.concatenate(([1.0], self.survival)) @ (edges[1:] - edges[:-1]))
 
     def median(self, values: Floats) -> float | None:
         """When `values` first reach a half."""
@@ -44,7 +45,7 @@ class Falls:
 
     @classmethod
     def of(cls, time: Floats, survival: Floats) -> "Falls":
-        return cls(time, -np.diff(survival, axis=0, prepend=1.0))
+        return cls(time, np.concatenate((1 - survival[:1], survival[:-1] - survival[1:])))
 
     def at(self, times: Floats) -> Floats:
         """(times, R), for ascending `times`."""

@@ -64,14 +64,13 @@ class Exposure:
             yield some.row, sparse.csr_array(entries, shape=(len(some.row), len(self.time)))
 
     def at_risk(self, risk: Floats, columns: Floats) -> Floats:
-        """Each set's sums of weight times `risk` (rows, R) times `columns` (rows, q): (sets, R, q)."""
+        """Each set's sums of weight times `risk` (rows, R) times `columns` (rows, q): (R, q, sets)."""
         if self.table is not None:
-            terms = risk[self.examples].T[:, :, None] * columns[self.examples]
-            return (self.table.transpose(0, 2, 1) @ terms).transpose(1, 0, 2)
+            return (risk[self.examples].T[:, None] * columns[self.examples].T) @ self.table
         total = np.zeros((len(self.time), columns.shape[1]))
         for rows, matrix in self._matrices():
             total += matrix.T @ (risk[rows] * columns[rows])
-        return total[:, None]
+        return total.T[None]
 
     def by_row(self, steps: Floats) -> Floats:
         """For one replicate, each row's sums of weight times `steps` (sets, q): (rows, q)."""

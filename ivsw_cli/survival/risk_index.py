@@ -68,7 +68,7 @@ class RiskIndex:
     def _members(self) -> Floats:
         """(sets, rows): 1 where the row is at risk."""
         sets = np.arange(len(self.time))[:, None]
-        return ((self.lo.T <= sets) & (sets < self.hi.T)).astype(float)
+        return ((sets >= self.lo.T) & (sets < self.hi.T)).astype(float)
 
     def _direct(self, values: Floats) -> bool:
         """For a batch of replicates and few sets, a product with `_members` is quickest, and never subtracts."""

@@ -72,7 +72,7 @@ class ArmWeights:
         self._span = start[self._long], self.last_start[self._long]
         # A piece has the weight at the next event or its model row's end. A step for dropout may end it sooner.
         weighed_at = np.minimum(np.append(events, np.inf)[following], rows.stop[parent[self.rows]])
-        self.counted, modelled = weighed_at == stop, rows.take(own)
+        self.counted, modelled = weighed_at == stop, rows.take(np.flatnonzero(own))
 
         def model(names: tuple[str, ...], of: str, after_progression: bool = False, stratified: bool = True) -> Model:
             kind = CoxSwitching if design.by_cox else LogisticSwitching

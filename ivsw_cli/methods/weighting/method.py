@@ -7,7 +7,7 @@ from typing import TypeVar
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods import diagnostics, references, wording
 from ivsw_cli.methods.censoring.account import leaving
-from ivsw_cli.methods.shape import Comparator, Context, Fit
+from ivsw_cli.methods.shape import Comparator, Context, Diagnosis, Fit
 from ivsw_cli.methods.switching import (
     Switching,
     progression_needs,
@@ -99,13 +99,17 @@ class _Weighted(Comparator[Options]):
             *misfits(switching, design.covariates, design.by_cox, self.label, self.name, context),
             *(() if design.by_cox else switching.irregular(self.label, self.name, context.unit)),
         )
+
+        def diagnose() -> Diagnosis:
+            found = Diagnostics(weight_sets=tuple(rows.weight_sets()), visits_every=switching.every)
+            return found, {f"{self.name}_weights": weights.table}
+
         return Fit(
             WeightedRecord(
                 **vars(ratio), switching=switching.summary(), models=models, weights=weights.spread, dropout=left
             ),
             cautions,
-            {f"{self.name}_weights": weights.table},
-            lambda: (Diagnostics(weight_sets=tuple(rows.weight_sets()), visits_every=switching.every), {}),
+            diagnose=diagnose,
             curves=rows.outcome.curves(),
             followed=rows.outcome.followed,
             ends_because="nobody is followed longer without switching",

@@ -109,7 +109,7 @@ class LogisticSwitching:
     def __init__(self, switching: Switching, rows: Visits, after_progression: bool, stratified: bool, of: str) -> None:
         trial, self._who = switching.trial, rows.subject
         arm = trial.arm[self._who[0]]
-        self._used = switching.decisions(rows, arm, after_progression)
+        self._used = np.flatnonzero(switching.decisions(rows, arm, after_progression))
         self.model, self.y, self.fitted = decision_model(switching, rows.take(self._used), stratified, of)
         self._weight = trial.weight[self._who[self._used], None]
 
@@ -119,12 +119,13 @@ class LogisticSwitching:
 
     def history(self, counts: Floats | None) -> History:
         beta = self.model.beta if counts is None else self.model.refit(self._weight * counts[self._who[self._used]])
-        logs = np.zeros((len(self._used), len(beta)))
-        logs[self._used] = np.logaddexp(0, self.model.log_odds(beta) * np.where(self.y, -1, 1)[:, None])
+        logs = np.zeros((len(self._who), len(beta)))
+        against = self.model.log_odds(beta) * np.where(self.y, -1.0, 1.0)[:, None]
+        logs[self._used] = np.maximum(against, 0) + np.log1p(np.exp(-np.abs(against)))
         return History(earlier_sum(self._who, logs))
 
     def expected(self) -> Floats:
-        found = np.zeros(len(self._used))
+        found = np.zeros(len(self._who))
         found[self._used] = expit(self.model.log_odds(self.model.beta))[:, 0]
         return found
 

@@ -31,7 +31,7 @@ class WeightedRows:
         trial, self._truncate, self._dropout = switching.trial, design.truncate, dropout
         rows = switching.timed_rows() if design.by_cox else switching.rows()
         if not design.keep_switched:
-            rows = rows.take(rows.start < switching.time[rows.subject])
+            rows = rows.take(np.flatnonzero(rows.start < switching.time[rows.subject]))
         parent, cut = np.arange(len(rows.stop)), rows
         if dropout and (steps := dropout.trial.steps):
             parent, cut = _cut_at(rows, steps.cuts)
