@@ -14,6 +14,7 @@ from scipy import optimize, stats
 
 import ivsw_cli
 from docs import weibull
+from ivsw_cli import limits
 from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import DATA, VERSION_2, simulated
 
@@ -138,3 +139,11 @@ def test_the_weibull_recipe_against_a_literal_bootstrap(export):
     literal = np.log([fitted(k) for k in np.random.default_rng(1).integers(len(time), size=(1000, len(time)))])
     # 200 and 1,000 replicates leave the ratio of two standard deviations a standard error of 0.055.
     assert np.log(found[1:]["shape", "scale"].to_numpy()).std(axis=0) == pytest.approx(literal.std(axis=0), rel=0.17)
+
+
+def test_rows_too_many_to_write_are_left_out_with_the_reason(export, monkeypatch):
+    monkeypatch.setattr(limits, "MODEL_ROWS", 2000)
+    done = export("ipcw")
+    assert done.code == 0 and "the limit is 2,000. To export rows, set ipcw.model to logistic" in done.text
+    written = {path.name for path in Path("ivsw-export").iterdir()}
+    assert {"curves.csv", "replicates.csv"} <= written and not {"rows.csv", "refit.R"} & written

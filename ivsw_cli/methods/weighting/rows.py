@@ -22,7 +22,7 @@ from ivsw_cli.survival.pieces import Earlier
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Visits
 
-CELLS_AT_ONCE, PIECES_AT_ONCE = 150_000, 1_500_000  # rows, and their pieces, times replicates
+CELLS_AT_ONCE, PIECES_AT_ONCE = 150_000, 2_500_000  # rows, and their pieces, times replicates
 Weighed = Sequence[Sequence[tuple[Floats, Earlier]]]  # by arm and numerator
 
 
