@@ -36,7 +36,7 @@ from ivsw_cli.simulation.replicate import run_replicate
 from ivsw_cli.simulation.scenario import load_scenario
 from ivsw_cli.simulation.trial_file import as_frame
 from tests import literal
-from tests.support import SHIVA
+from tests.support import SHIVA, read_json
 
 ROOT = Path(__file__).resolve().parent.parent
 DRAWS = 1000
@@ -278,6 +278,28 @@ def release(folder: Path) -> None:
     report("The same at n = 100,000, against release 0.2.0", measured, "at most a third", now <= then / 3)
 
 
+def cardiovascular(folder: Path) -> None:
+    """Synthetic: visits twice a year for three to five years, 17% deaths at untied times, switches in both arms."""
+    n, rng, visits = 20_000, np.random.default_rng(1), np.arange(10) / 2
+    arm, age, marker = np.arange(n) % 2, rng.normal(size=n), rng.normal(size=(n, 10)).cumsum(axis=1) / 2
+    death = rng.exponential(1 / (0.05 * np.exp(0.3 * age - 0.2 * arm)))
+    exits, wait = np.minimum(death, rng.uniform(3, 5, n)), rng.exponential(1 / (0.06 * np.exp(0.5 * marker)))
+    switch = np.where(wait < 0.5, visits + wait, np.inf).min(axis=1)
+    who, k = np.nonzero(visits < exits[:, None])
+    stop = np.minimum(visits[k] + 0.5, exits[who])
+    rows = {"id": who, "start": visits[k], "time": stop, "event": stop == death[who], "arm": arm[who], "age": age[who]}
+    rows |= {"marker": marker[who, k], "switch_time": np.where(switch < exits, switch, np.nan)[who]}
+    pl.DataFrame(rows, nan_to_null=True).write_csv(folder / "trial.csv")
+    (folder / "spec.yaml").write_text(
+        "{spec_version: 2, analysis: {bootstrap: 0}, comparators: [ipcw], ipcw: {covariates: [marker, age]}}"
+    )
+    peaks, command = [], [*IVSW, "estimate", "trial.csv", "--config", "spec.yaml"]
+    (seconds,) = medians(1, lambda: peaks.append(execute(*command, cwd=folder)))
+    assert read_json(folder / "ivsw-results" / "results.json")["comparators"]["ipcw"]["hazard_ratio"]
+    work = "Cox IPCW with untied times, n = 20,000, whole command, no bootstrap"
+    report(work, f"{seconds:.0f} s; {peaks[0]:.2f} GB", "under 1 GB", peaks[0] < 1)
+
+
 def million(folder: Path) -> None:
     peaks: list[float] = []
     (seconds,) = medians(1, whole_command(folder, 1_000_000, peaks))
@@ -306,7 +328,20 @@ def laboratory(folder: Path) -> None:
         report(work, measured, "at most 10 s and 1 GB more", seconds <= 10 and peak <= 1)
 
 
-PARTS = core, study, bootstrap, everything, replicates, startup, laboratory, simulate, scaling, release, million
+PARTS = (
+    core,
+    study,
+    bootstrap,
+    everything,
+    replicates,
+    startup,
+    laboratory,
+    simulate,
+    scaling,
+    release,
+    cardiovascular,
+    million,
+)
 
 
 def main() -> None:

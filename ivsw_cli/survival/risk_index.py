@@ -160,7 +160,7 @@ def pick(values: Floats, place: Ints) -> Floats:
 
 def accumulate(values: Floats) -> Floats:
     """Cumulative sums down the rows, in place. Across wide rows a loop is several times faster than cumsum."""
-    if len(values) and values[0].size < 400:
+    if len(values) and values[0].size < 100:
         return np.add.accumulate(values, axis=0, out=values)
     for before, row in pairwise(values):
         row += before

@@ -31,7 +31,18 @@ ALLOWED = {
     "qualification": TYPES | {"analysis", "bundle"},
     "bundle": TYPES | {"present", "analysis", "methods.table", "simulation", "filelock", "threadpoolctl"},
 }
-KERNELS = ("adjusted", "curve", "equations", "grid", "instrument", "linearisation", "recursion", "resampling", "robust")
+KERNELS = (
+    "opening",
+    "adjusted",
+    "curve",
+    "equations",
+    "grid",
+    "instrument",
+    "linearisation",
+    "recursion",
+    "resampling",
+    "robust",
+)
 
 
 def imports(path):

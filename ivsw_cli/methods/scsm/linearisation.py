@@ -20,7 +20,7 @@ from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import expand
 from ivsw_cli.numerics.triangular import Entries, TriangularSystem, joined
 
-STRIDE = 6
+STRIDE = 4
 """The running sums are unknowns only at every STRIDE-th event time, which keeps the system small.
 Spells that open or close in between enter the equations directly. A time at which the weights step is one too."""
 

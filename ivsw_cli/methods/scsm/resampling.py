@@ -102,7 +102,9 @@ def resample(processes: Sequence[Process], reported: Ints, multipliers: Multipli
                 if process.tested:
                     np.maximum(sup, _largest(G), out=sup)
                 if len(part.scale):
-                    np.maximum(standardised, _largest(G[part.rows] * part.scale[:, :columns]), out=standardised)
+                    scaled = G[part.rows]
+                    scaled *= part.scale[:, :columns]
+                    np.maximum(standardised, _largest(scaled), out=standardised)
         progress("Multiplier draws", start + columns, draws)
     return [Drawn.of(process, own, first) for process, own, first in zip(processes, maxima, paths, strict=True)]
 
