@@ -45,7 +45,7 @@ ONCOLOGY = (
     "dropout-weighted",
     "other-therapy",
 )
-CHECKED = "window", "dropout-weighted"  # their main studies have the cross-check's interval too
+CHECKED = ONCOLOGY[:-1]  # their main studies have the cross-check too. In the last, the pair's estimands would differ
 PAIR = "structural-hr", "ipcw"
 BOOTSTRAPPED = (*PAIR, "rpsftm", "two-stage", "two-stage-g")
 ADDITIVE = (

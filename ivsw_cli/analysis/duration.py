@@ -4,8 +4,8 @@ from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
 
 # Seconds for each subject, on one current core.
-FIXED, PER_DRAW, PER_REPLICATE = 4e-5, 3e-8, 1e-6
-WITH_WEIGHTS = 3
+FIXED, PER_DRAW, PER_REPLICATE = 4e-5, 1.5e-8, 1e-6
+WITH_WEIGHTS = 2
 
 
 def seconds_needed(trial: Trial, spec: Spec, workers: int) -> float:

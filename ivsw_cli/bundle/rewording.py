@@ -44,7 +44,6 @@ BEFORE_0_3 = (
         "At that dose the arms no longer differ in treatment",
     ),
     Rewording(r"(visits_every), such as to .*", r"\1."),
-    Rewording(r"wherever a weight changes(.*), or make visits_every longer", r"at every event\1"),
     Rewording(r" If few switches come at the very time of progression, turn at_progression off\.", ""),
     Rewording(
         r"to the other arm's treatment during follow-up, so no crossover was adjusted for",
