@@ -23,14 +23,17 @@ SCHEMAS = ("spec", "results")
 
 
 def keys(model: type[Section], without: str = "\0") -> list[list[str]]:
-    rows = [["Key", "Default", "Meaning"]]
+    """Keys that several sections have alike share a row."""
+    rows: dict[tuple[str, str, str], list[str]] = {}
     for key, field in key_paths(model):
         if not key.startswith(without) and not isinstance(field.default, Section):
             default = "" if field.is_required() or field.default is None else json.dumps(field.default).replace('"', "")
-            rows.append([f"`{key}`", default and f"`{default}`", field.description])
         elif key + "." == without:
-            rows.append([f"`{key}`", "", field.description])
-    return rows
+            default = ""
+        else:
+            continue
+        rows.setdefault((key.rpartition(".")[2], default and f"`{default}`", field.description), []).append(f"`{key}`")
+    return [["Key", "Default", "Meaning"], *([", ".join(names), *rest] for (_, *rest), names in rows.items())]
 
 
 def described(command: Any) -> str:
