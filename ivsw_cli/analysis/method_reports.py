@@ -127,6 +127,8 @@ def _result(name: str, found: Compared, tell: Telling) -> View:
     notes = [f"It has no restricted mean to {until}. {found.reason}"] * bool(found.reason)
     if not found.reason and (least := found.effective_at_risk):
         notes.append(f"Up to that horizon, the effective number at risk falls to {tell.effective(least)}.")
+    if ratio and ratio.without_recensoring and (why := ratio.without_recensoring.reason):
+        notes.append(f"Without recensoring there is no estimate. {why}")
     if ratio and ratio.until:
         notes.append(f"The hazard ratio uses follow-up to {tell.time(ratio.until)}.")
     if ratio and ratio.conditional_on:

@@ -110,3 +110,12 @@ def test_the_paragraphs_describe_only_what_was_fitted(tmp_path, switching):
     for words in ("Switching was modelled on Arm 0, by", "was fitted on Arm 0, by", "Strata are against risk: 0"):
         assert (words in page) == switching
     assert ("no model of switching was fitted" in page) != switching and "stratum 2" not in page
+
+
+def test_a_row_without_recensoring_says_why_it_has_no_estimate(tmp_path, results):
+    both = results.comparators["two-stage-g"]
+    assert both.without_recensoring.psi < both.psi < 0
+    options = MARKER | {"psi_range": [(both.without_recensoring.psi + both.psi) / 2, 1]}
+    ivsw_cli.estimate(VISITS, EVERY | {"comparators": ["two-stage-g"], "two_stage_g": options}).write(tmp_path, False)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Without recensoring there is no estimate. In the control arm z(psi) has no root" in page
