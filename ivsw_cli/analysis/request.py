@@ -115,8 +115,8 @@ def load_for_export(data: Path, source: Path | None, name: str, **overrides: Any
     return load_trial(data, spec, find_tables(spec, source.parent if source else Path(), data))
 
 
-def load_for_likeness(data: Path, source: Path | None) -> Loaded:
+def load_for_likeness(data: Path, source: Path | None, **overrides: Any) -> Loaded:
     """With all that the file records of the course of the disease."""
-    spec, roles = load_spec(source), ("progression_time", "progressed", "cutoff", "dropout")
+    spec, roles = load_spec(source, times=[], **overrides), ("progression_time", "progressed", "cutoff", "dropout")
     course = Needs(optional=frozenset(roles), role_uses=(Use("--like", roles, lambda trial: trial.time > 0),))
     return load(data, spec, needs_of(spec) | course, find_tables(spec, source.parent if source else Path(), data))

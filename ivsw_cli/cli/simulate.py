@@ -136,12 +136,11 @@ def _like(
     from ivsw_cli.present import terminal
     from ivsw_cli.present.study_views import likeness_views
     from ivsw_cli.simulation.like import fit_like
-    from ivsw_cli.simulation.scenario import overridden
 
     check_target(out, KIND, ())
     with terminal.progress_bar(TO_SHORTEN) as progress:
-        loaded = load_for_likeness(data, config)
-        likeness, sizes = fit_like(loaded.trial, loaded.spec, progress), n or [loaded.trial.n]
+        loaded = load_for_likeness(data, config, **overrides)
+        likeness, sizes = fit_like(loaded.trial, loaded.spec, progress, overrides["draws"]), n or [loaded.trial.n]
         write_likeness(out, likeness, sizes[0], {}, plan.figures)
     if not as_json:
         terminal.say(f"Synthetic trials like {data.name}", "bold")
@@ -151,7 +150,7 @@ def _like(
         summaries: dict[str, StudySummary] = {}
         for kind, design in likeness.scenarios.items():
             progress.repeats = len(likeness.scenarios) - len(summaries)
-            summaries[kind] = plan.run(overridden(design, **overrides), sizes, out / kind, progress)
+            summaries[kind] = plan.run(design, sizes, out / kind, progress)
         write_likeness(out, likeness, sizes[0], summaries, plan.figures)
     if as_json:
         return print_json({"studies": summaries, "notes": likeness.notes})

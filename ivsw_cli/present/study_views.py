@@ -1,7 +1,8 @@
 """A simulation study's summary as formatted tables."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from itertools import groupby
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import product
 
 from ivsw_cli.common.text import NOT_AVAILABLE, count, number
 from ivsw_cli.results.blocks import View
@@ -22,7 +23,7 @@ RATE_NAMES = {
     "censoring": "Subjects censored",
 }
 
-
+EITHER = "either: the primary's estimate, with the interval that holds if it or the cross-check is right."
 COMPARED = {"log_hr_": "Log hazard ratio", "restricted_mean_difference_": "Difference in restricted means"}
 
 
@@ -63,22 +64,32 @@ def comparison_views(rows: Sequence[Performance], other_question: Collection[str
 
 def likeness_views(summaries: Mapping[str, StudySummary]) -> Iterator[View]:
     """Each method's bias and coverage under each kind of effect."""
-    columns = zip(*(summary.summary for summary in summaries.values()), strict=True)
-    for (n, prefix), group in groupby(
-        columns, lambda x: (x[0].n, next(filter(x[0].quantity.startswith, COMPARED), ""))
-    ):
-        if prefix:
-            rows = list(group)
+    every = list(zip(*(summary.summary for summary in summaries.values()), strict=True))
+    for n, prefix in product(dict.fromkeys(row[0].n for row in every), COMPARED):
+        if rows := [row for row in every if row[0].n == n and row[0].quantity.startswith(prefix)]:
             cells = [["The truth", *(number(x.truth, 2) for x in rows[0])]]
             cells += [[row[0].quantity.removeprefix(prefix), *map(_bias_and_coverage, row)] for row in rows]
-            notes = ["* Over a fifth of the trials gave no estimate."] * any(
-                "*" in cell for row in cells for cell in row
-            )
+            notes = [EITHER] * (cells[-1][0] == "either")
+            if failing := [row[0] for row in rows if any(map(_often_fails, row))]:
+                notes.append("* Over a fifth of the trials gave no estimate.")
+                notes += (said for row in failing for said in _commonest_failure(row, prefix, summaries.values()))
             yield View(f"{COMPARED[prefix]} at n = {n:,}: bias (coverage)", ["", *summaries], cells, notes)
 
 
+def _often_fails(row: Performance) -> bool:
+    return 5 * row.failures > row.replicates
+
+
+def _commonest_failure(row: Performance, prefix: str, summaries: Iterable[StudySummary]) -> list[str]:
+    reasons = Counter[str]()
+    for failure in (x for summary in summaries for x in summary.failures):
+        if failure.n == row.n and failure.reason.startswith(f"{row.quantity}: "):
+            reasons[failure.reason.removeprefix(prefix)] += failure.replicates
+    return [f"Most often for {reason}" for reason, _ in reasons.most_common(1)]
+
+
 def _bias_and_coverage(row: Performance) -> str:
-    bias = _fixed(row.bias, places=2) + "*" * (5 * row.failures > row.replicates)
+    bias = _fixed(row.bias, places=2) + "*" * _often_fails(row)
     return bias if row.coverage is None else f"{bias} ({row.coverage:.0%})"
 
 

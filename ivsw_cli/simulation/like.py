@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 from scipy.special import expit
 
 from ivsw_cli.common.progress import Progress
-from ivsw_cli.common.text import count
+from ivsw_cli.common.text import count, moment
 from ivsw_cli.errors import DataError
 from ivsw_cli.methods.censoring.weights import dropouts
 from ivsw_cli.numerics.arrays import Flags, Floats
@@ -23,6 +23,7 @@ from ivsw_cli.simulation.disease import EffectKind, IllnessDeath
 from ivsw_cli.simulation.illness_death import live
 from ivsw_cli.simulation.restate import Restated
 from ivsw_cli.simulation.scenario import Scenario
+from ivsw_cli.spec.documents import validate
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.kaplan_meier import cumulative_incidence, kaplan_meier
 from ivsw_cli.trial import Trial
@@ -145,7 +146,7 @@ def _fitted(
     return least_squares(misfit, start, slopes, bounds=(-reach, reach), max_nfev=12, ftol=0.02).x
 
 
-def fit_like(trial: Trial, spec: Spec, progress: Progress) -> Likeness:
+def fit_like(trial: Trial, spec: Spec, progress: Progress, draws: int | None = None) -> Likeness:
     events = trial.time[trial.event & (trial.time > 0)]
     if len(events) < FEWEST_EVENTS or not trial.switched[~trial.arm].any():
         raise DataError(
@@ -154,7 +155,7 @@ def fit_like(trial: Trial, spec: Spec, progress: Progress) -> Likeness:
         )
     censoring, scale = _censoring(trial), float(np.median(events) * trial.n / len(events))
     longest, end = censoring["follow_up"][1], float(np.quantile(trial.time, 0.92))
-    restated, settings = Restated(spec, trial.progression is not None), spec.analysis
+    restated, settings = Restated(spec, trial), spec.analysis
     step, within = restated.shortest("visits_every") or 0.0, restated.shortest("switch_within")
     if not longest / MOST_VISITS <= step <= end / FEWEST_VISITS:
         step = _rounded(max(end / (2 * TIMES), longest / MOST_VISITS))
@@ -163,7 +164,7 @@ def fit_like(trial: Trial, spec: Spec, progress: Progress) -> Likeness:
         until = min(_rounded(np.quantile(events, 0.75)), math.inf if settings.tau == "auto" else settings.tau)
     until = min(until, longest)
     share = _rounded(trial.arm.mean()) if settings.allocation == "estimated" else settings.allocation
-    common = {"allocation": share, "censoring": censoring, **restated.sections(until)}
+    common = {"allocation": share, "censoring": censoring, **restated.sections(until, draws)}
     observed, shown, start = _observed(trial, at), _observed(trial, fine), np.zeros(8)
     scenarios: dict[str, Scenario] = {}
     columns: dict[str, Any] = {"curve": [name for name in shown for _ in fine], "time": np.tile(fine, len(shown))}
@@ -173,15 +174,14 @@ def fit_like(trial: Trial, spec: Spec, progress: Progress) -> Likeness:
         found = _fitted(observed, at, kind, scale, step, within, start)
         start = np.append(found[:-1], 0.0)
         heading = {"description": f"Like the observed trial, if the effect is {kind}"}
-        scenarios[kind] = Scenario.model_validate(
-            heading | {"illness_death": _design(found, kind, scale, step, within)} | common
-        )
-        curves = _simulated(IllnessDeath.model_validate(_design(found, kind, scale, step, within)), fine)
+        design = _design(found, kind, scale, step, within)
+        scenarios[kind] = validate(Scenario, heading | {"illness_death": design} | common, "The scenario of --like")
+        curves = _simulated(IllnessDeath.model_validate(design), fine)
         columns[kind] = np.concatenate([curves[name] for name in shown])
-    return Likeness(scenarios, frame(columns), (*_notes(trial, columns), *restated.notes(until)))
+    return Likeness(scenarios, frame(columns), (*_notes(trial, columns, step), *restated.notes(until)))
 
 
-def _notes(trial: Trial, columns: dict[str, Any]) -> Iterator[str]:
+def _notes(trial: Trial, columns: dict[str, Any], step: float) -> Iterator[str]:
     for kind in KINDS:
         if (worst := np.abs(columns[kind] - columns["observed"]).max()) > POOR_FIT:
             yield f"The {kind} scenario misses an observed curve by as much as {100 * worst:.0f} percentage points."
@@ -189,6 +189,7 @@ def _notes(trial: Trial, columns: dict[str, Any]) -> Iterator[str]:
         "How prognosis drives death and switching is assumed, not fitted, and nothing is unmeasured. That favours "
         "the methods that model switching. Edit a scenario to try other assumptions."
     )
+    yield f"The simulated visits, at which progression is found and switches are made, are {moment(step)} apart."
     if n := int(trial.switched[trial.arm].sum()):
         yield f"The scenarios leave out the {count(n, 'switch', 'switches')} in the experimental arm."
     if trial.other_therapy is not None and np.isfinite(trial.other_therapy).any():

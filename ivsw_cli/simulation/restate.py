@@ -10,12 +10,13 @@ from ivsw_cli.results.telling import joined
 from ivsw_cli.simulation.scenario import COVARIATE, DRAWS
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.model import Spec
+from ivsw_cli.trial import Trial
 
 VERSION = 2
 BOOTSTRAP = 100
 MODELLED = {"covariates": ["marker"], "model": "logistic", "after_progression": True, "at_progression": True}
 """For a method of which the spec says nothing."""
-NOT_CARRIED = {"times", "categorical", "adjust_for", "stabilise", "seed"}
+NOT_CARRIED = {"times", "categorical", "adjust_for", "stabilise"}
 
 
 def _stated(section: Section, default: Section) -> dict[str, Any]:
@@ -24,14 +25,14 @@ def _stated(section: Section, default: Section) -> dict[str, Any]:
 
 
 class Restated:
-    def __init__(self, spec: Spec, with_progression: bool) -> None:
+    def __init__(self, spec: Spec, trial: Trial) -> None:
         """It runs every method that the trial's records allow."""
-        self._spec, methods = spec, COMPARATORS.values()
+        self._spec, self._with_cutoff, methods = spec, trial.cutoff is not None, COMPARATORS.values()
         self._own = [x for x in methods if x.name in spec.comparators or options_of(x, spec) != x.options()]
         self._added = [
             x
             for x in methods
-            if x not in self._own and (with_progression or "covariates" not in x.options.model_fields)
+            if x not in self._own and (trial.progression is not None or "covariates" not in x.options.model_fields)
         ]
         self._resampled = [x for x in self._own if by_bootstrap(options_of(x, spec)) and not by_bootstrap(x.options())]
         self._bootstrap = min(max(spec.analysis.bootstrap, 2), BOOTSTRAP) if self._resampled else 0
@@ -41,13 +42,13 @@ class Restated:
         given = (getattr(options_of(method, self._spec), key, None) for method in self._own)
         return min((x for x in given if x is not None), default=None)
 
-    def sections(self, until: float) -> dict[str, Any]:
+    def sections(self, until: float, draws: int | None = None) -> dict[str, Any]:
         """Those of a scenario."""
         spec, usual = self._spec, load_spec({"spec_version": VERSION})
         analysis, dropout = _stated(spec.analysis, usual.analysis), _stated(spec.dropout, usual.dropout)
         analysis |= {key: [COVARIATE] for key in ("strata", "covariates") if key in analysis}
         analysis |= {"restricted_mean_until": until, "bootstrap": self._bootstrap}
-        analysis["draws"] = min(spec.analysis.draws, DRAWS)
+        analysis["draws"] = draws or min(spec.analysis.draws, DRAWS)
         if dropout.get("covariates"):
             dropout["covariates"] = [COVARIATE]
         methods = [method for method in COMPARATORS.values() if method in (*self._own, *self._added)]
@@ -67,6 +68,8 @@ class Restated:
             keys = {key: value for key, value in MODELLED.items() if key in fields}
         if "covariates" in keys:
             keys["covariates"] = [COVARIATE] * (not spec.analysis.strata) + ["marker"]
+        if "recensor" in fields and not self._with_cutoff:
+            keys["recensor"] = False
         if "offset" in fields and spec.data.one_day:
             keys.setdefault("offset", spec.data.one_day)
         return keys
@@ -74,10 +77,12 @@ class Restated:
     def notes(self, until: float) -> Iterator[str]:
         """Each way in which the study departs from the spec."""
         spec, settings = self._spec, self._spec.analysis
-        yield (
-            f"Each method keeps the spec's settings. The simulated {COVARIATE} stands in for any strata or baseline "
-            f"covariates, and {COVARIATE} and marker for any covariates of switching."
-        )
+        if settings.strata or settings.covariates or spec.dropout_covariates:
+            yield f"The simulated {COVARIATE} stands in for any strata, baseline covariates and covariates of dropout."
+        if named := [x.name for x in self._own if getattr(options_of(x, spec), "covariates", ())]:
+            yield f"The simulated {COVARIATE} and marker stand in for the covariates of {joined(named)}."
+        if not self._with_cutoff:
+            yield "The data record no cut-off, so no method recensors."
         if guessed := [x.name for x in self._added if "covariates" in x.options.model_fields]:
             yield f"The spec has no settings for {joined(guessed)}, so the right model of switching is given instead."
         unused = ["analysis.adjust_for"] * bool(settings.adjust_for)
@@ -88,6 +93,12 @@ class Restated:
             names = joined(method.name for method in self._resampled)
             yield f"Each trial has {self._bootstrap} bootstrap replicates, for the interval of {names}."
         else:
-            yield "No bootstrap is run, so an estimate that has no other interval shows no coverage."
+            yield (
+                "No bootstrap is run, so two-stage estimation and most restricted means show no coverage. For theirs, "
+                "set analysis.bootstrap in a copy of a scenario."
+            )
         if until != settings.restricted_mean_until:
-            yield f"Every trial's restricted means are to time {moment(until)}."
+            yield (
+                f"Every trial's restricted means are to time {moment(until)}, which need not be your analysis's "
+                "horizon. A stated analysis.restricted_mean_until is kept, if it is within the simulated follow-up."
+            )

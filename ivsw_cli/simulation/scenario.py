@@ -229,10 +229,7 @@ def load_scenario(name: str, all_comparators: bool = False, **overrides: Any) ->
         raise SpecError(
             f"There is no scenario {quote(name)}. Give a YAML file, or one of {', '.join(scenario_names())}."
         )
-    return overridden(validate(Scenario, read_yaml(path), name), all_comparators, **overrides)
-
-
-def overridden(scenario: Scenario, all_comparators: bool = False, **overrides: Any) -> Scenario:
+    scenario = validate(Scenario, read_yaml(path), name)
     analysis = override(scenario.analysis, **overrides)
     if analysis.tau != "auto":
         analysis = override(analysis, times=[time for time in analysis.times if time <= analysis.tau])
