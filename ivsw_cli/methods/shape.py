@@ -172,6 +172,10 @@ class Method(ABC, Generic[Options, Found]):
         """What it shows beyond the results, curves and warnings that every method has."""
         return MethodReport(self.label, references=self.references)
 
+    def cuts_at_every_event(self, options: Options) -> bool:
+        """If so, its time grows as subjects times events."""
+        return False
+
     def suited(self, trial: Trial) -> Mapping[str, object]:
         """The options to change from their defaults for a simulated trial, which may record too little for them."""
         return {}

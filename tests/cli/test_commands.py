@@ -6,15 +6,20 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import jsonschema
+import numpy as np
 import polars as pl
 import pytest
 
 import ivsw_cli
-from ivsw_cli.common.progress import Forewarning, silent
-from ivsw_cli.methods.table import spec_model
+from ivsw_cli.analysis.duration import seconds_needed
+from ivsw_cli.common.progress import LONG_SECONDS, Forewarning, silent
+from ivsw_cli.methods.table import load_spec, spec_model
+from ivsw_cli.simulation.generate import generate
+from ivsw_cli.simulation.scenario import load_scenario
 from ivsw_cli.spec.documents import key_paths
 from tests.support import ONCOLOGY, OPTIONS, ROOT, VISITS, briefly, cut_off, leaves, read_json, small_frame
 
@@ -195,3 +200,12 @@ def test_a_long_run_says_so_before_it_begins(ivsw, monkeypatch):
     usual, long = (ivsw("estimate", VISITS[0], "-c", spec).text for spec in (VISITS[1], "long.yaml"))
     assert usual == "Error: begun"
     assert long.startswith("This will take roughly") and "--workers" in long
+
+
+def test_the_forecast_counts_a_cox_model_of_switching_by_its_distinct_event_times():
+    trial = generate(load_scenario("paper"), 30_000, np.random.SeedSequence(1)).trial(load_spec(None).analysis)
+    cox, logistic = (
+        load_spec({"comparators": ["ipcw"], "ipcw": {"model": x, "covariates": ["x"]}}) for x in ("cox", "logistic")
+    )
+    assert seconds_needed(trial, logistic, 1) < LONG_SECONDS < seconds_needed(trial, cox, 1)
+    assert seconds_needed(replace(trial, time=np.ceil(trial.time * 10)), cox, 1) < LONG_SECONDS

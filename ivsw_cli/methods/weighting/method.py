@@ -53,6 +53,9 @@ class _Weighted(Comparator[Options]):
     def has_stratum_terms(self, options: Options) -> bool:
         return not by_cox(options)
 
+    def cuts_at_every_event(self, options: Options) -> bool:
+        return by_cox(options)
+
     def contradictions(self, trial: Trial, options: Options) -> Iterable[str]:
         return window_problems(trial, options.switch_within, f"{self.name}.switch_within")
 
