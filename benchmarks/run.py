@@ -7,7 +7,6 @@ With no argument it runs every one of PARTS, which takes about a quarter of an h
 
 import io
 import itertools
-import os
 import platform
 import shutil
 import statistics
@@ -47,6 +46,14 @@ LIBRARIES = (
     "import jinja2, matplotlib.backends.backend_agg, matplotlib.figure, numpy, polars, pydantic, rich.table, "
     "scipy.optimize, scipy.sparse, typer, yaml"
 )
+# On Linux a process's peak memory begins at its parent's, so a small process must start the one that is measured.
+METER = """
+import os, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+if os.name == "posix":
+    import resource
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss if os.name == "posix" else "nan")
+"""
 
 
 def medians(rounds: int, *tasks: Callable[[], object]) -> list[float]:
@@ -62,17 +69,10 @@ def medians(rounds: int, *tasks: Callable[[], object]) -> list[float]:
 
 def execute(*command: object, cwd: Path) -> float:
     """Run a command, and return its peak memory in GB (NaN where the system does not say)."""
-    with subprocess.Popen(
-        list(map(str, command)), cwd=cwd, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    ) as process:
-        peak = float("nan")
-        if hasattr(os, "wait4"):
-            _, status, usage = os.wait4(process.pid, 0)
-            process.returncode = os.waitstatus_to_exitcode(status)
-            peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    if process.returncode:
+    done = subprocess.run([sys.executable, "-IS", "-c", METER, *map(str, command)], cwd=cwd, stdout=subprocess.PIPE)
+    if done.returncode:
         sys.exit(f"failed: {command}")
-    return peak
+    return float(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def report(work: str, measured: str, target: str, met: bool) -> None:
