@@ -2,8 +2,8 @@
 
     python -m benchmarks.validation [FOLDER] [--scheduler ADDRESS] [--report-only]
 
-It resumes from FOLDER, and takes about two hours on two cores. With --report-only, a study that FOLDER lacks keeps
-its published rows and tables.
+It resumes from FOLDER, and takes about two hours on two cores. With --report-only, a study that FOLDER lacks keeps its
+published rows and tables.
 """
 
 import argparse
