@@ -14,9 +14,10 @@ import ivsw_cli
 from tests.support import DATA, REFERENCE, ROOT, leaves, read_json
 
 RELEASED, SAMPLES = DATA / "released", ROOT / "sample_data"
-SECOND, VISITS = RELEASED / "0.2.0", REFERENCE / "visits.csv"
+SECOND, THIRD, VISITS = RELEASED / "0.2.0", RELEASED / "0.3.0", REFERENCE / "visits.csv"
 ESTIMATE = ("estimate", "--no-figures", "--strict", "--out", "out")
 SIMULATE = ("simulate", "--no-figures", "--workers", 1, "--reps", 4, "--draws", 100, "--out", "out")
+EXPORT = ("export", VISITS, "--strict", "--out", "out")
 COMMANDS = {
     "options": (*ESTIMATE, SAMPLES / "options.csv", "-c", RELEASED / "options.yaml"),
     "oncology": (*ESTIMATE, SAMPLES / "oncology.csv", "-c", RELEASED / "oncology.yaml"),
@@ -37,6 +38,14 @@ COMMANDS = {
     "0.2.0/export-ipcw": ("export", VISITS, "-c", SECOND / "ipcw.yaml", "--method", "ipcw", "--out", "out"),
     "0.2.0/export-two-stage": ("export", VISITS, "-c", SECOND / "ipcw.yaml", "--method", "two-stage", "--out", "out"),
     "0.2.0/simulate-oncology": (*SIMULATE, "--n", 300, "--scenario", "oncology-dropout"),
+    "0.3.0/every-method": (*ESTIMATE, VISITS, "-c", THIRD / "every-method.yaml"),
+    "0.3.0/robust": (*ESTIMATE, SAMPLES / "oncology.csv", "-c", THIRD / "robust.yaml"),
+    "0.3.0/two-stage": (*ESTIMATE, VISITS, "-c", THIRD / "two-stage.yaml"),
+    "0.3.0/gated": (*ESTIMATE, VISITS, "-c", THIRD / "gated.yaml"),
+    "0.3.0/export-rpsftm": (*EXPORT, "-c", THIRD / "every-method.yaml", "--method", "rpsftm-without-recensoring"),
+    "0.3.0/export-scsm": (*EXPORT, "-c", THIRD / "two-stage.yaml", "--method", "scsm"),
+    "0.3.0/simulate-cross-check": (*SIMULATE, "--n", 300, "--scenario", THIRD / "cross-check-scenario.yaml"),
+    "0.3.0/simulate-ties": (*SIMULATE, "--n", 300, "--scenario", "weekly-ties", "--comparators"),
 }
 PROSE = ("/message", "/reason", "/sentence", "/label", "/failure", "/caveats/0")
 
