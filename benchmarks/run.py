@@ -24,8 +24,8 @@ import pyreadstat
 
 import ivsw_cli
 from ivsw_cli.analysis.comparison import bootstrapped, last_well_followed
+from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.analysis.request import load_with_spec
-from ivsw_cli.analysis.run import context_for, fit_comparators
 from ivsw_cli.common.processes import available_cores
 from ivsw_cli.ingest.load import Loaded
 from ivsw_cli.methods.scsm.effect import estimate_effect
@@ -35,7 +35,7 @@ from ivsw_cli.simulation.replicate import run_replicate
 from ivsw_cli.simulation.scenario import load_scenario
 from ivsw_cli.simulation.trial_file import as_frame
 from tests import literal
-from tests.support import SHIVA, read_json
+from tests.support import SHIVA, fit_comparators, read_json
 
 ROOT = Path(__file__).resolve().parent.parent
 DRAWS = 1000

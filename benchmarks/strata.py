@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from ivsw_cli.analysis.comparison import bootstrapped, compared
-from ivsw_cli.analysis.run import context_for, fit_comparators
+from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.common.processes import available_cores, in_order
 from ivsw_cli.methods.table import load_spec
 from ivsw_cli.numerics.runtime import numerical_work
+from tests.support import fit_comparators
 from tests.trials import TIME_RATIO, many_sites, true_time_gained
 
 UNTIL, TRIALS, REPLICATES = 400.0, 1000, 100

@@ -24,7 +24,7 @@ from ivsw_cli.common.progress import silent
 from ivsw_cli.present.figures.canvas import render
 from ivsw_cli.present.figures.methods import method_grid
 from ivsw_cli.results.study import Performance
-from ivsw_cli.simulation.replicate import EITHER
+from ivsw_cli.simulation.scores import EITHER
 
 DOCS = Path(__file__).parent.parent / "docs"
 LOG_HR, MEANS, STRUCTURAL = "log_hr_", "restricted_mean_difference_", "structural-hr"

@@ -1,5 +1,5 @@
 # For sample_data/adtte.xpt: the SYNTHETIC oncology trial as CDISC ADaM.
-spec_version: 2
+spec_version: 3
 data:
   columns:
     id: USUBJID
@@ -18,4 +18,3 @@ analysis:
   primary: scsm
   times: [6, 12]
   strata: [RISKGR]
-checks: full

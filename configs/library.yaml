@@ -1,5 +1,5 @@
 # For sample_data/library/adtte.xpt: the SYNTHETIC visits trial as a sponsor's ADaM library. It runs every method.
-spec_version: 2
+spec_version: 3
 data:
   columns:
     id: USUBJID
@@ -33,7 +33,6 @@ ipcw: {covariates: [MARKER], at_progression: true, model: logistic, after_progre
 msm: {covariates: [MARKER], at_progression: true, after_progression: true}
 two_stage: {covariates: [MARKER]}
 two_stage_g: {covariates: [MARKER], at_progression: true}
-checks: full
 report:
   title: Overall survival, adjusted for crossover by every method
   population: All randomised subjects (synthetic)

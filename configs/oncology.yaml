@@ -1,5 +1,5 @@
 # For sample_data/oncology.csv: a SYNTHETIC trial with heavy crossover at progression.
-spec_version: 2
+spec_version: 3
 data:
   columns: {id: id, time: days, event: died, arm: arm, switch_time: switch_day, cutoff: cutoff_day}
   experimental_arm: New drug
@@ -15,7 +15,6 @@ analysis:
   restricted_mean_until: 18
 comparators: [itt, structural-hr, exclude-switchers, censor-at-switch, as-treated, rpsftm]
 sensitivity: {direct_effect: auto, switcher_effect: auto, tau: auto, estimate_direct_effect: true}
-checks: full
 report:
   title: Overall survival, adjusted for crossover
   population: All randomised subjects (synthetic)

@@ -1,5 +1,5 @@
 # For sample_data/options.csv: a SYNTHETIC trial shaped like OPTIONS.
-spec_version: 2
+spec_version: 3
 data:
   columns:
     id: id
@@ -11,7 +11,7 @@ data:
   experimental_arm: Add NRTIs
   time_unit: weeks
   synthetic: true
-analysis:                      # the settings of Ying and Tchetgen Tchetgen's paper, in place of version 2's defaults
+analysis:                      # the settings of Ying and Tchetgen Tchetgen's paper, in place of the defaults
   primary: scsm
   centring: baseline
   statistic: sup
@@ -23,7 +23,6 @@ analysis:                      # the settings of Ying and Tchetgen Tchetgen's pa
   draws: 10000
   seed: 1
 comparators: [itt]
-checks: full
 report:
   title: Adding or omitting NRTIs, adjusted for switching
   population: Synthetic subjects, in the numbers of the OPTIONS trial

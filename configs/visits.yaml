@@ -1,5 +1,5 @@
 # For sample_data/visits.csv: a SYNTHETIC trial with visits, a marker and progression. It runs every method.
-spec_version: 2
+spec_version: 3
 data:
   experimental_arm: New drug   # every column has its role's own name
   rescale_to: months
@@ -16,7 +16,6 @@ ipcw: {covariates: [marker], at_progression: true, model: logistic, after_progre
 msm: {covariates: [marker], at_progression: true, after_progression: true}
 two_stage: {covariates: [marker]}
 two_stage_g: {covariates: [marker], at_progression: true}
-checks: full
 report:
   title: Overall survival, adjusted for crossover by every method
   population: All randomised subjects (synthetic)

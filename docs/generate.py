@@ -11,10 +11,13 @@ from PIL import Image
 
 from docs.markdown import fill, table
 from ivsw_cli import estimate
+from ivsw_cli.bundle.errata import ERRATA
+from ivsw_cli.bundle.releases import RELEASES
 from ivsw_cli.bundle.serialise import json_text
 from ivsw_cli.cli import app
 from ivsw_cli.cli.schema import json_schema
 from ivsw_cli.methods.table import spec_model
+from ivsw_cli.results.warning_rules import EVERY, RULES
 from ivsw_cli.simulation.scenario import Scenario, load_scenario, scenario_names
 from ivsw_cli.spec.documents import Section, key_paths
 
@@ -50,15 +53,41 @@ def described(command: Any) -> str:
     return f"{text.strip()}\n\n{table(rows)}\n```console\n{inspect.cleandoc(chr(10) + example)}\n```\n"
 
 
+def warnings() -> list[list[str]]:
+    def levels(names: tuple[str, ...]) -> str:
+        return "every level" if names == EVERY else " and ".join(f"`{name}`" for name in names)
+
+    rows = [["Code", "What happened", "What to do", "Counts under"]]
+    for rule in RULES.values():
+        when = [f"spec version {rule.since} and later" if rule.since > 1 else levels(rule.levels)]
+        when += [f"only {levels(case.levels)} if {case.condition}" for case in rule.cases]
+        rows.append([f"`{rule.code}`", rule.meaning, rule.remedy, "; ".join(when)])
+    return rows
+
+
+def errata(release: str) -> list[list[str]]:
+    rows = [["What was wrong", "What you may notice", "An earlier bundle that holds it"]]
+    for erratum in (erratum for erratum in ERRATA if erratum.release == release):
+        verdict = (
+            "Fails" if erratum.moves_estimate else "Superseded" if erratum.results or erratum.codes else "None can"
+        )
+        rows.append([erratum.wrong, erratum.effect, verdict])
+    return rows
+
+
 def pages() -> dict[str, str]:
     root: Any = typer.main.get_command(app)
     commands = "# Commands\n\n<!-- Made by `python -m docs.generate`. Edit the commands' help instead. -->\n\n"
     commands += described(root) + "".join(f"\n## ivsw {name}\n\n{described(c)}" for name, c in root.commands.items())
     scenarios = [["Scenario", "Design"], *([f"`{name}`", load_scenario(name).description] for name in scenario_names())]
+    releases = [["Release", "Commit", "Latest spec version"]]
+    releases += [[x.name, f"`{x.commit}`" if x.commit else "Not yet released", str(x.spec_version)] for x in RELEASES]
     filled = {
         name: fill((DOCS / name).read_text(encoding="utf-8"), tables)
         for name, tables in (
             ("spec.md", {"keys": keys(spec_model())}),
+            ("warnings.md", {"warnings": warnings()}),
+            ("versions.md", {"releases": releases, **{f"errata {x.name}": errata(x.name) for x in RELEASES[1:]}}),
             ("simulation.md", {"keys": keys(Scenario, without="analysis."), "scenarios": scenarios}),
         )
     }

@@ -28,9 +28,9 @@ class Result:
 
     @property
     def curve(self) -> pl.DataFrame:
-        """B(t) with its interval and band: the content of curve.csv. Raises IvswError if the SCSM was not fitted."""
-        if failed := [warning.message for warning in self._findings.results.warnings if warning.code == "scsm_failed"]:
-            raise FitError(*failed)
+        """B(t) with its interval and band: the content of curve.csv. Raises IvswError if it could not be fitted."""
+        if reason := self._findings.results.why_no_curve:
+            raise FitError(reason)
         return self._findings.tables["curve"].clone()
 
     @property
@@ -57,5 +57,5 @@ class Result:
 
         tell = Telling(self._findings.results, self._spec)
         blocks = [block for block in first_page(main_report(self._findings), tell) if not isinstance(block, Figure)]
-        others = [x for x in tell.warnings(*(x.method for x in tell.results.warnings)) if x not in blocks]
+        others = [x for x in tell.warnings(*(x.method for x in tell.cautions)) if x not in blocks]
         return html_fragment([*blocks, brief_view(tell), *others])

@@ -23,6 +23,10 @@ class DataError(IvswError):
 class TooLittleError(DataError):
     """What is left of the data has no events, or only one arm."""
 
+    def __init__(self, *problems: str, reason: str = "") -> None:
+        super().__init__(*problems)
+        self.reason = reason  # for a bundle: it names no file, since a file can be renamed
+
 
 class FitError(IvswError):
     """The data are valid, but cannot support the estimate that was asked for."""

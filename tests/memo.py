@@ -7,9 +7,8 @@ import hashlib
 import pickle
 from dataclasses import fields
 
-from ivsw_cli.analysis import findings, run
+from ivsw_cli.analysis import findings, pipeline
 from ivsw_cli.methods.shape import Context
-from ivsw_cli.numerics import superseded
 from ivsw_cli.trial import Trial
 
 KNOWN = {}
@@ -27,7 +26,9 @@ def _content(given, whole_spec):
 
 def _once(function, whole_spec):
     def call(*given, **named):
-        inputs = function.__name__, superseded.in_force(), [_content(x, whole_spec) for x in given], named
+        if any(getattr(x, "known", None) for x in given):
+            return function(*given, **named)
+        inputs = function.__name__, [_content(x, whole_spec) for x in given], named
         key = hashlib.sha256(pickle.dumps(inputs)).digest()
         if key not in KNOWN:
             KNOWN[key] = function(*given, **named)
@@ -38,6 +39,5 @@ def _once(function, whole_spec):
 
 def remember(monkeypatch):
     """Of the spec's account of the file, the fits themselves read only the unit of time."""
-    monkeypatch.setattr(findings, "gather", _once(findings.gather, whole_spec=True))
-    for name in ("_scsm", "fit_comparators"):
-        monkeypatch.setattr(run, name, _once(getattr(run, name), whole_spec=False))
+    monkeypatch.setattr(findings, "run", _once(findings.run, whole_spec=True))
+    monkeypatch.setattr(pipeline, "fit_methods", _once(pipeline.fit_methods, whole_spec=False))

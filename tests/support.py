@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 import ivsw_cli
-from ivsw_cli.analysis.run import context_for, fit_comparators
+from ivsw_cli.analysis.pipeline import Wanted, context_for, fit_methods
 from ivsw_cli.methods.table import load_spec
 from ivsw_cli.results.record import plain
 from ivsw_cli.simulation.generate import generate
@@ -61,6 +61,10 @@ def briefly(spec):
     text = text.replace("direct_effect: auto, switcher_effect: auto, tau: auto", few)
     Path(spec.name).write_text(text.replace("../sample_data/", ""), encoding="utf-8")
     return Path(spec.name)
+
+
+def fit_comparators(trial, names, context):
+    return fit_methods(trial, Wanted(tuple(names)), context)
 
 
 def records(trial, **keys):

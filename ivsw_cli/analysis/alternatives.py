@@ -8,29 +8,30 @@ from typing import Any
 
 import polars as pl
 
-from ivsw_cli.analysis.comparison import Entry
+from ivsw_cli.analysis.comparison import Entry, horizon
+from ivsw_cli.analysis.pipeline import Analysis, Wanted, context_for, gated, run
+from ivsw_cli.analysis.primary import primary_of
 from ivsw_cli.analysis.request import Request
-from ivsw_cli.analysis.run import Gathered, context_for, gated, gather, horizon
 from ivsw_cli.analysis.variants import Variant
 from ivsw_cli.common.processes import in_order
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.table import COMPARATORS, SCSM, load_spec, method_named, options_of
+from ivsw_cli.methods.table import COMPARATORS, ITT, all_methods, load_spec
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.account import Account
 from ivsw_cli.results.robustness import Alternative, changes_in_words
-from ivsw_cli.results.telling import UNCUT
 from ivsw_cli.trial import Trial
 
 Task = tuple[Alternative, Trial, Account, Mapping[str, Any]]  # the spec is plain, to be sent to a worker
 
 
-def run_alternatives(request: Request, main: Gathered, workers: int, progress: Progress) -> tuple[Alternative, ...]:
+def run_alternatives(request: Request, main: Analysis, workers: int, progress: Progress) -> tuple[Alternative, ...]:
     found, waiting = list[Alternative](), dict[int, Task]()
     for i, variant in enumerate(request.variants):
-        method = variant.spec.analysis.primary or ""
-        found.append(Alternative(variant.name, method, variant.changed, reason=variant.reason))
-        found[i] = found[i] if method in COMPARATORS else replace(found[i], measure="hazard_difference")
+        method = all_methods()[variant.spec.analysis.primary or ""]
+        found.append(
+            Alternative(variant.name, method.name, variant.changed, measure=method.measure, reason=variant.reason)
+        )
         if loaded := variant.loaded:
             task = found[i], loaded.trial, loaded.account, loaded.spec.model_dump(mode="json", by_alias=True)
             if known := _unchanged(variant, request, main):
@@ -44,19 +45,17 @@ def run_alternatives(request: Request, main: Gathered, workers: int, progress: P
     return tuple(found)
 
 
-def _unchanged(variant: Variant, request: Request, main: Gathered) -> dict[str, Entry]:
-    """The main analysis's own fit and replicates, if they are this alternative's too."""
+def _unchanged(variant: Variant, request: Request, main: Analysis) -> dict[str, Entry]:
+    """Return the main analysis's own fit and replicates, if they are this alternative's too."""
     spec, method = variant.spec, COMPARATORS.get(variant.spec.analysis.primary or "")
-    if not method or not variant.loaded or set(variant.changed) - {method.section}:
+    if not method or not variant.loaded or not main.comparison or set(variant.changed) - {method.section}:
         return {}
     if pickle.dumps(replace(variant.loaded.trial)) != pickle.dumps(replace(request.trial)):
         return {}
-    options = options_of(method, request.spec)
-    for key, own in ((method.name, options), (method.name + UNCUT, method.without_recensoring(options))):
-        entry = main.entries.get(key)
-        if entry and own == options_of(method, spec):
-            same = horizon(request.trial, spec, entry.fit) == main.results.comparison.until
-            return {method.name: replace(entry, label=method.label, spread=entry.spread if same else None)}
+    for entry in main.entries.values():
+        if entry.method is method and entry.options == method.options_in(spec):
+            same_horizon = horizon(request.trial, spec, {method.name: entry}) == main.comparison.until
+            return {method.name: entry if same_horizon else replace(entry, spread=None)}
     return {}
 
 
@@ -66,20 +65,25 @@ def _run(task: Task, known: Mapping[str, Entry] | None = None) -> Alternative:
     record = replace(record, size=trial.n, events=int(trial.event.sum()))
     try:
         with numerical_work():
-            results = gather(trial, account, context_for(trial, spec), known=known or {}).results
+            analysis = run(
+                trial, account, context_for(trial, spec), Wanted((ITT.name, record.method), known=known or {})
+            )
+            primary, comparison = primary_of(analysis), analysis.comparison
     except FitError as failure:
         return replace(record, reason=str(failure))
-    primary, means = results.primary, results.comparison.methods[method_named(record.method).name].restricted_mean
-    assert primary
+    assert primary and comparison
+    row = comparison.methods.get(record.method)
+    warnings, advice = (tuple(gated(own, spec.model_copy(update={"gate": "primary"}))) for own in analysis.raised)
     return replace(
         record,
         **vars(primary.tested),
         intention_to_treat=primary.intention_to_treat,
-        restricted_mean=record.restricted_mean if record.method == SCSM.robust_name else means,
-        warnings=tuple(gated(results.warnings, spec.model_copy(update={"gate": "primary"}))),
+        restricted_mean=row.restricted_mean if row else record.restricted_mean,
+        warnings=warnings,
+        advice=advice,
         reason=primary.reason,
         until=primary.until,
-        restricted_mean_until=results.comparison.until,
+        restricted_mean_until=comparison.until,
         conditional_on=primary.conditional_on,
         ignores=primary.ignores,
     )

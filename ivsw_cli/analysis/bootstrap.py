@@ -14,10 +14,11 @@ from scipy.special import stdtr, stdtrit
 
 from ivsw_cli.common.processes import in_order
 from ivsw_cli.common.progress import Progress
-from ivsw_cli.methods.shape import Fit, Replicates
+from ivsw_cli.methods.fit import Fit, Replicates
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.runtime import numerical_work
+from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.survival.curves import Curve
 from ivsw_cli.trial import Trial
 
@@ -143,15 +144,16 @@ class Bootstrap:
 
     @classmethod
     def of(
-        cls, trial: Trial, fits: Mapping[str, Fit], seed: int, replicates: int, until: float, requested: Floats
+        cls, trial: Trial, fits: Mapping[str, tuple[Fit, bool]], settings: AnalysisSpec, until: float, requested: Floats
     ) -> "Bootstrap":
+        """Beside each fit stands whether to draw small strata whole."""
         plans = [Resampling.of(trial.stratum, trial.arm, for_ratio) for for_ratio in (False, True)]
         methods = {
-            name: (fit.replicate, curve_times(fit.curves, requested), plans[fit.whole_strata])
-            for name, fit in fits.items()
-            if fit.replicate and fit.curves
+            name: (fit.replicate, curve_times(fit.survival.curves, requested), plans[whole_strata])
+            for name, (fit, whole_strata) in fits.items()
+            if fit.replicate and fit.survival
         }
-        return cls(trial.n, seed, replicates, until, methods)
+        return cls(trial.n, settings.seed, settings.bootstrap, until, methods)
 
     @property
     def batches(self) -> list[range]:

@@ -12,7 +12,9 @@ import polars as pl
 from ivsw_cli.analysis.bootstrap import Bootstrap, Spread, curve_times
 from ivsw_cli.common.text import moment
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.shape import Context, Fit, Method
+from ivsw_cli.methods.comparator import Comparator
+from ivsw_cli.methods.fit import Fit
+from ivsw_cli.methods.shape import Context, Method
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.resampling import Resampling
@@ -20,9 +22,10 @@ from ivsw_cli.numerics.sums import HARMLESS_SPREAD, at_risk_sum, log_spread, rat
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.comparison import Compared, Comparison, Means, SurvivalAt
-from ivsw_cli.results.estimates import HazardRatio, Interval, exponential
+from ivsw_cli.results.estimates import HazardRatio, Interval
 from ivsw_cli.results.tables import frame
 from ivsw_cli.spec.analysis import CENSORING
+from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.curves import Curve
 from ivsw_cli.survival.pieces import Tally
 from ivsw_cli.survival.risk_sets import Sample
@@ -34,16 +37,23 @@ TOO_FEW = FEWEST_AT_RISK - 0.5  # to warn: with any weights, ten subjects count 
 
 @dataclass(frozen=True)
 class Entry:
-    """A row of the comparison."""
+    """One method's fit or, under a longer name, its fit without recensoring."""
 
-    method: Method[Any, Any]
+    name: str
     label: str
-    fit: Fit[Any]
+    method: Method[Any]
+    options: Any
+    fit: Fit
     spread: Spread | None = None
 
     @property
     def ratio(self) -> HazardRatio | None:
         return self.fit.record if isinstance(self.fit.record, HazardRatio) else None
+
+    @property
+    def has_row(self) -> bool:
+        """In the comparison. A method that belongs to another's model has none."""
+        return self.method.model == self.method.name
 
 
 def last_well_followed(trial: Trial) -> float:
@@ -53,15 +63,32 @@ def last_well_followed(trial: Trial) -> float:
     return float(min(times[-FEWEST_AT_RISK if enough else -1] for times in arms))
 
 
+def horizon(trial: Trial, spec: Spec, entries: Mapping[str, Entry]) -> float:
+    """Return the horizon of the restricted means. No supportive method can move it."""
+    settings, primary = spec.analysis, entries.get(spec.analysis.primary or "")
+    if settings.restricted_mean_until != "auto":
+        return trial.snap(settings.restricted_mean_until)
+    if primary and primary.method.own_horizon and (end := primary.fit.estimate.until):
+        return end
+    until, survival = last_well_followed(trial), primary and primary.fit.survival
+    if survival and survival.at_risk and settings.horizon_from == "primary":
+        return last_supported(survival.at_risk, until) or until
+    return until
+
+
 def bootstrapped(
     trial: Trial, entries: Mapping[str, Entry], until: float, context: Context, workers: int
 ) -> dict[str, Entry]:
-    """The entries, with intervals for whatever had none."""
+    """Return the entries, with intervals for whatever had none."""
     settings, times = context.spec.analysis, np.array(context.spec.analysis.times)
-    lacking = {name: entry.fit for name, entry in entries.items() if not entry.fit.means or entry.fit.by_bootstrap}
-    spreads = Bootstrap.of(trial, lacking, settings.seed, settings.bootstrap, until, times).run(
-        workers, context.progress
-    )
+    lacking = {
+        name: (entry.fit, entry.method.whole_strata)
+        for name, entry in entries.items()
+        if entry.fit.survival
+        and not entry.spread
+        and (not entry.fit.survival.means or entry.method.by_bootstrap(entry.options))
+    }
+    spreads = Bootstrap.of(trial, lacking, settings, until, times).run(workers, context.progress)
     return {
         name: _with_limits(entry, spreads[name], times, context.level) if name in spreads else entry
         for name, entry in entries.items()
@@ -69,35 +96,32 @@ def bootstrapped(
 
 
 def _with_limits(entry: Entry, spread: Spread, requested: Floats, level: float) -> Entry:
-    fit, record = entry.fit, entry.fit.record
-    if spread.usable and fit.curves:
-        times, curves = curve_times(fit.curves, requested), []
-        for arm, curve in enumerate(fit.curves):
+    record, survival = entry.fit.record, entry.fit.survival
+    if spread.usable and survival and not survival.means:
+        times, curves = curve_times(survival.curves, requested), []
+        for arm, curve in enumerate(survival.curves):
             # Where the times were thinned, a step takes the log-log margin of the next time that was kept.
             own = np.union1d(curve.time, requested)
-            kept, survival = np.minimum(np.searchsorted(times, own), len(times) - 1), curve.read(curve.survival, own)
-            curves.append(Curve(own, survival, curve.end, *spread.at(kept).limits(arm, survival, level)))
-        if fit.psi_by_bootstrap:
-            margin = float(spread.margins(level)[4])
-            record = replace(record, psi_lower=record.psi - margin, psi_upper=record.psi + margin)
-        if fit.by_bootstrap:
-            log, margin = math.log(record.hazard_ratio), float(spread.margins(level)[0])
-            record = replace(
-                record, lower=exponential(log - margin), upper=exponential(log + margin), p_value=spread.p_value(log)
-            )
-        fit = replace(fit, record=record, curves=fit.curves if fit.means else (curves[0], curves[1]))
-    return replace(entry, fit=fit, spread=spread)
+            kept, values = np.minimum(np.searchsorted(times, own), len(times) - 1), curve.read(curve.survival, own)
+            curves.append(Curve(own, values, curve.end, *spread.at(kept).limits(arm, values, level)))
+        survival = replace(survival, curves=(curves[0], curves[1]))
+    if spread.usable and isinstance(entry.method, Comparator) and entry.method.by_bootstrap(entry.options):
+        margin, *_, psi_margin = spread.margins(level).tolist()
+        p_value = spread.p_value(math.log(record.hazard_ratio))
+        record = entry.method.with_bootstrap_interval(record, margin, psi_margin, p_value)
+    return replace(entry, fit=replace(entry.fit, record=record, survival=survival), spread=spread)
 
 
 def compare(trial: Trial, entries: Mapping[str, Entry], until: float, context: Context) -> Comparison:
-    methods = {name: compared(entry, until, context) for name, entry in entries.items()}
+    methods = {name: compared(entry, until, context) for name, entry in entries.items() if entry.has_row}
     return Comparison(
         until, context.spec.analysis.bootstrap, methods, resampling=Resampling.of(trial.stratum, trial.arm).scheme
     )
 
 
 def compared(entry: Entry, until: float, context: Context) -> Compared:
-    found, curves, means, reason = entry.ratio, entry.fit.curves, Means(), None
+    found, survival, means, reason = entry.ratio, entry.fit.survival, Means(), None
+    curves, rows = (survival.curves, survival.at_risk) if survival else (None, None)
     try:
         means = _means(entry, until, context)
     except FitError as failure:
@@ -122,7 +146,7 @@ def compared(entry: Entry, until: float, context: Context) -> Compared:
         reason=reason,
         failed_replicates=entry.spread.failed if entry.spread else None,
         curve_ends=ByArm(experimental.end, control.end) if control and experimental else None,
-        effective_at_risk=_least_at_risk(entry.fit.followed, until) if entry.fit.followed and not reason else None,
+        effective_at_risk=_least_at_risk(rows, until) if rows and not reason else None,
     )
 
 
@@ -154,14 +178,14 @@ def _least_at_risk(rows: Sample, until: float) -> ByArm[float]:
 
 
 def _means(entry: Entry, until: float, context: Context) -> Means:
-    fit = entry.fit
-    if fit.curves is None:
-        raise FitError(fit.failure or (entry.ratio and entry.ratio.reason) or "It has no survival curves.")
-    if short := [curve.end for curve in fit.curves if not curve.covers(until)]:
-        raise FitError(f"Its curve ends at {moment(min(short), context.unit)}, because {fit.ends_because}.")
-    if fit.means:
-        return fit.means(until)
-    control, experimental = (curve.restricted_mean(until) for curve in fit.curves)
+    survival = entry.fit.survival
+    if survival is None:
+        raise FitError(entry.fit.estimate.reason or "Its estimate runs away, so it has no survival curves.")
+    if short := [curve.end for curve in survival.curves if not curve.covers(until)]:
+        raise FitError(f"Its curve ends at {moment(min(short), context.unit)}, because {survival.ends_because}.")
+    if survival.means:
+        return survival.means(until)
+    control, experimental = (curve.restricted_mean(until) for curve in survival.curves)
     if max(control, experimental) > until * (1 + 1e-9):  # only under an assumed direct effect
         raise FitError("A curve rises above 1, so its restricted mean would be longer than the horizon.")
     estimates = control, experimental, experimental - control
@@ -219,11 +243,11 @@ def comparison_tables(comparison: Comparison, entries: Mapping[str, Entry]) -> d
         ("time", "estimate", "lower", "upper"), float
     )
     curves = [
-        curve_frame(entry.fit.curves, comparison.methods[name].ignores or ()).select(
+        curve_frame(entry.fit.survival.curves, comparison.methods[name].ignores or ()).select(
             pl.lit(name).alias("method"), pl.all()
         )
         for name, entry in entries.items()
-        if entry.fit.curves
+        if entry.fit.survival
     ]
     return {
         "comparison": pl.DataFrame(rows, schema | {"ignores": str}, orient="row"),

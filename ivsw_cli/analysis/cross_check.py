@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -27,8 +26,6 @@ def cross_check(
     if settings.cross_check is None or settings.primary is None:
         return None
     pair = settings.primary, settings.cross_check
-    if not set(pair) <= set(methods):
-        return CrossCheck(settings.cross_check, None, None)
     drawn, (first, second) = (
         np.subtract(*(_replicates(trial, entries[x], until, context) for x in pair)),
         map(methods.__getitem__, pair),
@@ -43,14 +40,12 @@ def cross_check(
 def _replicates(trial: Trial, entry: Entry, until: float, context: Context) -> Floats:
     """The log hazard ratio and the time gained, (2, R), on resamples that are the same for every method."""
     settings, fit = context.spec.analysis, entry.fit
-    common = Bootstrap.of(
-        trial, {"": replace(fit, whole_strata=False)}, settings.seed, settings.bootstrap, until, np.empty(0)
-    )
+    common = Bootstrap.of(trial, {"": (fit, False)}, settings, until, np.empty(0))
     found = np.full((2, settings.bootstrap), np.nan)
-    if fit.influence and settings.bootstrap:  # to first order
-        influence, plan = fit.influence(until), Resampling.of(trial.stratum, trial.arm, for_ratio=False)
+    if fit.survival and fit.survival.influence and settings.bootstrap:  # to first order
+        influence, plan = fit.survival.influence(until), Resampling.of(trial.stratum, trial.arm, for_ratio=False)
         found[1] = np.concatenate([influence @ (plan.counts(settings.seed, batch) - 1) for batch in common.batches])
-    elif entry.spread and fit.whole_strata and Resampling.of(trial.stratum, trial.arm).whole.any():
+    elif entry.spread and entry.method.whole_strata and Resampling.of(trial.stratum, trial.arm).whole.any():
         found = common.run(1, context.progress)[""].each
     elif entry.spread:
         found = entry.spread.each

@@ -1,19 +1,25 @@
 """The trial as randomised: counts by arm, and the warnings that the data alone raise."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from ivsw_cli.common.text import count
+from ivsw_cli.common.text import count, number
+from ivsw_cli.ingest.columns.evidence import far_from_zero
 from ivsw_cli.numerics.arrays import Flags
-from ivsw_cli.results.account import Account
+from ivsw_cli.results.account import Account, Note
 from ivsw_cli.results.arms import ByArm
-from ivsw_cli.results.cautions import CODES, Caution
+from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import Quartiles
 from ivsw_cli.results.trial import Count, Counts, TrialSummary
+from ivsw_cli.results.warning_rules import AFTER_EVERY_EXIT, RULES, counts
+from ivsw_cli.spec.data import DAYS_PER
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.proportions import difference
 from ivsw_cli.trial import Trial
+
+FEWEST_LATE = 5
 
 
 def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
@@ -35,7 +41,7 @@ def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
         last_follow_up=trial.time[-1],
         weighted=trial.weighted,
         exclusions=account.exclusions,
-        notes=account.notes,
+        notes=(*account.notes, *(note for note, case in _implausible(trial, spec) if counts(spec, note.code, case))),
         derived=account.derived or None,
         strata=account.strata or None,
         other_therapy=None
@@ -44,9 +50,28 @@ def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
     )
 
 
-def data_cautions(trial: TrialSummary, spec: Spec) -> Iterator[Caution]:
-    switched = trial.counts.switched_before_event
-    began = trial.other_therapy if spec.other_therapy.strategy == "censor" else None
+def _implausible(trial: Trial, spec: Spec) -> Iterator[tuple[Note, str]]:
+    """Yield each sign that a unit or an origin is wrong, with the case of its warning."""
+    switches, scale = trial.switch_time, DAYS_PER[spec.data.rescale_to or "days"]
+    late = int(np.sum(switches > trial.time[trial.switch_subject]))
+    if late >= FEWEST_LATE and 2 * late > len(switches):
+        message = (
+            f"{late:,} of {len(switches):,} switches fall after the end of follow-up, so they adjust nothing. Unless "
+            "patients switched after the event, the switch times have another unit or origin than the follow-up."
+        )
+        plausible = np.mean(switches > trial.time[-1]) < AFTER_EVERY_EXIT  # as after an event that is not fatal
+        yield Note("switches_after_follow_up", late, message), "plausible" if plausible else ""
+    if far_from_zero(trial.time * scale) and not re.match(r"(?i)\s*(h|mi|s)", spec.data.time_unit or ""):
+        message = (
+            f"Nobody's follow-up ends before {number(trial.time[0] * scale)}, so these may be calendar day numbers, or "
+            "count from the wrong origin. Times must run from randomisation."
+        )
+        yield Note("follow_up_far_from_zero", trial.n, message), ""
+
+
+def data_cautions(trial: Trial, account: Account, summary: TrialSummary, spec: Spec) -> Iterator[Caution]:
+    switched = summary.counts.switched_before_event
+    began = summary.other_therapy if spec.other_therapy.strategy == "censor" else None
     taken_away = bool(began and began.experimental.subjects + began.control.subjects)
     as_switch = taken_away and any(map(spec.switches_at_other_therapy, spec.comparators))
     if not switched.experimental + switched.control and not as_switch:
@@ -57,7 +82,7 @@ def data_cautions(trial: TrialSummary, spec: Spec) -> Iterator[Caution]:
             else "Nobody switched treatment during follow-up, so nothing was adjusted: the estimates compare the "
             "arms as randomised.",
         )
-    for group in trial.exclusions:
+    for group in account.exclusions:
         if not group.requested:
             yield Caution(
                 "subjects_excluded",
@@ -65,4 +90,5 @@ def data_cautions(trial: TrialSummary, spec: Spec) -> Iterator[Caution]:
                 f"{group.control} control and {group.other} in neither. They are left out of every method, "
                 "whichever needed the value, and leaving out randomised patients can bias every result.",
             )
-    yield from (Caution(note.code, note.message) for note in trial.notes if note.code in CODES)
+    yield from (Caution(note.code, note.message) for note in account.notes if note.code in RULES)
+    yield from (Caution(note.code, note.message, case=case) for note, case in _implausible(trial, spec))

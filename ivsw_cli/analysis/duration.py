@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ivsw_cli.methods.table import COMPARATORS, options_of
+from ivsw_cli.methods.table import COMPARATORS
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
 
@@ -16,6 +16,6 @@ def seconds_needed(trial: Trial, spec: Spec, workers: int) -> float:
     settings, factor = spec.analysis, WITH_WEIGHTS if spec.dropout_covariates else 1
     bootstrap = PER_REPLICATE * settings.bootstrap * (len(spec.comparators) + len(spec.alternatives)) / workers
     methods, events = (COMPARATORS[name] for name in spec.comparators), len(np.unique(trial.time[trial.event]))
-    cuts = events * sum(method.cuts_at_every_event(options_of(method, spec)) for method in methods)
+    cuts = events * sum(method.cuts_at_every_event(method.options_in(spec)) for method in methods)
     cutting = cuts * (PER_EVENT + PER_EVENT_AND_REPLICATE * settings.bootstrap / workers)
     return trial.n * factor * (FIXED + PER_DRAW * settings.draws + bootstrap + cutting)

@@ -1,26 +1,27 @@
 """What an economic model needs from one method: its rows, its curves and their bootstrap replicates."""
 
 import re
-from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from ivsw_cli import limits
 from ivsw_cli.analysis.bootstrap import Bootstrap
-from ivsw_cli.analysis.comparison import Entry, bootstrapped, curve_frame
+from ivsw_cli.analysis.comparison import Entry, bootstrapped, curve_frame, horizon
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
 from ivsw_cli.analysis.doubts import estimand_cautions, interval_cautions
-from ivsw_cli.analysis.run import context_for, fit_comparators, horizon
+from ivsw_cli.analysis.pipeline import Wanted, context_for, detailed, fit_methods
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.common.text import number
 from ivsw_cli.errors import FitError
 from ivsw_cli.ingest.load import Loaded
-from ivsw_cli.methods.shape import Context, Rows
-from ivsw_cli.methods.table import COMPARATORS, SCSM
+from ivsw_cli.methods.fit import Rows
+from ivsw_cli.methods.shape import Context
+from ivsw_cli.methods.table import all_methods
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.runtime import numerical_work
-from ivsw_cli.results.cautions import Caution, listed
+from ivsw_cli.results.cautions import Raised, sorted_out
 from ivsw_cli.results.tables import frame
 from ivsw_cli.results.telling import UNCUT
 from ivsw_cli.survival.risk_sets import Sample
@@ -28,44 +29,45 @@ from ivsw_cli.survival.risk_sets import Sample
 INSTANT = 1e-6  # of the longest follow-up
 
 
-def export_tables(
-    loaded: Loaded, name: str, workers: int, progress: Progress
-) -> tuple[dict[str, pl.DataFrame], str | None, tuple[Caution, ...], str | None]:
-    """`name` is a row of the comparison, whose method the spec lists.
+@dataclass(frozen=True)
+class Export:
+    tables: dict[str, pl.DataFrame]
+    script: str | None
+    raised: Raised
+    without_rows: str | None  # why the rows are left out
 
-    Gives the tables, any script, the warnings, and the reason if its rows are left out.
-    """
-    trial, spec = loaded.trial, loaded.spec
+
+def export_tables(loaded: Loaded, name: str, workers: int, progress: Progress) -> Export:
+    """`name` is a row of the comparison, whose method the spec lists."""
+    trial, spec, method = loaded.trial, loaded.spec, all_methods()[name.removesuffix(UNCUT)]
+    sets_horizon = (
+        [spec.analysis.primary] if spec.analysis.primary and spec.analysis.restricted_mean_until == "auto" else []
+    )
+    wanted = Wanted((method.name, *sets_horizon), essential=(), not_recensored=name.endswith(UNCUT))
     with numerical_work():
         context = context_for(trial, spec, progress)
-        entry, primary = _entry(loaded, name, context), spec.analysis.primary
-        if entry.fit.curves is None:
-            reason = entry.ratio.reason if entry.ratio else "Its estimate runs away. Choose an earlier analysis.tau."
+        entries = fit_methods(trial, wanted, context)
+        entry, until = entries.get(name) or entries[method.name], horizon(trial, spec, entries)
+        if entry.fit.survival is None:
+            reason = entry.fit.estimate.reason or "Its estimate runs away. Choose an earlier analysis.tau."
             raise FitError(f"{entry.label} has nothing to export. {reason}")
-        leading = None
-        if spec.analysis.restricted_mean_until == "auto" and primary in (SCSM.name, *COMPARATORS):
-            with suppress(FitError):
-                leading = (entry if primary == name else _entry(loaded, str(primary), context)).fit
-        until = horizon(trial, spec, leading)
+        if not entry.fit.rows:  # then its details may be its curves' limits, and are never a Cox model's diagnostics
+            entry = detailed(entry, context)
         entry = bootstrapped(trial, {name: entry}, until, context, workers)[name]
-        assert entry.fit.curves
-        tables = {"curves": curve_frame(entry.fit.curves, context.weights.ignored_by(entry.method.name))}
-        refusal = _too_many(entry.fit.rows) if entry.fit.rows else None
+        assert entry.fit.survival
+        tables = {"curves": curve_frame(entry.fit.survival.curves, context.weights.ignored_by(method.name))}
+        refusal, script = _too_many(entry.fit.rows) if entry.fit.rows else None, None
         if entry.fit.rows and not refusal:
             tables["rows"] = _rows(entry.fit.rows.written_out(), loaded.ids)
+            script = refit_script(tables["rows"], entry.label, entry.fit.record.hazard_ratio, spec.analysis.ties)
         if spec.analysis.bootstrap and entry.fit.replicate:
             tables |= _replicates(loaded, entry, until, context, workers)
-    left_out = data_cautions(trial_summary(trial, loaded.account, spec), spec)
-    cautions = (
-        *(x for x in left_out if x.code == "subjects_excluded"),
-        *entry.fit.cautions,
-        *estimand_cautions(entry.method.name, context),
-        *interval_cautions({name: entry}, context),
-    )
-    script = None
-    if "rows" in tables:
-        script = refit_script(tables["rows"], entry.label, entry.fit.record.hazard_ratio, spec.analysis.ties)
-    return tables, script, listed(cautions, spec.accept_warnings), refusal
+    of_data = data_cautions(trial, loaded.account, trial_summary(trial, loaded.account, spec), spec)
+    cautions = [caution for caution in of_data if caution.code == "subjects_excluded"]
+    for own in (entry, *(x for x in entries.values() if x.method.model == method.name and not x.has_row)):
+        cautions += own.fit.cautions
+    cautions += [*estimand_cautions(method.name, context), *interval_cautions({name: entry}, context)]
+    return Export(tables, script, sorted_out(cautions, spec), refusal)
 
 
 def _too_many(rows: Rows) -> str | None:
@@ -75,13 +77,6 @@ def _too_many(rows: Rows) -> str | None:
         f"rows.csv and refit.R are left out. Cut at every event time, follow-up would make {rows.pieces:,} rows, and "
         f"the limit is {limits.MODEL_ROWS:,}. To export rows, set ipcw.model to logistic, or round the times."
     )
-
-
-def _entry(loaded: Loaded, name: str, context: Context) -> Entry:
-    if name == SCSM.name:
-        return Entry(SCSM, SCSM.label, SCSM.fit(loaded.trial, loaded.spec.analysis, context))
-    fitted = fit_comparators(loaded.trial, [name.removesuffix(UNCUT)], context, alternatives=name.endswith(UNCUT))
-    return fitted.get(name) or fitted[name.removesuffix(UNCUT)]
 
 
 def _rows(rows: Rows, ids: pl.Series) -> pl.DataFrame:
@@ -143,9 +138,9 @@ print(exp(coef(fit)["experimental"]), digits = 7)
 
 
 def _replicates(loaded: Loaded, entry: Entry, until: float, context: Context, workers: int) -> dict[str, pl.DataFrame]:
-    settings, curves = context.spec.analysis, entry.fit.curves or ()
+    settings, curves = context.spec.analysis, entry.fit.survival.curves if entry.fit.survival else ()
     plan = Bootstrap.of(
-        loaded.trial, {"": entry.fit}, settings.seed, settings.bootstrap, until, np.array(settings.times)
+        loaded.trial, {"": (entry.fit, entry.method.whole_strata)}, settings, until, np.array(settings.times)
     )
     times, summaries, survival = plan.methods[""][1], [], []
     for batch, found in zip(plan.batches, plan.each(plan.draws, workers, context.progress), strict=True):

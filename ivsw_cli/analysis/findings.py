@@ -2,52 +2,43 @@
 
 from dataclasses import replace
 
-from ivsw_cli.analysis import tables
+from ivsw_cli.analysis import documents, tables
 from ivsw_cli.analysis.alternatives import alternatives_table, run_alternatives
 from ivsw_cli.analysis.comparison import comparison_tables
-from ivsw_cli.analysis.diagnose import at_risk_by_method
 from ivsw_cli.analysis.method_reports import method_reports
+from ivsw_cli.analysis.pipeline import Wanted, context_for, run
+from ivsw_cli.analysis.primary import primary_of
 from ivsw_cli.analysis.request import Request
-from ivsw_cli.analysis.run import context_for, gather
 from ivsw_cli.analysis.sensitivity import refit_primary, refitted_table
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.methods.censoring.account import weights_report
-from ivsw_cli.methods.table import ITT, SCSM
-from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.telling import Telling
-
-
-def analyse_as_released(request: Request, progress: Progress) -> Findings:
-    """By the rules of release 0.2.0, to verify its bundles."""
-    with superseded.rules():
-        return analyse(request, progress)
+from ivsw_cli.results.telling import UNCUT, Telling
 
 
 def analyse(request: Request, progress: Progress = silent, workers: int = 1) -> Findings:
     trial, spec = request.trial, request.spec
+    wanted = Wanted(spec.methods, not_recensored=True, details=True)
     with numerical_work():
-        context = context_for(trial, spec, progress)
-        found = gather(trial, request.account, context, workers)
-        results, entries, weights = found.results, found.entries, found.weights
-        primary, curve_end = results.primary, results.curve.end if results.curve else None
-        refitted = refit_primary(trial, results, primary, entries, context) if primary else {}
-        others = run_alternatives(request, found, workers, progress)
-        results = replace(results, primary=primary and replace(primary, sensitivity=refitted), alternatives=others)
-        frames = {
-            **({"sensitivity_primary": refitted_table(refitted)} if refitted else {}),
-            **({"alternatives": alternatives_table(others)} if others else {}),
-            **entries[SCSM.name].fit.tables,
-            "at_risk": tables.at_risk_table(trial, curve_end),
-            "axis_at_risk": tables.at_risk_table(trial, curve_end, context.unit),
-            "comparison_at_risk": at_risk_by_method(entries, tables.round_times(trial.time[-1], context.unit)),
+        analysis = run(trial, request.account, context_for(trial, spec, progress), wanted, workers)
+        if primary := primary_of(analysis):
+            tried = documents.robust_sensitivity(analysis).analyses
+            values = {name: [row.value for row in varied.rows] for name, varied in tried.items()}
+            primary = replace(primary, sensitivity=refit_primary(analysis, primary, values))
+        results = documents.results_of(analysis, primary, run_alternatives(request, analysis, workers, progress))
+        fits = [entry.fit for name, entry in analysis.entries.items() if not name.endswith(UNCUT)]
+        frames = {name: table for fit in filter(None, (*fits, analysis.weights)) for name, table in fit.tables.items()}
+        frames |= {
             **tables.observed_tables(trial, results.trial.arms, spec.analysis),
-            **tables.summary_tables(results),
-            **comparison_tables(results.comparison, entries),
-            **{name: x for own in (ITT.name, *spec.comparators) for name, x in entries[own].fit.tables.items()},
-            **(weights.tables if weights else {}),
+            **tables.at_risk_tables(analysis, results.curve.end if results.curve else None),
+            **documents.repeated_tables(results),
+            **comparison_tables(results.comparison, analysis.entries),
         }
+    if primary and primary.sensitivity:
+        frames["sensitivity_primary"] = refitted_table(primary.sensitivity)
+    if results.alternatives:
+        frames["alternatives"] = alternatives_table(results.alternatives)
     tell = Telling(results, spec)
-    leaving = weights_report(weights.record, tell) if weights else None
-    return Findings(results, frames, method_reports(entries, tell), leaving, tuple(request.unused))
+    leaving = weights_report(analysis.weights.record, tell) if analysis.weights else None
+    return Findings(results, frames, method_reports(analysis.entries, tell), leaving, tuple(request.unused))

@@ -7,7 +7,7 @@ from typing import Any
 from ivsw_cli.analysis.comparison import Entry
 from ivsw_cli.common.text import count, limits, moment, number, p_value
 from ivsw_cli.methods.references import GRAMBSCH
-from ivsw_cli.methods.table import options_of
+from ivsw_cli.methods.table import with_companions
 from ivsw_cli.results.arms import ARMS, Arm
 from ivsw_cli.results.blocks import Block, Chart, Figure, HazardsChart, MethodReport, Paragraph, SurvivalChart, View
 from ivsw_cli.results.comparison import Compared
@@ -24,7 +24,7 @@ def method_reports(entries: Mapping[str, Entry], tell: Telling) -> dict[str, Met
     return {
         name: _marked(_report(name, x, replace(tell, method=name)), tell.results.comparison.methods[name].ignores)
         for name, x in entries.items()
-        if not name.endswith(UNCUT)
+        if x.has_row and not name.endswith(UNCUT)
     }
 
 
@@ -42,12 +42,12 @@ def _marked(report: MethodReport, ignores: tuple[str, ...] | None) -> MethodRepo
 
 def _report(name: str, entry: Entry, tell: Telling) -> MethodReport:
     method, results = entry.method, tell.results
-    record, options = results.comparators.get(name, entry.fit.record), options_of(method, tell.spec)
+    record, options = results.comparators.get(name, entry.fit.record), method.options_in(tell.spec)
     own, found = method.report(record, options, tell), results.comparison.methods[name]
     own = replace(own, leads=own.leads or name == tell.spec.analysis.primary)
     words = " ".join((*method.described(options, record, tell), *_shared_sentences(entry, found, tell)))
     assumed = Paragraph(f"Its key assumption: {method.assumption}")
-    warnings = tell.warnings(*method.warned_as, name + UNCUT)
+    warnings = tell.warnings(*with_companions([name]), name + UNCUT)
     blocks: list[Block] = [Paragraph(words), assumed]
     if found.curves_until is None and found.hazard_ratio.estimate is None:
         said = f"{found.label} has no {'estimate' if entry.ratio else 'survival curves'}. {found.reason}"
@@ -85,8 +85,9 @@ def _shared_sentences(entry: Entry, found: Compared, tell: Telling) -> Iterator[
         yield f"Too few of {count(settings.bootstrap, 'bootstrap replicate')} could be fitted to give intervals."
     elif found.failed_replicates is not None:
         scheme = results.comparison.resampling
-        scheme = "small-strata-pooled" if scheme == "small-strata-whole" and not entry.fit.whole_strata else scheme
-        what = "hazard ratio's interval is" if entry.fit.means else "intervals of its curves and restricted means are"
+        scheme = "small-strata-pooled" if scheme == "small-strata-whole" and not entry.method.whole_strata else scheme
+        analytic = entry.fit.survival and entry.fit.survival.means
+        what = "hazard ratio's interval is" if analytic else "intervals of its curves and restricted means are"
         drawn = DRAWN[scheme] if settings.strata else "subjects within their arm"
         yield (
             f"The {what} from "
@@ -138,7 +139,9 @@ def _result(name: str, found: Compared, tell: Telling) -> View:
 
 
 def _curves_caption(entry: Entry) -> str:
-    limits_too = ", with pointwise intervals" * bool(entry.fit.curves and entry.fit.curves[0].lower is not None)
+    limits_too = ", with pointwise intervals" * bool(
+        entry.fit.survival and entry.fit.survival.curves[0].lower is not None
+    )
     return (
         f"{entry.label}: each arm's survival{limits_too}, over the observed Kaplan-Meier curves (dotted). "
         "The numbers at risk are the method's own."
@@ -146,7 +149,7 @@ def _curves_caption(entry: Entry) -> str:
 
 
 def _curves(name: str, entry: Entry, tell: Telling) -> Iterator[Figure]:
-    if not entry.ratio or not entry.fit.curves:
+    if not entry.ratio or not entry.fit.survival:
         return
     stem, caption = name.replace("-", "_"), _curves_caption(entry)
     charts: list[Chart] = [SurvivalChart(f"{stem.removesuffix('_hr')}_survival", "Survival", name)]

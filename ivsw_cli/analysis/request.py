@@ -12,8 +12,7 @@ from ivsw_cli.common.text import quote
 from ivsw_cli.errors import DataError, SpecError, TooLittleError
 from ivsw_cli.ingest.load import Loaded, load
 from ivsw_cli.ingest.tables import Shelf, find_tables
-from ivsw_cli.methods.shape import seen_by
-from ivsw_cli.methods.table import COMPARATORS, SCSM, completed, idle_keys, load_spec, needs_of, options_of, spec_model
+from ivsw_cli.methods.table import COMPARATORS, all_methods, completed, idle_keys, load_spec, needs_of, spec_model
 from ivsw_cli.results.telling import UNCUT
 from ivsw_cli.spec.alternatives import AlternativeSpec, table_role
 from ivsw_cli.spec.model import Spec, read_spec
@@ -80,7 +79,7 @@ def _stated(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf, b
     try:
         loaded = load_trial(data, spec, paths, shelf)
     except TooLittleError as failure:
-        return None, " ".join(failure.problems)
+        return None, failure.reason
     if loaded.account.experimental == base.account.control or loaded.account.control == base.account.experimental:
         raise SpecError(
             "it changes an arm's side, so its estimate would point the other way. Run that spec on its own."
@@ -99,7 +98,7 @@ def _standard(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf,
 def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf | None = None) -> Loaded:
     loaded, denied = load(data, spec, needs_of(spec), paths, shelf), list[str]()
     for method in (COMPARATORS[name] for name in dict.fromkeys(spec.comparators)):
-        denied += method.contradictions(seen_by(loaded.trial, method.name, spec), options_of(method, spec))
+        denied += method.contradictions(method.seen(loaded.trial, spec), method.options_in(spec))
     if denied:
         raise DataError(*denied)
     return loaded
@@ -108,8 +107,9 @@ def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf
 def load_for_export(data: Path, source: Path | None, name: str, **overrides: Any) -> Loaded:
     """The spec need not list the method. Its comparators' columns are still read, to keep the same subjects."""
     spec, method = load_spec(source, **overrides), name.removesuffix(UNCUT)
-    if name != SCSM.name and method not in COMPARATORS:
-        raise SpecError(f"--method cannot be {quote(name)}. Choose from {', '.join((SCSM.name, *COMPARATORS))}.")
+    choices = [key for key, own in all_methods().items() if own.model == key]
+    if name not in choices and method not in COMPARATORS:
+        raise SpecError(f"--method cannot be {quote(name)}. Choose from {', '.join(choices)}.")
     if method in COMPARATORS:
         spec = spec.model_copy(update={"comparators": (*spec.comparators, method)})
     return load_trial(data, spec, find_tables(spec, source.parent if source else Path(), data))

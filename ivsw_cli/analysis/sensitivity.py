@@ -2,102 +2,72 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import polars as pl
 
-from ivsw_cli.analysis.comparison import Entry, bootstrapped, compared
+from ivsw_cli.analysis.comparison import bootstrapped, compared
+from ivsw_cli.analysis.pipeline import Analysis
 from ivsw_cli.analysis.tipping import switch_benefit
 from ivsw_cli.common.progress import silent
 from ivsw_cli.common.text import RateScale, count, limits, moment
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.censoring.weights import Reweightings, dropouts
-from ivsw_cli.methods.scsm.sensitivity import assumed_values
-from ivsw_cli.methods.shape import Assumed, Context
-from ivsw_cli.methods.table import COMPARATORS, SCSM, options_of
+from ivsw_cli.methods.assumptions import Assumed, assumed_values
 from ivsw_cli.results.comparison import Means, Primary, Refitted, Refittings
-from ivsw_cli.results.documents import Results
 from ivsw_cli.results.estimates import Interval
-from ivsw_cli.results.scsm import RobustEffect, SensitivityRow
-from ivsw_cli.trial import Trial
 
 MOST_REPLICATES = 200
 
 
-def refit_primary(
-    trial: Trial, results: Results, primary: Primary, entries: Mapping[str, Entry], context: Context
-) -> dict[str, Refittings]:
-    found, method = {}, COMPARATORS.get(primary.method, SCSM)
-    main_means = results.comparison.methods[method.name]
-    for name, values in assumed_values(trial, context.spec, results.sensitivity).items():
-        if name != "tau" and name not in method.varies:
-            found[name] = Refittings((), None, f"{primary.label} has no such parameter, so it is not refitted.")
+def refit_primary(analysis: Analysis, primary: Primary, tried: Mapping[str, list[float]]) -> dict[str, Refittings]:
+    """`tried` holds the values that the report's other sensitivity analyses used, so that the primary has the same."""
+    trial, context, entry = analysis.trial, analysis.context, analysis.entries[primary.method]
+    refittings = {}
+    for name, values in (assumed_values(trial, context.spec) | dict(tried)).items():
+        if name != "tau" and name not in entry.method.varies:
+            refittings[name] = Refittings((), None, f"{primary.label} has no such parameter, so it is not refitted.")
             continue
-        end = results.tau if primary.method == SCSM.name else primary.until
-        main = getattr(Assumed(), name, end or float(trial.time[-1]))
+        end = entry.fit.estimate.tau or primary.until or float(trial.time[-1])
+        main = end if name == "tau" else getattr(Assumed(), name)
         rows: list[Refitted] = []
         for value in sorted({*values, main}):
             context.progress("Sensitivity of the primary estimate", len(rows), len({*values, main}))
-            if value == main:
-                estimate = Interval(primary.estimate, primary.lower, primary.upper)
-                rows.append(
-                    Refitted(
-                        value,
-                        estimate,
-                        results.comparison.until,
-                        main_means.restricted_mean,
-                        primary.reason or main_means.reason,
-                    )
-                )
-            else:
-                rows.append(_refitted(trial, results, primary, name, value, context))
-        found[name] = Refittings(tuple(rows), main, _sentence(name, rows, primary, results.trial.rates, context.unit))
-    if context.spec.sensitivity.switch_benefit:
-        found["switch_benefit"] = switch_benefit(
-            trial, entries[primary.method], primary.intention_to_treat, results.comparison.until, context
-        )
-    return found
+            rows.append(_refitted(analysis, primary, name, main, value))
+        sentence = _sentence(name, rows, primary, analysis.summary.rates, context.unit)
+        refittings[name] = Refittings(tuple(rows), main, sentence)
+    if shares := context.spec.sensitivity.switch_benefit:
+        refit = cache(partial(_refitted, analysis, primary, "switch_benefit", 1.0))
+        refittings["switch_benefit"] = switch_benefit(refit, shares, primary)
+    return refittings
 
 
-def _refitted(trial: Trial, results: Results, primary: Primary, name: str, value: float, context: Context) -> Refitted:
-    until, settings = results.comparison.until, context.spec.analysis
-    changes: dict[str, float] = {"bootstrap": min(settings.bootstrap, MOST_REPLICATES)}
+def _refitted(analysis: Analysis, primary: Primary, name: str, main: float, value: float) -> Refitted:
+    """Return the primary with one assumption set to `value`, and the restricted means of its model."""
+    assert analysis.comparison
+    trial, spec, until = analysis.trial, analysis.context.spec, analysis.comparison.until
+    model = analysis.entries[primary.method].method.model
+    if value == main:
+        row, effect = analysis.comparison.methods[model], primary.tested.interval
+        return Refitted(value, effect, until, row.restricted_mean, primary.reason or row.reason)
     if name == "tau":
-        until, changes["tau"] = min(until, value), value
-    spec = context.spec.model_copy(update={"analysis": settings.model_copy(update=changes)})
-    context = replace(
-        context, spec=spec, progress=silent, assumed=Assumed() if name == "tau" else Assumed(**{name: value})
-    )
-    estimate, means, reason = Interval(), Means(), None
-    try:
-        if method := COMPARATORS.get(primary.method):
-            if name == "tau":
-                trial = replace(trial, dropout=dropouts(trial)[0]).until(value)
-                context = replace(context, weights=Reweightings(trial, spec))
-            entry = Entry(method, method.label, method.run(trial, options_of(method, spec), context))
-            own = compared(bootstrapped(trial, {name: entry}, until, context, workers=1)[name], until, context)
-            estimate, means, reason = own.hazard_ratio, own.restricted_mean, entry.fit.record.reason or own.reason
-        elif tau := value if name == "tau" else results.tau:
-            estimate, means, reason = SCSM.assuming(trial, tau, until, context)
-    except FitError as failure:
-        reason = str(failure)
-    if primary.method == SCSM.robust_name:
-        estimate, absent = _robust(trial, results, name, value, context)
-        reason = absent or reason
-    return Refitted(value, estimate, until, means, reason)
-
-
-def _robust(trial: Trial, results: Results, name: str, value: float, context: Context) -> tuple[Interval, str | None]:
-    """The SCSM's own sensitivity analyses have it, if that was fitted."""
-    found: SensitivityRow | RobustEffect
-    if own := results.sensitivity.analyses.get(name):
-        found = next(row for row in own.rows if row.value == value)
-    else:
+        spec, until = spec.with_analysis(tau=value), min(until, value)
+    if name != "switch_benefit":  # that has the main analysis's own replicates of psi, so they cost little
+        spec = spec.with_analysis(bootstrap=min(spec.analysis.bootstrap, MOST_REPLICATES))
+    context = replace(analysis.context, spec=spec, progress=silent, assumed=Assumed(**{name: value}))
+    effect, means, reason = Interval(), Means(), None
+    for entry in map(analysis.entries.__getitem__, dict.fromkeys((model, primary.method))):
         try:
-            found = SCSM.robust(trial, context).record
+            entry = replace(entry, fit=entry.method.assuming(trial, context, until), spread=None)
         except FitError as failure:
-            return Interval(), str(failure)
-    return Interval(found.estimate, found.lower, found.upper), found.reason
+            reason = str(failure)
+            continue
+        entry = bootstrapped(trial, {entry.name: entry}, until, context, workers=1)[entry.name]
+        if entry.name == model:
+            row = compared(entry, until, context)
+            means, reason = row.restricted_mean, row.reason
+        if entry.name == primary.method:
+            effect, reason = entry.fit.estimate.tested.interval, entry.fit.estimate.reason or reason
+    return Refitted(value, effect, until, means, reason)
 
 
 def _sentence(name: str, rows: list[Refitted], primary: Primary, rates: RateScale, unit: str | None) -> str:

@@ -1,16 +1,18 @@
-"""The tables that belong to no one method: the trial as observed, and the methods side by side."""
+"""The tables that belong to no one method: the trial as observed, and the numbers at risk."""
 
+from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from ivsw_cli.analysis.comparison import Entry, at_risk
+from ivsw_cli.analysis.pipeline import Analysis
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.results.arms import ARMS, ByArm
-from ivsw_cli.results.documents import Results
-from ivsw_cli.results.record import plain
-from ivsw_cli.results.tables import frame, rows_frame
+from ivsw_cli.results.tables import frame
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.survival.kaplan_meier import cumulative_incidence, kaplan_meier
 from ivsw_cli.trial import Trial
@@ -77,16 +79,21 @@ def at_risk_table(trial: Trial, curve_end: float | None, unit: str | None = None
     return frame(columns)
 
 
-def summary_tables(results: Results) -> dict[str, pl.DataFrame]:
-    """Those sections of results.json that are tables by nature."""
-    keys = ("label", "hazard_ratio", "lower", "upper", "p_value", "selection_bias", "reason")
-    rows = {
-        "description": [{"measure": name, **row} for name, row in plain(results.trial.counts).items()],
-        "comparators": [
-            {"method": name}
-            | {key: getattr(fitted, key) for key in keys}
-            | {"ignores": " ".join(results.comparison.methods[name].ignores or ()) or None}
-            for name, fitted in results.comparators.items()
-        ],
+def _at_risk_by_method(entries: Mapping[str, Entry], times: Floats) -> pl.DataFrame:
+    frames = []
+    for (name, entry), arm in product(entries.items(), ARMS):
+        if entry.fit.survival and entry.fit.survival.at_risk:
+            count, effective = at_risk(entry.fit.survival.at_risk, arm == "experimental", times)
+            columns = {"time": times, "at_risk": count.astype(int), "effective_at_risk": effective}
+            frames.append(frame({"method": [name] * len(times), "arm": [arm] * len(times), **columns}))
+    return pl.concat(frames)
+
+
+def at_risk_tables(analysis: Analysis, curve_end: float | None) -> dict[str, pl.DataFrame]:
+    """Return the numbers at risk at round times, at the figures' own ticks, and under each method's curves."""
+    trial, unit = analysis.trial, analysis.context.unit
+    return {
+        "at_risk": at_risk_table(trial, curve_end),
+        "axis_at_risk": at_risk_table(trial, curve_end, unit),
+        "comparison_at_risk": _at_risk_by_method(analysis.entries, round_times(trial.time[-1], unit)),
     }
-    return {name: rows_frame(content) for name, content in rows.items() if content}

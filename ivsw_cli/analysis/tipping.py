@@ -2,37 +2,24 @@
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cache
 
-from ivsw_cli.analysis.comparison import Entry, bootstrapped, compared
 from ivsw_cli.common.text import limits, moment
-from ivsw_cli.errors import FitError
-from ivsw_cli.methods.shape import Assumed, Context
-from ivsw_cli.results.comparison import Means, Refitted, Refittings
+from ivsw_cli.results.comparison import Primary, Refitted, Refittings
 from ivsw_cli.results.estimates import Interval
-from ivsw_cli.trial import Trial
 
 AUTO = (0.0, 0.25, 0.5, 0.75)
 STEEPEST = 0.03
 """The most that a log limit is taken to move in a hundredth of psi, where the search takes longer steps."""
 
 
-def switch_benefit(trial: Trial, entry: Entry, itt: Interval, until: float, context: Context) -> Refittings:
-    """Every share has the main analysis's own replicates of psi."""
-    refit, asked = entry.fit.assuming, context.spec.sensitivity.switch_benefit
-    if refit is None:
-        return Refittings((), None, f"{entry.label} has no estimate, so it is not refitted.")
-
-    @cache
-    def at(share: float) -> Refitted:
-        try:
-            own = entry if share == 1 else Entry(entry.method, entry.label, refit(Assumed(switch_benefit=share)))
-        except FitError as failure:
-            return Refitted(share, Interval(), until, Means(), str(failure))
-        found = compared(own if share == 1 else bootstrapped(trial, {"": own}, until, context, 1)[""], until, context)
-        return Refitted(share, found.hazard_ratio, until, found.restricted_mean, found.reason)
-
-    rows = tuple(map(at, sorted({1.0, *(AUTO if isinstance(asked, str) else asked)})))
+def switch_benefit(at: Callable[[float], Refitted], shares: str | Iterable[float], primary: Primary) -> Refittings:
+    """`at` refits the primary at one share, and `shares` are those that the spec asks to see."""
+    if primary.estimate is None:
+        return Refittings((), None, f"{primary.label} has no estimate, so it is not refitted.")
+    rows, itt = (
+        tuple(map(at, sorted({1.0, *(AUTO if isinstance(shares, str) else shares)}))),
+        primary.intention_to_treat,
+    )
     ratios = [row.effect.estimate for row in rows if row.effect.estimate is not None]
     tipping, verdict = _tipping_point(lambda share: at(share).effect, [row.value for row in rows], itt)
     sentence = (

@@ -11,14 +11,14 @@ from ivsw_cli.common.text import quote
 from ivsw_cli.errors import IvswError, SpecError
 from ivsw_cli.ingest.load import Loaded
 from ivsw_cli.methods.standard import standard_alternatives
-from ivsw_cli.methods.table import COMPARATORS, ITT, completed, method_named, needs_of, spec_model
+from ivsw_cli.methods.table import COMPARATORS, ITT, all_methods, completed, needs_of, spec_model
 from ivsw_cli.spec.alternatives import AlternativeSpec, difference, dotted, merged
 from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.documents import validate
 from ivsw_cli.spec.model import Spec
 
 WHOLE_RUN = ("spec_version", "alternatives", "sensitivity", "report", "gate", "accept_warnings", "analysis.cross_check")
-OF_THE_SCSM = ("tau", "covariates", "allocation", "person_time", "switch_at_event_time", "within_strata", "statistic")
+OF_THE_MODEL = ("tau", "covariates", "allocation", "person_time", "switch_at_event_time", "within_strata", "statistic")
 SHARED_BY_ROWS = ("analysis.level", "data.rescale_to", "data.time_unit", "data.synthetic")
 
 
@@ -72,15 +72,15 @@ def _spec_of(spec: Spec, alternative: AlternativeSpec) -> Spec:
     own = validate(spec_model(), content, "")
     if own.analysis.primary is None:
         raise SpecError("it has no method. Remove analysis.primary from it.")
-    own, used = completed(own), (method_named(own.analysis.primary), ITT)
+    own, used = completed(own), (all_methods()[str(own.analysis.primary)], ITT)
     for method in COMPARATORS.values():
         if method.section in changes and method not in used:
             raise SpecError(
                 f"{method.section} would be ignored, since its method is {own.analysis.primary}. "
                 f"Add `method: {method.name}`."
             )
-    if used[0].name not in CENSORING:
-        for key in (f"analysis.{name}" for name in OF_THE_SCSM if f"analysis.{name}" in keys):
+    if used[0].model not in CENSORING:
+        for key in (f"analysis.{name}" for name in OF_THE_MODEL if f"analysis.{name}" in keys):
             instead = {"analysis.tau": "data.cutoff_at", "analysis.covariates": "analysis.adjust_for"}.get(key)
             raise SpecError(
                 f"{key} would be ignored by {used[0].name}. {f'Use {instead}' if instead else 'Remove it'}."
@@ -91,7 +91,8 @@ def _spec_of(spec: Spec, alternative: AlternativeSpec) -> Spec:
 def standard_specs(spec: Spec, base: Loaded) -> Iterator[tuple[str, Spec]]:
     """One that the rest of the spec rules out is not offered."""
     taken = {x.name for x in spec.alternatives if isinstance(x, AlternativeSpec)}
-    for name, changes in standard_alternatives(base.spec, base.trial):
+    primary = all_methods()[base.spec.analysis.primary or ""]
+    for name, changes in standard_alternatives(primary, base.spec, base.trial):
         with suppress(SpecError):
             own = _spec_of(base.spec, AlternativeSpec.model_validate({"name": name, **changes}))
             used = {x for names in needs_of(own).covariates.values() for x in names} | {

@@ -1,23 +1,25 @@
 """Tell apart changed data, an edited bundle and changed software."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 from ivsw_cli import limits
-from ivsw_cli.analysis.findings import analyse, analyse_as_released
+from ivsw_cli.analysis.findings import analyse
 from ivsw_cli.analysis.request import load_request
-from ivsw_cli.bundle.compare import Comparison
+from ivsw_cli.bundle.compare import Comparison, Difference
+from ivsw_cli.bundle.errata import Erratum, errata_for
 from ivsw_cli.bundle.estimate import REPORT, RESULTS, SPEC, VERSIONS, find_inputs, open_bundle
 from ivsw_cli.bundle.lock import LOCK_FILE
 from ivsw_cli.bundle.manifest import MANIFEST, Manifest, processor, system, versions
-from ivsw_cli.bundle.releases import later_than
+from ivsw_cli.bundle.releases import RELEASES, earliest_for, version_of
 from ivsw_cli.common.files import only_line_ends_differ, read_bytes, sha256
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.common.resources import code_fingerprint
+from ivsw_cli.common.text import count
 from ivsw_cli.errors import IvswError, OutputError
 from ivsw_cli.methods.table import load_spec
 from ivsw_cli.spec.documents import read_yaml
@@ -26,6 +28,7 @@ Cause = Literal["data_changed", "spec_edited", "results_edited", "software_chang
 TOLERANCE = 1e-8
 ACROSS_PROCESSORS = 1e-6
 """A nearly separated model magnifies the last digit's rounding, which differs between processors."""
+ALWAYS_WRITTEN = re.compile(r"(results\.json|comparison\.csv)(, \w+)?")
 
 
 @dataclass(frozen=True)
@@ -43,10 +46,12 @@ class Verdict:
     software: list[str]  # how it differs from the bundle's, which alone is no failure
     rerun: list[str]  # the files that were compared with a rerun
     only_hashed: list[str]
-    reworded: list[str]  # sentences of other code, whose numbers were compared and whose words were only hashed
+    reworded: list[str]  # sentences and labels of other code that differ from the rerun's, and so were only hashed
     unknown: list[str]  # in the folder but not in the manifest, and so not checked at all
-    superseded: list[str] = field(default_factory=list)  # right by its release's rules, but this one gives others
+    superseded: list[str] = field(default_factory=list)  # differences that an erratum explains
     line_ends_changed: list[str] = field(default_factory=list)  # files that match their hashes but for that
+    errata: list[str] = field(default_factory=list)  # those that explain, or may explain, a difference
+    written_by: str = ""  # the release that would rerun every number and sentence
 
 
 def verify(
@@ -55,6 +60,7 @@ def verify(
     tolerance: float | None = None,
     progress: Progress = silent,
     tables: Sequence[Path] = (),
+    strict: bool = False,
 ) -> Verdict:
     manifest = open_bundle(folder)
     converted = list[str]()
@@ -62,6 +68,7 @@ def verify(
     software = _software_changes(manifest)
     allowed, unknown = TOLERANCE if tolerance is None else tolerance, _unknown(folder, manifest)
     verdict = Verdict(False, allowed, findings, [], software, [], sorted(stored), [], unknown, [], converted)
+    verdict = replace(verdict, written_by=_release_of(manifest))
     try:
         inputs = find_inputs(folder, manifest, given, tables)
         findings += _check_inputs(inputs, manifest, converted)
@@ -75,41 +82,69 @@ def verify(
     except IvswError as failure:
         findings.append(Finding("rerun_failed", f"The analysis could not be rerun. {failure}"))
         return verdict
-    same_code = manifest.code_sha256 == code_fingerprint()
-    later = [] if same_code else later_than(manifest.versions.get("ivsw", ""), read_yaml(folder / SPEC))
+    release = None
+    if manifest.code_sha256 != code_fingerprint():
+        release = max(version_of(manifest.versions.get("ivsw", "")), earliest_for(loaded.spec.spec_version))
     other_processor = (manifest.processor, manifest.platform) != (processor(), system())
     widest = ACROSS_PROCESSORS if other_processor and tolerance is None else allowed
-    found = Comparison(stored, again, allowed, widest, later)
-    if found.differences and any(release.corrected_rules for release in later):
-        with suppress(IvswError):
-            then = Comparison(stored, analyse_as_released(loaded, progress), allowed, widest, later)
-            if not then.differences:
-                verdict = replace(verdict, superseded=found.differences)
-            found = min(found, then, key=lambda own: len(own.differences))  # so that corrections do not bury an edit
-    if found.differences and not findings:
-        findings.append(_explanation(found, bool(software), other_processor))
+    stated = (read_yaml(folder / SPEC) or {}).get("analysis") or ()
+    found = Comparison(stored, again, allowed, widest, release, stated)
+
+    explained = errata_for(found.differences, found.release, loaded, again.results)
+    superseded = [x for x in found.differences if any(not erratum.moves_estimate for erratum in explained[x])]
+    differences = [x for x in found.differences if all(erratum.moves_estimate for erratum in explained[x])]
+    if differences:
+        errata, superseded = list(dict.fromkeys(erratum for x in differences for erratum in explained[x])), []
+    else:
+        errata = list(dict.fromkeys(own for x in superseded for own in explained[x] if not own.moves_estimate))
+    if differences and not findings:
+        findings.append(_explanation(differences, errata, bool(software), other_processor))
+    elif strict and (superseded or found.reworded) and not findings:
+        findings.append(
+            Finding(
+                "software_changed",
+                f"--strict: other code wrote this bundle, and {count(len(superseded), 'result')} and "
+                f"{count(len(found.reworded), 'sentence')} could only be hashed. Verify it with {verdict.written_by}.",
+            )
+        )
     return replace(
         verdict,
         verified=not findings,
         tolerance=found.tolerance,
-        differences=found.differences,
+        differences=list(map(str, differences)),
         rerun=sorted(stored.keys() & found.rerun.keys()),
         only_hashed=sorted(stored.keys() - found.rerun.keys()),
         reworded=found.reworded,
+        superseded=list(map(str, superseded)),
+        errata=list(map(str, errata)),
     )
 
 
-def _explanation(found: Comparison, other_software: bool, other_processor: bool) -> Finding:
+def _release_of(manifest: Manifest) -> str:
+    name = manifest.versions.get("ivsw")
+    commit = next((release.commit for release in RELEASES if release.name == name), None)
+    return f"ivsw {name} (commit {commit})" if commit else "the build of ivsw that wrote it"
+
+
+def _explanation(
+    differences: list[Difference], errata: list[Erratum], other_software: bool, other_processor: bool
+) -> Finding:
     edited = "The results or the spec were edited together with the manifest."
+    missing = [difference for difference in differences if difference.missing]
     # Where other software gives other numbers, it may also fit what the bundle's could not.
-    only_absences = found.incomplete == len(found.differences) and (found.gutted or not other_processor)
-    if found.incomplete and (only_absences or not (other_software or other_processor)):
+    beyond_rounding = not other_processor or any(ALWAYS_WRITTEN.fullmatch(x.place.name) for x in missing)
+    if (
+        missing
+        and not errata
+        and ((missing == differences and beyond_rounding) or not (other_software or other_processor))
+    ):
         return Finding("results_edited", f"The bundle does not hold what its release writes for its spec. {edited}")
     if other_software or other_processor:
         return Finding(
             "software_changed",
             "Every hash matches, but this software or processor gives other results. Rebuild the original from "
-            "versions.txt, on a processor like the one in manifest.json. Only there can a difference show tampering.",
+            "versions.txt, on a processor like the one in manifest.json. Only there can a difference show tampering."
+            + "".join(f" It may be this erratum. {erratum}" for erratum in errata),
         )
     return Finding(
         "results_edited",

@@ -10,12 +10,13 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
     Example:
       ivsw check sample_data/adtte.xpt --config configs/adam.yaml
     """
+    from ivsw_cli.analysis.documents import description
+    from ivsw_cli.analysis.pipeline import gated
     from ivsw_cli.analysis.request import load_with_spec
-    from ivsw_cli.analysis.run import describe, gated
     from ivsw_cli.present import terminal, trial_views
 
     loaded = load_with_spec(data, config)
-    results = describe(loaded.trial, loaded.account, loaded.spec)
+    results = description(loaded.trial, loaded.account, loaded.spec)
     if as_json:
         print_json(results)
     else:
@@ -35,4 +36,4 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
             terminal.say(f"Alternative: {variant.name} ({variant.spec.analysis.primary}): {size}", indent="  ")
     for line in loaded.unused:
         terminal.tell(line)
-    finish(results.warnings, gated(results.warnings, loaded.spec) if strict else ())
+    finish(results, gated(results.warnings, loaded.spec) if strict else ())

@@ -56,8 +56,8 @@ def command(
     """
     from ivsw_cli.analysis.duration import seconds_needed
     from ivsw_cli.analysis.findings import analyse
+    from ivsw_cli.analysis.pipeline import gated
     from ivsw_cli.analysis.request import load_with_spec
-    from ivsw_cli.analysis.run import gated
     from ivsw_cli.bundle import estimate as bundle
     from ivsw_cli.present import terminal
     from ivsw_cli.results.telling import Telling
@@ -82,5 +82,5 @@ def command(
     for line in findings.unused:
         terminal.tell(line)
     if config is None:
-        terminal.tell("No spec, so version 1's defaults apply. `ivsw init` drafts a version 2 spec.")
-    finish(results.warnings, gated(results.warnings, spec) if strict else (), brief)
+        terminal.tell("No spec, so version 1's defaults apply. `ivsw init` drafts a spec with today's.")
+    finish(results, gated(results.warnings, spec) if strict else (), brief)

@@ -32,15 +32,16 @@ def command(
     check_outside_bundles(out)
     with terminal.progress_bar("To shorten it, add --workers or lower analysis.bootstrap.") as progress:
         loaded = load_for_export(data, config, method, seed=seed)
-        tables, script, warnings, refusal = export_tables(loaded, method, workers, progress)
-        write_export(out, tables, script, loaded.inputs)
+        export = export_tables(loaded, method, workers, progress)
+        tables = export.tables
+        write_export(out, tables, export.script, loaded.inputs)
     terminal.say(f"Wrote {first_few([f'{name}.csv' for name in tables])} to {out}.")
     if ignored := tables["curves"]["ignores"][0]:
         terminal.say(f"This method does not adjust as the spec asks under {' and '.join(ignored.split())}.")
     if "rows" in tables:
         terminal.say("rows.csv holds subjects' ids and times. Share it only as you would the data. refit.R refits it.")
-    if refusal:
-        terminal.say(refusal)
+    if export.without_rows:
+        terminal.say(export.without_rows)
     if "replicates" not in tables:
         terminal.say("Set analysis.bootstrap to export replicates too.")
-    finish(warnings, warnings if strict else ())
+    finish(export.raised, export.raised.warnings if strict else ())

@@ -23,10 +23,11 @@ def command(document: Annotated[Document, typer.Argument(help="Which schema: spe
 
 
 def json_schema(document: str) -> dict[str, Any]:
-    from ivsw_cli.methods.table import COMPARATORS, spec_model, warning_codes
+    from ivsw_cli.methods.table import COMPARATORS, spec_model
     from ivsw_cli.results.schema import results_schema, schema_of
+    from ivsw_cli.results.warning_rules import RULES
     from ivsw_cli.simulation.scenario import Scenario
 
     if document == "results":
-        return results_schema({name: method.record for name, method in COMPARATORS.items()}, warning_codes())
+        return results_schema({name: method.record for name, method in COMPARATORS.items()}, RULES)
     return schema_of(spec_model() if document == "spec" else Scenario)

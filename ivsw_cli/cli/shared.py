@@ -9,7 +9,10 @@ import typer
 from ivsw_cli import limits
 
 if TYPE_CHECKING:
-    from ivsw_cli.results.cautions import Caution
+    from ivsw_cli.results.cautions import Caution, Raised
+    from ivsw_cli.results.documents import Description, NullTests, Results
+
+    Warned = Raised | Description | NullTests | Results
 
 CHECK_FAILED = 3
 TO_SHORTEN = "To shorten it, add --workers, or lower analysis.bootstrap or --draws, or list fewer comparators."
@@ -46,11 +49,12 @@ def print_json(content: Any) -> None:
     print(json_text(content), end="")
 
 
-def finish(warnings: "Sequence[Caution]", strict: "Sequence[Caution]", primary: str | None = None) -> None:
+def finish(raised: "Warned", strict: "Sequence[Caution]", primary: str | None = None) -> None:
     """Show the warnings last, where they will be seen. Those in `strict` fail the run, unless they are accepted."""
     from ivsw_cli.present.terminal import show_warnings, tell
 
-    show_warnings(warnings, primary)
+    show_warnings(raised.advice, "Advice", primary)
+    show_warnings(raised.warnings, "Warning", primary)
     if codes := sorted({warning.code for warning in strict if not warning.accepted}):
         tell(
             f"--strict: not accepted: {', '.join(codes)}. Resolve each, or list it in the spec's accept_warnings.",

@@ -31,22 +31,21 @@ def command(
       ivsw test-null sample_data/options.csv --config configs/options.yaml
       ivsw test-null --draws 100000
     """
+    from ivsw_cli.analysis.documents import null_tests
     from ivsw_cli.analysis.request import load_with_spec
-    from ivsw_cli.analysis.run import hypothesis_tests
-    from ivsw_cli.methods.scsm.report import tests_view
     from ivsw_cli.present import terminal, trial_views
 
     overrides = {"tau": tau, "draws": draws, "seed": seed}
     loaded = load_with_spec(data, config, **overrides) if data else _recorded(config, overrides)
     with terminal.progress_bar("To shorten it, lower --draws.") as progress:
-        results = hypothesis_tests(loaded.trial, loaded.account, loaded.spec, progress)
+        results, table = null_tests(loaded.trial, loaded.account, loaded.spec, progress)
     if as_json:
         print_json(results)
     else:
         terminal.say(trial_views.heading(results.trial, loaded.inputs["data"].path.name), "bold")
         terminal.say(results.horizon.reason)
-        terminal.show(tests_view(results, results.trial.time_unit))
-    finish(results.warnings, results.warnings if strict else ())
+        terminal.show(table)
+    finish(results, results.warnings if strict else ())
 
 
 def _recorded(config: Path | None, overrides: dict[str, Any]) -> "Loaded":

@@ -6,7 +6,7 @@ import typer
 from ivsw_cli.cli.shared import CHECK_FAILED, Json, print_json
 from ivsw_cli.errors import SpecError
 
-SHOWN = 40
+SHOWN, FEW = 40, 5
 
 
 def command(
@@ -23,6 +23,9 @@ def command(
         float | None,
         typer.Option(metavar="X", help="The largest relative difference. [default: 1e-8; 1e-6 across processors]"),
     ] = None,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Also exit 3 unless the rerun gives every stored number and sentence.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Check a bundle's hashes, rerun it, and compare.
@@ -41,14 +44,15 @@ def command(
     if tolerance is not None and not 0 <= tolerance <= 0.01:
         raise SpecError("--tolerance must be between 0 and 0.01.")
     with progress_bar() as progress:
-        verdict = verify(folder, {"data": data, "join": join}, tolerance, progress, tables or ())
+        verdict = verify(folder, {"data": data, "join": join}, tolerance, progress, tables or (), strict)
     if as_json:
         print_json(verdict)
     else:
         if verdict.verified:
             say(
                 f"Verified: every hash matches{' but for line ends' * bool(verdict.line_ends_changed)}, and a rerun "
-                f"gives the stored numbers within a relative {verdict.tolerance:g}.",
+                f"gives the stored numbers within a relative {verdict.tolerance:g}"
+                + (", apart from those that have since been corrected." if verdict.superseded else "."),
                 "green",
             )
         else:
@@ -61,7 +65,7 @@ def command(
             ("Hashed, and compared with a rerun", verdict.rerun),
             ("Only hashed", verdict.only_hashed),
             (
-                "In the words of an earlier release",
+                "Worded otherwise than the rerun, so only hashed",
                 [x.replace(", ", ":") for x in verdict.reworded],
             ),
             ("Only the line ends changed, as when git converts them", verdict.line_ends_changed),
@@ -71,11 +75,11 @@ def command(
             if names:
                 lines.append(f"{heading}: {first_few(names, most=SHOWN)}.")
         if verdict.superseded:
-            lines.append(
-                "The rerun followed the rules of the bundle's release. Some have since been corrected "
-                f"(docs/versions.md), which makes {count(len(verdict.superseded), 'difference')} (--json lists "
-                "them). Run `ivsw estimate` again for the corrected results."
-            )
+            lines.append(f"Superseded, so only hashed: {count(len(verdict.superseded), 'result')} (--json lists all).")
+            lines += [f"- {line}" for line in (*verdict.errata, *verdict.superseded[:FEW])]
+            lines.append("Run `ivsw estimate` again for the corrected results.")
+        if verdict.verified and (verdict.superseded or verdict.reworded):
+            lines.append(f"To check those too, verify with {verdict.written_by}.")
         if verdict.software:
             lines.append(f"The software or processor differs from the bundle's: {'; '.join(verdict.software)}.")
         for line in lines:

@@ -1,18 +1,19 @@
 """What the methods that stretch time share: recensoring, and the times had nobody switched."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
 from pydantic import Field
 
 from ivsw_cli.errors import FitError
+from ivsw_cli.methods.comparator import Comparator
 from ivsw_cli.methods.diagnostics import by_arm, separation
+from ivsw_cli.methods.fit import Diagnosis, Fit, Replicates
 from ivsw_cli.methods.outcome import Outcome, with_times
-from ivsw_cli.methods.shape import Context, Diagnosis, Fit, Replicates
+from ivsw_cli.methods.shape import Context
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.sums import binned, stacked
@@ -62,7 +63,7 @@ class Stretched(HazardRatio):
     recensored: bool
     events_lost_to_recensoring: EventsLost | None
     _: KW_ONLY
-    hazard_ratio_other_side: Number = added()
+    hazard_ratio_other_side: Number = added("0.2.0")
 
 
 def cutoff_needs(name: str, section: str, recensor: bool) -> Needs:
@@ -138,8 +139,7 @@ class Unswitched:
         itt_z: float | None,
         context: Context,
     ) -> None:
-        self._exposure, self._roots, self._root = exposure, roots, root
-        self._trial, self._level, self._keeps_p = trial, context.level, itt_z is not None
+        self._exposure, self._roots, self._trial, self._level = exposure, roots, trial, context.level
 
         # A root may be a jump. Take the side on which the equation is closer to holding.
         # At a smooth root the two are equally close, and rounding must not choose.
@@ -160,7 +160,7 @@ class Unswitched:
         psi = self._roots(counts)
         return self._outcome.retimed(counts, *self._exposure.unswitched(np.nan_to_num(psi)), psi, np.isnan(psi))
 
-    def _diagnose(self, name: str, recensor: bool) -> Diagnosis:
+    def diagnose(self, name: str, recensor: bool) -> Diagnosis:
         trial, psi, ratio = self._trial, np.array([self.psi]), None
         untreated = with_times(Sample.by_arm(trial), *self._exposure.untreated(psi))
         with suppress(FitError):
@@ -175,22 +175,40 @@ class Unswitched:
             f"{name}_untreated": by_arm(curves, "time", "survival")
         }
 
-    def completing(self, fit: Fit[HazardRatio], name: str, label: str, recensor: bool) -> Fit[HazardRatio]:
+    def completing(self, fit: Fit, label: str, recensor: bool) -> Fit:
+        outcome = self._outcome
         return replace(
             fit,
-            cautions=(
-                *fit.cautions,
-                *separation(label, [self._outcome.model] if self._outcome.rows.covariates else []),
-            ),
-            diagnose=partial(self._diagnose, name, recensor),
-            curves=self._outcome.curves(),
-            ends_because=RECENSORED if recensor else fit.ends_because,
+            cautions=(*fit.cautions, *separation(label, [outcome.model] if outcome.rows.covariates else [])),
+            survival=outcome.survival(RECENSORED) if recensor else outcome.survival(),
             replicate=self.replicate,
-            rows=self._outcome.rows,
-            followed=self._outcome.followed,
-            psi=self._root,
-            model_se=self._outcome.log_ratio.se if self._keeps_p else None,
+            rows=outcome.rows,
+            working=self,
         )
+
+
+Options = TypeVar("Options", bound=Any)
+
+
+class Stretching(Comparator[Options]):
+    """A method that stretches everyone's treated time by exp(psi). Its options have `recensor` and `interval`."""
+
+    rests_on, varies = "randomisation", ("switcher_effect",)
+
+    def needs(self, options: Options) -> Needs:
+        return cutoff_needs(self.name, self.name, options.recensor)
+
+    def without_recensoring(self, options: Options) -> Options | None:
+        return options.model_copy(update={"recensor": False}) if options.recensor else None
+
+    def diagnose(self, fit: Fit, options: Options) -> Diagnosis:
+        return fit.working.diagnose(self.name, options.recensor)
+
+    def drafted(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object]:
+        return {"recensor": "cutoff" in roles, "interval": "bootstrap"}
+
+    def simulation_defaults(self, has_cutoff: bool) -> Mapping[str, object]:
+        return {"recensor": has_cutoff}
 
 
 def follow_up_lost(trial: Trial, before: Floats, after: Floats) -> ByArm[FollowUpLost]:

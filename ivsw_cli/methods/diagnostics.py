@@ -5,18 +5,21 @@ from typing import SupportsInt
 
 import numpy as np
 import polars as pl
+from scipy.special import chdtrc
 
 from ivsw_cli.common.text import first_few, moment, number, quote
+from ivsw_cli.methods.fit import Rows
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.quantiles import condensed, quantiles
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.results.arms import ARMS, Arm, ByArm
 from ivsw_cli.results.cautions import Caution
-from ivsw_cli.results.diagnostics import FittedModel, Term, WeightSpread
+from ivsw_cli.results.diagnostics import FittedModel, ProportionalHazards, Term, WeightSpread
 from ivsw_cli.results.tables import frame
 from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.information import Information
 from ivsw_cli.survival.pieces import Earlier
+from ivsw_cli.survival.proportionality import proportionality
 
 AT_PROGRESSION = "the row that finds progression"
 """A term of the switching models. If it separates, switches come only then or only later, which does no harm."""
@@ -72,6 +75,15 @@ def extrapolation(label: str, information: Information, unit: str | None) -> Ite
             f"in treatment, but {information.events_after:,} of the {information.events:,} events that it uses come "
             "later. For them the effect is assumed, not estimated. It could be smaller, or even reversed.",
         )
+
+
+def proportional_hazards(rows: Rows, level: float) -> tuple[ProportionalHazards, pl.DataFrame]:
+    found = proportionality(rows.cox, rows.sample, rows.earlier, level)
+    (overall, terms), k = found.overall, reported_index(found.time, np.empty(0))
+    test = ProportionalHazards(found.chi_square, chdtrc(1, found.chi_square), overall, terms, chdtrc(terms, overall))
+    columns = {"time": found.time, "residual": found.residual, "smooth": found.smooth}
+    columns |= {"lower": found.smooth - found.margin, "upper": found.smooth + found.margin}
+    return test, frame({name: x[k] for name, x in columns.items()})
 
 
 def weight_summary(weight: Floats, earlier: Sequence[Earlier], shares: Floats) -> tuple[int, float, Floats]:

@@ -1,7 +1,8 @@
 """Iterative parameter estimation: the psi that a parametric model returns when given the times that psi implies."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -11,8 +12,9 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods import acceleration, diagnostics, references, wording
 from ivsw_cli.methods.acceleration import Exposure, KeptInterval, PsiRange, Recensor, Unswitched
 from ivsw_cli.methods.acceleration_report import PSI_AXIS, stretched_blocks, stretching
-from ivsw_cli.methods.shape import Comparator, Context, Fit
-from ivsw_cli.numerics import superseded
+from ivsw_cli.methods.fit import Fit
+from ivsw_cli.methods.shape import Changes, Context
+from ivsw_cli.methods.standard import other_choices, other_recensoring
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Scan, bisect, crossings
 from ivsw_cli.numerics.newton import Columns
@@ -24,7 +26,6 @@ from ivsw_cli.results.estimates import HazardRatio
 from ivsw_cli.results.tables import frame
 from ivsw_cli.results.telling import Telling, joined
 from ivsw_cli.spec.documents import Section
-from ivsw_cli.spec.needs import Needs
 from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.regression import Aft, Distribution
 from ivsw_cli.survival.risk_sets import Sample
@@ -99,31 +100,30 @@ class _Model:
 
         found = bisect(g, np.linspace(*self._options.psi_range, 5), R, WIDTH)
         last[:] = np.nan
-        if superseded.in_force():
-            return found
         return Scan(g, np.linspace(*self._options.psi_range, GRID_POINTS)).middle(found, WIDTH)
 
 
-class Ipe(Comparator[IpeOptions]):
+class Ipe(acceleration.Stretching[IpeOptions]):
     name = section = "ipe"
-    rests_on = "randomisation"
-    label, options, record, codes = "IPE", IpeOptions, IpeRecord, ("ipe_irregular",)
-    varies, references = ("switcher_effect",), (references.BRANSON, references.WHITE, references.COX)
+    label, options, record = "IPE", IpeOptions, IpeRecord
+    references = (references.BRANSON, references.WHITE, references.COX)
     assumption = (
         "Treatment stretches survival time by the same factor for everyone, and the times follow the chosen "
         "distribution."
     )
 
-    def needs(self, options: IpeOptions) -> Needs:
-        return acceleration.cutoff_needs(self.name, self.name, options.recensor)
-
     def has_stratum_terms(self, options: IpeOptions) -> bool:
         return True
 
-    def suited(self, trial: Trial) -> Mapping[str, object]:
-        return {"recensor": trial.cutoff is not None}
+    def other_options(self, trial: Trial, options: IpeOptions) -> Changes:
+        yield from other_recensoring(options.recensor, trial)
+        yield from other_choices(options, "distribution", "distribution")
 
-    def fit(self, trial: Trial, options: IpeOptions, context: Context) -> Fit[HazardRatio]:
+    def with_bootstrap_interval(self, record: Any, margin: float, psi_margin: float, p_value: float | None) -> Any:
+        record = replace(record, psi_lower=record.psi - psi_margin, psi_upper=record.psi + psi_margin)
+        return super().with_bootstrap_interval(record, margin, psi_margin, p_value)
+
+    def fit(self, trial: Trial, options: IpeOptions, context: Context) -> Fit:
         adjust_for, level = context.spec.analysis.adjust_for, context.level
         model, grid = (
             _Model(trial, options, adjust_for, context.assumed.switcher_effect),
@@ -153,8 +153,8 @@ class Ipe(Comparator[IpeOptions]):
             if adjusted.other_side and other != number(record.hazard_ratio, 3):
                 said.append(f"IPE's root is a jump. Just on its other side the hazard ratio is {other}.")
             cautions.append(Caution("ipe_irregular", " ".join((*said, "Its interval does not show this."))))
-        fit = Fit(record, tuple(cautions), {"ipe_g": frame({"psi": grid, "g": g})}, psi_by_bootstrap=z is None)
-        return adjusted.completing(fit, self.name, self.label, options.recensor)
+        fit = Fit(record, tuple(cautions), {"ipe_g": frame({"psi": grid, "g": g})})
+        return adjusted.completing(fit, self.label, options.recensor)
 
     def described(self, options: IpeOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
         terms = wording.with_strata(tell, ["arm", *tell.spec.analysis.adjust_for])

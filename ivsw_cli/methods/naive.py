@@ -10,10 +10,12 @@ from pydantic import Field
 
 from ivsw_cli.common.text import number, p_value
 from ivsw_cli.errors import FitError
+from ivsw_cli.methods.comparator import Comparator
 from ivsw_cli.methods.diagnostics import separation
+from ivsw_cli.methods.fit import Fit, Survival
 from ivsw_cli.methods.outcome import Outcome
 from ivsw_cli.methods.references import COX
-from ivsw_cli.methods.shape import Comparator, Context, Fit
+from ivsw_cli.methods.shape import Context
 from ivsw_cli.methods.wording import BY_BOOTSTRAP, cox_model
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.blocks import MethodReport, Paragraph
@@ -58,16 +60,15 @@ class PlainCox(Comparator[PlainOptions]):
         self.name, self.label, self.sample, self.assumption = name, label, sample, assumption
         self.selection_bias, self.section = name != "itt", name.replace("-", "_")
 
-    def fit(self, trial: Trial, options: PlainOptions, context: Context) -> Fit[HazardRatio]:
+    def fit(self, trial: Trial, options: PlainOptions, context: Context) -> Fit:
         adjust_for = context.spec.analysis.adjust_for
         outcome = Outcome.by_subject(trial, self.sample(trial), adjust_for, context.level)
         return Fit(
             self.ratio(outcome.log_ratio, conditional_on=adjust_for),
             tuple(separation(self.label, [outcome.model] if adjust_for else [])),
-            curves=outcome.curves(),
+            survival=outcome.survival(),
             replicate=outcome.replicate,
             rows=outcome.rows,
-            followed=outcome.followed,
         )
 
     def described(self, options: PlainOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
@@ -82,7 +83,7 @@ class PlainCox(Comparator[PlainOptions]):
 class IntentionToTreat(PlainCox):
     """Its curves and means have Greenwood's intervals, with or without a bootstrap."""
 
-    def fit(self, trial: Trial, options: PlainOptions, context: Context) -> Fit[HazardRatio]:
+    def fit(self, trial: Trial, options: PlainOptions, context: Context) -> Fit:
         try:
             fit = super().fit(trial, options, context)
         except FitError as failure:  # the curves exist all the same
@@ -99,7 +100,7 @@ class IntentionToTreat(PlainCox):
             pairs = zip((first, second, second - first), (*errors, math.hypot(*errors)), strict=True)
             return Means.of((Wald.of(*pair, context.level) for pair in pairs), until)
 
-        return replace(fit, curves=(control, experimental), means=means, followed=Sample.by_arm(trial))
+        return replace(fit, survival=Survival((control, experimental), Sample.by_arm(trial), means=means))
 
     def described(self, options: PlainOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
         yield from super().described(options, record, tell)

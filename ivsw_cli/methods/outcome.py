@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ivsw_cli.methods.diagnostics import fitted
-from ivsw_cli.methods.shape import Replicates, Rows
+from ivsw_cli.methods.fit import Replicates, Rows, Survival
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.resampling import within_stratum
 from ivsw_cli.numerics.sums import stacked
@@ -64,6 +64,9 @@ class Outcome:
             names,
             self._cox.coefficients,
         )
+
+    def survival(self, ends_because: str = Survival.ends_because) -> Survival:
+        return Survival(self.curves(), self.followed, ends_because)
 
     def curves(self) -> tuple[Curve, Curve]:
         falls = self._falls(self._indexes, self.rows.curve_weight[:, None], self.rows.earlier_in_curves)

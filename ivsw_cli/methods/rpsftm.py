@@ -3,7 +3,7 @@
 Untreated time is U = T_off + exp(psi) T_on, so a negative psi means that treatment extends life.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -16,9 +16,10 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods import acceleration, references, wording
 from ivsw_cli.methods.acceleration import EventsLost, Exposure, KeptInterval, PsiRange, Recensor, Unswitched
 from ivsw_cli.methods.acceleration_report import PSI_AXIS, stretched_blocks, stretching
+from ivsw_cli.methods.fit import Fit
 from ivsw_cli.methods.outcome import with_times
-from ivsw_cli.methods.shape import Comparator, Context, Fit
-from ivsw_cli.numerics import superseded
+from ivsw_cli.methods.shape import Changes, Context
+from ivsw_cli.methods.standard import other_choices, other_recensoring
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.inversion import Inversion, Scan, Shape, bisect, invert
 from ivsw_cli.numerics.newton import Columns
@@ -30,7 +31,6 @@ from ivsw_cli.results.estimates import HazardRatio, Pieces
 from ivsw_cli.results.tables import frame
 from ivsw_cli.results.telling import Telling, joined
 from ivsw_cli.spec.documents import Section
-from ivsw_cli.spec.needs import Needs
 from ivsw_cli.survival.cox import CoxModel, GroupCox
 from ivsw_cli.survival.logrank import logrank_crossed, logrank_each, logrank_paired
 from ivsw_cli.survival.regression import Aft
@@ -166,30 +166,25 @@ class Model:
             return np.where(lacking, self._logrank(psi, weight[:, columns]), own) if lacking.any() else own
 
         found = bisect(z, self.grid[[0, -1]], counts.shape[1], WIDTH)
-        if superseded.in_force():
-            return found
         scan = Scan(z, self.grid, None if self._test else self._scanned(weight, critical))
         apart = (scan.passed > 0) & (scan.passed < scan.count) & (np.abs(scan.values) > critical)
         return np.where((scan.count % 2 == 1) & ~apart.any(axis=0), scan.middle(found, WIDTH), np.nan)
 
 
-class Rpsftm(Comparator[RpsftmOptions]):
+class Rpsftm(acceleration.Stretching[RpsftmOptions]):
     name = section = "rpsftm"
-    label, varies, rests_on = "RPSFTM", ("switcher_effect",), "randomisation"
     assumption = "Treatment stretches survival time by the same factor for everyone, whenever it is taken."
-    options, record, codes = RpsftmOptions, RpsftmRecord, ("rpsftm_irregular",)
+    label, options, record = "RPSFTM", RpsftmOptions, RpsftmRecord
     references = (references.ROBINS_TSIATIS, references.WHITE, references.COX)
-
-    def needs(self, options: RpsftmOptions) -> Needs:
-        return acceleration.cutoff_needs(self.name, self.name, options.recensor)
 
     def has_stratum_terms(self, options: RpsftmOptions) -> bool:
         return options.test == "weibull"
 
-    def suited(self, trial: Trial) -> Mapping[str, object]:
-        return {"recensor": trial.cutoff is not None}
+    def other_options(self, trial: Trial, options: RpsftmOptions) -> Changes:
+        yield from other_recensoring(options.recensor, trial)
+        yield from other_choices(options, "test", "test")
 
-    def fit(self, trial: Trial, options: RpsftmOptions, context: Context) -> Fit[HazardRatio]:
+    def fit(self, trial: Trial, options: RpsftmOptions, context: Context) -> Fit:
         model = Model(trial, options, context.assumed.switcher_effect, context.spec.analysis.adjust_for)
         critical, adjusted, reason = critical_value(context.level), None, None
         found, roots = model.inverted(critical), partial(model.roots, critical=critical)
@@ -219,7 +214,7 @@ class Rpsftm(Comparator[RpsftmOptions]):
             hazard_ratio_other_side=adjusted.other_side if adjusted else None,
         )
         fit = Fit(record, tuple(_cautions(record)), {"rpsftm_z": frame({"psi": found.grid, "z": found.z})})
-        return adjusted.completing(fit, self.name, self.label, options.recensor) if adjusted else fit
+        return adjusted.completing(fit, self.label, options.recensor) if adjusted else fit
 
     def described(self, options: RpsftmOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
         yield (

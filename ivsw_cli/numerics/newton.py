@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.quantiles import quantiles
 
@@ -34,14 +33,13 @@ class Maximum:
     @property
     def _variances(self) -> Floats:
         """Rounding can turn the least information, and so the greatest variance, negative."""
-        found = self.variance.diagonal(axis1=1, axis2=2)
-        return found if superseded.in_force() else np.abs(found)
+        return np.abs(self.variance.diagonal(axis1=1, axis2=2))
 
     def separated(self, design: Floats, count: Ints | None = None) -> Flags:
         """For the first replicate and the first columns: undetermined, and not merely collinear or skewed."""
         variance = self._variances[0, : design.shape[1]]
         doubtful = ~(variance < LARGEST_VARIANCE)
-        if superseded.in_force() or not doubtful.any():
+        if not doubtful.any():
             return doubtful
         return ~(variance < LARGEST_VARIANCE * np.maximum(_inflation(design, count) / 10, 1))
 
@@ -65,8 +63,8 @@ def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
     at, previous, enough = start.copy(), start.copy(), np.full(R, -np.inf)  # a step that gives less is halved
     identity, active = np.eye(p)[None].repeat(R, axis=0), np.arange(R if p else 0)
     settled, flat = (1e-15, 1e-7) if precise else (1e-3, 1e-5)
-    information, hard, old = identity.copy(), False, superseded.in_force()
-    for taken in range(CAREFUL_STEPS if old else MOST_STEPS):
+    information, hard = identity.copy(), False
+    for taken in range(MOST_STEPS):
         if not len(active):
             break
         hard, back = taken >= CAREFUL_STEPS, active[:0]
@@ -81,7 +79,7 @@ def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
             at[back[hopeless]] = np.nan
             back, value, score, curvature, size = back[~hopeless], *(x[better] for x in (value, score, curvature, size))
             on = active = active[better]
-        ridge = RIDGE * (1 + (size.max(initial=0) if old else size) * 1e-4)
+        ridge = RIDGE * (1 + size * 1e-4)
         if hard:  # the curvature that is left may be far below the usual ridge
             ridge = 1e-14 * np.abs(curvature) + 1e-30
         information[on] = curvature = curvature + ridge * identity[0]

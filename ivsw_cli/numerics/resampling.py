@@ -5,7 +5,6 @@ from typing import Literal
 
 import numpy as np
 
-from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.streams import resample_counts
 
@@ -26,7 +25,7 @@ class Resampling:
         """Drawing subjects breaks small strata up, which overstates the spread of a stratified hazard ratio alone."""
         cell, n, sizes = 2 * stratum + arm, len(arm), np.bincount(stratum)
         small, nobody = sizes[stratum] < 2 * SMALL_CELL, np.zeros(n, dtype=bool)
-        if not stratum.any() or SMALL_CELL * len(np.unique(cell)) <= n or superseded.in_force():
+        if not stratum.any() or SMALL_CELL * len(np.unique(cell)) <= n:
             return cls("within-cells", cell, np.arange(n), nobody)
         if not for_ratio or len(np.unique(stratum[small])) < MANY_STRATA:
             return cls("small-strata-pooled", np.where(small, arm, cell + 2), np.arange(n), nobody)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Floats, Ints
 
 HARMLESS_SPREAD, SLICE_BITS = 9.0, 28
@@ -80,7 +79,7 @@ def without_cancellation(summing: Callable[[Floats], Floats], values: Floats, sp
     The large ones would leave their rounding in the sums of the small, and another processor rounds otherwise. So the
     values are cut into slices of few enough bits to be summed exactly.
     """
-    if not spread > HARMLESS_SPREAD or superseded.in_force():
+    if not spread > HARMLESS_SPREAD:
         return summing(values)
     total: Floats | float = 0.0
     for _ in range(math.ceil(min(spread, 700) / math.log(2) / SLICE_BITS)):

@@ -114,16 +114,16 @@ def show_summary(findings: Findings, telling: Telling, source: str, full: bool) 
     say()
 
 
-def show_warnings(warnings: Iterable[Caution], primary: str | None = None) -> None:
-    """With a `primary`, a terminal shows only the codes of warnings about other methods. A log gets them all."""
+def show_warnings(warnings: Iterable[Caution], kind: str, primary: str | None = None) -> None:
+    """With a `primary`, a terminal shows only the codes of those about other methods. A log gets them all."""
     others = []
     for warning in warnings:
         if primary and sys.stderr.isatty() and warning.method not in (None, primary):
             others.append(warning.code)
         else:
-            tell(f"Warning ({warning.code}{', accepted' * warning.accepted}): {warning.message}", "yellow")
+            tell(f"{kind} ({warning.code}{', accepted' * warning.accepted}): {warning.message}", "yellow")
     if others:
-        tell(f"Warnings on supportive methods: {', '.join(dict.fromkeys(others))}.", "yellow")
+        tell(f"{kind} on supportive methods: {', '.join(dict.fromkeys(others))}.", "yellow")
 
 
 @contextmanager

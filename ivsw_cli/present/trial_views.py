@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from ivsw_cli.common.text import count, moment, percent
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import View
-from ivsw_cli.results.cautions import CODES
 from ivsw_cli.results.documents import Description
 from ivsw_cli.results.trial import TrialSummary
+from ivsw_cli.results.warning_rules import RULES
 
 
 def heading(trial: TrialSummary, source: str) -> str:
@@ -81,6 +81,6 @@ def trial_view(trial: TrialSummary, level: float) -> View:
         f"{trial.arms.control}, {group.other:,} in neither."
         for group in trial.exclusions
     ]
-    notes += [note.message for note in trial.notes if note.code not in CODES]
+    notes += [note.message for note in trial.notes if note.code not in RULES]
     header = ["", *(trial.arms[arm] for arm in ARMS), f"Difference, points ({percent(level)} CI)"]
     return View("The trial by randomised arm", header, rows, notes)

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+from ivsw_cli.results.record import Sentence
+
 
 @dataclass(frozen=True)
 class Exclusion:
     """Subjects left out for one reason, by randomised arm."""
 
-    reason: str
+    reason: Sentence
     requested: bool  # the spec chose this population, as opposed to the data lacking something
     experimental: int
     control: int
@@ -22,14 +24,14 @@ class Exclusion:
 class Note:
     code: str
     count: int
-    message: str
+    message: Sentence
 
 
 @dataclass(frozen=True)
 class DerivedColumn:
     name: str
     table: str
-    rule: str
+    rule: Sentence
     subjects: int  # of those analysed, who have a value
     rows: int  # behind those values
     ignored: dict[str, int]  # rows that met its `where`, by the reason

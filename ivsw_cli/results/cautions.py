@@ -1,66 +1,43 @@
-"""Warnings. Their codes never change, and docs/warnings.md says what to do about each."""
+"""A warning that was raised, and whether it counts under the spec or is only advice."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from ivsw_cli.results.record import Record, added
+from pydantic.json_schema import SkipJsonSchema
 
-CODES = (
-    "weak_instrument",
-    "horizon_shortened",
-    "curve_diverged",
-    "unstable_denominator",
-    "small_denominator",
-    "few_events",
-    "tau_beyond_follow_up",
-    "times_beyond_tau",
-    "censoring_differs_by_arm",
-    "no_switching",
-    "subjects_excluded",
-    "unusual_weights",
-    "times_disagree",
-    "switches_after_follow_up",
-    "follow_up_far_from_zero",
-    "robust_no_root",
-    "robust_several_roots",
-    "robust_interval_open",
-    "robust_interval_broken",
-    "adjusted_survival_rises",
-    "effect_extrapolated",
-    "effect_not_constant",
-    "direct_effect_inseparable",
-    "dropout_not_adjusted",
-    "extreme_weights",
-    "separation",
-    "irregular_rows",
-    "switching_at_progression",
-    "few_unswitched",
-    "bootstrap_failures",
-    "comparator_failed",
-    "scsm_failed",
-    "few_at_risk",
-    "interval_unreliable",
-    "switching_ignores_progression",
-    "switching_window",
-    "estimand_differs",
-    "methods_disagree",
-)
-"""In the order in which they are listed, which stored bundles rely on. The comparators' own codes follow."""
+from ivsw_cli.results.record import Record, Sentence, added, unwritten
+from ivsw_cli.results.warning_rules import IN_ORDER, RULES, counts
+from ivsw_cli.spec.model import Spec
+
+_PLACE = {rule.code: place for place, rule in enumerate(IN_ORDER)}
 
 
 @dataclass(frozen=True)
 class Caution(Record):
     code: str
-    message: str
+    message: Sentence
     accepted: bool = False
-    method: str | None = added()  # the one that it is about; None if it is about the data
+    method: str | None = added("0.2.0")  # the one that it is about; None if it is about the data
+    case: SkipJsonSchema[str] = unwritten("")  # one of its rule's
 
 
-def about(method: str, found: Iterable[Caution]) -> list[Caution]:
-    return [replace(caution, method=caution.method or method) for caution in found]
+class Raised(NamedTuple):
+    warnings: tuple[Caution, ...]
+    advice: tuple[Caution, ...]
 
 
-def listed(found: Iterable[Caution], accepted: Collection[str]) -> tuple[Caution, ...]:
-    """In order, without repeats, and marked where the spec accepts them."""
-    ordered = sorted(dict.fromkeys(found), key=lambda one: CODES.index(one.code) if one.code in CODES else len(CODES))
-    return tuple(replace(caution, accepted=caution.code in accepted) for caution in ordered)
+def about(method: str, cautions: Iterable[Caution]) -> list[Caution]:
+    return [replace(caution, method=caution.method or method) for caution in cautions]
+
+
+def sorted_out(cautions: Iterable[Caution], spec: Spec) -> Raised:
+    """Return the warnings and the advice, in order, without repeats, and marked where the spec accepts them."""
+    warnings, advice = [], []
+    for caution in sorted(dict.fromkeys(cautions), key=lambda one: _PLACE.get(one.code, len(_PLACE))):
+        caution = replace(caution, accepted=caution.code in spec.accept_warnings)
+        if counts(spec, caution.code, caution.case):
+            warnings.append(caution)
+        elif "full" in RULES[caution.code].levels_of(caution.case):
+            advice.append(caution)
+    return Raised(tuple(warnings), tuple(advice))

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
 
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.resampling import Scheme
 from ivsw_cli.results.arms import ByArm
-from ivsw_cli.results.estimates import Interval, TestedInterval
-from ivsw_cli.results.record import Number, Record, added, unless_absent
+from ivsw_cli.results.estimates import Interval, Measure, TestedInterval
+from ivsw_cli.results.record import Number, Record, Sentence, added
 
 
 @dataclass(frozen=True)
@@ -37,8 +36,8 @@ class SurvivalAt(Record):
 
 @dataclass(frozen=True)
 class Compared(Record):
-    label: str
-    assumption: str
+    label: Sentence
+    assumption: Sentence
     published: bool  # if not, it is this project's own
     reweighted: bool  # it uses any weights for dropout and other therapies
     selection_bias: bool
@@ -48,12 +47,12 @@ class Compared(Record):
     survival: tuple[SurvivalAt, ...]
     median: ByArm[Interval]  # None where a curve or a limit does not reach a half
     curves_until: Number
-    reason: str | None  # why it has no restricted mean
+    reason: Sentence | None  # why it has no restricted mean
     failed_replicates: int | None  # None if it was not bootstrapped
-    curve_ends: ByArm[float] | None = added()
-    effective_at_risk: ByArm[float] | None = added()  # the least up to the horizon
-    allows_for: tuple[str, ...] | None = unless_absent()  # of dropout and other_therapy
-    ignores: tuple[str, ...] | None = unless_absent()  # though the spec asks for it
+    curve_ends: ByArm[float] | None = added("0.3.0")
+    effective_at_risk: ByArm[float] | None = added("0.3.0")  # the least up to the horizon
+    allows_for: tuple[str, ...] | None = added("0.3.0", optional=True)  # of dropout and other_therapy
+    ignores: tuple[str, ...] | None = added("0.3.0", optional=True)  # though the spec asks for it
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class Comparison(Record):
     until: float
     replicates: int
     methods: Mapping[str, Compared]
-    resampling: Scheme = added("within-cells")
+    resampling: Scheme = added("0.3.0", "within-cells")
 
 
 @dataclass(frozen=True)
@@ -70,22 +69,24 @@ class Refitted(Record):
     effect: Interval  # on the primary's scale
     until: float  # the horizon of the means
     restricted_mean: Means
-    reason: str | None  # why something is missing
+    reason: Sentence | None  # why something is missing
 
 
 @dataclass(frozen=True)
 class Refittings(Record):
     rows: tuple[Refitted, ...]
     main: Number  # the value in the main analysis
-    sentence: str
-    tipping_point: Number = added()  # of switch_benefit: the least share at which the interval excludes no effect
+    sentence: Sentence
+    tipping_point: Number = added(
+        "0.3.0"
+    )  # of switch_benefit: the least share at which the interval excludes no effect
 
 
 @dataclass(frozen=True)
 class Primary(Record):
     method: str
-    label: str
-    measure: Literal["hazard_ratio", "hazard_difference"]
+    label: Sentence
+    measure: Measure
     until: Number  # None: all follow-up
     estimate: Number
     lower: Number
@@ -93,14 +94,14 @@ class Primary(Record):
     p_value: Number
     intention_to_treat: TestedInterval  # on the same scale, over the same period
     conditional_on: tuple[str, ...]
-    assumption: str
+    assumption: Sentence
     published: bool
     information_until: Number
-    reason: str | None  # why there is no estimate
-    sentence: str  # what adjusting for switching changed
-    caveats: tuple[str, ...]
+    reason: Sentence | None  # why there is no estimate
+    sentence: Sentence  # what adjusting for switching changed
+    caveats: tuple[Sentence, ...]
     sensitivity: Mapping[str, Refittings] = field(default_factory=dict)
-    ignores: tuple[str, ...] | None = unless_absent()  # as in the comparison
+    ignores: tuple[str, ...] | None = added("0.3.0", optional=True)  # as in the comparison
 
     @property
     def tested(self) -> TestedInterval:

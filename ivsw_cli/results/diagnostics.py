@@ -8,7 +8,7 @@ import numpy as np
 
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.arms import Arm, ByArm
-from ivsw_cli.results.record import Number, Record, unless_absent
+from ivsw_cli.results.record import Number, Record, Sentence, unless_absent
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Term(Record):
 
 @dataclass(frozen=True)
 class FittedModel(Record):
-    of: str  # what it explains
+    of: Sentence  # what it explains
     kind: str
     arm: Arm | None
     subjects: int
@@ -63,7 +63,7 @@ class WeightSpread(Record):
 class Leaving(Record):
     """One way of leaving follow-up that weights make up for."""
 
-    definition: str
+    definition: Sentence
     subjects: ByArm[int]
     covariates: tuple[str, ...]
     models: tuple[FittedModel, ...]  # none in an arm with too few
@@ -100,9 +100,9 @@ class FollowUpLost(Record):
 
 @dataclass(frozen=True)
 class WeightSet(Record):
-    used_for: str
+    used_for: Sentence
     arm: Arm
-    stage: str  # before or after any cap
+    stage: Sentence  # before or after any cap
     minimum: float
     median: float
     mean: float

@@ -1,16 +1,16 @@
 """What each command reports. `Results` is results.json."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import polars as pl
 
 from ivsw_cli.results.blocks import MethodReport
 from ivsw_cli.results.cautions import Caution
-from ivsw_cli.results.comparison import Comparison, Primary
+from ivsw_cli.results.comparison import Compared, Comparison, Primary
 from ivsw_cli.results.diagnostics import CensoringWeights
-from ivsw_cli.results.estimates import HazardRatio, LogRank, TestedEstimate
+from ivsw_cli.results.estimates import Bounded, HazardRatio, LogRank, TestedEstimate
 from ivsw_cli.results.record import Record, added
 from ivsw_cli.results.robustness import Alternative, CrossCheck
 from ivsw_cli.results.scsm import (
@@ -19,7 +19,6 @@ from ivsw_cli.results.scsm import (
     Horizon,
     MultiplierTests,
     RobustEffect,
-    ScsmRecord,
     Sensitivity,
 )
 from ivsw_cli.results.switching import SwitchingSummary
@@ -35,6 +34,7 @@ class Description(Record):
     trial: TrialSummary
     warnings: tuple[Caution, ...]
     columns: Mapping[str, Any]
+    advice: tuple[Caution, ...]
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,13 @@ class NullTests(Record):
     tests: MultiplierTests
     censoring: LogRank
     warnings: tuple[Caution, ...]
+    advice: tuple[Caution, ...]
 
 
 @dataclass(frozen=True)
 class IntentionToTreat(HazardRatio):
     logrank: LogRank
-    hazard_difference: TestedEstimate | None = added()  # the constant effect up to tau, with switching ignored
+    hazard_difference: TestedEstimate | None = added("0.2.0")  # the constant effect up to tau, with switching ignored
 
 
 @dataclass(frozen=True)
@@ -77,17 +78,34 @@ class Results(Record):
     comparators: Mapping[str, HazardRatio]
     sensitivity: Sensitivity
     _: KW_ONLY
-    comparison: Comparison = added()
-    primary: Primary | None = added()
-    cross_check: CrossCheck | None = added()
-    alternatives: tuple[Alternative, ...] = added(())
-    censoring_weights: CensoringWeights | None = added()
-    switching: SwitchingSummary | None = added()
+    comparison: Comparison = added("0.2.0")
+    primary: Primary | None = added("0.2.0")
+    cross_check: CrossCheck | None = added("0.3.0")
+    alternatives: tuple[Alternative, ...] = added("0.3.0", ())
+    censoring_weights: CensoringWeights | None = added("0.2.0")
+    switching: SwitchingSummary | None = added("0.3.0")
     warnings: tuple[Caution, ...]
+    advice: tuple[Caution, ...] = added("0.4.0", ())  # what a later spec version would warn of
 
     @property
-    def scsm(self) -> ScsmRecord | None:
-        return ScsmRecord(**{key.name: getattr(self, key.name) for key in fields(ScsmRecord)}) if self.curve else None
+    def ratio_rows(self) -> dict[str, Compared]:
+        """The rows of the comparison whose methods give a hazard ratio."""
+        return {name: row for name, row in self.comparison.methods.items() if name != "scsm"}
+
+    @property
+    def hazard_differences(self) -> list[tuple[str, float | None, tuple[str, ...] | None, Bounded]]:
+        """Each one that was fitted: its label, its tau if it stops there, what it ignores, and its interval."""
+        itt, scsm = (self.comparison.methods[name] for name in ("itt", "scsm"))
+        rows = (
+            (itt.label, self.tau, itt.ignores, self.intention_to_treat.hazard_difference),
+            (scsm.label, self.tau, scsm.ignores, self.constant_effect),
+            ("Robust constant effect", None, scsm.ignores, self.robust_constant_effect),
+        )
+        return [(label, until, ignores, interval) for label, until, ignores, interval in rows if interval]
+
+    @property
+    def why_no_curve(self) -> str | None:
+        return next((warning.message for warning in self.warnings if warning.code == "scsm_failed"), None)
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,15 @@
 """What every result type has in common, and its conversion to plain JSON values."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, is_dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import Field, dataclass, field, fields, is_dataclass
+from typing import Annotated, Any, get_args
 
 import numpy as np
 from pydantic import BaseModel
 
 Number = float | None  # None where a value does not exist
+Sentence = Annotated[str, "wording"]  # a sentence or label, which a later release may word otherwise
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,30 @@ def unless_absent() -> Any:
     return field(default=None, kw_only=True, metadata={"optional": True})
 
 
-def added(default: Any = None) -> Any:
-    """A field that bundles of an earlier release lack, so that the schema does not require it."""
-    return field(default=default, kw_only=True)
+def added(release: str, default: Any = None, *, optional: bool = False) -> Any:
+    """A field that earlier bundles lack. The schema does not require it, nor does `verify` of those bundles.
+
+    If `optional`, the JSON leaves it out while it is None.
+    """
+    return field(default=default, kw_only=True, metadata={"added": release, "optional": optional})
+
+
+def unwritten(default: Any) -> Any:
+    """A field that the JSON never has."""
+    return field(default=default, kw_only=True, metadata={"unwritten": True})
+
+
+def written_fields(record: Any) -> Iterator[tuple[Field[Any], Any]]:
+    """Yield each field that the JSON has, with its value."""
+    for item in fields(record):
+        value = getattr(record, item.name)
+        if not item.metadata.get("unwritten") and (value is not None or not item.metadata.get("optional")):
+            yield item, value
+
+
+def is_wording(annotation: Any) -> bool:
+    """Whether a field's type is `Sentence`, alone, optionally or in a tuple."""
+    return annotation == Sentence or any(map(is_wording, get_args(annotation)))
 
 
 def _scalar(value: Any) -> Any:
@@ -41,8 +63,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, BaseModel):
         return value.model_dump(mode="json")
     if is_dataclass(value):
-        items = ((item, getattr(value, item.name)) for item in fields(value))
-        return {item.name: plain(x) for item, x in items if x is not None or not item.metadata.get("optional")}
+        return {item.name: plain(x) for item, x in written_fields(value)}
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     return [plain(item) for item in value] if isinstance(value, list | tuple) else _scalar(value)

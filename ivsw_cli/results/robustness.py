@@ -3,12 +3,12 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.comparison import Means
-from ivsw_cli.results.estimates import TestedInterval
-from ivsw_cli.results.record import Number, Record, unless_absent
+from ivsw_cli.results.estimates import Measure, TestedInterval
+from ivsw_cli.results.record import Number, Record, Sentence, added, unless_absent
 from ivsw_cli.spec.alternatives import dotted
 
 
@@ -50,7 +50,7 @@ class Alternative(Record):
     changed: Mapping[str, Any]
     size: int | None = None
     events: int | None = None
-    measure: Literal["hazard_ratio", "hazard_difference"] = "hazard_ratio"
+    measure: Measure = "hazard_ratio"
     estimate: Number = None
     lower: Number = None
     upper: Number = None
@@ -58,11 +58,12 @@ class Alternative(Record):
     intention_to_treat: TestedInterval = field(default_factory=TestedInterval)
     restricted_mean: Means = field(default_factory=Means)
     warnings: tuple[Caution, ...] = ()
-    reason: str | None = None  # why there is no estimate
+    reason: Sentence | None = None  # why there is no estimate
     until: Number = None  # where the estimate stops short of all follow-up
     restricted_mean_until: Number = None
     conditional_on: tuple[str, ...] = ()
     ignores: tuple[str, ...] | None = unless_absent()
+    advice: tuple[Caution, ...] = added("0.4.0", ())
 
     @property
     def tested(self) -> TestedInterval:

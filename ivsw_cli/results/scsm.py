@@ -4,21 +4,29 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ivsw_cli.numerics.inversion import Shape
-from ivsw_cli.results.estimates import Estimate, Interval, LogRank, Pieces, TestedEstimate
-from ivsw_cli.results.record import Number, Record, added, unless_absent
+from ivsw_cli.results.estimates import (
+    Estimate,
+    Interval,
+    LogRank,
+    MethodEstimate,
+    Pieces,
+    TestedEstimate,
+    TestedInterval,
+)
+from ivsw_cli.results.record import Number, Record, Sentence, added, unless_absent
 
 
 @dataclass(frozen=True)
 class Horizon(Record):
     rule: Literal["auto", "specified"]
-    reason: str
+    reason: Sentence
     supported_until: Number
     unsupported_times: int
     first_unsupported: Number
     smallest_gap: Number
     events_used: int
     events_after: int
-    gap_reverses_at: Number = added()  # after tau, control becomes the more treated arm
+    gap_reverses_at: Number = added("0.2.0")  # after tau, control becomes the more treated arm
 
 
 @dataclass(frozen=True)
@@ -33,8 +41,8 @@ class Point(Record):
     survival_ratio: Number = None
     ratio_lower: Number = None
     ratio_upper: Number = None
-    band_lower: Number = None  # of the uniform band
-    band_upper: Number = None
+    band_lower: Number = added("0.3.0")  # of the uniform band
+    band_upper: Number = added("0.3.0")
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,7 @@ class CurveSummary(Record):
     skipped_steps: int
     unstable_from: Number
     diverged_at: Number
-    end: float = added(0.0)  # tau, the last follow-up, or the last time before it diverged
+    end: float = added("0.2.0", 0.0)  # tau, the last follow-up, or the last time before it diverged
 
 
 @dataclass(frozen=True)
@@ -77,9 +85,15 @@ class RobustEffect(Record):
     pieces: Pieces
     p_value: Number
     follow_up_used: Number
-    reason: str | None
-    information_until: Number = added()
-    caveats: tuple[str, ...] = added(())
+    reason: Sentence | None
+    information_until: Number = added("0.2.0")
+    caveats: tuple[Sentence, ...] = added("0.2.0", ())
+
+    @property
+    def as_estimate(self) -> MethodEstimate:
+        tested = TestedInterval(self.estimate, self.lower, self.upper, self.p_value)
+        reason = self.reason or ("No single constant effect balances the arms." if self.estimate is None else None)
+        return MethodEstimate(tested, self.follow_up_used, reason, information_until=self.information_until)
 
 
 @dataclass(frozen=True)
@@ -94,18 +108,14 @@ class Rises(Record):
     always_treated: float
     never_treated: float
 
-    @property
-    def largest(self) -> float:
-        return max(self.always_treated, self.never_treated)
-
 
 @dataclass(frozen=True)
 class AdjustedSummary(Record):
     until: float
     restricted_mean: RestrictedMeans
     largest_rise: Rises
-    largest_rise_z: Number = added()  # of a rise against its standard error
-    withheld: str | None = added()  # why the restricted means are not given
+    largest_rise_z: Number = added("0.2.0")  # of a rise against its standard error
+    withheld: Sentence | None = added("0.2.0")  # why the restricted means are not given
 
 
 @dataclass(frozen=True)
@@ -118,7 +128,7 @@ class SensitivityRow(Record):
     upper: Number
     p_value: Number
     interval: Shape | None
-    reason: str | None
+    reason: Sentence | None
 
 
 @dataclass(frozen=True)
@@ -134,19 +144,19 @@ class DirectEffects(Record):
     rows: tuple[SensitivityRow, ...]
     tipping_point: Number
     includes_zero: bool
-    sentence: str
+    sentence: Sentence
 
 
 @dataclass(frozen=True)
 class SwitcherEffects(Record):
     rows: tuple[SensitivityRow, ...]
-    sentence: str
+    sentence: Sentence
 
 
 @dataclass(frozen=True)
 class Taus(Record):
     rows: tuple[TauRow, ...]
-    sentence: str
+    sentence: Sentence
 
 
 @dataclass(frozen=True)
@@ -154,7 +164,7 @@ class JointEstimate(Record):
     effect: Interval
     direct_effect: Interval
     separable: bool
-    sentence: str
+    sentence: Sentence
 
 
 @dataclass(frozen=True)
@@ -186,6 +196,12 @@ class CurveTests(Record):
 @dataclass(frozen=True)
 class ScsmRecord(CurveTests):
     constant_effect: TestedEstimate
-    robust_constant_effect: RobustEffect
     adjusted_survival: AdjustedSummary | None
-    sensitivity: Sensitivity
+
+    @property
+    def as_estimate(self) -> MethodEstimate:
+        reason = "The estimate of B(t) runs away before tau." if self.constant_effect.estimate is None else None
+        reversal = self.horizon.gap_reverses_at
+        return MethodEstimate(
+            self.constant_effect.tested, self.curve.end, reason, tau=self.tau, gap_reverses_at=reversal
+        )

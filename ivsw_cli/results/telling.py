@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from ivsw_cli.common.text import NOT_AVAILABLE, RateScale, limits, moment, number, percent
 from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.blocks import Paragraph
+from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.documents import Results
-from ivsw_cli.results.estimates import Estimate, Interval
-from ivsw_cli.results.scsm import Point, RobustEffect, SensitivityRow
+from ivsw_cli.results.estimates import Bounded, Interval
 from ivsw_cli.spec.model import Spec
 
 OWN = "\u2020"  # marks a method of this project's own
@@ -56,13 +56,15 @@ class Telling:
     def effective(self, least: ByArm[float]) -> str:
         return joined(f"{least[arm]:,.1f} on {self.arms[arm]}" for arm in ARMS)
 
+    @property
+    def cautions(self) -> tuple[Caution, ...]:
+        return *self.results.warnings, *self.results.advice
+
     def warnings(self, *methods: str | None) -> list[Paragraph]:
-        """Those about these methods, where None is the data."""
-        return [
-            Paragraph(f"{x.message} ({x.code}{'; accepted in the spec' * x.accepted})", "warning")
-            for x in self.results.warnings
-            if x.method in methods
-        ]
+        """Those about these methods, where None is the data, and then the advice."""
+        marked = [(x, "; accepted in the spec" * x.accepted) for x in self.results.warnings]
+        marked += [(x, "; advice, which this spec does not count as a warning") for x in self.results.advice]
+        return [Paragraph(f"{x.message} ({x.code}{mark})", "warning") for x, mark in marked if x.method in methods]
 
 
 def apart(ignores: Iterable[str] | None) -> str:
@@ -77,10 +79,9 @@ def apart_note(*ignored: Iterable[str] | None) -> list[str]:
     )
 
 
-def cells(found: Estimate | Point | Interval | RobustEffect | SensitivityRow, factor: float = 1.0) -> list[str]:
-    """An estimate and its interval."""
+def cells(found: Bounded, factor: float = 1.0, shape: str | None = None) -> list[str]:
+    """An estimate and its interval. `shape` is that of a confidence set that need not be one closed interval."""
     estimate, lower, upper = (None if x is None else x * factor for x in (found.estimate, found.lower, found.upper))
-    shape = found.interval if isinstance(found, RobustEffect | SensitivityRow) else None
     if shape == "empty" or (shape is None and (estimate is None or lower is upper is None)):
         return [number(estimate, 3), shape or NOT_AVAILABLE]
     return [number(estimate, 3), limits((lower, upper), 3) + " (broken)" * (shape == "broken")]

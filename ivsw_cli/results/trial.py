@@ -6,7 +6,7 @@ from ivsw_cli.common.text import RateScale
 from ivsw_cli.results.account import DerivedColumn, Exclusion, Note
 from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.diagnostics import Quartiles
-from ivsw_cli.results.record import Number, Record, unless_absent
+from ivsw_cli.results.record import Number, Record, Sentence, added, unless_absent
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Counts(Record):
 class TrialSummary(Record):
     synthetic: bool
     time_unit: str | None
-    layout: str
+    layout: Sentence
     rows: int
     arms: ByArm[str]
     subjects: ByArm[int]
@@ -38,9 +38,9 @@ class TrialSummary(Record):
     weighted: bool
     exclusions: tuple[Exclusion, ...]
     notes: tuple[Note, ...]
-    other_therapy: ByArm[Quartiles] | None = unless_absent()  # when those who began one did so
+    other_therapy: ByArm[Quartiles] | None = added("0.2.0", optional=True)  # when those who began one did so
     derived: tuple[DerivedColumn, ...] | None = unless_absent()
-    strata: tuple[str, ...] | None = unless_absent()  # what stratum 1, 2, ... stand for
+    strata: tuple[str, ...] | None = added("0.3.0", optional=True)  # what stratum 1, 2, ... stand for
 
     @property
     def size(self) -> int:

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from ivsw_cli.common.files import sha256
 from ivsw_cli.errors import OutputError
-from ivsw_cli.simulation.replicate import Record, software
+from ivsw_cli.simulation.replicate import software
 from ivsw_cli.simulation.scenario import Scenario
+from ivsw_cli.simulation.scores import Record
 
 
 class Checkpoint:

@@ -7,8 +7,9 @@ from typing import Any
 from ivsw_cli.common.processes import in_order
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import IvswError
-from ivsw_cli.simulation.replicate import Record, run_batch
+from ivsw_cli.simulation.replicate import run_batch
 from ivsw_cli.simulation.scenario import Scenario
+from ivsw_cli.simulation.scores import Record
 
 Batch = tuple[Scenario, int, list[int], dict[str, str]]  # the arguments of run_batch
 Results = Generator[list[Record], None, None]

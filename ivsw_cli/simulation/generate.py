@@ -1,5 +1,6 @@
 """Draw one synthetic trial from a scenario."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,7 +44,10 @@ class Subjects:
         values = np.column_stack((self.risk[who], self.course.marker[k, who], self.course.progression[who] <= start))
         return Visits(who, start, stop, values.astype(float), VISIT_COLUMNS, VISIT_COLUMNS)
 
-    def trial(self, settings: AnalysisSpec, with_visits: bool = False) -> Trial:
+    def trial(
+        self, settings: AnalysisSpec, covariates: Sequence[str] | None = None, with_progression: bool = True
+    ) -> Trial:
+        """Given `covariates`, even none, it has a row for each visit."""
         who = np.flatnonzero(np.isfinite(self.switch_time))
         trial = Trial.build(
             self.time,
@@ -55,8 +59,8 @@ class Subjects:
             covariates=self.risk[:, None].astype(float) if settings.covariates else None,
             covariate_names=(COVARIATE,) if settings.covariates else (),
             cutoff=self.cutoff,
-            visits=self.visits() if with_visits else None,
-            progression=self.course.progression if self.course else None,
+            visits=None if covariates is None else self.visits().only(covariates),
+            progression=self.course.progression if self.course and with_progression else None,
             other_therapy=self.course.other_therapy if self.course else None,
         )
         return replace(trial, efron=settings.ties == "efron")

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from typing import Any
 
 from ivsw_cli.common.text import moment
-from ivsw_cli.methods.shape import Comparator, by_bootstrap
-from ivsw_cli.methods.table import COMPARATORS, load_spec, options_of
+from ivsw_cli.methods.comparator import Comparator
+from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.results.telling import joined
 from ivsw_cli.simulation.scenario import COVARIATE, DRAWS
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
 
-VERSION = 2
+EARLIEST_VERSION = 2
 BOOTSTRAP = 100
 MODELLED = {"covariates": ["marker"], "model": "logistic", "after_progression": True, "at_progression": True}
 """For a method of which the spec says nothing."""
@@ -28,23 +28,26 @@ class Restated:
     def __init__(self, spec: Spec, trial: Trial) -> None:
         """It runs every method that the trial's records allow."""
         self._spec, self._with_cutoff, methods = spec, trial.cutoff is not None, COMPARATORS.values()
-        self._own = [x for x in methods if x.name in spec.comparators or options_of(x, spec) != x.options()]
+        self._own = [x for x in methods if x.name in spec.comparators or x.options_in(spec) != x.options()]
         self._added = [
             x
             for x in methods
             if x not in self._own and (trial.progression is not None or "covariates" not in x.options.model_fields)
         ]
-        self._resampled = [x for x in self._own if by_bootstrap(options_of(x, spec)) and not by_bootstrap(x.options())]
+        self._resampled = [
+            x for x in self._own if x.by_bootstrap(x.options_in(spec)) and not x.by_bootstrap(x.options())
+        ]
         self._bootstrap = min(max(spec.analysis.bootstrap, 2), BOOTSTRAP) if self._resampled else 0
 
     def shortest(self, key: str) -> float | None:
         """The least that the spec's methods give for this key."""
-        given = (getattr(options_of(method, self._spec), key, None) for method in self._own)
+        given = (getattr(method.options_in(self._spec), key, None) for method in self._own)
         return min((x for x in given if x is not None), default=None)
 
     def sections(self, until: float, draws: int | None = None) -> dict[str, Any]:
         """Those of a scenario."""
-        spec, usual = self._spec, load_spec({"spec_version": VERSION})
+        spec, version = self._spec, max(self._spec.spec_version, EARLIEST_VERSION)
+        usual = load_spec({"spec_version": version})
         analysis, dropout = _stated(spec.analysis, usual.analysis), _stated(spec.dropout, usual.dropout)
         analysis |= {key: [COVARIATE] for key in ("strata", "covariates") if key in analysis}
         analysis |= {"restricted_mean_until": until, "bootstrap": self._bootstrap}
@@ -54,7 +57,7 @@ class Restated:
         methods = [method for method in COMPARATORS.values() if method in (*self._own, *self._added)]
         sections = {method.section: self._options(method) for method in methods} | {"dropout": dropout}
         return {
-            "scenario_version": VERSION,
+            "scenario_version": version,
             "analysis": analysis,
             "comparators": [method.name for method in methods],
             "spec": {name: keys for name, keys in sections.items() if keys} | {"checks": spec.checks},
@@ -63,7 +66,7 @@ class Restated:
     def _options(self, method: Comparator[Any]) -> dict[str, Any]:
         spec, fields = self._spec, method.options.model_fields
         if method in self._own:
-            keys = _stated(options_of(method, spec), method.options())
+            keys = _stated(method.options_in(spec), method.options())
         else:
             keys = {key: value for key, value in MODELLED.items() if key in fields}
         if "covariates" in keys:
@@ -79,14 +82,14 @@ class Restated:
         spec, settings = self._spec, self._spec.analysis
         if settings.strata or settings.covariates or spec.dropout_covariates:
             yield f"The simulated {COVARIATE} stands in for any strata, baseline covariates and covariates of dropout."
-        if named := [x.name for x in self._own if getattr(options_of(x, spec), "covariates", ())]:
+        if named := [x.name for x in self._own if getattr(x.options_in(spec), "covariates", ())]:
             yield f"The simulated {COVARIATE} and marker stand in for the covariates of {joined(named)}."
         if not self._with_cutoff:
             yield "The data record no cut-off, so no method recensors."
         if guessed := [x.name for x in self._added if "covariates" in x.options.model_fields]:
             yield f"The spec has no settings for {joined(guessed)}, so the right model of switching is given instead."
         unused = ["analysis.adjust_for"] * bool(settings.adjust_for)
-        unused += [f"{x.section}.stabilise" for x in self._own if getattr(options_of(x, spec), "stabilise", ())]
+        unused += [f"{x.section}.stabilise" for x in self._own if getattr(x.options_in(spec), "stabilise", ())]
         if unused:
             yield f"The study leaves out {joined(unused)}, since its true hazard ratio is conditional on no covariate."
         if self._resampled:

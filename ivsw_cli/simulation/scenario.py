@@ -1,7 +1,6 @@
 """A scenario: how trials are generated, and how each is analysed."""
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -11,10 +10,10 @@ from pydantic import AfterValidator, Field, model_validator
 from ivsw_cli.common.resources import bundled
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import SpecError
-from ivsw_cli.methods.table import COMPARATORS, ITT, SCSM, USUAL, load_spec, needs_of
+from ivsw_cli.methods.table import COMPARATORS, ITT, USUAL, load_spec, needs_of
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.simulation.disease import IllnessDeath, Rate, Time
-from ivsw_cli.spec.analysis import AnalysisSpec, override
+from ivsw_cli.spec.analysis import ALWAYS_RUN, AnalysisSpec, override
 from ivsw_cli.spec.documents import Section, read_yaml, validate
 from ivsw_cli.spec.fields import Several, Text, Whole, conflict
 from ivsw_cli.spec.model import Spec
@@ -91,7 +90,7 @@ class Covariate(Section):
 
 
 class Scenario(Section):
-    scenario_version: Annotated[Literal[1, 2], Whole] = Field(
+    scenario_version: Annotated[Literal[1, 2, 3], Whole] = Field(
         1, description="The spec version whose defaults the analysis takes."
     )
     description: Text | None = Field(None, description="A line for the output.")
@@ -136,15 +135,18 @@ class Scenario(Section):
             ]
         }
 
-    def analysis_spec(self, analysis: AnalysisSpec, suited: Mapping[str, Mapping[str, object]]) -> Spec:
-        """`suited` holds options for any method that the scenario gives none."""
+    def analysis_spec(self, **settings: Any) -> Spec:
+        """Return the spec under which a simulated trial is analysed, with these keys of its analysis replaced."""
+        methods, has_cutoff = (COMPARATORS[name] for name in self.comparators), bool(self.censoring.follow_up)
+        defaults = {method.section: method.simulation_defaults(has_cutoff) for method in methods if method.section}
+        settings |= {"restricted_mean_until": self.horizon} if self.horizon else {}
         fixed = {
             "spec_version": self.scenario_version,
             "data": {"synthetic": True, "switch_time_zero": "from-start"},
-            "analysis": analysis,
+            "analysis": self.analysis.model_copy(update=settings),
             "comparators": self.comparators or (ITT.name,),
         }
-        return load_spec({**suited, **self.spec, **fixed})
+        return load_spec({**defaults, **self.spec, **fixed})
 
     @property
     def horizon(self) -> float | None:
@@ -159,12 +161,11 @@ class Scenario(Section):
             raise conflict(f"spec.{min(taken)} belongs to the scenario itself. Remove it.")
         if self.spec.get("alternatives"):
             raise conflict("spec.alternatives would not be scored. Make a scenario of each.")
-        if (
-            SCSM.name in (self.analysis.primary, self.analysis.cross_check)
-            and self.analysis.cross_check
-            and not self.horizon
-        ):
-            raise conflict("A cross-check with scsm is of the time gained. Set analysis.restricted_mean_until.")
+        pair = (self.analysis.primary, self.analysis.cross_check) if self.analysis.cross_check else ()
+        if not self.horizon and (no_ratio := [name for name in pair if name in ALWAYS_RUN and name not in COMPARATORS]):
+            raise conflict(
+                f"A cross-check with {no_ratio[0]} is of the time gained. Set analysis.restricted_mean_until."
+            )
         if self.illness_death:
             if (
                 not self.censoring.follow_up
@@ -184,7 +185,7 @@ class Scenario(Section):
             if (self.horizon or 0) > self.censoring.follow_up[1]:
                 raise conflict("analysis.restricted_mean_until is past the longest follow-up. Shorten it.")
         try:
-            needs = needs_of(self.analysis_spec(self.analysis, {}))
+            needs = needs_of(self.analysis_spec())
         except SpecError as refusal:
             raise conflict(str(refusal)) from None
         columns = VISIT_COLUMNS if self.illness_death else (COVARIATE,)
@@ -235,5 +236,5 @@ def load_scenario(name: str, all_comparators: bool = False, **overrides: Any) ->
         analysis = override(analysis, times=[time for time in analysis.times if time <= analysis.tau])
     comparators = tuple(dict.fromkeys((*(method.name for method in USUAL if all_comparators), *scenario.comparators)))
     scenario = scenario.model_copy(update={"analysis": analysis, "comparators": comparators})
-    scenario.analysis_spec(analysis, {})  # the overrides may conflict with it
+    scenario.analysis_spec()  # the overrides may conflict with it
     return scenario

@@ -11,8 +11,9 @@ from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import SpecError
 from ivsw_cli.simulation.checkpoint import Checkpoint
 from ivsw_cli.simulation.dispatch import locally, on_dask
-from ivsw_cli.simulation.replicate import Record, software
+from ivsw_cli.simulation.replicate import software
 from ivsw_cli.simulation.scenario import Scenario
+from ivsw_cli.simulation.scores import Record
 
 SMALLEST_TRIAL = 10
 SUBJECTS_PER_BATCH = 16_000

@@ -7,11 +7,10 @@ from itertools import groupby
 
 import numpy as np
 
-from ivsw_cli.methods.table import SCSM
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.study import Failure, Performance, Rate, StudySummary
 from ivsw_cli.simulation.published import COLUMNS, TABLE_1
-from ivsw_cli.simulation.replicate import LOG_HR, MEANS, Record, quantities
+from ivsw_cli.simulation.scores import LOG_HR, MEANS, Record, quantities, scored_methods
 from ivsw_cli.simulation.study import Study
 from ivsw_cli.version import FORMAT_VERSION
 
@@ -32,7 +31,7 @@ def summarise(study: Study) -> StudySummary:
         shares = {f"reject_{test}": _rejected(_column(records, f"p.{test}"), level) for test in tests}
         for name, values in (shares | {name: _column(records, f"rate.{name}") for name in RATES}).items():
             rates.append(Rate(n, name, *_mean(values), _absent(values)))
-        raised = [(record["warnings"] or "").split() for record in records if "warnings" in record]
+        raised = [(record["warnings"] or "").split() for record in records]
         for code in sorted({code for codes in raised for code in codes}) if scenario.horizon else ():
             rates.append(
                 Rate(n, f"warned_{code}", *_mean(np.array([code in codes for codes in raised], dtype=float)), 0)
@@ -42,10 +41,8 @@ def summarise(study: Study) -> StudySummary:
         kinds = Counter(re.split(r"(?<=\.) | by tau", reason)[0] for reason in reasons)
         failures += [Failure(n, reason, times) for reason, times in sorted(kinds.items())]
     described = scenario.model_dump(mode="json")
-    other = scenario.analysis_spec(scenario.analysis, {}).other_therapy
-    apart = tuple(
-        x for x in (SCSM.name, *scenario.comparators) if other.strategy == "censor" and x not in other.methods
-    )
+    other = scenario.analysis_spec().other_therapy
+    apart = tuple(x for x in scored_methods(scenario) if other.strategy == "censor" and x not in other.methods)
     tables = tuple(summary), tuple(rates), tuple(failures)
     return StudySummary(
         FORMAT_VERSION, True, described, summary[0].replicates, *tables, keep_other_therapies=apart or None
@@ -78,7 +75,10 @@ def _performance(records: list[Record], name: str, level: float, published: tupl
     lower, upper, warned = (_column(records, f"{name}.{key}") for key in ("lower", "upper", "warned"))
     for prefix in (LOG_HR, MEANS):
         if name.startswith(prefix):
-            truth = np.full(len(records), _mean(_column(records, f"{prefix}unswitched"))[0])
+            own = any(f"{name}.unswitched" in record for record in records)
+            truth = np.full(
+                len(records), _mean(_column(records, f"{name}.unswitched" if own else f"{prefix}unswitched"))[0]
+            )
             absent = np.isnan(estimate + truth) | (np.isnan(lower) & np.isnan(upper))
             covered = np.where(absent, np.nan, ~(lower > truth) & ~(upper < truth))
     judged = ~np.isnan(covered)

@@ -5,20 +5,17 @@ import polars as pl
 
 from ivsw_cli.results.tables import frame
 from ivsw_cli.simulation.generate import Subjects, generate
-from ivsw_cli.simulation.replicate import seeds, simulated_trial, spec_for
+from ivsw_cli.simulation.replicate import seeded
 from ivsw_cli.simulation.scenario import Scenario
 from ivsw_cli.spec.documents import dump_yaml
 
 
 def export_trial(scenario: Scenario, n: int) -> dict[str, bytes]:
     """The study's first replicate, with a spec that gives that replicate's numbers."""
-    seed, settings = seeds(scenario, n, 0)
-    subjects = generate(scenario, n, seed)
-    trial = simulated_trial(scenario, subjects, settings)
-    spec = dump_yaml(spec_for(scenario, trial, settings), only_stated=True)
+    seed, spec = seeded(scenario, n, 0)
     return {
-        "trial.csv": as_frame(subjects).write_csv().encode(),
-        "spec.yaml": f"# For trial.csv, which is synthetic.\n{spec}".encode(),
+        "trial.csv": as_frame(generate(scenario, n, seed)).write_csv().encode(),
+        "spec.yaml": f"# For trial.csv, which is synthetic.\n{dump_yaml(spec, only_stated=True)}".encode(),
     }
 
 

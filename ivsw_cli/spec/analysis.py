@@ -8,6 +8,7 @@ from ivsw_cli import limits
 from ivsw_cli.spec.documents import Section, validate
 from ivsw_cli.spec.fields import Auto, Positive, Real, Several, Text, Whole, conflict
 
+ALWAYS_RUN: Final = ("itt", "scsm")
 CENSORING: Final = ("scsm", "structural-hr")
 """They censor at another therapy, where the rest take it for a switch."""
 

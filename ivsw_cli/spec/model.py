@@ -8,7 +8,15 @@ from pydantic import Field, model_validator
 
 from ivsw_cli.errors import SpecError
 from ivsw_cli.spec.alternatives import AlternativeSpec
-from ivsw_cli.spec.analysis import CENSORING, AnalysisSpec, DropoutSpec, OtherTherapySpec, SensitivitySpec, override
+from ivsw_cli.spec.analysis import (
+    ALWAYS_RUN,
+    CENSORING,
+    AnalysisSpec,
+    DropoutSpec,
+    OtherTherapySpec,
+    SensitivitySpec,
+    override,
+)
 from ivsw_cli.spec.data import DataSpec
 from ivsw_cli.spec.documents import Section, read_yaml, validate
 from ivsw_cli.spec.fields import Auto, Several, Text, Whole, conflict
@@ -60,7 +68,7 @@ class Spec(Section):
     @model_validator(mode="after")
     def _weights_can_apply(self) -> Self:
         censor = self.other_therapy.strategy == "censor"
-        if self.analysis.centring == "baseline" and self.asks_of("scsm"):
+        if self.analysis.centring == "baseline" and any(map(self.asks_of, ALWAYS_RUN)):
             raise conflict("Weights for dropout or other therapies need `centring: risk-set` under analysis. Set it.")
         if self.other_therapy.covariates and not censor:
             raise conflict(
@@ -87,8 +95,13 @@ class Spec(Section):
         return self
 
     @property
+    def methods(self) -> tuple[str, ...]:
+        """Those that have a row in the comparison, in its order."""
+        return tuple(dict.fromkeys((*ALWAYS_RUN, *self.comparators)))
+
+    @property
     def dropout_covariates(self) -> tuple[str, ...]:
-        """Under baseline centring the SCSM can have no weights, so auto then means none, unless others are to."""
+        """Baseline centring allows no weights, so auto then means none, unless others are to."""
         settings = self.analysis
         if self.dropout.covariates != "auto":
             return self.dropout.covariates
@@ -112,6 +125,10 @@ class Spec(Section):
 
     def switches_at_other_therapy(self, method: str) -> bool:
         return self.asks_of(method) != self.weighted_for(method)
+
+    def with_analysis(self, **keys: Any) -> Self:
+        """A copy with these keys of the analysis section replaced."""
+        return self.model_copy(update={"analysis": self.analysis.model_copy(update=keys)})
 
     def with_data(self, **keys: Any) -> Self:
         """A copy with these keys of the data section replaced."""

@@ -1,10 +1,11 @@
-"""A spec version is only a table of defaults for ordinary keys. Nothing else may ask for the version."""
+"""A spec version is a table of defaults for ordinary keys. It also settles which warnings count, and nothing else."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from ivsw_cli.spec.alternatives import dotted
 from ivsw_cli.spec.fields import WholeNumber
 
 DEFAULTS: dict[int, dict[str, Any]] = {
@@ -24,6 +25,9 @@ DEFAULTS: dict[int, dict[str, Any]] = {
         "checks": "extended",
     },
 }
+DEFAULTS[3] = DEFAULTS[2] | {"checks": "full", "gate": "primary"}
+NEEDS = {"gate": "analysis.primary"}
+"""A default on the left applies only if the key on the right has a value."""
 LATEST = max(DEFAULTS)
 _VERSION = TypeAdapter(WholeNumber)
 
@@ -37,7 +41,8 @@ def with_defaults(content: Any) -> Any:
     except ValidationError:
         return content  # validating the whole document will say what is wrong
     for key, value in DEFAULTS.get(version, {}).items():
-        content = _with_default(content, key.split("."), value)
+        if key not in NEEDS or dotted(content).get(NEEDS[key]):
+            content = _with_default(content, key.split("."), value)
     return content
 
 

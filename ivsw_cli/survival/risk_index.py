@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.newton import Columns
 from ivsw_cli.numerics.sums import binned, log_spread, without_cancellation
@@ -73,7 +72,7 @@ class RiskIndex:
     def _direct(self, values: Floats) -> bool:
         """For a batch of replicates and few sets, a product with `_members` is quickest, and never subtracts."""
         few = len(self.time) <= FEW_SETS and len(self.time) * len(self.hi) <= FEW_CELLS and self.hi.shape[1] == 1
-        return self.late and few and values.ndim == 2 and values.shape[1] > 1 and not superseded.in_force()
+        return self.late and few and values.ndim == 2 and values.shape[1] > 1
 
     def spread(self, values: Floats) -> float:
         """What the sums of these values need to be told."""

@@ -8,9 +8,9 @@ import pytest
 import yaml
 
 import ivsw_cli
-from ivsw_cli.analysis import run as running
 from ivsw_cli.analysis.request import load_with_spec
 from ivsw_cli.ingest import tables
+from ivsw_cli.methods.comparator import Comparator
 from ivsw_cli.methods.table import COMPARATORS
 from ivsw_cli.simulation.trial_file import as_frame
 from ivsw_cli.spec.alternatives import difference, merged
@@ -68,7 +68,7 @@ def test_they_leave_the_primary_alone(results):
 
 def test_what_does_not_change_is_read_and_fitted_once(monkeypatch):
     calls = []
-    for module, name in ((tables, "read_frame"), (running, "_fitted")):
+    for module, name in ((tables, "read_frame"), (Comparator, "run")):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *x, real=real: calls.append(getattr(x[0], "name", "read")) or real(*x))
     ivsw_cli.estimate(FRAME, BASE | {"alternatives": listed(CHANGES)[4:]})

@@ -7,11 +7,12 @@ from scipy import stats
 
 import ivsw_cli
 from ivsw_cli.analysis.bootstrap import Moments
-from ivsw_cli.analysis.run import context_for, fit_comparators
+from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.numerics.streams import resample_counts, signs
+from ivsw_cli.simulation.scenario import VISIT_COLUMNS
 from ivsw_cli.simulation.trial_file import as_frame
-from tests.support import VERSION_2, simulated
+from tests.support import VERSION_2, fit_comparators, simulated
 
 MARKER = {"covariates": ["marker"]}
 SECTIONS = {
@@ -53,7 +54,7 @@ def test_a_replicate_is_a_refit_of_the_resampled_trial(name):
     spec = load_spec(
         {**VERSION_2, **SECTIONS, "comparators": [name], "analysis": {"strata": "risk"}, "dropout": {"covariates": []}}
     )
-    trial = simulated("oncology-dropout", 300).trial(spec.analysis, with_visits=True)
+    trial = simulated("oncology-dropout", 300).trial(spec.analysis, VISIT_COLUMNS)
 
     def fit(trial):
         return fit_comparators(trial, [name], context_for(trial, spec))[name].fit

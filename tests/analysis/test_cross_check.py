@@ -8,18 +8,18 @@ import pytest
 from scipy import stats
 
 import ivsw_cli
+from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.analysis.request import load_with_spec
-from ivsw_cli.analysis.run import context_for, fit_comparators
 from ivsw_cli.analysis.tipping import _tipping_point
 from ivsw_cli.errors import SpecError
-from ivsw_cli.methods.table import SCSM, load_spec
+from ivsw_cli.methods.table import load_spec
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.results.estimates import Interval
 from ivsw_cli.simulation.replicate import run_replicate
 from ivsw_cli.simulation.scenario import Scenario, load_scenario
 from ivsw_cli.simulation.trial_file import as_frame
 from ivsw_cli.spec.alternatives import merged
-from tests.support import VERSION_2, codes, simulated
+from tests.support import VERSION_2, codes, fit_comparators, simulated
 
 MARKER = {"covariates": ["marker"]}
 BASE = {
@@ -73,7 +73,9 @@ def test_the_scsms_linearisation_is_the_derivative_of_its_time_gained():
 
     def fit(frame):
         loaded = load_with_spec(frame, spec)
-        return loaded.ids, SCSM.fit(loaded.trial, loaded.spec.analysis, context_for(loaded.trial, loaded.spec))
+        return loaded.ids, fit_comparators(loaded.trial, ["scsm"], context_for(loaded.trial, loaded.spec))[
+            "scsm"
+        ].fit.survival
 
     ids, found = fit(frame)
     g = np.random.default_rng(0).normal(size=201)

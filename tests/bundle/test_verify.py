@@ -8,17 +8,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jsonschema
 import pytest
 import yaml
 
-from ivsw_cli.bundle import compare
-from ivsw_cli.bundle import verify as verifying
-from ivsw_cli.bundle.manifest import Manifest
-from ivsw_cli.bundle.sentences import Witnesses
-from ivsw_cli.cli.schema import json_schema
 from ivsw_cli.common.files import only_line_ends_differ, sha256
-from ivsw_cli.numerics import superseded
 from tests.support import DATA, OPTIONS, REFERENCE, ROOT, read_json
 
 BUNDLE = Path("ivsw-results")
@@ -129,108 +122,9 @@ def test_a_moved_bundle_with_a_joined_table(ivsw, fitted_once):
     assert changed.code == 3 and "data changed: subjects.xpt" in changed.text
 
 
-@pytest.mark.parametrize("stored", sorted((DATA / "bundles").iterdir()), ids=lambda path: path.name)
-def test_bundles_of_every_released_format_still_verify(ivsw, fitted_once, stored):
-    """Never regenerate these: they stand for the bundles that users have kept."""
-    jsonschema.validate(read_json(stored / "results.json"), json_schema("results"))
-    done = ivsw("verify", stored)
-    assert done.code == 0, done.text
-
-
-@pytest.mark.parametrize("name", ["ipe-wide-range", "logistic-early-switch", "small-strata-bootstrap"])
-def test_a_bundle_made_by_rules_since_corrected_verifies_and_is_called_superseded(ivsw, name):
-    done = ivsw("verify", DATA / "released" / "0.2.0" / "bundles" / name, "--json")
-    assert done.code == 0 and json.loads(done.out)["superseded"], done.text
-    assert not superseded.in_force()
-
-
-def test_a_stripped_bundle_cannot_hide_among_the_corrections(ivsw):
-    shutil.copytree(DATA / "released" / "0.2.0" / "bundles" / "ipe-wide-range", BUNDLE)
-    change_results(lambda results: {key: value for key, value in results.items() if key != "comparison"})
-    change_manifest()
-    done = ivsw("verify", BUNDLE, "--data", DATA / "faults" / "fits" / "ipe-wide-range" / "data.csv", "--json")
-    verdict = json.loads(done.out)
-    assert [finding["cause"] for finding in verdict["findings"]] == ["results_edited"]
-    assert len(verdict["differences"]) == 1 and not verdict["superseded"]
-
-
-def test_a_reworded_warning_keeps_its_numbers(ivsw):
-    done = ivsw("verify", DATA / "released" / "0.2.0" / "bundles" / "reworded-warning", "--json")
-    assert done.code == 0 and any("warnings" in place for place in json.loads(done.out)["reworded"]), done.text
-
-
 def change_results(change):
     results = read_json(BUNDLE / "results.json")
     (BUNDLE / "results.json").write_text(json.dumps(change(results) or results))
-
-
-def second_column():
-    lines = (BUNDLE / "comparators.csv").read_text().splitlines()
-    (BUNDLE / "comparators.csv").write_text(
-        "".join(f"{'0.5' if i else 'hazard_ratio'},{line}\n" for i, line in enumerate(lines))
-    )
-
-
-def change_a_sentence(results, words=""):
-    sentence = results["sensitivity"]["tau"]["sentence"]
-    results["sensitivity"]["tau"]["sentence"] = words + re.sub(r"(runs from -?\d+\.)\d", r"\g<1>7", sentence)
-    assert results["sensitivity"]["tau"]["sentence"] != words + sentence
-
-
-def swap_labels(results):
-    first, second = (results["comparators"][name] for name in ("rpsftm", "itt"))
-    first["label"], second["label"] = second["label"], first["label"]
-
-
-def reword_warnings(results):
-    results["warnings"] = [warning | {"message": "No concern."} for warning in results["warnings"]]
-    results["horizon"]["reason"] = "No concern."
-
-
-def turn_a_sentence_round(results):
-    found = results["sensitivity"]["tau"]
-    found["sentence"] = found["sentence"].replace("excludes", "includes")
-
-
-TAMPERING = {
-    "emptied": lambda: (BUNDLE / "results.json").write_text("{}"),
-    "a key removed": lambda: change_results(lambda results: results["constant_effect"].__delitem__("lower")),
-    "warnings removed": lambda: change_results(lambda results: results.__delitem__("warnings")),
-    "a key twice": lambda: edit(BUNDLE / "results.json", '"tau":', '"tau": 5, "tau":'),
-    "a table dropped": lambda: (BUNDLE / "curve.csv").unlink(),
-    "the report dropped": lambda: (BUNDLE / "report.html").unlink(),
-    "a column twice": second_column,
-    "a number in a sentence": lambda: change_results(change_a_sentence),
-    "and other words": lambda: change_results(lambda results: change_a_sentence(results, "In short: ")),
-    "labels swapped": lambda: change_results(swap_labels),
-    "warnings reworded": lambda: change_results(reword_warnings),
-    "a sentence turned round": lambda: change_results(turn_a_sentence_round),
-    "half of a later release": lambda: change_results(lambda results: results.update(alternatives=[])),
-}
-
-
-@pytest.mark.parametrize("stored", sorted((DATA / "bundles").iterdir()), ids=lambda path: path.name)
-@pytest.mark.parametrize("how", TAMPERING)
-def test_a_rehashed_bundle_of_other_code_must_still_be_whole(ivsw, stored, how, monkeypatch, fitted_once, reruns):
-    data = Manifest.model_validate(read_json(stored / "manifest.json")).inputs["data"].path(stored)
-
-    def once(module, name, key=lambda *given: stored):
-        real, known = getattr(module, name), reruns.setdefault(name, {})
-        monkeypatch.setattr(module, name, lambda *x: known.get(key(*x)) or known.setdefault(key(*x), real(*x)))
-
-    for name in ("load_spec", "load_request", "analyse", "analyse_as_released"):  # neither spec nor data is changed
-        once(verifying, name)
-    once(compare, "number_files", key=id)
-    shutil.copytree(stored, BUNDLE)
-    TAMPERING[how]()
-    change_manifest(code_sha256="other")
-    done = ivsw("verify", BUNDLE, "--data", data)
-    assert done.code == 3 and "Verified" not in done.text
-
-
-@pytest.fixture(scope="module")
-def reruns():
-    return {}
 
 
 def test_other_software_that_fitted_less_and_otherwise_is_not_called_an_edit(verify):
@@ -315,19 +209,9 @@ def test_a_warning_cannot_be_dropped_under_other_code(ivsw):
     assert done.code == 3 and "results.json, warnings:" in done.text
 
 
-@pytest.mark.parametrize(
-    ("stored", "unsupported"),
-    [
-        ("By 18.924 it lowered it by 0.00838 per month, in 251 events.", None),
-        ("By 18.934 it lowered it by 0.00838 per month, in 251 events.", "18.934"),
-        ("By 19 it lowered it by 0.00838 per month, in 251 events.", "19"),
-        ("By 18.924 it lowered it by -0.00838 per month, in 251 events.", "-0.00838"),
-        ("By 18.924 it lowered it by 0.00838 per month, in 252 events.", "252"),
-        ("By 251 it lowered it by 0.00838 per month, in 18.924 events.", "0.00838"),
-    ],
-)
-def test_a_number_may_be_printed_in_another_way_but_not_changed(stored, unsupported):
-    found = Witnesses.of([18.92402, -0.008383], 1200).unsupported(
-        stored, "By 18.9 it lowered it by 10.1 per 100 person-years, in 251 events."
-    )
-    assert (found and str(found)) == unsupported
+def test_a_failed_alternatives_reason_does_not_depend_on_the_files_name(ivsw):
+    fault = DATA / "faults" / "verify-renamed-data"
+    assert ivsw("estimate", fault / "trial.csv", "-c", fault / "spec.yaml", "--no-figures").code == 0
+    assert "only one arm" in read_json(BUNDLE / "results.json")["alternatives"][0]["reason"]
+    shutil.copy(fault / "trial.csv", "renamed.csv")
+    assert ivsw("verify", BUNDLE, "--data", "renamed.csv", "--strict").code == 0

@@ -7,6 +7,7 @@ from polars import col as c
 
 from ivsw_cli import IvswError
 from ivsw_cli.analysis.request import load_with_spec
+from ivsw_cli.simulation.scenario import VISIT_COLUMNS
 from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import VERSION_2, settings, simulated
 
@@ -60,7 +61,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout_gives_the_generated_course(layout):
     trial = loaded(*LAYOUTS[layout]).trial
-    for found, expected in zip(course(trial), course(SUBJECTS.trial(settings(), with_visits=True)), strict=True):
+    for found, expected in zip(course(trial), course(SUBJECTS.trial(settings(), VISIT_COLUMNS)), strict=True):
         np.testing.assert_allclose(found, expected)
     assert trial.dropout.sum() == LAST["dropout"].sum() > 0
 

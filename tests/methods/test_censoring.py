@@ -14,6 +14,7 @@ from ivsw_cli.methods.scsm.effect import estimate_effect, instrument_for, robust
 from ivsw_cli.methods.structural.score import StructuralScore
 from ivsw_cli.methods.table import load_spec
 from ivsw_cli.numerics.streams import resample_counts
+from ivsw_cli.simulation.scenario import VISIT_COLUMNS
 from ivsw_cli.simulation.trial_file import as_frame
 from ivsw_cli.trial import WeightSteps
 from tests import literal
@@ -24,10 +25,16 @@ CHOSEN = settings(tau=1.2, centring="risk-set")
 
 def everything(trial):
     effect = estimate_effect(trial, CHOSEN)
-    curve, means = effect.curve, adjusted_survival(effect.fit.steps, effect.instrument, effect.curve.index, 1.2, 0.95)
+    curve, means = effect.curve, adjusted_survival(effect.fit, effect.instrument, 1.2, 0.95)
     robust = robust_score(trial, CHOSEN, instrument_for(trial, CHOSEN)).z(0.2)
-    scalars = curve.constant_effect.estimate, curve.band_critical, means.difference.se, robust
-    return [*curve.estimate, *curve.se, *means.never_treated.survival, *scalars, StructuralScore(trial, np.inf).z(0.3)]
+    scalars = curve.constant_effect.estimate, curve.band_critical, means.restricted_means[2].se, robust
+    return [
+        *curve.estimate,
+        *curve.se,
+        *means.pointwise(curve.index).survival[0],
+        *scalars,
+        StructuralScore(trial, np.inf).z(0.3),
+    ]
 
 
 def test_weights_of_one_change_nothing():
@@ -42,21 +49,23 @@ def test_a_dense_version_with_the_same_weights_agrees(design, monkeypatch):
     monkeypatch.setattr("ivsw_cli.methods.scsm.opening.PANEL", 16)
     trial = with_steps(random_trial(4, 70, **design))
     effect = estimate_effect(trial, CHOSEN)
-    curve, means = effect.curve, adjusted_survival(effect.fit.steps, effect.instrument, effect.curve.index, 1.2, 0.95)
+    curve, means = effect.curve, adjusted_survival(effect.fit, effect.instrument, 1.2, 0.95)
 
     def dense(w):
         fitted = literal.fit(trial, 1.2, True, w=w)
         return [*fitted.B, *np.exp(-fitted.Lambda)]
 
-    assert_allclose([*curve.estimate, *means.never_treated.survival], dense(trial.weight), rtol=1e-9, atol=1e-12)
+    assert_allclose(
+        [*curve.estimate, *means.pointwise(curve.index).survival[0]], dense(trial.weight), rtol=1e-9, atol=1e-12
+    )
     errors = np.linalg.norm(literal.log_weight_derivative(dense, trial.weight), axis=0)
-    assert_allclose([*curve.se, *means.never_treated.se], errors, rtol=1e-8, atol=1e-10)
+    assert_allclose([*curve.se, *means.pointwise(curve.index).se[0]], errors, rtol=1e-8, atol=1e-10)
     score = robust_score(trial, CHOSEN, instrument_for(trial, CHOSEN))
     assert_allclose(score.contributions(0.4), literal.robust_terms(trial, 1.2, 0.4), rtol=1e-8, atol=1e-10)
 
 
 def test_the_weight_is_the_excess_hazard_of_leaving():
-    trial = simulated("oncology-dropout", 500).trial(settings(), with_visits=True)
+    trial = simulated("oncology-dropout", 500).trial(settings(), VISIT_COLUMNS)
     found = Reweighting(trial, load_spec({**VERSION_2, "dropout": {"covariates": ["risk"]}}), ("dropout",))
     model, steps = found.causes["dropout"].models[-1], found.trial.steps
     left = ~trial.event & (trial.time < trial.cutoff)
@@ -102,7 +111,7 @@ def test_other_therapies_are_counted_and_can_be_taken_away():
 
 
 def test_a_replicates_weights_are_those_of_the_resampled_trial():
-    trial = simulated("oncology-dropout", 300).trial(settings(), with_visits=True)
+    trial = simulated("oncology-dropout", 300).trial(settings(), VISIT_COLUMNS)
     found = Reweighting(trial, load_spec({**VERSION_2, "dropout": {"covariates": ["risk", "marker"]}}), ("dropout",))
     counts = resample_counts(trial.arm.astype(int), 1, 0, 2)
     index = np.repeat(np.arange(trial.n), counts[:, 1].astype(int))

@@ -12,18 +12,19 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import ivsw_cli
+from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.analysis.request import load_with_spec
-from ivsw_cli.analysis.run import context_for, fit_comparators
 from ivsw_cli.methods.switching import Switching, time_spline
 from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.methods.weighting.models import decision_model
 from ivsw_cli.numerics.newton import maximise
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.streams import resample_counts
+from ivsw_cli.simulation.scenario import VISIT_COLUMNS
 from ivsw_cli.survival.cox import CoxModel
 from ivsw_cli.survival.regression import Aft, Logistic
 from ivsw_cli.survival.risk_index import RiskIndex
-from tests.support import DATA, VERSION_2, codes, records, simulated
+from tests.support import DATA, VERSION_2, codes, fit_comparators, records, simulated
 from tests.trials import early_crossover, many_sites
 
 FITS, MARKER = DATA / "faults" / "fits", {"covariates": ["marker"]}
@@ -135,7 +136,7 @@ def test_a_replicate_is_the_same_alone_as_among_extreme_neighbours(name, seed):
     wide = {"psi_range": [-10, 10]}
     analysis = {"strata": "risk"}
     spec = load_spec({**VERSION_2, **SECTIONS, "ipe": wide, "rpsftm": wide, "analysis": analysis, "dropout": MARKER})
-    trial = simulated("oncology-dropout", 120).trial(spec.analysis, with_visits=True)
+    trial = simulated("oncology-dropout", 120).trial(spec.analysis, VISIT_COLUMNS)
     replicate, rng = fitted(trial, name, spec).replicate, np.random.default_rng(seed)
     ordinary = resample_counts(trial.arm.astype(np.intp), seed, 0, 1)[:, 0]
     lopsided = ordinary + 3000 * (np.arange(trial.n) == rng.integers(trial.n))

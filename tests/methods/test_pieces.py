@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ivsw_cli.analysis.comparison import at_risk
-from ivsw_cli.analysis.run import context_for, fit_comparators
+from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.methods.diagnostics import Weights
 from ivsw_cli.methods.outcome import Outcome
 from ivsw_cli.methods.table import load_spec
@@ -16,6 +16,7 @@ from ivsw_cli.numerics import quantiles
 from ivsw_cli.survival import exposure, pieces
 from ivsw_cli.survival.proportionality import proportionality
 from ivsw_cli.trial import Trial, Visits
+from tests.support import fit_comparators
 
 N, SHARE = 70, 0.1
 
@@ -85,8 +86,8 @@ def test_the_model_curves_and_diagnostics_are_those_of_the_rows_written_out(foun
     weights = Weights(cut.start, cut.stop, cut.weight, cut.group, cut.stop[cut.event])
     assert_allclose(fit.diagnose()[1]["ipcw_weights"].drop("arm"), weights.table.drop("arm"), 1e-10)
     for group, arm in enumerate(("control", "experimental")):
-        assert_allclose(fit.curves[group].survival, plain.curves()[group].survival, 1e-10)
-        assert_allclose(at_risk(fit.followed, group, times), at_risk(plain.followed, group, times), 1e-10)
+        assert_allclose(fit.survival.curves[group].survival, plain.curves()[group].survival, 1e-10)
+        assert_allclose(at_risk(fit.survival.at_risk, group, times), at_risk(plain.followed, group, times), 1e-10)
         assert_allclose(astuple(fit.record.weights[arm]), astuple(weights.spread[arm]), 1e-10)
 
 

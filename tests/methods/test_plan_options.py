@@ -10,13 +10,14 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import ivsw_cli
+from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.analysis.request import load_with_spec
-from ivsw_cli.analysis.run import context_for, fit_comparators
 from ivsw_cli.errors import SpecError
 from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.numerics.resampling import Resampling
+from ivsw_cli.simulation.scenario import VISIT_COLUMNS
 from ivsw_cli.survival.regression import Logistic
-from tests.support import DATA, REFERENCE, VERSION_2, codes, read_json, records, simulated
+from tests.support import DATA, REFERENCE, VERSION_2, codes, fit_comparators, read_json, records, simulated
 
 VISITS = pl.read_csv(REFERENCE / "visits.csv", infer_schema_length=None).join(
     pl.read_csv(REFERENCE / "visits.strata.csv"), on="id"
@@ -146,7 +147,7 @@ MARKER = {"covariates": ["marker"], "switch_within": 3}
 def test_a_replicate_honours_the_options(name, options, allowed):
     keys = {"analysis": {"ties": "breslow", "adjust_for": "risk"}, name.replace("-", "_"): options}
     spec = load_spec({**keys, "comparators": [name]})
-    trial = simulated("oncology-window", 250).trial(spec.analysis, with_visits=True)
+    trial = simulated("oncology-window", 250).trial(spec.analysis, VISIT_COLUMNS)
     counts = np.random.default_rng(0).multinomial(trial.n, np.full(trial.n, 1 / trial.n), 2).T
     drawn = fit_comparators(trial, [name], context_for(trial, spec))[name].fit.replicate(counts.astype(float))
     for r, column in enumerate(counts.T):

@@ -11,7 +11,8 @@ import polars as pl
 import pytest
 from pydantic import Field
 
-from ivsw_cli.methods.shape import Comparator, Fit
+from ivsw_cli.methods.comparator import Comparator
+from ivsw_cli.methods.fit import Fit
 from ivsw_cli.methods.table import COMPARATORS
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.present.figures import catalogue
@@ -20,6 +21,7 @@ from ivsw_cli.results.blocks import Figure, MethodReport, ScoreChart, View
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import HazardRatio
 from ivsw_cli.results.tables import frame
+from ivsw_cli.results.warning_rules import RULES, Rule
 from ivsw_cli.spec.documents import Section
 from tests.support import REFERENCE, read_json
 
@@ -36,7 +38,7 @@ class ToyRecord(HazardRatio):
 class Toy(Comparator):
     name = section = "toy"
     label, assumption = "Ratio of crude rates", "Hazards never change."
-    options, record, codes = ToyOptions, ToyRecord, ("toy_only",)
+    options, record = ToyOptions, ToyRecord
 
     def fit(self, trial, options, context):
         events, time = (np.bincount(trial.arm, x) for x in (trial.event, trial.time))
@@ -59,6 +61,7 @@ class Toy(Comparator):
 @pytest.fixture(autouse=True)
 def toy(monkeypatch):
     monkeypatch.setitem(COMPARATORS, "toy", Toy())
+    monkeypatch.setitem(RULES, "toy_only", Rule("toy_only", "The toy was run", "Run another method"))
 
 
 def test_in_the_summary_json_and_report(ivsw, monkeypatch):

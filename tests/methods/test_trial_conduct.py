@@ -13,12 +13,14 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import ivsw_cli
+from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.analysis.request import load_with_spec
-from ivsw_cli.analysis.run import context_for, fit_comparators
 from ivsw_cli.errors import DataError
 from ivsw_cli.methods.table import load_spec
+from ivsw_cli.results.cautions import sorted_out
+from ivsw_cli.simulation.scenario import VISIT_COLUMNS
 from ivsw_cli.simulation.trial_file import as_frame
-from tests.support import VERSION_2, codes, simulated
+from tests.support import VERSION_2, codes, fit_comparators, simulated
 
 MODELLED = ["ipcw", "msm", "two-stage", "two-stage-g"]
 MARKER = {"covariates": ["marker"]}
@@ -34,7 +36,7 @@ def fits(frame, **keys):
 
 def raised(frame, name, checks="full", **options):
     fit = fits(frame, comparators=name, checks=checks, **{name.replace("-", "_"): MARKER | options})[name]
-    return {caution.code for caution in fit.cautions}
+    return {caution.code for caution in sorted_out(fit.cautions, load_spec({"checks": checks})).warnings}
 
 
 def test_only_decisions_inside_the_window_enter_the_model():
@@ -127,7 +129,7 @@ def test_the_weights_are_multiplied_by_those_for_dropout_in_replicates_too(name)
     keys = {"comparators": [name], name: MARKER | {"truncate": 0.02} | ({"spline_terms": 1} if name == "msm" else {})}
     asked = keys | {"dropout": {"covariates": ["risk"], "methods": [name]}}
     spec = load_spec(asked)
-    trial = simulated("oncology-dropout", 300).trial(spec.analysis, with_visits=True)
+    trial = simulated("oncology-dropout", 300).trial(spec.analysis, VISIT_COLUMNS)
     context = context_for(trial, spec)
     fit, plain = (fit_comparators(trial, [name], x)[name].fit for x in (context, context_for(trial, load_spec(keys))))
     steps, cut = context.weights.of(name).trial.steps, [x.rows.written_out().sample for x in (fit, plain)]

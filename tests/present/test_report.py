@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 import ivsw_cli
-from ivsw_cli.methods.table import COMPARATORS, SCSM, load_spec, options_of
+from ivsw_cli.methods.table import COMPARATORS, OF_THE_MODEL, load_spec
 from ivsw_cli.results.telling import Telling
 from tests.support import REFERENCE, ROOT, VERSION_2, read_json
 
@@ -46,10 +46,12 @@ def other_values(options, key):
     return [not value] if kind is bool else [OTHER[key]]  # a new kind of option needs its value here
 
 
-@pytest.mark.parametrize("method", [SCSM, *(x for x in COMPARATORS.values() if x.section)], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "method", [OF_THE_MODEL[0], *(x for x in COMPARATORS.values() if x.section)], ids=lambda x: x.name
+)
 def test_every_option_changes_the_paragraph_of_methods(results, method):
     spec = load_spec(EVERY | {"analysis": {"covariates": "marker", "strata": "site"}})
-    options, record = options_of(method, spec), results.comparators.get(method.name, results.scsm)
+    options, record = method.options_in(spec), results.comparators.get(method.name)
 
     def paragraph(options):
         return " ".join(method.described(options, record, Telling(results, spec)))
@@ -60,7 +62,9 @@ def test_every_option_changes_the_paragraph_of_methods(results, method):
 
 
 def test_no_template_or_writer_names_a_method():
-    names = "|".join(re.escape(x) for method in (SCSM, *COMPARATORS.values()) for x in (method.name, method.label))
+    names = "|".join(
+        re.escape(x) for method in (*OF_THE_MODEL, *COMPARATORS.values()) for x in (method.name, method.label)
+    )
     for path in (
         *(ROOT / "ivsw_cli/present/templates").glob("*.j2"),
         *(ROOT / "ivsw_cli/present/writers").glob("*.py"),

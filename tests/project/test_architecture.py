@@ -96,9 +96,22 @@ def test_rpsftm_is_named_in_few_files():
     assert 1 <= len([path for path in naming if "rpsftm" not in path.as_posix()]) <= 5
 
 
-def test_nothing_but_the_table_of_defaults_asks_for_the_spec_version():
-    asking = [path.name for path in PACKAGE.rglob("*.py") if ".spec_version" in path.read_text(encoding="utf-8")]
-    assert not asking
+def test_the_scsm_is_named_in_few_files_outside_its_package():
+    files = [path for path in (*PACKAGE.rglob("*.py"), *PACKAGE.rglob("*.j2")) if path.parent.name != "scsm"]
+    assert 1 <= len([path for path in files if "scsm" in path.read_text(encoding="utf-8").lower()]) <= 15
+
+
+@pytest.mark.parametrize(
+    ("key", "files"),
+    [
+        ("spec_version", {"warning_rules.py", "verify.py", "restate.py"}),
+        ("checks", {"warning_rules.py", "restate.py"}),
+    ],
+)
+def test_only_the_table_of_warnings_acts_on_the_version(key, files):
+    """`verify` only dates a bundle by it, and `--like` hands it on to a scenario."""
+    asking = {path.name for path in PACKAGE.rglob("*.py") if f"spec.{key}" in path.read_text(encoding="utf-8")}
+    assert asking == files
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["estimate", "--help"]])

@@ -11,7 +11,8 @@ from docs.generate import SCHEMAS, pages
 from ivsw_cli.analysis.request import load_with_spec
 from ivsw_cli.cli import app
 from ivsw_cli.cli.schema import json_schema
-from ivsw_cli.methods.table import load_spec, warning_codes
+from ivsw_cli.methods.table import load_spec
+from ivsw_cli.results.warning_rules import RULES
 from ivsw_cli.spec.versions import DEFAULTS
 from tests.support import OPTIONS, ROOT, read_json
 
@@ -35,8 +36,11 @@ def test_stored_schemas_have_the_current_keys(name):
     assert keys(read_json(DOCS / "schemas" / f"{name}.schema.json")) == keys(json_schema(name))
 
 
-def test_every_warning_is_documented():
-    assert re.findall(r"^\| `(\w+)`", text("warnings.md"), re.M) == list(warning_codes())
+def test_every_warning_that_the_code_raises_has_a_rule():
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "ivsw_cli").rglob("*.py"))
+    raised = set(re.findall(r'Caution\(\s*"(\w+)"', source))
+    assert len(raised) > 30 and raised <= set(RULES)
+    assert [code for code in RULES if source.count(f'"{code}"') < 2] == []  # its rule, and where it is raised
 
 
 @pytest.mark.parametrize("command", [None, *(command.name for command in app.registered_commands)])
@@ -78,8 +82,8 @@ def test_example_specs_are_valid(page):
     assert load_spec(yaml.safe_load(body)) != load_spec(None)
 
 
-def test_every_default_that_version_2_changes_is_documented():
-    assert set(re.findall(r"^\| `([\w.]+)`", text("versions.md"), re.M)) == set(DEFAULTS[2])
+def test_every_default_that_a_version_changes_is_documented():
+    assert set(re.findall(r"^\| `([\w.]+)`", text("versions.md"), re.M)) == set().union(*DEFAULTS.values())
 
 
 def test_the_readme_shows_what_its_command_prints(ivsw):

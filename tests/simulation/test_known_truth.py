@@ -63,14 +63,11 @@ def test_adjusted_curves_and_means_recover_the_truth(name, centring):
     estimates, errors = [], []
     for trial in trials(name, 1500, 100):
         instrument = instrument_for(trial, chosen)
-        steps = fit_until(trial, chosen, instrument, 2).steps
-        found = adjusted_survival(steps, instrument, np.array([len(steps.effect) - 1]), 2, 0.95)
-        curves, means = (
-            (found.never_treated, found.always_treated),
-            (found.never_treated.restricted_mean, found.difference),
-        )
-        estimates.append([*(curve.survival[0] for curve in curves), *(mean.estimate for mean in means)])
-        errors.append([*(curve.se[0] for curve in curves), *(mean.se for mean in means)])
+        fit = fit_until(trial, chosen, instrument, 2)
+        found = adjusted_survival(fit, instrument, 2, 0.95)
+        curves, means = found.pointwise(np.array([len(fit.steps.effect) - 1])), found.restricted_means[::2]
+        estimates.append([*curves.survival[:, 0], *(mean.estimate for mean in means)])
+        errors.append([*curves.se[:, 0], *(mean.se for mean in means)])
     assert np.all(standardised_bias(estimates, truth) < 3.5)
     # The spread of 100 estimates is itself uncertain by 7%.
     assert np.std(estimates, axis=0, ddof=1) / np.mean(errors, axis=0) == pytest.approx(1, abs=0.25)

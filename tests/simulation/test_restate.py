@@ -22,7 +22,7 @@ def as_run(spec, **recorded):
     scenario = Scenario.model_validate(
         {"illness_death": world.illness_death, "censoring": world.censoring, **restated.sections(12)}
     )
-    return scenario.analysis_spec(scenario.analysis, {}), " ".join(restated.notes(12))
+    return scenario.analysis_spec(), " ".join(restated.notes(12))
 
 
 def test_every_setting_is_kept_or_named():

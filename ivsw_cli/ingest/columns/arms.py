@@ -42,7 +42,10 @@ def choose_arms(column: Column, cells: Cells) -> Arms | None:
         )
         experimental = "1"
     if problem := _unsettled(labels, experimental, spec.control_arm):
-        cells.problems.add(f"{column}: {problem}", too_little=len(labels.keys) == 1)
+        if len(labels.keys) == 1:
+            cells.problems.add_too_little(column, problem)
+        else:
+            cells.problems.add(f"{column}: {problem}")
         return None
     first = labels.find(experimental or "") or 0
     second = 1 - first if spec.control_arm is None else labels.find(spec.control_arm) or 0

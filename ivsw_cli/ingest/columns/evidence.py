@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivsw_cli.common.text import count, number, quote
+from ivsw_cli.common.text import count, quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.problems import Problems
@@ -15,12 +15,9 @@ from ivsw_cli.ingest.formats.table import name_key
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.account import Note
 from ivsw_cli.spec.data import DAYS_PER
-from ivsw_cli.spec.model import Spec
-from ivsw_cli.trial import Trial
 
 ORIGINS = "randdt randdtc rand_date randomisation_date randomization_date startdt"
 FAR_FROM_ZERO = 2_000
-FEWEST_LATE = 5
 
 
 def witnesses(time: str | None) -> set[str]:
@@ -144,24 +141,3 @@ def numeric_origin(times: list[Values], rows: Selection, cells: Cells) -> str | 
         if (found := _witness(rows, name, cells)) and not found.dated and far_from_zero(found.values):
             return found.column.name
     return None
-
-
-def implausible(trial: Trial, spec: Spec, scale: float) -> list[Note]:
-    """Signs, in the finished trial, that a unit or an origin is wrong."""
-    notes, switches = [], trial.switch_time
-    late = int(np.sum(switches > trial.time[trial.switch_subject]))
-    # After a non-fatal event late switches are usual, so the original checks ask for more.
-    beyond_all = 4 * np.sum(switches > trial.time[-1]) >= len(switches)
-    if late >= FEWEST_LATE and 2 * late > len(switches) and (beyond_all or spec.checks != "original"):
-        message = (
-            f"{late:,} of {len(switches):,} switches fall after the end of follow-up, so they adjust nothing. Unless "
-            "patients switched after the event, the switch times have another unit or origin than the follow-up."
-        )
-        notes.append(Note("switches_after_follow_up", late, message))
-    if far_from_zero(trial.time * scale) and not re.match(r"(?i)\s*(h|mi|s)", spec.data.time_unit or ""):
-        message = (
-            f"Nobody's follow-up ends before {number(trial.time[0] * scale)}, so these may be calendar day numbers, or "
-            "count from the wrong origin. Times must run from randomisation."
-        )
-        notes.append(Note("follow_up_far_from_zero", trial.n, message))
-    return notes

@@ -12,7 +12,7 @@ from ivsw_cli.numerics.arrays import Flags
 class Problems:
     def __init__(self) -> None:
         self._messages: list[str] = []
-        self._too_little = 0
+        self._too_little: list[str] = []
 
     def __bool__(self) -> bool:
         return bool(self._messages)
@@ -20,9 +20,12 @@ class Problems:
     def mention(self, words: str) -> bool:
         return any(words in message for message in self._messages)
 
-    def add(self, message: str, too_little: bool = False) -> None:
-        self._too_little += too_little
+    def add(self, message: str) -> None:
         self._messages.append(message)
+
+    def add_too_little(self, column: Column, what: str) -> None:
+        self._too_little.append(f"In the column {quote(column.name)}, {what}")
+        self.add(f"{column}: {what}")
 
     def in_rows(self, column: Column, rows: Flags, what: str, remedy: str, ids: pl.Series | None = None) -> None:
         """If any of `rows` is set, record where they are and what they hold."""
@@ -42,5 +45,6 @@ class Problems:
 
     def raise_any(self) -> None:
         if self._messages:
-            kind = TooLittleError if self._too_little == len(self._messages) else DataError
-            raise kind(*dict.fromkeys(self._messages))
+            if len(self._too_little) == len(self._messages):
+                raise TooLittleError(*self._messages, reason=" ".join(self._too_little))
+            raise DataError(*dict.fromkeys(self._messages))

@@ -12,6 +12,7 @@ from ivsw_cli.ingest.draft.sheet import Sheet
 from ivsw_cli.ingest.formats.table import name_key
 from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.model import TODO, Spec
+from ivsw_cli.spec.versions import DEFAULTS, LATEST
 
 Offers = Callable[[Collection[str], list[str]], Mapping[str, tuple[str, Mapping[str, Any]]]]
 """From the roles that a file fills and its likely covariates: each method that they allow, with its key and options."""
@@ -40,7 +41,7 @@ def draft_spec(
     value: object
     for key, value, comment in (
         ("data.switch_at_exit", "ignore", "a switch on the last day is none; trtswitch would count it"),
-        ("analysis.primary", "scsm", PRIMARY),
+        ("analysis.primary", DEFAULTS[LATEST]["analysis.primary"], PRIMARY),
         (
             "analysis.cross_check",
             None,
@@ -49,7 +50,6 @@ def draft_spec(
         ("analysis.tau", "auto", "or a prespecified end, in the unit of the times"),
         ("analysis.times", [], "where to report survival and B(t)"),
         ("analysis.restricted_mean_until", "auto", "or a prespecified horizon for the time gained"),
-        ("analysis.horizon_from", "primary", "an automatic horizon keeps 10 at risk under the primary method"),
         ("analysis.strata", [], "the randomisation strata"),
         ("analysis.ties", "efron", "or breslow, to match SAS"),
         ("analysis.seed", 1, ""),
@@ -67,8 +67,6 @@ def draft_spec(
         ("dropout.methods", list(CENSORING), "add ipcw and msm to weight them for dropout too"),
         ("sensitivity", {}, "direct_effect, switcher_effect, tau: a list each, or auto"),
         ("alternatives", [], "auto for the standard set, or a list of {name: , KEY: }"),
-        ("checks", "full", "every warning"),
-        ("gate", "all", "or primary, so that no supportive method can fail --strict"),
         ("report.endpoint", None, ""),
         ("report.formats", ["html"], "add docx for Word"),
         ("report.switching_rule", None, "the protocol's rule, in your words"),
@@ -84,4 +82,5 @@ def draft_spec(
         f"# Columns not used: {first_few(unused, most=40) or 'none'}",
         *sheet.lines(),
     ]
-    return Draft("\n".join(lines) + "\n", sheet.questions, None if sheet.answered("analysis.primary") else "scsm")
+    primary = None if sheet.answered("analysis.primary") else sheet.get("analysis.primary")
+    return Draft("\n".join(lines) + "\n", sheet.questions, primary)

@@ -11,7 +11,6 @@ from ivsw_cli.ingest.columns.arms import OTHER, Arms, exclusion
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.derived import Derived
 from ivsw_cli.ingest.columns.events import read_censored, read_event
-from ivsw_cli.ingest.columns.evidence import implausible
 from ivsw_cli.ingest.columns.roles import used_names, used_roles
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import name_key
@@ -123,18 +122,17 @@ def assemble(
 
     keep = ~subjects.aside
     if keep.any() and not np.any(event.values[~subjects.ignored[subjects.of_row]] != 0):
-        cells.problems.add(
-            f"{event.column}: there are no events. Check its coding and data.event_value.", too_little=True
-        )
+        cells.problems.add_too_little(event.column, "there are no events. Check its coding and data.event_value.")
     cells.problems.raise_any()
     scale = DAYS_PER[spec.data.rescale_to or "days"]
 
     def build(keep: Flags) -> Trial:
         if len(np.unique(arm[keep & (follow.time > 0)])) < 2 or not follow.event[keep].any():
-            raise TooLittleError(
-                f"{rows.source}: once subjects with missing values or no follow-up are left out, there are no "
-                "events or only one arm. Check the columns' roles, their empty cells and any data.cutoff_at."
+            reason = (
+                "Once subjects with missing values or no follow-up are left out, there are no events or only one "
+                "arm. Check the columns' roles, their empty cells and any data.cutoff_at."
             )
+            raise TooLittleError(f"{rows.source}: {reason}", reason=reason)
         n = int(keep.sum())
         stratum = baseline.cross([codes[keep] for codes in strata], n)
         stratum_terms = int(stratum.max()) if spec.analysis.allocation == "estimated" else 0
@@ -175,7 +173,7 @@ def assemble(
     exclusions = exclusion("in another arm", True, arm[arm == OTHER])
     exclusions += exclusion("randomised after data.cutoff_at", True, arm[unborn])
     exclusions += exclusion("a needed value is missing", False, arm[subjects.incomplete & (arm != OTHER) & ~unborn])
-    notes += _harmless_oddities(trial, spec) + implausible(trial, spec, scale)
+    notes += _harmless_oddities(trial, spec)
     ids, accounts = subjects.ids.filter(keep).gather(trial.source), [x.account(keep, scale) for x in timelines.values()]
     levels = baseline.named(stratifiers, [x[keep] for x in strata], cells)
     return Assembled(trial, ids, follow.layout, clock.origin is not None, exclusions, notes, accounts, levels)
@@ -187,7 +185,7 @@ def _harmless_oddities(trial: Trial, spec: Spec) -> list[Note]:
     if late := int(np.sum(trial.switch_time >= end)):
         message = f"{count(late, 'switch', 'switches')} at or after the end of follow-up: no effect on the estimate"
         if spec.analysis.switch_at_event_time == "new" and np.any(trial.switch_time == end):
-            message += ". The SCSM and the structural hazard ratio count those at the very end (switch_at_event_time)"
+            message += ". Under switch_at_event_time: new, some methods count those at the very end"
         if trial.counts_switch_at_exit and np.any(trial.first_switch == trial.time):
             message += ". The methods that model switching count those at the very end (switch_at_exit)"
         notes.append(Note("switch_after_follow_up", late, message + "."))

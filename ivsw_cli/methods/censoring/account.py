@@ -11,7 +11,6 @@ from ivsw_cli.common.text import first_few, p_value, quote
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods import diagnostics
 from ivsw_cli.methods.censoring.weights import (
-    DROPOUT_P,
     FEWEST_LEAVING,
     STEPS,
     Cause,
@@ -20,7 +19,8 @@ from ivsw_cli.methods.censoring.weights import (
     described_method,
     dropouts,
 )
-from ivsw_cli.methods.shape import Context, Fit
+from ivsw_cli.methods.fit import Fit
+from ivsw_cli.methods.shape import Context
 from ivsw_cli.methods.wording import model_views, weights_view
 from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.numerics.sums import stacked
@@ -29,14 +29,13 @@ from ivsw_cli.results.blocks import Figure, MethodReport, Paragraph, WeightsChar
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import CensoringWeights, FittedModel, Leaving, WeightSet
 from ivsw_cli.results.telling import Telling, joined
+from ivsw_cli.results.warning_rules import CERTAIN_P, DROPOUT_P
 from ivsw_cli.trial import Trial, Visits
 
 LABEL = "Weights for leaving follow-up"
-CERTAIN_P = 1e-4
-"""The original checks warn only if the covariates predict both dropout and the event beyond doubt."""
 
 
-def describe_weights(reweighting: Reweighting, checks: str) -> Fit[CensoringWeights]:
+def describe_weights(reweighting: Reweighting) -> Fit:
     trial = reweighting.trial
     causes = {name: leaving(trial, cause) for name, cause in reweighting.causes.items()}
     record = CensoringWeights(causes.get("dropout"), causes.get("other_therapy"), None)
@@ -45,12 +44,9 @@ def describe_weights(reweighting: Reweighting, checks: str) -> Fit[CensoringWeig
     spells = trial.weighted_spells
     factor, arm = spells.weight / trial.weight[spells.subject], trial.arm[spells.subject]
     weights = diagnostics.Weights(spells.start, spells.stop, factor, arm, trial.time[trial.event])
-    return Fit(
-        replace(record, weights=weights.spread),
-        tuple(weights.cautions(LABEL, "Use fewer or coarser covariates, or an earlier tau."))
-        + tuple(diagnostics.separation(LABEL, _doubtful(reweighting, causes) if checks == "full" else ())),
-        {"censoring_weights": weights.table},
-    )
+    cautions = list(weights.cautions(LABEL, "Use fewer or coarser covariates, or an earlier tau."))
+    cautions += [replace(x, case="leaving") for x in diagnostics.separation(LABEL, _doubtful(reweighting, causes))]
+    return Fit(replace(record, weights=weights.spread), tuple(cautions), {"censoring_weights": weights.table})
 
 
 def _doubtful(reweighting: Reweighting, causes: Mapping[str, Leaving]) -> Iterator[FittedModel]:
@@ -112,7 +108,7 @@ def unadjusted_dropout(trial: Trial, context: Context) -> Iterator[Caution]:
     spec, rows = context.spec, trial.rows
     gaps = {source for source, values in zip(rows.sources, rows.values.T, strict=True) if np.isnan(values).any()}
     rows = rows.only(source for source in rows.sources if source not in gaps)
-    weighted = any("dropout" in spec.asks_of(name) for name in ("scsm", *spec.comparators))
+    weighted = any("dropout" in spec.asks_of(name) for name in spec.methods)
     adjusted, settings = spec.dropout_covariates if weighted else (), spec.analysis
     known = {*adjusted, *rows.sources}
     extra = trial.stratum_terms if set(settings.strata) - known else {}
@@ -126,17 +122,17 @@ def unadjusted_dropout(trial: Trial, context: Context) -> Iterator[Caution]:
         return
     every = replace(rows, values=np.column_stack((rows.values, stacked(extra, trial.n)[rows.subject])))
     every, allowed = every.until(trial.time), rows.only(adjusted).until(trial.time)
-    p = _likelihood_ratio_p(trial, dropouts(trial)[0], every, allowed)
-    if (
-        p < DROPOUT_P
-        if spec.checks != "original"
-        else p < CERTAIN_P and _likelihood_ratio_p(trial, trial.event, every, allowed) < CERTAIN_P
-    ):
+    left, definition = dropouts(trial)
+    p = _likelihood_ratio_p(trial, left, every, allowed)
+    if p < DROPOUT_P:
+        certain = p < CERTAIN_P and _likelihood_ratio_p(trial, trial.event, every, allowed) < CERTAIN_P
+        leaving = "Censoring" if definition == "censored" else "Dropout"
         yield Caution(
             "dropout_not_adjusted",
-            f"Dropout depends on {first_few([quote(name) for name in names])} (p-value {p_value(p)}), and no weights "
+            f"{leaving} depends on {first_few([quote(name) for name in names])} (p-value {p_value(p)}), and no weights "
             "allow for that. If the same covariates predict the event, survival curves and effects can be biased, "
             "even under risk-set centring. List them in dropout.covariates, with `centring: risk-set`.",
+            case="" if certain else "likely",
         )
 
 

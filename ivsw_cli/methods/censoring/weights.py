@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from ivsw_cli.errors import FitError
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import earlier_sum, log_spread, ratio
+from ivsw_cli.results.warning_rules import DROPOUT_P
 from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs, Use
@@ -19,7 +20,6 @@ from ivsw_cli.trial import TIE_TOLERANCE, Trial, Visits, WeightSteps
 
 FEWEST_LEAVING = 10
 STEPS = 20
-DROPOUT_P = 0.01
 LARGEST_LOG_WEIGHT = 20.0
 DROPOUT_ROLES = frozenset(("dropout", "cutoff"))
 
@@ -234,7 +234,7 @@ class Reweightings:
 
 def described_method(spec: Spec) -> str:
     """The first that is run with weights."""
-    run = [name for name in (*CENSORING, *spec.dropout.methods) if name in (CENSORING[0], *spec.comparators)]
+    run = [name for name in (*CENSORING, *spec.dropout.methods) if name in spec.methods]
     return next(filter(spec.weighted_for, run), CENSORING[0])
 
 

@@ -1,47 +1,102 @@
 """Survival if never treated, exp(-Lambda), and if always treated, exp(-Lambda - B)."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from ivsw_cli.common.progress import Progress, silent
+from ivsw_cli.methods.scsm.curve import CurveFit
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.linearisation import Linearisation
-from ivsw_cli.methods.scsm.recursion import LARGEST_EXPONENT, Steps
+from ivsw_cli.methods.scsm.recursion import LARGEST_EXPONENT
 from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.normal import Wald, critical_value
 
 
 @dataclass(frozen=True)
-class AdjustedCurve:
-    """Arrays are at the reported event times."""
+class Pointwise:
+    """Each array is (2, reported times): never treated, and then always treated."""
 
     survival: Floats
     se: Floats
     lower: Floats
     upper: Floats
-    restricted_mean: Wald
-    largest_rise: float  # above the curve's own earlier minimum
-    rise_z: float  # that rise over its standard error
-
-    @property
-    def isotonic(self) -> Floats:
-        return isotonic(self.survival)
 
 
 @dataclass(frozen=True)
 class AdjustedSurvival:
-    never_treated: AdjustedCurve
-    always_treated: AdjustedCurve
-    difference: Wald  # in restricted means, always minus never
-    influence: Floats  # each subject's, on that difference
-    system: Linearisation
+    """Each pair is never treated, and then always treated. No standard error is worked out until it is asked for."""
 
-    def impossible(self, end: float) -> bool:
-        return any(
-            curve.restricted_mean.estimate > end * (1 + 1e-9) for curve in (self.never_treated, self.always_treated)
-        )
+    fit: CurveFit
+    hazards: Floats  # (2, K) cumulative
+    end: float  # of the restricted means
+    level: float
+    system: Callable[[], Linearisation]  # of both B and Lambda
+
+    def until(self, end: float) -> "AdjustedSurvival":
+        return self if end >= self.end else replace(self, end=end)
+
+    @cached_property
+    def survival(self) -> Floats:
+        return np.exp(-self.hazards)
+
+    @cached_property
+    def _areas(self) -> Floats:
+        """Under each curve, from each event time to the next: (2, K)."""
+        return self.survival * np.diff(np.minimum(self.fit.steps.grid.times, self.end), append=self.end)
+
+    @property
+    def _means(self) -> list[float]:
+        return [min(self.fit.steps.grid.times[0], self.end) + area.sum() for area in self._areas]
+
+    @property
+    def impossible(self) -> bool:
+        """Whether a restricted mean is longer than its horizon."""
+        return max(self._means) > self.end * (1 + 1e-9)
+
+    @cached_property
+    def influences(self) -> tuple[Floats, Floats, Floats]:
+        """Each subject's influence on the two restricted means, and on their difference."""
+        never, always = (self.system().influence(-d * area, -area) for d, area in enumerate(self._areas))
+        return never, always, always - never
+
+    @property
+    def restricted_means(self) -> list[Wald]:
+        """The two, and their difference."""
+        never, always = self._means
+        pairs = zip((never, always, always - never), self.influences, strict=True)
+        return [Wald.of(mean, float(np.linalg.norm(influence)), self.level) for mean, influence in pairs]
+
+    @property
+    def largest_rises(self) -> list[float]:
+        """Of each curve above its own earlier minimum."""
+        return np.max(self.survival - np.minimum.accumulate(np.minimum(self.survival, 1.0), axis=1), axis=1).tolist()
+
+    @cached_property
+    def rise_z(self) -> float:
+        """The larger of those rises, in its own standard errors."""
+        return max(_rise_z(self.system(), hazard, d) for d, hazard in enumerate(self.hazards))
+
+    def pointwise(self, index: Ints, progress: Progress = silent) -> Pointwise:
+        """Return the curves and their limits at the event times `index`."""
+        hazard, survival = self.hazards[:, index], self.survival[:, index]
+        se = self.system().survival_errors(index, self.fit.system, progress)
+        margin = critical_value(self.level) * se
+        # The upper limit stops at 1, unless the estimate itself is above it.
+        upper = np.exp(-np.maximum(hazard - margin, np.minimum(hazard, 0.0)))
+        return Pointwise(survival, survival * se, np.exp(-hazard - margin), upper)
+
+
+def adjusted_survival(fit: CurveFit, instrument: Instrument, end: float, level: float) -> AdjustedSurvival | None:
+    """Return the curves, with restricted means up to `end`; None if they run away."""
+    hazards = np.cumsum(fit.steps.d_baseline) + np.outer((0.0, 1.0), fit.steps.effect)
+    if hazards.min() < -LARGEST_EXPONENT:
+        return None
+    system = cache(partial(Linearisation, fit.steps, instrument, with_baseline=True, like=fit.system))
+    return AdjustedSurvival(fit, hazards, end, level, system)
 
 
 def isotonic(survival: Floats) -> Floats:
@@ -58,48 +113,3 @@ def _rise_z(system: Linearisation, hazard: Floats, treated: int) -> float:
     contrast[top] -= 1
     se = float(np.linalg.norm(system.influence(treated * contrast[1:], contrast[1:])))
     return float(contrast @ hazard) / se if se > 1e-12 else 0.0
-
-
-def adjusted_survival(
-    steps: Steps,
-    instrument: Instrument,
-    index: Ints,
-    end: float,
-    level: float,
-    progress: Progress = silent,
-    of_effect: Linearisation | None = None,
-    system: Linearisation | None = None,
-) -> AdjustedSurvival | None:
-    """The curves at the event times `index` and their means up to `end`; None if they run away.
-
-    `system` is that of an earlier call with these steps.
-    """
-    hazards = np.cumsum(steps.d_baseline) + np.outer((0.0, 1.0), steps.effect)
-    if hazards.min() < -LARGEST_EXPONENT:
-        return None
-    system = system or Linearisation(steps, instrument, with_baseline=True, like=of_effect)
-    times = steps.grid.times
-    curves, influences = [], []
-    errors = system.survival_errors(index, of_effect or system, progress) if len(index) else np.empty((2, 0))
-    for d, se in enumerate(errors):
-        survival = np.exp(-hazards[d])
-        area = survival * np.diff(np.minimum(times, end), append=end)
-        influences.append(system.influence(-d * area, -area))
-        hazard = hazards[d, index]
-        margin = critical_value(level) * se
-        curves.append(
-            AdjustedCurve(
-                survival=survival[index],
-                se=survival[index] * se,
-                lower=np.exp(-hazard - margin),
-                # The limit stops at 1, unless the estimate itself is above it.
-                upper=np.exp(-np.maximum(hazard - margin, np.minimum(hazard, 0.0))),
-                restricted_mean=Wald.of(min(times[0], end) + area.sum(), float(np.linalg.norm(influences[d])), level),
-                largest_rise=float(np.max(survival - np.minimum.accumulate(np.minimum(survival, 1.0)))),
-                rise_z=_rise_z(system, hazards[d], d),
-            )
-        )
-    never, always = curves
-    gain = always.restricted_mean.estimate - never.restricted_mean.estimate
-    gain_se = float(np.linalg.norm(influences[1] - influences[0]))
-    return AdjustedSurvival(never, always, Wald.of(gain, gain_se, level), influences[1] - influences[0], system)

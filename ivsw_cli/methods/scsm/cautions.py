@@ -3,38 +3,30 @@
 from collections.abc import Iterator
 
 from ivsw_cli.common.text import RateScale, count, first_few, moment, number, p_value
+from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival
 from ivsw_cli.methods.scsm.curve import BAND_FROM_EVENT
-from ivsw_cli.results.cautions import Caution, about
-from ivsw_cli.results.scsm import CurveTests, RobustEffect, ScsmRecord
+from ivsw_cli.methods.scsm.sections import IMPOSSIBLE
+from ivsw_cli.results.cautions import Caution
+from ivsw_cli.results.scsm import CurveTests, RobustEffect
+from ivsw_cli.results.warning_rules import NOTABLE_RISE, RISE_Z
 from ivsw_cli.spec.model import Spec
 
-ROBUST = "scsm-robust"
 CENSORING_P = 0.01
 SHARE_BEYOND_HORIZON = 0.2
-NOTABLE_RISE = 0.02
-RISE_Z = 3.0
 
 
 def curve_cautions(results: CurveTests, spec: Spec, last_follow_up: float) -> tuple[Caution, ...]:
     return (*_curve(results, spec, last_follow_up), *_censoring(results, spec), *_constancy(results, spec))
 
 
-def cautions(results: ScsmRecord, spec: Spec, last_follow_up: float) -> tuple[Caution, ...]:
-    robust = about(
-        ROBUST, robust_cautions(results.robust_constant_effect, RateScale.of(spec.data.time_unit, last_follow_up))
-    )
-    found = (*curve_cautions(results, spec, last_follow_up), *robust, *_adjusted(results, spec))
-    joint = results.sensitivity.estimate_direct_effect
-    return (*found, Caution("direct_effect_inseparable", joint.sentence)) if joint and not joint.separable else found
-
-
 def _constancy(results: CurveTests, spec: Spec) -> Iterator[Caution]:
     p = results.tests.constant_effect.p_value
-    if spec.checks != "original" and p is not None and p < 1 - spec.analysis.level:
+    if p is not None and p < 1 - spec.analysis.level:
         yield Caution(
             "effect_not_constant",
             f"SCSM: the test of a constant hazard difference rejects (p-value {p_value(p)}). Read both constant "
             "effects as averages, and report B(t).",
+            case="curve",
         )
 
 
@@ -136,26 +128,19 @@ def robust_cautions(robust: RobustEffect, rates: RateScale) -> Iterator[Caution]
         )
 
 
-def _adjusted(results: ScsmRecord, spec: Spec) -> Iterator[Caution]:
-    adjusted = results.adjusted_survival
+def survival_cautions(adjusted: AdjustedSurvival | None) -> Iterator[Caution]:
+    code = "adjusted_survival_rises"
     if adjusted is None:
-        if results.curve.diverged_at is None:
-            yield Caution(
-                "adjusted_survival_rises",
-                "The adjusted survival curves rise without bound, and are not given.",
-            )
-    elif adjusted.withheld:
-        yield Caution("adjusted_survival_rises", f"The SCSM's restricted means are withheld. {adjusted.withheld}")
-    elif (rise := adjusted.largest_rise.largest) > NOTABLE_RISE:
-        extended = spec.checks != "original"
-        if not extended or (adjusted.largest_rise_z or 0) > RISE_Z:
-            cause = (
-                "is too large for noise, so the model may not fit"
-                if extended
-                else "reflects noise or a model that does not fit"
-            )
-            yield Caution(
-                "adjusted_survival_rises",
-                f"An adjusted survival curve rises by as much as {number(100 * rise, 2)} percentage points, which true "
-                f"survival cannot do. It is shown as estimated; the rise {cause}.",
-            )
+        yield Caution(code, "The adjusted survival curves rise without bound, and are not given.")
+    elif adjusted.impossible:
+        yield Caution(code, f"The SCSM's restricted means are withheld. {IMPOSSIBLE}")
+    elif (rise := max(adjusted.largest_rises)) > NOTABLE_RISE:
+        case, cause = "noise", "reflects noise or a model that does not fit"
+        if adjusted.rise_z > RISE_Z:
+            case, cause = "", "is too large for noise, so the model may not fit"
+        yield Caution(
+            code,
+            f"An adjusted survival curve rises by as much as {number(100 * rise, 2)} percentage points, which true "
+            f"survival cannot do. It is shown as estimated; the rise {cause}.",
+            case=case,
+        )

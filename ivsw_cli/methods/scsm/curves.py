@@ -6,73 +6,59 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivsw_cli.errors import FitError
+from ivsw_cli.methods.assumptions import Assumed
 from ivsw_cli.methods.censoring.weights import Reweighting
-from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival, adjusted_survival, isotonic
+from ivsw_cli.methods.fit import Fit, Replicates, Survival
+from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival, Pointwise, isotonic
 from ivsw_cli.methods.scsm.assumed import AssumedCurve
 from ivsw_cli.methods.scsm.curve import beta_weights
 from ivsw_cli.methods.scsm.effect import Effect, fit_until, grid_for, informative, instrument_for
 from ivsw_cli.methods.scsm.recursion import LARGEST_EXPONENT
 from ivsw_cli.methods.scsm.sections import IMPOSSIBLE
-from ivsw_cli.methods.shape import Assumed, Replicates
 from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.comparison import Means
-from ivsw_cli.results.estimates import Interval
+from ivsw_cli.results.estimates import MethodEstimate, TestedEstimate
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.survival.curves import Curve, Falls
 from ivsw_cli.trial import Trial
 
 
-def monotone_curves(effect: Effect, adjusted: AdjustedSurvival) -> tuple[Curve, Curve]:
-    """The isotonic fits, with the raw curves' limits widened to hold them."""
-    never, always = (
-        Curve(
-            effect.curve.time, x.isotonic, effect.end, np.minimum(x.lower, x.isotonic), np.clip(x.upper, x.isotonic, 1)
-        )
-        for x in (adjusted.never_treated, adjusted.always_treated)
-    )
-    return never, always
+def monotone_curves(effect: Effect, adjusted: AdjustedSurvival, limits: Pointwise | None = None) -> tuple[Curve, Curve]:
+    """The isotonic fits, with any `limits` of the raw curves widened to hold them."""
+    curves = []
+    for d, raw in enumerate(adjusted.survival[:, effect.curve.index]):
+        fitted = isotonic(raw)
+        bounds = (np.minimum(limits.lower[d], fitted), np.clip(limits.upper[d], fitted, 1)) if limits else ()
+        curves.append(Curve(effect.curve.time, fitted, effect.end, *bounds))
+    return curves[0], curves[1]
 
 
-def _until(effect: Effect, adjusted: AdjustedSurvival, level: float, until: float) -> AdjustedSurvival | None:
-    if until >= effect.end:
-        return adjusted
-    steps, no_times = effect.fit.steps, effect.curve.index[:0]
-    return adjusted_survival(steps, effect.instrument, no_times, until, level, system=adjusted.system)
-
-
-def restricted_means(effect: Effect, adjusted: AdjustedSurvival, level: float, until: float) -> Means:
+def restricted_means(adjusted: AdjustedSurvival, until: float) -> Means:
     """Of the raw curves."""
-    found = _until(effect, adjusted, level, until)
-    if found is None or found.impossible(until):
+    adjusted = adjusted.until(until)
+    if adjusted.impossible:
         raise FitError(IMPOSSIBLE)
-    return Means.of(
-        (found.never_treated.restricted_mean, found.always_treated.restricted_mean, found.difference), until
-    )
+    return Means.of(adjusted.restricted_means, until)
 
 
-def gain_influence(
-    effect: Effect, adjusted: AdjustedSurvival, observed: Ints, used: Ints, level: float, until: float
-) -> Floats:
+def gain_influence(adjusted: AdjustedSurvival, observed: Ints, used: Ints, until: float) -> Floats:
     """In the observed trial's order. `observed` and `used` are the `source` of that trial and of the fitted one."""
-    found = _until(effect, adjusted, level, until)
     by_source = np.zeros(observed.max() + 1)
-    by_source[used] = found.influence if found else np.nan
+    by_source[used] = adjusted.until(until).influences[2]
     return by_source[observed]
 
 
-def under_assumptions(
-    trial: Trial, settings: AnalysisSpec, assumed: Assumed, tau: float, until: float
-) -> tuple[Interval, Means, str | None]:
+def under_assumptions(trial: Trial, settings: AnalysisSpec, assumed: Assumed, tau: float, until: float) -> Fit:
+    """The constant effect, and the restricted means to `until`, under an assumed direct or switchers' effect."""
     grid = grid_for(trial, settings, tau)
     if not len(grid.times):
         raise FitError("No event happens by then.")
     instrument, risk_set = instrument_for(trial, settings), settings.centring == "risk-set"
     curve = AssumedCurve(grid, trial.arm, instrument, risk_set, assumed.direct_effect, assumed.switcher_effect)
     hazards = curve.baseline + np.outer((0.0, 1.0), curve.effect)
-    never, always = np.exp(-np.maximum(hazards, -LARGEST_EXPONENT)) * np.diff(
-        np.minimum(grid.times, until), append=until
-    )
+    survival = np.exp(-np.maximum(hazards, -LARGEST_EXPONENT))
+    never, always = survival * np.diff(np.minimum(grid.times, until), append=until)
     weights, zero = beta_weights(trial, grid, tau, settings.person_time == "exact"), np.zeros(len(never))
     errors = curve.standard_errors(
         np.column_stack((weights, zero, -always, -always)), np.column_stack((zero, -never, -always, never - always))
@@ -80,12 +66,15 @@ def under_assumptions(
     control, experimental = (min(grid.times[0], until) + area.sum() for area in (never, always))
     estimates = weights @ curve.effect, control, experimental, experimental - control
     beta, *means = (Wald.of(float(x), float(se), settings.level) for x, se in zip(estimates, errors, strict=True))
-    effect = Interval(beta.estimate, beta.lower, beta.upper)
-    if until > min(tau, trial.time[-1]):
-        return effect, Means(), "Its curve ends before the horizon."
-    if max(control, experimental) > until * (1 + 1e-9):
-        return effect, Means(), IMPOSSIBLE
-    return effect, Means.of(means, until), None
+
+    def checked_means(_: float) -> Means:
+        if max(control, experimental) > until * (1 + 1e-9):
+            raise FitError(IMPOSSIBLE)
+        return Means.of(means, until)
+
+    first, second = (Curve(grid.times, values, min(tau, float(trial.time[-1]))) for values in survival)
+    curves = Survival((first, second), ends_because="that is tau", means=checked_means)
+    return Fit(MethodEstimate(TestedEstimate.of(beta).tested), survival=curves)
 
 
 @dataclass(frozen=True)

@@ -141,15 +141,21 @@ def _curve_view(found: ScsmRecord, tell: Telling) -> View:
     return View("SCSM: cumulative hazard difference, B(t)", header, rows, [" ".join(notes)])
 
 
-def constant_view(robust: RobustEffect, tell: Telling) -> View:
+def constant_view(tell: Telling) -> View:
     results, rates, rows = tell.results, tell.rates, []
+    robust = results.robust_constant_effect
+    assert robust
     itt, end = results.intention_to_treat.hazard_difference, moment(results.tau or 0)
     for name, found in (
         (f"Intention to treat, to {end}", itt),
         (f"SCSM, to {end}", results.constant_effect),
         (f"Robust{f', to {moment(robust.follow_up_used)}' if robust.follow_up_used else ''} {OWN}", robust),
     ):
-        rows += [[name, *cells(found, rates.factor), p_value(found.p_value)]] if found else []
+        rows += (
+            [[name, *cells(found, rates.factor, robust.interval if found is robust else None), p_value(found.p_value)]]
+            if found
+            else []
+        )
     notes = [
         f"{OWN} The robust effect is ivsw's own and unpublished, and is made for heavy switching.",
         *robust.caveats,
@@ -192,15 +198,15 @@ def robust_chart(robust: RobustEffect) -> ScoreChart:
     return ScoreChart("robust_z", "Robust constant effect", "beta", "Hazard difference", robust.roots, rate=True)
 
 
-def shown(tell: Telling, leads: bool) -> Iterator[Block]:
+def shown(found: ScsmRecord | None, tell: Telling, leads: bool) -> Iterator[Block]:
     """If it `leads`, the figure of B(t) is on the first page."""
-    found, robust = tell.results.scsm, tell.results.robust_constant_effect
+    robust = tell.results.robust_constant_effect
     score = [robust_chart(robust)] if robust and robust.searched else []
     about_score = (
         "the robust effect's score. Its estimate is the root, and its interval is where the score lies in the strip."
     )
     if found is None:
-        yield from [constant_view(robust, tell)] if robust else []
+        yield from [constant_view(tell)] if robust else []
         yield from [Figure(tuple(score), f"SCSM: {about_score}")] * bool(score)
         return
     yield _curve_view(found, tell)
@@ -209,7 +215,7 @@ def shown(tell: Telling, leads: bool) -> Iterator[Block]:
     if found.curve.diverged_at is None:
         caption = "Each test's observed process among paths resampled under its null hypothesis."
         yield Figure((Chart("test_process"),), caption)
-    yield constant_view(found.robust_constant_effect, tell)
+    yield constant_view(tell)
     yield _assumptions(found, tell)
     caption = (
         "The share on treatment among those at risk. The SCSM divides by the gap between the arms, "
@@ -236,7 +242,9 @@ def sensitivity(tell: Telling) -> Iterator[Block]:
     for name, analysis in found.analyses.items():
         (subject, varied), value = SENSITIVITY[name], rates.number if name == "direct_effect" else moment
         header = [varied, "Robust effect", tell.interval, "p-value"]
-        rows = [[value(row.value), *cells(row, rates.factor), p_value(row.p_value)] for row in analysis.rows]
+        rows = [
+            [value(row.value), *cells(row, rates.factor, row.interval), p_value(row.p_value)] for row in analysis.rows
+        ]
         notes = [f"Effects are hazard differences {rates.label}. {analysis.sentence}"]
         if name == "tau" and found.tau:
             header.append("SCSM")

@@ -111,10 +111,12 @@ def curve_section(trial: Trial, effect: Effect, settings: AnalysisSpec) -> Curve
         if (b := effect.at(snapped, settings.level)) is None:
             points.append(Point(time))
         else:
-            ratios = survival_ratio(np.array([b.estimate, b.upper, b.lower]))
+            ratio, least, most = survival_ratio(np.array([b.estimate, b.upper, b.lower]))
             banded = curve.band_critical and curve.in_band[curve.time <= snapped][-1:].any()
-            band = [b.estimate + side * (curve.band_critical or 0) * b.se for side in (-1, 1) if banded]
-            points.append(Point(time, b.estimate, b.se, b.lower, b.upper, *ratios, *band))
+            low, high = (b.estimate + side * (curve.band_critical or 0) * b.se if banded else None for side in (-1, 1))
+            points.append(
+                Point(time, b.estimate, b.se, b.lower, b.upper, ratio, least, most, band_lower=low, band_upper=high)
+            )
     return CurveSummary(
         at=tuple(points),
         event_times=len(effect.fit.beta_weights),
@@ -128,14 +130,13 @@ def curve_section(trial: Trial, effect: Effect, settings: AnalysisSpec) -> Curve
     )
 
 
-def adjusted_section(adjusted: AdjustedSurvival | None, end: float) -> AdjustedSummary | None:
-    if adjusted is None:
-        return None
-    curves = adjusted.always_treated, adjusted.never_treated
-    always, never = (Estimate(x.estimate, x.se, x.lower, x.upper) for x in (curve.restricted_mean for curve in curves))
-    means = RestrictedMeans(always, never, TestedEstimate.of(adjusted.difference))
-    if withheld := IMPOSSIBLE if adjusted.impossible(end) else None:
+def adjusted_section(adjusted: AdjustedSurvival) -> AdjustedSummary:
+    if adjusted.impossible:
         nothing = Estimate(None, None, None, None)
-        means = RestrictedMeans(nothing, nothing, TestedEstimate.of(None))
-    rises, z = Rises(*(curve.largest_rise for curve in curves)), max(curve.rise_z for curve in curves)
-    return AdjustedSummary(end, means, rises, largest_rise_z=z, withheld=withheld)
+        means, withheld = RestrictedMeans(nothing, nothing, TestedEstimate.of(None)), IMPOSSIBLE
+    else:
+        *arms, difference = adjusted.restricted_means
+        never, always = (Estimate(mean.estimate, mean.se, mean.lower, mean.upper) for mean in arms)
+        means, withheld = RestrictedMeans(always, never, TestedEstimate.of(difference)), None
+    rises = Rises(*reversed(adjusted.largest_rises))
+    return AdjustedSummary(adjusted.end, means, rises, largest_rise_z=adjusted.rise_z, withheld=withheld)

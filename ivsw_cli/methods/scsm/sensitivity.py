@@ -10,10 +10,11 @@ import numpy as np
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.common.text import RateScale, count, moment
 from ivsw_cli.errors import FitError
+from ivsw_cli.methods.assumptions import other_taus, round_values, switcher_effects
 from ivsw_cli.methods.scsm.effect import Effect, Robust, fit_until, robust_score
+from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.joint import INSEPARABLE, JointScore
 from ivsw_cli.methods.scsm.robust import RobustScore
-from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Inversion
 from ivsw_cli.numerics.normal import critical_value, two_sided_p
 from ivsw_cli.results.estimates import Interval, TestedEstimate
@@ -29,7 +30,6 @@ from ivsw_cli.results.scsm import (
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
 
-AUTO_SWITCHER_EFFECTS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
 WIDEST_JOINT_INTERVAL = 5
 """In multiples of the interval that assumes no direct effect. Past this the two effects are not told apart."""
 
@@ -52,12 +52,11 @@ def sensitivity_section(
 
 
 def joint_section(
-    trial: Trial, spec: Spec, effect: Effect, robust: Robust | None
-) -> tuple[JointEstimate, Floats | None]:
-    """With the points round its confidence region, if there is an estimate."""
+    trial: Trial, spec: Spec, instrument: Instrument, robust: Robust | None
+) -> tuple[JointEstimate, JointScore | None]:
     level, rates = spec.analysis.level, _rates(trial, spec)
     try:
-        joint = JointScore(robust_score(trial, spec.analysis, effect.instrument, with_direct_effect=True))
+        joint = JointScore(robust_score(trial, spec.analysis, instrument, with_direct_effect=True))
     except FitError as failure:
         return JointEstimate(Interval(), Interval(), False, str(failure)), None
     beta, alpha = (Interval(**vars(joint.limits(which, level))) for which in (0, 1))
@@ -69,9 +68,7 @@ def joint_section(
         f"({rates.limits((alpha.lower, alpha.upper))}) "
         f"{rates.label}, if both are constant."
     )
-    return JointEstimate(beta, alpha, separable, sentence if separable else f"{INSEPARABLE} {sentence}"), joint.region(
-        level
-    )
+    return JointEstimate(beta, alpha, separable, sentence if separable else f"{INSEPARABLE} {sentence}"), joint
 
 
 def _width(lower: float | None, upper: float | None) -> float:
@@ -80,33 +77,6 @@ def _width(lower: float | None, upper: float | None) -> float:
 
 def _rates(trial: Trial, spec: Spec) -> RateScale:
     return RateScale.of(spec.data.time_unit, trial.time[-1])
-
-
-def assumed_values(trial: Trial, spec: Spec, found: Sensitivity) -> dict[str, list[float]]:
-    """What the spec asks to vary: the values `found` for the robust effect or, without it, ones like them."""
-    asked, values = spec.sensitivity, dict[str, list[float]]()
-    if direct := asked.direct_effect or "auto" * asked.estimate_direct_effect:
-        rate = max(trial.event[own].sum() / trial.time[own].sum() for own in (trial.arm, ~trial.arm))
-        values["direct_effect"] = _round_values(rate / 2) if isinstance(direct, str) else list(direct)
-    if asked.switcher_effect:
-        values["switcher_effect"] = _switcher_effects(spec)
-    if asked.tau:
-        values["tau"] = _taus(trial, spec, np.inf)
-    return values | {name: [row.value for row in own.rows] for name, own in found.analyses.items()}
-
-
-def _taus(trial: Trial, spec: Spec, tau: float) -> list[float]:
-    """Under auto, the quartiles of the events up to tau, and the tertiles of those after it."""
-    if spec.sensitivity.tau != "auto":
-        return [trial.snap(time) for time in spec.sensitivity.tau]
-    events = trial.time[trial.event]
-    parts = (events[events <= tau], (0.25, 0.5, 0.75)), (events[events > tau], (1 / 3, 2 / 3))
-    return [x for own, shares in parts if len(own) for x in np.quantile(own, shares, method="inverted_cdf").tolist()]
-
-
-def _switcher_effects(spec: Spec) -> list[float]:
-    asked = spec.sensitivity.switcher_effect
-    return sorted({1.0, *(AUTO_SWITCHER_EFFECTS if asked == "auto" else asked)}) if asked else []
 
 
 def _robust_row(
@@ -168,17 +138,11 @@ def _direct_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress)
 
 def _around_zero(null: Inversion, rate: float) -> list[float]:
     """Nine round values that take in every direct effect under which the interval includes zero."""
-    return _round_values(max((abs(x) for x in (null.lower, null.upper) if x), default=rate / 2))
-
-
-def _round_values(reach: float) -> list[float]:
-    power = 10 ** np.floor(np.log10(reach / 4))
-    step = power * next(m for m in (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10) if m * power * 4 >= reach * (1 - 1e-9))
-    return [float(f"{i * step:.6g}") for i in range(-4, 5)]
+    return round_values(max((abs(x) for x in (null.lower, null.upper) if x), default=rate / 2))
 
 
 def _switcher_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> SwitcherEffects:
-    level, values = spec.analysis.level, _switcher_effects(spec)
+    level, values = spec.analysis.level, switcher_effects(spec)
     score = partial(robust_score, trial, spec.analysis, effect.instrument)
     rows = _rows(values, lambda kappa: _robust_row(kappa, partial(score, kappa), level), "Switcher effects", progress)
     sentence = (
@@ -190,7 +154,7 @@ def _switcher_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progres
 
 def _tau(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> Taus:
     settings, strength = spec.analysis, effect.strength
-    values = sorted({effect.tau, *_taus(trial, spec, effect.tau)})
+    values = sorted({effect.tau, *other_taus(trial, spec, effect.tau)})
 
     def row(tau: float) -> TauRow:
         paper = TestedEstimate.of(None)

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival
+from ivsw_cli.methods.scsm.adjusted import Pointwise, isotonic
 from ivsw_cli.methods.scsm.effect import Effect, Robust
 from ivsw_cli.methods.scsm.sections import survival_ratio
 from ivsw_cli.numerics.normal import critical_value
@@ -61,16 +61,12 @@ def strength_table(effect: Effect) -> pl.DataFrame:
     )
 
 
-def adjusted_table(effect: Effect, adjusted: AdjustedSurvival) -> pl.DataFrame:
-    columns = {"time": effect.curve.time}
-    for name, curve in (
-        ("always_treated", adjusted.always_treated),
-        ("never_treated", adjusted.never_treated),
-    ):
-        columns |= {name: curve.survival, f"{name}_se": curve.se}
-        columns |= {f"{name}_lower": curve.lower, f"{name}_upper": curve.upper}
-    columns |= {f"{name}_isotonic": getattr(adjusted, name).isotonic for name in ("always_treated", "never_treated")}
-    return frame(columns)
+def adjusted_table(effect: Effect, curves: Pointwise) -> pl.DataFrame:
+    columns, names = {"time": effect.curve.time}, {"always_treated": 1, "never_treated": 0}
+    for name, d in names.items():
+        columns |= {name: curves.survival[d], f"{name}_se": curves.se[d]}
+        columns |= {f"{name}_lower": curves.lower[d], f"{name}_upper": curves.upper[d]}
+    return frame(columns | {f"{name}_isotonic": isotonic(curves.survival[d]) for name, d in names.items()})
 
 
 def robust_table(robust: Robust) -> pl.DataFrame:

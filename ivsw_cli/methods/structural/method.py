@@ -12,11 +12,13 @@ from scipy.special import chdtrc
 from ivsw_cli.common.text import count, limits, p_value
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import Reweighting, weighted_sample
+from ivsw_cli.methods.comparator import Comparator
 from ivsw_cli.methods.diagnostics import extrapolation
+from ivsw_cli.methods.fit import Fit, Replicates, Survival
 from ivsw_cli.methods.references import YING
 from ivsw_cli.methods.scsm.effect import informative, robust_tau
 from ivsw_cli.methods.scsm.instrument import fit_instrument
-from ivsw_cli.methods.shape import Comparator, Context, Fit, Replicates
+from ivsw_cli.methods.shape import Context
 from ivsw_cli.methods.structural.score import StructuralScore
 from ivsw_cli.methods.wording import BY_BOOTSTRAP
 from ivsw_cli.numerics.arrays import Floats
@@ -24,7 +26,7 @@ from ivsw_cli.numerics.inversion import Inversion, Shape
 from ivsw_cli.numerics.normal import two_sided_p
 from ivsw_cli.results.blocks import Figure, MethodReport, Paragraph, ScoreChart
 from ivsw_cli.results.cautions import Caution
-from ivsw_cli.results.estimates import HazardRatio, Pieces, exponential
+from ivsw_cli.results.estimates import HazardRatio, MethodEstimate, Pieces, exponential
 from ivsw_cli.results.record import Number
 from ivsw_cli.results.tables import frame
 from ivsw_cli.results.telling import Telling, joined
@@ -49,6 +51,10 @@ class StructuralRecord(HazardRatio):
     pieces: Pieces
     information_until: Number
     constancy_p_value: Number
+
+    @property
+    def as_estimate(self) -> MethodEstimate:
+        return replace(super().as_estimate, information_until=self.information_until)
 
 
 @dataclass(frozen=True)
@@ -75,13 +81,16 @@ class StructuralHazardRatio(Comparator[StructuralOptions]):
         "Assignment acts only through the treatment taken, whose hazard ratio stays constant, and switchers gain "
         "the same absolute hazard as everyone else."
     )
-    record, codes = StructuralRecord, ("structural_irregular", "assignment_depends_on_covariates")
+    record = StructuralRecord
     references, rests_on = (YING,), "randomisation"
 
     def conditional_on(self, options: StructuralOptions, spec: Spec) -> tuple[str, ...]:
         return ()
 
-    def fit(self, trial: Trial, options: StructuralOptions, context: Context) -> Fit[HazardRatio]:
+    def estimand(self, spec: Spec) -> tuple[float | None, tuple[str, ...]]:
+        return None if spec.analysis.tau == "auto" else spec.analysis.tau, ()
+
+    def fit(self, trial: Trial, options: StructuralOptions, context: Context) -> Fit:
         trial, settings = context.reweighted(trial, self.name), context.spec.analysis
         tau = robust_tau(trial, settings)
         score = StructuralScore(
@@ -117,14 +126,13 @@ class StructuralHazardRatio(Comparator[StructuralOptions]):
         if found.estimate is None or at is None:
             return Fit(record, cautions, tables)
         falls = score.curves(np.array([found.estimate]), score.weight)
+        curves = falls[0].single(trial.time[~trial.arm].max()), falls[1].single(trial.time[trial.arm].max())
         return Fit(
             record,
             (*cautions, *extrapolation(self.label, at.information, context.unit)),
             tables,
-            followed=weighted_sample(trial),
-            curves=(falls[0].single(trial.time[~trial.arm].max()), falls[1].single(trial.time[trial.arm].max())),
+            survival=Survival(curves, weighted_sample(trial)),
             replicate=_Resampler(score, found.estimate, trial.weight, context.weights.of(self.name)),
-            information=at.information,
         )
 
     def described(self, options: StructuralOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:

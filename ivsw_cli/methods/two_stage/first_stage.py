@@ -11,7 +11,6 @@ from ivsw_cli.methods.acceleration import recensored
 from ivsw_cli.methods.diagnostics import arm_name, fitted
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.models import decision_model
-from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import Scan, bisect
 from ivsw_cli.numerics.newton import Columns
@@ -159,6 +158,4 @@ class GStage:
             return np.sum(surprise[:, columns] * self._residuals(psi, counts[:, columns]), axis=0)
 
         quick = bisect(score, np.linspace(*self._range, QUICK_GRID_POINTS), counts.shape[1], width=0.02)
-        if superseded.in_force():
-            return quick
         return np.where(compared, Scan(score, self.grid).nearest_zero(quick), np.nan)

@@ -1,7 +1,7 @@
 """The second stage: shrink each switcher's time, recensor, and compare the arms."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -12,9 +12,12 @@ from ivsw_cli.common.files import sha256
 from ivsw_cli.common.text import count, limits
 from ivsw_cli.methods import acceleration, diagnostics, references
 from ivsw_cli.methods.acceleration import EventsLost, Times
+from ivsw_cli.methods.comparator import Comparator
 from ivsw_cli.methods.diagnostics import arm_name
+from ivsw_cli.methods.fit import Diagnosis, Fit, Replicates
 from ivsw_cli.methods.outcome import Outcome, with_times
-from ivsw_cli.methods.shape import Comparator, Context, Diagnosis, Fit, Replicates
+from ivsw_cli.methods.shape import Changes, Context
+from ivsw_cli.methods.standard import other_choices, other_recensoring, other_splines, without_each
 from ivsw_cli.methods.switching import (
     Switching,
     progression_needs,
@@ -48,9 +51,9 @@ class _Adjusted:
         self, switching: Switching, stages: Mapping[bool, Stage], cutoff: Floats, context: Context, drawn: Drawn
     ) -> None:
         trial = self._trial = switching.trial
-        self._share, self._drawn = context.assumed.switch_benefit, drawn
+        self.switching, self._share, self.drawn = switching, context.assumed.switch_benefit, drawn
         self._whole = switching.drawn_whole
-        self._stages, self._cutoff, self._since = stages, cutoff, trial.time
+        self.stages, self._cutoff, self._since = stages, cutoff, trial.time
         for arm, stage in stages.items():
             self._since = np.where(switching.switched & (trial.arm == arm), stage.since, self._since)
         psi = np.array([[stages[arm].psi.estimate if arm in stages else 0.0] for arm in (False, True)])
@@ -67,15 +70,15 @@ class _Adjusted:
             self._cutoff * np.minimum(factor, 1) if cut else np.array(np.inf),
         )
 
-    def diagnose(self, recensor: bool, every: float | None) -> Diagnosis:
-        whole, stages = self._times(self._psi, cut=False)[0][:, 0], [self._stages.get(arm) for arm in (True, False)]
+    def diagnose(self, recensor: bool) -> Diagnosis:
+        whole, stages = self._times(self._psi, cut=False)[0][:, 0], [self.stages.get(arm) for arm in (True, False)]
         found = Diagnostics(
             follow_up=acceleration.follow_up_lost(self._trial, whole, self.outcome.rows.sample.stop)
             if recensor
             else None,
-            visits_every=every,
+            visits_every=self.switching.every,
         )
-        fitted = {arm_name(arm): stage for arm, stage in self._stages.items() if isinstance(stage, AftStage)}
+        fitted = {arm_name(arm): stage for arm, stage in self.stages.items() if isinstance(stage, AftStage)}
         if not fitted:
             roots = [stage.psi.roots if stage else None for stage in stages]
             return replace(found, roots=ByArm(*roots)), {}
@@ -86,9 +89,9 @@ class _Adjusted:
         return replace(found, aic=aic), {"two_stage_residuals": residuals}
 
     def replicate(self, counts: Floats) -> Replicates:
-        if (psi := self._drawn.get(key := sha256(counts.tobytes()))) is None:
-            psi = self._drawn[key] = np.zeros((2, counts.shape[1]))
-            for arm, stage in self._stages.items():
+        if (psi := self.drawn.get(key := sha256(counts.tobytes()))) is None:
+            psi = self.drawn[key] = np.zeros((2, counts.shape[1]))
+            for arm, stage in self.stages.items():
                 psi[int(arm)] = stage.replicates(counts)
         return self.outcome.retimed(
             counts, *self._times(np.nan_to_num(psi)), psi[0], np.isnan(psi[0] + psi[1]), self._whole
@@ -101,6 +104,7 @@ Options = TypeVar("Options", TwoStageOptions, TwoStageGOptions)
 class _TwoStage(Comparator[Options]):
     section: str
     record, varies, rests_on = TwoStageRecord, ("switch_benefit",), "measured causes of switching"
+    whole_strata = True
 
     def needs(self, options: Options) -> Needs:
         needs = progression_needs(f"The {self.name} comparator") | acceleration.cutoff_needs(
@@ -122,7 +126,7 @@ class _TwoStage(Comparator[Options]):
 
     def _second_stage(
         self, switching: Switching, stages: Mapping[bool, Stage], options: Options, context: Context, drawn: Drawn
-    ) -> Fit[HazardRatio]:
+    ) -> Fit:
         trial = switching.trial
         adjusted = _Adjusted(switching, stages, acceleration.cutoffs(trial, options.recensor), context, drawn)
         outcome, found = adjusted.outcome, {arm: stage.psi for arm, stage in stages.items()}
@@ -140,18 +144,36 @@ class _TwoStage(Comparator[Options]):
         return Fit(
             record,
             (*diagnostics.separation(self.label, record.models), *switching.cautions(self.label)),
-            diagnose=partial(adjusted.diagnose, options.recensor, switching.every),
-            followed=outcome.followed,
-            curves=outcome.curves(),
-            ends_because=acceleration.RECENSORED if options.recensor else "the shrunk times end there",
+            survival=outcome.survival(acceleration.RECENSORED if options.recensor else "the shrunk times end there"),
             replicate=adjusted.replicate,
-            assuming=lambda x: self._second_stage(
-                switching, stages, options, replace(context, assumed=x), drawn
-            ).awaiting_bootstrap(),
-            whole_strata=True,
             rows=outcome.rows,
-            psi=record.psi,
+            working=adjusted,
         )
+
+    def diagnose(self, fit: Fit, options: Options) -> Diagnosis:
+        return fit.working.diagnose(options.recensor)
+
+    def assuming(self, trial: Trial, context: Context, until: float) -> Fit:
+        """Another benefit of switching needs only the second stage again."""
+        if context.assumed.switch_benefit == 1:
+            return super().assuming(trial, context, until)
+        main, options = context.fits[self.name].working, self.options_in(context.spec)
+        return self.finished(self._second_stage(main.switching, main.stages, options, context, main.drawn), options)
+
+    def without_recensoring(self, options: Options) -> Options | None:
+        return options.model_copy(update={"recensor": False}) if options.recensor else None
+
+    def drafted(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object]:
+        window = {"switch_within": None} if self.options is TwoStageGOptions else {}
+        return {"covariates": covariates, "recensor": "cutoff" in roles, **window}
+
+    def other_options(self, trial: Trial, options: Options) -> Changes:
+        yield from other_recensoring(options.recensor, trial)
+        if isinstance(options, TwoStageGOptions):
+            yield from other_splines(options.spline_terms)
+        else:
+            yield from other_choices(options, "distribution", "distribution")
+        yield from without_each(list(options.covariates), options.covariates)
 
     def described(self, options: Options, record: HazardRatio, tell: Telling) -> Iterable[str]:
         return report.described(options, record, tell)
@@ -165,7 +187,7 @@ class _TwoStage(Comparator[Options]):
 
 class TwoStage(_TwoStage[TwoStageOptions]):
     name, section, label = "two-stage", "two_stage", "Two-stage"
-    options, codes = TwoStageOptions, ("long_wait_to_switch",)
+    options = TwoStageOptions
     references = (references.LATIMER_2017, references.WHITE, references.COX)
     assumption = (
         "Switching comes at progression, where the covariates hold everything that drives both it and later survival."
@@ -176,7 +198,7 @@ class TwoStage(_TwoStage[TwoStageOptions]):
         who = np.flatnonzero(switching.adjusted & switching.could)
         return trial.rows.take(trial.rows.in_force(who, switching.progression[who]))
 
-    def fit(self, trial: Trial, options: TwoStageOptions, context: Context) -> Fit[HazardRatio]:
+    def fit(self, trial: Trial, options: TwoStageOptions, context: Context) -> Fit:
         switching, offset = Switching(trial, after_progression=True), self._offset(options, context)
         stages = {
             arm: AftStage(switching, arm, options.covariates, options.distribution, offset, context.level)
@@ -202,7 +224,7 @@ class TwoStage(_TwoStage[TwoStageOptions]):
 
 class TwoStageG(_TwoStage[TwoStageGOptions]):
     name, section, label = "two-stage-g", "two_stage_g", "Two-stage, g-estimation"
-    options, codes = TwoStageGOptions, ("two_stage_g_irregular",)
+    options = TwoStageGOptions
     references = (references.LATIMER_2020, references.WHITE, references.COX)
     assumption = (
         "After progression the covariates hold everything that drives both switching and survival, and a switch "
@@ -215,7 +237,7 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
     def contradictions(self, trial: Trial, options: TwoStageGOptions) -> Iterable[str]:
         return window_problems(trial, options.switch_within, f"{self.section}.switch_within")
 
-    def fit(self, trial: Trial, options: TwoStageGOptions, context: Context) -> Fit[HazardRatio]:
+    def fit(self, trial: Trial, options: TwoStageGOptions, context: Context) -> Fit:
         switching, offset = Switching(trial, True, options, options.covariates), self._offset(options, context)
         cutoff = acceleration.cutoffs(trial, options.recensor)
         covariates = with_progression(options.covariates, options.at_progression)

@@ -1,13 +1,17 @@
 """IPCW censors at the switch, and the marginal structural model keeps the time after it. Both weight the rest."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from typing import TypeVar
 
+from ivsw_cli.common.text import percent
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods import diagnostics, references, wording
 from ivsw_cli.methods.censoring.account import leaving
-from ivsw_cli.methods.shape import Comparator, Context, Diagnosis, Fit
+from ivsw_cli.methods.comparator import Comparator
+from ivsw_cli.methods.fit import Diagnosis, Fit
+from ivsw_cli.methods.shape import Changes, Context
+from ivsw_cli.methods.standard import other_choices, other_splines, without_each
 from ivsw_cli.methods.switching import (
     Switching,
     progression_needs,
@@ -67,7 +71,7 @@ class _Weighted(Comparator[Options]):
         who, open_ = rows.subject, switching.in_window(rows) | (not options.from_progression)
         return rows.take(open_ & switching.adjusted[who] & (rows.start < switching.time[who]))
 
-    def fit(self, trial: Trial, options: Options, context: Context) -> Fit[HazardRatio]:
+    def fit(self, trial: Trial, options: Options, context: Context) -> Fit:
         switching = Switching(trial, options.from_progression, options, options.covariates)
         stabilise = trial.rows.at_baseline(options.stabilise)
         if switching.arms and not options.covariates and not options.from_progression:
@@ -102,23 +106,42 @@ class _Weighted(Comparator[Options]):
             *misfits(switching, design.covariates, design.by_cox, self.label, self.name, context),
             *(() if design.by_cox else switching.irregular(self.label, self.name, context.unit)),
         )
-
-        def diagnose() -> Diagnosis:
-            found = Diagnostics(weight_sets=tuple(rows.weight_sets()), visits_every=switching.every)
-            return found, {f"{self.name}_weights": weights.table}
-
         return Fit(
             WeightedRecord(
                 **vars(ratio), switching=switching.summary(), models=models, weights=weights.spread, dropout=left
             ),
             cautions,
-            diagnose=diagnose,
-            curves=rows.outcome.curves(),
-            followed=rows.outcome.followed,
-            ends_because="nobody is followed longer without switching",
+            survival=rows.outcome.survival("nobody is followed longer without switching"),
             replicate=rows.replicate,
             rows=rows.outcome.rows,
+            working=(switching, rows, weights),
         )
+
+    def diagnose(self, fit: Fit, options: Options) -> Diagnosis:
+        switching, rows, weights = fit.working
+        found = Diagnostics(weight_sets=tuple(rows.weight_sets()), visits_every=switching.every)
+        return found, {f"{self.name}_weights": weights.table}
+
+    def drafted(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object]:
+        if "progression_time" in roles:
+            return {"covariates": covariates, "after_progression": True, "switch_within": None}
+        return {"covariates": covariates, "after_progression": False}
+
+    def other_options(self, trial: Trial, options: Options) -> Changes:
+        if isinstance(options, IpcwOptions):
+            yield from other_choices(options, "model", "model of switching", spline_terms=3, firth=False)
+        for share in (0, 0.01, 0.05):
+            if share != options.truncate:
+                yield f"Weights capped at {percent(share)}" if share else "Weights not capped", {"truncate": share}
+        if not by_cox(options):
+            yield from other_splines(options.spline_terms)
+        if trial.progression is not None:
+            after = not options.from_progression
+            name = "Switching only from progression on" if after else "Switching at any time"
+            yield name, {"after_progression": after, "at_progression": after, "switch_within": None}
+        names = [name for name in options.covariates if name not in options.stabilise]
+        if len(names) > 1 or options.from_progression:  # else the weights would all be 1
+            yield from without_each(names, options.covariates)
 
     def described(self, options: Options, record: HazardRatio, tell: Telling) -> Iterable[str]:
         return report.described(options, record, tell)

@@ -24,9 +24,7 @@ MANY = 5.0
 def misfits(
     switching: Switching, covariates: tuple[str, ...], by_cox: bool, label: str, section: str, context: Context
 ) -> Iterator[Caution]:
-    yield from _peak(switching, covariates, label, section, context.spec.checks)
-    if context.spec.checks != "full":
-        return
+    yield from _peak(switching, covariates, label, section)
     for arm in switching.arms:
         with suppress(FitError):
             if switching.after_progression:
@@ -91,9 +89,7 @@ def _ignored(
         )
 
 
-def _peak(
-    switching: Switching, covariates: tuple[str, ...], label: str, section: str, checks: str
-) -> Iterator[Caution]:
+def _peak(switching: Switching, covariates: tuple[str, ...], label: str, section: str) -> Iterator[Caution]:
     """Whether the row that finds progression has odds that the covariates do not explain."""
     if not switching.after_progression or AT_PROGRESSION in covariates:
         return
@@ -102,13 +98,13 @@ def _peak(
         with suppress(FitError):
             own = rows.take(switching.decisions(rows, arm, True))
             fit, _, model = decision_model(switching, own, True, "")
-            if fit.hard and checks != "full" and not decision_model(switching, own.only(covariates), True, "")[0].hard:
-                continue  # the other checks have never looked this far, and must not start to fail a job
             peak = next(term for term in model.terms if term.name == AT_PROGRESSION)
             if peak.separated or (peak.coefficient and peak.se and abs(peak.coefficient) > PEAK_Z * peak.se):
+                hard = fit.hard and not decision_model(switching, own.only(covariates), True, "")[0].hard
                 yield Caution(
                     "switching_at_progression",
                     f"{label}: in the {arm_name(arm)} arm the chance of a switch is not the same when progression is "
                     "found as it is later, but the model takes them to be alike, which biases the estimate. Set "
                     f"{section}.at_progression.",
+                    case="hard" if hard else "",
                 )

@@ -9,7 +9,6 @@ from scipy.special import expit
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
 from ivsw_cli.methods.switching import Switching, time_spline
-from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import earlier_sum, log_spread, stacked, without_cancellation
 from ivsw_cli.results.diagnostics import FittedModel
@@ -145,7 +144,7 @@ def decision_model(
         model = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who], firth)
     if model is None or model.hard or np.isnan(model.coefficients.estimate[len(terms) :]).any():
         # If every switch is early, each column is a straight line over most rows, and they all but coincide.
-        spline = time_spline(rows.stop, rows.stop[y], columns, mirrored=not superseded.in_force())
+        spline = time_spline(rows.stop, rows.stop[y], columns, mirrored=True)
         other = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who], firth)
         if model is None or model.hard or other.design.shape[1] > model.design.shape[1]:
             other.hard, model = model is None or model.hard, other
@@ -153,7 +152,7 @@ def decision_model(
     arm = arm_name(trial.arm[who[0]])
     # The spline's columns are nearly collinear, so their own errors are large without anything being wrong.
     found, in_time = model.coefficients, np.array([name in spline for name in terms], dtype=bool)
-    if (found.undetermined & in_time).any() and not superseded.in_force():  # only rounding would decide their values
+    if (found.undetermined & in_time).any():  # only rounding would decide their values
         found = replace(
             found, estimate=np.where(in_time, np.nan, found.estimate), se=np.where(in_time, np.nan, found.se)
         )

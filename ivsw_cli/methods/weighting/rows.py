@@ -10,11 +10,10 @@ from ivsw_cli import limits
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import Reweighting
 from ivsw_cli.methods.diagnostics import arm_name, weight_summary
+from ivsw_cli.methods.fit import LEAST_WEIGHT, Replicates, joined
 from ivsw_cli.methods.outcome import Outcome
-from ivsw_cli.methods.shape import LEAST_WEIGHT, Replicates, joined
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.arm import ArmWeights, Design
-from ivsw_cli.numerics import superseded
 from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.sums import expand
 from ivsw_cli.results.diagnostics import WeightSet
@@ -88,9 +87,7 @@ class WeightedRows:
     def replicate(self, counts: Floats) -> Replicates:
         rows, parts = self.outcome.rows, []
         pieces = max(rows.pieces, rows.cox.exposure.size if rows.cox.exposure else 0)
-        width = min(CELLS_AT_ONCE // len(self._who), PIECES_AT_ONCE // pieces)
-        # Under the superseded rules a batch shares its ridge, so its width is part of the result.
-        width = max(CELLS_AT_ONCE // rows.pieces if superseded.in_force() else width, 1)
+        width = max(min(CELLS_AT_ONCE // len(self._who), PIECES_AT_ONCE // pieces), 1)
         with np.errstate(all="ignore"):
             for first in range(0, counts.shape[1], width):
                 some = counts[:, first : first + width]

@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.present.figures.canvas import render
+from ivsw_cli.present.figures.curve import CurveFigures, robust_sensitivity
 from ivsw_cli.present.figures.diagnostics import MethodFigures
 from ivsw_cli.present.figures.estimates import EstimateFigures
-from ivsw_cli.present.figures.over_time import TimeFigures
-from ivsw_cli.present.figures.sensitivity import refitted, robust_sensitivity
+from ivsw_cli.present.figures.sensitivity import refitted
 from ivsw_cli.results import blocks
 from ivsw_cli.results.documents import Findings
 
@@ -24,7 +24,7 @@ def _charts(findings: Findings) -> Iterator[blocks.Chart]:
 def draw_all(findings: Findings, progress: Progress, formats: Sequence[str] = ()) -> dict[str, bytes]:
     """Each figure by the name of its file."""
     over_time, own, estimates, results = (
-        TimeFigures(findings),
+        CurveFigures(findings),
         MethodFigures(findings),
         EstimateFigures(findings),
         findings.results,

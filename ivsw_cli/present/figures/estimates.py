@@ -67,23 +67,14 @@ class EstimateFigures:
         return figure
 
     def comparators(self) -> Figure:
-        results, methods = self.results, [x for name, x in self.results.comparison.methods.items() if name != "scsm"]
+        results, methods = self.results, list(self.results.ratio_rows.values())
         ratios = [(marked(x), *vars(x.hazard_ratio).values()) for x in methods]
-        itt, scsm, robust = (
-            results.intention_to_treat.hazard_difference,
-            results.constant_effect,
-            results.robust_constant_effect,
-        )
-        end = moment(results.tau or 0)
-        plain, own = (apart(results.comparison.methods[name].ignores) for name in ("itt", "scsm"))
         differences = [
-            (name, *map(self.rates.scaled, (found.estimate, found.lower, found.upper)))
-            for name, found in zip(
-                (f"Intention to treat, to {end}{plain}", f"SCSM, to {end}{own}", f"Robust constant effect {OWN}{own}"),
-                (itt, scsm, robust),
-                strict=True,
+            (
+                f"{label}{f', to {moment(until)}' if until else f' {OWN}'}{apart(ignores)}",
+                *map(self.rates.scaled, (x.estimate, x.lower, x.upper)),
             )
-            if found
+            for label, until, ignores, x in results.hazard_differences
         ]
         height = 1.7 + 0.17 * (len(ratios) + len(differences))
         layout: dict[str, Any] = {

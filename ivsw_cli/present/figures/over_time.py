@@ -9,20 +9,17 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ivsw_cli.common.text import exact, moment, p_value, percent
+from ivsw_cli.common.text import exact, p_value, percent
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.present.figures.canvas import (
     ARM_STYLE,
-    BLUE,
     GREY,
     PALETTE,
-    VERMILION,
     arm_labels,
     legend,
     panel,
     sheet,
     unit_label,
-    zero_line,
 )
 from ivsw_cli.results.arms import ARMS, Arm
 from ivsw_cli.results.blocks import SurvivalChart
@@ -112,106 +109,6 @@ class TimeFigures:
         top = min(1.02, max(0.05, axes.get_ylim()[1]))
         axes.set(ylim=(-0.01 * top, top), ylabel="Share who have switched")
         return figure
-
-    def effect(self) -> Figure:
-        scsm = self.results.scsm
-        assert scsm
-        weak = scsm.horizon.first_unsupported
-        title, top = "SCSM: effect of treatment, adjusted for switching", 0.6 if weak is None else 0.72
-        figure, (axes,) = sheet(title, 3.5, bottom=AT_RISK_MARGIN, left=1.2, top=top)
-        columns = ("estimate", "lower", "upper", "band_lower", "band_upper")
-        time, estimate, lower, upper, *band = self._steps(self.tables["curve"], columns, 0.0, self.end)
-        zero_line(axes)
-        interval = axes.fill_between(time, lower, upper, step="post", color=BLUE, alpha=0.2, linewidth=0)
-        entries: list[tuple[Any, str]] = [(axes.step(time, estimate, where="post", color=BLUE)[0], "B(t)")]
-        entries.append((interval, f"{self.level} pointwise interval"))
-        if scsm.curve.band_from is not None:
-            edges = [axes.step(time[1:], edge[1:], where="post", color=GREY, linewidth=0.8)[0] for edge in band]
-            entries.append((edges[0], f"{self.level} uniform band"))
-        if (beta := scsm.constant_effect.estimate) is not None:
-            line = axes.plot([0, self.end], [0, beta * self.end], color=VERMILION, linestyle="--")[0]
-            entries.append((line, "Constant effect"))
-        if weak is not None:
-            span = axes.axvspan(
-                weak,
-                self.end * 1.01,
-                facecolor="none",
-                edgecolor="#bbbbbb",
-                hatch="//",
-                linewidth=0,
-                zorder=0,
-            )
-            entries.append((span, "Weak instrument"))
-        legend(axes, entries)
-        axes.set_ylabel(f"Cumulative hazard difference\n(above 0: more events on {self._arms(14)['experimental']})")
-        self._time_axis(axes, "curve")
-        return figure
-
-    def test_process(self) -> Figure:
-        table, tests = self.tables["test_process"], self.results.tests
-        assert tests
-        figure, panels = sheet(
-            "Tests against their null distributions", 2.3, columns=2, top=0.55, left=0.8, wspace=0.35
-        )
-        for axes, (name, title, quantity, test) in zip(
-            panels,
-            (
-                ("no_effect", "No effect", "B(t)", tests.no_effect),
-                ("constant_effect", "Constant effect", "B(t) - beta t", tests.constant_effect),
-            ),
-            strict=True,
-        ):
-            draws = tuple(column for column in table.columns if column.startswith(f"{name}_draw"))
-            time, observed, *paths = self._steps(table, (name, *draws), 0.0, self.end)
-            drawn = axes.plot(time, np.transpose(paths), drawstyle="steps-post", color="#aaaaaa", linewidth=0.5)
-            line = axes.step(time, observed, where="post", color=BLUE, linewidth=1.8)[0]
-            zero_line(axes)
-            axes.set_title(f"{title}: p-value {p_value(test.p_value)}", fontsize=8)
-            axes.set_ylabel(
-                quantity + "\n(one step from the null)" * (self.results.settings.tests_under == "hypothesis")
-            )
-            self._time_axis(axes, "curve", None)
-        figure.legend(
-            [line, drawn[0]],
-            ["Observed", f"{len(paths)} resampled paths"],
-            ncols=2,
-            loc="upper right",
-            bbox_to_anchor=(1, 1),
-            fontsize=7,
-            columnspacing=0.8,
-        )
-        return figure
-
-    def instrument_strength(self) -> Figure:
-        table = self.tables["instrument_strength"]
-        title = "Strength of the instrument over time"
-        figure, (shares, gap) = sheet(title, 2.4, columns=2, top=0.65, left=0.8, wspace=0.3)
-        time, entries = table["time"].to_numpy(), []
-        for arm in ARMS:
-            entries.append(
-                (shares.plot(time, table[f"treated_{arm}"].to_numpy(), **ARM_STYLE[arm])[0], self._arms(18)[arm])
-            )
-        legend(shares, entries, 1)
-        shares.set(ylim=(-0.03, 1.03), ylabel=f"Share of those at risk\non {self._arms(16)['experimental']}")
-        values, supported = table["gap"].to_numpy(), table["supported"].to_numpy()
-        zero_line(gap)
-        gap.plot(time, values, color="black")
-        weak = gap.plot(time[~supported], values[~supported], "x", color=VERMILION, markersize=4)[0]
-        horizon = [axes.axvline(self.end, color=GREY, linestyle=":", clip_on=False) for axes in (shares, gap)]
-        legend(gap, [(weak, "Unsupported time"), (horizon[0], f"Curve ends ({moment(self.end)})")], 1)
-        gap.set(ylim=(min(-0.03, gap.get_ylim()[0]), 1.03), ylabel="Gap between the arms")
-        self._time_axis(shares, "follow_up", None)
-        self._time_axis(gap, "follow_up", None)
-        return figure
-
-    def adjusted_survival(self) -> Figure:
-        title = "SCSM: survival had nobody switched"
-        table, curves = self.tables["adjusted_survival"], {}
-        for arm, name in zip(ARMS, ("always_treated", "never_treated"), strict=True):
-            curves[arm] = self._steps(
-                table, (name, f"{name}_lower", f"{name}_upper", f"{name}_isotonic"), 1.0, self.end
-            )
-        return self._over_observed(title, curves, "curve")
 
     def method_survival(self, chart: SurvivalChart) -> Figure:
         table = self.tables["comparison_curves"].filter(method=chart.method)

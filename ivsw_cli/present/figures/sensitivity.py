@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -11,7 +10,6 @@ from ivsw_cli.common.text import percent
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.present.figures.canvas import (
     BLUE,
-    GREEN,
     GREY,
     VERMILION,
     legend,
@@ -20,57 +18,10 @@ from ivsw_cli.present.figures.canvas import (
     round_ticks,
     sheet,
     unit_label,
-    zero_line,
 )
 from ivsw_cli.results.comparison import Primary
-from ivsw_cli.results.documents import Findings, Results
+from ivsw_cli.results.documents import Results
 from ivsw_cli.results.telling import SENSITIVITY
-
-
-def robust_sensitivity(findings: Findings, name: str) -> Figure:
-    results, tables = findings.results, findings.tables
-    rates, level = results.trial.rates, percent(results.settings.level)
-    direct, table = results.sensitivity.direct_effect, tables[f"sensitivity_{name}"]
-    figure, (axes,) = sheet(f"The robust effect's sensitivity to {SENSITIVITY[name][0]}", 3.8, top=1.0, left=1.05)
-    factor = rates.factor
-    across = factor if name == "direct_effect" else 1.0
-    width = np.ptp(table["value"].to_numpy()) * across
-
-    def series(rows: pl.DataFrame, prefix: str, shift: float, colour: str, marker: str) -> Any:
-        columns = rows.select("value", *(prefix + key for key in ("estimate", "lower", "upper")))
-        at, estimate, lower, upper = (columns.cast(pl.Float64).to_numpy() * (across, factor, factor, factor)).T
-        at = at + shift * width
-        return _intervals(axes, at, estimate, lower, upper, colour, marker)
-
-    zero_line(axes)
-    entries = [(series(table, "", 0.0, BLUE, "o"), f"Robust effect and {level} interval")]
-    if name == "tau":
-        entries.append((series(table.filter("supported"), "paper_", 0.012, VERMILION, "s"), "SCSM, where supported"))
-    main = {"direct_effect": 0.0, "switcher_effect": 1.0, "tau": results.tau or 0.0}[name]
-    entries.append(
-        (
-            axes.axvline(main, color=GREY, linestyle=":", zorder=0),
-            "End of the main curve" if name == "tau" else "Main analysis",
-        )
-    )
-    if name == "direct_effect" and direct and (tipping := direct.tipping_point) is not None:
-        entries.append(
-            (
-                axes.axvline(tipping * factor, color=VERMILION, linestyle="--"),
-                f"Tipping point ({rates.number(tipping)})",
-            )
-        )
-    joint, region = results.sensitivity.estimate_direct_effect, tables.get("direct_effect_region")
-    if name == "direct_effect" and joint and region is not None:
-        effect, direct_effect = np.tile(region.cast(pl.Float64).to_numpy().T * factor, 2)[:, : len(region) + 1]
-        entries.append((axes.plot(direct_effect, effect, color=GREEN)[0], f"Joint {level} confidence region"))
-        point = [(x.estimate or 0) * factor for x in (joint.direct_effect, joint.effect)]
-        entries.append((axes.plot(*point, "D", color=GREEN)[0], "Joint estimate"))
-    entries += _failures(axes, table.filter(pl.col("estimate").is_null())["value"].to_numpy() * across)
-    legend(axes, entries)
-    axes.xaxis.set_major_locator(round_ticks(8))
-    axes.set(xlabel=_axis(results, name), ylabel=f"Hazard difference\n{rate_label(results.trial.rates)}")
-    return figure
 
 
 def refitted(results: Results, primary: Primary, name: str) -> Figure:
@@ -91,7 +42,7 @@ def refitted(results: Results, primary: Primary, name: str) -> Figure:
         (bottom, 1.0, [row.restricted_mean.difference for row in found.rows]),
     ):
         estimate, lower, upper = scale * np.array([(x.estimate, x.lower, x.upper) for x in intervals], dtype=float).T
-        entries[f"Estimate and {percent(results.settings.level)} interval"] = _intervals(
+        entries[f"Estimate and {percent(results.settings.level)} interval"] = draw_intervals(
             axes, at, estimate, lower, upper, BLUE, "o"
         )
         widths = (upper - lower)[np.isfinite(upper - lower)]
@@ -105,11 +56,11 @@ def refitted(results: Results, primary: Primary, name: str) -> Figure:
             entries[f"Tipping point ({found.tipping_point:.0%})"] = axes.axvline(
                 found.tipping_point, color=VERMILION, linestyle="--", zorder=0
             )
-        entries |= {words: mark for mark, words in _failures(axes, at[np.isnan(estimate)])}
+        entries |= {words: mark for mark, words in mark_failures(axes, at[np.isnan(estimate)])}
         axes.axhline(float(ratio and axes is top), color="black", linewidth=0.6, zorder=1)
         axes.xaxis.set_major_locator(round_ticks(5))
     legend(top, [(mark, words) for words, mark in entries.items()], 3)
-    figure.supxlabel(_axis(results, name), fontsize=8, y=0.08)
+    figure.supxlabel(axis_label(results, name), fontsize=8, y=0.08)
     bottom.set(ylabel=f"Time gained\n({unit_label(results.trial.time_unit)})", xlim=top.get_xlim())
     top.set_ylabel("Hazard ratio (log scale)" if ratio else f"Hazard difference\n{rate_label(results.trial.rates)}")
     if ratio:
@@ -117,7 +68,9 @@ def refitted(results: Results, primary: Primary, name: str) -> Figure:
     return figure
 
 
-def _intervals(axes: Axes, at: Floats, estimate: Floats, lower: Floats, upper: Floats, colour: str, marker: str) -> Any:
+def draw_intervals(
+    axes: Axes, at: Floats, estimate: Floats, lower: Floats, upper: Floats, colour: str, marker: str
+) -> Any:
     axes.update_datalim(np.column_stack((at, at)), updatey=False)  # so that a value with no estimate is in view
     axes.vlines(at, np.fmin(lower, estimate), np.fmax(upper, estimate), color=colour)
     for limit, other, arrow in ((lower, upper, "v"), (upper, lower, "^")):
@@ -126,12 +79,12 @@ def _intervals(axes: Axes, at: Floats, estimate: Floats, lower: Floats, upper: F
     return axes.plot(at, estimate, marker, color=colour, markersize=5)[0]
 
 
-def _failures(axes: Axes, at: Floats) -> list[tuple[Any, str]]:
+def mark_failures(axes: Axes, at: Floats) -> list[tuple[Any, str]]:
     marks = axes.plot(at, np.full(len(at), 0.04), "x", color="black", transform=axes.get_xaxis_transform())
     return [(marks[0], "No estimate")] if len(at) else []
 
 
-def _axis(results: Results, name: str) -> str:
+def axis_label(results: Results, name: str) -> str:
     return {
         "direct_effect": f"Assumed direct effect of assignment on the hazard, {rate_label(results.trial.rates)}",
         "switcher_effect": "Assumed effect in control patients who switch, as a multiple of the main effect",

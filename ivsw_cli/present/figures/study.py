@@ -85,7 +85,7 @@ def _estimates(summary: StudySummary, replicates: pl.DataFrame) -> Figure:
     sizes = replicates["n"].unique().sort().to_list()
     entries: list[tuple[Any, str]] = []
     for shift, name, title, (colour, marker) in zip(
-        (-0.1, 0.1), ("beta", "robust_beta"), ("SCSM", "Robust"), _STYLES, strict=False
+        (-0.1, 0.1), ("beta", "robust_beta"), ("Constant effect", "Robust effect"), _STYLES, strict=False
     ):
         for x, n in enumerate(sizes):
             values = replicates.filter(n=n)[f"{name}.estimate"].drop_nulls().to_numpy()

@@ -124,4 +124,6 @@ def _account(found: Alternative, primary: Alternative, tell: Telling) -> str:
     said += [f"It ends at {tell.time(found.until)}."] if found.until else []
     said += ["That left the estimate and its interval untouched."] * _repeats(found, primary)
     said += [f"No estimate: {found.reason}"] * bool(found.reason)
-    return " ".join((*said, *[f"Warnings: {', '.join(found.codes)}."] * bool(found.codes)))
+    for kind, cautions in (("Warnings", found.warnings), ("Advice", found.advice)):
+        said += [f"{kind}: {', '.join(dict.fromkeys(x.code for x in cautions))}."] * bool(cautions)
+    return " ".join(said)

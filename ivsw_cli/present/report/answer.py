@@ -135,10 +135,10 @@ def first_page(main: MethodReport | None, tell: Telling) -> Iterator[Block]:
         yield main.lead_figure
     yield Paragraph("How far to trust it" if primary else "Warnings", "strong")
     yield from (Paragraph(line, "point") for line in (_trust(primary, tell) if primary else ()))
-    own = tell.warnings(None, primary.method) if primary else tell.warnings(*(x.method for x in results.warnings))
+    own = tell.warnings(None, primary.method) if primary else tell.warnings(*(x.method for x in tell.cautions))
     yield from own
     closing = ["No warning was raised about it, or about the data." if primary else "None was raised."] * (not own)
-    if others := len(results.warnings) - len(own):
+    if others := len(tell.cautions) - len(own):
         closing.append(f"The methods' own sections hold {count(others, 'more warning')}.")
     if closing:
         yield Paragraph(" ".join(closing), "note")

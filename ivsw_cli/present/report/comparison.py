@@ -6,7 +6,6 @@ from ivsw_cli.common.text import moment, p_value, rounded_down
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import Block, Chart, Figure, Paragraph, View
 from ivsw_cli.results.comparison import Compared
-from ivsw_cli.results.estimates import Interval
 from ivsw_cli.results.telling import OWN, UNCUT, Telling, apart, apart_note, bracketed, joined
 
 
@@ -64,10 +63,10 @@ def _whole_view(tell: Telling) -> View:
         )
     notes = _notes(comparison.methods.values(), tell)
     if (constant := results.constant_effect) and constant.estimate is not None and results.tau:
-        found_there = bracketed(Interval(constant.estimate, constant.lower, constant.upper), tell.rates.factor)
+        label = joined(row.label for name, row in comparison.methods.items() if name not in results.ratio_rows)
         notes.append(
-            f"The SCSM gives no ratio. Up to {tell.time(results.tau)} its hazard difference {tell.rates.label} is "
-            f"{found_there}, with p-value {p_value(constant.p_value)}."
+            f"The {label} gives no ratio. Up to {tell.time(results.tau)} its hazard difference {tell.rates.label} is "
+            f"{bracketed(constant.tested, tell.rates.factor)}, with p-value {p_value(constant.p_value)}."
         )
     for covariates in dict.fromkeys(x.conditional_on for x in ratios.values() if x.conditional_on):
         labels = "; ".join(x.label for x in ratios.values() if x.conditional_on == covariates)

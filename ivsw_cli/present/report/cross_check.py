@@ -103,7 +103,7 @@ def cross_check_blocks(tell: Telling) -> Iterator[Block]:
     ]
     if found.leading.difference.p_value is not None:
         notes.append(f"Its interval and test are from {count(found.leading.replicates, 'paired bootstrap replicate')}.")
-        notes += ["The SCSM's replicates are its linearisation."] * ("scsm" in (primary.method, found.method))
+        notes += [f"The {x.label}'s replicates are its linearisation." for x in pair if x.failed_replicates is None]
         notes += ["The warning goes by the hazard ratio alone."] * bool(ratio and means)
     notes += [
         WEAK,

@@ -60,7 +60,7 @@ def sensitivity_blocks(reports: Iterable[MethodReport], tell: Telling) -> Iterat
         if name == "direct_effect" and others.direct_effect:
             yield Paragraph(
                 "The nearest tipping point comes from the robust constant effect, a hazard difference of ivsw's own "
-                f"that the SCSM's section describes. {others.direct_effect.sentence}"
+                f"that is described beside the curve B(t). {others.direct_effect.sentence}"
             )
     if others.estimate_direct_effect:
         yield Paragraph(others.estimate_direct_effect.sentence)

@@ -82,12 +82,11 @@ def test_every_standard_error_is_a_numerical_derivative(design, risk_set, alloca
     assert_allclose(effect.fit.system.influence(effect.fit.beta_weights), derivative[:, 3 * K], rtol=1e-7, atol=1e-10)
 
     curve = effect.curve
-    adjusted = adjusted_survival(effect.fit.steps, effect.instrument, curve.index, 1.2, 0.95)
-    never, always = adjusted.never_treated, adjusted.always_treated
-    scalars = (curve.constant_effect, never.restricted_mean, always.restricted_mean, adjusted.difference)
-    estimates = [*curve.estimate, *never.survival, *always.survival, *(x.estimate for x in scalars)]
+    adjusted = adjusted_survival(effect.fit, effect.instrument, 1.2, 0.95)
+    curves, scalars = adjusted.pointwise(curve.index), (curve.constant_effect, *adjusted.restricted_means)
+    estimates = [*curve.estimate, *curves.survival.ravel(), *(x.estimate for x in scalars)]
     assert_allclose(estimates, quantities(trial.weight), rtol=1e-9, atol=1e-12)
-    errors = [*curve.se, *never.se, *always.se, *(x.se for x in scalars)]
+    errors = [*curve.se, *curves.se.ravel(), *(x.se for x in scalars)]
     assert_allclose(errors, np.linalg.norm(derivative, axis=0), rtol=1e-8, atol=1e-10)
 
 

@@ -1,0 +1,260 @@
+"""Every warning: what it means, what to do, and when it counts. docs/warnings.md is made from this table.
+
+A warning that counts goes under `warnings`, and can fail --strict. One that would count only under a later spec
+version, or under `checks: full`, goes under `advice`. So a new warning is given `since`, and no released job can start
+to fail. Codes and released thresholds never change.
+"""
+
+from dataclasses import dataclass
+
+from ivsw_cli.spec.model import Spec
+
+Levels = tuple[str, ...]  # the values of `checks` under which something counts
+EVERY, EXTENDED, FULL = ("original", "extended", "full"), ("extended", "full"), ("full",)
+
+# The thresholds on which the levels differ.
+AFTER_EVERY_EXIT = 0.25
+NOTABLE_RISE, RISE_Z = 0.02, 3
+DROPOUT_P, CERTAIN_P = 0.01, 0.0001
+
+
+@dataclass(frozen=True)
+class Case:
+    """A kind of one warning that counts under other levels than the rest."""
+
+    name: str
+    levels: Levels
+    condition: str
+
+
+@dataclass(frozen=True)
+class Rule:
+    code: str
+    meaning: str
+    remedy: str
+    levels: Levels = EVERY
+    cases: tuple[Case, ...] = ()
+    since: int = 1  # the first spec version under which it counts
+
+    def levels_of(self, case: str) -> Levels:
+        return {own.name: own.levels for own in self.cases}[case] if case else self.levels
+
+
+IN_ORDER = (
+    Rule(
+        "weak_instrument",
+        "Some event time up to tau is [unsupported](methods.md#instrument-strength-and-the-horizon)",
+        "Report the robust effect or the structural hazard ratio. Read the curve only up to the first such time, or "
+        "use `tau: auto`",
+    ),
+    Rule(
+        "horizon_shortened",
+        "`tau: auto` left more than a fifth of the events after the curve",
+        "Say that the curve and its tests describe only the early period. Report the robust effect beside them",
+    ),
+    Rule(
+        "curve_diverged",
+        "B(t) or its constant effect ran away, so the curve is cut and its summaries are null",
+        "Choose an earlier tau, and report the robust effect",
+    ),
+    Rule(
+        "unstable_denominator",
+        "At a supported time, a step's denominator is under a third of what the gap implies",
+        "Set `centring: risk-set`, or choose an earlier tau",
+    ),
+    Rule(
+        "small_denominator",
+        "A step's denominator was below 0.01, and the step was set to zero",
+        "Choose an earlier tau",
+    ),
+    Rule("few_events", "Fewer than 10 events up to tau", "Treat the results as descriptive"),
+    Rule(
+        "tau_beyond_follow_up",
+        "Nobody was followed as long as tau",
+        "Check tau's unit. The restricted means stop at the last follow-up",
+    ),
+    Rule("times_beyond_tau", "A requested time lies after the curve", "Drop it, or specify a later tau"),
+    Rule(
+        "censoring_differs_by_arm",
+        "Under baseline centring, a log-rank test of censoring has p < 0.01",
+        "Set `centring: risk-set`",
+    ),
+    Rule(
+        "no_switching",
+        "Nobody switched during follow-up",
+        "If that is a surprise, check the switch column and its unit with `ivsw check`",
+    ),
+    Rule(
+        "subjects_excluded",
+        "Subjects were left out for missing values, or appear only in the joined table",
+        "Complete the data, or report the counts by arm",
+    ),
+    Rule(
+        "unusual_weights",
+        "The case weights come from a column `weight` that looks like body weight",
+        "Set `data.columns.weight` to null",
+    ),
+    Rule(
+        "times_disagree",
+        "AVAL is not the time from the start date to ADT",
+        "Find out which is right. Using ADT as the time goes by the dates",
+    ),
+    Rule(
+        "switches_after_follow_up",
+        "Most switches, and at least 5, fall after the subject's exit",
+        "Check the switch times' unit and origin. After a non-fatal event it may be true",
+        cases=(Case("plausible", EXTENDED, f"under {AFTER_EVERY_EXIT:.0%} of them fall after everyone's"),),
+    ),
+    Rule(
+        "follow_up_far_from_zero",
+        "Every exit is after 2,000, and the last is under three times the first",
+        "Check the origin, and that the times are not calendar day numbers",
+    ),
+    Rule(
+        "robust_no_root",
+        "No constant effect in the range searched balances the arms",
+        "Look at `robust_z.png`. If a few very long follow-ups narrow the range, specify tau",
+    ),
+    Rule("robust_several_roots", "Several do", "Report the confidence set and no point estimate"),
+    Rule("robust_interval_open", "The interval does not close within the range searched", "Report that limit as open"),
+    Rule("robust_interval_broken", "The confidence set is in pieces", "Report the pieces. The instrument is weak"),
+    Rule(
+        "adjusted_survival_rises",
+        f"An SCSM curve rises by more than {NOTABLE_RISE}, or its restricted mean is withheld",
+        "Choose an earlier tau, or use the structural hazard ratio's curves",
+        cases=(Case("noise", ("original",), f"the rise is within {RISE_Z} standard errors"),),
+    ),
+    Rule(
+        "effect_extrapolated",
+        "Over half the events come after [the effect is learnt](methods.md#where-the-information-lies-ours)",
+        "Say which period the data speak for. Do not read the estimate as a lasting effect",
+        cases=(Case("robust", EXTENDED, "it is the robust effect"),),
+    ),
+    Rule(
+        "effect_not_constant",
+        "A test of constancy rejects",
+        "Report B(t) and the restricted means. The constant is only an average",
+        cases=(Case("curve", EXTENDED, "it is the SCSM's"),),
+    ),
+    Rule(
+        "direct_effect_inseparable",
+        "The gap hardly moves, so the joint estimate says little",
+        "Report the tipping point instead",
+    ),
+    Rule(
+        "dropout_not_adjusted",
+        f"Covariates in the spec predict dropout (p < {DROPOUT_P}), and no weights use them",
+        "List them in `dropout.covariates`",
+        cases=(Case("likely", EXTENDED, f"they do not predict both dropout and the event at p < {CERTAIN_P}"),),
+    ),
+    Rule(
+        "extreme_weights",
+        "With at least 10 at risk, one weighs over 10 times the mean, or all count for under a third of their number",
+        "Look at the weights' figure. Simplify the model, or truncate and compare",
+    ),
+    Rule(
+        "separation",
+        "A term predicts its model's outcome perfectly, other than by marking a stage in which nobody leaves follow-up",
+        "Merge categories, drop it, or set `after_progression` or `firth`",
+        cases=(Case("leaving", FULL, "the model is of dropout or other therapies"),),
+    ),
+    Rule(
+        "irregular_rows",
+        "A logistic model's rows vary in length (coefficient of variation over 0.5)",
+        "Set `visits_every`. The message suggests the median row",
+    ),
+    Rule(
+        "switching_at_progression",
+        "The row that finds progression has other odds of a switch than later ones (over 3 standard errors)",
+        "Set `at_progression`",
+        cases=(Case("hard", FULL, "that test's model is hard to fit"),),
+    ),
+    Rule("few_unswitched", "Over 90% of those who could switch did", "Prefer a method that rests on randomisation"),
+    Rule(
+        "bootstrap_failures",
+        "Over 5% of a method's replicates failed",
+        "Treat its bootstrap intervals as too narrow. Widen `psi_range`, or use fewer covariates",
+    ),
+    Rule("comparator_failed", "A comparator could not be fitted", "Read its reason. The other results stand"),
+    Rule(
+        "scsm_failed",
+        "The SCSM could not be fitted, and its keys are null. If it is the primary, or the spec has no primary and "
+        "no comparator but `itt`, the run stops instead",
+        "Read its reason. The other results stand",
+    ),
+    Rule(
+        "few_at_risk",
+        "Before the horizon, a method's effective number at risk in either arm rounds to under 10. Not for a row "
+        "without recensoring",
+        "Do not lean on its time gained. The message gives the last time with 10: set `restricted_mean_until`, or "
+        "`horizon_from: primary`",
+        FULL,
+    ),
+    Rule(
+        "interval_unreliable",
+        "An interval that keeps a p-value is under two thirds as wide as the bootstrap's or, with under 50 "
+        "replicates, under 0.9 of the Cox model's own",
+        "Set the method's `interval` to `bootstrap`",
+        cases=(Case("wide", FULL, "it is instead over 2 or 4 times as wide as those"),),
+    ),
+    Rule(
+        "switching_ignores_progression",
+        "At least 90% of an arm's switches follow progression, yet the model expects many more before it",
+        "Set `after_progression` and `at_progression`",
+        FULL,
+    ),
+    Rule(
+        "switching_window",
+        "The model expects over 5 switches after the longest observed wait from progression",
+        "Give the protocol's limit as `switch_within`, or check the unit of the one given",
+        FULL,
+    ),
+    Rule(
+        "estimand_differs",
+        "The primary, or an exported method, does not allow for [dropout or other "
+        "therapies](comparators.md#other-therapies-and-dropout), though the spec asks for that",
+        "Add it to that section's `methods`, or choose another primary",
+        FULL,
+    ),
+    Rule(
+        "methods_disagree",
+        "The paired test of [the cross-check](robustness.md#the-cross-check-another-assumption) rejects",
+        "Report both methods, and the interval that holds if either is right",
+    ),
+)
+"""Results list these in this order, which stored bundles rely on."""
+BY_METHOD = (
+    Rule(
+        "rpsftm_irregular",
+        "RPSFTM has several roots, or an open or broken set for psi",
+        "Report psi's set beside the hazard ratio. A wider `rpsftm.psi_range` may close it",
+    ),
+    Rule(
+        "structural_irregular",
+        "The structural hazard ratio's confidence set is open or in pieces",
+        "Report it as it is. The instrument is weak",
+    ),
+    Rule(
+        "assignment_depends_on_covariates",
+        "The arms differ in `analysis.covariates` (p < 0.01), which the structural hazard ratio does not use",
+        "Give what randomisation depended on as `strata`",
+    ),
+    Rule(
+        "ipe_irregular", "IPE has several roots, or its hazard ratio jumps by over 2% at the root", "Report both sides"
+    ),
+    Rule(
+        "long_wait_to_switch",
+        "Switchers waited for over a tenth of their follow-up after progression",
+        "Prefer `two-stage-g`",
+    ),
+    Rule(
+        "two_stage_g_irregular", "psi's interval is open, or its roots lie far apart", "Treat the estimate as fragile"
+    ),
+)
+"""Each of these is one comparator's. They come last, in the order of the spec's comparators."""
+RULES = {rule.code: rule for rule in (*IN_ORDER, *BY_METHOD)}
+
+
+def counts(spec: Spec, code: str, case: str = "") -> bool:
+    rule = RULES[code]
+    return spec.spec_version >= rule.since and spec.checks in rule.levels_of(case)
