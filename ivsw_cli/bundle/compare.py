@@ -122,7 +122,7 @@ class Comparison:
         self.reworded: list[str] = []
         self._lacked: list[tuple[Difference, Version]] = []  # with the release that first had it
 
-        for name in sorted(self.rerun.keys() | {name for name in stored if name.endswith((".json", ".csv"))}):
+        for name in dict.fromkeys((RESULTS, *self.rerun, *(x for x in stored if x.endswith((".json", ".csv"))))):
             place = Place(name, _owner(name, self._settings.primary))
             if self._on_both_sides(place, name in stored, name in self.rerun) and stored[name] != self.rerun[name]:
                 try:

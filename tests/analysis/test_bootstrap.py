@@ -65,7 +65,7 @@ def test_a_replicate_is_a_refit_of_the_resampled_trial(name):
         alone, allowed = fit(trial.take(np.repeat(np.arange(trial.n), column.astype(int)))), ROUGH.get(name, 1e-3)
         moves.append(np.log(alone.record.hazard_ratio))
         assert together.log_ratio[r] == pytest.approx(moves[-1], abs=allowed)
-        for falls, curve in zip(together.curves, alone.curves, strict=True):
+        for falls, curve in zip(together.curves, alone.survival.curves, strict=True):
             assert_allclose(falls.at(times)[:, r], curve.read(curve.survival, times), atol=allowed)
     assert np.ptp(moves) > 0.08  # so the allowances are small against the spread
 

@@ -12,7 +12,6 @@ import ivsw_cli
 from ivsw_cli.cli.schema import json_schema
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import Reweightings
-from ivsw_cli.methods.scsm import method as scsm
 from tests.support import DATA, OPTIONS, REFERENCE, VERSION_2, codes, read_json, run
 
 FITS = DATA / "faults" / "fits"
@@ -79,7 +78,7 @@ def test_a_constant_effect_that_runs_away_is_a_warning():
 def test_the_primarys_sensitivity_does_not_need_the_robust_effect(monkeypatch):
     top = {**VERSION_2, "sensitivity": {"direct_effect": [0.05], "switcher_effect": "auto"}}
     with_it = run(ONE_WAY, top=top, bootstrap=0).to_dict()
-    monkeypatch.setattr(scsm, "estimate_robust", failing)
+    monkeypatch.setattr("ivsw_cli.methods.scsm.robust_method.estimate_robust", failing)
     without = run(ONE_WAY, top=top, bootstrap=0).to_dict()
     assert without["sensitivity"] == {} and len(with_it["primary"]["sensitivity"]) == 2
     assert without["primary"]["sensitivity"] == with_it["primary"]["sensitivity"]

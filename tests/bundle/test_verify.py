@@ -12,9 +12,8 @@ import pytest
 import yaml
 
 from ivsw_cli.common.files import only_line_ends_differ, sha256
+from tests.bundle.forging import BUNDLE, change_manifest, change_results, edit
 from tests.support import DATA, OPTIONS, REFERENCE, ROOT, read_json
-
-BUNDLE = Path("ivsw-results")
 
 
 @pytest.fixture
@@ -29,21 +28,6 @@ def verify(ivsw, fitted_once):
         return done
 
     return call
-
-
-def edit(path, old, new):
-    content = path.read_bytes()
-    assert old.encode() in content
-    path.write_bytes(content.replace(old.encode(), new.encode(), 1))
-
-
-def change_manifest(**changes):
-    """Rehash every output, as someone hiding an edit would."""
-    manifest = read_json(BUNDLE / "manifest.json")
-    manifest["outputs"] = {
-        name: sha256((BUNDLE / name).read_bytes()) for name in manifest["outputs"] if (BUNDLE / name).exists()
-    }
-    (BUNDLE / "manifest.json").write_text(json.dumps(manifest | changes))
 
 
 def move_estimate(factor):
@@ -120,11 +104,6 @@ def test_a_moved_bundle_with_a_joined_table(ivsw, fitted_once):
     edit(Path("subjects.xpt"), "high", "low ")
     changed = ivsw("verify", moved, "--data", "here/sample_data/adtte.xpt", "--join", "subjects.xpt")
     assert changed.code == 3 and "data changed: subjects.xpt" in changed.text
-
-
-def change_results(change):
-    results = read_json(BUNDLE / "results.json")
-    (BUNDLE / "results.json").write_text(json.dumps(change(results) or results))
 
 
 def test_other_software_that_fitted_less_and_otherwise_is_not_called_an_edit(verify):
@@ -212,6 +191,6 @@ def test_a_warning_cannot_be_dropped_under_other_code(ivsw):
 def test_a_failed_alternatives_reason_does_not_depend_on_the_files_name(ivsw):
     fault = DATA / "faults" / "verify-renamed-data"
     assert ivsw("estimate", fault / "trial.csv", "-c", fault / "spec.yaml", "--no-figures").code == 0
-    assert "only one arm" in read_json(BUNDLE / "results.json")["alternatives"][0]["reason"]
+    assert "there are no events" in read_json(BUNDLE / "results.json")["alternatives"][0]["reason"]
     shutil.copy(fault / "trial.csv", "renamed.csv")
     assert ivsw("verify", BUNDLE, "--data", "renamed.csv", "--strict").code == 0

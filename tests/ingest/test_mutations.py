@@ -89,7 +89,7 @@ def test_bytes_of_a_csv(folder, changes, within):
         (folder / "draft.yaml").write_bytes(draft_spec(spec_model(), offers, path, None, folder, {}).text.encode())
         (folder / "drafted").touch()
     if (folder / "drafted").exists():
-        assert read_yaml(folder / "draft.yaml")["spec_version"] == "2"
+        assert read_yaml(folder / "draft.yaml")["spec_version"] == "3"
 
 
 @pytest.fixture(scope="module")

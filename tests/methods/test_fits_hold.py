@@ -163,9 +163,9 @@ def test_of_several_roots_a_replicate_takes_the_refits(name):
     together = fitted(trial, name, spec).replicate(counts)
     for r, column in enumerate(counts.T):
         alone = fitted(trial.take(np.repeat(np.arange(trial.n), column.astype(int))), name, spec)
-        assert together.failed[r] == (alone.psi is None)
-        if alone.psi is not None:
-            assert together.psi[r] == pytest.approx(alone.psi, abs=0.14)  # IPE's spacing, and SAME_ROOT
+        assert together.failed[r] == (alone.survival is None)
+        if alone.survival:
+            assert together.psi[r] == pytest.approx(alone.record.psi, abs=0.14)  # IPE's spacing, and SAME_ROOT
             several += np.ptp(alone.record.roots) > 0.3
     assert several
 
@@ -176,7 +176,7 @@ def test_g_estimation_takes_the_root_nearest_zero():
     trial, spec = loaded.trial, loaded.spec
     counts = resample_counts(2 * trial.stratum + trial.arm, 1, 0, 40)[:, [12, 35]]
     alone = [fitted(trial.take(np.repeat(np.arange(trial.n), x.astype(int))), "two-stage-g", spec) for x in counts.T]
-    assert_allclose(fitted(trial, "two-stage-g", spec).replicate(counts).psi, [x.psi for x in alone], atol=0.04)
+    assert_allclose(fitted(trial, "two-stage-g", spec).replicate(counts).psi, [x.record.psi for x in alone], atol=0.04)
 
 
 def test_small_strata_keep_their_variance():

@@ -10,7 +10,7 @@ from ivsw_cli.analysis.comparison import at_risk
 from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.methods.diagnostics import Weights
 from ivsw_cli.methods.outcome import Outcome
-from ivsw_cli.methods.table import load_spec
+from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.methods.weighting import rows as weighting
 from ivsw_cli.numerics import quantiles
 from ivsw_cli.survival import exposure, pieces
@@ -84,7 +84,8 @@ def test_the_model_curves_and_diagnostics_are_those_of_the_rows_written_out(foun
     ours, theirs = (proportionality(x.cox, x.sample, x.earlier, 0.95) for x in (fit.rows, plain.rows))
     assert_allclose([*ours.overall, *ours.residual], [*theirs.overall, *theirs.residual], 1e-8)
     weights = Weights(cut.start, cut.stop, cut.weight, cut.group, cut.stop[cut.event])
-    assert_allclose(fit.diagnose()[1]["ipcw_weights"].drop("arm"), weights.table.drop("arm"), 1e-10)
+    _, tables = COMPARATORS["ipcw"].diagnose(fit, load_spec({}).ipcw)
+    assert_allclose(tables["ipcw_weights"].drop("arm"), weights.table.drop("arm"), 1e-10)
     for group, arm in enumerate(("control", "experimental")):
         assert_allclose(fit.survival.curves[group].survival, plain.curves()[group].survival, 1e-10)
         assert_allclose(at_risk(fit.survival.at_risk, group, times), at_risk(plain.followed, group, times), 1e-10)
@@ -98,5 +99,5 @@ def test_a_replicate_is_the_fit_to_its_resample(found):
     together = fit.replicate(counts.astype(float))
     alone = fitted(trial.take(np.repeat(np.arange(N), counts[:, 1])))
     assert together.log_ratio[1] == pytest.approx(np.log(alone.record.hazard_ratio), abs=1e-3)
-    for falls, curve in zip(together.curves, alone.curves, strict=True):
+    for falls, curve in zip(together.curves, alone.survival.curves, strict=True):
         assert_allclose(falls.at(curve.time)[:, 1], curve.survival, atol=1e-3)

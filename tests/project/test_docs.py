@@ -83,7 +83,7 @@ def test_example_specs_are_valid(page):
 
 
 def test_every_default_that_a_version_changes_is_documented():
-    assert set(re.findall(r"^\| `([\w.]+)`", text("versions.md"), re.M)) == set().union(*DEFAULTS.values())
+    assert set(re.findall(r"^\| `([\w.]+)` \|", text("versions.md"), re.M)) == set().union(*DEFAULTS.values())
 
 
 def test_the_readme_shows_what_its_command_prints(ivsw):

@@ -90,7 +90,12 @@ def assert_kept(stored, found):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_commands(ivsw, name):
-    assert_kept(read_json(RELEASED / f"{name}.json"), from_command(ivsw, name))
+    stored, found = read_json(RELEASED / f"{name}.json"), from_command(ivsw, name)
+    if name == "0.3.0/simulate-ties":  # an erratum: replicates lacked some warnings that `estimate` raises
+        then, now = (x["tables"]["replicates"]["columns"].pop("warnings") for x in (stored, found))
+        gained = [set((new or "").split()) ^ set((old or "").split()) for old, new in zip(then, now, strict=True)]
+        assert set().union(*gained) == {"scsm:adjusted_survival_rises", "scsm:weak_instrument"}
+    assert_kept(stored, found)
 
 
 def test_python():

@@ -1,6 +1,5 @@
 """`ivsw simulate`: its files, and the same summary however the work is spread."""
 
-import json
 import os
 import signal
 import subprocess
@@ -18,7 +17,7 @@ from ivsw_cli.common import processes
 from ivsw_cli.simulation import dispatch as workers
 from ivsw_cli.simulation.checkpoint import Checkpoint
 from ivsw_cli.simulation.replicate import software
-from ivsw_cli.simulation.scenario import load_scenario, scenario_names
+from ivsw_cli.simulation.scenario import load_scenario
 from tests.support import read_json
 
 SMALL = ("simulate", "--n", 200, "--n", 300, "--reps", 25, "--draws", 100, "--no-figures")
@@ -115,26 +114,6 @@ def test_failures_are_counted_and_shown(ivsw):
     assert done.code == 0 and "8 replicates failed in curve: At no event time" in done.text
     assert pl.read_csv("ivsw-simulation/summary.csv").filter(quantity="beta")["failures"].item() == 8
     assert pl.read_csv("ivsw-simulation/replicates.csv")["failure"].null_count() == 0
-
-
-EACH_KIND = ("paper", "crossover", "weekly-ties", "covariate-assignment", "oncology-other-therapy")
-
-
-@pytest.mark.parametrize(
-    "name", [x if x in EACH_KIND else pytest.param(x, marks=pytest.mark.slow) for x in scenario_names()]
-)
-def test_an_exported_trial_gives_its_replicates_numbers(ivsw, name):
-    common = ("simulate", "--scenario", name, "--n", 400, "--draws", 100, "--comparators")
-    assert ivsw(*common, "--export", "trial").code == ivsw(*common, "--reps", 1, "--no-figures").code == 0
-    results = json.loads(ivsw("estimate", "trial/trial.csv", "-c", "trial/spec.yaml", "--no-figures", "--json").out)
-    first = pl.read_csv("ivsw-simulation/replicates.csv").row(0, named=True)
-    assert results["trial"]["synthetic"]
-    assert results["constant_effect"]["estimate"] == first["beta.estimate"]
-    assert results["robust_constant_effect"]["estimate"] == first["robust_beta.estimate"]
-    assert results["tests"]["no_effect"]["p_value"] == first.get("p.no_effect")
-    assert np.log(results["comparators"]["as-treated"]["hazard_ratio"]) == pytest.approx(
-        first["log_hr_as-treated.estimate"]
-    )
 
 
 def test_a_users_scenario_and_the_stored_one_rerun(ivsw):

@@ -1,0 +1,171 @@
+"""Bundles that earlier releases wrote: the honest ones verify, and the forged ones do not.
+
+Never regenerate them. They stand for the bundles that users have kept.
+"""
+
+import json
+import re
+import shutil
+
+import jsonschema
+import pytest
+
+from ivsw_cli.bundle.errata import ERRATA
+from ivsw_cli.bundle.manifest import Manifest
+from ivsw_cli.bundle.releases import RELEASES
+from ivsw_cli.cli.schema import json_schema
+from tests.bundle.forging import BUNDLE, change_manifest, change_results, edit
+from tests.support import DATA, read_json
+
+CORRECTED = DATA / "released" / "0.2.0" / "bundles"
+each_release = pytest.mark.parametrize("stored", sorted((DATA / "bundles").iterdir()), ids=lambda path: path.name)
+
+
+@pytest.fixture
+def verdict(ivsw, fitted_once):
+    """Copy a stored bundle, forge it, rehash it, and verify it."""
+
+    def call(stored, forge=lambda: None, *options):
+        data = Manifest.model_validate(read_json(stored / "manifest.json")).inputs["data"].path(stored)
+        shutil.rmtree(BUNDLE, ignore_errors=True)
+        shutil.copytree(stored, BUNDLE)
+        forge()
+        change_manifest()
+        done = ivsw("verify", BUNDLE, "--data", data, "--json", *options)
+        found = json.loads(done.out)
+        assert done.code == (0 if found["verified"] else 3)
+        return found | {"causes": [finding["cause"] for finding in found["findings"]]}
+
+    return call
+
+
+def without(*keys):
+    return lambda: change_results(lambda results: {key: results[key] for key in results if key not in keys})
+
+
+@each_release
+def test_an_honest_bundle_verifies_in_place_and_as_a_rehashed_copy(ivsw, verdict, stored):
+    """The copy is the control for every forgery below."""
+    jsonschema.validate(read_json(stored / "results.json"), json_schema("results"))
+    done = ivsw("verify", stored)
+    assert done.code == 0, done.text
+    assert verdict(stored)["verified"]
+
+
+def second_column():
+    lines = (BUNDLE / "comparators.csv").read_text().splitlines()
+    (BUNDLE / "comparators.csv").write_text(
+        "".join(f"{'0.5' if i else 'hazard_ratio'},{line}\n" for i, line in enumerate(lines))
+    )
+
+
+def move_a_ratio(results):
+    results["comparators"]["rpsftm"]["hazard_ratio"] *= 1.001
+
+
+FORGED_RESULTS = {
+    "emptied": lambda: (BUNDLE / "results.json").write_text("{}"),
+    "an estimate edited": lambda: change_results(move_a_ratio),
+    "a method removed": lambda: change_results(lambda results: results["comparators"].__delitem__("rpsftm")),
+    "a key removed": lambda: change_results(lambda results: results["constant_effect"].__delitem__("lower")),
+    "the warnings removed": without("warnings"),
+    "a key twice": lambda: edit(BUNDLE / "results.json", '"tau":', '"tau": 5, "tau":'),
+    "a table dropped": lambda: (BUNDLE / "curve.csv").unlink(),
+    "the report dropped": lambda: (BUNDLE / "report.html").unlink(),
+    "a column twice": second_column,
+    "half of a later release": lambda: change_results(lambda results: results.update(advice=[], alternatives=[])),
+}
+
+
+@each_release
+@pytest.mark.parametrize("how", FORGED_RESULTS)
+def test_forged_results_fail(verdict, stored, how):
+    assert not verdict(stored, FORGED_RESULTS[how])["verified"]
+
+
+@pytest.mark.slow
+@each_release
+def test_no_section_or_table_can_be_removed(verdict, stored):
+    for key in read_json(stored / "results.json"):
+        assert not verdict(stored, without(key))["verified"], key
+    for table in stored.glob("*.csv"):
+        assert not verdict(stored, (BUNDLE / table.name).unlink)["verified"], table.name
+
+
+def change_a_number(results):
+    found = results["sensitivity"]["tau"]
+    found["sentence"] = re.sub(r"(runs from -?\d+\.)\d", r"\g<1>7", found["sentence"])
+
+
+def swap_labels(results):
+    first, second = (results["comparators"][name] for name in ("rpsftm", "itt"))
+    first["label"], second["label"] = second["label"], first["label"]
+
+
+def reword_warnings(results):
+    results["warnings"] = [warning | {"message": "No concern."} for warning in results["warnings"]]
+
+
+def turn_a_sentence_round(results):
+    found = results["sensitivity"]["tau"]
+    found["sentence"] = found["sentence"].replace("excludes", "includes")
+
+
+@each_release
+@pytest.mark.parametrize(
+    ("forge", "place"),
+    [
+        (change_a_number, "sensitivity.tau.sentence"),
+        (turn_a_sentence_round, "sensitivity.tau.sentence"),
+        (swap_labels, "comparators.itt.label"),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_forged_wording_is_listed_and_fails_under_strict(verdict, stored, forge, place):
+    found = verdict(stored, lambda: change_results(forge))
+    assert found["verified"] and f"results.json, {place}" in found["reworded"]
+    assert verdict(stored, lambda: change_results(forge), "--strict")["causes"] == ["software_changed"]
+
+
+def test_a_warning_can_be_reworded_except_under_strict_but_never_removed(verdict):
+    stored = DATA / "bundles" / "spec-2"
+    assert "results.json, warnings[0].message" in verdict(stored, lambda: change_results(reword_warnings))["reworded"]
+    assert not verdict(stored, lambda: change_results(reword_warnings), "--strict")["verified"]
+    assert not verdict(stored, lambda: change_results(lambda results: results["warnings"].pop() and None))["verified"]
+
+
+def test_a_warning_that_has_since_been_reworded_is_listed(verdict):
+    found = verdict(CORRECTED / "reworded-warning")
+    assert found["verified"] and any("warnings" in place for place in found["reworded"])
+
+
+@pytest.mark.parametrize("name", ["ipe-wide-range", "logistic-early-switch", "small-strata-bootstrap"])
+def test_a_corrected_interval_or_failure_passes_as_superseded_except_under_strict(verdict, name):
+    found = verdict(CORRECTED / name)
+    assert found["verified"] and found["errata"] and "ff02a81" in found["written_by"]
+    assert any(re.search("stored .*, rerun ", difference) for difference in found["superseded"])
+    assert verdict(CORRECTED / name, lambda: None, "--strict")["causes"] == ["software_changed"]
+
+
+def test_a_corrected_estimate_fails_and_names_its_erratum(verdict):
+    found = verdict(CORRECTED / "visits-every-lag")
+    assert found["causes"] == ["software_changed"] and "`visits_every`" in found["findings"][0]["message"]
+
+
+def test_an_erratum_does_not_cover_the_release_that_corrected_it(verdict):
+    def claim():
+        change_manifest(versions=read_json(BUNDLE / "manifest.json")["versions"] | {"ivsw": "0.3.0"})
+
+    found = verdict(CORRECTED / "small-strata-bootstrap", claim)
+    assert not found["verified"] and any(".lower: stored" in difference for difference in found["differences"])
+
+
+def test_an_edit_cannot_hide_among_the_corrections(verdict):
+    stripped = verdict(CORRECTED / "ipe-wide-range", without("comparison"))
+    assert stripped["causes"] == ["results_edited"] and not stripped["superseded"]
+    edited = verdict(CORRECTED / "small-strata-bootstrap", lambda: change_results(move_a_ratio))
+    assert not edited["verified"] and len(edited["differences"]) == 1
+
+
+def test_every_erratum_names_a_release():
+    assert {erratum.release for erratum in ERRATA} <= {release.name for release in RELEASES[1:]}
