@@ -69,7 +69,11 @@ def errata(release: str) -> list[list[str]]:
     rows = [["What was wrong", "What you may notice", "An earlier bundle that holds it"]]
     for erratum in (erratum for erratum in ERRATA if erratum.release == release):
         verdict = (
-            "Fails" if erratum.moves_estimate else "Superseded" if erratum.results or erratum.codes else "None can"
+            "Fails"
+            if erratum.moves_estimate
+            else "Superseded"
+            if erratum.results or erratum.codes
+            else erratum.verdict or "None can"
         )
         rows.append([erratum.wrong, erratum.effect, verdict])
     return rows

@@ -28,6 +28,14 @@ class TooLittleError(DataError):
         self.reason = reason  # for a bundle: it names no file, since a file can be renamed
 
 
+class OpenQuestionsError(DataError):
+    """The data can be read once some keys of the spec are set."""
+
+    def __init__(self, *problems: str, questions: dict[str, str] | None = None) -> None:
+        super().__init__(*problems)
+        self.questions = questions or {}  # by key
+
+
 class FitError(IvswError):
     """The data are valid, but cannot support the estimate that was asked for."""
 

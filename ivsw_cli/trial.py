@@ -340,6 +340,13 @@ class Trial:
         return nearest if abs(nearest - time) <= TIE_TOLERANCE * time else time
 
 
+def snapped(times: Floats, recorded: Floats) -> Floats:
+    """Return computed times, each moved onto a recorded time from which only rounding separates it."""
+    recorded = np.append(np.unique(recorded[np.isfinite(recorded)]), np.nan)
+    nearest = recorded[np.searchsorted(recorded[:-1], times * (1 - TIE_TOLERANCE))]
+    return np.where(nearest <= times * (1 + TIE_TOLERANCE), nearest, times)
+
+
 def _rows_of(owner: Ints, index: Ints) -> tuple[Ints, Ints]:
     """For rows sorted by `owner`: each row of each subject in `index`, with that subject's place in `index`."""
     first, last = np.searchsorted(owner, index), np.searchsorted(owner, index, "right")

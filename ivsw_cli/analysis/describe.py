@@ -32,7 +32,7 @@ def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
 
     return TrialSummary(
         synthetic=spec.data.synthetic,
-        time_unit=spec.data.time_unit,
+        time_unit=spec.data.unit,
         layout=account.layout,
         rows=account.rows,
         arms=ByArm(account.experimental, account.control),
@@ -44,6 +44,7 @@ def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
         notes=(*account.notes, *(note for note, case in _implausible(trial, spec) if counts(spec, note.code, case))),
         derived=account.derived or None,
         strata=account.strata or None,
+        filters=account.filters or None,
         other_therapy=None
         if began is None
         else ByArm(*(Quartiles.of(began[np.isfinite(began) & own]) for own in (trial.arm, ~trial.arm))),

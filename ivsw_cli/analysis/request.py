@@ -7,7 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ivsw_cli.analysis.variants import Variant, as_reported, changes_between, naming, standard_specs, stated_specs
+from ivsw_cli.analysis.variants import (
+    Variant,
+    as_reported,
+    changes_between,
+    idle_nulls,
+    naming,
+    standard_specs,
+    stated_specs,
+)
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import DataError, SpecError, TooLittleError
 from ivsw_cli.ingest.load import Loaded, load
@@ -24,19 +32,23 @@ class Request(Loaded):
     """Its spec states each alternative as the least change to the rest, and its inputs hold their tables too."""
 
     variants: tuple[Variant, ...] = ()
+    idle_nulls: tuple[str, ...] = ()
 
     @property
     def unused(self) -> list[str]:
-        """A sentence, if the spec sets anything that no method reads."""
+        """A sentence about whatever the spec sets to no effect."""
         keys = idle_keys(self.spec, (variant.spec for variant in self.variants))
-        return [f"Not used, since no method that is run reads them: {'; '.join(keys)}."] * bool(keys)
+        return [f"Not used, since no method that is run reads them: {'; '.join(keys)}."] * bool(keys) + [
+            *self.idle_nulls
+        ]
 
 
-def load_with_spec(data: object, source: Path | Mapping[str, Any] | None, **overrides: Any) -> Request:
-    written, folder = (
-        read_spec(spec_model(), source, **overrides),
-        source.parent if isinstance(source, Path) else Path(),
-    )
+def load_with_spec(
+    data: object, source: Path | Mapping[str, Any] | None, folder: Path = Path(), /, **overrides: Any
+) -> Request:
+    """The spec's tables are sought beside its file or, if it has none, in `folder`."""
+    written = read_spec(spec_model(), source, **overrides)
+    folder = source.parent if isinstance(source, Path) else folder
     paths = find_tables(completed(written), folder, data)
     for i, own in stated_specs(written).items():
         for role, path in find_tables(own, folder, data).items():
@@ -69,7 +81,7 @@ def load_request(data: object, written: Spec, paths: Mapping[str, Path]) -> Requ
                 changed = as_reported(changes_between(base.spec, spec, ()))
                 variants.append(Variant(name, spec, changed, *_standard(data, spec, paths, shelf, base)))
     spec = base.spec.model_copy(update={"alternatives": tuple(listed)})
-    return Request(base.trial, base.ids, base.account, spec, inputs, tuple(variants))
+    return Request(base.trial, base.ids, base.account, spec, inputs, tuple(variants), tuple(idle_nulls(written)))
 
 
 Outcome = tuple[Loaded | None, str | None]  # an alternative's trial, or why it has none

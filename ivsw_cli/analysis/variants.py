@@ -12,7 +12,7 @@ from ivsw_cli.errors import IvswError, SpecError
 from ivsw_cli.ingest.load import Loaded
 from ivsw_cli.methods.standard import standard_alternatives
 from ivsw_cli.methods.table import COMPARATORS, ITT, all_methods, completed, needs_of, spec_model
-from ivsw_cli.spec.alternatives import AlternativeSpec, difference, dotted, merged
+from ivsw_cli.spec.alternatives import AlternativeSpec, difference, dotted, idle_removals, merged
 from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.documents import validate
 from ivsw_cli.spec.model import Spec
@@ -49,6 +49,18 @@ def stated_specs(spec: Spec) -> dict[int, Spec]:
                 raise SpecError("another has the same name. Give each its own.")
             found[i] = _spec_of(spec, alternative)
     return found
+
+
+def idle_nulls(spec: Spec) -> Iterator[str]:
+    """Yield a message for each null in an alternative that removes no filter, and so may have meant an empty cell."""
+    base = spec.model_dump(mode="json", by_alias=True, exclude_unset=True)
+    for alternative in spec.alternatives:
+        if isinstance(alternative, AlternativeSpec):
+            for column in idle_removals(base, alternative.changes):
+                yield (
+                    f"The alternative {quote(alternative.name)} does not filter on {quote(column)}: there, null only "
+                    "removes a filter of the spec. To keep the rows in which it is empty, write {empty: true}."
+                )
 
 
 def _spec_of(spec: Spec, alternative: AlternativeSpec) -> Spec:

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, is_dataclass, replace
 from fnmatch import fnmatchcase
@@ -45,6 +46,7 @@ class Difference:
     what: str
     code: str | None = None  # of a warning or note that only one side has
     was_empty: bool = False  # the bundle has no value there
+    was_number: bool = False  # the bundle has a number there
     missing: bool = False  # the bundle lacks the place itself, or is malformed there
 
     def __str__(self) -> str:
@@ -97,6 +99,11 @@ def _rows_by_method(columns: Mapping[str, list[Any]], owner: str | None) -> dict
 def _scale(values: Iterable[Any]) -> float:
     """A curve passes through zero, where only a share of its overall size can be asked for."""
     return 1e-4 * max((abs(x) for x in map(plain, values) if isinstance(x, float)), default=0.0)
+
+
+def _failure_differs(stored: Any, rerun: Any, place: Place) -> bool:
+    """A reason's words may change, but whether there is one is a result."""
+    return bool(re.search(r"reason(\[\d+\])?$", place.name)) and bool(stored) != bool(rerun)
 
 
 class Comparison:
@@ -240,9 +247,11 @@ class Comparison:
             if not close(self.tolerance):
                 self.tolerance = self._widest
                 if not close(self._widest):
-                    self.differences.append(Difference(place, f"stored {stored!r}, rerun {rerun!r}"))
-        elif stored != rerun and wording and self._other_code:
+                    self.differences.append(Difference(place, f"stored {stored!r}, rerun {rerun!r}", was_number=True))
+        elif stored != rerun and wording and self._other_code and not _failure_differs(stored, rerun, place):
             self.reworded.append(place.name)
         elif stored != rerun:
             what = f"stored {quote(stored)}, rerun {quote(rerun)}"
-            self.differences.append(Difference(place, what, was_empty=stored in (None, "")))
+            self.differences.append(
+                Difference(place, what, was_empty=stored in (None, ""), was_number=type(stored) is float)
+            )

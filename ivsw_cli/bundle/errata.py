@@ -22,8 +22,9 @@ class Rerun:
     request: Request
     results: Results
     row: str  # of the comparison: a method, or that method without recensoring
-    had_failed: bool  # the bundle says that it could not be fitted, and the rerun fits it
-    was_empty: bool  # the bundle has no value at the place that differs
+    difference: Difference
+    had_failed: bool  # the bundle has this row with no hazard ratio, and the rerun gives one
+    separation_differs: bool  # only one of the two calls some term of its models separated
 
     @property
     def method(self) -> str:
@@ -33,6 +34,15 @@ class Rerun:
     def bootstrapped(self) -> bool:
         """Intention to treat and the curve B(t) have intervals of their own."""
         return self.results.comparison.replicates > 0 and self.method in self.results.comparators.keys() - {"itt"}
+
+    @property
+    def switches_both_ways(self) -> bool:
+        """Whether someone started the experimental treatment during follow-up, and someone stopped it."""
+        spells = self.request.trial.spells
+        return len(set(spells.treated[spells.start > 0].tolist())) == 2
+
+    def noted(self, code: str) -> bool:
+        return any(note.code == code for note in self.results.trial.notes)
 
     def option(self, key: str) -> object:
         return getattr(getattr(self.request.spec, self.method.replace("-", "_"), None), key, None)
@@ -47,12 +57,18 @@ class Erratum:
     concerns: Callable[[Rerun], object] = lambda rerun: True
     results: tuple[str, ...] = ()  # that it can move, as patterns of the places that `verify` prints
     codes: tuple[str, ...] = ()  # of the warnings and notes that it can add or remove
+    fills_gaps: bool = False  # what it corrects also left keys and tables unwritten
     moves_estimate: bool = False  # then a bundle that it touches fails, and is told why
+
+    verdict: str = ""  # on a bundle that holds it, where that does not follow from the rest
 
     def __str__(self) -> str:
         return f"Corrected in {self.release}: {self.wrong}."
 
-    def explains(self, difference: Difference, rerun: Rerun) -> bool:
+    def explains(self, rerun: Rerun) -> bool:
+        difference = rerun.difference
+        if difference.missing and not (self.fills_gaps or self.moves_estimate):
+            return False
         moved = difference.code in self.codes or any(fnmatchcase(difference.place.name, x) for x in self.results)
         return moved and (not self.methods or rerun.method in self.methods) and bool(self.concerns(rerun))
 
@@ -115,16 +131,18 @@ ERRATA = (
         "A valid model could fail for its basis or through rounding, and Cox IPCW was refused from about 8,000 "
         "subjects with untied times",
         "A method that had failed gives an estimate",
-        concerns=lambda rerun: rerun.had_failed,
+        concerns=lambda rerun: rerun.had_failed and not rerun.difference.was_number,
         results=ANYTHING,
+        fills_gaps=True,
     ),
     Erratum(
         "0.3.0",
         "Such a model could also fail in a sensitivity analysis",
         "A value that had no estimate has one",
         MODEL_SWITCHING,
-        lambda rerun: rerun.was_empty,
+        lambda rerun: rerun.difference.was_empty,
         SENSITIVITY,
+        fills_gaps=True,
     ),
     Erratum(
         "0.3.0",
@@ -133,6 +151,14 @@ ERRATA = (
         MODEL_SWITCHING,
         results=("*.models[[]*.terms[[]*", "*.psi_by_arm.*.lower", "*.psi_by_arm.*.upper", "two_stage_g_z_*.csv, z*"),
         codes=("separation", "switching_at_progression", "two_stage_g_irregular"),
+    ),
+    Erratum(
+        "0.3.0",
+        "Nearly collinear covariates, such as the powers of age, were called separated",
+        "Their coefficients are given, and the warning `separation` goes",
+        concerns=lambda rerun: rerun.separation_differs or (rerun.difference.code and not rerun.difference.was_empty),
+        results=tuple(f"*.terms[[]*].{key}" for key in ("coefficient", "se", "separated")),
+        codes=("separation",),
     ),
     Erratum(
         "0.3.0",
@@ -157,7 +183,7 @@ ERRATA = (
         lambda rerun: (
             rerun.request.trial.progression is not None
             or rerun.request.spec.sensitivity.tau
-            or any(note.code == "switch_after_follow_up" for note in rerun.results.trial.notes)
+            or rerun.noted("switch_after_follow_up")
         ),
         ANYTHING,
         moves_estimate=True,
@@ -178,7 +204,54 @@ ERRATA = (
         results=SENSITIVITY,
         moves_estimate=True,
     ),
-    # No bundle holds the results of these.
+    Erratum(
+        "0.4.0",
+        "Rounding could put a point of the `visits_every` grid just before a progression or an event at the same time, "
+        "so that the result depended on the unit of time",
+        "The estimate moves",
+        concerns=lambda rerun: rerun.option("visits_every"),
+        results=ANYTHING,
+        moves_estimate=True,
+    ),
+    Erratum(
+        "0.4.0",
+        "Where subjects came to the same time on treatment by different switches, rounding broke the tie between "
+        "their counterfactual times",
+        "psi, its limits or the hazard ratio may move a little",
+        ("rpsftm", "ipe"),
+        lambda rerun: rerun.switches_both_ways,
+        ANYTHING,
+        moves_estimate=True,
+    ),
+    Erratum(
+        "0.4.0",
+        "A stratum or category that identifies subjects, such as `strata: [id]`, put their ids in the bundle",
+        "Its levels are numbered. **Look for ids before you share an earlier bundle**",
+        concerns=lambda rerun: rerun.noted("labels_withheld"),
+        results=("results.json, trial.strata*", "*.terms[[]*].name"),
+    ),
+    Erratum(
+        "0.4.0",
+        "A result such as <9 in AVALC, beside an empty AVAL, was passed over, and an earlier value was used",
+        "ivsw asks for `below_limit`",
+        concerns=lambda rerun: rerun.noted("below_limit"),
+        results=ANYTHING,
+        moves_estimate=True,
+    ),
+    # A bundle that these concern is refused or rerun as it was, or there is no such bundle.
+    Erratum(
+        "0.4.0",
+        "Placeholder dates, years of two eras, dates that a spreadsheet had half converted, and study days counted "
+        "from the first dose were taken on trust",
+        "[The run stops](data.md#what-cannot-be-true), and names the cells",
+        verdict="Fails, as `rerun_failed`",
+    ),
+    Erratum(
+        "0.4.0",
+        "A filter of `null` matched no row",
+        "It keeps the empty cells, so the estimate moves. **Run the original spec again**",
+        verdict="Passes: its `spec.yaml` has `[]` there, which still matches no row",
+    ),
     Erratum(
         "0.3.0",
         "A supportive curve that could not be fitted, or a joint estimate with no variance, stopped the run",
@@ -216,12 +289,13 @@ def errata_for(
 ) -> dict[Difference, list[Erratum]]:
     """Return, for each difference in a bundle of this release, the later errata that could explain it."""
     later = [erratum for erratum in ERRATA if release < version_of(erratum.release)]
-    failed = {x.place.method for x in differences if x.code == "comparator_failed" and not x.was_empty}
+    emptied = [x.place for x in differences if x.was_empty and not x.missing]
+    failed = {place.method for place in emptied if place.name.endswith(("hazard_ratio", "hazard_ratio.estimate"))}
     failed |= {name + UNCUT for name in failed if name}
-    failed |= {x.place.method for x in differences if x.was_empty and x.place.name.endswith(f"{UNCUT}.curves_until")}
+    separated = {x.place.method for x in differences if x.place.name.endswith(".separated")}
     explained = {}
     for difference in differences:
         row = difference.place.method or ""
-        rerun = Rerun(request, results, row, row in failed, difference.was_empty)
-        explained[difference] = [erratum for erratum in later if erratum.explains(difference, rerun)]
+        rerun = Rerun(request, results, row, difference, row in failed, difference.place.method in separated)
+        explained[difference] = [erratum for erratum in later if erratum.explains(rerun)]
     return explained

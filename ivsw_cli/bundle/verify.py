@@ -80,7 +80,12 @@ def verify(
         loaded = load_request(inputs["data"], load_spec(folder / SPEC), inputs)
         again = analyse(loaded, progress)
     except IvswError as failure:
-        findings.append(Finding("rerun_failed", f"The analysis could not be rerun. {failure}"))
+        message = f"The analysis could not be rerun. {failure}"
+        if not findings and manifest.code_sha256 != code_fingerprint():
+            message += (
+                f" This release may refuse what {verdict.written_by} misread: see the errata in docs/versions.md."
+            )
+        findings.append(Finding("rerun_failed", message))
         return verdict
     release = None
     if manifest.code_sha256 != code_fingerprint():

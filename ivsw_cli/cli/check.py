@@ -28,6 +28,8 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
             "bold",
         )
         terminal.show(trial_views.roles_view(results, loaded.spec.analysis.covariates, loaded.spec.analysis.strata))
+        if results.trial.filters:
+            terminal.show(trial_views.filters_view(results.trial))
         if results.trial.derived:
             terminal.show(trial_views.derived_view(results.trial))
         terminal.show(trial_views.trial_view(results.trial, loaded.spec.analysis.level))

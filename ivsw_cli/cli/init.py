@@ -1,6 +1,7 @@
 import sys
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -31,6 +32,8 @@ def command(
     Example:
       ivsw init sample_data/adtte.xpt --set data.where.PARAMCD=OS --out spec.yaml
     """
+    from ivsw_cli.analysis.documents import description
+    from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.bundle.folder import write_new
     from ivsw_cli.common.text import count
     from ivsw_cli.ingest.draft.guess import draft_spec
@@ -39,7 +42,12 @@ def command(
     from ivsw_cli.present.terminal import tell
 
     answers, folder = read_answers(settings or ()), out.parent if out else Path()
-    draft = draft_spec(spec_model(), offers, data, join, folder, answers)
+
+    def check(spec: Mapping[str, Any]) -> None:
+        loaded = load_with_spec(data, spec, folder)
+        description(loaded.trial, loaded.account, loaded.spec)
+
+    draft = draft_spec(spec_model(), offers, data, join, folder, answers, check)
     offer = f"The file leaves {count(len(draft.questions), 'question')} open. Answer now?"
     if draft.questions and sys.stdin.isatty() and sys.stderr.isatty() and typer.confirm(offer, True, err=True):
         skipped = set()
@@ -51,7 +59,7 @@ def command(
                 continue
             try:
                 given = answers | read_answers([f"{key}={reply}"])
-                draft, answers = draft_spec(spec_model(), offers, data, join, folder, given), given
+                draft, answers = draft_spec(spec_model(), offers, data, join, folder, given, check), given
             except IvswError as refusal:
                 tell(str(refusal), "red")
     if out is None:
@@ -61,4 +69,9 @@ def command(
         tell(f"Wrote {out}.")
     if draft.primary:
         tell(f"analysis.primary is {draft.primary}, as in every draft. The choice is yours: see docs/choosing.md.")
+    if draft.refusals:
+        tell("The draft cannot run yet:", "red")
+        for problem in draft.refusals:
+            tell(problem, "red")
+        return
     tell(f"Still TODO: {', '.join(draft.questions)}." if draft.questions else "Nothing is open. Run `ivsw check`.")

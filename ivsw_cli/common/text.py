@@ -1,10 +1,12 @@
 """How numbers and lists are worded, in messages and in every output."""
 
 import difflib
+import json
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 NOT_AVAILABLE = "n/a"
 CONTROL = re.compile("[\\x00-\\x1f\\x7f-\\x9f\\u2028-\\u202e\\u2066-\\u2069\\ud800-\\udfff\\ufffe\\uffff]")
@@ -110,3 +112,15 @@ def nearest(word: str, choices: Iterable[str]) -> str:
     """The choice most like `word`, however unlike that is."""
     word = word.casefold()[:100]
     return max(choices, key=lambda choice: difflib.SequenceMatcher(None, word, choice.casefold()).ratio())
+
+
+def flow(value: Any) -> str:
+    """Return a value as it would be typed in a spec, on one line."""
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{flow(key)}: {flow(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(flow, value)) + "]"
+    if not isinstance(value, str):
+        return json.dumps(value)
+    plain = re.fullmatch(r"\w[\w./-]*", value, re.ASCII) and value.casefold() != "null"
+    return value if plain else json.dumps(value, ensure_ascii=not value.isprintable())

@@ -8,14 +8,16 @@ import numpy as np
 import polars as pl
 
 from ivsw_cli.common.files import Input
-from ivsw_cli.errors import DataError
+from ivsw_cli.errors import DataError, TooLittleError
+from ivsw_cli.ingest.answers import with_answers
 from ivsw_cli.ingest.columns.arms import Arms, choose_arms, exclusion
 from ivsw_cli.ingest.columns.cells import Cells
 from ivsw_cli.ingest.columns.derived import derive
-from ivsw_cli.ingest.columns.evidence import witnesses
+from ivsw_cli.ingest.columns.evidence import dates_beside, witnesses
+from ivsw_cli.ingest.columns.filters import apply_filters, apply_where
 from ivsw_cli.ingest.columns.problems import Problems
-from ivsw_cli.ingest.columns.roles import resolve_roles, used_names, used_roles
-from ivsw_cli.ingest.columns.selection import Selection, apply_where, check_copies, join
+from ivsw_cli.ingest.columns.roles import resolve_roles, used_names, used_roles, with_outcome_parts
+from ivsw_cli.ingest.columns.selection import Selection, check_copies, join
 from ivsw_cli.ingest.formats.table import Table, name_key
 from ivsw_cli.ingest.layouts.assemble import TIMES, assemble
 from ivsw_cli.ingest.tables import Shelf, read_tables
@@ -37,17 +39,30 @@ class Loaded:
 
 def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], shelf: Shelf | None = None) -> Loaded:
     """`data` is a Path or a frame, and `paths` has the other tables by role."""
+    shelf = shelf or Shelf()
+    try:
+        return _load(data, spec, needs, paths, shelf)
+    except TooLittleError:
+        raise
+    except DataError as refusal:
+        raise with_answers(refusal, spec, lambda answered: _load(data, answered, needs, paths, shelf).trial) from None
+
+
+def _load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], shelf: Shelf) -> Loaded:
     given, names = spec.data.columns, used_names(spec, needs)
     wanted = {*names, *(name for _, name in given.named()), *witnesses(given.time)}
+    wanted |= {beside for name in wanted for beside in dates_beside(name)}
     tables, inputs = read_tables(data, paths, wanted, spec.data, shelf)
-    names = [name for name in names if name != given.period]  # which may turn out to be unused
+    spec = with_outcome_parts(spec, tables["data"])
+    names = [name for name in used_names(spec, needs) if name != given.period]  # which may turn out to be unused
     tables |= {role: tables[role].without_empty_rows(names) for role in ("data", "join") if role in tables}
 
     problems = Problems()
     cells = Cells(spec.data, problems)
     joined, unmatched = join(tables["data"], tables.get("join"), cells)
-    joined, derived = derive(joined, tables, set(map(name_key, names)), cells)
-    keep = apply_where(joined, cells)
+    varying = {name_key(name) for own in needs.varying.values() for name in own}
+    joined, derived, derive_filters = derive(joined, tables, set(map(name_key, names)), varying, cells)
+    keep, where_filters = apply_where(joined, cells)
     rows = joined.keep(keep)
     columns = resolve_roles(rows, spec, needs, problems)
     arm_column = rows.find(columns.arm)
@@ -69,7 +84,10 @@ def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], shel
 
     settled = {
         "experimental_arm": spec.data.experimental_arm or "1",
-        "time_unit": spec.data.rescale_to or spec.data.time_unit or ("days" if built.dated else None),
+        # Beside rescale_to, `days` may be all that says that the times are days, so a rerun needs it.
+        "time_unit": spec.data.time_unit
+        if spec.data.says_days
+        else spec.data.unit or ("days" if built.dated else None),
     }
     account = Account(
         layout=built.layout,
@@ -80,6 +98,7 @@ def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], shel
         notes=(*_encoding_notes(tables.values(), names + behind), *built.notes),
         derived=tuple(built.derived),
         strata=built.strata,
+        filters=(*where_filters, *derive_filters, *built.filters),
     )
     return Loaded(built.trial, built.ids, account, spec.with_data(**settled), inputs)
 
@@ -106,10 +125,8 @@ def _filtered(joined: Selection, keep: Flags, unmatched: Selection | None, arms:
         found += exclusion("no row meets data.where", True, arm)
     if unmatched is not None and len(unmatched):
         other = Selection(unmatched.parts[1:])
-        wanted = np.ones(len(other), dtype=bool)
-        for name, values in cells.spec.filters.items():
-            if column := other.find(name):
-                wanted &= cells.labels(column).among(values)
+        filters = [one for one in cells.spec.filters if other.has(one.column)]
+        wanted = apply_filters(other, filters, "data.where", Cells(cells.spec, Problems()))[0]
         arm = arms.code(unmatched.copies(columns.arm)[-1], cells).values
         found += exclusion("only in the joined table, and outside data.where", True, arm[~wanted])
         # Where that table gives the arms, those in neither were never randomised to them: screen failures, say.

@@ -46,9 +46,8 @@ class Shelf:
             else:
                 table = read_frame(source, wider)
             self._held[key] = wider.names, table
-        return replace(
-            table, values={i: x for i, x in table.values.items() if name_key(table.names[i]) in request.names}
-        )
+        wanted = request.names | {name_key(part) for parts in table.outcomes.values() for part in parts.values()}
+        return replace(table, values={i: x for i, x in table.values.items() if name_key(table.names[i]) in wanted})
 
 
 def read_tables(

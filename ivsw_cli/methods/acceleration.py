@@ -14,7 +14,7 @@ from ivsw_cli.methods.diagnostics import by_arm, separation
 from ivsw_cli.methods.fit import Diagnosis, Fit, Replicates
 from ivsw_cli.methods.outcome import Outcome, with_times
 from ivsw_cli.methods.shape import Context
-from ivsw_cli.numerics.arrays import Flags, Floats
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.sums import binned, stacked
 from ivsw_cli.results.arms import ARMS, ByArm
@@ -25,7 +25,7 @@ from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.survival.cox import GroupCox, cox
 from ivsw_cli.survival.kaplan_meier import kaplan_meier
 from ivsw_cli.survival.risk_sets import Sample, ranking
-from ivsw_cli.trial import Trial
+from ivsw_cli.trial import TIE_TOLERANCE, Trial
 
 Recensor = Annotated[bool, Field(description="Recensor at the cutoff column: true or false.")]
 PsiRange = Annotated[
@@ -89,6 +89,20 @@ def recensored(time: Floats, event: Flags, cutoff: Floats) -> Times:
     return np.where(kept, time, cutoff), event[:, None] & kept
 
 
+def _first_alike(on: Floats, off: Floats, slack: Floats) -> Ints:
+    """Return, for each subject, the first whose times on and off treatment are both the same but for rounding.
+
+    Their counterfactual times are tied at every psi, though sums of different spells may differ in the last digit.
+    """
+    pair = np.zeros(len(on), dtype=np.int64)
+    for length in (on, off):
+        order, rank = np.argsort(length), np.empty_like(pair)
+        rank[order] = np.cumsum(np.diff(length[order], prepend=0) > slack[order])
+        pair = pair * (len(on) + 1) + rank
+    _, first, kind = np.unique(pair, return_index=True, return_inverse=True)
+    return first[kind]
+
+
 class Exposure:
     """Each subject's time on and off the experimental treatment."""
 
@@ -96,9 +110,9 @@ class Exposure:
         self._dose = np.where(trial.arm, 1.0, switcher_effect)[:, None] if switcher_effect != 1 else 1.0
         spells, self._trial, self._cutoff = trial.spells, trial, cutoffs(trial, recensor)
         length = spells.stop - spells.start
-        self._on, self._off = (
-            binned(spells.subject, length * own, trial.n)[:, None] for own in (spells.treated, ~spells.treated)
-        )
+        on, off = (binned(spells.subject, length * own, trial.n) for own in (spells.treated, ~spells.treated))
+        like = _first_alike(on, off, TIE_TOLERANCE * trial.time)
+        self._on, self._off = on[like, None], off[like, None]
 
     def _rescaled(self, on: Floats | float, off: Floats | float, cut: bool = True) -> Times:
         """Stretch time on and off treatment, and recensor at the earliest that the cut-off could fall."""

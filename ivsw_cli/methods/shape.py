@@ -38,7 +38,7 @@ class Context:
 
     @property
     def unit(self) -> str | None:
-        return self.spec.data.time_unit
+        return self.spec.data.unit
 
     def reweighted(self, trial: Trial, method: str) -> Trial:
         """Return the trial, censored and weighted as the spec asks of this method."""

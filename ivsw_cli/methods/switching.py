@@ -23,7 +23,7 @@ from ivsw_cli.results.record import Record, unless_absent
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.fields import Positive, Whole
 from ivsw_cli.spec.needs import Needs, Use
-from ivsw_cli.trial import TIE_TOLERANCE, Trial, Visits
+from ivsw_cli.trial import TIE_TOLERANCE, Trial, Visits, snapped
 
 MOST_SWITCHED = 0.9
 IRREGULAR = 0.5  # the coefficient of variation of the rows' lengths
@@ -104,7 +104,7 @@ class Switching:
         # The last moment at which each subject could switch.
         self.closes = np.full(trial.n, np.inf) if window is None else self.progression + window
         if window is not None:  # rounding must not decide whether it closes just before another time, or just after
-            self.closes = _snapped(self.closes, np.concatenate((self._rows.stop, self.time[self.switched])))
+            self.closes = snapped(self.closes, np.concatenate((self._rows.stop, self.time[self.switched])))
         self.closes = np.where(self.switched, np.maximum(self.closes, self.time), self.closes)
         for arm in self.arms:
             own, name = trial.arm == arm, arm_name(arm)
@@ -132,7 +132,8 @@ class Switching:
             stop = (k + 1.0) * every
             visit = rows.start[rows.in_force(who, stop + slack)]
             stop = np.where(k + 1 == steps[who], trial.time[who], np.where(np.abs(visit - stop) < slack, visit, stop))
-            stop = np.where(np.abs(stop - self.time[who]) <= TIE_TOLERANCE * stop, self.time[who], stop)
+            # 3 x 1.4 falls just short of 4.2, and rounding must not decide on which side of it a progression lies.
+            stop = snapped(stop, np.concatenate((rows.stop, trial.time, self.time, self.recorded)))
             start = np.where(k > 0, np.roll(stop, 1), 0.0)
             rows = replace(rows.take(rows.in_force(who, start * (1 + TIE_TOLERANCE))), start=start, stop=stop)
         return rows.until(trial.time)
@@ -242,12 +243,6 @@ class Switching:
                 f"{section}.visits_every, such as to {moment(float(f'{np.median(lengths):.2g}'), unit)}, the median "
                 "row, and see that a shorter one changes little.",
             )
-
-
-def _snapped(times: Floats, to: Floats) -> Floats:
-    to = np.append(np.unique(to), np.nan)
-    near = to[np.searchsorted(to[:-1], times * (1 - TIE_TOLERANCE))]
-    return np.where(near <= times * (1 + TIE_TOLERANCE), near, times)
 
 
 def outside_window(trial: Trial, window: float | None, key: str) -> Iterator[str]:

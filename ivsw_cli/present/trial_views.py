@@ -34,6 +34,20 @@ def roles_view(results: Description, covariates: Sequence[str], strata: Sequence
     return View(f"Layout: {trial.layout}, {count(trial.rows, 'row')}", ["Role", "Column"], rows, notes)
 
 
+def filters_view(trial: TrialSummary) -> View:
+    filters = trial.filters or ()
+    rows = [[one.key, f"{one.rule}: {one.rows_kept:,} of {count(one.rows_before, 'row')} kept"] for one in filters]
+    notes = ["Under one key, each filter applies to the rows that the one above it kept."] * (
+        len({one.key for one in filters}) < len(filters)
+    )
+    notes += [
+        f"The filter '{one.rule}' also left out {count(one.rows_without_value, 'row')} with an empty cell."
+        for one in filters
+        if one.rows_without_value
+    ]
+    return View("Filters", ["", ""], rows, notes, prose=True)
+
+
 def derived_view(trial: TrialSummary) -> View:
     rows, notes = [], []
     for column in trial.derived or ():

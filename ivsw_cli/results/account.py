@@ -28,6 +28,15 @@ class Note:
 
 
 @dataclass(frozen=True)
+class AppliedFilter:
+    key: str  # where it stands in the spec
+    rule: Sentence
+    rows_before: int
+    rows_kept: int
+    rows_without_value: int  # left out because a comparison found an empty cell
+
+
+@dataclass(frozen=True)
 class DerivedColumn:
     name: str
     table: str
@@ -49,3 +58,4 @@ class Account:
     notes: tuple[Note, ...] = ()
     derived: tuple[DerivedColumn, ...] = ()
     strata: tuple[str, ...] = ()
+    filters: tuple[AppliedFilter, ...] = ()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ivsw_cli.common.text import RateScale
-from ivsw_cli.results.account import DerivedColumn, Exclusion, Note
+from ivsw_cli.results.account import AppliedFilter, DerivedColumn, Exclusion, Note
 from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.diagnostics import Quartiles
 from ivsw_cli.results.record import Number, Record, Sentence, added, unless_absent
@@ -41,6 +41,7 @@ class TrialSummary(Record):
     other_therapy: ByArm[Quartiles] | None = added("0.2.0", optional=True)  # when those who began one did so
     derived: tuple[DerivedColumn, ...] | None = unless_absent()
     strata: tuple[str, ...] | None = added("0.3.0", optional=True)  # what stratum 1, 2, ... stand for
+    filters: tuple[AppliedFilter, ...] | None = added("0.4.0", optional=True)
 
     @property
     def size(self) -> int:

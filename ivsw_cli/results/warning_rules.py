@@ -111,6 +111,20 @@ IN_ORDER = (
         "Check the origin, and that the times are not calendar day numbers",
     ),
     Rule(
+        "suspect_rows",
+        "A derived column rests on [rows that usually should not count](data.md#what-is-only-suspect), such as doses "
+        "of 0, or matches no row",
+        "Add the filter that the message gives. If the rows are meant, accept the warning",
+        since=3,
+    ),
+    Rule(
+        "suspect_values",
+        "A used column holds [values that look like codes or slips](data.md#what-is-only-suspect), such as -99 among "
+        "positive numbers",
+        "Correct them, or list the codes in `missing_values`",
+        since=3,
+    ),
+    Rule(
         "robust_no_root",
         "No constant effect in the range searched balances the arms",
         "Look at `robust_z.png`. If a few very long follow-ups narrow the range, specify tau",

@@ -9,14 +9,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.fields import Positive, Several, Text, Whole, conflict
+from ivsw_cli.spec.filters import Filter, Filters, SwitchFilters, filters_of, is_by_arm
 
 DAYS_PER = {"days": 1.0, "weeks": 7.0, "months": 30.4375, "years": 365.25}
-Filters = Annotated[dict[Text, Text | Several[Text]], BeforeValidator(lambda rules: rules or {})]
-
-
-def listed(filters: Filters) -> dict[str, tuple[str, ...]]:
-    """Each lone value as a list of one."""
-    return {name: (values,) if isinstance(values, str) else values for name, values in filters.items()}
 
 
 def _date_or_time(value: Any) -> Any:
@@ -84,17 +79,27 @@ class Columns(Section):
 class Derivation(Section):
     table: Text | None = Field(None, alias="from", description="The table, found as join is. By default, the main one.")
     sheet: Text | None = Field(None, description="Its sheet or data frame, if the file has several.")
-    where: Filters = Field({}, description="Use only its rows with these values.")
+    where: Filters = Field({}, description="Use only its rows that meet these filters, written as for data.where.")
     first: Text | None = Field(None, description="Take each subject's earliest date or time in this column.")
     last: Text | None = Field(None, description="Or the latest.")
     value: Text | None = Field(
         None, description="Or take this column's value: each subject's one, or with `at`, a series."
     )
     at: Text | None = Field(None, description="The date or time of each value, for a covariate that changes.")
-    undated: Literal["refuse", "ignore"] = Field(
+    undated: Literal["refuse", "ignore", "ongoing"] = Field(
         "refuse",
-        description="For a row whose first or last is empty, which leaves the answer unknown: refuse or ignore.",
+        description="For a row whose first or last is empty: refuse, ignore or, for last, ongoing (it never ended).",
     )
+    after_origin: bool = Field(
+        False, description="Leave out the rows dated before the day of randomisation: true or false."
+    )
+    below_limit: Literal["half", "limit", "ignore"] | None = Field(
+        None, description="For a result such as <9: take half the limit, take the limit, or ignore the row."
+    )
+
+    @property
+    def filters(self) -> list[Filter]:
+        return filters_of(self.where)
 
     @property
     def names(self) -> list[str]:
@@ -106,6 +111,14 @@ class Derivation(Section):
             raise conflict(
                 "Each entry of data.derive needs just one of `first`, `last` and `value`. `at` goes with `value`."
             )
+        if self.undated == "ongoing" and not self.last:
+            raise conflict("In data.derive, `undated: ongoing` goes with `last`. Set it to refuse or ignore.")
+        if self.after_origin and self.value and not self.at:
+            raise conflict(
+                "In data.derive, after_origin needs a date: `first`, `last` or `at`. Give one, or remove it."
+            )
+        if self.below_limit and not self.value:
+            raise conflict("In data.derive, below_limit goes with `value`. Remove it.")
         return self
 
 
@@ -122,6 +135,9 @@ class DataSpec(Section):
     control_arm: Text | None = Field(None, description="The control arm's value, when there are more than two.")
     event_value: Several[Text] = Field(
         (), description="The values of the event column that mean the event. All others mean censoring."
+    )
+    event_on_every_row: bool = Field(
+        False, description="Each of a subject's rows repeats their final status: true or false."
     )
     time_unit: Text | None = Field(None, description="A label for the output, such as weeks. It converts nothing.")
     rescale_to: Literal["weeks", "months", "years"] | None = Field(
@@ -156,8 +172,8 @@ class DataSpec(Section):
     switching_arm: Literal["both", "control", "experimental"] = Field(
         "both", description="The arm whose switches count: both, control or experimental."
     )
-    switch_where: Filters | dict[Literal["experimental", "control"], Filters] = Field(
-        {}, description="A switch time counts only in rows with these values, as {COLUMN: value}; or so for each arm."
+    switch_where: SwitchFilters = Field(
+        {}, description="A switch time counts only in rows that meet these filters, written as for where; or by arm."
     )
     first_period: Annotated[int, Field(ge=-(10**9), le=10**9), Whole] | None = Field(
         None, description="The number of the period (0, 1], usually 0 or 1. Required with columns.period."
@@ -180,7 +196,12 @@ class DataSpec(Section):
     value_labels: Literal["codes", "labels"] | None = Field(
         None, description="Where a column's codes and their value labels disagree, which to read: codes or labels."
     )
-    where: Filters = Field({}, description="Keep only rows with these values, as {COLUMN: value or list of values}.")
+    where: Filters = Field(
+        {},
+        description="Keep only rows that meet these filters: {COLUMN: a value, a list, or a condition}. The "
+        "conditions are "
+        "empty, not, above, at_least, below and at_most.",
+    )
     join: Text | None = Field(
         None, description="A subject-level table to join on id: a path from the spec, or else from the data."
     )
@@ -196,22 +217,33 @@ class DataSpec(Section):
     synthetic: bool = Field(False, description="Label every output as made from synthetic data: true or false.")
 
     @property
-    def filters(self) -> dict[str, tuple[str, ...]]:
-        return listed(self.where)
+    def filters(self) -> list[Filter]:
+        return filters_of(self.where)
+
+    @property
+    def unit(self) -> str | None:
+        """The label of the results' times."""
+        return self.rescale_to or self.time_unit
+
+    @property
+    def says_days(self) -> bool:
+        return (self.time_unit or "").strip().casefold() in ("d", "day", "days")
 
     @property
     def one_day(self) -> float:
         """In the unit of the analysis; 0 unless times are days or come from them."""
         if self.rescale_to:
             return 1 / DAYS_PER[self.rescale_to]
-        return float((self.time_unit or "").strip().casefold() in ("d", "day", "days"))
+        return float(self.says_days)
 
-    def switch_filters(self, arm: str) -> dict[str, tuple[str, ...]]:
-        rules: dict[Any, Any] = self.switch_where
-        return listed(rules.get(arm, {}) if any(isinstance(rule, dict) for rule in rules.values()) else rules)
+    def switch_filters(self, arm: str) -> list[Filter]:
+        return filters_of(self.switch_where.get(arm, {}) if is_by_arm(self.switch_where) else self.switch_where)
 
     @model_validator(mode="after")
     def _one_unit(self) -> Self:
-        if self.rescale_to and (self.time_unit or self.rescale_to).casefold() != self.rescale_to:
-            raise conflict("data.time_unit contradicts data.rescale_to, which also sets the label. Remove it.")
+        if self.rescale_to and not self.says_days and (self.time_unit or self.rescale_to).casefold() != self.rescale_to:
+            raise conflict(
+                "data.time_unit contradicts data.rescale_to, which converts days only. If the times are days, set "
+                "time_unit to days. If not, remove rescale_to."
+            )
         return self

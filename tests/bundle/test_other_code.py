@@ -6,6 +6,7 @@ Never regenerate them. They stand for the bundles that users have kept.
 import json
 import re
 import shutil
+from functools import partial
 
 import jsonschema
 import pytest
@@ -139,7 +140,7 @@ def test_a_warning_that_has_since_been_reworded_is_listed(verdict):
     assert found["verified"] and any("warnings" in place for place in found["reworded"])
 
 
-@pytest.mark.parametrize("name", ["ipe-wide-range", "logistic-early-switch", "small-strata-bootstrap"])
+@pytest.mark.parametrize("name", ["ipe-wide-range", "logistic-early-switch", "small-strata-bootstrap", "cubic-in-age"])
 def test_a_corrected_interval_or_failure_passes_as_superseded_except_under_strict(verdict, name):
     found = verdict(CORRECTED / name)
     assert found["verified"] and found["errata"] and "ff02a81" in found["written_by"]
@@ -165,6 +166,26 @@ def test_an_edit_cannot_hide_among_the_corrections(verdict):
     assert stripped["causes"] == ["results_edited"] and not stripped["superseded"]
     edited = verdict(CORRECTED / "small-strata-bootstrap", lambda: change_results(move_a_ratio))
     assert not edited["verified"] and len(edited["differences"]) == 1
+
+
+def test_an_edit_cannot_pass_for_a_fit_that_had_failed(verdict):
+    def forge(results):
+        move_a_ratio(results)
+        failed = {"code": "comparator_failed", "message": "It failed.", "accepted": False, "method": "rpsftm"}
+        results["warnings"].append(failed)
+
+    def wipe_and_edit(results):
+        results["comparators"]["rpsftm"]["hazard_ratio"] = None
+        results["comparison"]["methods"]["rpsftm"]["hazard_ratio"]["estimate"] = 0.2
+
+    def hollow_terms(results):
+        results["comparators"]["ipcw"]["models"][0]["terms"][0].clear()
+
+    def invent_a_reason(results):
+        results["comparators"]["ipcw"]["reason"] = "It failed."
+
+    for change in (forge, wipe_and_edit, hollow_terms, invent_a_reason):
+        assert not verdict(DATA / "bundles" / "spec-2", partial(change_results, change))["verified"], change.__name__
 
 
 def test_every_erratum_names_a_release():

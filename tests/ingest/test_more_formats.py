@@ -12,6 +12,7 @@ import pyreadstat
 import pytest
 
 from ivsw_cli import IvswError
+from ivsw_cli.analysis.request import load_with_spec
 from tests.ingest import trial
 from tests.ingest.reading import refusal
 from tests.support import REFERENCE, numbers, run, small_frame
@@ -99,3 +100,42 @@ def test_what_does_not_fit_in_memory_is_refused_at_once(monkeypatch, memory, wha
     monkeypatch.setattr("ivsw_cli.common.memory.allowed", lambda: memory)
     with pytest.raises(IvswError, match=f"{what} are more than"):
         run(small_frame())
+
+
+@pytest.mark.parametrize("options", [{}, {"compress": True}, {"row_compress": True}], ids=str)
+def test_spss_labels_missing_values_and_dates(tmp_path, options):
+    frame = trial.dated().with_columns(
+        pl.col("arm") + 1.0,
+        pl.col("event") + 1.0,
+        site=pl.col("id").str.slice(-1),
+        size=pl.col("id").str.slice(1).cast(float),
+    )
+    coded = frame.with_columns(size=pl.col("size").replace({3: -99, 4: 997}), site=pl.col("site").replace({"5": "?"}))
+    pyreadstat.write_sav(
+        coded,
+        str(tmp_path / "trial.sav"),
+        variable_value_labels={"arm": {1: "Placebo", 2: "Médicament"}, "event": {1: "Alive", 2: "Dead"}},
+        missing_ranges={"size": [-99, {"lo": 990, "hi": 999}], "site": ["?"]},
+        **options,
+    )
+    data = {"experimental_arm": "Médicament", "event_value": "Dead"}
+    assert numbers(run(tmp_path / "trial.sav", data)) == trial.expected()
+    spec = {"data": data | {"missing": "exclude"}, "analysis": {"covariates": ["size"], "strata": ["site"]}}
+    assert load_with_spec(tmp_path / "trial.sav", spec).trial.n == 90 - 2 - 9
+
+
+def test_a_comma_in_a_number_of_dataset_json_groups_thousands(tmp_path):
+    rows = [[s, f"{1000 * time:,}", event, arm, None] for s, time, event, arm, _ in trial.SUBJECTS]
+    names = [*trial.HEAD, "switch_time"]
+    columns = [{"name": name, "dataType": "decimal" if name == "time" else "string"} for name in names]
+    (tmp_path / "t.json").write_text(json.dumps({"datasetJSONVersion": "1.1.0", "columns": columns, "rows": rows}))
+    assert load_with_spec(tmp_path / "t.json", None).trial.time[-1] == 1000 * max(s[1] for s in trial.SUBJECTS)
+
+
+def test_a_parquet_reader_that_aborts_takes_nothing_with_it(ivsw, tmp_path, monkeypatch):
+    trial.switch_rows().write_parquet("trial.parquet")
+    (tmp_path / "broken").mkdir()
+    (tmp_path / "broken" / "polars.py").write_text("import os, sys; sys.stderr.write('panicked'); os.abort()")
+    monkeypatch.syspath_prepend(tmp_path / "broken")
+    done = ivsw("check", "trial.parquet")
+    assert done.code == 2 and "cannot be read as Parquet" in done.text and "panicked" not in done.text

@@ -99,13 +99,9 @@ def binaries(folder):
     return {name: (folder / name).read_bytes() for name in WRITERS}
 
 
-# Polars aborts the process on a few damaged Parquet files (docs/data.md), and before 2.2 on one that is drawn here.
-OLD_POLARS = tuple(map(int, pl.__version__.split(".")[:2])) < (2, 2)
-
-
 @settings(max_examples=EXAMPLES)
 @given(
-    st.sampled_from([name for name in WRITERS if not (OLD_POLARS and name.endswith(".parquet"))]),
+    st.sampled_from(list(WRITERS)),
     st.lists(st.tuples(st.integers(0, 10**6), st.integers(0, 255)), min_size=1, max_size=4),
 )
 def test_bytes_of_binary_formats(folder, binaries, name, changes):

@@ -59,7 +59,7 @@ BAD = {
     "comparators: [per-protocol]": "Any of itt",
     "accept_warnings: [weak]": "'weak_instrument'",
     "spec_version: 99": "This release reads versions up to",
-    "data: {time_unit: days, rescale_to: weeks}": "contradicts",
+    "data: {time_unit: months, rescale_to: weeks}": "contradicts",
     "- a\n- b": "key: value",
     "data:\n\ttime_unit: x": "line 2: not valid YAML",
     "data: !!python/object/apply:os.getcwd []": "data cannot be",

@@ -11,7 +11,15 @@ import polars as pl
 from ivsw_cli import limits
 from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.errors import DataError
-from ivsw_cli.ingest.columns.dates import FIRST_DAY, LAST_DAY, LOOKS_LIKE_DATE, TIME_OF_DAY, day_number
+from ivsw_cli.ingest.columns.dates import (
+    COMPACT_DATE,
+    FIRST_DAY,
+    LAST_DAY,
+    LOOKS_LIKE_DATE,
+    TIME_OF_DAY,
+    day_number,
+    half_converted,
+)
 from ivsw_cli.ingest.columns.labels import Labels, label_key
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.formats.table import UNKNOWN, Column, Table, name_key
@@ -23,6 +31,7 @@ NUMBER = r"[+-]?[\d.,]*\d\.?([eE][+-]?\d+)?"
 ODDLY_SIGNED, MOST_CODES = rf"^[(\u2212\u2013]?{NUMBER}[)-]?$", 20
 THOUSANDS = r"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+$"
 """A number in which `mark` might group thousands."""
+BEYOND_LIMIT = rf"^[<>\u2264\u2265]=? ?{NUMBER}$"
 NO, YES = "0|n|no|f", "1|y|yes|t"
 FLAGS = dict.fromkeys(YES.split("|"), 1.0) | dict.fromkeys(NO.split("|"), 0.0)
 
@@ -53,6 +62,10 @@ class Cells:
         if self._blank_means_no(column):
             return text.fill_null("N" if text.str.contains("(?i)^y").any() else "0")
         return text
+
+    def is_empty(self, column: Column) -> Flags:
+        """Return the cells that are empty or hold a missing value, even in a flag whose empty cells mean no."""
+        return self._text(column, self.spec.missing_values).is_null().to_numpy()
 
     def _blank_means_no(self, column: Column) -> bool:
         return name_key(column.name) in map(name_key, self.spec.blank_means_no)
@@ -104,6 +117,8 @@ class Cells:
         if self.numeric_share(column) >= 0.5:
             return False
         distinct = self.text(column).drop_nulls().unique()  # so many are measurements, with an odd minus sign
+        if distinct.str.contains(BEYOND_LIMIT).any() and distinct.str.contains(f"^{NUMBER}$").sum() > MOST_CODES / 2:
+            return False  # an assay, most of whose results are below its limit
         return len(distinct) <= MOST_CODES or 2 * distinct.str.contains(ODDLY_SIGNED).sum() < len(distinct)
 
     def without_unknown(self, column: Column) -> tuple[Column, Flags]:
@@ -134,7 +149,17 @@ class Cells:
         remedy = (
             f"Use plain, finite values like -1.5, of at most {limits.LARGEST_NUMBER:g}, and an empty cell for missing."
         )
-        self.problems.in_rows(column, ~missing & ~usable, f"not {what}", remedy)
+        unread = ~missing & ~usable
+        if text is not None and unread.any() and text.filter(unread).str.contains(BEYOND_LIMIT).all():
+            what = "a number, but a result beyond a limit"
+            remedy = (
+                f"Add {{NEW: {{value: {quote(column.name)}, below_limit: half}}}} to data.derive, or `limit` in place "
+                "of "
+                "`half`, and use NEW. If it changes, also give its date as `at`."
+            )
+            if key := column.table.derive_key:
+                remedy = f"Set {key}.below_limit to half or limit, or to ignore, which lets an earlier value stand."
+        self.problems.in_rows(column, unread, f"not {what}", remedy)
         values[~usable] = np.nan
         return Values(column, values, missing)
 
@@ -148,7 +173,8 @@ class Cells:
             and not text.str.contains(",", literal=True).any()
         ):
             return text
-        mark = {"point": ".", "comma": ",", None: None}[self.spec.decimal] or self._decimal_mark(column, text)
+        stated = "point" if column.name in column.table.point_decimal else self.spec.decimal
+        mark = {"point": ".", "comma": ",", None: None}[stated] or self._decimal_mark(column, text)
         other = "," if mark == "." else "."
         if text.str.contains(other, literal=True).any():
             grouped = text.str.contains(rf"^[+-]?[1-9]\d{{0,2}}(\{other}\d{{3}})+(\{mark}\d+)?$")
@@ -177,22 +203,35 @@ class Cells:
         labels.contradict({"0": YES, "1": NO}, "the codes and their labels say opposite things")
         values = np.array([*(FLAGS.get(key, np.nan) for key in labels.keys), np.nan])[labels.codes]
         missing = labels.codes < 0
-        self.problems.in_rows(column, np.isnan(values) & ~missing, f"not a yes/no flag: it holds {labels}", remedy)
+        self.problems.in_rows(
+            column, np.isnan(values) & ~missing, f"not a yes/no flag: it holds {labels.tally}", remedy
+        )
         return Values(column, values, missing)
 
     def times(self, column: Column, infinite: bool = False) -> Values:
         """Numbers, or dates if most of the filled cells look like dates. The time of day is dropped."""
         text = None
-        if not column.values.dtype.is_numeric():
+        if not column.values.dtype.is_numeric() or column.values.cast(pl.Float64).is_between(19e6, 21e6).any():
             text = self.text(column)
             never = text.str.contains(r"(?i)^\+?inf(inity)?$").fill_null(False) & infinite
-            if 2 * text.str.contains(LOOKS_LIKE_DATE).sum() > len(text) - text.null_count() - never.sum():
+            if (
+                2 * text.str.contains(f"{LOOKS_LIKE_DATE}|{COMPACT_DATE}").sum()
+                > len(text) - text.null_count() - never.sum()
+            ):
                 dates = self._dates(column, text.set(never, None).str.replace(TIME_OF_DAY, ""))
                 return Values(column, np.where(never.to_numpy(), np.inf, dates), text.is_null().to_numpy(), True)
         return self.numbers(column, infinite, "a number or a date", text)
 
     def _dates(self, column: Column, text: pl.Series) -> Floats:
         distinct, filled = text.drop_nulls().unique().to_list(), text.is_not_null().to_numpy()
+        if (swapped := half_converted(text)) is not None:
+            what = (
+                "dates whose day is at most 12 are stored as dates and the rest as text, as when a spreadsheet has "
+                "converted them with day and month swapped"
+            )
+            remedy = "Give ivsw the original text file, or import it again with this column as text."
+            self.problems.in_rows(column, swapped.to_numpy(), what, remedy)
+            return np.full(len(text), np.nan)
         readings = []
         for order in ("day-first", "month-first"):
             if self.spec.date_order in (None, order):

@@ -5,10 +5,12 @@ import re
 import polars as pl
 
 from ivsw_cli.common.text import first_few, quote
+from ivsw_cli.ingest.columns.below_limit import text_beside
 from ivsw_cli.ingest.columns.cells import Cells
-from ivsw_cli.ingest.columns.evidence import unit_of, witnesses
+from ivsw_cli.ingest.columns.evidence import dates_beside, unit_of, witnesses
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.selection import Selection
+from ivsw_cli.ingest.columns.suspect_rows import EVIDENCE
 from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.spec.data import Derivation
 
@@ -18,7 +20,22 @@ STUDY_DAY = r"a(st|en)?dy|(lb|vs|qs|rs|tr|eg)dy|(ex|cm|ds|pr)(st|en)dy"  # CDISC
 def evidence_for(rule: Derivation) -> set[str]:
     """The columns that are read beside those that the rule names."""
     name = rule.first or rule.last or rule.value or ""
-    return {f"{name}U"} if rule.at else {"CNSR", *(witnesses(name) if name_key(name) == "aval" else ())}
+    names = {*EVIDENCE, *dates_beside(rule.at or name), text_beside(name) if rule.value else starts_beside(name)}
+    return names | (
+        {f"{name}U", "ABLFL"} if rule.at else {"CNSR", *(witnesses(name) if name_key(name) == "aval" else ())}
+    )
+
+
+def starts_beside(name: str) -> str:
+    """Return the name of CDISC's start date for an end date: ASTDT for AENDT."""
+    return re.sub(
+        r"(?i)EN(DTC?|DTM|DY)$", lambda found: "STDTC" if len(found[1]) == 3 and found[1][2] in "cC" else "STDT", name
+    )
+
+
+def lists_values(rule: Derivation, name: str) -> bool:
+    """Whether the rule's filters name each value of this column that is to be used."""
+    return any(name_key(one.column) == name_key(name) and one.one_of is not None for one in rule.filters)
 
 
 def is_study_day(column: Column) -> bool:
@@ -37,8 +54,8 @@ def with_unit(column: Column, source: Selection, cells: Cells) -> Column:
 
 def check_one_unit(name: str, rule: Derivation, source: Selection, cells: Cells) -> None:
     if (column := source.find(f"{rule.value}U")) and len((labels := cells.labels(column)).keys) > 1:
-        remedy = "Convert them to one unit, or list the spellings of that one in its `where`."
-        if name_key(column.name) not in map(name_key, rule.where):
+        remedy = "Convert them to one unit. If they are only spellings of one, list them all in its `where`."
+        if not lists_values(rule, column.name):
             cells.problems.add(f"{column}: data.derive.{name} would mix several units ({labels}). {remedy}")
 
 

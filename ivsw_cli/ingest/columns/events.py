@@ -20,8 +20,12 @@ def read_event(column: Column, cells: Cells, notes: list[Note]) -> Values:
     stated = [label_key(value) for value in wanted]
     if ("cnsr" in name and stated != ["0"]) or (re.match(r"(is_?)?cens", name) and not stated):
         cells.problems.add(
-            f"{column}: this name marks censoring, so reading it as the event would invert the result. Give it "
-            "as data.columns.censored" + ("." if "cnsr" in name else ", or state data.event_value.")
+            f"{column}: this name marks censoring, so reading it as the event would invert the result. Give it as "
+            "data.columns.censored."
+            if "cnsr" in name
+            else f"{column}: under this name, 1 marks the event in some files and censoring in others, and the wrong "
+            "choice would invert the result. Find the trial's number of events, and set data.event_value to the "
+            "value that means the event."
         )
         return Values(column, np.full(len(column.rows), np.nan), np.zeros(len(column.rows), dtype=bool))
     if not wanted:
@@ -31,7 +35,7 @@ def read_event(column: Column, cells: Cells, notes: list[Note]) -> Values:
     labels = cells.labels(column)
     for value in wanted:
         if labels.find(value) is None:
-            cells.problems.add(f"{column}: no row has {quote(value)}. Choose data.event_value from {labels}.")
+            cells.problems.add(f"{column}: no row has {quote(value)}. Choose data.event_value from {labels.tally}.")
     event, missing = labels.among(wanted), labels.codes < 0
     others = [quote(labels.shown[code]) for code in np.unique(labels.codes[~event & ~missing])]
     if len(others) > 1:

@@ -17,12 +17,18 @@ from ivsw_cli.results.account import Note
 from ivsw_cli.spec.data import DAYS_PER
 
 ORIGINS = "randdt randdtc rand_date randomisation_date randomization_date startdt"
+READERS = ("PARQUAL", "RSEVAL", "TREVAL", "AEVAL")  # the columns that say who made an assessment
 FAR_FROM_ZERO = 2_000
 
 
 def witnesses(time: str | None) -> set[str]:
     """The columns that are read as evidence, whether or not the spec names them."""
-    return {"paramcd", "param", "adt", *ORIGINS.split(), name_key(f"{time}U")}
+    return {"paramcd", "param", "adt", "trtsdt", *ORIGINS.split(), *map(name_key, (*READERS, f"{time}U"))}
+
+
+def dates_beside(name: str) -> list[str]:
+    """Return the names under which CDISC would keep the date of this study day: ASTDT for ASTDY, LBDTC for LBDY."""
+    return [f"{name[:-2]}DT", f"{name[:-2]}DTC"] if name_key(name).endswith("dy") else []
 
 
 def unit_named(text: str | None) -> str | None:
@@ -86,7 +92,7 @@ def check_end(end: Values, origin: Floats | None, rows: Selection, cells: Cells,
         if unit and unit.name != "days":
             cells.problems.add(f"{end.column}: is in {unit.name}, {unit.because}, but {why}. {by_date}.")
             return
-        if fractional and not unit and not (spec.time_unit and not spec.rescale_to):
+        if fractional and not unit and not (spec.says_days if spec.rescale_to else spec.time_unit):
             cells.problems.add(
                 f"{end.column}: does not look like days, but {why}. {by_date}, or set data.time_unit to days if "
                 "these are days."

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ivsw_cli.common.text import first_few, quote
+from ivsw_cli.common.text import count, first_few, quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.numerics.arrays import Flags, Ints
 
@@ -75,6 +75,13 @@ class Labels:
 
     def among(self, wanted: tuple[str, ...]) -> Flags:
         return np.isin(self.codes, [code for code in map(self.find, wanted) if code is not None])
+
+    @property
+    def tally(self) -> str:
+        """The labels, each with its number of rows."""
+        rows = np.bincount(self.codes[self.codes >= 0], minlength=len(self.keys))
+        shown = [f"{quote(label)} in {count(int(n), 'row')}" for label, n in zip(self.shown[:8], rows, strict=False)]
+        return first_few(shown, len(self.shown), most=8) or "none"
 
     def __str__(self) -> str:
         return first_few([quote(label) for label in self.shown[:8]], len(self.shown), most=8) or "none"

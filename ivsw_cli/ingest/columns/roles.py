@@ -3,7 +3,7 @@
 from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.selection import Selection
-from ivsw_cli.ingest.formats.table import name_key
+from ivsw_cli.ingest.formats.table import Table, name_key
 from ivsw_cli.spec.data import Columns
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
@@ -17,7 +17,7 @@ ON_DEMAND = ("cutoff", "progression_time", "progressed", "dropout")
 
 def _covariates(spec: Spec, needs: Needs) -> dict[str, tuple[str, ...]]:
     """The columns that keys other than the roles name, by key."""
-    switching = (name for arm in ("experimental", "control") for name in spec.data.switch_filters(arm))
+    switching = (one.column for arm in ("experimental", "control") for one in spec.data.switch_filters(arm))
     return {
         "analysis.covariates": spec.analysis.covariates,
         "analysis.strata": spec.analysis.strata,
@@ -34,6 +34,18 @@ def used_roles(spec: Spec, needs: Needs) -> list[tuple[str, str]]:
 def used_names(spec: Spec, needs: Needs) -> list[str]:
     others = [name for names in _covariates(spec, needs).values() for name in names]
     return [*(name for _, name in used_roles(spec, needs)), *others, *spec.data.where]
+
+
+def with_outcome_parts(spec: Spec, table: Table) -> Spec:
+    """Return the spec with each part of an R Surv column in its role, if the spec names that column."""
+    columns = spec.data.columns
+    for name, parts in table.outcomes.items():
+        if name_key(name) in (name_key(columns.time or ""), name_key(columns.event or "")):
+            # Another column that is named in one of these roles keeps it.
+            given = {role: own for role, own in columns.named() if role in columns.model_fields_set}
+            taken = {role: part for role, part in parts.items() if name_key(given.get(role, name)) == name_key(name)}
+            columns = columns.model_copy(update=taken)
+    return spec if columns is spec.data.columns else spec.with_data(columns=columns)
 
 
 def resolve_roles(rows: Selection, spec: Spec, needs: Needs, problems: Problems) -> Columns:

@@ -8,7 +8,7 @@ import polars as pl
 from ivsw_cli.common.text import first_few, nearest, quote
 from ivsw_cli.ingest.columns.cells import Cells
 from ivsw_cli.ingest.columns.labels import Labels
-from ivsw_cli.ingest.formats.table import Column, Table, name_key
+from ivsw_cli.ingest.formats.table import Column, Table
 from ivsw_cli.numerics.arrays import Flags, Ints
 
 
@@ -73,44 +73,6 @@ def join(main: Table, other: Table | None, cells: Cells) -> tuple[Selection, Sel
     unmatched = np.setdiff1d(np.flatnonzero(right.is_not_null().to_numpy()), index)
     parts = (main, np.full(len(unmatched), -1)), (other, unmatched)
     return Selection((*alone.parts, (other, index))), Selection(parts)
-
-
-def matching(column: Column, wanted: tuple[str, ...], key: str, cells: Cells) -> Flags:
-    """The rows with one of these values. One that no row has is taken for a slip."""
-    labels = cells.labels(column)
-    for value in wanted:
-        if labels.find(value) is None:
-            cells.problems.add(f"{column}: no row has {quote(value)}. Choose from {labels} in {key}.")
-    return labels.among(wanted)
-
-
-def apply_where(rows: Selection, cells: Cells) -> Flags:
-    """The rows that data.where keeps. Any that it might keep must have their match in a joined table."""
-    spec, problems = cells.spec, cells.problems
-    keep, kept_by_main = np.ones((2, len(rows)), dtype=bool)
-    for name, wanted in spec.filters.items():
-        column = rows.find(name)
-        if column is None:
-            problems.add(rows.lacks(name, "data.where"))
-            continue
-        if name_key(name) == name_key(spec.columns.id or ""):
-            problems.add("data.where cannot filter on ids, which would enter the bundle. Filter on a flag column.")
-        met = matching(column, wanted, "data.where", cells)
-        keep &= met
-        if column.table is rows.parts[0][0]:
-            kept_by_main &= met
-    if len(rows.parts) > 1 and (ids := rows.find(spec.columns.id or "id")):
-        other, index = rows.parts[1]
-        remedy = "Add these subjects to the joined table, or correct their ids."
-        problems.in_rows(ids, kept_by_main & (index < 0), f"an id is missing from {other.source}", remedy)
-    if parameter := rows.keep(keep).find("PARAMCD"):
-        labels = cells.labels(parameter)
-        if len(labels.keys) > 1:
-            problems.add(
-                f"{parameter}: holds several endpoints ({labels}). Choose one with data.where, "
-                f"such as where: {{PARAMCD: {quote(labels.shown[0])}}}."
-            )
-    return keep
 
 
 def check_copies(rows: Selection, names: list[str], cells: Cells) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ivsw_cli.common.text import first_few, printable, quote
+from ivsw_cli.errors import IvswError, OpenQuestionsError
 from ivsw_cli.ingest.draft import clock, library, roles, switches
 from ivsw_cli.ingest.draft.drafter import Drafter
 from ivsw_cli.ingest.draft.sheet import Sheet
@@ -24,12 +25,22 @@ class Draft:
     text: str
     questions: dict[str, str]  # by key, for each TODO
     primary: str | None  # unless the user chose it
+    refusals: tuple[str, ...] = ()  # why `check` stops, if nothing is open and no key can mend it
 
 
 def draft_spec(
-    model: type[Spec], offers: Offers, data: Path, other: Path | None, folder: Path, answers: Mapping[str, Any]
+    model: type[Spec],
+    offers: Offers,
+    data: Path,
+    other: Path | None,
+    folder: Path,
+    answers: Mapping[str, Any],
+    check: Callable[[Mapping[str, Any]], object] | None = None,
 ) -> Draft:
-    """`other` is a subject-level table to join, and `folder` is where the spec will live."""
+    """`other` is a subject-level table to join, and `folder` is where the spec will live.
+
+    A draft with no open question is held against `check`, which raises as `ivsw check` would.
+    """
     draft = Drafter(model, sheet := Sheet(answers))
     roles.read(draft, data, other, folder)
     endpoints = draft.rows
@@ -73,6 +84,7 @@ def draft_spec(
         ("report.prespecified", None, "whether, and where, this analysis was prespecified"),
     ):
         sheet.put(key, value, comment)
+    refusals = _refusals(sheet, check) if check and not sheet.questions else ()
     named = {name_key(name) for name in (*draft.named(), *draft.spec.data.where)}
     unused = [quote(name) for name in draft.rows.names if name_key(name) not in named]
     lines = [
@@ -80,7 +92,20 @@ def draft_spec(
         "# Replace each open value, here or with `ivsw init --set KEY=VALUE`, and run `ivsw check`.",
         "# A key that is commented out is a suggestion, and does nothing until you remove its #.",
         f"# Columns not used: {first_few(unused, most=40) or 'none'}",
+        *(f"# Not ready: {printable(refusal)}" for refusal in refusals),
         *sheet.lines(),
     ]
     primary = None if sheet.answered("analysis.primary") else sheet.get("analysis.primary")
-    return Draft("\n".join(lines) + "\n", sheet.questions, primary)
+    return Draft("\n".join(lines) + "\n", sheet.questions, primary, refusals)
+
+
+def _refusals(sheet: Sheet, check: Callable[[Mapping[str, Any]], object]) -> tuple[str, ...]:
+    """Turn whatever `check` asks into questions of the draft. Return its messages if it asks nothing."""
+    try:
+        check(sheet.settled)
+    except IvswError as refusal:
+        if isinstance(refusal, OpenQuestionsError):
+            for key, question in refusal.questions.items():
+                sheet.ask(key, question)
+        return () if sheet.questions else refusal.problems
+    return ()

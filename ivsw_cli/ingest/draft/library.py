@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ivsw_cli.common.text import first_few, quote
+from ivsw_cli.common.text import count, first_few, quote
 from ivsw_cli.errors import DataError
+from ivsw_cli.ingest.columns.below_limit import beyond_limit
 from ivsw_cli.ingest.columns.labels import label_key
 from ivsw_cli.ingest.columns.selection import Selection
+from ivsw_cli.ingest.columns.suspect_rows import EVIDENCE, suspects_in
 from ivsw_cli.ingest.draft.drafter import Drafter
 from ivsw_cli.ingest.formats.read import read_table
 from ivsw_cli.ingest.formats.table import Request, name_key
@@ -21,6 +23,7 @@ Suggestion = tuple[str, dict[str, Any], str]  # the new column, its rule and a c
 DRUGS = {"adex": ("EXTRT",), "adcm": ("CMDECOD", "CMTRT")}
 FINDINGS, MOST_PARAMETERS = ("adlb", "advs", "adqs"), 8
 PROGRESSION = r"(?!.*\b(no|not|without|free|death|died)\b).*(progress|relapse|recurrence|\bpd\b).*"
+SECOND = r"\b(second|2nd|next.line|subsequent) .*progress|(progress|survival).* (2|next.line)\b"
 DEATH = r"\b(death|died|dead)\b"
 
 
@@ -57,6 +60,7 @@ def _rows_with(draft: Drafter, rows: Selection, name: str, value: str) -> Select
 
 def _progression(draft: Drafter, endpoints: Selection) -> Iterator[Suggestion]:
     codes = [code for code in _shown(draft, endpoints, "PARAMCD") if re.match("pfs|ttp", label_key(code))]
+    codes = [code for code in codes if not _is_second_progression(draft, endpoints, code)]
     if not codes or draft.named("progression_time"):
         return
     events = _shown(draft, _rows_with(draft, endpoints, "PARAMCD", codes[0]), "EVNTDESC")
@@ -68,8 +72,35 @@ def _progression(draft: Drafter, endpoints: Selection) -> Iterator[Suggestion]:
     where: dict[str, Any] = {"PARAMCD": codes[0]} | ({"EVNTDESC": likely or TODO} if events else {"CNSR": 0})
     others = [f"other endpoints: {first_few(codes[1:])}"] * (len(codes) > 1)
     hint = f"choose from {first_few([quote(x) for x in events])}" if events else "also set data.progression_at_exit"
-    rule = {"where": where, "first": "ADT" if endpoints.has("ADT") else "AVAL"}
-    yield "progression_time", rule, "; ".join([f"progression, and not death: {hint}", *others])
+    more, reasons = _filters(draft, happened, of_dates=True)
+    rule = {"where": where | more, "first": "ADT" if endpoints.has("ADT") else "AVAL"}
+    yield "progression_time", rule, "; ".join([f"progression, and not death: {hint}", *others, *reasons])
+
+
+def _is_second_progression(draft: Drafter, endpoints: Selection, code: str) -> bool:
+    """PFS2 runs to the progression on the next therapy. PFS12 and PFS24 are landmarks, and no better."""
+    described = " ".join(_shown(draft, _rows_with(draft, endpoints, "PARAMCD", code), "PARAM"))
+    return bool(re.match(r"(pfs|ttp)_?(2|12)", label_key(code)) or re.search(SECOND, label_key(described)))
+
+
+def _filters(draft: Drafter, rows: Selection, of_dates: bool) -> tuple[dict[str, Any], list[str]]:
+    """Return the filters that leave out the rows that usually should not count, and the reason for each."""
+    suspects = suspects_in(rows, of_dates, draft.cells)
+    reasons = [f"{count(int(x.rows.sum()), 'row')} {x.what}" for x in suspects]
+    return {suspect.column: suspect.condition or TODO for suspect in suspects}, reasons
+
+
+def _series(draft: Drafter, rows: Selection, rule: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Return a covariate's rule with what its own rows call for, and the reasons."""
+    more, reasons = _filters(draft, rows, of_dates=False)
+    rule = rule | {"where": rule["where"] | more}
+    with suppress(DataError):
+        if (timed := rows.find("ADTM")) and not draft.cells.is_empty(timed).any():
+            rule["at"] = timed.name
+        if beyond := beyond_limit(rows.copies(rule["value"])[0], rows, False, draft.cells):
+            rule["below_limit"] = TODO
+            reasons.append(f"{count(int(beyond.rows.sum()), 'result')} beyond a limit: take half, limit or ignore")
+    return rule, reasons
 
 
 def _from_table(draft: Drafter, path: Path, id_name: str, data: Path) -> Iterator[Suggestion]:
@@ -79,7 +110,7 @@ def _from_table(draft: Drafter, path: Path, id_name: str, data: Path) -> Iterato
     own = data.name.casefold().partition(".")[2]
     if suffix != own and any(other.name.casefold() == f"{name}.{own}" for other in path.parent.iterdir()):
         return  # the same table, in the ADTTE's format, serves
-    names = frozenset(map(name_key, (id_name, *DRUGS.get(name, ("PARAMCD",)))))
+    names = frozenset(map(name_key, (id_name, *EVIDENCE, "PARAMCD", "AVAL", "AVALC", "ADTM")))
     table = read_table(path, Request(names, draft.spec.data.encoding))[0]
     rows = Selection(((table, np.arange(len(table.rows))),))
     if not rows.has(id_name):
@@ -96,7 +127,12 @@ def _from_table(draft: Drafter, path: Path, id_name: str, data: Path) -> Iterato
                 code in codes[MOST_PARAMETERS - 1 : -1][:1]
             )
             rule = {"from": path.name, "where": {"PARAMCD": code}, "value": value, "at": at}
-            yield column + f"_{name.upper()}" * draft.rows.has(column), rule, f"a covariate that changes{more}"
+            rule, reasons = _series(draft, _rows_with(draft, rows, "PARAMCD", code), rule)
+            yield (
+                column + f"_{name.upper()}" * draft.rows.has(column),
+                rule,
+                "; ".join([f"a covariate that changes{more}", *reasons]),
+            )
 
 
 def _switch(draft: Drafter, rows: Selection, source: str, columns: tuple[str, ...]) -> Iterator[Suggestion]:
@@ -108,16 +144,19 @@ def _switch(draft: Drafter, rows: Selection, source: str, columns: tuple[str, ..
     alike = [x for x in drugs if arm in label_key(x)]  # an open-label period may spell it otherwise
     drug = alike[0] if [label_key(x) for x in alike] == [arm] else TODO
     choices = first_few([quote(x) for x in drugs], most=8)
-    rule = {"from": source, "where": {column: drug}, "first": start}
+    prior = {} if column == "EXTRT" else {"after_origin": True}  # ADCM also holds prior therapy
+    more, reasons = _filters(draft, rows if drug == TODO else _rows_with(draft, rows, column, drug), of_dates=True)
+    rule = {"from": source, "where": {column: drug} | more, "first": start} | prior
     if not draft.named("switch_time") and (drug != TODO or column == "EXTRT"):
         yield (
             "switch_time",
             rule,
-            f"control's first dose of the experimental drug, of {choices}; then set columns.switch_time to switch_time",
+            f"control's first dose of the experimental drug, of {choices}; then set columns.switch_time to switch_time"
+            + "".join(f"; {reason}" for reason in reasons),
         )
     if column != "EXTRT" and not draft.named("other_therapy_time"):
         yield (
             "other_therapy_time",
-            rule | {"where": {column: TODO}},
+            rule | {"where": {column: TODO} | _filters(draft, rows, of_dates=True)[0]},
             f"a therapy outside the trial: choose from {choices}",
         )

@@ -11,6 +11,7 @@ from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns import evidence
 from ivsw_cli.ingest.columns.arms import CONTROL
 from ivsw_cli.ingest.columns.cells import FLAGS, Cells
+from ivsw_cli.ingest.columns.filters import apply_filters
 from ivsw_cli.ingest.columns.labels import label_key
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.selection import join
@@ -26,6 +27,7 @@ def read(draft: Drafter, data: Path, other: Path | None, folder: Path) -> None:
     names = {name for names in USUAL_NAMES.values() for name in names} | {*POPULATION_FLAGS, *SECOND_TREATMENTS}
     names |= {
         "EVNTDESC",
+        "DTYPE",
         *draft.named(),
         *spec.data.where,
         *evidence.witnesses("AVAL"),
@@ -40,6 +42,9 @@ def read(draft: Drafter, data: Path, other: Path | None, folder: Path) -> None:
         beside = "adsl" + "".join(data.suffixes[-2:] if data.suffix == ".gz" else data.suffixes[-1:]).casefold()
         other = next((path for path in sorted(data.parent.iterdir()) if path.name.casefold() == beside), None)
     draft.choose("id", needed=True, otherwise="or null if each row is a subject")
+    if len(main.outcomes) == 1 and not draft.sheet.answered("data.columns.time"):
+        for role, part in next(iter(main.outcomes.values())).items():
+            draft.sheet.settle(f"data.columns.{role}", part, "from R's Surv column")
     if other is not None:
         joined = read_tables(data, {"join": other}, names, plain)[0]["join"]
         if not draft.named("id"):
@@ -62,14 +67,20 @@ def population(draft: Drafter) -> None:
             draft.sheet.ask(f"data.where.{flag.name}", "Y for that population alone, or [Y, N] for everyone")
         elif labels.keys == ["y"] and labels.codes.min() < 0:
             draft.sheet.ask(f"data.where.{flag.name}", "Y for that population alone; else delete this line")
-    for name, wanted in draft.spec.data.filters.items():
-        if (column := draft.readable(name)) and (keep := draft.cells.labels(column).among(wanted)).any():
+    for one in draft.spec.data.filters:
+        if draft.readable(one.column) and (keep := apply_filters(draft.rows, [one], "", draft.cells)[0]).any():
             draft.rows = draft.rows.keep(keep)
+    if parameter and draft.sheet.get(f"data.where.{parameter.name}"):
+        for reader in filter(None, map(draft.readable, evidence.READERS)):
+            if len((readers := draft.cells.labels(reader)).keys) > 1:
+                draft.sheet.ask(f"data.where.{reader.name}", f"whose assessment was prespecified: {readers.tally}")
 
 
 def roles(draft: Drafter) -> None:
     draft.choose("arm", needed=True)
     events, censored = draft.candidates("event"), draft.candidates("censored")
+    if "cnsr" in map(name_key, censored) and draft.rows.has("PARAMCD") and not _endpoint_is_death(draft):
+        events = [name for name in events if not re.match("d(ied|ea[dt]|th)", name_key(name))]
     if draft.sheet.answered("data.columns.event") or draft.sheet.answered("data.columns.censored"):
         if not draft.named("event") and not draft.named("censored"):
             draft.choose("censored" if draft.sheet.answered("data.columns.event") else "event", needed=True)
@@ -100,6 +111,13 @@ def roles(draft: Drafter) -> None:
             draft.sheet.put("data.columns.weight", None, f"{quote(weights[0])} looks like body weight")
         else:
             draft.sheet.ask("data.columns.weight", f"{quote(weights[0])} if it holds case weights, else null")
+
+
+def _endpoint_is_death(draft: Drafter) -> bool:
+    """Only then should an ADTTE's CNSR agree with ADSL's flag for death."""
+    parameter = draft.readable("PARAMCD")
+    codes = draft.cells.labels(parameter).keys if parameter else []
+    return len(codes) == 1 and bool(re.fullmatch(r"os|osurv|(tt)?(death|dth)", codes[0]))
 
 
 def _unknown_columns(draft: Drafter) -> list[str]:
@@ -144,7 +162,7 @@ def events(draft: Drafter) -> None:
                 draft.sheet.ask("data.value_labels", f"read the codes or the labels? {pairs}")
             draft.sheet.ask("data.event_value", f"which value is the event: {pairs}")
         elif not set(labels.keys) <= set(FLAGS):
-            draft.sheet.ask("data.event_value", f"which value is the event: {labels}")
+            draft.sheet.ask("data.event_value", f"which value is the event: {labels.tally}")
     blank = [
         column.name
         for column in map(draft.column, ("event", "censored", "dropout"))

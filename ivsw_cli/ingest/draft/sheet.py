@@ -1,14 +1,14 @@
 """A draft as dotted keys with values and comments, the user's answers over it, and its YAML."""
 
-import json
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ivsw_cli.common.text import printable, quote
+from ivsw_cli.common.text import flow, printable, quote
 from ivsw_cli.errors import SpecError
 from ivsw_cli.spec.documents import parse_yaml
+from ivsw_cli.spec.filters import CONDITIONS, is_condition
 from ivsw_cli.spec.model import TODO, unanswered
 
 Key = tuple[str, ...]
@@ -40,11 +40,12 @@ class Sheet:
     def __init__(self, answers: Mapping[str, Any]) -> None:
         self._answers: dict[Key, Any] = {}
         self._entries: dict[Key, Entry] = {}
+        self._declared: dict[Key, str] = {}  # the comments on those answers that the file gave
         for key, value in answers.items():
             self._answer(_path(key), value)
 
     def _answer(self, key: Key, value: Any) -> None:
-        if isinstance(value, Mapping) and value:
+        if isinstance(value, Mapping) and value and not is_condition(value):
             for name, inner in value.items():
                 self._answer((*key, name), inner)
         else:
@@ -61,6 +62,11 @@ class Sheet:
         elif not self.answered(key):
             self._entries[path] = Entry(value, comment)
 
+    def settle(self, key: str, value: Any, comment: str) -> None:
+        """Put what the file itself declares, which no later guess may replace."""
+        if not self.answered(key):
+            self._answers[_path(key)], self._declared[_path(key)] = value, comment
+
     def ask(self, key: str, question: str) -> None:
         self.put(key, TODO, question)
 
@@ -75,7 +81,9 @@ class Sheet:
 
     def _all(self, with_suggestions: bool = False) -> dict[Key, Entry]:
         entries = {key: entry for key, entry in self._entries.items() if with_suggestions or not entry.suggested}
-        return entries | {key: Entry(x, "given with --set") for key, x in self._answers.items()}
+        return entries | {
+            key: Entry(x, self._declared.get(key, "given with --set")) for key, x in self._answers.items()
+        }
 
     @property
     def questions(self) -> dict[str, str]:
@@ -102,7 +110,10 @@ class Sheet:
 def _path(key: str) -> Key:
     """A column's name, under `where`, may itself hold dots."""
     found = re.fullmatch(r"data\.((?:switch_)?where)\.(?!(?:control|experimental)\.)(.+)", key, re.DOTALL)
-    return ("data", found[1], found[2]) if found else tuple(key.split("."))
+    if not found:
+        return tuple(key.split("."))
+    column, _, condition = found[2].rpartition(".")
+    return ("data", found[1], column, condition) if column and condition in CONDITIONS else ("data", found[1], found[2])
 
 
 def _nested(one: Key, other: Key) -> bool:
@@ -112,22 +123,11 @@ def _nested(one: Key, other: Key) -> bool:
 def _lines(tree: Mapping[str, Any], depth: int) -> list[str]:
     lines = []
     for key, node in tree.items():
-        line = f"{'  ' * depth}{_flow(key)}:"
+        line = f"{'  ' * depth}{flow(key)}:"
         if isinstance(node, Entry):
-            line = f"{'# ' * node.suggested}{line} {_flow(node.value)}"
+            line = f"{'# ' * node.suggested}{line} {flow(node.value)}"
             lines.append(f"{line:<{COMMENT_COLUMN}} # {printable(node.comment)}" if node.comment else line)
         else:
             inner = _lines(node, depth + 1)
             lines += ["# " * all(own.startswith("#") for own in inner) + line, *inner]
     return lines
-
-
-def _flow(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_flow(key)}: {_flow(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_flow, value)) + "]"
-    if not isinstance(value, str):
-        return json.dumps(value)
-    plain = re.fullmatch(r"\w[\w./-]*", value, re.ASCII) and value.casefold() != "null"
-    return value if plain else json.dumps(value, ensure_ascii=not value.isprintable())

@@ -15,6 +15,12 @@ def switches(draft: Drafter) -> None:
     if by_visit and _repeated(draft):
         question = "does `treated` hold from-visit on, or up-to-visit? If each row is a period, use columns.period"
         sheet.ask("data.treated_holds", question)
+    if times and not (draft.named("start") or draft.named("period")) and _times_vary(draft):
+        question = (
+            "subjects have rows at several times. If they are visits, do a row's values hold from-visit on, or "
+            "up-to-visit? If each row is a period, use columns.period"
+        )
+        sheet.ask("data.treated_holds", question)
     second = next(filter(None, map(draft.readable, SECOND_TREATMENTS)), None)
     if second and "tr02sdt" in map(name_key, draft.named("switch_time")):
         sheet.ask(
@@ -41,3 +47,12 @@ def switches(draft: Drafter) -> None:
 def _repeated(draft: Drafter) -> bool:
     ids = draft.column("id")
     return bool(ids and draft.cells.ids(ids).is_duplicated().any())
+
+
+def _times_vary(draft: Drafter) -> bool:
+    """An ADTTE's rows differ by endpoint or reader, and are never visits."""
+    ids, time = draft.column("id"), draft.column("time")
+    if not ids or not time or draft.rows.has("PARAMCD"):
+        return False
+    rows = draft.cells.ids(ids).to_frame("id").with_columns(time=draft.cells.text(time)).drop_nulls()
+    return bool(rows.unique()["id"].is_duplicated().any())

@@ -11,10 +11,11 @@ import polars as pl
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.formats.decoding import Decoder, as_utf8
 from ivsw_cli.ingest.formats.frames import text_series
-from ivsw_cli.ingest.formats.stored_dates import from_sas, sas_unit
+from ivsw_cli.ingest.formats.stored_dates import duration_unit, from_sas
 from ivsw_cli.ingest.formats.table import Request, Table, check_count, check_size
 
 WINDOW, LONGEST_HEAD = 1 << 18, 1 << 24  # bytes
+GROUPED = r"^\s*[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?\s*$"  # in this format, a comma groups thousands
 _ROWS, _BETWEEN_ROWS = re.compile(rb'"rows"\s*:\s*\['), re.compile(rb"\]\s*(,)\s*\[")
 
 
@@ -91,14 +92,19 @@ def read_dataset_json(content: bytes, source: str, request: Request) -> Table:
             part.append(_series([row[i] for row in rows], names[i], decoder))
     check_count(source, document.head.get("records", length), length)
     # Dates and decimals are stored as text, and are read as a CSV file's are. A number may have SAS's format.
-    values, units = {i: pl.concat(part, rechunk=True) for i, part in parts.items()}, dict[str, str]()
+    values = {i: pl.concat(part, rechunk=True) for i, part in parts.items()}
+    units, instants, point_decimal = dict[str, str](), {}, set()
     for i, text in values.items():
         if columns[i].get("dataType") in ("integer", "float", "double", "decimal"):
             numbers, display = text.cast(pl.Float64, strict=False), str(columns[i].get("displayFormat"))
             if numbers.null_count() == text.null_count():
-                values[i] = text if (dates := from_sas(numbers.to_numpy(), display)) is None else dates
-                units |= sas_unit(names[i], display)
-    return replace(Table.of(source, names, values, length), units=units, guessed=frozenset(decoder.guessed))
+                units |= duration_unit(names[i], display)
+                if (dates := from_sas(numbers.to_numpy(), display)) is not None:
+                    values[i], instants[names[i]] = dates, numbers.to_numpy()
+            elif text.filter(text.str.contains(",")).str.contains(GROUPED).all():
+                point_decimal.add(names[i])
+    table = replace(Table.of(source, names, values, length), units=units, instants=instants)
+    return replace(table, point_decimal=frozenset(point_decimal), guessed=frozenset(decoder.guessed))
 
 
 def _series(cells: list[Any], name: str, decoder: Decoder) -> pl.Series:

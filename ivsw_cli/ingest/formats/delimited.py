@@ -25,6 +25,7 @@ def read_delimited(content: bytes, source: str, request: Request) -> Table:
     if not fit[0] and b"\0" in content:
         raise DataError(
             f"{source}: not text in {request.encoding or 'UTF-8, UTF-16 or Windows-1252'}, nor XPT, sas7bdat, Stata, "
+            "SPSS, "
             "xlsx, Parquet, Dataset-JSON or R data. Export it in one of those, or name its encoding in data.encoding."
         )
     lines = max(content.count(b"\n"), content.count(b"\r"))

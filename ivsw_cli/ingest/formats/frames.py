@@ -1,37 +1,17 @@
-"""Tables that already have typed columns: Parquet, and polars, pandas or Arrow frames in memory."""
+"""Polars, pandas and Arrow frames in memory."""
 
-import base64
-import io
-import json
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import polars as pl
 
-from ivsw_cli.errors import DataError, IvswError
+from ivsw_cli.errors import IvswError
 from ivsw_cli.ingest.formats.table import Request, Table, check_size
 
 FRAME = "the data frame"
 
 
-def read_parquet(content: bytes, source: str, request: Request) -> Table:
-    about = pl.read_parquet_metadata(io.BytesIO(content))
-    if offset := re.search(rb"\x06\0\0\0([+-]\d\d:(?!00)\d\d)\0", base64.b64decode(about.get("ARROW:schema", ""))):
-        raise DataError(
-            f"{source}: a date-time column has the zone {offset[1].decode()}, which the Parquet reader cannot take. "
-            "Save it with a named zone, such as Asia/Kolkata, or as dates."
-        )
-    scan = pl.scan_parquet(io.BytesIO(content))
-    names, length = scan.collect_schema().names(), scan.select(pl.len()).collect().item()
-    check_size(source, length, len(names))
-    values = {i: scan.select(pl.nth(i)).collect()[:, 0] for i in request.positions(names)}
-    columns = json.loads(about.get("pandas", "{}")).get("columns", ())
-    coded = {column.get("field_name") for column in columns if column.get("pandas_type") == "categorical"}
-    return Table.of(source, names, {i: _category(x) if names[i] in coded else x for i, x in values.items()}, length)
-
-
-def _category(values: pl.Series) -> pl.Series:
+def as_category(values: pl.Series) -> pl.Series:
     return values.cast(pl.String).cast(pl.Categorical)
 
 
@@ -59,7 +39,7 @@ def read_frame(frame: Any, request: Request) -> Table:
 
 def _from_arrow(table: Any, i: int) -> pl.Series:
     values = pl.DataFrame(table.select([i])).to_series()
-    return _category(values) if str(table.schema.types[i]).startswith("dictionary") else values
+    return as_category(values) if str(table.schema.types[i]).startswith("dictionary") else values
 
 
 def _from_pandas(frame: Any, i: int) -> pl.Series:

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
+from ivsw_cli.common.text import quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.formats.decoding import Decoder, known_encoding
 from ivsw_cli.ingest.formats.r_stream import INTEGER, LATIN_1, LIST, LOGICAL, REAL, STRINGS, UTF_8, Node, Stream
@@ -25,6 +26,12 @@ UNITS = {
     for spelling in (unit, unit[:-1], *short.split())
 }
 NO_ZONE = "a date-time saved with no zone, whose date depends on one: set data.time_zone, such as Europe/Berlin"
+UNKNOWN_ZONE = "a date-time in the zone {}, which is not known: set data.time_zone to its name, such as Europe/Berlin"
+SURV_PARTS = {
+    "right": {"time": "time", "event": "status"},
+    "counting": {"start": "start", "time": "stop", "event": "status"},
+}
+"""By the type of a Surv matrix: each of its columns' role, and R's name for it."""
 
 
 def read_r_data(content: bytes, source: str, request: Request) -> Table:
@@ -84,22 +91,39 @@ class _Reader:
         if length == 2 and numbers.kind != STRINGS and np.isnan((compact := self.stream.numbers(numbers))[0]):
             length = abs(int(compact[1]))  # c(NA, -n)
         check_size(self._source, length, len(names))
-        values, labels, units = {}, {}, dict[str, str]()
+        values, labels, instants, units = {}, {}, {}, dict[str, str]()
         for i in self._request.positions(names):
             name, vector = names[i], frame.items[i]
+            if "POSIXct" in self.attribute(vector, "class"):
+                instants[name] = self.stream.numbers(vector)
             values[i] = self._without_declared_missing(self._column(vector, name, length), vector, name)
             if coded := vector.attributes.get("labels"):  # haven's
                 codes = self._column(coded, name, coded.length)
                 labels[name] = dict(zip(codes, self.attribute(coded, "names"), strict=True))
             units |= {name: unit} if (unit := self._unit(vector)) else {}
+        factors = frozenset(names[i] for i in values if "factor" in self.attribute(frame.items[i], "class"))
+        outcomes = {}
+        for name, vector in list(zip(names, frame.items, strict=False)):
+            if parts := self._surv_parts(vector, length):
+                outcomes[name] = {role: f"{name}.{part}" for role, part in parts.items()}
+                matrix = self.stream.numbers(vector).reshape(len(parts), length)
+                values |= {len(names) + k: pl.Series(own, nan_to_null=True) for k, own in enumerate(matrix)}
+                names += outcomes[name].values()
         table = Table.of(self._source, names, values, length)
         return replace(
             table,
             value_labels=labels,
             units={**table.units, **units},
-            factors=frozenset(names[i] for i in values if "factor" in self.attribute(frame.items[i], "class")),
+            factors=factors,
+            instants=instants,
+            outcomes=outcomes,
             guessed=frozenset(self._decoder.guessed),
         )
+
+    def _surv_parts(self, vector: Node, length: int) -> dict[str, str]:
+        """Return the parts of a right-censored Surv column, and nothing for any other column."""
+        parts = SURV_PARTS.get("".join(self.attribute(vector, "type")), {})
+        return parts if "Surv" in self.attribute(vector, "class") and vector.length == len(parts) * length else {}
 
     def _unit(self, vector: Node) -> str | None:
         """Of time, as difftime and Hmisc keep it, or the package units."""
@@ -123,6 +147,9 @@ class _Reader:
             year, month, day = (np.resize(self.stream.numbers(parts[key]), length) for key in ("year", "mon", "mday"))
             months = np.nan_to_num((year - 70) * 12 + month).astype(np.int64).astype("datetime64[M]")
             return as_dates(months.astype("datetime64[D]").astype(float) + day - 1)
+        if "Surv" in classes:
+            why = "part of a Surv column, which must be right-censored, and named in data.columns.time or event"
+            return pl.repeat(UNKNOWN + why, length, eager=True)
         if vector.kind not in (STRINGS, REAL, INTEGER, LOGICAL) or vector.length != length:
             return pl.repeat(f"{UNKNOWN}an R list, matrix or raw vector: convert it to a plain one", length, eager=True)
         if vector.kind == STRINGS:
@@ -147,11 +174,19 @@ class _Reader:
 
     def _dates_on_the_wall(self, seconds: np.ndarray, own: str) -> pl.Series:
         """In the column's own zone. With none, only midnights in UTC speak for themselves."""
-        known, name = np.isfinite(seconds), own or self._request.time_zone
-        if not name and np.any(seconds[known] % 86_400):
-            return pl.Series([UNKNOWN + NO_ZONE if x else None for x in known.tolist()], dtype=pl.String)
-        zone: tzinfo = UTC if not name or name in ("UTC", "GMT") else ZoneInfo(name)
+        known, zone = np.isfinite(seconds), _zone(own) or _zone(self._request.time_zone or "")
+        if not zone and np.any(seconds[known] % 86_400):
+            why = UNKNOWN_ZONE.format(quote(own)) if own else NO_ZONE
+            return pl.Series([UNKNOWN + why if x else None for x in known.tolist()], dtype=pl.String)
         return pl.Series(
-            [datetime.fromtimestamp(x, zone).date() if np.isfinite(x) else None for x in seconds.tolist()],
+            [datetime.fromtimestamp(x, zone or UTC).date() if np.isfinite(x) else None for x in seconds.tolist()],
             dtype=pl.Date,
         )
+
+
+def _zone(name: str) -> tzinfo | None:
+    if name.upper() in ("UTC", "GMT"):
+        return UTC
+    with suppress(KeyError, ValueError, OSError):
+        return ZoneInfo(name)
+    return None

@@ -18,10 +18,10 @@ from ivsw_cli import limits
 from ivsw_cli.common.files import Input, read_bytes
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import DataError
-from ivsw_cli.ingest.formats import sas_stata
+from ivsw_cli.ingest.formats import readstat
 from ivsw_cli.ingest.formats.dataset_json import read_dataset_json
 from ivsw_cli.ingest.formats.delimited import read_delimited
-from ivsw_cli.ingest.formats.frames import read_parquet
+from ivsw_cli.ingest.formats.parquet import read_parquet
 from ivsw_cli.ingest.formats.r_data import read_r_data
 from ivsw_cli.ingest.formats.table import Request, Table
 from ivsw_cli.ingest.formats.workbook import read_workbook
@@ -32,16 +32,16 @@ _SAS7BDAT = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011"
 _READERS: tuple[tuple[bytes, str, Reader], ...] = (  # how the file begins, as a pattern
     (b"PAR1", "Parquet", read_parquet),
     (b"PK\x03\x04", "an xlsx workbook", read_workbook),
-    (rb"HEADER RECORD\*{7}LIB", "SAS transport", sas_stata.read_transport),
-    (re.escape(_SAS7BDAT), "sas7bdat", sas_stata.read_sas7bdat),
-    (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", "Stata", sas_stata.read_stata),
+    (rb"HEADER RECORD\*{7}LIB", "SAS transport", readstat.read_transport),
+    (re.escape(_SAS7BDAT), "sas7bdat", readstat.read_sas7bdat),
+    (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", "Stata", readstat.read_stata),
+    (rb"\$FL[23]", "SPSS", readstat.read_spss),
     (rb"RD[XA][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d+\r?\n", "R data", read_r_data),
     (rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*(\{\s*"|\[\s*[\[{])', "Dataset-JSON", read_dataset_json),
 )
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as plain .xlsx or CSV",
     b"**COMPRESSED**": "a SAS CPORT file. Export it with the XPORT engine",
-    b"$FL": "an SPSS file. Export it as CSV",
 }
 
 
@@ -53,6 +53,8 @@ def read_table(path: Path, request: Request) -> tuple[Table, Input]:
     for magic, what in _UNSUPPORTED.items():
         if content.startswith(magic):
             raise DataError(f"{path.name}: this is {what}.")
+    if content[40:60] == b"ASCII SPSS PORT FILE":
+        raise DataError(f"{path.name}: this is an SPSS portable file. Save it as .sav.")
     for pattern, kind, read in _READERS:
         if re.match(pattern, content[:2000].replace(b"\0", b"") if read is read_dataset_json else content):
             return _guarded(path, kind, partial(read, content, path.name, request)), digest

@@ -8,6 +8,7 @@ import polars as pl
 from ivsw_cli.numerics.arrays import Floats
 
 DAYS_1960_TO_1970 = 3653
+DAYS_1582_TO_1970 = 141_428
 _SAS_DATETIME = re.compile(
     r"DATETIME|DATEAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC|WEEKV)|MDYAMPM|NLDATM\w*|[A-Z]{3}DFDT"
     r"|(B|E|IS|ND)8601(D[NTXZ]|LX)|JDATEYTW?|JNENGOTW?"
@@ -37,9 +38,15 @@ def from_sas(values: Floats, display: str) -> pl.Series | None:
     return as_dates(values - DAYS_1960_TO_1970) if _SAS_DATE.fullmatch(name) else None
 
 
-def sas_unit(name: str, display: str) -> dict[str, str]:
-    """SAS's formats for a length of time take it in seconds."""
-    return {name: "seconds"} if re.fullmatch(r"(TIME|HHMM|HOUR|MMSS)\d*\.?\d*", display.upper()) else {}
+def from_spss(values: Floats, display: str) -> pl.Series | None:
+    """SPSS stores every kind of date in seconds since 14 October 1582."""
+    dated = re.fullmatch(r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR)\d*\.?\d*", display.upper())
+    return as_dates(values / 86_400 - DAYS_1582_TO_1970) if dated else None
+
+
+def duration_unit(name: str, display: str) -> dict[str, str]:
+    """SAS's and SPSS's formats for a length of time take it in seconds."""
+    return {name: "seconds"} if re.fullmatch(r"([DM]?TIME|HHMM|HOUR|MMSS)\d*\.?\d*", display.upper()) else {}
 
 
 def from_stata(values: Floats, display: str) -> pl.Series | None:

@@ -13,7 +13,7 @@ from ivsw_cli import limits
 from ivsw_cli.common.memory import check_room
 from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.errors import DataError
-from ivsw_cli.numerics.arrays import Ints
+from ivsw_cli.numerics.arrays import Floats, Ints
 
 UNKNOWN = "\0?"
 """Opens the text of a cell whose value the file does not hold. Its place and the reason follow."""
@@ -76,10 +76,14 @@ class Table:
     rows: Ints  # the number by which a user finds each row
     row_word: str = "row"
     delimiter: str | None = None
-    value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)  # Stata's, and haven's in R
+    value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)  # Stata's, SPSS's and haven's
     guessed: frozenset[str] = frozenset()  # the columns whose text was taken to be Windows-1252
     factors: frozenset[str] = frozenset()  # the columns that the file declares to be categories
     units: Mapping[str, str] = field(default_factory=dict)  # of those that it declares to be lengths of time
+    point_decimal: frozenset[str] = frozenset()  # the columns whose decimal mark is known to be a point
+    instants: Mapping[str, Floats] = field(default_factory=dict)  # as stored, by row: they order the dates of one day
+    outcomes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # R's Surv columns: their parts, by role
+    derive_key: str = ""  # the spec's key for the rule that reads it, if it is a derived column's table
     ids_at: Callable[[Ints], pl.Series] | None = None  # whose these rows are; only a derived column's table has it
 
     @classmethod
@@ -131,6 +135,11 @@ class Column:
 
     def declared_in(self, unit: str) -> "Column":
         return replace(self, table=replace(self.table, units={self.name: unit, **self.table.units}))
+
+    def with_decimal_point(self, values: pl.Series) -> "Column":
+        """Return the column with other values, whose decimal mark is a point whatever the file's is."""
+        table = replace(self.table, point_decimal=self.table.point_decimal | {self.name})
+        return replace(self, table=table, values=values)
 
     def __str__(self) -> str:
         return f"{self.table.source}, column {quote(self.name)}"

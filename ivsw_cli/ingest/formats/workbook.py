@@ -24,6 +24,7 @@ def read_workbook(content: bytes, source: str, request: Request) -> Table:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > limits.FILE_BYTES:
             raise DataError(f"{source}: unpacks to more than the limit of {limits.FILE_BYTES:,} bytes. Use CSV.")
+        _check_kind(archive, source)
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         for page in book.worksheets:
             page.reset_dimensions()  # some writers record too small a range
@@ -33,6 +34,22 @@ def read_workbook(content: bytes, source: str, request: Request) -> Table:
         uncalculated = any(re.search(rb'fullCalcOnLoad="(1|true)"', xml) for xml in books)
         hidden = _hidden(archive.read(page._worksheet_path), uncalculated)
     return to_table(_rows(page, hidden), source, request)
+
+
+def _check_kind(archive: zipfile.ZipFile, source: str) -> None:
+    """Other formats are zip archives too."""
+    names, remedy = archive.namelist(), "In Excel, choose Save As and then 'Excel Workbook (*.xlsx)', or CSV"
+    if "xl/workbook.xml" in names and b"purl.oclc.org/ooxml" in archive.read("xl/workbook.xml"):
+        kind = "a Strict Open XML workbook"
+    elif "xl/workbook.bin" in names:
+        kind = "a binary Excel workbook (.xlsb)"
+    elif "content.xml" in names:
+        kind, remedy = "an OpenDocument file", "Save it as .xlsx or CSV"
+    elif "[Content_Types].xml" not in names:
+        kind, remedy = "a zip archive", "Unpack it, and give the table inside"
+    else:
+        return
+    raise DataError(f"{source}: this is {kind}, which ivsw does not read. {remedy}.")
 
 
 def _hidden(xml: bytes, uncalculated: bool) -> list[tuple[Range, str]]:

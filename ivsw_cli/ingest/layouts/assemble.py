@@ -5,30 +5,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from ivsw_cli.common.text import count
+from ivsw_cli.common.text import count, flow, quote
 from ivsw_cli.errors import TooLittleError
 from ivsw_cli.ingest.columns.arms import OTHER, Arms, exclusion
 from ivsw_cli.ingest.columns.cells import Cells, Values
-from ivsw_cli.ingest.columns.derived import Derived
+from ivsw_cli.ingest.columns.derivation import Derived, positions
 from ivsw_cli.ingest.columns.events import read_censored, read_event
 from ivsw_cli.ingest.columns.roles import used_names, used_roles
 from ivsw_cli.ingest.columns.selection import Selection
-from ivsw_cli.ingest.formats.table import name_key
+from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.ingest.layouts import baseline, course
 from ivsw_cli.ingest.layouts.clock import align
 from ivsw_cli.ingest.layouts.covariates import Covariates
 from ivsw_cli.ingest.layouts.follow_up import follow_up, periods
+from ivsw_cli.ingest.layouts.impossible import OPEN_ENDED, TimeChecks, check_study_days
 from ivsw_cli.ingest.layouts.measured import Timeline
 from ivsw_cli.ingest.layouts.subjects import Subjects
-from ivsw_cli.ingest.layouts.switches import read_switches, switch_times
+from ivsw_cli.ingest.layouts.switches import meets_switch_where, read_switches, switch_times
 from ivsw_cli.numerics.arrays import Flags
-from ivsw_cli.results.account import DerivedColumn, Exclusion, Note
+from ivsw_cli.results.account import AppliedFilter, DerivedColumn, Exclusion, Note
 from ivsw_cli.spec.data import DAYS_PER
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import Trial
 
-OPEN_ENDED = ("switch_time", "progression_time", "other_therapy_time")  # Inf means never
 TIMES = ("time", "start", "cutoff", *OPEN_ENDED)
 
 
@@ -42,6 +42,7 @@ class Assembled:
     notes: list[Note]
     derived: list[DerivedColumn]
     strata: tuple[str, ...]
+    filters: list[AppliedFilter]
 
 
 def assemble(
@@ -73,12 +74,33 @@ def assemble(
     aligned, clock = align([found for _, found in read], measured, rows, subjects, cells, notes)
     times: dict[str, Values] = {role: found for (role, _), found in zip(read, aligned, strict=True)}
     listed = [found for (role, _), found in zip(read, aligned, strict=True) if role == "switch_time"]
-    switches = switch_times(listed, arm, rows, subjects, cells, notes)
+    met, filters = meets_switch_where(arm[subjects.of_row], rows, cells)
+    switches = switch_times(listed, arm, met, rows, subjects, cells, notes)
     event = read_event(column["event"], cells, notes) if "event" in column else read_censored(column["censored"], cells)
     treated, switched, progressed, dropped = (
         cells.flags(column[role]) if role in column else None
         for role in ("treated", "switched", "progressed", "dropout")
     )
+
+    in_use = [own for key, own in derived.items() if key in used]
+    all_read = [rows.copies(name)[0] for name in used_names(spec, needs) if name != spec.data.columns.id]
+    all_read += [own.column for own in in_use if own.at]
+    checks = TimeChecks(clock, all_read, subjects, cells, notes)
+    if clock.origin is not None and "origin" in column:
+        checks.origin(column["origin"])
+    _check_times(
+        checks, times, switches, event, {"switch_time": switched, "progression_time": progressed}, idle, subjects, cells
+    )
+    as_read = {role: [found for own, found in read if own == role] for role in times}
+    check_study_days(as_read, in_use, rows, subjects, cells, notes)
+    at_baseline = [
+        *spec.analysis.strata,
+        *spec.analysis.covariates,
+        *(x for own in needs.baseline.values() for x in own),
+    ]
+    for own in in_use:
+        if name_key(own.name) in map(name_key, at_baseline):
+            _require_baseline(own, rows, subjects, cells)
 
     weight = baseline.read_weight(column["weight"], subjects, cells, notes) if "weight" in column else None
     stratifiers = [rows.copies(name)[0] for name in spec.analysis.strata]
@@ -154,7 +176,9 @@ def assemble(
             other_therapy=None if other_therapy is None else other_therapy[keep] / scale,
         )
         if spec.analysis.strata_terms == "main":
-            trial = replace(trial, main_effects=baseline.main_effects(stratifiers, [x[keep] for x in strata], cells))
+            trial = replace(
+                trial, main_effects=baseline.main_effects(stratifiers, [x[keep] for x in strata], subjects, cells)
+            )
         return replace(
             trial, counts_switch_at_exit=spec.data.switch_at_exit == "count", efron=spec.analysis.ties == "efron"
         )
@@ -174,9 +198,62 @@ def assemble(
     exclusions += exclusion("randomised after data.cutoff_at", True, arm[unborn])
     exclusions += exclusion("a needed value is missing", False, arm[subjects.incomplete & (arm != OTHER) & ~unborn])
     notes += _harmless_oddities(trial, spec)
+    notes += [note for key, own in timelines.items() for note in own.notes(keep, key in used)]
+    numeric = {name: values[keep] for name, values, is_category in covariates if not is_category}
+    for name, values in (numeric | (changing.numeric(keep) if changing else {})).items():
+        source = derived.get(name_key(name))
+        others = [x for x in all_read if name_key(x.name) != name_key(name) and not (source and x is source.column)]
+        notes += baseline.coded_values(name, values, others, cells)
+    notes += _withheld_labels([*stratifiers, *(changing.categories if changing else ())], subjects, cells)
     ids, accounts = subjects.ids.filter(keep).gather(trial.source), [x.account(keep, scale) for x in timelines.values()]
-    levels = baseline.named(stratifiers, [x[keep] for x in strata], cells)
-    return Assembled(trial, ids, follow.layout, clock.origin is not None, exclusions, notes, accounts, levels)
+    levels = baseline.named(stratifiers, [x[keep] for x in strata], subjects, cells)
+    return Assembled(trial, ids, follow.layout, clock.origin is not None, exclusions, notes, accounts, levels, filters)
+
+
+def _check_times(
+    checks: TimeChecks,
+    times: dict[str, Values],
+    switches: list[Values],
+    event: Values,
+    flags: dict[str, Values | None],
+    idle: Flags,
+    subjects: Subjects,
+    cells: Cells,
+) -> None:
+    """Check each time in the rows in which it counts. `idle` marks the rows of an arm whose switches do not."""
+    others = [(role, time) for role, time in times.items() if role != "switch_time"]
+    for role, time in (*others, *(("switch_time", time) for time in switches)):
+        read = ~idle if role == "switch_time" else np.ones(len(idle), dtype=bool)
+        if flag := flags.get(role):
+            read &= (subjects.greatest(flag.values) == 1)[subjects.of_row]
+        if cells.spec.cutoff_at and role in ("time", "cutoff"):  # a censoring far ahead is cut off there
+            read &= (time.values < 0) | ((event.values != 0) & (role == "time"))
+        checks.time(role, time, read, flagged=flag is not None)
+
+
+def _require_baseline(derived: Derived, rows: Selection, subjects: Subjects, cells: Cells) -> None:
+    """Explain an empty baseline where the subject does have later values."""
+    if derived.baseline is None or cells.spec.missing == "exclude":
+        return
+    who, rule = positions(derived.ids, subjects.ids), derived.rule
+    late = np.isin(np.arange(subjects.n), np.setdiff1d(who, who[derived.baseline]))
+    flagged: dict[str, object] = {"from": rule.table} if rule.table else {}
+    flagged |= {"where": {**rule.where, "ABLFL": "Y"}, "value": rule.value}
+    what = f"the first {rule.value} is dated after randomisation, so it is not taken as a baseline value"
+    remedy = (
+        "If it was measured before any treatment, as on the day of the first dose, derive the baseline from the "
+        f"table's own flag and with no `at`: {flow(flagged)}."
+    )
+    if not derived.column.table.has("ABLFL"):
+        remedy = "If it was measured before any treatment, filter to those rows, and derive the baseline with no `at`."
+    subjects.lack(rows.copies(derived.name)[0], late, what, remedy)
+    subjects.ignored |= late
+
+
+def _withheld_labels(categories: list[Column], subjects: Subjects, cells: Cells) -> list[Note]:
+    names = dict.fromkeys(column.name for column in categories if baseline.identifies(column, subjects, cells))
+    message = "The values of {} could identify subjects, so the results number its levels instead."
+    return [Note("labels_withheld", 1, message.format(quote(name))) for name in names]
 
 
 def _harmless_oddities(trial: Trial, spec: Spec) -> list[Note]:

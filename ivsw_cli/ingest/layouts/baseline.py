@@ -3,9 +3,10 @@
 import numpy as np
 
 from ivsw_cli import limits
-from ivsw_cli.common.text import quote
+from ivsw_cli.common.text import count, exact, quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.cells import Cells, Values
+from ivsw_cli.ingest.columns.placeholders import as_missing, likely_codes
 from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.numerics.arrays import Floats, Ints
@@ -25,7 +26,10 @@ def like_body_weight(values: Floats) -> bool:
 def read_weight(column: Column, subjects: Subjects, cells: Cells, notes: list[Note]) -> Floats:
     found = cells.numbers(column)
     weight = subjects.constant(found)
-    remedy = "Case weights must be positive. Remove these subjects with data.where."
+    remedy = (
+        f"Case weights must be positive. Correct them or, to leave these subjects out, add {column.name}: "
+        f"{{above: 0}} to data.where."
+    )
     subjects.complain(column, found.values < 1 / limits.LARGEST_NUMBER, "a weight is zero or negative", remedy)
     notes.append(Note("case_weights", subjects.n, f"The column {quote(column.name)} is used as case weights."))
     used = weight[~subjects.aside]
@@ -58,19 +62,31 @@ def cross(strata: list[Floats], n: int) -> Ints:
     return np.unique(np.column_stack(strata), axis=0, return_inverse=True)[1].ravel()
 
 
-def named(columns: list[Column], strata: list[Floats], cells: Cells) -> tuple[str, ...]:
+def identifies(column: Column, subjects: Subjects, cells: Cells) -> bool:
+    """Whether a category's labels could name subjects, and so must stay out of the results."""
+    levels = len(cells.labels(column).keys)
+    return name_key(column.name) == name_key(cells.spec.columns.id or "") or (levels >= 10 and 2 * levels > subjects.n)
+
+
+def level_names(column: Column, subjects: Subjects, cells: Cells) -> list[str]:
+    shown = cells.labels(column).shown
+    return [f"level {k + 1}" for k in range(len(shown))] if identifies(column, subjects, cells) else shown
+
+
+def named(columns: list[Column], strata: list[Floats], subjects: Subjects, cells: Cells) -> tuple[str, ...]:
     """What each code of `cross` stands for."""
-    levels = [[f"{column.name}: {level}" for level in cells.labels(column).shown] for column in columns]
+    levels = [[f"{column.name}: {level}" for level in level_names(column, subjects, cells)] for column in columns]
     present = np.unique(np.column_stack(strata), axis=0).astype(int) if strata else ()
     return tuple(", ".join(own[code] for own, code in zip(levels, codes, strict=True)) for codes in present)
 
 
-def main_effects(columns: list[Column], strata: list[Floats], cells: Cells) -> dict[str, Floats]:
+def main_effects(columns: list[Column], strata: list[Floats], subjects: Subjects, cells: Cells) -> dict[str, Floats]:
     """An indicator of each level but a column's first, by the codes of `cross`."""
     present = np.unique(np.column_stack(strata), axis=0).astype(int)
+    levels = [level_names(column, subjects, cells) for column in columns]
     return {
-        f"{column.name}: {cells.labels(column).shown[code]}": (codes == code).astype(float)
-        for column, codes in zip(columns, present.T, strict=True)
+        f"{column.name}: {names[code]}": (codes == code).astype(float)
+        for column, names, codes in zip(columns, levels, present.T, strict=True)
         for code in np.unique(codes)[1:]
     }
 
@@ -93,3 +109,16 @@ def design(covariates: list[Covariate], stratum_terms: int, n: int) -> tuple[Flo
     ]
     names = tuple(name for (name, _, _), width in zip(covariates, widths, strict=True) for _ in range(width))
     return np.column_stack([np.empty((n, 0)), *blocks]), names
+
+
+def coded_values(name: str, values: Floats, used: list[Column], cells: Cells) -> list[Note]:
+    """Warn if a numeric covariate seems to hold codes for missing values. `used` has the other columns."""
+    if not (codes := likely_codes(values)):
+        return []
+    n, spelt, rest = int(np.isin(values, codes).sum()), list(map(exact, codes)), values[~np.isin(values, codes)]
+    message = (
+        f"{quote(name)} has {count(n, 'value')} of {' or '.join(spelt)}, while the rest run from "
+        f"{exact(np.nanmin(rest))} to {exact(np.nanmax(rest))}. They were read as measurements. If they are codes for "
+        f"a missing value, {as_missing(spelt, name, used, cells)}."
+    )
+    return [Note("suspect_values", n, message)]

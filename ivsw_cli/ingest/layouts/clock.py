@@ -1,6 +1,6 @@
 """Put every time column on one scale: dates become days from the origin, and near-ties become ties."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 
 import numpy as np
@@ -14,7 +14,7 @@ from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.results.account import Note
 from ivsw_cli.spec.data import DAYS_PER
-from ivsw_cli.trial import TIE_TOLERANCE
+from ivsw_cli.trial import TIE_TOLERANCE, snapped
 
 DAYS_IN = DAYS_PER | {"hours": 1 / 24, "minutes": 1 / 1440, "seconds": 1 / 86_400}
 FIRST_SERIAL = 10_000  # as a day number, 1987 in SAS and Stata; as a time, 27 years
@@ -24,6 +24,11 @@ FIRST_SERIAL = 10_000  # as a day number, 1987 in SAS and Stata; as a time, 27 y
 class Clock:
     origin: Floats | None  # by subject: the date that is time 0
     unit: str | None  # into which lengths of time with a declared unit are converted
+    recorded: Floats = field(default_factory=lambda: np.empty(0))  # every time in the main table
+
+    def snapped(self, times: Floats) -> Floats:
+        """Return times from elsewhere, tied to any recorded time from which only rounding separates them."""
+        return snapped(times, self.recorded)
 
     def times(self, found: Values, who: Ints) -> Floats:
         if found.dated:
@@ -99,7 +104,9 @@ def align(
     if not end.dated and not _declared_unit(end):
         check_end(end, None if origin is None else origin[subjects.of_row], rows, cells, notes)
     pooled = _merge_ties(np.array([clock.times(found, subjects.of_row) for found in times]))
-    return [replace(found, values=values) for found, values in zip(times, pooled, strict=True)], clock
+    return [replace(found, values=values) for found, values in zip(times, pooled, strict=True)], replace(
+        clock, recorded=pooled.ravel()
+    )
 
 
 def _origin(times: list[Values], rows: Selection, subjects: Subjects, cells: Cells) -> Floats:

@@ -27,6 +27,20 @@ class Gap:
     remedy: str = "Fill it in."
 
 
+def before_randomisation(time: Values, cells: Cells) -> str:
+    """Return the cause and remedy for a negative time of something that can come only during follow-up."""
+    rule = cells.spec.derive.get(time.column.name)
+    if rule and rule.first:
+        return (
+            "Its table has rows from before randomisation, such as of prior therapy. To use only later rows, set "
+            f"data.derive.{time.column.name}.after_origin to true."
+        )
+    return (
+        "It lies before randomisation. Correct it to the first such time during follow-up. Leave the cell empty "
+        "only if there is none."
+    )
+
+
 def read_milestone(
     role: str,
     time: Values,
@@ -62,7 +76,7 @@ def read_milestone(
             )
             notes.append(Note("progression_flag_false", n, message))
         when = np.where(marked == 1, when, np.nan)
-    subjects.complain(time.column, (when < 0)[subjects.of_row], "a time is negative", "Leave the cell empty for never.")
+    subjects.complain(time.column, (when < 0)[subjects.of_row], "a time is negative", before_randomisation(time, cells))
     if n := int(np.sum(np.isfinite(when) & (when > follow.time) & ~subjects.aside)):
         message = (
             f"{count(n, 'subject')} had a time in {quote(time.column.name)} after the end of follow-up; it is ignored."
@@ -102,7 +116,7 @@ def cut_off(
     if isinstance(at, date):
         cutoff = (at - date(1970, 1, 1)).days - (np.full(subjects.n, np.nan) if clock.origin is None else clock.origin)
     else:
-        cutoff = np.full(subjects.n, at)
+        cutoff = clock.snapped(np.full(subjects.n, at))
     longer = follow.time > cutoff
     counted = longer & ~subjects.aside & (cutoff > 0)
     lost, events = int(np.sum(counted & (follow.event == 1))), int(np.sum(~subjects.aside & (follow.event == 1)))

@@ -11,6 +11,7 @@ from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import Column, name_key
+from ivsw_cli.ingest.layouts.baseline import level_names
 from ivsw_cli.ingest.layouts.follow_up import FollowUp
 from ivsw_cli.ingest.layouts.measured import Measured
 from ivsw_cli.ingest.layouts.subjects import Subjects
@@ -91,8 +92,26 @@ class Covariates:
     def _read(self, name: str, column: Column, cells: Cells) -> tuple[Values, list[str] | None]:
         if name in self._listed or cells.is_category(column):
             labels = cells.labels(column)
-            return Values(column, np.where(labels.codes < 0, np.nan, labels.codes), labels.codes < 0), labels.shown
+            return Values(column, np.where(labels.codes < 0, np.nan, labels.codes), labels.codes < 0), level_names(
+                column, self._subjects, cells
+            )
         return cells.numbers(column, what=A_NUMBER), None
+
+    def numeric(self, keep: Flags) -> dict[str, Floats]:
+        """Return the values of each numeric covariate, for the subjects in `keep`."""
+        return {
+            name: own.values[keep[own.subject]]
+            for name, own in self._columns.items()
+            if own.levels is None and not name.endswith(AT_BASELINE)
+        }
+
+    @property
+    def categories(self) -> list[Column]:
+        return [
+            self._cells.without_unknown(own.cells or own.column)[0]
+            for own in self._columns.values()
+            if own.levels is not None
+        ]
 
     def _changing(self, found: Values) -> Floats:
         values, missing, column = found.values[self._rows], found.missing[self._rows], found.column

@@ -57,7 +57,8 @@ def follow_up(
         time.column,
         ((result.time == 0) & (result.event == 1))[who],
         "an event at time 0, when nobody is yet at risk",
-        "Count the day of randomisation as day 1 (date - origin + 1; see data.add_one_day).",
+        "Count the day of randomisation as day 1 (date - origin + 1): "
+        + ("set data.add_one_day to true." if time.dated else "add 1 to every time in days, of switches too."),
     )
     return result
 
@@ -78,14 +79,27 @@ def _subject_rows(time: Values, event: Values, treated: Values | None, layout: s
 class _Sequence:
     """Rows in time order within each subject."""
 
-    def __init__(self, time: Values, event: Values, subjects: Subjects) -> None:
+    def __init__(self, time: Values, event: Values, subjects: Subjects, cells: Cells) -> None:
         self._subjects = subjects
         self.order = np.lexsort((subjects.require(time), subjects.of_row))
         self.time, self.event = time.values[self.order], subjects.require(event)[self.order]
         self.first = np.diff(subjects.of_row[self.order], prepend=-1) != 0
         self.last = np.roll(self.first, -1)
         self.previous = np.where(self.first, 0.0, np.roll(self.time, 1))
-        remedy = "Only a subject's last row can hold the event. Drop the later rows, or clear the earlier flags."
+        changes = subjects.varies(event.values)[subjects.of_row]
+        if cells.spec.event_on_every_row:
+            what = "the status differs between a subject's rows, though event_on_every_row is true"
+            subjects.complain(event.column, changes, what, "Correct the rows, or remove that key.")
+            self.event = np.where(self.last, self.event, 0.0)
+        remedy = (
+            "Follow-up must end at the event. If the flag marks when it came, drop each subject's rows after the "
+            "first flag."
+        )
+        if not np.any(changes & ~subjects.aside[subjects.of_row]):
+            remedy = (
+                "If every row repeats the subject's final status, set data.event_on_every_row to true. If each flag "
+                "is an event of its own, keep each subject's rows only up to the first."
+            )
         self.complain(event, (self.event == 1) & ~self.last, "an event before the last row", remedy)
 
     def complain(self, found: Values, ordered: Flags, what: str, remedy: str) -> None:
@@ -119,7 +133,7 @@ def _intervals(
     time: Values, event: Values, start: Values, treated: Values | None, subjects: Subjects, cells: Cells
 ) -> FollowUp:
     subjects.require(start)
-    rows = _Sequence(time, event, subjects)
+    rows = _Sequence(time, event, subjects, cells)
     begin = start.values[rows.order]
     if start.dated:  # the day of randomisation opens the first interval
         begin[rows.first & (begin == cells.spec.add_one_day)] = 0.0
@@ -141,7 +155,7 @@ def _intervals(
 
 
 def _visits(time: Values, event: Values, treated: Values | None, subjects: Subjects, cells: Cells) -> FollowUp:
-    holds, rows = cells.spec.treated_holds, _Sequence(time, event, subjects)
+    holds, rows = cells.spec.treated_holds, _Sequence(time, event, subjects, cells)
     counted = np.array_equal(rows.time, np.where(rows.first, 0, rows.previous + 1))
     if counted and (re.search("period|interval", name_key(time.column.name)) or np.any(rows.event[rows.first] == 1)):
         cells.problems.add(

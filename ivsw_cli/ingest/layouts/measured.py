@@ -1,16 +1,18 @@
 """Derived columns on the trial's clock, and the account of what was used of each."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ivsw_cli.ingest.columns.derived import NOT_ANALYSED, Derived, positions
+from ivsw_cli.common.text import count, flow
+from ivsw_cli.ingest.columns.derivation import NOT_ANALYSED, Derived, positions
 from ivsw_cli.ingest.formats.table import Column
 from ivsw_cli.ingest.layouts.clock import Clock
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.results.account import DerivedColumn
+from ivsw_cli.results.account import DerivedColumn, Note
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Timeline:
         if derived.at is None or derived.baseline is None:
             return
         who, baseline = self._who, derived.baseline
-        since = np.where(baseline, 0.0, clock.times(derived.at, who))
+        since = np.where(baseline, 0.0, clock.snapped(clock.times(derived.at, who)))
         overtaken = (np.diff(who, append=-2) == 0) & (np.diff(since, append=-1) == 0)
         repeated = overtaken & (np.diff(derived.at.values, append=np.nan) == 0)
         self._unused = {
@@ -41,6 +43,35 @@ class Timeline:
         used = np.flatnonzero(~np.any(list(self._unused.values()), axis=0) & (who >= 0) & ~subjects.aside[who])
         used = used[np.argsort(who[used], kind="stable")]
         self.measured = Measured(derived.column.take(used), who[used], since[used])
+
+    def notes(self, keep: Flags, used: bool) -> Iterator[Note]:
+        """Yield what is doubtful about the rows on which the analysis of the subjects in `keep` rests."""
+        derived, key = self._derived, f"data.derive.{self._derived.name}"
+        analysed = (self._who >= 0) & keep[self._who]
+        if not analysed.any():
+            message = (
+                f"{key} matches no usable row of any subject who is analysed, so {derived.name} is empty for "
+                "everyone. Check its filters: `ivsw check` shows the rows that each keeps."
+            )
+            yield Note("suspect_rows", 0, message)
+        counted = analysed & derived.counted & used
+        for rows in self._unused.values():
+            counted &= ~rows
+        for suspect in derived.suspects:
+            if n := int(np.sum(suspect.rows & counted)):
+                whose = count(len(np.unique(self._who[suspect.rows & counted])), "subject")
+                remedy = suspect.remedy or f"Choose the prespecified one in {key}.where.{suspect.column}."
+                if suspect.condition:
+                    remedy = f"To leave such rows out, add {suspect.column}: {flow(suspect.condition)} to {key}.where."
+                yield Note(
+                    "suspect_rows",
+                    n,
+                    f"For {whose}, {key} takes {count(n, 'row')} {suspect.what}. {remedy}",
+                )
+        if n := int(np.sum(derived.beyond_limit & counted)):
+            read_as = {"half": "read as half a lower limit, or as an upper limit", "limit": "read as that limit"}
+            how = read_as.get(derived.rule.below_limit or "", "not needed by any model")
+            yield Note("below_limit", n, f"{count(n, 'result')} of {derived.name} beyond the assay's limit: {how}.")
 
     def account(self, keep: Flags, scale: float) -> DerivedColumn:
         found, left = self._derived, (self._who >= 0) & keep[self._who]

@@ -6,15 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from ivsw_cli.common.text import count, quote
-from ivsw_cli.ingest.columns.cells import Cells, Values
+from ivsw_cli.ingest.columns.cells import FLAGS, Cells, Values
+from ivsw_cli.ingest.columns.filters import apply_filters
 from ivsw_cli.ingest.columns.labels import label_key
-from ivsw_cli.ingest.columns.selection import Selection, matching
+from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import name_key
+from ivsw_cli.ingest.layouts.course import before_randomisation
 from ivsw_cli.ingest.layouts.follow_up import INTERVALS, ONE_ROW, PERIODS, SWITCH_ROWS, VISITS, FollowUp
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.results.account import Note
-from ivsw_cli.spec.data import SwitchColumns, listed
+from ivsw_cli.results.account import AppliedFilter, Note
+from ivsw_cli.spec.data import SwitchColumns
+from ivsw_cli.spec.filters import Filter, is_by_arm
 
 Switches = tuple[Ints, Floats]  # subject, time
 FIRST_DOSE_DAYS = 14
@@ -47,7 +50,9 @@ def read_switches(
         else:
             flag = subjects.constant(switched, required=False)
         unclear = np.isnan(flag) & ~subjects.any(~switched.missing) & recorded & counts
-        remedy = "Fill in the flag, or set data.columns.switched to null."
+        remedy = "Fill in the flag."
+        if not np.any((flag == 0) & recorded & counts):  # or those times would begin to count
+            remedy = "Fill in the flag or, if every switch time is a real one, set data.columns.switched to null."
         subjects.lack(switched.column, unclear, "the flag is empty beside a switch", remedy)
         if not times:
             what = "the flag is false but the treatment changes"
@@ -69,21 +74,42 @@ def read_switches(
     return who, when
 
 
+def meets_switch_where(arm: Floats, rows: Selection, cells: Cells) -> tuple[Flags, list[AppliedFilter]]:
+    """Return the rows whose switch times count, and what each filter kept. `arm` is by row."""
+    met, applied = np.ones(len(rows), dtype=bool), list[AppliedFilter]()
+    arms = cells.labels(rows.copies(cells.spec.columns.arm)[0])
+    for code, side in enumerate(("control", "experimental")):
+        own, filters = arm == code, cells.spec.switch_filters(side)
+        key = f"data.switch_where.{side}" if is_by_arm(cells.spec.switch_where) else f"data.switch_where ({side} arm)"
+        kept, counted = apply_filters(rows, filters, key, cells, own)
+        names = [arms.shown[code] for code in np.unique(arms.codes[own])]
+        for one in filters:
+            kept = kept & ~cells.labels(rows.copies(one.column)[0]).among(_own_treatment(one, names))
+        met[own] = kept[own]
+        applied += counted
+    return met, applied
+
+
+def _own_treatment(one: Filter, arm_names: list[str]) -> tuple[str, ...]:
+    """Return the values of a filter's column that mean staying on the arm's own treatment, which is no switch."""
+    if one.one_of is not None:
+        return tuple(value for value in one.one_of if value and label_key(value) in map(label_key, arm_names))
+    # An arm's code, such as 1, may mean something else in a column that is only compared or excluded from.
+    return tuple(name for name in arm_names if not name.isdigit() and label_key(name) not in FLAGS)
+
+
 def switch_times(
-    columns: Sequence[Values], arm: Floats, rows: Selection, subjects: Subjects, cells: Cells, notes: list[Note]
+    columns: Sequence[Values],
+    arm: Floats,
+    met: Flags,
+    rows: Selection,
+    subjects: Subjects,
+    cells: Cells,
+    notes: list[Note],
 ) -> list[Values]:
-    """The switch columns, emptied where they belong to the other arm or data.switch_where is not met."""
+    """The switch columns, emptied where they belong to the other arm or data.switch_where is not `met`."""
     spec, by_arm = cells.spec, cells.spec.columns.switch_time
     sides = {side: arm[subjects.of_row] == code for code, side in enumerate(("control", "experimental"))}
-    met = np.ones(len(rows), dtype=bool)
-    for side, own in sides.items():
-        for name, wanted in spec.switch_filters(side).items():
-            column = rows.copies(name)[0]
-            labels, arms = cells.labels(column), cells.labels(rows.copies(spec.columns.arm)[0])
-            matching(column, wanted, "data.switch_where", cells)
-            # A second period on the subject's own treatment is no switch.
-            stayed = [label_key(arms.shown[code]) for code in np.unique(arms.codes[own])]
-            met &= ~own | labels.among(tuple(value for value in wanted if label_key(value) not in stayed))
     kept, unmet = [], np.zeros(subjects.n, dtype=bool)
     for found in columns:
         applies = np.ones(len(rows), dtype=bool)
@@ -114,7 +140,10 @@ def _starts_own_treatment(
         return False
     arms, name = cells.labels(rows.copies(cells.spec.columns.arm)[0]), quote(found.column.name)
     label = arms.shown[arms.codes[own].max()]
-    if any({label_key(label)} == set(map(label_key, values)) for values in listed(rule.where).values()):
+    if any(
+        {label_key(label)} == set(map(label_key, values))
+        for values in (filter(None, one.one_of or ()) for one in rule.filters)
+    ):
         who = count(int(dosed.sum()), "subject")
         message = f"For {who} on {label}, {name} is the start of their own treatment, and no switch."
         notes.append(Note("own_treatment", int(dosed.sum()), message))
@@ -163,7 +192,7 @@ def _stated(
             what = "a switch time of 0 means 'never' in ivsacim and 'from the start' elsewhere"
             remedy = "Set data.switch_time_zero to never or from-start, or name a flag in data.columns.switched."
             subjects.complain(found.column, zero, what, remedy)
-        remedy = "Leave the cell empty for a subject who never switched."
+        remedy = before_randomisation(found, cells)
         subjects.complain(found.column, filled & (found.values < 0), "a switch time is negative", remedy)
         twice = filled & np.any([found.values == earlier.values for earlier in times[:i]], axis=0)
         subjects.complain(found.column, twice, "two switches at one time", "Remove one, or both if they cancel.")
@@ -198,11 +227,11 @@ def _reconcile(
     who, when = stated
     crossed = implied[0][(implied[1] == 0) & counts[implied[0]]]
     crossed = np.setdiff1d(crossed, who[when == 0])
-    remedy = "Correct it, or set data.columns.treated or data.columns.switch_time to null."
     if follow.layout in (ONE_ROW, SWITCH_ROWS):
         switchers = np.unique(who[(arm[who] == 0) & (when < follow.time[who])])
         if len(switchers) >= 3 and np.isin(switchers, crossed).mean() > 0.5:
             what = "looks like 'ever treated', but beside switch_time it must be the starting treatment"
+            remedy = "If it is, set data.columns.treated to null."
             subjects.complain(treated.column, np.isin(subjects.of_row, switchers), what, remedy)
     who, when = np.append(who, crossed), np.append(when, np.zeros(len(crossed)))
 
@@ -214,5 +243,6 @@ def _reconcile(
     flips = np.searchsorted(keys, base + rank[len(who) :], "right") - np.searchsorted(keys, base)
     wrong = counts[owner] & ((arm[owner] + flips) % 2 != follow.treated)
     rows = np.isin(np.arange(len(subjects.of_row)), follow.rows[wrong])
+    remedy = "Find out which is right. Correct the other, or set its role in data.columns to null."
     subjects.complain(treated.column, rows, "contradicts the switch times", remedy)
     return who, when

@@ -31,7 +31,7 @@ def _constancy(results: CurveTests, spec: Spec) -> Iterator[Caution]:
 
 
 def _curve(results: CurveTests, spec: Spec, last_follow_up: float) -> Iterator[Caution]:
-    horizon, curve, unit = results.horizon, results.curve, spec.data.time_unit
+    horizon, curve, unit = results.horizon, results.curve, spec.data.unit
     if horizon.first_unsupported is not None:
         yield Caution(
             "weak_instrument",

@@ -76,7 +76,7 @@ def _width(lower: float | None, upper: float | None) -> float:
 
 
 def _rates(trial: Trial, spec: Spec) -> RateScale:
-    return RateScale.of(spec.data.time_unit, trial.time[-1])
+    return RateScale.of(spec.data.unit, trial.time[-1])
 
 
 def _robust_row(
@@ -177,5 +177,5 @@ def _tau(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> Taus:
         )
 
     rows = _rows(values, row, "Other choices of tau", progress)
-    span = f"{moment(values[0])} to {moment(values[-1], spec.data.time_unit)}"
+    span = f"{moment(values[0])} to {moment(values[-1], spec.data.unit)}"
     return Taus(rows, f"With tau from {span}, {_spread(rows, settings.level, _rates(trial, spec))}.")

@@ -69,7 +69,7 @@ def _dropout(tell: Telling) -> str:
 
 def estimand(tell: Telling) -> View:
     results, arms, stated = tell.results, tell.arms, tell.spec.report
-    rules = [f"{name} is {' or '.join(values)}" for name, values in tell.spec.data.filters.items()]
+    rules = [one.words for one in tell.spec.data.filters]
     analysed = "; ".join((f"{count(results.trial.size, 'subject')} analysed", *rules))
     rows = {
         "Treatments": stated.treatments or f"{arms.experimental} against {arms.control}",

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ivsw_cli.common.text import count, exact
-from ivsw_cli.present.trial_views import derived_view
+from ivsw_cli.present.trial_views import derived_view, filters_view
 from ivsw_cli.results.blocks import Block, Paragraph, View
 from ivsw_cli.results.telling import Telling
 from ivsw_cli.spec.model import Spec
@@ -18,7 +18,7 @@ def _flat(value: Any) -> str:
             if x not in (None, [], {})
         )
     if isinstance(value, list):
-        return f"[{', '.join(map(_flat, value))}]"
+        return f"[{', '.join('null' if item is None else _flat(item) for item in value)}]"
     return exact(value) if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)
 
 
@@ -44,6 +44,8 @@ def provenance_blocks(inputs: Sequence[tuple[str, str]], software: Mapping[str, 
     trial = tell.results.trial
     yield Paragraph(f"The data have {count(trial.rows, 'row')}, laid out as {trial.layout}.")
     yield from (Paragraph(f"Input {name}: SHA-256 {digest}", "note") for name, digest in inputs)
+    if trial.filters:
+        yield filters_view(trial)
     if trial.derived:
         yield derived_view(trial)
     yield _settings(tell)

@@ -1,4 +1,4 @@
-"""SAS and Stata files. ReadStat gives raw numbers and bytes; dates, text and row counts are settled here."""
+"""SAS, Stata and SPSS files. ReadStat gives raw numbers and bytes; dates, text and row counts are settled here."""
 
 import io
 import re
@@ -12,7 +12,7 @@ import polars as pl
 
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.formats.decoding import Decoder, known_encoding
-from ivsw_cli.ingest.formats.stored_dates import from_sas, from_stata, sas_unit
+from ivsw_cli.ingest.formats.stored_dates import duration_unit, from_sas, from_spss, from_stata
 from ivsw_cli.ingest.formats.table import Request, Table, check_count, check_size
 from ivsw_cli.numerics.arrays import Floats
 
@@ -33,11 +33,29 @@ def read_stata(content: bytes, source: str, request: Request) -> Table:
 
 
 def read_sas7bdat(content: bytes, source: str, request: Request) -> Table:
+    request = _with_declared_encoding("read_sas7bdat", content, request)
+    return _table("read_sas7bdat", content, source, request, from_sas, lambda meta: meta.number_rows)
+
+
+def read_spss(content: bytes, source: str, request: Request) -> Table:
+    """ReadStat gives the values that the file declares to be missing as empty cells."""
+
+    def rows(meta: Any) -> int:
+        """Some writers do not store the count."""
+        if meta.number_rows and meta.number_rows > 0:
+            return meta.number_rows
+        first = meta.column_names[0]
+        return len(_read("read_sav", content, encoding=BYTES, usecols=[first])[0][first])
+
+    return _table("read_sav", content, source, _with_declared_encoding("read_sav", content, request), from_spss, rows)
+
+
+def _with_declared_encoding(reader: str, content: bytes, request: Request) -> Request:
     if request.encoding is None:
         with suppress(UnicodeError, DataError):
-            declared = known_encoding(_read("read_sas7bdat", content, metadataonly=True)[1].file_encoding or "utf-8")
-            request = replace(request, encoding=None if declared in ("utf-8", "ascii") else declared)
-    return _table("read_sas7bdat", content, source, request, from_sas, lambda meta: meta.number_rows)
+            declared = known_encoding(_read(reader, content, metadataonly=True)[1].file_encoding or "utf-8")
+            return replace(request, encoding=None if declared in ("utf-8", "ascii") else declared)
+    return request
 
 
 def read_transport(content: bytes, source: str, request: Request) -> Table:
@@ -83,28 +101,27 @@ def _table(
     if not wanted or not length:
         return Table.of(source, names, {}, length)
     columns, meta = _read(reader, content, encoding=BYTES, usecols=list(wanted.values()), row_limit=length)
-    values, labels, units = {}, {}, dict[str, str]()
+    values, labels, instants, units = {}, {}, {}, dict[str, str]()
     for i, raw in wanted.items():
         check_count(source, length, len(columns[raw]))
         kind = meta.readstat_variable_types[raw]
+        if coded := meta.variable_value_labels.get(raw):
+            labels[names[i]] = {text(code) if isinstance(code, str) else code: text(x) for code, x in coded.items()}
         if kind == "string":
             values[i] = pl.Series([cell and text(cell, names[i]) for cell in columns[raw]], dtype=pl.String)
             continue
         numbers = np.array(columns[raw], dtype=float)
         display = meta.original_variable_types.get(raw) or ""
         dated = dates(numbers, display)
-        units |= sas_unit(names[i], display)
+        units |= duration_unit(names[i], display)
         if dated is not None:
-            values[i] = dated
+            values[i], instants[names[i]] = dated, numbers
         elif kind == "double":
             values[i] = pl.Series(_as_typed(numbers, meta.variable_storage_width[raw]), nan_to_null=True)
         else:  # single precision stays single, so that 12.1 is read as 12.1
             values[i] = pl.Series(numbers, nan_to_null=True).cast(pl.Float32 if kind == "float" else pl.Int64)
-        if coded := meta.variable_value_labels.get(raw):
-            labels[names[i]] = {code: text(label) for code, label in coded.items()}
-    return replace(
-        Table.of(source, names, values, length), value_labels=labels, units=units, guessed=frozenset(decoder.guessed)
-    )
+    table = Table.of(source, names, values, length)
+    return replace(table, value_labels=labels, units=units, instants=instants, guessed=frozenset(decoder.guessed))
 
 
 def _as_typed(values: Floats, width: int) -> Floats:

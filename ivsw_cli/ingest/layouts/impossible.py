@@ -1,0 +1,199 @@
+"""Times that cannot be true stop the run. Those that are only unlikely are warned of."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from ivsw_cli.common.text import count, exact, quote
+from ivsw_cli.ingest.columns.cells import Cells, Values
+from ivsw_cli.ingest.columns.derivation import Derived, positions
+from ivsw_cli.ingest.columns.derived_evidence import is_study_day
+from ivsw_cli.ingest.columns.evidence import ORIGINS, dates_beside, dates_in, unit_named
+from ivsw_cli.ingest.columns.placeholders import (
+    APART,
+    LONGEST_FOLLOW_UP,
+    YEAR,
+    as_missing,
+    impossible_dates,
+    in_another_era,
+    likely_cause,
+)
+from ivsw_cli.ingest.columns.selection import Selection
+from ivsw_cli.ingest.formats.table import Column, name_key
+from ivsw_cli.ingest.layouts.clock import DAYS_IN, Clock
+from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.numerics.arrays import Flags, Floats
+from ivsw_cli.results.account import Note
+
+OPEN_ENDED = ("switch_time", "progression_time", "other_therapy_time")  # these may never come
+NINES = (999, 9_999, 99_999, 999_999, 888, 8_888, 88_888)
+FEW = 0.1  # of the subjects
+YEAR_2400 = 430 * YEAR
+
+
+class TimeChecks:
+    """`used` has every column that is read, since a remedy for one must not change another."""
+
+    def __init__(
+        self, clock: Clock, used: Sequence[Column], subjects: Subjects, cells: Cells, notes: list[Note]
+    ) -> None:
+        self._clock, self._used, self._subjects, self._cells, self._notes = clock, used, subjects, cells, notes
+        self._origin = np.full(subjects.n, np.nan) if clock.origin is None else clock.origin + cells.spec.add_one_day
+        known = self._origin[~np.isnan(self._origin) & ~subjects.ignored]
+        self._centre = float(np.median(known)) if len(known) else np.nan
+
+    def origin(self, column: Column) -> None:
+        dates = self._origin[self._subjects.of_row]
+        self._refuse_dates(column, dates, impossible_dates(dates, self._centre, 20 * YEAR), may_mean_never=False)
+        if self._centre > YEAR_2400:
+            self._warn(
+                self._subjects.n,
+                f"The dates in {quote(column.name)} lie after the year 2400. If the years are of the Buddhist era, "
+                "subtract 543 from each: as they stand, the leap days fall in the wrong years.",
+            )
+
+    def time(self, role: str, time: Values, read: Flags, flagged: bool) -> None:
+        """`time` is on the trial's clock. `read` marks the rows in which it counts, and `flagged` says that a flag
+        confirms that it came."""
+        read = read & ~self._subjects.aside[self._subjects.of_row]
+        if not time.dated:
+            if role == "time" or flagged:
+                self._numbers(time, read)
+            return
+        dates = time.values + (self._origin - self._cells.spec.add_one_day)[self._subjects.of_row]
+        impossible = read & impossible_dates(dates, self._centre)
+        may_mean_never = role in OPEN_ENDED and not flagged and bool(np.all(dates[impossible] > self._centre))
+        rule = self._cells.spec.derive.get(time.column.name)
+        no_other_never = not (time.missing & read).any() or bool(rule and rule.last)
+        if (
+            impossible.any()
+            and may_mean_never
+            and no_other_never
+            and not in_another_era(dates[impossible], self._centre)
+        ):
+            n = int(self._subjects.any(impossible).sum())
+            message = (
+                f"For {count(n, 'subject')}, {quote(time.column.name)} is a date far in the future, which was read "
+                "as never. If it stands for an unknown date, correct it. If it means never, empty those cells."
+            )
+            self._warn(n, message)
+        else:
+            self._refuse_dates(time.column, dates, impossible, may_mean_never)
+        if role == "time":
+            self._far_exits(time, read & ~impossible)
+
+    def _refuse_dates(self, column: Column, dates: Floats, impossible: Flags, may_mean_never: bool) -> None:
+        impossible = impossible & ~self._subjects.aside[self._subjects.of_row]
+        if not impossible.any():
+            return
+        if in_another_era(dates[impossible], self._centre):
+            remedy = "Write every year in one era."
+        else:
+            codes = self._cells.text(column).filter(impossible).drop_nulls().unique().sort().to_list()
+            emptied = as_missing(codes[:20], column.name, self._used, self._cells)
+            remedy = (
+                f"Correct those dates. If they are not known, {emptied}, and decide what to do with those subjects."
+            )
+            if may_mean_never:
+                remedy = f"Correct those dates. Only if they mean never, {emptied}."
+        what = f"a date cannot be true: it is {likely_cause(dates[impossible], self._centre)}"
+        self._subjects.complain(column, impossible, what, remedy)
+        self._subjects.aside |= self._subjects.any(impossible)
+
+    def _numbers(self, time: Values, read: Flags) -> None:
+        """A duration is doubted only if it also stands apart from the rest, since its unit is just a label."""
+        spec, values = self._cells.spec, np.where(read & np.isfinite(time.values), time.values, np.nan)
+        unit = "days" if spec.rescale_to or self._clock.origin is not None else unit_named(spec.time_unit)
+        too_long = values * DAYS_IN.get(unit or "", 0) > LONGEST_FOLLOW_UP
+        coded = np.isin(values, NINES)
+        rest = values[~np.isnan(values) & ~too_long & ~coded]
+        if len(rest) <= np.sum(too_long | coded):
+            return
+        apart = values > APART * rest.max()
+        if (too_long & apart).any() and not (too_long & ~apart).any():
+            codes = [exact(value) for value in np.unique(values[too_long])[:20]]
+            emptied = as_missing(codes, time.column.name, self._used, self._cells)
+            what = f"a time cannot be true: in {unit} it is over 100 years, so it may be a code for an unknown time"
+            self._subjects.complain(time.column, too_long, what, f"Correct those times or, if it is a code, {emptied}.")
+            self._subjects.aside |= self._subjects.any(too_long)
+        elif (suspect := coded & apart).any():
+            codes, n = [exact(value) for value in np.unique(values[suspect])], int(self._subjects.any(suspect).sum())
+            self._warn(
+                n,
+                f"For {count(n, 'subject')}, {quote(time.column.name)} is {' or '.join(codes)}, while no other time "
+                f"passes {exact(rest.max())}. It was read as a time. If it is a code for an unknown one, "
+                f"{as_missing(codes, time.column.name, self._used, self._cells)}.",
+            )
+
+    def _far_exits(self, time: Values, read: Flags) -> None:
+        """A mistyped year leaves a few subjects followed for many times as long as anyone else."""
+        exits = self._subjects.greatest(np.where(read, time.values, np.nan))
+        exits = np.sort(exits[~np.isnan(exits)])
+        gaps = np.flatnonzero((exits[1:] > APART * exits[:-1]) & (np.diff(exits) > 5 * YEAR)) + 1
+        if len(gaps := gaps[gaps >= (1 - FEW) * len(exits)]):
+            n = len(exits) - int(gaps[0])
+            self._warn(
+                n,
+                f"By {quote(time.column.name)}, {count(n, 'subject')} had {exits[gaps[0]] / YEAR:.0f} years of "
+                f"follow-up or more, while nobody else had over {exits[gaps[0] - 1] / YEAR:.1f}. Look for a mistyped "
+                "year or a placeholder, there and in the date of randomisation.",
+            )
+
+    def _warn(self, n: int, message: str) -> None:
+        self._notes.append(Note("suspect_values", n, message))
+
+
+def check_study_days(
+    times: Mapping[str, Sequence[Values]],
+    derived: Iterable[Derived],
+    rows: Selection,
+    subjects: Subjects,
+    cells: Cells,
+    notes: list[Note],
+) -> None:
+    """Hold each study day against the date beside it. ADaM usually counts them from the first dose.
+
+    `times` has the main table's columns as they were read, by role.
+    """
+    end = times["time"][0].column.name
+    names = ["STARTDT"] * (name_key(end) == "aval") + [cells.spec.columns.origin or ""]
+    names += [] if dates_beside(end) else ORIGINS.split()  # study days alone may all count from another day
+    start = next((name for name in names if dates_in(rows, name, cells) is not None), None)
+    origins = dates_in(rows, start, cells)
+    if origins is None:
+        return
+    origin = np.append(np.where(subjects.aside, np.nan, subjects.least(origins)), np.nan)
+
+    days: list[tuple[Values, Floats | None, str, Floats]] = []  # with their dates, those dates' name, and the origins
+    for time in (time for own in times.values() for time in own if not time.column.table.ids_at):
+        name = next(filter(rows.has, dates_beside(time.column.name)), "")
+        days.append((time, dates_in(rows, name, cells), name, origin[subjects.of_row]))
+    for column in derived:
+        if column.times:
+            dates = column.study_dates
+            since = np.where(column.counted, origin[positions(column.ids, subjects.ids)], np.nan)
+            days.append((column.times, dates.values if dates else None, dates.column.name if dates else "", since))
+
+    for day, beside, name, since in days:
+        if day.dated or not dates_beside(day.column.name):
+            continue
+        if beside is not None:
+            elapsed = beside - since
+            agrees = (day.values == elapsed + 1) | ((day.values == elapsed) & (elapsed < 0))
+            counts_from_zero = not cells.spec.add_one_day or not is_study_day(day.column)
+            if counts_from_zero and not np.any(np.abs(day.values - elapsed) > 0):
+                continue
+            what = (
+                f"the study day is not the day of {quote(name)} counted from {quote(start)}, so it may count from the "
+                "first dose"
+            )
+            remedy = f"Use {name} in its place, with the date of randomisation in data.columns.origin."
+            cells.problems.in_rows(day.column, np.isfinite(day.values + elapsed) & ~agrees, what, remedy)
+        elif is_study_day(day.column) and (dosed := dates_in(rows, "TRTSDT", cells)) is not None:
+            n = int(np.sum(np.abs(subjects.least(dosed) - origin[:-1]) > 0))
+            message = (
+                f"{quote(day.column.name)} was read as days from {quote(start)}, but study days usually count from "
+                f"the first dose, which came on another day for {count(n, 'subject')}. Use its date instead."
+            )
+            if n:
+                notes.append(Note("suspect_values", n, message))
