@@ -5,21 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from ivsw_cli.common.text import count, flow, quote
+from ivsw_cli.common.text import count
 from ivsw_cli.errors import TooLittleError
 from ivsw_cli.ingest.columns.arms import OTHER, Arms, exclusion
 from ivsw_cli.ingest.columns.cells import Cells, Values
-from ivsw_cli.ingest.columns.derivation import Derived, positions
+from ivsw_cli.ingest.columns.derivation import Derived
 from ivsw_cli.ingest.columns.events import read_censored, read_event
 from ivsw_cli.ingest.columns.roles import used_names, used_roles
 from ivsw_cli.ingest.columns.selection import Selection
-from ivsw_cli.ingest.formats.table import Column, name_key
+from ivsw_cli.ingest.formats.table import name_key
 from ivsw_cli.ingest.layouts import baseline, course
 from ivsw_cli.ingest.layouts.clock import align
 from ivsw_cli.ingest.layouts.covariates import Covariates
 from ivsw_cli.ingest.layouts.follow_up import follow_up, periods
 from ivsw_cli.ingest.layouts.impossible import OPEN_ENDED, TimeChecks, check_study_days
-from ivsw_cli.ingest.layouts.measured import Timeline
+from ivsw_cli.ingest.layouts.measured import Timeline, require_baseline
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.ingest.layouts.switches import meets_switch_where, read_switches, switch_times
 from ivsw_cli.numerics.arrays import Flags
@@ -88,9 +88,11 @@ def assemble(
     checks = TimeChecks(clock, all_read, subjects, cells, notes)
     if clock.origin is not None and "origin" in column:
         checks.origin(column["origin"])
-    _check_times(
-        checks, times, switches, event, {"switch_time": switched, "progression_time": progressed}, idle, subjects, cells
-    )
+    for role, time in times.items():
+        if role != "switch_time":
+            checks.time(role, time, event, progressed if role == "progression_time" else None)
+    for time in switches:
+        checks.time("switch_time", time, event, switched, ignored=idle)
     as_read = {role: [found for own, found in read if own == role] for role in times}
     check_study_days(as_read, in_use, rows, subjects, cells, notes)
     at_baseline = [
@@ -100,7 +102,7 @@ def assemble(
     ]
     for own in in_use:
         if name_key(own.name) in map(name_key, at_baseline):
-            _require_baseline(own, rows, subjects, cells)
+            require_baseline(own, rows, subjects, cells)
 
     weight = baseline.read_weight(column["weight"], subjects, cells, notes) if "weight" in column else None
     stratifiers = [rows.copies(name)[0] for name in spec.analysis.strata]
@@ -204,56 +206,10 @@ def assemble(
         source = derived.get(name_key(name))
         others = [x for x in all_read if name_key(x.name) != name_key(name) and not (source and x is source.column)]
         notes += baseline.coded_values(name, values, others, cells)
-    notes += _withheld_labels([*stratifiers, *(changing.categories if changing else ())], subjects, cells)
+    notes += baseline.withheld_labels([*stratifiers, *(changing.categories if changing else ())], subjects, cells)
     ids, accounts = subjects.ids.filter(keep).gather(trial.source), [x.account(keep, scale) for x in timelines.values()]
     levels = baseline.named(stratifiers, [x[keep] for x in strata], subjects, cells)
     return Assembled(trial, ids, follow.layout, clock.origin is not None, exclusions, notes, accounts, levels, filters)
-
-
-def _check_times(
-    checks: TimeChecks,
-    times: dict[str, Values],
-    switches: list[Values],
-    event: Values,
-    flags: dict[str, Values | None],
-    idle: Flags,
-    subjects: Subjects,
-    cells: Cells,
-) -> None:
-    """Check each time in the rows in which it counts. `idle` marks the rows of an arm whose switches do not."""
-    others = [(role, time) for role, time in times.items() if role != "switch_time"]
-    for role, time in (*others, *(("switch_time", time) for time in switches)):
-        read = ~idle if role == "switch_time" else np.ones(len(idle), dtype=bool)
-        if flag := flags.get(role):
-            read &= (subjects.greatest(flag.values) == 1)[subjects.of_row]
-        if cells.spec.cutoff_at and role in ("time", "cutoff"):  # a censoring far ahead is cut off there
-            read &= (time.values < 0) | ((event.values != 0) & (role == "time"))
-        checks.time(role, time, read, flagged=flag is not None)
-
-
-def _require_baseline(derived: Derived, rows: Selection, subjects: Subjects, cells: Cells) -> None:
-    """Explain an empty baseline where the subject does have later values."""
-    if derived.baseline is None or cells.spec.missing == "exclude":
-        return
-    who, rule = positions(derived.ids, subjects.ids), derived.rule
-    late = np.isin(np.arange(subjects.n), np.setdiff1d(who, who[derived.baseline]))
-    flagged: dict[str, object] = {"from": rule.table} if rule.table else {}
-    flagged |= {"where": {**rule.where, "ABLFL": "Y"}, "value": rule.value}
-    what = f"the first {rule.value} is dated after randomisation, so it is not taken as a baseline value"
-    remedy = (
-        "If it was measured before any treatment, as on the day of the first dose, derive the baseline from the "
-        f"table's own flag and with no `at`: {flow(flagged)}."
-    )
-    if not derived.column.table.has("ABLFL"):
-        remedy = "If it was measured before any treatment, filter to those rows, and derive the baseline with no `at`."
-    subjects.lack(rows.copies(derived.name)[0], late, what, remedy)
-    subjects.ignored |= late
-
-
-def _withheld_labels(categories: list[Column], subjects: Subjects, cells: Cells) -> list[Note]:
-    names = dict.fromkeys(column.name for column in categories if baseline.identifies(column, subjects, cells))
-    message = "The values of {} could identify subjects, so the results number its levels instead."
-    return [Note("labels_withheld", 1, message.format(quote(name))) for name in names]
 
 
 def _harmless_oddities(trial: Trial, spec: Spec) -> list[Note]:

@@ -122,3 +122,9 @@ def coded_values(name: str, values: Floats, used: list[Column], cells: Cells) ->
         f"a missing value, {as_missing(spelt, name, used, cells)}."
     )
     return [Note("suspect_values", n, message)]
+
+
+def withheld_labels(categories: list[Column], subjects: Subjects, cells: Cells) -> list[Note]:
+    names = dict.fromkeys(column.name for column in categories if identifies(column, subjects, cells))
+    message = "The values of {} could identify subjects, so the results number its levels instead."
+    return [Note("labels_withheld", 1, message.format(quote(name))) for name in names]

@@ -52,10 +52,14 @@ class TimeChecks:
                 "subtract 543 from each: as they stand, the leap days fall in the wrong years.",
             )
 
-    def time(self, role: str, time: Values, read: Flags, flagged: bool) -> None:
-        """`time` is on the trial's clock. `read` marks the rows in which it counts, and `flagged` says that a flag
-        confirms that it came."""
-        read = read & ~self._subjects.aside[self._subjects.of_row]
+    def time(self, role: str, time: Values, event: Values, flag: Values | None, ignored: Flags | bool = False) -> None:
+        """Check a time, on the trial's clock, in the rows in which it counts. A `flag` says whether it came."""
+        subjects, flagged = self._subjects, flag is not None
+        read = ~(subjects.aside[subjects.of_row] | ignored)
+        if flag:
+            read &= (subjects.greatest(flag.values) == 1)[subjects.of_row]
+        if self._cells.spec.cutoff_at and role in ("time", "cutoff"):  # a censoring far ahead is cut off there
+            read &= (time.values < 0) | ((event.values != 0) & (role == "time"))
         if not time.dated:
             if role == "time" or flagged:
                 self._numbers(time, read)

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivsw_cli.common.text import count, flow
+from ivsw_cli.ingest.columns.cells import Cells
 from ivsw_cli.ingest.columns.derivation import NOT_ANALYSED, Derived, positions
+from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import Column
 from ivsw_cli.ingest.layouts.clock import Clock
 from ivsw_cli.ingest.layouts.subjects import Subjects
@@ -93,3 +95,22 @@ class Timeline:
             at_baseline=at_baseline,
             median_gap=gap,
         )
+
+
+def require_baseline(derived: Derived, rows: Selection, subjects: Subjects, cells: Cells) -> None:
+    """Explain an empty baseline where the subject does have later values."""
+    if derived.baseline is None or cells.spec.missing == "exclude":
+        return
+    who, rule = positions(derived.ids, subjects.ids), derived.rule
+    late = np.isin(np.arange(subjects.n), np.setdiff1d(who, who[derived.baseline]))
+    flagged: dict[str, object] = {"from": rule.table} if rule.table else {}
+    flagged |= {"where": {**rule.where, "ABLFL": "Y"}, "value": rule.value}
+    what = f"the first {rule.value} is dated after randomisation, so it is not taken as a baseline value"
+    remedy = (
+        "If it was measured before any treatment, as on the day of the first dose, derive the baseline from the "
+        f"table's own flag and with no `at`: {flow(flagged)}."
+    )
+    if not derived.column.table.has("ABLFL"):
+        remedy = "If it was measured before any treatment, filter to those rows, and derive the baseline with no `at`."
+    subjects.lack(rows.copies(derived.name)[0], late, what, remedy)
+    subjects.ignored |= late
