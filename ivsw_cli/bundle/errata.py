@@ -41,6 +41,12 @@ class Rerun:
         spells = self.request.trial.spells
         return len(set(spells.treated[spells.start > 0].tolist())) == 2
 
+    @property
+    def nearly_separated(self) -> bool:
+        """Whether some term of the method's models is separated, or has a coefficient that the data hardly bound."""
+        models = getattr(self.results.comparators.get(self.method), "models", ())
+        return any(term.separated or not term.se or term.se > LOOSE for model in models for term in model.terms)
+
     def noted(self, code: str) -> bool:
         return any(note.code == code for note in self.results.trial.notes)
 
@@ -73,6 +79,7 @@ class Erratum:
         return moved and (not self.methods or rerun.method in self.methods) and bool(self.concerns(rerun))
 
 
+LOOSE = 3.0  # a standard error, on the log scale
 ANYTHING = ("*",)
 CURVE_LIMITS = tuple(
     pattern.format(limit)
@@ -137,6 +144,15 @@ ERRATA = (
     ),
     Erratum(
         "0.3.0",
+        "Beside a primary that had failed so, intention to treat was not given the primary's covariates or period",
+        "`primary.intention_to_treat` moves",
+        concerns=lambda rerun: (
+            rerun.had_failed and (primary := rerun.results.primary) and (primary.conditional_on or primary.until)
+        ),
+        results=("results.json, primary.intention_to_treat.*",),
+    ),
+    Erratum(
+        "0.3.0",
         "Such a model could also fail in a sensitivity analysis",
         "A value that had no estimate has one",
         MODEL_SWITCHING,
@@ -149,6 +165,7 @@ ERRATA = (
         "In a nearly separated model, rounding decided the values that the data do not determine",
         "Those coefficients move or are `null`, the limits of psi move, and their warnings may come or go",
         MODEL_SWITCHING,
+        lambda rerun: rerun.nearly_separated or rerun.separation_differs or rerun.difference.code,
         results=("*.models[[]*.terms[[]*", "*.psi_by_arm.*.lower", "*.psi_by_arm.*.upper", "two_stage_g_z_*.csv, z*"),
         codes=("separation", "switching_at_progression", "two_stage_g_irregular"),
     ),
@@ -284,14 +301,27 @@ ERRATA = (
 )
 
 
+def _had_failed(differences: Sequence[Difference]) -> set[str | None]:
+    """Return the rows that the rerun fits, and that the bundle shows in every place to have failed."""
+
+    def rows(pattern: str, was_empty: bool = True) -> set[str | None]:
+        alike = (x for x in differences if x.was_empty == was_empty and not x.missing)
+        return {x.place.method for x in alike if fnmatchcase(x.place.name, pattern)}
+
+    failed = rows("results.json, comparators.*.hazard_ratio") & rows("comparators.csv, hazard_ratio*")
+    failed &= rows("results.json, comparators.*.reason", was_empty=False)
+    failed &= {x.place.method for x in differences if x.code == "comparator_failed" and not x.was_empty}
+    not_recensored = rows("*.without_recensoring.hazard_ratio") & rows("*-recensoring.hazard_ratio.estimate")
+    not_recensored &= rows("*.without_recensoring.reason", was_empty=False)
+    return failed | {f"{name}{UNCUT}" for name in failed} | not_recensored
+
+
 def errata_for(
     differences: Sequence[Difference], release: Version, request: Request, results: Results
 ) -> dict[Difference, list[Erratum]]:
     """Return, for each difference in a bundle of this release, the later errata that could explain it."""
     later = [erratum for erratum in ERRATA if release < version_of(erratum.release)]
-    emptied = [x.place for x in differences if x.was_empty and not x.missing]
-    failed = {place.method for place in emptied if place.name.endswith(("hazard_ratio", "hazard_ratio.estimate"))}
-    failed |= {name + UNCUT for name in failed if name}
+    failed = _had_failed(differences)
     separated = {x.place.method for x in differences if x.place.name.endswith(".separated")}
     explained = {}
     for difference in differences:

@@ -95,7 +95,7 @@ def _load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], she
         experimental=_label(arms.experimental),
         control=_label(arms.control),
         exclusions=(*_filtered(joined, keep, unmatched, arms, cells), *built.exclusions),
-        notes=(*_encoding_notes(tables.values(), names + behind), *built.notes),
+        notes=(*_encoding_notes(tables.values(), names + behind), *dict.fromkeys(problems.doubts), *built.notes),
         derived=tuple(built.derived),
         strata=built.strata,
         filters=(*where_filters, *derive_filters, *built.filters),

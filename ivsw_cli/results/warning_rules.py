@@ -113,7 +113,7 @@ IN_ORDER = (
     Rule(
         "suspect_rows",
         "A derived column rests on [rows that usually should not count](data.md#what-is-only-suspect), such as doses "
-        "of 0, or matches no row",
+        "of 0; or a filter matches no row, or narrowly misses some",
         "Add the filter that the message gives. If the rows are meant, accept the warning",
         since=3,
     ),

@@ -184,7 +184,10 @@ def test_an_edit_cannot_pass_for_a_fit_that_had_failed(verdict):
     def invent_a_reason(results):
         results["comparators"]["ipcw"]["reason"] = "It failed."
 
-    for change in (forge, wipe_and_edit, hollow_terms, invent_a_reason):
+    def only_wipe(results):
+        results["comparators"]["ipcw"]["hazard_ratio"] = None
+
+    for change in (forge, only_wipe, wipe_and_edit, hollow_terms, invent_a_reason):
         assert not verdict(DATA / "bundles" / "spec-2", partial(change_results, change))["verified"], change.__name__
 
 

@@ -116,3 +116,9 @@ def test_an_alternative_replaces_a_condition_whole_and_null_removes_it(ivsw):
 def test_a_derived_column_that_matches_no_row_is_reported_even_if_unused(rules):
     spec = {"data": {"derive": {"xo": {"first": "day", "where": rules}}}, "analysis": {"draws": 20}}
     assert "data.derive.xo matches no usable row" in ivsw_cli.estimate(FRAME, spec).to_dict()["advice"][0]["message"]
+
+
+def test_a_cell_that_misses_a_filter_by_a_full_stop_is_reported():
+    frame = FRAME.with_columns(PARAMCD=pl.when(c("id") == "S000").then(pl.lit("OS.")).otherwise(pl.lit("OS")))
+    (note,) = (x for x in load_with_spec(frame, {"data": {"where": {"PARAMCD": "OS"}}}).account.notes)
+    assert (note.code, note.count) == ("suspect_rows", 1)

@@ -134,3 +134,11 @@ def test_fractional_days_beside_dates_can_be_rescaled_and_verified(ivsw, tmp_pat
     (tmp_path / "spec.yaml").write_text("{data: {time_unit: days, rescale_to: weeks}, analysis: {draws: 20}}")
     done = ivsw("estimate", "trial.csv", "-c", "spec.yaml", "--no-figures", "--json")
     assert '"time_unit": "weeks"' in done.out and ivsw("verify", "ivsw-results").code == 0
+
+
+def test_only_a_covariate_with_few_values_is_offered_as_a_category():
+    def with_a_word(values):
+        frame = PLAIN.with_columns(x=pl.when(FIRST_SWITCHER).then(pl.lit("high")).otherwise(values.cast(str)))
+        return refusal(frame, {"analysis": {"covariates": ["x"]}})
+
+    assert "categorical" in with_a_word(c("time") % 3) and "categorical" not in with_a_word(c("time"))

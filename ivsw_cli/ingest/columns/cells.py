@@ -198,6 +198,11 @@ class Cells:
             self.problems.in_rows(column, unsettled.to_numpy(), what, "Set data.decimal to point or comma.")
         return shown or "."
 
+    def measurements(self, column: Column) -> Values:
+        """Return a covariate's numbers. Only one with few values may be a category that was taken for numbers."""
+        few = column.values.n_unique() <= MOST_CODES
+        return self.numbers(column, what="a number" + " (if it is a category, list it in analysis.categorical)" * few)
+
     def flags(self, column: Column, remedy: str = "Use 1/0, TRUE/FALSE, Y/N or yes/no.") -> Values:
         labels = self.labels(column)
         labels.contradict({"0": YES, "1": NO}, "the codes and their labels say opposite things")

@@ -1,20 +1,23 @@
 """The rows that a spec's filters keep."""
 
 import operator
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ivsw_cli.common.text import quote
-from ivsw_cli.ingest.columns.cells import Cells
+from ivsw_cli.common.text import count, quote
+from ivsw_cli.ingest.columns.cells import NUMBER, Cells
 from ivsw_cli.ingest.columns.dates import day_number
 from ivsw_cli.ingest.columns.evidence import READERS
+from ivsw_cli.ingest.columns.labels import label_key
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.numerics.arrays import Flags
-from ivsw_cli.results.account import AppliedFilter
+from ivsw_cli.results.account import AppliedFilter, Note
 from ivsw_cli.spec.filters import Filter, is_date
 
+STRAY = ".,;:'\" \0"
 COMPARE: dict[str, Callable[..., Flags]] = {
     "above": operator.gt,
     "at_least": operator.ge,
@@ -61,7 +64,16 @@ def _holding(column: Column, values: tuple[str | None, ...], key: str, cells: Ce
             if value[0] in "<>!":
                 remedy = f"In {key}, write a comparison as {{above: 0}}, {{at_most: 65}} or {{not: [VALUE]}}."
             cells.problems.add(f"{column}: no row has {quote(value)}. {remedy}")
-    return labels.among(wanted) | (None in values and cells.is_empty(column))
+    meant = labels.among(wanted)
+    bare = {label_key(value).strip(STRAY) for value in wanted if not re.fullmatch(NUMBER, value)}
+    nearly = np.isin(labels.codes, [code for code, own in enumerate(labels.keys) if own.strip(STRAY) in bare]) & ~meant
+    if n := int(nearly.sum()):
+        message = (
+            f"In {count(n, 'row')}, {quote(column.name)} differs from a value of {key} only by stray punctuation, so "
+            "it did not match. If the same is meant, correct those cells, or list that spelling too."
+        )
+        cells.problems.doubts.append(Note("suspect_rows", n, message))
+    return meant | (None in values and cells.is_empty(column))
 
 
 def _within_bounds(column: Column, one: Filter, key: str, cells: Cells) -> Flags:

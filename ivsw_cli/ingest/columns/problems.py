@@ -7,12 +7,14 @@ from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.errors import DataError, TooLittleError
 from ivsw_cli.ingest.formats.table import Column
 from ivsw_cli.numerics.arrays import Flags
+from ivsw_cli.results.account import Note
 
 
 class Problems:
     def __init__(self) -> None:
         self._messages: list[str] = []
         self._too_little: list[str] = []
+        self.doubts: list[Note] = []  # these stop nothing
 
     def __bool__(self) -> bool:
         return bool(self._messages)

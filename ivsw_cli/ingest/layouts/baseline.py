@@ -51,7 +51,7 @@ def read_covariate(column: Column, categorical: bool, subjects: Subjects, cells:
     """A column that is mostly numbers is numeric, so a stray word in it is an error, not a category."""
     if categorical or cells.is_category(column):
         return column.name, read_category(column, subjects, cells), True
-    found = cells.numbers(column, what="a number (if it is a category, list it in analysis.categorical)")
+    found = cells.measurements(column)
     return column.name, subjects.constant(found), False
 
 

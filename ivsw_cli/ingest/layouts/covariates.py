@@ -21,8 +21,6 @@ from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import AT_BASELINE, Trial, Visits
 
-A_NUMBER = "a number (if it is a category, list it in analysis.categorical)"
-
 
 @dataclass(frozen=True)
 class _Covariate:
@@ -68,7 +66,7 @@ class Covariates:
                 lenient = Cells(spec.data, quiet := Problems())
                 found, levels = self._read(name, cells.without_unknown(series.column)[0], lenient)
                 if quiet.mention("data.decimal"):
-                    cells.numbers(series.column, what=A_NUMBER)
+                    cells.measurements(series.column)
                 self._columns[name] = _Covariate(
                     column, levels, series.subject, series.since, found.values, True, cells=series.column
                 )
@@ -95,7 +93,7 @@ class Covariates:
             return Values(column, np.where(labels.codes < 0, np.nan, labels.codes), labels.codes < 0), level_names(
                 column, self._subjects, cells
             )
-        return cells.numbers(column, what=A_NUMBER), None
+        return cells.measurements(column), None
 
     def numeric(self, keep: Flags) -> dict[str, Floats]:
         """Return the values of each numeric covariate, for the subjects in `keep`."""
@@ -193,7 +191,7 @@ class Covariates:
     def _lack(self, own: _Covariate, who: Ints, holding: Ints, by: str) -> None:
         subjects, everyone, early = self._subjects, np.arange(self._subjects.n), holding < 0
         if own.cells is not None and not early.all():
-            self._cells.numbers(own.cells.take(np.unique(holding[~early])), what=A_NUMBER)  # says why not
+            self._cells.numbers(own.cells.take(np.unique(holding[~early])))  # says why not
             who, holding, early = who[early], holding[early], early[early]
         remedy = "Add a value on or before randomisation."
         subjects.lack(own.column, np.isin(everyone, who[early]), f"{by} needs it before its first value", remedy)
