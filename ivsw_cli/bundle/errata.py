@@ -179,6 +179,21 @@ ERRATA = (
     ),
     Erratum(
         "0.3.0",
+        "Such covariates could also silence the test of whether dropout depends on them",
+        "`dropout_not_adjusted` may be raised",
+        concerns=lambda rerun: len(rerun.request.trial.rows.terms) > 2,
+        codes=("dropout_not_adjusted",),
+    ),
+    Erratum(
+        "0.3.0",
+        "Where the model of switching failed at some values of psi, g-estimation could take another root",
+        "The estimate moves",
+        ("two-stage-g",),
+        results=ANYTHING,
+        moves_estimate=True,
+    ),
+    Erratum(
+        "0.3.0",
         "The interval that keeps the unadjusted p-value could be far too narrow",
         "`interval_unreliable` is raised, so **`--strict` may start to fail**",
         concerns=lambda rerun: rerun.option("interval") == "itt-p",

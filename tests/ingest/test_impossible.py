@@ -194,7 +194,7 @@ def test_a_study_day_is_held_against_its_date(tmp_path):
 @pytest.mark.parametrize(("answer", "below", "above"), [("half", 4.5, 500), ("limit", 9, 500), ("ignore", 20, 20)])
 @pytest.mark.parametrize("in_text", [False, True])
 def test_a_result_beyond_a_limit(tmp_path, answer, below, above, in_text):
-    for result, expected in (("<9", below), ("> 500", above)):
+    for result, expected in (("<9", below), ("<9 U/L", below), ("> 500", above)):
         rows = [("2019-11-01", "20", "20"), ("2019-11-30", None if in_text else result, result)]
         rule = {"value": "AVAL", "at": "ADT"}
         assert "X.below_limit" in refusal(DATED, with_table(tmp_path, rows, ["ADT", "AVAL", "AVALC"], rule))
@@ -235,3 +235,65 @@ def test_the_time_of_day_orders_two_values_of_one_date(tmp_path, suffix):
     rule = {"from": str(path), "value": "AVAL", "at": "ADTM"}
     loaded = load_with_spec(DATED, {"data": {"derive": {"X": rule}}, "analysis": {"covariates": ["X"]}})
     assert set(loaded.trial.covariates[:, 0]) == {14}
+
+
+@pytest.mark.parametrize(("column", "value"), [("ADT", date(2099, 12, 31)), ("STARTDT", date(1960, 1, 1))], ids=str)
+def test_a_placeholder_behind_aval(column, value):
+    def with_aval(frame):
+        return frame.with_columns(AVAL=(c("ADT") - c("STARTDT")).dt.total_days() + 1)
+
+    adtte = DATED.rename({"time": "ADT", "origin": "STARTDT"}).drop("switch_time")
+    spec = {"data": {"columns": {"time": "AVAL", "switch_time": None}}}
+    assert f"column '{column}': a date cannot be true" in refusal(with_aval(with_cell(column, value, adtte)), spec)
+    assert load_with_spec(with_cell(column, value, with_aval(adtte)), spec).trial.n == 90  # AVAL itself is right
+    assert "11 years of follow-up" in suspicions(with_aval(with_cell("ADT", date(2031, 3, 4), adtte)), spec)
+
+
+def test_far_dates_that_many_share():
+    assert "years of follow-up or more" in suspicions(with_cell("time", date(2050, 1, 1), who=c("event") == 0))
+    most = with_cell("origin", date(1900, 1, 1), who=c("id") > "S020")
+    assert "column 'origin': a date cannot be true" in refusal(most) and "1900-01-01" in refusal(most)
+    no_cutoff = DATED.with_columns(cutoff=date(2099, 12, 31))
+    assert "cuts off no follow-up" in suspicions(no_cutoff, {"comparators": ["rpsftm"]})
+
+
+def test_a_switch_date_that_would_be_lost():
+    assert "mistyped year" in suspicions(with_cell("switch_time", date(2102, 3, 4)))
+    assert "day numbers" in refusal(DATED.with_columns(c("switch_time").to_physical() + 25_569))
+    compact = DATED.with_columns(pl.col(pl.Date).dt.strftime("%Y%m%d").fill_null("99999999"))
+    assert "not a date" in refusal(compact) and not suspicions(compact, {"data": {"missing_values": "99999999"}})
+
+
+@pytest.mark.parametrize(
+    ("name", "held", "given", "words"),
+    [
+        ("DOSE", "0", "50", "add DOSE: {above: 0}"),
+        ("EXDOSE", "0 mg", "50 mg", 'add EXDOSE: {not: ["0 mg"]}'),
+        ("EXDOSE", None, "50", "If nothing was given then, add EXDOSE: {above: 0}"),
+        ("ECMOOD", "SCHEDULED", "PERFORMED", "add ECMOOD: {not: [SCHEDULED]}"),
+    ],
+)
+def test_a_held_dose_however_it_is_marked(tmp_path, name, held, given, words):
+    spec = with_table(tmp_path, [("2019-12-05", held), ("2019-12-09", given)], ["ASTDT", name], {"first": "ASTDT"})
+    assert words in suspicions(DATED, spec) and value_of(spec) == 5
+    spec["data"]["derive"]["X"]["where"] = yaml.safe_load(words.partition("add ")[2])
+    assert not suspicions(DATED, spec) and value_of(spec) == 9
+
+
+def test_an_option_that_leaves_a_switcher_with_no_row_is_reported(tmp_path):
+    for row, rule in (((None,), {"undated": "ignore"}), (("2011-12-05",), {"after_origin": True})):
+        spec = with_table(tmp_path, [row], ["ASTDT"], {"first": "ASTDT", **rule})
+        assert "means never, for 1 subject whose only rows" in suspicions(DATED, spec)
+
+
+@pytest.mark.parametrize(("name", "readers"), [("PARQUAL", [None, "Central"]), ("PARCAT1", "ab"), ("OTHER", "ab")])
+def test_two_readers_however_they_are_marked(tmp_path, name, readers):
+    rows = [(f"2019-12-0{5 + i}", "PFS", 0, reader) for i, reader in enumerate(readers)]
+    assert "several readers" in suspicions(
+        DATED, with_table(tmp_path, rows, ["ADT", "PARAMCD", "CNSR", name], {"first": "ADT"})
+    )
+
+
+def test_labels_that_are_made_of_ids_are_withheld():
+    pairs = DATED.with_columns(pair=c("id").str.join("+").over(pl.int_range(pl.len()) // 2))
+    assert load_with_spec(pairs, {"analysis": {"strata": ["pair"]}}).account.strata[0] == "pair: level 1"

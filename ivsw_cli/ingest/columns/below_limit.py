@@ -14,9 +14,11 @@ from ivsw_cli.numerics.arrays import Flags, Floats
 NO_LIMIT_GIVEN = r"(?i)^([<>] ?(l?lo[qd]|uloq)|blo?q|bql|aloq)$"
 
 
-def text_beside(name: str) -> str:
-    """Return the name of CDISC's text for a numeric result: AVALC for AVAL, and LBSTRESC for LBSTRESN."""
-    return f"{name[:-1] if name_key(name).endswith('stresn') else name}C"
+def texts_beside(name: str) -> list[str]:
+    """Return the names of CDISC's text for a numeric result, such as AVALC for AVAL."""
+    if name_key(name) == "aval":
+        return ["AVALC", "LBSTRESC"]
+    return [f"{name[:-1] if name_key(name).endswith('stresn') else name}C"]
 
 
 @dataclass(frozen=True)
@@ -39,16 +41,14 @@ def beyond_limit(column: Column, source: Selection, asked: bool, cells: Cells) -
     if column.values.dtype.is_temporal():
         return None
     text = cells.text(column)
-    if (beside := source.find(text_beside(column.name))) and text.has_nulls():
+    for beside in filter(None, map(source.find, texts_beside(column.name) if text.has_nulls() else ())):
         spelt = Cells(cells.spec, Problems()).text(cells.without_unknown(beside)[0])
         text = text.fill_null(spelt.set(~_is_beyond(spelt), None))
     rows = _is_beyond(text)
     measured = text.str.contains(f"^{NUMBER}$").any()
     if not rows.any() or not (asked or measured):
         return None
-    limits = text.str.replace(r"^[<>\u2264\u2265]=? ?", "").set(
-        text.str.contains(NO_LIMIT_GIVEN).fill_null(False), None
-    )
+    limits = text.str.extract(BEYOND_LIMIT).zip_with(rows, text)
     written = replace(column, values=limits)
     if column.values.dtype.is_numeric():  # its own numbers have points, whatever the text beside them has
         written = written.with_decimal_point(limits.str.replace(r"^(\d+),(\d\d?|\d{4,})$", "$1.$2"))

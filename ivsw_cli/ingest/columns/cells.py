@@ -31,7 +31,7 @@ NUMBER = r"[+-]?[\d.,]*\d\.?([eE][+-]?\d+)?"
 ODDLY_SIGNED, MOST_CODES = rf"^[(\u2212\u2013]?{NUMBER}[)-]?$", 20
 THOUSANDS = r"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+$"
 """A number in which `mark` might group thousands."""
-BEYOND_LIMIT = rf"^[<>\u2264\u2265]=? ?{NUMBER}$"
+BEYOND_LIMIT = rf"^[<>\u2264\u2265]=? ?({NUMBER})(?: ?[^\d\s.,].*)?$"  # perhaps with its unit
 NO, YES = "0|n|no|f", "1|y|yes|t"
 FLAGS = dict.fromkeys(YES.split("|"), 1.0) | dict.fromkeys(NO.split("|"), 0.0)
 
@@ -219,10 +219,10 @@ class Cells:
         if not column.values.dtype.is_numeric() or column.values.cast(pl.Float64).is_between(19e6, 21e6).any():
             text = self.text(column)
             never = text.str.contains(r"(?i)^\+?inf(inity)?$").fill_null(False) & infinite
-            if (
-                2 * text.str.contains(f"{LOOKS_LIKE_DATE}|{COMPACT_DATE}").sum()
-                > len(text) - text.null_count() - never.sum()
-            ):
+            compact = text.str.contains(COMPACT_DATE)
+            if compact.any():  # a code among such dates is no duration
+                compact |= text.str.contains(r"^(9{8}|8{8}|0+)(\.0)?$")
+            if 2 * (text.str.contains(LOOKS_LIKE_DATE) | compact).sum() > len(text) - text.null_count() - never.sum():
                 dates = self._dates(column, text.set(never, None).str.replace(TIME_OF_DAY, ""))
                 return Values(column, np.where(never.to_numpy(), np.inf, dates), text.is_null().to_numpy(), True)
         return self.numbers(column, infinite, "a number or a date", text)
@@ -244,7 +244,7 @@ class Cells:
                 readings.append(text.replace_strict(days, default=None, return_dtype=pl.Float64).to_numpy())
         best, *others = sorted(readings, key=lambda days: int(np.isnan(days).sum()))
         unread = np.isnan(best) & filled
-        remedy = "Write whole dates with four-digit years, such as 2021-04-03 or 03APR2021."
+        remedy = "Write whole dates with four-digit years, such as 2021-04-03 or 03APR2021, and no code for never."
         self.problems.in_rows(column, unread, "not a date", remedy)
         if others and np.isnan(others[0]).sum() == np.isnan(best).sum():
             differ = filled & ~unread & (best != others[0])

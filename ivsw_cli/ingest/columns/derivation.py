@@ -14,11 +14,12 @@ from ivsw_cli.ingest.columns.derived_evidence import (
     check_spelling,
     check_uncensored,
     is_study_day,
+    lists_values,
     starts_beside,
     with_unit,
 )
 from ivsw_cli.ingest.columns.evidence import dates_beside, dates_in
-from ivsw_cli.ingest.columns.placeholders import impossible_dates, likely_cause
+from ivsw_cli.ingest.columns.placeholders import centre_of, impossible_dates, likely_cause
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.columns.suspect_rows import Suspect, suspects_in
@@ -47,6 +48,7 @@ class Derived:
     times: Values | None  # of `first`, `last` or `at`
     study_dates: Values | None  # beside those times, if they are study days
     beyond_limit: Flags  # the row's result was such as <9
+    left_empty: tuple[tuple[pl.Series, str], ...] = ()  # subjects whose only rows were passed over, and why
     baseline: Flags | None = None  # if the value changes: the row is on or before the origin
 
     @property
@@ -106,18 +108,23 @@ class Deriver:
         self._drop_harmless_partial_dates(name)
         undated = self._cells.is_empty(self._column(name))
         still_open = self._still_open(name, undated)
-        doubted = self._ids.filter(still_open)
+        doubted, with_undated = self._ids.filter(still_open), self._ids.filter(undated)
         if rule.undated != "refuse":
             self._drop(undated & ~(still_open & (rule.undated == "ongoing")), "with no date")
+        dated = self._ids
         times = self._times(name)
 
-        order = self._sorted(np.where(times.missing, np.inf, -times.values if rule.first else times.values))
+        # A row with no date, or for `first` with an impossible one, could be the one wanted. So it is the one picked.
+        impossible = impossible_dates(times.values, self._centre()) & bool(rule.first and times.dated)
+        order = self._sorted(
+            np.where(times.missing | impossible, np.inf, -times.values if rule.first else times.values)
+        )
         times, ids = _taken(times, order), self._ids.gather(order)
         picked = ~_same_as_next(ids)
         values = as_dates(times.values) if times.dated else pl.Series(times.values, nan_to_null=True)
         column = replace(times.column, values=values)
         if rule.undated == "refuse":
-            answers = "to ignore, which passes over such rows"
+            answers = "to ignore, which passes over such rows, so that a subject with no other counts as never"
             if rule.last:
                 answers = f"to ongoing if they had not ended, or {answers}"
             why = f"an empty {name}, which could be the one wanted: fill it in, or set {self._key}.undated {answers}"
@@ -131,7 +138,16 @@ class Deriver:
             remedy = f"If that means still on treatment, set {self._key}.undated to ongoing."
             suspects.append(Suspect(ids.is_in(doubted.to_list()).to_numpy(), what, remedy=remedy))
         derived = self._derived(order, column, picked, picked, times, suspects)
-        return replace(derived, column=replace(times.column, table=column.table))
+        left_empty = []
+        if rule.first and rule.undated == "ignore":
+            left_empty.append((_absent(with_undated, dated), f"whose only rows have no {name}. Fill in those dates."))
+        columns = self._cells.spec.columns
+        if rule.after_origin and ("switch_time", name_key(self._name)) in (
+            (x, name_key(y)) for x, y in columns.named()
+        ):
+            how = "whose only rows are dated before randomisation. Look for a mistyped year in those rows."
+            left_empty.append((_absent(dated, ids), how))
+        return replace(derived, column=replace(times.column, table=column.table), left_empty=tuple(left_empty))
 
     def _still_open(self, name: str, undated: Flags) -> Flags:
         """Return the undated rows, but for any that the table's start dates show to be followed by another row."""
@@ -286,11 +302,12 @@ class Deriver:
     def _derived(
         self, order: Ints, column: Column, picked: Flags, counted: Flags, times: Values | None, more: list[Suspect]
     ) -> Derived:
-        filtered = set(map(name_key, self._rule.where))
+        filtered, rule = set(map(name_key, self._rule.where)), self._rule
         suspects = [
             replace(suspect, rows=suspect.rows[order])
             for suspect in suspects_in(self._source, not self._rule.value, self._cells)
-            if name_key(suspect.column) not in filtered
+            if not (suspect.settled_by_any_filter and name_key(suspect.column) in filtered)
+            and not lists_values(rule, suspect.column)
         ]
         name = times.column.name if times else self._rule.value or ""
         beside = next(filter(None, map(self._source.find, dates_beside(name))), None)
@@ -340,7 +357,7 @@ class Deriver:
 
     def _centre(self) -> float:
         origins = self._origins()
-        return np.nan if origins is None or np.isnan(origins).all() else float(np.nanmedian(origins))
+        return np.nan if origins is None else centre_of(origins)
 
     def _origin(self, times: Values) -> Floats | float:
         """Return, for each row, the last moment that counts as baseline."""
@@ -362,6 +379,10 @@ class Deriver:
 
 def _taken(times: Values, rows: Ints) -> Values:
     return replace(times, column=times.column.take(rows), values=times.values[rows], missing=times.missing[rows])
+
+
+def _absent(ids: pl.Series, among: pl.Series) -> pl.Series:
+    return ids.filter(~ids.is_in(among.to_list())).unique()
 
 
 def _same_as_next(ids: pl.Series) -> Flags:

@@ -5,7 +5,7 @@ import re
 import polars as pl
 
 from ivsw_cli.common.text import first_few, quote
-from ivsw_cli.ingest.columns.below_limit import text_beside
+from ivsw_cli.ingest.columns.below_limit import texts_beside
 from ivsw_cli.ingest.columns.cells import Cells
 from ivsw_cli.ingest.columns.evidence import dates_beside, unit_of, witnesses
 from ivsw_cli.ingest.columns.problems import Problems
@@ -20,7 +20,7 @@ STUDY_DAY = r"a(st|en)?dy|(lb|vs|qs|rs|tr|eg)dy|(ex|cm|ds|pr)(st|en)dy"  # CDISC
 def evidence_for(rule: Derivation) -> set[str]:
     """The columns that are read beside those that the rule names."""
     name = rule.first or rule.last or rule.value or ""
-    names = {*EVIDENCE, *dates_beside(rule.at or name), text_beside(name) if rule.value else starts_beside(name)}
+    names = {*EVIDENCE, *dates_beside(rule.at or name), *(texts_beside(name) if rule.value else [starts_beside(name)])}
     return names | (
         {f"{name}U", "ABLFL"} if rule.at else {"CNSR", *(witnesses(name) if name_key(name) == "aval" else ())}
     )

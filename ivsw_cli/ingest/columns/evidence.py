@@ -17,7 +17,15 @@ from ivsw_cli.results.account import Note
 from ivsw_cli.spec.data import DAYS_PER
 
 ORIGINS = "randdt randdtc rand_date randomisation_date randomization_date startdt"
-READERS = ("PARQUAL", "RSEVAL", "TREVAL", "AEVAL")  # the columns that say who made an assessment
+READERS = (
+    "PARQUAL",
+    "RSEVAL",
+    "TREVAL",
+    "AEVAL",
+    "EVAL",
+    "RSEVALID",
+    "TREVALID",
+)  # the columns that say who made an assessment
 FAR_FROM_ZERO = 2_000
 
 

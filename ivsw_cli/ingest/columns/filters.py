@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ivsw_cli.common.text import count, quote
+from ivsw_cli.common.text import count, exact, quote
 from ivsw_cli.ingest.columns.cells import NUMBER, Cells
 from ivsw_cli.ingest.columns.dates import day_number
 from ivsw_cli.ingest.columns.evidence import READERS
 from ivsw_cli.ingest.columns.labels import label_key
+from ivsw_cli.ingest.columns.placeholders import likely_codes
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.numerics.arrays import Flags
@@ -80,6 +81,14 @@ def _within_bounds(column: Column, one: Filter, key: str, cells: Cells) -> Flags
     """An empty cell is within no bound."""
     found = cells.times(column)
     keep = ~found.missing
+    if not found.dated and (codes := likely_codes(found.values)):
+        n = int(np.isin(found.values, codes).sum())
+        message = (
+            f"{key} compares {quote(column.name)} as a number, but in {count(n, 'row')} it is "
+            f"{' or '.join(map(exact, codes))}. If that is a code for a missing value, add it to that filter under "
+            "`not`."
+        )
+        cells.problems.doubts.append(Note("suspect_values", n, message))
     for comparison, bound in one.bounds.items():
         if is_date(bound) == found.dated or found.missing.all():
             keep &= COMPARE[comparison](found.values, day_number(bound, True) if is_date(bound) else float(bound))

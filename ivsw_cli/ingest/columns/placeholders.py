@@ -25,8 +25,15 @@ USUAL_PLACEHOLDERS = [
 ]
 CODE = re.compile(r"-?(9+[0-9]|9|8{2,}|7{2,})|-[1278]")
 """Such as -9, -98, 999 and 888."""
-FEWEST_MEASUREMENTS = 10
+FEWEST_MEASUREMENTS, MOST_LISTED = 10, 20
 APART = 3.0  # a code is isolated if it is this many times the size of any real value
+
+
+def centre_of(origins: Floats) -> float:
+    """Return the median date of randomisation, leaving out the usual placeholders unless there is nothing else."""
+    known = origins[~np.isnan(origins)]
+    real = known[~np.isin(known, USUAL_PLACEHOLDERS)]
+    return float(np.median(real if len(real) else known)) if len(known) else np.nan
 
 
 def impossible_dates(dates: Floats, centre: float, placeholders_beyond: float = 40 * YEAR) -> Flags:
@@ -75,6 +82,8 @@ def as_missing(codes: Sequence[str], own: str, used: Iterable[Column], cells: Ce
 
     data.missing_values applies to every column, and replaces the usual spellings such as NA.
     """
+    if len(codes) > MOST_LISTED:
+        return "empty those cells"
     listed = list(cells.spec.missing_values or ())
     numbers = pl.Series(codes, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls().to_list()
     for column in used:

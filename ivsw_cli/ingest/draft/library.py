@@ -87,7 +87,7 @@ def _filters(draft: Drafter, rows: Selection, of_dates: bool) -> tuple[dict[str,
     """Return the filters that leave out the rows that usually should not count, and the reason for each."""
     suspects = suspects_in(rows, of_dates, draft.cells)
     reasons = [f"{count(int(x.rows.sum()), 'row')} {x.what}" for x in suspects]
-    return {suspect.column: suspect.condition or TODO for suspect in suspects}, reasons
+    return {suspect.column: suspect.condition or TODO for suspect in suspects if suspect.column}, reasons
 
 
 def _series(draft: Drafter, rows: Selection, rule: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
@@ -110,7 +110,7 @@ def _from_table(draft: Drafter, path: Path, id_name: str, data: Path) -> Iterato
     own = data.name.casefold().partition(".")[2]
     if suffix != own and any(other.name.casefold() == f"{name}.{own}" for other in path.parent.iterdir()):
         return  # the same table, in the ADTTE's format, serves
-    names = frozenset(map(name_key, (id_name, *EVIDENCE, "PARAMCD", "AVAL", "AVALC", "ADTM")))
+    names = frozenset(map(name_key, (id_name, *EVIDENCE, "PARAMCD", "AVALC", "LBSTRESC", "ADTM")))
     table = read_table(path, Request(names, draft.spec.data.encoding))[0]
     rows = Selection(((table, np.arange(len(table.rows))),))
     if not rows.has(id_name):

@@ -15,6 +15,7 @@ from ivsw_cli.ingest.columns.filters import apply_filters
 from ivsw_cli.ingest.columns.labels import label_key
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.selection import join
+from ivsw_cli.ingest.columns.suspect_rows import KINDS
 from ivsw_cli.ingest.draft.drafter import Drafter
 from ivsw_cli.ingest.draft.names import POPULATION_FLAGS, SECOND_TREATMENTS, USUAL_NAMES
 from ivsw_cli.ingest.formats.table import Column, name_key
@@ -28,6 +29,7 @@ def read(draft: Drafter, data: Path, other: Path | None, folder: Path) -> None:
     names |= {
         "EVNTDESC",
         "DTYPE",
+        *KINDS,
         *draft.named(),
         *spec.data.where,
         *evidence.witnesses("AVAL"),

@@ -88,6 +88,7 @@ def assemble(
     checks = TimeChecks(clock, all_read, subjects, cells, notes)
     if clock.origin is not None and "origin" in column:
         checks.origin(column["origin"])
+    checks.behind_aval(times["time"], event, rows)
     for role, time in times.items():
         if role != "switch_time":
             checks.time(role, time, event, progressed if role == "progression_time" else None)

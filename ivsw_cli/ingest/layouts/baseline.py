@@ -1,6 +1,7 @@
 """Baseline columns by subject: case weights, strata and covariates."""
 
 import numpy as np
+import polars as pl
 
 from ivsw_cli import limits
 from ivsw_cli.common.text import count, exact, quote
@@ -65,7 +66,14 @@ def cross(strata: list[Floats], n: int) -> Ints:
 def identifies(column: Column, subjects: Subjects, cells: Cells) -> bool:
     """Whether a category's labels could name subjects, and so must stay out of the results."""
     levels = len(cells.labels(column).keys)
-    return name_key(column.name) == name_key(cells.spec.columns.id or "") or (levels >= 10 and 2 * levels > subjects.n)
+    if name_key(column.name) == name_key(cells.spec.columns.id or "") or (levels >= 10 and 2 * levels > subjects.n):
+        return True
+    if len(column.values) != len(subjects.of_row) or not cells.spec.columns.id:
+        return False
+    # A matched pair's label may be made of its ids. A very short id is found in labels by chance.
+    rows = pl.DataFrame({"id": subjects.ids.gather(subjects.of_row), "label": cells.text(column)})
+    holds_id = pl.col("label").str.contains(pl.col("id"), literal=True) & (pl.col("id").str.len_chars() >= 3)
+    return 4 * len(rows.filter(holds_id)) > len(rows)
 
 
 def level_names(column: Column, subjects: Subjects, cells: Cells) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from ivsw_cli import limits
 from ivsw_cli.common.text import quote
 from ivsw_cli.ingest.columns.cells import Cells, Values
-from ivsw_cli.ingest.columns.evidence import check_end, numeric_origin, unit_named, unit_of
+from ivsw_cli.ingest.columns.evidence import check_end, dates_in, numeric_origin, unit_named, unit_of
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.numerics.arrays import Floats, Ints
@@ -93,11 +93,15 @@ def align(
                 "not durations. Export them as dates, with the date of randomisation in data.columns.origin"
                 + (" or, if they are durations, set that to null." if named else ".")
             )
-    longest = 0.0 if end.dated else np.nanmax(end.values, initial=0)
+    ends = end.values - origin[subjects.of_row] if end.dated and origin is not None else end.values
+    longest = np.nanmax(ends, initial=0)
+    beside_dates = origin is not None or dates_in(rows, spec.columns.origin, cells) is not None
     for found in (*times[1:], *measured):
         finite = found.values[np.isfinite(found.values)]
-        derived = found.column.table.ids_at and not found.dated and not _declared_unit(found)
-        if derived and len(finite) and finite.min() > max(longest, FIRST_SERIAL):
+        plain = not found.dated and not _declared_unit(found)
+        # One value for all may be a code for never. Several, beside dates or from another table, are dates.
+        could_be_dates = found.column.table.ids_at or (beside_dates and len(np.unique(finite)) > 1)
+        if plain and could_be_dates and len(finite) and finite.min() > max(longest, FIRST_SERIAL):
             cells.problems.add(f"{found.column}: holds day numbers from SAS, Stata or Excel. Export them as dates.")
     unit = _common_unit([*times, *measured], origin is not None, rows, cells, notes)
     clock = Clock(None if origin is None else origin - spec.add_one_day, unit)

@@ -32,7 +32,8 @@ def before_randomisation(time: Values, cells: Cells) -> str:
     rule = cells.spec.derive.get(time.column.name)
     if rule and rule.first:
         return (
-            "Its table has rows from before randomisation, such as of prior therapy. To use only later rows, set "
+            "Its table has rows from before randomisation. If a year is mistyped, correct it. If they are of prior "
+            "therapy, set "
             f"data.derive.{time.column.name}.after_origin to true."
         )
     return (

@@ -193,7 +193,10 @@ class Covariates:
         if own.cells is not None and not early.all():
             self._cells.numbers(own.cells.take(np.unique(holding[~early])))  # says why not
             who, holding, early = who[early], holding[early], early[early]
-        remedy = "Add a value on or before randomisation."
+        remedy = (
+            "Add a value on or before randomisation. If the first one was measured later but before any treatment, as "
+            "ABLFL may show, give that row the date of randomisation."
+        )
         subjects.lack(own.column, np.isin(everyone, who[early]), f"{by} needs it before its first value", remedy)
         rows: Flags | bool = True
         remedy = "Fill it in."

@@ -14,13 +14,14 @@ from ivsw_cli.ingest.columns.placeholders import (
     LONGEST_FOLLOW_UP,
     YEAR,
     as_missing,
+    centre_of,
     impossible_dates,
     in_another_era,
     likely_cause,
 )
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import Column, name_key
-from ivsw_cli.ingest.layouts.clock import DAYS_IN, Clock
+from ivsw_cli.ingest.layouts.clock import DAYS_IN, FIRST_SERIAL, Clock
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.results.account import Note
@@ -39,8 +40,8 @@ class TimeChecks:
     ) -> None:
         self._clock, self._used, self._subjects, self._cells, self._notes = clock, used, subjects, cells, notes
         self._origin = np.full(subjects.n, np.nan) if clock.origin is None else clock.origin + cells.spec.add_one_day
-        known = self._origin[~np.isnan(self._origin) & ~subjects.ignored]
-        self._centre = float(np.median(known)) if len(known) else np.nan
+        self._last_exit = np.inf
+        self._centre = centre_of(self._origin[~subjects.ignored])
 
     def origin(self, column: Column) -> None:
         dates = self._origin[self._subjects.of_row]
@@ -52,6 +53,27 @@ class TimeChecks:
                 "subtract 543 from each: as they stand, the leap days fall in the wrong years.",
             )
 
+    def behind_aval(self, time: Values, event: Values, rows: Selection) -> None:
+        """An ADTTE's AVAL is computed from STARTDT and ADT, so a placeholder in either makes it as wrong."""
+        subjects, cells = self._subjects, self._cells
+        since, until = dates_in(rows, "STARTDT", cells), dates_in(rows, "ADT", cells)
+        since = dates_in(rows, cells.spec.columns.origin, cells) if since is None else since
+        if name_key(time.column.name) != "aval" or since is None:
+            return
+        read = ~subjects.aside[subjects.of_row] & ((event.values != 0) | (not cells.spec.cutoff_at))
+        centre = centre_of(since)
+        for name, dates, beyond in (("STARTDT", since, 20 * YEAR), ("ADT", until, 40 * YEAR)):
+            if dates is None or not rows.has(name):
+                continue
+            impossible = impossible_dates(dates, centre, beyond)
+            # Where AVAL is like any other subject's, it did not come from that date.
+            impossible &= read & (time.values > np.nanmax(time.values[~impossible], initial=0))
+            what = f"a date cannot be true, and AVAL follows from it: it is {likely_cause(dates[impossible], centre)}"
+            subjects.complain(rows.copies(name)[0], impossible, what, "Correct those dates, and AVAL with them.")
+            subjects.aside |= subjects.any(impossible)
+        if until is not None:
+            self._far_exits("ADT", until - since, read & ~subjects.aside[subjects.of_row])
+
     def time(self, role: str, time: Values, event: Values, flag: Values | None, ignored: Flags | bool = False) -> None:
         """Check a time, on the trial's clock, in the rows in which it counts. A `flag` says whether it came."""
         subjects, flagged = self._subjects, flag is not None
@@ -60,7 +82,11 @@ class TimeChecks:
             read &= (subjects.greatest(flag.values) == 1)[subjects.of_row]
         if self._cells.spec.cutoff_at and role in ("time", "cutoff"):  # a censoring far ahead is cut off there
             read &= (time.values < 0) | ((event.values != 0) & (role == "time"))
+        if role == "time":
+            self._last_exit = np.nanmax(time.values[read & np.isfinite(time.values)], initial=0)
         if not time.dated:
+            if role in OPEN_ENDED and (self._clock.origin is not None or self._cells.spec.says_days):
+                self._far_after_follow_up(time, read & (time.values > FIRST_SERIAL) & ~np.isin(time.values, NINES))
             if role == "time" or flagged:
                 self._numbers(time, read)
             return
@@ -81,10 +107,15 @@ class TimeChecks:
                 "as never. If it stands for an unknown date, correct it. If it means never, empty those cells."
             )
             self._warn(n, message)
+        elif role == "cutoff" and impossible.any() and np.all(dates[read & ~time.missing] > self._centre + 40 * YEAR):
+            message = f"For everyone, {quote(time.column.name)} is far in the future, so it cuts off no follow-up."
+            self._warn(subjects.n, message)
         else:
             self._refuse_dates(time.column, dates, impossible, may_mean_never)
         if role == "time":
-            self._far_exits(time, read & ~impossible)
+            self._far_exits(time.column.name, time.values, read & ~impossible)
+        elif role in OPEN_ENDED:
+            self._far_after_follow_up(time, read & ~impossible)
 
     def _refuse_dates(self, column: Column, dates: Floats, impossible: Flags, may_mean_never: bool) -> None:
         impossible = impossible & ~self._subjects.aside[self._subjects.of_row]
@@ -94,7 +125,7 @@ class TimeChecks:
             remedy = "Write every year in one era."
         else:
             codes = self._cells.text(column).filter(impossible).drop_nulls().unique().sort().to_list()
-            emptied = as_missing(codes[:20], column.name, self._used, self._cells)
+            emptied = as_missing(codes, column.name, self._used, self._cells)
             remedy = (
                 f"Correct those dates. If they are not known, {emptied}, and decide what to do with those subjects."
             )
@@ -115,7 +146,7 @@ class TimeChecks:
             return
         apart = values > APART * rest.max()
         if (too_long & apart).any() and not (too_long & ~apart).any():
-            codes = [exact(value) for value in np.unique(values[too_long])[:20]]
+            codes = [f"{value:.15g}" for value in np.unique(values[too_long])]
             emptied = as_missing(codes, time.column.name, self._used, self._cells)
             what = f"a time cannot be true: in {unit} it is over 100 years, so it may be a code for an unknown time"
             self._subjects.complain(time.column, too_long, what, f"Correct those times or, if it is a code, {emptied}.")
@@ -129,16 +160,32 @@ class TimeChecks:
                 f"{as_missing(codes, time.column.name, self._used, self._cells)}.",
             )
 
-    def _far_exits(self, time: Values, read: Flags) -> None:
+    def _far_after_follow_up(self, time: Values, read: Flags) -> None:
+        """Such a time changes nothing, so a slip in it would lose a switch or a progression without a sign."""
+        far = (
+            read & np.isfinite(time.values) & (time.values > max(APART * self._last_exit, self._last_exit + 10 * YEAR))
+        )
+        if n := int(self._subjects.any(far).sum()):
+            cause = "a mistyped year" if time.dated else "dates that were stored as day numbers"
+            self._warn(
+                n,
+                f"For {count(n, 'subject')}, {quote(time.column.name)} is over ten years after all follow-up ends, so "
+                "it "
+                f"has no effect. Look for {cause}.",
+            )
+
+    def _far_exits(self, name: str, days: Floats, read: Flags) -> None:
         """A mistyped year leaves a few subjects followed for many times as long as anyone else."""
-        exits = self._subjects.greatest(np.where(read, time.values, np.nan))
+        exits = self._subjects.greatest(np.where(read, days, np.nan))
         exits = np.sort(exits[~np.isnan(exits)])
         gaps = np.flatnonzero((exits[1:] > APART * exits[:-1]) & (np.diff(exits) > 5 * YEAR)) + 1
-        if len(gaps := gaps[gaps >= (1 - FEW) * len(exits)]):
+        share_beyond, width = 1 - gaps / max(len(exits), 1), exits[gaps] - exits[gaps - 1]
+        unlikely = (share_beyond <= FEW) | ((share_beyond < 0.5) & (width > 20 * YEAR)) | (width > 45 * YEAR)
+        if len(gaps := gaps[unlikely]):
             n = len(exits) - int(gaps[0])
             self._warn(
                 n,
-                f"By {quote(time.column.name)}, {count(n, 'subject')} had {exits[gaps[0]] / YEAR:.0f} years of "
+                f"By {quote(name)}, {count(n, 'subject')} had {exits[gaps[0]] / YEAR:.0f} years of "
                 f"follow-up or more, while nobody else had over {exits[gaps[0] - 1] / YEAR:.1f}. Look for a mistyped "
                 "year or a placeholder, there and in the date of randomisation.",
             )

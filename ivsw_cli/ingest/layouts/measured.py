@@ -29,6 +29,7 @@ class Measured:
 class Timeline:
     def __init__(self, derived: Derived, clock: Clock, end: Floats, subjects: Subjects) -> None:
         self._derived, self._who = derived, positions(derived.ids, subjects.ids)
+        self._subject_ids = subjects.ids
         self._unused: dict[str, Flags] = {}
         self.measured = None
         if derived.at is None or derived.baseline is None:
@@ -62,7 +63,7 @@ class Timeline:
         for suspect in derived.suspects:
             if n := int(np.sum(suspect.rows & counted)):
                 whose = count(len(np.unique(self._who[suspect.rows & counted])), "subject")
-                remedy = suspect.remedy or f"Choose the prespecified one in {key}.where.{suspect.column}."
+                remedy = suspect.remedy.replace("{key}", key)
                 if suspect.condition:
                     remedy = f"To leave such rows out, add {suspect.column}: {flow(suspect.condition)} to {key}.where."
                 yield Note(
@@ -70,6 +71,11 @@ class Timeline:
                     n,
                     f"For {whose}, {key} takes {count(n, 'row')} {suspect.what}. {remedy}",
                 )
+        for ids, how in derived.left_empty if used else ():
+            who = positions(ids, self._subject_ids)
+            if n := int(np.sum((who >= 0) & keep[who])):
+                message = f"{derived.name} is empty, and so means never, for {count(n, 'subject')} {how}"
+                yield Note("suspect_rows", n, message)
         if n := int(np.sum(derived.beyond_limit & counted)):
             read_as = {"half": "read as half a lower limit, or as an upper limit", "limit": "read as that limit"}
             how = read_as.get(derived.rule.below_limit or "", "not needed by any model")
