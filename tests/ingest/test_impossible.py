@@ -270,6 +270,8 @@ def test_a_switch_date_that_would_be_lost():
         ("DOSE", "0", "50", "add DOSE: {above: 0}"),
         ("EXDOSE", "0 mg", "50 mg", 'add EXDOSE: {not: ["0 mg"]}'),
         ("EXDOSE", None, "50", "If nothing was given then, add EXDOSE: {above: 0}"),
+        ("EXDOSE", "0 mg/m2", "50 mg/m2", 'add EXDOSE: {not: ["0 mg/m2"]}'),
+        ("EXDOSE", "HELD", "50", "add EXDOSE: {not: [HELD]}"),
         ("ECMOOD", "SCHEDULED", "PERFORMED", "add ECMOOD: {not: [SCHEDULED]}"),
     ],
 )
@@ -283,7 +285,7 @@ def test_a_held_dose_however_it_is_marked(tmp_path, name, held, given, words):
 def test_an_option_that_leaves_a_switcher_with_no_row_is_reported(tmp_path):
     for row, rule in (((None,), {"undated": "ignore"}), (("2011-12-05",), {"after_origin": True})):
         spec = with_table(tmp_path, [row], ["ASTDT"], {"first": "ASTDT", **rule})
-        assert "means never, for 1 subject whose only rows" in suspicions(DATED, spec)
+        assert "means never, for 1 subject whose only rows" in load_with_spec(DATED, spec).account.notes[-1].message
 
 
 @pytest.mark.parametrize(("name", "readers"), [("PARQUAL", [None, "Central"]), ("PARCAT1", "ab"), ("OTHER", "ab")])
@@ -297,3 +299,22 @@ def test_two_readers_however_they_are_marked(tmp_path, name, readers):
 def test_labels_that_are_made_of_ids_are_withheld():
     pairs = DATED.with_columns(pair=c("id").str.join("+").over(pl.int_range(pl.len()) // 2))
     assert load_with_spec(pairs, {"analysis": {"strata": ["pair"]}}).account.strata[0] == "pair: level 1"
+
+
+def test_a_far_adt_beside_a_right_aval_stops_nothing_and_a_far_aval_alone_is_suspect():
+    adtte = DATED.select("id", "event", "arm", ADT="time", STARTDT="origin")
+    adtte = adtte.with_columns(AVAL=(c("ADT") - c("STARTDT")).dt.total_days() + 1)
+    spec = {"data": {"columns": {"time": "AVAL", "switch_time": None}, "time_unit": "days"}}
+    assert not suspicions(with_cell("ADT", date(2099, 12, 31), adtte, c("AVAL") > 300), spec)
+    assert "79 years of follow-up" in suspicions(with_cell("AVAL", 29_000, adtte.drop("ADT")), spec)
+
+
+def test_a_dose_that_is_given_as_a_range_is_not_filtered_out(tmp_path):
+    rows = [("2019-12-03", "0", None), ("2019-12-05", None, "100-200"), ("2019-12-09", "50", None)]
+    spec = with_table(tmp_path, rows, ["ASTDT", "EXDOSE", "EXDOSTXT"], {"first": "ASTDT"})
+    assert "add EXDOSE: {not: [0]} to" in suspicions(DATED, spec) and "above" not in suspicions(DATED, spec)
+
+
+def test_an_offset_from_utc_orders_two_values(tmp_path):
+    rows = [("2019-11-30T10:00+02:00", 1), ("2019-11-30T09:00Z", 2)]
+    assert value_of(with_table(tmp_path, rows, ["ADTM", "AVAL"], {"value": "AVAL", "at": "ADTM"})) == 2

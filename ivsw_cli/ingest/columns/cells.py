@@ -244,7 +244,10 @@ class Cells:
                 readings.append(text.replace_strict(days, default=None, return_dtype=pl.Float64).to_numpy())
         best, *others = sorted(readings, key=lambda days: int(np.isnan(days).sum()))
         unread = np.isnan(best) & filled
-        remedy = "Write whole dates with four-digit years, such as 2021-04-03 or 03APR2021, and no code for never."
+        remedy = (
+            "Write whole dates with four-digit years, such as 2021-04-03 or 03APR2021. List any code for no date in "
+            "data.missing_values."
+        )
         self.problems.in_rows(column, unread, "not a date", remedy)
         if others and np.isnan(others[0]).sum() == np.isnan(best).sum():
             differ = filled & ~unread & (best != others[0])

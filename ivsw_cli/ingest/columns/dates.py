@@ -32,7 +32,7 @@ _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})", re.ASCII)
 _EPOCH = date(1970, 1, 1).toordinal()
 
 FIRST_DAY, LAST_DAY = date.min.toordinal() - _EPOCH, date.max.toordinal() - _EPOCH
-TIME_OF_DAY = r"(?i)[T :]+\d\d?:\d\d(:\d\d(\.\d+)?)? ?([AP]M|Z|UTC|[+-]\d\d:?\d\d)?$"
+TIME_OF_DAY = r"(?i)[T :]+\d\d?:\d\d(:\d\d(\.\d+)?)? ?([AP]M|Z|UTC|[+-]\d\d:?\d\d)?$|T\d\d$"
 LOOKS_LIKE_DATE = (
     r"(?i)^(\d+[-/.] ?\d+[-/.] ?\d+|\d{4} ?[\u5e74\ub144]"
     r"|\d\d?[-/. ]*[a-z]{3,9}[-/., ]*\d+|[a-z]{3,9}[. ]+\d\d?,? +\d{4})"
@@ -78,15 +78,17 @@ def partial_dates(text: pl.Series) -> tuple[Floats, Floats]:
 
 
 def seconds_of_day(text: pl.Series) -> Floats:
-    """Return the time of day that follows each date; NaN where there is none."""
+    """Return the time of day that follows each date, less any offset from UTC; NaN where there is none."""
     parts = text.str.extract_groups(
-        r"(?i)\d{2}\D?[T :]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)?(?:Z|UTC|[+-]\d\d:?\d\d)?$"
+        r"(?i)\d{2}\D?[T :]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)?(?:Z|UTC|([+-]\d\d):?(\d\d))?$"
     )
-    hours, minutes, seconds, half = parts.struct.unnest().get_columns()
+    hours, minutes, seconds, half, zone_hours, zone_minutes = parts.struct.unnest().get_columns()
     hour = hours.cast(pl.Float64, strict=False).to_numpy()
     afternoon = (half.str.to_uppercase() == "PM").fill_null(False).to_numpy()
     hour = np.where(half.is_null().to_numpy(), hour, hour % 12 + 12 * afternoon)
     minute, second = (x.cast(pl.Float64, strict=False).fill_null(0).to_numpy() for x in (minutes, seconds))
+    ahead, more = (x.cast(pl.Float64, strict=False).fill_null(0).to_numpy() for x in (zone_hours, zone_minutes))
+    hour = hour - ahead - np.sign(ahead) * more / 60
     return 3600 * hour + 60 * minute + second
 
 

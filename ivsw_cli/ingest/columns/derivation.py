@@ -48,7 +48,9 @@ class Derived:
     times: Values | None  # of `first`, `last` or `at`
     study_dates: Values | None  # beside those times, if they are study days
     beyond_limit: Flags  # the row's result was such as <9
-    left_empty: tuple[tuple[pl.Series, str], ...] = ()  # subjects whose only rows were passed over, and why
+    left_empty: tuple[
+        tuple[pl.Series, str, str], ...
+    ] = ()  # whose only rows were passed over, the note's code, and why
     baseline: Flags | None = None  # if the value changes: the row is on or before the origin
 
     @property
@@ -140,13 +142,15 @@ class Deriver:
         derived = self._derived(order, column, picked, picked, times, suspects)
         left_empty = []
         if rule.first and rule.undated == "ignore":
-            left_empty.append((_absent(with_undated, dated), f"whose only rows have no {name}. Fill in those dates."))
+            left_empty.append(
+                (_absent(with_undated, dated), "suspect_rows", f"whose only rows have no {name}. Fill in those dates.")
+            )
         columns = self._cells.spec.columns
         if rule.after_origin and ("switch_time", name_key(self._name)) in (
             (x, name_key(y)) for x, y in columns.named()
         ):
-            how = "whose only rows are dated before randomisation. Look for a mistyped year in those rows."
-            left_empty.append((_absent(dated, ids), how))
+            how = "whose only rows are dated before randomisation, as prior therapy or a mistyped year would be."
+            left_empty.append((_absent(dated, ids), "only_before_origin", how))
         return replace(derived, column=replace(times.column, table=column.table), left_empty=tuple(left_empty))
 
     def _still_open(self, name: str, undated: Flags) -> Flags:
@@ -281,8 +285,8 @@ class Deriver:
         why = f"one of several values that differ for one subject: choose among them in {self._key}.where"
         if self._rule.at:
             why = (
-                f"one of several values that differ on one date: choose among them in {self._key}.where, or give a "
-                "column with the time of day as `at`"
+                "one of several values that differ on one date, which no time of day in `at` puts in order: choose "
+                f"among them in {self._key}.where"
             )
         return _marked(column, differs, why)
 

@@ -23,6 +23,7 @@ NOT_GIVEN = {
     **dict.fromkeys(("EXSTAT", "CMSTAT"), "NOT DONE"),
     "ECMOOD": "SCHEDULED",
 }
+NO_DOSE = r"(?i)^(0+([.,]0*)?( ?[a-z\u00b5].*)?|(with)?held|not (given|done|taken)|omitted|missed|skipped|none)$"
 KINDS = ("PARCAT1", "PARCAT2", "PARAM")  # within one endpoint of an ADTTE, these too can only tell readers apart
 EVIDENCE = (*DOSES, *DRUGS, *NOT_GIVEN, *READERS, *KINDS, "DTYPE", "AVAL")
 
@@ -57,7 +58,7 @@ def _doses(source: Selection, cells: Cells) -> Iterator[Suspect]:
     if not column:
         return
     text, empty = cells.text(column), cells.is_empty(column)
-    zero = text.str.contains(r"^0+([.,]0*)? ?[^\d.,]*$").fill_null(False).to_numpy()
+    zero = text.str.contains(NO_DOSE).fill_null(False).to_numpy()
     # A placebo's dose is always 0 or empty, so only a drug that has some positive dose can be withheld.
     drugs = _first_of(DRUGS, source)
     drug = cells.labels(drugs).codes if drugs else np.zeros(len(text))
@@ -67,19 +68,28 @@ def _doses(source: Selection, cells: Cells) -> Iterator[Suspect]:
     numeric = cells.numeric_share(column) == 1
     only_given = {"above": 0} if numeric else {"not": [*without_zeros["not"], None]}
 
-    name, what = column.name, f"with {column.name} 0, as when a dose is held"
+    # A dose that is a range stands in another column, so a comparison would leave out doses that were given.
+    others = [cells.is_empty(other) for other in filter(None, map(source.find, DOSES))]
+    if (empty & ~np.all([empty, *others], axis=0)).any():
+        only_given, empty = without_zeros, np.zeros(len(empty), dtype=bool)
+
+    name, what = column.name, f"with no dose in {column.name}, as when one is held"
     if not empty.any():
         yield Suspect(zero, what, name, only_given if numeric else without_zeros, settled_by_any_filter=False)
     elif zero.any():
         remedy = (
-            f"The table has {count(int(zero.sum()), 'such row')}, and {int(empty.sum()):,} with no dose. If those were "
+            f"The table has {count(int(zero.sum()), 'such row')}, and {int(empty.sum()):,} with an empty dose. If "
+            "those were "
             f"held too, add {name}: {flow(only_given)} to {{key}}.where; if they were given, add {name}: "
             f"{flow(without_zeros)}."
         )
         yield Suspect(zero, what, name, remedy=remedy, settled_by_any_filter=False)
     if name_key(name) != "cmdose":  # which is often not collected
-        remedy = f"If nothing was given then, add {name}: {flow(only_given)} to {{key}}.where."
-        yield Suspect(empty, f"with no {name}, though other rows of that drug have one", name, remedy=remedy)
+        remedy = (
+            f"If nothing was given then, add {name}: {flow(only_given)} to {{key}}.where. If the dose is only "
+            "unknown, fill it in or accept this warning."
+        )
+        yield Suspect(empty, f"with an empty {name}, though other rows of that drug have one", name, remedy=remedy)
 
 
 def _not_given(source: Selection, cells: Cells) -> Iterator[Suspect]:

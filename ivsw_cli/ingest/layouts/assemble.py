@@ -201,7 +201,9 @@ def assemble(
     exclusions += exclusion("randomised after data.cutoff_at", True, arm[unborn])
     exclusions += exclusion("a needed value is missing", False, arm[subjects.incomplete & (arm != OTHER) & ~unborn])
     notes += _harmless_oddities(trial, spec)
-    notes += [note for key, own in timelines.items() for note in own.notes(keep, key in used)]
+    switch_columns = {name_key(found.column.name) for found in listed}
+    for key, timeline in timelines.items():
+        notes += timeline.notes(keep, (keep & ~subjects.any(idle) if key in switch_columns else keep) & (key in used))
     numeric = {name: values[keep] for name, values, is_category in covariates if not is_category}
     for name, values in (numeric | (changing.numeric(keep) if changing else {})).items():
         source = derived.get(name_key(name))

@@ -70,10 +70,10 @@ def identifies(column: Column, subjects: Subjects, cells: Cells) -> bool:
         return True
     if len(column.values) != len(subjects.of_row) or not cells.spec.columns.id:
         return False
-    # A matched pair's label may be made of its ids. A very short id is found in labels by chance.
+    # A pair or a block may be named after its subjects. A very short id is found in labels by chance.
     rows = pl.DataFrame({"id": subjects.ids.gather(subjects.of_row), "label": cells.text(column)})
     holds_id = pl.col("label").str.contains(pl.col("id"), literal=True) & (pl.col("id").str.len_chars() >= 3)
-    return 4 * len(rows.filter(holds_id)) > len(rows)
+    return 2 * rows.filter(holds_id)["label"].n_unique() > levels
 
 
 def level_names(column: Column, subjects: Subjects, cells: Cells) -> list[str]:

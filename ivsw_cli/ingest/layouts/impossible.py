@@ -40,7 +40,7 @@ class TimeChecks:
     ) -> None:
         self._clock, self._used, self._subjects, self._cells, self._notes = clock, used, subjects, cells, notes
         self._origin = np.full(subjects.n, np.nan) if clock.origin is None else clock.origin + cells.spec.add_one_day
-        self._last_exit = np.inf
+        self._last_exit, self._told_of_far_exits = np.inf, False
         self._centre = centre_of(self._origin[~subjects.ignored])
 
     def origin(self, column: Column) -> None:
@@ -58,21 +58,23 @@ class TimeChecks:
         subjects, cells = self._subjects, self._cells
         since, until = dates_in(rows, "STARTDT", cells), dates_in(rows, "ADT", cells)
         since = dates_in(rows, cells.spec.columns.origin, cells) if since is None else since
-        if name_key(time.column.name) != "aval" or since is None:
+        if name_key(time.column.name) != "aval" or since is None or until is None:
             return
         read = ~subjects.aside[subjects.of_row] & ((event.values != 0) | (not cells.spec.cutoff_at))
         centre = centre_of(since)
-        for name, dates, beyond in (("STARTDT", since, 20 * YEAR), ("ADT", until, 40 * YEAR)):
-            if dates is None or not rows.has(name):
+        far = {"STARTDT": impossible_dates(since, centre, 20 * YEAR), "ADT": impossible_dates(until, centre)}
+        days_per_unit = (until - since + 1) / np.where(time.values == 0, np.nan, time.values)
+        of_the_rest = days_per_unit[~far["STARTDT"] & ~far["ADT"] & np.isfinite(days_per_unit)]
+        usual = np.median(of_the_rest) if len(of_the_rest) else 1.0
+        follows = np.abs(days_per_unit - usual) < 0.15 * usual  # if not, AVAL may be right, and `times_disagree` warns
+        for name, dates in (("STARTDT", since), ("ADT", until)):
+            impossible = far[name] & follows & read
+            if not rows.has(name) or not impossible.any():
                 continue
-            impossible = impossible_dates(dates, centre, beyond)
-            # Where AVAL is like any other subject's, it did not come from that date.
-            impossible &= read & (time.values > np.nanmax(time.values[~impossible], initial=0))
             what = f"a date cannot be true, and AVAL follows from it: it is {likely_cause(dates[impossible], centre)}"
             subjects.complain(rows.copies(name)[0], impossible, what, "Correct those dates, and AVAL with them.")
             subjects.aside |= subjects.any(impossible)
-        if until is not None:
-            self._far_exits("ADT", until - since, read & ~subjects.aside[subjects.of_row])
+        self._far_exits("ADT", until - since, read & follows & ~subjects.aside[subjects.of_row])
 
     def time(self, role: str, time: Values, event: Values, flag: Values | None, ignored: Flags | bool = False) -> None:
         """Check a time, on the trial's clock, in the rows in which it counts. A `flag` says whether it came."""
@@ -88,7 +90,7 @@ class TimeChecks:
             if role in OPEN_ENDED and (self._clock.origin is not None or self._cells.spec.says_days):
                 self._far_after_follow_up(time, read & (time.values > FIRST_SERIAL) & ~np.isin(time.values, NINES))
             if role == "time" or flagged:
-                self._numbers(time, read)
+                self._numbers(time, read, is_exit=role == "time")
             return
         dates = time.values + (self._origin - self._cells.spec.add_one_day)[self._subjects.of_row]
         impossible = read & impossible_dates(dates, self._centre)
@@ -135,7 +137,7 @@ class TimeChecks:
         self._subjects.complain(column, impossible, what, remedy)
         self._subjects.aside |= self._subjects.any(impossible)
 
-    def _numbers(self, time: Values, read: Flags) -> None:
+    def _numbers(self, time: Values, read: Flags, is_exit: bool) -> None:
         """A duration is doubted only if it also stands apart from the rest, since its unit is just a label."""
         spec, values = self._cells.spec, np.where(read & np.isfinite(time.values), time.values, np.nan)
         unit = "days" if spec.rescale_to or self._clock.origin is not None else unit_named(spec.time_unit)
@@ -144,6 +146,8 @@ class TimeChecks:
         rest = values[~np.isnan(values) & ~too_long & ~coded]
         if len(rest) <= np.sum(too_long | coded):
             return
+        if is_exit and unit and not (too_long | coded).any():
+            self._far_exits(time.column.name, values * DAYS_IN[unit], read, least_gap=20 * YEAR)
         apart = values > APART * rest.max()
         if (too_long & apart).any() and not (too_long & ~apart).any():
             codes = [f"{value:.15g}" for value in np.unique(values[too_long])]
@@ -174,14 +178,15 @@ class TimeChecks:
                 f"has no effect. Look for {cause}.",
             )
 
-    def _far_exits(self, name: str, days: Floats, read: Flags) -> None:
+    def _far_exits(self, name: str, days: Floats, read: Flags, least_gap: float = 5 * YEAR) -> None:
         """A mistyped year leaves a few subjects followed for many times as long as anyone else."""
         exits = self._subjects.greatest(np.where(read, days, np.nan))
         exits = np.sort(exits[~np.isnan(exits)])
-        gaps = np.flatnonzero((exits[1:] > APART * exits[:-1]) & (np.diff(exits) > 5 * YEAR)) + 1
+        gaps = np.flatnonzero((exits[1:] > APART * exits[:-1]) & (np.diff(exits) > least_gap)) + 1
         share_beyond, width = 1 - gaps / max(len(exits), 1), exits[gaps] - exits[gaps - 1]
         unlikely = (share_beyond <= FEW) | ((share_beyond < 0.5) & (width > 20 * YEAR)) | (width > 45 * YEAR)
-        if len(gaps := gaps[unlikely]):
+        if len(gaps := gaps[unlikely]) and not self._told_of_far_exits:
+            self._told_of_far_exits = True
             n = len(exits) - int(gaps[0])
             self._warn(
                 n,

@@ -47,8 +47,8 @@ class Timeline:
         used = used[np.argsort(who[used], kind="stable")]
         self.measured = Measured(derived.column.take(used), who[used], since[used])
 
-    def notes(self, keep: Flags, used: bool) -> Iterator[Note]:
-        """Yield what is doubtful about the rows on which the analysis of the subjects in `keep` rests."""
+    def notes(self, keep: Flags, read_for: Flags) -> Iterator[Note]:
+        """Yield what is doubtful about the rows. `keep` marks who is analysed, and `read_for` whose value is used."""
         derived, key = self._derived, f"data.derive.{self._derived.name}"
         analysed = (self._who >= 0) & keep[self._who]
         if not analysed.any():
@@ -57,7 +57,7 @@ class Timeline:
                 "everyone. Check its filters: `ivsw check` shows the rows that each keeps."
             )
             yield Note("suspect_rows", 0, message)
-        counted = analysed & derived.counted & used
+        counted = analysed & derived.counted & read_for[self._who]
         for rows in self._unused.values():
             counted &= ~rows
         for suspect in derived.suspects:
@@ -71,11 +71,11 @@ class Timeline:
                     n,
                     f"For {whose}, {key} takes {count(n, 'row')} {suspect.what}. {remedy}",
                 )
-        for ids, how in derived.left_empty if used else ():
+        for ids, code, how in derived.left_empty:
             who = positions(ids, self._subject_ids)
-            if n := int(np.sum((who >= 0) & keep[who])):
+            if n := int(np.sum((who >= 0) & read_for[who])):
                 message = f"{derived.name} is empty, and so means never, for {count(n, 'subject')} {how}"
-                yield Note("suspect_rows", n, message)
+                yield Note(code, n, message)
         if n := int(np.sum(derived.beyond_limit & counted)):
             read_as = {"half": "read as half a lower limit, or as an upper limit", "limit": "read as that limit"}
             how = read_as.get(derived.rule.below_limit or "", "not needed by any model")
