@@ -273,7 +273,8 @@ ERRATA = (
     # A bundle that these concern is refused or rerun as it was, or there is no such bundle.
     Erratum(
         "0.4.0",
-        "Placeholder dates, years of two eras, dates that a spreadsheet had half converted, and study days counted "
+        "Placeholder dates, years of two eras, day numbers, dates that a spreadsheet had half converted, and study "
+        "days counted "
         "from the first dose were taken on trust",
         "[The run stops](data.md#what-cannot-be-true), and names the cells",
         verdict="Fails, as `rerun_failed`",

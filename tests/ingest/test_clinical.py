@@ -141,7 +141,7 @@ def test_an_empty_end_date_is_a_question_with_the_counts_of_each_answer():
     [
         ("buddhist-years-mixed", ["trial.csv, column 'end_date'", "Buddhist era", "'S008', 'S041', 'S069', 'S075'"]),
         ("placeholder-switch-date", ["column 'xo_date'", "placeholder", "'S014'", "'01-01-2999'"]),
-        ("excel-swapped-silent", ["column 'end_date'", "day and month swapped"]),
+        ("excel-swapped-silent", ["column 'end_date'", "day and month swapped", "id 'S002', 'S003'"]),
         ("excel-half-converted", ["column 'rand_date'", "day and month swapped"]),
     ],
 )
@@ -158,6 +158,11 @@ def test_a_flagged_switch_whose_placeholder_is_made_missing_does_not_become_no_s
 def test_a_strict_workbook_and_a_zone_in_lower_case():
     assert "Strict Open XML workbook" in refusal(data_of("strict-xlsx"))
     assert sum(counts(ivsw_cli.estimate(data_of("r-zone-lowercase")).to_dict())[:2]) == 100
+
+
+def test_init_takes_the_time_and_the_event_from_a_surv_column():
+    columns = yaml.safe_load(draft(data_of("surv-column")).text)["data"]["columns"]
+    assert (columns["time"], columns["event"]) == ("os.time", "os.status")
 
 
 def suggested(path, name, **answers):

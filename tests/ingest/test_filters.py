@@ -30,7 +30,10 @@ FILTERS = [
     ({"kind": {"not": ["WC", None]}}, c("kind") == "LOCF"),
     ({"dose": {"above": 2.5}}, c("dose") > 2.5),
     ({"dose": {"at_least": 2.5, "below": "1e1"}}, (c("dose") >= 2.5) & (c("dose") < 10)),
-    ({"dose": {"at_most": 5, "not": [0]}, "kind": ["LOCF", "WC"]}, c("dose").is_in([2.5, 5]) & c("kind").is_not_null()),
+    (
+        {"dose": {"at_most": 5, "not": [0]}, "kind": ["LOCF", "WC"]},
+        c("dose").is_in([2.5, 5.0]) & c("kind").is_not_null(),
+    ),
     ({"day": {"above": "2020-01-20"}}, c("day") > date(2020, 1, 20)),
     ({"day": {"at_most": date(2020, 2, 20)}}, c("day") <= date(2020, 2, 20)),
 ]

@@ -96,6 +96,11 @@ class Cells:
         words = self.spec.missing_values and tuple(x for x in self.spec.missing_values if not re.fullmatch(NUMBER, x))
         return self._text(column, words).str.replace(r"^(\d+)\.0+$", "$1")
 
+    def ids_beside(self, column: Column) -> pl.Series | None:
+        """Return whose each cell is, for a message. A derived column's table says that itself."""
+        ids = None if column.table.derive_key else column.table.find(self.spec.columns.id or "")
+        return self.ids(ids.take(np.searchsorted(column.table.rows, column.rows))) if ids else None
+
     def labels(self, column: Column) -> Labels:
         named = {} if self.spec.value_labels == "labels" else column.table.value_labels.get(column.name, {})
         if self._last is None or self._last[0] is not column:
@@ -235,7 +240,7 @@ class Cells:
                 "converted them with day and month swapped"
             )
             remedy = "Give ivsw the original text file, or import it again with this column as text."
-            self.problems.in_rows(column, swapped.to_numpy(), what, remedy)
+            self.problems.in_rows(column, swapped.to_numpy(), what, remedy, self.ids_beside(column))
             return np.full(len(text), np.nan)
         readings = []
         for order in ("day-first", "month-first"):

@@ -86,6 +86,8 @@ def draft_spec(
         sheet.put(key, value, comment)
     refusals = _refusals(sheet, check) if check and not sheet.questions else ()
     named = {name_key(name) for name in (*draft.named(), *draft.spec.data.where)}
+    outcomes = draft.rows.parts[0][0].outcomes
+    named |= {name_key(name) for name, parts in outcomes.items() if name_key(parts["time"]) in named}
     unused = [quote(name) for name in draft.rows.names if name_key(name) not in named]
     lines = [
         f"# Drafted from {printable(data.name)} by `ivsw init`. Roles are guessed from names: check each.",

@@ -244,7 +244,9 @@ def check_study_days(
                 "first dose"
             )
             remedy = f"Use {name} in its place, with the date of randomisation in data.columns.origin."
-            cells.problems.in_rows(day.column, np.isfinite(day.values + elapsed) & ~agrees, what, remedy)
+            cells.problems.in_rows(
+                day.column, np.isfinite(day.values + elapsed) & ~agrees, what, remedy, cells.ids_beside(day.column)
+            )
         elif is_study_day(day.column) and (dosed := dates_in(rows, "TRTSDT", cells)) is not None:
             n = int(np.sum(np.abs(subjects.least(dosed) - origin[:-1]) > 0))
             message = (
