@@ -11,8 +11,9 @@ from ivsw_cli.common.text import quote
 from ivsw_cli.ingest.columns.cells import MISSING, Cells
 from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.numerics.arrays import Flags, Floats
+from ivsw_cli.spec.data import DAYS_PER
 
-YEAR = 365.25
+YEAR = DAYS_PER["years"]
 LONGEST_FOLLOW_UP = 100 * YEAR
 BUDDHIST_ERA = 543 * YEAR
 USUAL_PLACEHOLDERS = [

@@ -55,10 +55,12 @@ class TimeChecks:
 
     def behind_aval(self, time: Values, event: Values, rows: Selection) -> None:
         """An ADTTE's AVAL is computed from STARTDT and ADT, so a placeholder in either makes it as wrong."""
+        if name_key(time.column.name) != "aval":
+            return
         subjects, cells = self._subjects, self._cells
         since, until = dates_in(rows, "STARTDT", cells), dates_in(rows, "ADT", cells)
         since = dates_in(rows, cells.spec.columns.origin, cells) if since is None else since
-        if name_key(time.column.name) != "aval" or since is None or until is None:
+        if since is None or until is None:
             return
         read = ~subjects.aside[subjects.of_row] & ((event.values != 0) | (not cells.spec.cutoff_at))
         centre = centre_of(since)
