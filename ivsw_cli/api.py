@@ -13,8 +13,8 @@ from ivsw_cli.common.progress import silent
 from ivsw_cli.errors import FitError
 from ivsw_cli.results.blocks import Figure
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.record import plain
-from ivsw_cli.results.telling import Telling
+from ivsw_cli.results.record import to_plain
+from ivsw_cli.results.report_context import ReportContext
 from ivsw_cli.spec.model import Spec
 
 
@@ -40,7 +40,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json."""
-        return plain(self._findings.results)
+        return to_plain(self._findings.results)
 
     def write(self, folder: str | os.PathLike[str], figures: bool = True) -> Path:
         """Write the bundle that `ivsw estimate --out folder` would, and return the folder."""
@@ -55,7 +55,7 @@ class Result:
         from ivsw_cli.present.report.document import main_report
         from ivsw_cli.present.writers.html import html_fragment
 
-        tell = Telling(self._findings.results, self._spec)
+        tell = ReportContext(self._findings.results, self._spec)
         blocks = [block for block in first_page(main_report(self._findings), tell) if not isinstance(block, Figure)]
-        others = [x for x in tell.warnings(*(x.method for x in tell.cautions)) if x not in blocks]
+        others = [x for x in tell.warning_paragraphs(*(x.method for x in tell.cautions)) if x not in blocks]
         return html_fragment([*blocks, brief_view(tell), *others])

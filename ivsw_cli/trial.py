@@ -27,7 +27,7 @@ class Spells:
     treated: Flags
     last: Flags
     weight: Floats  # the case weight, times any weight for dropout
-    reweighed: Flags  # a step in that weight opened the spell, and not a switch
+    opened_by_weight_step: Flags  # a step in that weight opened the spell, and not a switch
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Visits:
     def columns(self, names: Iterable[str]) -> list[int]:
         return [j for name in dict.fromkeys(names) for j, source in enumerate(self.sources) if source == name]
 
-    def only(self, names: Iterable[str]) -> "Visits":
+    def with_covariates(self, names: Iterable[str]) -> "Visits":
         kept = self.columns(names)
         sources, terms = (tuple(labels[j] for j in kept) for labels in (self.sources, self.terms))
         return replace(self, values=self.values[:, kept], sources=sources, terms=terms)
@@ -57,7 +57,7 @@ class Visits:
         by_row = ("subject", "start", "stop", "values", "opened_by")
         return replace(self, **{name: x[rows] for name in by_row if (x := getattr(self, name)) is not None})
 
-    def seen_by(self, names: Iterable[str]) -> "Visits":
+    def merged_for(self, names: Iterable[str]) -> "Visits":
         """The rows that there would be with these covariates alone, so that no other cuts a model's rows."""
         if self.opened_by is None:
             return self
@@ -69,7 +69,7 @@ class Visits:
         """The sources that hold these covariates' baseline values."""
         return tuple(name + AT_BASELINE * (name + AT_BASELINE in self.sources) for name in names)
 
-    def cut(self, at: Floats) -> "Visits":
+    def split_at(self, at: Floats) -> "Visits":
         """Split the row that holds each subject's time in `at`."""
         when = at[self.subject]
         split = (self.start < when) & (when < self.stop)
@@ -78,12 +78,12 @@ class Visits:
         start, stop = np.where(second, when[rows], both.start), np.where(np.roll(second, -1), when[rows], both.stop)
         return replace(both, start=start, stop=stop)
 
-    def until(self, end: Floats) -> "Visits":
+    def truncated_at(self, end: Floats) -> "Visits":
         """Each subject's rows up to their time in `end`."""
         kept = self.take(self.start < end[self.subject])
         return replace(kept, stop=np.minimum(kept.stop, end[kept.subject]))
 
-    def in_force(self, subject: Ints, time: Floats) -> Ints:
+    def row_at(self, subject: Ints, time: Floats) -> Ints:
         """The last row of each subject that starts at or before their `time`."""
         starts = np.unique(self.start)
         keys = self.subject * (len(starts) + 1) + np.searchsorted(starts, self.start, "right")
@@ -125,12 +125,14 @@ class Trial:
     progression: Floats | None = None  # (n,) infinite unless it came by the exit
     dropout: Flags | None = None  # (n,) the censoring was a loss to follow-up
     other_therapy: Floats | None = None  # (n,) its start; infinite unless that came before the exit
-    steps: WeightSteps | None = None
+    weight_steps: WeightSteps | None = None
     counts_switch_at_exit: bool = False  # in the methods that model the decision to switch
     efron: bool = True  # for ties in Cox models; else Breslow's method
     main_effects: Mapping[str, Floats] | None = None  # each term's value by stratum, if the strata are not crossed
     therapy_switches: bool = False  # whoever has an `other_therapy` switched to that, and not to the other arm's
-    source: Ints = field(default_factory=lambda: np.empty(0, np.intp))  # (n,) each one's place in what `build` took
+    input_position: Ints = field(
+        default_factory=lambda: np.empty(0, np.intp)
+    )  # (n,) each one's place in what `build` took
 
     @classmethod
     def build(
@@ -193,7 +195,7 @@ class Trial:
             progression=None if progression is None else progression[order],
             dropout=None if dropout is None else dropout[order],
             other_therapy=None if other_therapy is None else other_therapy[order],
-            source=order,
+            input_position=order,
         )
 
     @property
@@ -243,7 +245,7 @@ class Trial:
     @cached_property
     def weighted_spells(self) -> Spells:
         """`spells`, cut again wherever the weights step."""
-        whole, steps = self.spells, self.steps
+        whole, steps = self.spells, self.weight_steps
         if steps is None:
             return whole
         first = np.searchsorted(steps.cuts, whole.start)
@@ -257,13 +259,13 @@ class Trial:
         return Spells(subject, start, stop, whole.treated[spell], whole.last[spell] & final, weight, number > 0)
 
     @cached_property
-    def rows(self) -> Visits:
+    def covariate_rows(self) -> Visits:
         """`visits` or, where the trial has none, one row for each subject."""
         return self.visits or Visits(np.arange(self.n), np.zeros(self.n), self.time, np.empty((self.n, 0)))
 
-    def baseline(self, names: Iterable[str]) -> dict[str, Floats]:
+    def baseline_terms(self, names: Iterable[str]) -> dict[str, Floats]:
         """The terms of these covariates, from each subject's first row."""
-        rows = self.rows.only(self.rows.at_baseline(names))
+        rows = self.covariate_rows.with_covariates(self.covariate_rows.at_baseline(names))
         return dict(zip(rows.terms, rows.values[np.searchsorted(rows.subject, np.arange(self.n))].T, strict=True))
 
     @property
@@ -291,7 +293,7 @@ class Trial:
             therapy_switches=True,
         )
 
-    def until(self, end: float) -> "Trial":
+    def truncated_at(self, end: float) -> "Trial":
         """Had the trial been cut off at `end`."""
         time, whole = np.minimum(self.time, end), self.time <= end
         cut: dict[str, Any] = {
@@ -301,7 +303,9 @@ class Trial:
         }
         cut |= {} if self.cutoff is None else {"cutoff": np.minimum(self.cutoff, end)}
         cut |= {} if self.dropout is None else {"dropout": self.dropout & whole}
-        return replace(self, time=time, event=self.event & whole, visits=self.visits and self.visits.until(time), **cut)
+        return replace(
+            self, time=time, event=self.event & whole, visits=self.visits and self.visits.truncated_at(time), **cut
+        )
 
     def take(self, index: Ints) -> "Trial":
         """These subjects, who may repeat, in an order in which time still ascends. Weights keep their scale."""
@@ -316,31 +320,31 @@ class Trial:
             "progression",
             "dropout",
             "other_therapy",
-            "source",
+            "input_position",
         )
         return replace(
             self,
             **{name: values[index] for name in own if (values := getattr(self, name)) is not None},
             weight=self.weight[index],
-            steps=self.steps and replace(self.steps, factor=self.steps.factor[index]),
+            weight_steps=self.weight_steps and replace(self.weight_steps, factor=self.weight_steps.factor[index]),
             switch_subject=who,
             switch_time=self.switch_time[switches],
             visits=self.visits and self.visits.of_subjects(index),
         )
 
     @cached_property
-    def alone(self) -> Flags:
+    def in_single_arm_stratum(self) -> Flags:
         """Who is in a stratum that holds only one arm."""
         share = np.bincount(self.stratum, self.arm)[self.stratum] / np.bincount(self.stratum)[self.stratum]
         return (share == 0) | (share == 1)
 
-    def snap(self, time: float) -> float:
+    def snap_to_exit_time(self, time: float) -> float:
         """Move a requested time onto the exit time from which only rounding separates it."""
         nearest = float(self.time[np.argmin(np.abs(self.time - time))])
         return nearest if abs(nearest - time) <= TIE_TOLERANCE * time else time
 
 
-def snapped(times: Floats, recorded: Floats) -> Floats:
+def snap_to_recorded(times: Floats, recorded: Floats) -> Floats:
     """Return computed times, each moved onto a recorded time from which only rounding separates it."""
     recorded = np.append(np.unique(recorded[np.isfinite(recorded)]), np.nan)
     nearest = recorded[np.searchsorted(recorded[:-1], times * (1 - TIE_TOLERANCE))]

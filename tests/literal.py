@@ -36,9 +36,9 @@ def share(trial, w, allocation=None):
 
 def factors(trial, times):
     """The weights for dropout, subjects by times. They change just after each cut."""
-    if trial.steps is None:
+    if trial.weight_steps is None:
         return np.ones((trial.n, len(times)))
-    return trial.steps.factor[:, [np.sum(trial.steps.cuts < t) for t in times]]
+    return trial.weight_steps.factor[:, [np.sum(trial.weight_steps.cuts < t) for t in times]]
 
 
 def fit(trial, tau, risk_set=False, at_once=False, allocation=None, exact=True, w=None, alpha=0.0, kappa=1.0):
@@ -111,7 +111,7 @@ def robust_terms(trial, tau, beta, alpha=0.0, kappa=1.0, w=None):
     w, Z = trial.weight if w is None else w, trial.arm
     end = min(tau, trial.time[Z].max(), trial.time[~Z].max())
     observed = trial.switch_time[trial.switch_time < trial.time[trial.switch_subject]]
-    knots = np.unique([0, end, *trial.time, *observed, *(trial.steps.cuts if trial.steps else ())])
+    knots = np.unique([0, end, *trial.time, *observed, *(trial.weight_steps.cuts if trial.weight_steps else ())])
     knots = knots[knots <= end]
     Zc, D = Z - share(trial, w), treatment(trial, knots[1:])
     U, spent = np.zeros((2, trial.n), w.dtype)

@@ -8,7 +8,7 @@ import pickle
 from dataclasses import fields
 
 from ivsw_cli.analysis import findings, pipeline
-from ivsw_cli.methods.shape import Context
+from ivsw_cli.methods.shape import FitContext
 from ivsw_cli.trial import Trial
 
 KNOWN = {}
@@ -17,7 +17,7 @@ KNOWN = {}
 def _content(given, whole_spec):
     if isinstance(given, Trial):
         return [getattr(given, field.name) for field in fields(given)]
-    if not isinstance(given, Context):
+    if not isinstance(given, FitContext):
         return given
     spec, skipped = given.spec, None if whole_spec else {"data"}
     keys = [spec.model_dump_json(exclude=skipped, exclude_unset=stated) for stated in (False, True)]

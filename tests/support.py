@@ -12,7 +12,7 @@ from PIL import Image
 import ivsw_cli
 from ivsw_cli.analysis.pipeline import Wanted, context_for, fit_methods
 from ivsw_cli.methods.table import load_spec
-from ivsw_cli.results.record import plain
+from ivsw_cli.results.record import to_plain
 from ivsw_cli.simulation.generate import generate
 from ivsw_cli.simulation.scenario import load_scenario
 from ivsw_cli.spec.analysis import AnalysisSpec
@@ -71,7 +71,7 @@ def records(trial, **keys):
     """Each comparator's part of results.json for a Trial, under a spec with these keys."""
     spec = load_spec(keys)
     return {
-        name: plain(x.fit.record)
+        name: to_plain(x.fit.record)
         for name, x in fit_comparators(trial, spec.comparators, context_for(trial, spec)).items()
     }
 
@@ -125,7 +125,7 @@ def with_steps(trial, seed=0):
     """Arbitrary weights that change four times, once at an event and once at a switch."""
     rng = np.random.default_rng(seed)
     cuts = np.unique([0.13, 0.9, np.median(trial.time[trial.event][:9]), *trial.switch_time[trial.switch_time > 0][:1]])
-    return replace(trial, steps=WeightSteps(cuts, rng.uniform(0.5, 2, (trial.n, len(cuts) + 1))))
+    return replace(trial, weight_steps=WeightSteps(cuts, rng.uniform(0.5, 2, (trial.n, len(cuts) + 1))))
 
 
 def simulated(name, n, seed=0, **changes):

@@ -10,24 +10,24 @@ import numpy as np
 import polars as pl
 
 from ivsw_cli.analysis.bootstrap import Bootstrap, Spread, curve_times
-from ivsw_cli.common.text import moment
+from ivsw_cli.common.text import format_time
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.comparator import Comparator
 from ivsw_cli.methods.fit import Fit
-from ivsw_cli.methods.shape import Context, Method
+from ivsw_cli.methods.shape import FitContext, Method
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.resampling import Resampling
-from ivsw_cli.numerics.sums import HARMLESS_SPREAD, at_risk_sum, log_spread, ratio, without_cancellation
+from ivsw_cli.numerics.sums import HARMLESS_SPREAD, at_risk_sum, log_spread, ratio_or_zero, without_cancellation
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.comparison import Compared, Comparison, Means, SurvivalAt
 from ivsw_cli.results.estimates import HazardRatio, Interval
-from ivsw_cli.results.tables import frame
+from ivsw_cli.results.tables import frame_from_columns
 from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.curves import Curve
-from ivsw_cli.survival.pieces import Tally
+from ivsw_cli.survival.pieces import RiskTally
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
@@ -67,8 +67,8 @@ def horizon(trial: Trial, spec: Spec, entries: Mapping[str, Entry]) -> float:
     """Return the horizon of the restricted means. No supportive method can move it."""
     settings, primary = spec.analysis, entries.get(spec.analysis.primary or "")
     if settings.restricted_mean_until != "auto":
-        return trial.snap(settings.restricted_mean_until)
-    if primary and primary.method.own_horizon and (end := primary.fit.estimate.until):
+        return trial.snap_to_exit_time(settings.restricted_mean_until)
+    if primary and primary.method.has_own_horizon and (end := primary.fit.estimate.until):
         return end
     until, survival = last_well_followed(trial), primary and primary.fit.survival
     if survival and survival.at_risk and settings.horizon_from == "primary":
@@ -77,16 +77,16 @@ def horizon(trial: Trial, spec: Spec, entries: Mapping[str, Entry]) -> float:
 
 
 def bootstrapped(
-    trial: Trial, entries: Mapping[str, Entry], until: float, context: Context, workers: int
+    trial: Trial, entries: Mapping[str, Entry], until: float, context: FitContext, workers: int
 ) -> dict[str, Entry]:
     """Return the entries, with intervals for whatever had none."""
     settings, times = context.spec.analysis, np.array(context.spec.analysis.times)
     lacking = {
-        name: (entry.fit, entry.method.whole_strata)
+        name: (entry.fit, entry.method.resamples_whole_strata)
         for name, entry in entries.items()
         if entry.fit.survival
         and not entry.spread
-        and (not entry.fit.survival.means or entry.method.by_bootstrap(entry.options))
+        and (not entry.fit.survival.means or entry.method.has_bootstrap_interval(entry.options))
     }
     spreads = Bootstrap.of(trial, lacking, settings, until, times).run(workers, context.progress)
     return {
@@ -102,24 +102,24 @@ def _with_limits(entry: Entry, spread: Spread, requested: Floats, level: float) 
         for arm, curve in enumerate(survival.curves):
             # Where the times were thinned, a step takes the log-log margin of the next time that was kept.
             own = np.union1d(curve.time, requested)
-            kept, values = np.minimum(np.searchsorted(times, own), len(times) - 1), curve.read(curve.survival, own)
+            kept, values = np.minimum(np.searchsorted(times, own), len(times) - 1), curve.values_at(curve.survival, own)
             curves.append(Curve(own, values, curve.end, *spread.at(kept).limits(arm, values, level)))
         survival = replace(survival, curves=(curves[0], curves[1]))
-    if spread.usable and isinstance(entry.method, Comparator) and entry.method.by_bootstrap(entry.options):
+    if spread.usable and isinstance(entry.method, Comparator) and entry.method.has_bootstrap_interval(entry.options):
         margin, *_, psi_margin = spread.margins(level).tolist()
         p_value = spread.p_value(math.log(record.hazard_ratio))
         record = entry.method.with_bootstrap_interval(record, margin, psi_margin, p_value)
     return replace(entry, fit=replace(entry.fit, record=record, survival=survival), spread=spread)
 
 
-def compare(trial: Trial, entries: Mapping[str, Entry], until: float, context: Context) -> Comparison:
+def compare(trial: Trial, entries: Mapping[str, Entry], until: float, context: FitContext) -> Comparison:
     methods = {name: compared(entry, until, context) for name, entry in entries.items() if entry.has_row}
     return Comparison(
         until, context.spec.analysis.bootstrap, methods, resampling=Resampling.of(trial.stratum, trial.arm).scheme
     )
 
 
-def compared(entry: Entry, until: float, context: Context) -> Compared:
+def compared(entry: Entry, until: float, context: FitContext) -> Compared:
     found, survival, means, reason = entry.ratio, entry.fit.survival, Means(), None
     curves, rows = (survival.curves, survival.at_risk) if survival else (None, None)
     try:
@@ -157,11 +157,13 @@ def at_risk(rows: Sample, group: bool, times: Floats) -> tuple[Floats, Floats]:
     lo, hi = times.searchsorted(start, "right") * (start > 0), times.searchsorted(rows.stop[own] * (1 + 1e-12), "right")
     own, lo, hi = own[lo < hi], lo[lo < hi], hi[lo < hi]
     summing, weight = partial(at_risk_sum, lo, hi, size=len(times)), rows.weight[own]
-    count, squares = (rows.count[own], rows.squares[own]) if isinstance(rows, Tally) else (np.ones(len(own)), weight**2)
+    count, squares = (
+        (rows.count[own], rows.squares[own]) if isinstance(rows, RiskTally) else (np.ones(len(own)), weight**2)
+    )
     # Only rows that join late are subtracted. However alike their weights, the sums are then made exactly.
     spread = 2 * HARMLESS_SPREAD + log_spread(squares) if lo.any() else 0.0
     count, total, squares = summing(count), *(without_cancellation(summing, x, spread) for x in (weight, squares))
-    return count, ratio(total**2 * (count > 0), squares)
+    return count, ratio_or_zero(total**2 * (count > 0), squares)
 
 
 def last_supported(rows: Sample, until: float) -> float | None:
@@ -177,12 +179,12 @@ def _least_at_risk(rows: Sample, until: float) -> ByArm[float]:
     return ByArm(*(float(at_risk(rows, group, times)[1].min()) for group in (True, False)))
 
 
-def _means(entry: Entry, until: float, context: Context) -> Means:
+def _means(entry: Entry, until: float, context: FitContext) -> Means:
     survival = entry.fit.survival
     if survival is None:
         raise FitError(entry.fit.estimate.reason or "Its estimate runs away, so it has no survival curves.")
     if short := [curve.end for curve in survival.curves if not curve.covers(until)]:
-        raise FitError(f"Its curve ends at {moment(min(short), context.unit)}, because {survival.ends_because}.")
+        raise FitError(f"Its curve ends at {format_time(min(short), context.unit)}, because {survival.ends_because}.")
     if survival.means:
         return survival.means(until)
     control, experimental = (curve.restricted_mean(until) for curve in survival.curves)
@@ -199,7 +201,10 @@ def _at(curve: Curve | None, time: float) -> Interval:
     if curve is None or not curve.covers(time):
         return Interval()
     return Interval(
-        *(None if x is None else curve.read(x, np.array([time]))[0] for x in (curve.survival, curve.lower, curve.upper))
+        *(
+            None if x is None else curve.values_at(x, np.array([time]))[0]
+            for x in (curve.survival, curve.lower, curve.upper)
+        )
     )
 
 
@@ -218,9 +223,9 @@ def curve_frame(curves: tuple[Curve, Curve], ignores: Iterable[str]) -> pl.DataF
         times = np.union1d(steps[reported_index(steps, np.empty(0))], (0.0, curve.end))
         values = {"survival": curve.survival, "lower": curve.lower, "upper": curve.upper}
         columns = {
-            name: np.full(len(times), np.nan) if x is None else curve.read(x, times) for name, x in values.items()
+            name: np.full(len(times), np.nan) if x is None else curve.values_at(x, times) for name, x in values.items()
         }
-        frames.append(frame({"arm": [arm] * len(times), "time": times, **columns}))
+        frames.append(frame_from_columns({"arm": [arm] * len(times), "time": times, **columns}))
     return pl.concat(frames).with_columns(ignores=pl.lit(" ".join(ignores) or None, pl.String))
 
 

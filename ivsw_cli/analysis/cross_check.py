@@ -8,8 +8,8 @@ from scipy.special import stdtr, stdtrit
 
 from ivsw_cli.analysis.bootstrap import Bootstrap
 from ivsw_cli.analysis.comparison import Entry
-from ivsw_cli.common.text import p_value
-from ivsw_cli.methods.shape import Context
+from ivsw_cli.common.text import format_p_value
+from ivsw_cli.methods.shape import FitContext
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.results.cautions import Caution
@@ -20,7 +20,7 @@ from ivsw_cli.trial import Trial
 
 
 def cross_check(
-    trial: Trial, entries: Mapping[str, Entry], methods: Mapping[str, Compared], until: float, context: Context
+    trial: Trial, entries: Mapping[str, Entry], methods: Mapping[str, Compared], until: float, context: FitContext
 ) -> CrossCheck | None:
     settings = context.spec.analysis
     if settings.cross_check is None or settings.primary is None:
@@ -37,7 +37,7 @@ def cross_check(
     )
 
 
-def _replicates(trial: Trial, entry: Entry, until: float, context: Context) -> Floats:
+def _replicates(trial: Trial, entry: Entry, until: float, context: FitContext) -> Floats:
     """The log hazard ratio and the time gained, (2, R), on resamples that are the same for every method."""
     settings, fit = context.spec.analysis, entry.fit
     common = Bootstrap.of(trial, {"": (fit, False)}, settings, until, np.empty(0))
@@ -45,7 +45,11 @@ def _replicates(trial: Trial, entry: Entry, until: float, context: Context) -> F
     if fit.survival and fit.survival.influence and settings.bootstrap:  # to first order
         influence, plan = fit.survival.influence(until), Resampling.of(trial.stratum, trial.arm, for_ratio=False)
         found[1] = np.concatenate([influence @ (plan.counts(settings.seed, batch) - 1) for batch in common.batches])
-    elif entry.spread and entry.method.whole_strata and Resampling.of(trial.stratum, trial.arm).whole.any():
+    elif (
+        entry.spread
+        and entry.method.resamples_whole_strata
+        and Resampling.of(trial.stratum, trial.arm).in_whole_stratum.any()
+    ):
         found = common.run(1, context.progress)[""].each
     elif entry.spread:
         found = entry.spread.each
@@ -74,14 +78,15 @@ def _paired(
     return Paired(difference, either, len(both))
 
 
-def disagreement(found: CrossCheck | None, entries: Mapping[str, Entry], context: Context) -> Iterator[Caution]:
+def disagreement(found: CrossCheck | None, entries: Mapping[str, Entry], context: FitContext) -> Iterator[Caution]:
     primary, p = context.spec.analysis.primary, found and found.leading and found.leading.difference.p_value
     if found and primary and isinstance(p, float) and p < 1 - context.level:
         yield Caution(
             "methods_disagree",
             f"{entries[primary].label} and {entries[found.method].label} differ in the "
             f"{'hazard ratio' if found.hazard_ratio else 'time gained'} by more than chance explains (paired p-value "
-            f"{p_value(p)}). At least one of their assumptions is probably false, and the data cannot say which. "
+            f"{format_p_value(p)}). At least one of their assumptions is probably false, and the data cannot say "
+            "which. "
             "Report both, with the interval that holds if either is right.",
             method=primary,
         )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ivsw_cli.common.text import count, number
+from ivsw_cli.common.text import count_of, format_number
 from ivsw_cli.ingest.columns.evidence import far_from_zero
 from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.results.account import Account, Note
@@ -16,7 +16,7 @@ from ivsw_cli.results.trial import Count, Counts, TrialSummary
 from ivsw_cli.results.warning_rules import AFTER_EVERY_EXIT, RULES, counts
 from ivsw_cli.spec.data import DAYS_PER
 from ivsw_cli.spec.model import Spec
-from ivsw_cli.survival.proportions import difference
+from ivsw_cli.survival.proportions import difference_in_proportions
 from ivsw_cli.trial import Trial
 
 FEWEST_LATE = 5
@@ -28,7 +28,9 @@ def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
 
     def counted(has: Flags) -> Count:
         one, zero = int(np.sum(has & trial.arm)), int(np.sum(has & ~trial.arm))
-        return Count(one, zero, *difference(one, sizes.experimental, zero, sizes.control, spec.analysis.level))
+        return Count(
+            one, zero, *difference_in_proportions(one, sizes.experimental, zero, sizes.control, spec.analysis.level)
+        )
 
     return TrialSummary(
         synthetic=spec.data.synthetic,
@@ -64,7 +66,8 @@ def _implausible(trial: Trial, spec: Spec) -> Iterator[tuple[Note, str]]:
         yield Note("switches_after_follow_up", late, message), "plausible" if plausible else ""
     if far_from_zero(trial.time * scale) and not re.match(r"(?i)\s*(h|mi|s)", spec.data.time_unit or ""):
         message = (
-            f"Nobody's follow-up ends before {number(trial.time[0] * scale)}, so these may be calendar day numbers, or "
+            f"Nobody's follow-up ends before {format_number(trial.time[0] * scale)}, so these may be calendar day "
+            "numbers, or "
             "count from the wrong origin. Times must run from randomisation."
         )
         yield Note("follow_up_far_from_zero", trial.n, message), ""
@@ -87,7 +90,7 @@ def data_cautions(trial: Trial, account: Account, summary: TrialSummary, spec: S
         if not group.requested:
             yield Caution(
                 "subjects_excluded",
-                f"{count(group.total, 'subject')} left out ({group.reason}): {group.experimental} experimental, "
+                f"{count_of(group.total, 'subject')} left out ({group.reason}): {group.experimental} experimental, "
                 f"{group.control} control and {group.other} in neither. They are left out of every method, "
                 "whichever needed the value, and leaving out randomised patients can bias every result.",
             )

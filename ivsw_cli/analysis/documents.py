@@ -17,26 +17,26 @@ from ivsw_cli.analysis.switching import switching_summary
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.scsm.report import tests_view
-from ivsw_cli.methods.table import ITT, OF_THE_MODEL
+from ivsw_cli.methods.table import ITT, MODEL_ESTIMATORS
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.account import Account
-from ivsw_cli.results.blocks import View
-from ivsw_cli.results.cautions import about, sorted_out
+from ivsw_cli.results.blocks import ReportTable
+from ivsw_cli.results.cautions import attributed_to, split_warnings_and_advice
 from ivsw_cli.results.comparison import Primary
 from ivsw_cli.results.documents import Description, IntentionToTreat, NullTests, Results
 from ivsw_cli.results.estimates import HazardRatio, LogRank, WithoutRecensoring
-from ivsw_cli.results.record import plain
+from ivsw_cli.results.record import to_plain
+from ivsw_cli.results.report_context import NOT_RECENSORED
 from ivsw_cli.results.robustness import Alternative
 from ivsw_cli.results.scsm import CurveTests, ScsmRecord, Sensitivity
-from ivsw_cli.results.tables import rows_frame
-from ivsw_cli.results.telling import UNCUT
+from ivsw_cli.results.tables import frame_from_records
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.logrank import logrank_test
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 from ivsw_cli.version import FORMAT_VERSION
 
-SCSM, ROBUST = OF_THE_MODEL
+SCSM, ROBUST = MODEL_ESTIMATORS
 
 
 def description(trial: Trial, account: Account, spec: Spec) -> Description:
@@ -48,12 +48,17 @@ def description(trial: Trial, account: Account, spec: Spec) -> Description:
     except FitError as failure:
         if SCSM.is_essential(spec):
             raise
-        cautions += about(SCSM.name, SCSM.not_fitted(str(failure), spec).cautions)
-    raised, columns = sorted_out(cautions, spec), spec.data.columns.model_dump(mode="json", exclude_none=True)
+        cautions += attributed_to(SCSM.name, SCSM.failed_fit(str(failure), spec).cautions)
+    raised, columns = (
+        split_warnings_and_advice(cautions, spec),
+        spec.data.columns.model_dump(mode="json", exclude_none=True),
+    )
     return Description(FORMAT_VERSION, summary, raised.warnings, columns, raised.advice)
 
 
-def null_tests(trial: Trial, account: Account, spec: Spec, progress: Progress = silent) -> tuple[NullTests, View]:
+def null_tests(
+    trial: Trial, account: Account, spec: Spec, progress: Progress = silent
+) -> tuple[NullTests, ReportTable]:
     """Return what `ivsw test-null` reports, and its table."""
     wanted = Wanted((SCSM.name,), essential=(SCSM.name,), comparison=False, companions=False)
     with numerical_work():
@@ -69,7 +74,7 @@ def null_tests(trial: Trial, account: Account, spec: Spec, progress: Progress = 
 
 
 def robust_sensitivity(analysis: Analysis) -> Sensitivity:
-    return analysis.entries[ROBUST.name].fit.working.sensitivity
+    return analysis.entries[ROBUST.name].fit.internals.sensitivity
 
 
 def results_of(analysis: Analysis, primary: Primary | None, alternatives: tuple[Alternative, ...]) -> Results:
@@ -78,7 +83,7 @@ def results_of(analysis: Analysis, primary: Primary | None, alternatives: tuple[
     curve, robust = entries[SCSM.name].fit, entries[ROBUST.name].fit
     assert analysis.comparison
     top_level: dict[str, Any] = {key.name: None for key in fields(ScsmRecord)} | (
-        vars(curve.record) if curve.working else {}
+        vars(curve.record) if curve.internals else {}
     )
     return Results(
         format_version=FORMAT_VERSION,
@@ -86,13 +91,13 @@ def results_of(analysis: Analysis, primary: Primary | None, alternatives: tuple[
         trial=analysis.summary,
         **top_level,
         robust_constant_effect=replace(robust.record, caveats=caveats(analysis, ROBUST.name))
-        if robust.working.reported
+        if robust.internals.reported
         else None,
         sensitivity=robust_sensitivity(analysis),
         intention_to_treat=IntentionToTreat(
             **vars(entries[ITT.name].fit.record),
             logrank=LogRank(*logrank_test(Sample.by_arm(trial))),
-            hazard_difference=curve.working.as_randomised if curve.working else None,
+            hazard_difference=curve.internals.as_randomised if curve.internals else None,
         ),
         comparators={name: _with_second_row(analysis, name) for name in spec.comparators},
         comparison=analysis.comparison,
@@ -108,7 +113,7 @@ def results_of(analysis: Analysis, primary: Primary | None, alternatives: tuple[
 
 def _with_second_row(analysis: Analysis, name: str) -> HazardRatio:
     """Return a comparator's record, with its estimate without recensoring inside it."""
-    record, second = analysis.entries[name].fit.record, analysis.entries.get(name + UNCUT)
+    record, second = analysis.entries[name].fit.record, analysis.entries.get(name + NOT_RECENSORED)
     if second is None:
         return record
     ratio = second.fit.estimate.tested
@@ -125,7 +130,7 @@ def repeated_tables(results: Results) -> Mapping[str, pl.DataFrame]:
     """Return those sections of results.json that are also written as tables."""
     keys = ("label", "hazard_ratio", "lower", "upper", "p_value", "selection_bias", "reason")
     rows = {
-        "description": [{"measure": name, **row} for name, row in plain(results.trial.counts).items()],
+        "description": [{"measure": name, **row} for name, row in to_plain(results.trial.counts).items()],
         "comparators": [
             {"method": name}
             | {key: getattr(record, key) for key in keys}
@@ -133,4 +138,4 @@ def repeated_tables(results: Results) -> Mapping[str, pl.DataFrame]:
             for name, record in results.comparators.items()
         ],
     }
-    return {name: rows_frame(content) for name, content in rows.items() if content}
+    return {name: frame_from_records(content) for name, content in rows.items() if content}

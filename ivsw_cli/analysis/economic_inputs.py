@@ -13,17 +13,17 @@ from ivsw_cli.analysis.describe import data_cautions, trial_summary
 from ivsw_cli.analysis.doubts import estimand_cautions, interval_cautions
 from ivsw_cli.analysis.pipeline import Wanted, context_for, detailed, fit_methods
 from ivsw_cli.common.progress import Progress
-from ivsw_cli.common.text import number
+from ivsw_cli.common.text import format_number
 from ivsw_cli.errors import FitError
 from ivsw_cli.ingest.load import Loaded
-from ivsw_cli.methods.fit import Rows
-from ivsw_cli.methods.shape import Context
+from ivsw_cli.methods.fit import CoxRows
+from ivsw_cli.methods.shape import FitContext
 from ivsw_cli.methods.table import all_methods
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.runtime import numerical_work
-from ivsw_cli.results.cautions import Raised, sorted_out
-from ivsw_cli.results.tables import frame
-from ivsw_cli.results.telling import UNCUT
+from ivsw_cli.results.cautions import WarningsAndAdvice, split_warnings_and_advice
+from ivsw_cli.results.report_context import NOT_RECENSORED
+from ivsw_cli.results.tables import frame_from_columns
 from ivsw_cli.survival.risk_sets import Sample
 
 INSTANT = 1e-6  # of the longest follow-up
@@ -33,17 +33,17 @@ INSTANT = 1e-6  # of the longest follow-up
 class Export:
     tables: dict[str, pl.DataFrame]
     script: str | None
-    raised: Raised
+    raised: WarningsAndAdvice
     without_rows: str | None  # why the rows are left out
 
 
 def export_tables(loaded: Loaded, name: str, workers: int, progress: Progress) -> Export:
     """`name` is a row of the comparison, whose method the spec lists."""
-    trial, spec, method = loaded.trial, loaded.spec, all_methods()[name.removesuffix(UNCUT)]
+    trial, spec, method = loaded.trial, loaded.spec, all_methods()[name.removesuffix(NOT_RECENSORED)]
     sets_horizon = (
         [spec.analysis.primary] if spec.analysis.primary and spec.analysis.restricted_mean_until == "auto" else []
     )
-    wanted = Wanted((method.name, *sets_horizon), essential=(), not_recensored=name.endswith(UNCUT))
+    wanted = Wanted((method.name, *sets_horizon), essential=(), not_recensored=name.endswith(NOT_RECENSORED))
     with numerical_work():
         context = context_for(trial, spec, progress)
         entries = fit_methods(trial, wanted, context)
@@ -58,7 +58,7 @@ def export_tables(loaded: Loaded, name: str, workers: int, progress: Progress) -
         tables = {"curves": curve_frame(entry.fit.survival.curves, context.weights.ignored_by(method.name))}
         refusal, script = _too_many(entry.fit.rows) if entry.fit.rows else None, None
         if entry.fit.rows and not refusal:
-            tables["rows"] = _rows(entry.fit.rows.written_out(), loaded.ids)
+            tables["rows"] = _rows(entry.fit.rows.with_all_pieces(), loaded.ids)
             script = refit_script(tables["rows"], entry.label, entry.fit.record.hazard_ratio, spec.analysis.ties)
         if spec.analysis.bootstrap and entry.fit.replicate:
             tables |= _replicates(loaded, entry, until, context, workers)
@@ -67,10 +67,10 @@ def export_tables(loaded: Loaded, name: str, workers: int, progress: Progress) -
     for own in (entry, *(x for x in entries.values() if x.method.model == method.name and not x.has_row)):
         cautions += own.fit.cautions
     cautions += [*estimand_cautions(method.name, context), *interval_cautions({name: entry}, context)]
-    return Export(tables, script, sorted_out(cautions, spec), refusal)
+    return Export(tables, script, split_warnings_and_advice(cautions, spec), refusal)
 
 
-def _too_many(rows: Rows) -> str | None:
+def _too_many(rows: CoxRows) -> str | None:
     if not rows.earlier or rows.pieces <= limits.MODEL_ROWS:
         return None
     return (
@@ -79,7 +79,7 @@ def _too_many(rows: Rows) -> str | None:
     )
 
 
-def _rows(rows: Rows, ids: pl.Series) -> pl.DataFrame:
+def _rows(rows: CoxRows, ids: pl.Series) -> pl.DataFrame:
     """`subject` repeats the id in a form that no spreadsheet or reader takes for a number or a date."""
     sample, own, kept = rows.sample, ids.gather(rows.sample.subject), rows.sample.stop > 0
     times = {"time": sample.stop}
@@ -100,7 +100,7 @@ def _rows(rows: Rows, ids: pl.Series) -> pl.DataFrame:
         while name in (*columns, "curve_weight"):
             name += "_"
         columns[name] = values
-    return frame(columns | {"curve_weight": rows.curve_weight}).filter(kept).sort("id", *times)
+    return frame_from_columns(columns | {"curve_weight": rows.curve_weight}).filter(kept).sort("id", *times)
 
 
 def _without_instants(sample: Sample, start: Floats) -> tuple[Floats, Flags]:
@@ -122,7 +122,7 @@ def refit_script(rows: pl.DataFrame, label: str, ratio: float | None, ties: str)
     terms = ["experimental", *(f"`{name}`" for name in rows.columns[rows.columns.index("stratum") + 1 : -1])]
     robust = rows["weight"].n_unique() > 1
     return f"""\
-# {label}: ivsw reports a hazard ratio of {number(ratio, 7)}. Run this in the export's folder.
+# {label}: ivsw reports a hazard ratio of {format_number(ratio, 7)}. Run this in the export's folder.
 # The model's interval takes the rows as given. It is not valid where the times were adjusted: use the report's.
 library(survival)
 rows <- read.csv("rows.csv", colClasses = c(id = "character"), check.names = FALSE, encoding = "UTF-8")
@@ -137,10 +137,12 @@ print(exp(coef(fit)["experimental"]), digits = 7)
 """
 
 
-def _replicates(loaded: Loaded, entry: Entry, until: float, context: Context, workers: int) -> dict[str, pl.DataFrame]:
+def _replicates(
+    loaded: Loaded, entry: Entry, until: float, context: FitContext, workers: int
+) -> dict[str, pl.DataFrame]:
     settings, curves = context.spec.analysis, entry.fit.survival.curves if entry.fit.survival else ()
     plan = Bootstrap.of(
-        loaded.trial, {"": (entry.fit, entry.method.whole_strata)}, settings, until, np.array(settings.times)
+        loaded.trial, {"": (entry.fit, entry.method.resamples_whole_strata)}, settings, until, np.array(settings.times)
     )
     times, summaries, survival = plan.methods[""][1], [], []
     for batch, found in zip(plan.batches, plan.each(plan.draws, workers, context.progress), strict=True):
@@ -151,7 +153,7 @@ def _replicates(loaded: Loaded, entry: Entry, until: float, context: Context, wo
             values[f"restricted_mean_{label}"] = mean if reaches else np.full(len(mean), np.nan)
         values = {key: np.where(draws.failed, np.nan, x) for key, x in values.items()}
         summaries.append(
-            frame(
+            frame_from_columns(
                 {
                     "replicate": counted,
                     "failed": draws.failed.astype(int),
@@ -167,7 +169,9 @@ def _replicates(loaded: Loaded, entry: Entry, until: float, context: Context, wo
                 "arm": pl.repeat(arm, kept.size, eager=True),
             }
             survival.append(
-                frame(columns | {"time": np.tile(times[times <= curve.end], len(kept)), "survival": kept.ravel()})
+                frame_from_columns(
+                    columns | {"time": np.tile(times[times <= curve.end], len(kept)), "survival": kept.ravel()}
+                )
             )
     return {
         "replicates": pl.concat(summaries),

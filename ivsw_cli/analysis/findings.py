@@ -14,7 +14,7 @@ from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.methods.censoring.account import weights_report
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.telling import UNCUT, Telling
+from ivsw_cli.results.report_context import NOT_RECENSORED, ReportContext
 
 
 def analyse(request: Request, progress: Progress = silent, workers: int = 1) -> Findings:
@@ -27,7 +27,7 @@ def analyse(request: Request, progress: Progress = silent, workers: int = 1) -> 
             values = {name: [row.value for row in varied.rows] for name, varied in tried.items()}
             primary = replace(primary, sensitivity=refit_primary(analysis, primary, values))
         results = documents.results_of(analysis, primary, run_alternatives(request, analysis, workers, progress))
-        fits = [entry.fit for name, entry in analysis.entries.items() if not name.endswith(UNCUT)]
+        fits = [entry.fit for name, entry in analysis.entries.items() if not name.endswith(NOT_RECENSORED)]
         frames = {name: table for fit in filter(None, (*fits, analysis.weights)) for name, table in fit.tables.items()}
         frames |= {
             **tables.observed_tables(trial, results.trial.arms, spec.analysis),
@@ -39,6 +39,6 @@ def analyse(request: Request, progress: Progress = silent, workers: int = 1) -> 
         frames["sensitivity_primary"] = refitted_table(primary.sensitivity)
     if results.alternatives:
         frames["alternatives"] = alternatives_table(results.alternatives)
-    tell = Telling(results, spec)
+    tell = ReportContext(results, spec)
     leaving = weights_report(analysis.weights.record, tell) if analysis.weights else None
     return Findings(results, frames, method_reports(analysis.entries, tell), leaving, tuple(request.unused))

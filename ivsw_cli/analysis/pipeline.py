@@ -17,13 +17,13 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.account import describe_weights, unadjusted_dropout
 from ivsw_cli.methods.censoring.weights import Reweightings
 from ivsw_cli.methods.fit import Fit
-from ivsw_cli.methods.shape import Context
-from ivsw_cli.methods.table import ITT, all_methods, with_companions
+from ivsw_cli.methods.shape import FitContext
+from ivsw_cli.methods.table import ITT, all_methods, with_shared_models
 from ivsw_cli.results.account import Account
-from ivsw_cli.results.cautions import Caution, Raised, about, sorted_out
+from ivsw_cli.results.cautions import Caution, WarningsAndAdvice, attributed_to, split_warnings_and_advice
 from ivsw_cli.results.comparison import Comparison
+from ivsw_cli.results.report_context import NOT_RECENSORED
 from ivsw_cli.results.robustness import CrossCheck
-from ivsw_cli.results.telling import UNCUT
 from ivsw_cli.results.trial import TrialSummary
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
@@ -45,21 +45,21 @@ class Wanted:
 @dataclass(frozen=True)
 class Analysis:
     trial: Trial
-    context: Context
+    context: FitContext
     summary: TrialSummary
     entries: dict[str, Entry]
     comparison: Comparison | None
     cross_check: CrossCheck | None
     weights: Fit | None  # for dropout and other therapies
-    raised: Raised
+    raised: WarningsAndAdvice
 
 
-def context_for(trial: Trial, spec: Spec, progress: Progress = silent) -> Context:
+def context_for(trial: Trial, spec: Spec, progress: Progress = silent) -> FitContext:
     check_room("The trial", trial.n, "subjects", limits.BYTES_PER_SUBJECT)
-    return Context(spec, Reweightings(trial, spec), progress)
+    return FitContext(spec, Reweightings(trial, spec), progress)
 
 
-def run(trial: Trial, account: Account, context: Context, wanted: Wanted, workers: int = 1) -> Analysis:
+def run(trial: Trial, account: Account, context: FitContext, wanted: Wanted, workers: int = 1) -> Analysis:
     """Call this under `numerical_work`."""
     spec = context.spec
     summary = trial_summary(trial, account, spec)
@@ -75,25 +75,27 @@ def run(trial: Trial, account: Account, context: Context, wanted: Wanted, worker
         comparison = compare(trial, entries, until, context)
         checked = cross_check(trial, entries, comparison.methods, until, context)
 
-    weights = describe_weights(context.weights.described) if context.weights.described else None
+    weights = describe_weights(context.weights.methods_text) if context.weights.methods_text else None
     cautions = [*(weights.cautions if weights else ()), *unadjusted_dropout(trial, context)]
     cautions += [*data_cautions(trial, account, summary, spec), *method_cautions(entries, spec)]
     if comparison:
         cautions += [*interval_cautions(entries, context), *estimand_cautions(spec.analysis.primary, context)]
         cautions += [*disagreement(checked, entries, context), *few_at_risk(comparison, entries, summary)]
-    return Analysis(trial, context, summary, entries, comparison, checked, weights, sorted_out(cautions, spec))
+    return Analysis(
+        trial, context, summary, entries, comparison, checked, weights, split_warnings_and_advice(cautions, spec)
+    )
 
 
-def fit_methods(trial: Trial, wanted: Wanted, context: Context) -> dict[str, Entry]:
+def fit_methods(trial: Trial, wanted: Wanted, context: FitContext) -> dict[str, Entry]:
     """Return a row for each method. One that cannot be fitted gives its reason, and the rest complete."""
     spec, entries = context.spec, dict[str, Entry]()
-    names = with_companions(wanted.methods) if wanted.companions else wanted.methods
+    names = with_shared_models(wanted.methods) if wanted.companions else wanted.methods
     methods = [all_methods()[name] for name in names]
     for done, method in enumerate(methods):
         context.progress("Methods", done, len(methods))
         rows = {method.name: (method.label, method.options_in(spec))}
         if wanted.not_recensored and (options := method.without_recensoring(method.options_in(spec))):
-            rows[method.name + UNCUT] = f"{method.label}, not recensored", options
+            rows[method.name + NOT_RECENSORED] = f"{method.label}, not recensored", options
         for name, (label, options) in rows.items():
             if name in wanted.known:
                 entries[name] = replace(wanted.known[name], name=name, label=label)
@@ -103,26 +105,30 @@ def fit_methods(trial: Trial, wanted: Wanted, context: Context) -> dict[str, Ent
             except FitError as failure:
                 if method.is_essential(spec) if wanted.essential is None else name in wanted.essential:
                     raise
-                fit = method.not_fitted(str(failure), spec)
+                fit = method.failed_fit(str(failure), spec)
             entries[name] = Entry(name, label, method, options, fit)
     return entries
 
 
-def with_fits(context: Context, entries: Mapping[str, Entry]) -> Context:
+def with_fits(context: FitContext, entries: Mapping[str, Entry]) -> FitContext:
     return replace(context, fits={name: entry.fit for name, entry in entries.items()})
 
 
-def detailed(entry: Entry, context: Context) -> Entry:
-    if entry.name.endswith(UNCUT):
+def detailed(entry: Entry, context: FitContext) -> Entry:
+    if entry.name.endswith(NOT_RECENSORED):
         return entry
-    return replace(entry, fit=entry.method.detailed(entry.fit, entry.options, context))
+    return replace(entry, fit=entry.method.with_diagnostics(entry.fit, entry.options, context))
 
 
 def method_cautions(entries: Mapping[str, Entry], spec: Spec) -> list[Caution]:
     """Return the methods' own warnings. Intention to treat is always fitted, but warns only if the spec lists it."""
-    names = [name for name in entries if name not in spec.comparators and name != ITT.name and not name.endswith(UNCUT)]
+    names = [
+        name
+        for name in entries
+        if name not in spec.comparators and name != ITT.name and not name.endswith(NOT_RECENSORED)
+    ]
     names += [name for name in spec.comparators if name in entries]
-    return [caution for name in names for caution in about(name, entries[name].fit.cautions)]
+    return [caution for name in names for caution in attributed_to(name, entries[name].fit.cautions)]
 
 
 def gated(warnings: Iterable[Caution], spec: Spec) -> list[Caution]:

@@ -4,12 +4,12 @@ from dataclasses import replace
 from functools import partial
 
 from ivsw_cli.analysis.pipeline import Analysis
-from ivsw_cli.common.text import moment, number, p_value
+from ivsw_cli.common.text import format_number, format_p_value, format_time
 from ivsw_cli.methods.table import ITT
 from ivsw_cli.numerics.normal import two_sided_p
 from ivsw_cli.results.comparison import Primary
 from ivsw_cli.results.estimates import TestedInterval
-from ivsw_cli.results.telling import CAUSES, joined
+from ivsw_cli.results.report_context import CENSORING_CAUSES, join_with_and
 from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.risk_sets import Sample
 
@@ -44,7 +44,7 @@ def _as_randomised(analysis: Analysis, name: str) -> TestedInterval:
     own = entry.fit.estimate
     if (entry.method.measure, own.until, own.conditional_on) == (ITT.measure, row.until, row.conditional_on):
         return row.tested
-    return entry.method.as_randomised(analysis.trial, entry.fit, analysis.context)
+    return entry.method.intention_to_treat(analysis.trial, entry.fit, analysis.context)
 
 
 def _what_changed(analysis: Analysis, name: str, before: float | None, after: float | None) -> str:
@@ -54,10 +54,10 @@ def _what_changed(analysis: Analysis, name: str, before: float | None, after: fl
         return "There are not two estimates to compare, so what switching changed cannot be said."
     method, rates = analysis.entries[name].method, analysis.summary.rates
     is_ratio = method.measure == "hazard_ratio"
-    show = partial(number, digits=3) if is_ratio else rates.number
+    show = partial(format_number, digits=3) if is_ratio else rates.format_rate
     measure = "hazard ratio" if is_ratio else f"hazard difference {rates.label}"
-    causes = [CAUSES[cause] for cause in analysis.context.weights.allowed_for(method.model)]
-    what = joined(["switching"] * bool(analysis.trial.switched.any() or not causes) + causes)
+    causes = [CENSORING_CAUSES[cause] for cause in analysis.context.weights.allowed_for(method.model)]
+    what = join_with_and(["switching"] * bool(analysis.trial.switched.any() or not causes) + causes)
     if show(before) == show(after):
         return f"Adjusting for {what} leaves the {measure} at {show(after)}."
     return f"Adjusting for {what} moves the {measure} from {show(before)} to {show(after)}."
@@ -66,11 +66,11 @@ def _what_changed(analysis: Analysis, name: str, before: float | None, after: fl
 def caveats(analysis: Analysis, name: str) -> tuple[str, ...]:
     """Return sentences on what happens after the period from which a method's estimate is learnt."""
     trial, unit, entry = analysis.trial, analysis.context.unit, analysis.entries[name]
-    stops = entry.method.own_horizon
+    stops = entry.method.has_own_horizon
     learnt_by = entry.fit.estimate.until if stops else entry.fit.estimate.information_until
     if learnt_by is None or not (later := trial.event & (trial.time > learnt_by)).any():
         return ()
-    when, events = moment(learnt_by, unit), f"{later.sum():,} of the trial's {trial.event.sum():,} events"
+    when, events = format_time(learnt_by, unit), f"{later.sum():,} of the trial's {trial.event.sum():,} events"
     if stops:
         said = [f"It covers the time up to {when}, and says nothing about later follow-up, which holds {events}."]
     else:
@@ -79,12 +79,13 @@ def caveats(analysis: Analysis, name: str) -> tuple[str, ...]:
     before, after = (logrank_z(replace(sample, event=own)) or 0.0 for own in (trial.event & ~later, later))
     if before * after < 0 and two_sided_p(after) < 1 - analysis.context.level:
         said.append(
-            f"After {when} the randomised arms differ the other way (log-rank p-value {p_value(two_sided_p(after))}), "
+            f"After {when} the randomised arms differ the other way (log-rank p-value "
+            f"{format_p_value(two_sided_p(after))}), "
             "so the effect may change sign."
         )
     for reversal in filter(None, (other.fit.estimate.gap_reverses_at for other in analysis.entries.values())):
         said.append(
-            f"By {moment(reversal, unit)}, the gap has reversed: more of the control arm "
+            f"By {format_time(reversal, unit)}, the gap has reversed: more of the control arm "
             "than of the experimental arm are on the experimental treatment."
         )
     return tuple(said)

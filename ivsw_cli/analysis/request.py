@@ -20,8 +20,8 @@ from ivsw_cli.common.text import quote
 from ivsw_cli.errors import DataError, SpecError, TooLittleError
 from ivsw_cli.ingest.load import Loaded, load
 from ivsw_cli.ingest.tables import Shelf, find_tables
-from ivsw_cli.methods.table import COMPARATORS, all_methods, completed, idle_keys, load_spec, needs_of, spec_model
-from ivsw_cli.results.telling import UNCUT
+from ivsw_cli.methods.table import COMPARATORS, all_methods, complete_spec, load_spec, needs_of, spec_model, unused_keys
+from ivsw_cli.results.report_context import NOT_RECENSORED
 from ivsw_cli.spec.alternatives import AlternativeSpec, table_role
 from ivsw_cli.spec.model import Spec, read_spec
 from ivsw_cli.spec.needs import Needs, Use
@@ -37,7 +37,7 @@ class Request(Loaded):
     @property
     def unused(self) -> list[str]:
         """A sentence about whatever the spec sets to no effect."""
-        keys = idle_keys(self.spec, (variant.spec for variant in self.variants))
+        keys = unused_keys(self.spec, (variant.spec for variant in self.variants))
         return [f"Not used, since no method that is run reads them: {'; '.join(keys)}."] * bool(keys) + [
             *self.idle_nulls
         ]
@@ -49,7 +49,7 @@ def load_with_spec(
     """The spec's tables are sought beside its file or, if it has none, in `folder`."""
     written = read_spec(spec_model(), source, **overrides)
     folder = source.parent if isinstance(source, Path) else folder
-    paths = find_tables(completed(written), folder, data)
+    paths = find_tables(complete_spec(written), folder, data)
     for i, own in stated_specs(written).items():
         for role, path in find_tables(own, folder, data).items():
             if role not in paths or os.path.normpath(path) != os.path.normpath(paths[role]):
@@ -60,7 +60,7 @@ def load_with_spec(
 def load_request(data: object, written: Spec, paths: Mapping[str, Path]) -> Request:
     """`written` is the spec as it was read, and `paths` has every table by its role."""
     shelf, stated = Shelf(), stated_specs(written)
-    base = load_trial(data, completed(written), paths, shelf)
+    base = load_trial(data, complete_spec(written), paths, shelf)
     inputs, listed, variants = dict(base.inputs), list(written.alternatives), list[Variant]()
 
     for i, alternative in enumerate(written.alternatives):
@@ -72,7 +72,7 @@ def load_request(data: object, written: Spec, paths: Mapping[str, Path]) -> Requ
                     data, spec, {role: paths[role] for role in roles if role in paths} | own, shelf, base
                 )
             inputs |= {table_role(i, role): shelf.inputs[path.resolve()] for role, path in own.items()}
-            before, after = (base.spec, loaded.spec) if loaded else (completed(written), spec)
+            before, after = (base.spec, loaded.spec) if loaded else (complete_spec(written), spec)
             changes = changes_between(before, after, own.keys())
             variants.append(Variant(alternative.name, after, as_reported(changes), loaded, reason))
             listed[i] = AlternativeSpec(name=alternative.name, method=spec.analysis.primary, **changes)
@@ -110,7 +110,7 @@ def _standard(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf,
 def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf | None = None) -> Loaded:
     loaded, denied = load(data, spec, needs_of(spec), paths, shelf), list[str]()
     for method in (COMPARATORS[name] for name in dict.fromkeys(spec.comparators)):
-        denied += method.contradictions(method.seen(loaded.trial, spec), method.options_in(spec))
+        denied += method.contradictions(method.trial_as_specified(loaded.trial, spec), method.options_in(spec))
     if denied:
         raise DataError(*denied)
     return loaded
@@ -118,7 +118,7 @@ def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf
 
 def load_for_export(data: Path, source: Path | None, name: str, **overrides: Any) -> Loaded:
     """The spec need not list the method. Its comparators' columns are still read, to keep the same subjects."""
-    spec, method = load_spec(source, **overrides), name.removesuffix(UNCUT)
+    spec, method = load_spec(source, **overrides), name.removesuffix(NOT_RECENSORED)
     choices = [key for key, own in all_methods().items() if own.model == key]
     if name not in choices and method not in COMPARATORS:
         raise SpecError(f"--method cannot be {quote(name)}. Choose from {', '.join(choices)}.")

@@ -10,9 +10,9 @@ from ivsw_cli.analysis.comparison import bootstrapped, compared
 from ivsw_cli.analysis.pipeline import Analysis
 from ivsw_cli.analysis.tipping import switch_benefit
 from ivsw_cli.common.progress import silent
-from ivsw_cli.common.text import RateScale, count, limits, moment
+from ivsw_cli.common.text import RateScale, count_of, format_limits, format_time
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.assumptions import Assumed, assumed_values
+from ivsw_cli.methods.assumptions import SensitivityAssumption, assumed_values
 from ivsw_cli.results.comparison import Means, Primary, Refitted, Refittings
 from ivsw_cli.results.estimates import Interval
 
@@ -24,11 +24,11 @@ def refit_primary(analysis: Analysis, primary: Primary, tried: Mapping[str, list
     trial, context, entry = analysis.trial, analysis.context, analysis.entries[primary.method]
     refittings = {}
     for name, values in (assumed_values(trial, context.spec) | dict(tried)).items():
-        if name != "tau" and name not in entry.method.varies:
+        if name != "tau" and name not in entry.method.sensitivity_parameters:
             refittings[name] = Refittings((), None, f"{primary.label} has no such parameter, so it is not refitted.")
             continue
         end = entry.fit.estimate.tau or primary.until or float(trial.time[-1])
-        main = end if name == "tau" else getattr(Assumed(), name)
+        main = end if name == "tau" else getattr(SensitivityAssumption(), name)
         rows: list[Refitted] = []
         for value in sorted({*values, main}):
             context.progress("Sensitivity of the primary estimate", len(rows), len({*values, main}))
@@ -53,11 +53,11 @@ def _refitted(analysis: Analysis, primary: Primary, name: str, main: float, valu
         spec, until = spec.with_analysis(tau=value), min(until, value)
     if name != "switch_benefit":  # that has the main analysis's own replicates of psi, so they cost little
         spec = spec.with_analysis(bootstrap=min(spec.analysis.bootstrap, MOST_REPLICATES))
-    context = replace(analysis.context, spec=spec, progress=silent, assumed=Assumed(**{name: value}))
+    context = replace(analysis.context, spec=spec, progress=silent, assumed=SensitivityAssumption(**{name: value}))
     effect, means, reason = Interval(), Means(), None
     for entry in map(analysis.entries.__getitem__, dict.fromkeys((model, primary.method))):
         try:
-            entry = replace(entry, fit=entry.method.assuming(trial, context, until), spread=None)
+            entry = replace(entry, fit=entry.method.refit_under_assumption(trial, context, until), spread=None)
         except FitError as failure:
             reason = str(failure)
             continue
@@ -73,21 +73,22 @@ def _refitted(analysis: Analysis, primary: Primary, name: str, main: float, valu
 def _sentence(name: str, rows: list[Refitted], primary: Primary, rates: RateScale, unit: str | None) -> str:
     ends = rows[0].value, rows[-1].value
     opening = {
-        "direct_effect": f"If assignment itself adds {rates.limits(ends)} {rates.label} to the hazard",
-        "switcher_effect": f"If control's switchers get {moment(ends[0])} to {moment(ends[1])} times the effect",
-        "tau": f"If the analysis ends at {moment(ends[0])} to {moment(ends[1], unit)}",
+        "direct_effect": f"If assignment itself adds {rates.format_limits(ends)} {rates.label} to the hazard",
+        "switcher_effect": f"If control's switchers get {format_time(ends[0])} to {format_time(ends[1])} "
+        "times the effect",
+        "tau": f"If the analysis ends at {format_time(ends[0])} to {format_time(ends[1], unit)}",
     }[name]
     estimates = [row.effect.estimate for row in rows if row.effect.estimate is not None]
     if not estimates:
         return f"{opening}, there is no primary estimate."
     ratio = primary.measure == "hazard_ratio"
-    span = (partial(limits, digits=3) if ratio else rates.limits)((min(estimates), max(estimates)))
+    span = (partial(format_limits, digits=3) if ratio else rates.format_limits)((min(estimates), max(estimates)))
     text = f"{opening}, the primary {'hazard ratio' if ratio else f'hazard difference {rates.label}'} runs from {span}"
     gains = [x for row in rows if (x := row.restricted_mean.difference.estimate) is not None]
     if gains and name != "tau":  # there the horizons differ
-        text += f", and the time gained from {limits((min(gains), max(gains)), 3)}{f' {unit}' if unit else ''}"
+        text += f", and the time gained from {format_limits((min(gains), max(gains)), 3)}{f' {unit}' if unit else ''}"
     failed = len(rows) - len(estimates)
-    return text + (f" ({count(failed, 'value')} gave no estimate)." if failed else ".")
+    return text + (f" ({count_of(failed, 'value')} gave no estimate)." if failed else ".")
 
 
 def refitted_table(found: Mapping[str, Refittings]) -> pl.DataFrame:

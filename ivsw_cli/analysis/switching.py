@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Flags, Floats
-from ivsw_cli.numerics.sums import binned
+from ivsw_cli.numerics.sums import sum_by_index
 from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.diagnostics import Quartiles
 from ivsw_cli.results.switching import ArmSwitching, Contrast, Recorded, SwitchingSummary
@@ -16,13 +16,13 @@ MOSTLY = 0.8
 
 def switching_summary(trial: Trial) -> SwitchingSummary:
     """In subjects, without case weights. A switch counts if it came before the exit."""
-    rows, spells, switched = trial.rows, trial.spells, trial.switched
+    rows, spells, switched = trial.covariate_rows, trial.spells, trial.switched
     progression = np.full(trial.n, np.inf) if trial.progression is None else trial.progression
     after = switched & (progression <= trial.first_switch)
     at_progression = bool(switched.any() and after.sum() >= MOSTLY * switched.sum())
     could = (np.isfinite(progression) | switched) if at_progression else trial.time > 0
     when = np.where(could & at_progression, np.minimum(progression, trial.first_switch), 0.0)
-    values = dict(zip(rows.terms, rows.values[rows.in_force(np.arange(trial.n), when)].T, strict=True))
+    values = dict(zip(rows.terms, rows.values[rows.row_at(np.arange(trial.n), when)].T, strict=True))
     names = trial.covariate_names
     values = {
         name: x
@@ -30,7 +30,7 @@ def switching_summary(trial: Trial) -> SwitchingSummary:
         if names.count(name) == 1 and name not in rows.sources
     } | values
     across = spells.treated != trial.arm[spells.subject]
-    crossed = binned(spells.subject, (spells.stop - spells.start) * across, len(trial.time))
+    crossed = sum_by_index(spells.subject, (spells.stop - spells.start) * across, len(trial.time))
 
     def of(own: Flags) -> ArmSwitching:
         groups = own & switched, own & could & ~switched
@@ -56,8 +56,8 @@ def _contrast(term: str, values: Floats, *groups: Flags) -> Contrast:
 
 
 def _recorded(trial: Trial) -> Iterator[Recorded]:
-    for name in dict.fromkeys(trial.rows.sources):
-        rows = trial.rows.seen_by([name]).only([name])
+    for name in dict.fromkeys(trial.covariate_rows.sources):
+        rows = trial.covariate_rows.merged_for([name]).with_covariates([name])
         length, known, same = rows.stop - rows.start, ~np.isnan(rows.values[:, 0]), np.diff(rows.subject) == 0
         cells = np.nan_to_num(rows.values, nan=np.inf)
         changes = bool(np.any(same & np.any(cells[1:] != cells[:-1], axis=1)))

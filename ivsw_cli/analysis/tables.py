@@ -12,7 +12,7 @@ from ivsw_cli.analysis.pipeline import Analysis
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.results.arms import ARMS, ByArm
-from ivsw_cli.results.tables import frame
+from ivsw_cli.results.tables import frame_from_columns
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.survival.kaplan_meier import cumulative_incidence, kaplan_meier
 from ivsw_cli.trial import Trial
@@ -28,7 +28,7 @@ def _by_arm(trial: Trial, time: Floats, event: Flags, labels: ByArm[str], level:
         k = reported_index(curve.time, np.empty(0))
         columns = {name: values[k] for name, values in vars(curve).items()}
         columns["at_risk"] = columns["at_risk"].astype(np.int64)
-        frames.append(frame({"arm": [arm] * len(k), "label": [labels[arm]] * len(k), **columns}))
+        frames.append(frame_from_columns({"arm": [arm] * len(k), "label": [labels[arm]] * len(k), **columns}))
     return pl.concat(frames)
 
 
@@ -45,7 +45,9 @@ def observed_tables(trial: Trial, labels: ByArm[str], settings: AnalysisSpec) ->
             trial.switch_or_exit[own], trial.switched[own], ended[own], trial.weight[own], level
         )
         by_arm.append(found[:, reported_index(found[0], np.empty(0))])
-    incidence = frame(dict(zip(("incidence", "incidence_lower", "incidence_upper"), np.hstack(by_arm), strict=True)))
+    incidence = frame_from_columns(
+        dict(zip(("incidence", "incidence_lower", "incidence_upper"), np.hstack(by_arm), strict=True))
+    )
     switches = switches.hstack(incidence)
     if settings.time_to_switch == "incidence":
         switches = switches.with_columns(switched="incidence", lower="incidence_lower", upper="incidence_upper")
@@ -76,7 +78,7 @@ def at_risk_table(trial: Trial, curve_end: float | None, unit: str | None = None
         for arm in ARMS:
             own = np.sort(exits[trial.arm == (arm == "experimental")])
             columns[prefix + arm] = len(own) - np.searchsorted(own, times)
-    return frame(columns)
+    return frame_from_columns(columns)
 
 
 def _at_risk_by_method(entries: Mapping[str, Entry], times: Floats) -> pl.DataFrame:
@@ -85,7 +87,7 @@ def _at_risk_by_method(entries: Mapping[str, Entry], times: Floats) -> pl.DataFr
         if entry.fit.survival and entry.fit.survival.at_risk:
             count, effective = at_risk(entry.fit.survival.at_risk, arm == "experimental", times)
             columns = {"time": times, "at_risk": count.astype(int), "effective_at_risk": effective}
-            frames.append(frame({"method": [name] * len(times), "arm": [arm] * len(times), **columns}))
+            frames.append(frame_from_columns({"method": [name] * len(times), "arm": [arm] * len(times), **columns}))
     return pl.concat(frames)
 
 

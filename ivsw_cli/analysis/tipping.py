@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 
-from ivsw_cli.common.text import limits, moment
+from ivsw_cli.common.text import format_limits, format_time
 from ivsw_cli.results.comparison import Primary, Refitted, Refittings
 from ivsw_cli.results.estimates import Interval
 
@@ -23,8 +23,9 @@ def switch_benefit(at: Callable[[float], Refitted], shares: str | Iterable[float
     ratios = [row.effect.estimate for row in rows if row.effect.estimate is not None]
     tipping, verdict = _tipping_point(lambda share: at(share).effect, [row.value for row in rows], itt)
     sentence = (
-        f"If switching has {moment(rows[0].value)} to {moment(rows[-1].value)} times the effect that was estimated for "
-        f"it, the primary hazard ratio runs from {limits((min(ratios), max(ratios)), 3)}. {verdict}"
+        f"If switching has {format_time(rows[0].value)} to {format_time(rows[-1].value)} times the effect that was "
+        "estimated for "
+        f"it, the primary hazard ratio runs from {format_limits((min(ratios), max(ratios)), 3)}. {verdict}"
     )
     return Refittings(rows, 1.0, sentence, tipping_point=tipping)
 

@@ -11,7 +11,7 @@ from ivsw_cli.common.text import quote
 from ivsw_cli.errors import IvswError, SpecError
 from ivsw_cli.ingest.load import Loaded
 from ivsw_cli.methods.standard import standard_alternatives
-from ivsw_cli.methods.table import COMPARATORS, ITT, all_methods, completed, needs_of, spec_model
+from ivsw_cli.methods.table import COMPARATORS, ITT, all_methods, complete_spec, needs_of, spec_model
 from ivsw_cli.spec.alternatives import AlternativeSpec, difference, dotted, idle_removals, merged
 from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.documents import validate
@@ -84,7 +84,7 @@ def _spec_of(spec: Spec, alternative: AlternativeSpec) -> Spec:
     own = validate(spec_model(), content, "")
     if own.analysis.primary is None:
         raise SpecError("it has no method. Remove analysis.primary from it.")
-    own, used = completed(own), (all_methods()[str(own.analysis.primary)], ITT)
+    own, used = complete_spec(own), (all_methods()[str(own.analysis.primary)], ITT)
     for method in COMPARATORS.values():
         if method.section in changes and method not in used:
             raise SpecError(

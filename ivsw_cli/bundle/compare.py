@@ -17,8 +17,8 @@ from ivsw_cli.bundle.releases import RELEASES, Version, version_of
 from ivsw_cli.common.text import quote
 from ivsw_cli.methods.table import COMPARATORS
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.record import is_wording, plain, written_fields
-from ivsw_cli.results.telling import UNCUT
+from ivsw_cli.results.record import is_wording, to_plain, written_fields
+from ivsw_cli.results.report_context import NOT_RECENSORED
 from ivsw_cli.version import __version__
 
 ON_REQUEST = ("primary", "censoring_weights", "cross_check", "alternatives")
@@ -33,7 +33,7 @@ class Place:
     def key(self, key: str) -> "Place":
         method = key if self.name.endswith((", comparators", ", comparison.methods")) else self.method
         if key == "without_recensoring":
-            method = f"{method}{UNCUT}"
+            method = f"{method}{NOT_RECENSORED}"
         return Place(f"{self.name}{'.' if ', ' in self.name else ', '}{key}", method)
 
     def item(self, index: int) -> "Place":
@@ -98,7 +98,7 @@ def _rows_by_method(columns: Mapping[str, list[Any]], owner: str | None) -> dict
 
 def _scale(values: Iterable[Any]) -> float:
     """A curve passes through zero, where only a share of its overall size can be asked for."""
-    return 1e-4 * max((abs(x) for x in map(plain, values) if isinstance(x, float)), default=0.0)
+    return 1e-4 * max((abs(x) for x in map(to_plain, values) if isinstance(x, float)), default=0.0)
 
 
 def _failure_differs(stored: Any, rerun: Any, place: Place) -> bool:
@@ -188,7 +188,7 @@ class Comparison:
         if isinstance(stored, dict) and is_dataclass(rerun):
             self._record(stored, rerun, place)
         elif isinstance(stored, dict) and isinstance(rerun, Mapping | BaseModel):
-            items = plain(rerun) if isinstance(rerun, BaseModel) else rerun
+            items = to_plain(rerun) if isinstance(rerun, BaseModel) else rerun
             for key in dict.fromkeys((*stored, *items)):
                 unknown_then = self._other_code and isinstance(rerun, BaseModel) and key not in {*self._stated, *stored}
                 if not unknown_then and self._on_both_sides(place.key(key), key in stored, key in items):
@@ -203,7 +203,7 @@ class Comparison:
                 for i, (old, new) in enumerate(zip(stored, rerun, strict=True)):
                     self._values(old, new, place.item(i), scale)
         else:
-            self._leaf(stored, plain(rerun), place, scale)
+            self._leaf(stored, to_plain(rerun), place, scale)
 
     def _record(self, stored: Mapping[str, Any], rerun: Any, place: Place) -> None:
         place = replace(place, method=getattr(rerun, "method", place.method))
@@ -215,7 +215,7 @@ class Comparison:
             if not self._on_both_sides(place.key(key), key in stored, True, added):
                 continue
             if self._other_code and is_wording(field.type):
-                self._leaf(stored[key], plain(value), place.key(key), wording=True)
+                self._leaf(stored[key], to_plain(value), place.key(key), wording=True)
             else:
                 self._values(stored[key], value, place.key(key))
 

@@ -12,7 +12,7 @@ from ivsw_cli.analysis.request import Request
 from ivsw_cli.bundle.compare import Difference
 from ivsw_cli.bundle.releases import Version, version_of
 from ivsw_cli.results.documents import Results
-from ivsw_cli.results.telling import UNCUT
+from ivsw_cli.results.report_context import NOT_RECENSORED
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Rerun:
 
     @property
     def method(self) -> str:
-        return self.row.removesuffix(UNCUT)
+        return self.row.removesuffix(NOT_RECENSORED)
 
     @property
     def bootstrapped(self) -> bool:
@@ -181,7 +181,7 @@ ERRATA = (
         "0.3.0",
         "Such covariates could also silence the test of whether dropout depends on them",
         "`dropout_not_adjusted` may be raised",
-        concerns=lambda rerun: len(rerun.request.trial.rows.terms) > 2,
+        concerns=lambda rerun: len(rerun.request.trial.covariate_rows.terms) > 2,
         codes=("dropout_not_adjusted",),
     ),
     Erratum(
@@ -329,7 +329,7 @@ def _had_failed(differences: Sequence[Difference]) -> set[str | None]:
     failed &= {x.place.method for x in differences if x.code == "comparator_failed" and not x.was_empty}
     not_recensored = rows("*.without_recensoring.hazard_ratio") & rows("*-recensoring.hazard_ratio.estimate")
     not_recensored &= rows("*.without_recensoring.reason", was_empty=False)
-    return failed | {f"{name}{UNCUT}" for name in failed} | not_recensored
+    return failed | {f"{name}{NOT_RECENSORED}" for name in failed} | not_recensored
 
 
 def errata_for(

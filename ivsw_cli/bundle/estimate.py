@@ -13,7 +13,7 @@ from ivsw_cli.common.files import Input, read_bytes, sha256
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.errors import OutputError
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.telling import Telling
+from ivsw_cli.results.report_context import ReportContext
 from ivsw_cli.spec.alternatives import AlternativeSpec, merged, table_role
 from ivsw_cli.spec.data import derive_role
 from ivsw_cli.spec.documents import dump_yaml
@@ -81,7 +81,7 @@ def write_bundle(
     pins = "".join(f"{name}=={found}\n" for name, found in software.items() if name not in ("ivsw", "python"))
     sources = list(dict.fromkeys((source.location[-1], source.sha256) for source in recorded.values()))
     embedded = {name.removesuffix(".png"): png for name, png in pictures.items() if name.endswith(".png")}
-    document = numbered(compose(findings, Telling(findings.results, spec), sources, software), embedded)
+    document = numbered(compose(findings, ReportContext(findings.results, spec), sources, software), embedded)
     files = {
         **number_files(findings),
         **{f"figures/{name}": png for name, png in pictures.items()},

@@ -10,7 +10,7 @@ from ivsw_cli.bundle.manifest import with_manifest
 from ivsw_cli.bundle.serialise import csv_bytes
 from ivsw_cli.common.progress import silent
 from ivsw_cli.results.study import StudySummary
-from ivsw_cli.results.tables import rows_frame
+from ivsw_cli.results.tables import frame_from_records
 from ivsw_cli.simulation.like import Likeness
 from ivsw_cli.spec.documents import dump_yaml
 
@@ -29,7 +29,8 @@ def write_likeness(
         files[f"{kind}.yaml"] = (heading + dump_yaml(scenario, only_stated=True)).encode()
     if summaries:
         tables = [
-            rows_frame(own.summary).select(pl.lit(kind).alias("effect"), pl.all()) for kind, own in summaries.items()
+            frame_from_records(own.summary).select(pl.lit(kind).alias("effect"), pl.all())
+            for kind, own in summaries.items()
         ]
         files["summary.csv"] = csv_bytes(pl.concat(tables, how="vertical_relaxed"))
     if figures:

@@ -7,13 +7,13 @@ from typing import Any
 import polars as pl
 
 from ivsw_cli.common.text import CONTROL
-from ivsw_cli.results.record import plain
+from ivsw_cli.results.record import to_plain
 
 _FORMULA = re.compile(r'(^|;)([\s"]*[=+\-@])')  # where the list separator is a semicolon, a cell can begin after one
 
 
 def json_text(content: Any) -> str:
-    return json.dumps(plain(content), indent=2, allow_nan=False) + "\n"
+    return json.dumps(to_plain(content), indent=2, allow_nan=False) + "\n"
 
 
 def csv_bytes(table: pl.DataFrame) -> bytes:

@@ -9,7 +9,7 @@ from ivsw_cli.bundle.manifest import with_manifest
 from ivsw_cli.bundle.serialise import csv_bytes, json_text
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.results.study import StudySummary
-from ivsw_cli.results.tables import rows_frame
+from ivsw_cli.results.tables import frame_from_records
 from ivsw_cli.simulation.study import Study
 from ivsw_cli.spec.documents import dump_yaml
 
@@ -21,7 +21,7 @@ def write_study(folder: Path, study: Study, summary: StudySummary, figures: bool
     keys = ["n", "replicate", "failure", "beta.estimate", "robust_beta.estimate"]
     keys += sorted({key for record in study.records for key in record} - set(keys))
     replicates = pl.DataFrame({key: [record.get(key) for record in study.records] for key in keys})
-    tables = rows_frame(summary.summary), rows_frame(summary.rates)
+    tables = frame_from_records(summary.summary), frame_from_records(summary.rates)
     contents = [
         json_text(summary).encode(),
         dump_yaml(study.scenario).encode(),

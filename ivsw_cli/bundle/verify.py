@@ -19,7 +19,7 @@ from ivsw_cli.bundle.releases import RELEASES, earliest_for, version_of
 from ivsw_cli.common.files import only_line_ends_differ, read_bytes, sha256
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.common.resources import code_fingerprint
-from ivsw_cli.common.text import count
+from ivsw_cli.common.text import count_of
 from ivsw_cli.errors import IvswError, OutputError
 from ivsw_cli.methods.table import load_spec
 from ivsw_cli.spec.documents import read_yaml
@@ -108,8 +108,9 @@ def verify(
         findings.append(
             Finding(
                 "software_changed",
-                f"--strict: other code wrote this bundle, and {count(len(superseded), 'result')} and "
-                f"{count(len(found.reworded), 'sentence')} could only be hashed. Verify it with {verdict.written_by}.",
+                f"--strict: other code wrote this bundle, and {count_of(len(superseded), 'result')} and "
+                f"{count_of(len(found.reworded), 'sentence')} could only be hashed. Verify it with "
+                f"{verdict.written_by}.",
             )
         )
     return replace(

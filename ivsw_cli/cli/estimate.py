@@ -60,7 +60,7 @@ def command(
     from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.bundle import estimate as bundle
     from ivsw_cli.present import terminal
-    from ivsw_cli.results.telling import Telling
+    from ivsw_cli.results.report_context import ReportContext
 
     bundle.check_folder(out)
     with terminal.progress_bar(TO_SHORTEN) as progress:
@@ -77,7 +77,7 @@ def command(
     if as_json:
         print_json(results)
     else:
-        terminal.show_summary(findings, Telling(results, spec), data.name, full)
+        terminal.show_summary(findings, ReportContext(results, spec), data.name, full)
         terminal.say(f"Open {out / bundle.REPORT} for the full report" + (", or add --full." if brief else "."))
     for line in findings.unused:
         terminal.tell(line)

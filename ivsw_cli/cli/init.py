@@ -35,10 +35,10 @@ def command(
     from ivsw_cli.analysis.documents import description
     from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.bundle.folder import write_new
-    from ivsw_cli.common.text import count
+    from ivsw_cli.common.text import count_of
     from ivsw_cli.ingest.draft.guess import draft_spec
     from ivsw_cli.ingest.draft.sheet import read_answers
-    from ivsw_cli.methods.table import offers, spec_model
+    from ivsw_cli.methods.table import spec_model, suggested_methods
     from ivsw_cli.present.terminal import tell
 
     answers, folder = read_answers(settings or ()), out.parent if out else Path()
@@ -47,8 +47,8 @@ def command(
         loaded = load_with_spec(data, spec, folder)
         description(loaded.trial, loaded.account, loaded.spec)
 
-    draft = draft_spec(spec_model(), offers, data, join, folder, answers, check)
-    offer = f"The file leaves {count(len(draft.questions), 'question')} open. Answer now?"
+    draft = draft_spec(spec_model(), suggested_methods, data, join, folder, answers, check)
+    offer = f"The file leaves {count_of(len(draft.questions), 'question')} open. Answer now?"
     if draft.questions and sys.stdin.isatty() and sys.stderr.isatty() and typer.confirm(offer, True, err=True):
         skipped = set()
         while key := next((key for key in draft.questions if key not in skipped), None):
@@ -59,7 +59,7 @@ def command(
                 continue
             try:
                 given = answers | read_answers([f"{key}={reply}"])
-                draft, answers = draft_spec(spec_model(), offers, data, join, folder, given, check), given
+                draft, answers = draft_spec(spec_model(), suggested_methods, data, join, folder, given, check), given
             except IvswError as refusal:
                 tell(str(refusal), "red")
     if out is None:

@@ -29,5 +29,5 @@ def json_schema(document: str) -> dict[str, Any]:
     from ivsw_cli.simulation.scenario import Scenario
 
     if document == "results":
-        return results_schema({name: method.record for name, method in COMPARATORS.items()}, RULES)
+        return results_schema({name: method.record_type for name, method in COMPARATORS.items()}, RULES)
     return schema_of(spec_model() if document == "spec" else Scenario)

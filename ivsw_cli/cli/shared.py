@@ -9,10 +9,10 @@ import typer
 from ivsw_cli import limits
 
 if TYPE_CHECKING:
-    from ivsw_cli.results.cautions import Caution, Raised
+    from ivsw_cli.results.cautions import Caution, WarningsAndAdvice
     from ivsw_cli.results.documents import Description, NullTests, Results
 
-    Warned = Raised | Description | NullTests | Results
+    Warned = WarningsAndAdvice | Description | NullTests | Results
 
 CHECK_FAILED = 3
 TO_SHORTEN = "To shorten it, add --workers, or lower analysis.bootstrap or --draws, or list fewer comparators."

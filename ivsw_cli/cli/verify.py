@@ -38,7 +38,7 @@ def command(
     """
     from ivsw_cli.bundle.estimate import exports_in
     from ivsw_cli.bundle.verify import verify
-    from ivsw_cli.common.text import count, first_few
+    from ivsw_cli.common.text import count_of, first_few
     from ivsw_cli.present.terminal import progress_bar, say
 
     if tolerance is not None and not 0 <= tolerance <= 0.01:
@@ -75,7 +75,9 @@ def command(
             if names:
                 lines.append(f"{heading}: {first_few(names, most=SHOWN)}.")
         if verdict.superseded:
-            lines.append(f"Superseded, so only hashed: {count(len(verdict.superseded), 'result')} (--json lists all).")
+            lines.append(
+                f"Superseded, so only hashed: {count_of(len(verdict.superseded), 'result')} (--json lists all)."
+            )
             lines += [f"- {line}" for line in (*verdict.errata, *verdict.superseded[:FEW])]
             lines.append("Run `ivsw estimate` again for the corrected results.")
         if verdict.verified and (verdict.superseded or verdict.reworded):

@@ -13,7 +13,7 @@ CONTROL = re.compile("[\\x00-\\x1f\\x7f-\\x9f\\u2028-\\u202e\\u2066-\\u2069\\ud8
 """Characters that move the cursor, reorder what follows, or that no document can hold."""
 
 
-def number(value: float | None, digits: int = 4) -> str:
+def format_number(value: float | None, digits: int = 4) -> str:
     """`digits` significant figures, without an exponent at the sizes that trials produce."""
     if value is None or not math.isfinite(value):
         return NOT_AVAILABLE
@@ -31,14 +31,14 @@ def rounded_down(value: float) -> float:
     return math.floor(value / step + 1e-9) * step
 
 
-def exact(value: float) -> str:
+def format_exact(value: float) -> str:
     """For names and ticks, and values that the user gave."""
     return f"{value:.6g}"
 
 
-def moment(time: float, unit: str | None = None) -> str:
+def format_time(time: float, unit: str | None = None) -> str:
     """A time, with its unit if there is one. One that needs more than four figures is rounded to three."""
-    short = exact(time) if abs(float(f"{time:.4g}") - time) <= 1e-9 * abs(time) else number(time, 3)
+    short = format_exact(time) if abs(float(f"{time:.4g}") - time) <= 1e-9 * abs(time) else format_number(time, 3)
     if short == "1" and unit in ("days", "weeks", "months", "years"):
         return f"1 {unit[:-1]}"
     return f"{short} {unit}" if unit else short
@@ -64,28 +64,28 @@ class RateScale:
     def scaled(self, value: float | None) -> float | None:
         return None if value is None else value * self.factor
 
-    def number(self, value: float | None) -> str:
-        return number(self.scaled(value), 3)
+    def format_rate(self, value: float | None) -> str:
+        return format_number(self.scaled(value), 3)
 
-    def limits(self, ends: Iterable[float | None]) -> str:
-        return limits(map(self.scaled, ends), 3)
-
-
-def limits(ends: Iterable[float | None], digits: int = 4, absent: str = "open") -> str:
-    return " to ".join(absent if x is None else number(x, digits) for x in ends)
+    def format_limits(self, ends: Iterable[float | None]) -> str:
+        return format_limits(map(self.scaled, ends), 3)
 
 
-def p_value(value: float | None) -> str:
+def format_limits(ends: Iterable[float | None], digits: int = 4, absent: str = "open") -> str:
+    return " to ".join(absent if x is None else format_number(x, digits) for x in ends)
+
+
+def format_p_value(value: float | None) -> str:
     if value is None:
         return NOT_AVAILABLE
     return "<0.0001" if value < 1e-4 else f"{value:.4f}" if value < 0.1 else f"{value:.3f}"
 
 
-def percent(level: float) -> str:
+def format_percent(level: float) -> str:
     return f"{100 * level:.6g}%"
 
 
-def count(n: int, noun: str, plural: str | None = None) -> str:
+def count_of(n: int, noun: str, plural: str | None = None) -> str:
     return f"{n:,} {noun if n == 1 else plural or noun + 's'}"
 
 
@@ -108,18 +108,18 @@ def first_few(items: Sequence[object], total: int | None = None, most: int = 5) 
     return ", ".join(str(item) for item in items[:most]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
-def nearest(word: str, choices: Iterable[str]) -> str:
+def closest_choice(word: str, choices: Iterable[str]) -> str:
     """The choice most like `word`, however unlike that is."""
     word = word.casefold()[:100]
     return max(choices, key=lambda choice: difflib.SequenceMatcher(None, word, choice.casefold()).ratio())
 
 
-def flow(value: Any) -> str:
+def as_yaml(value: Any) -> str:
     """Return a value as it would be typed in a spec, on one line."""
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{flow(key)}: {flow(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{as_yaml(key)}: {as_yaml(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(flow, value)) + "]"
+        return "[" + ", ".join(map(as_yaml, value)) + "]"
     if not isinstance(value, str):
         return json.dumps(value)
     plain = re.fullmatch(r"\w[\w./-]*", value, re.ASCII) and value.casefold() != "null"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ivsw_cli.common.text import count, number
+from ivsw_cli.common.text import count_of, format_number
 from ivsw_cli.errors import DataError, OpenQuestionsError
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
@@ -102,24 +102,24 @@ def _compared(key: str, trials: Mapping[str, Trial]) -> str:
 
 def _counts(trial: Trial) -> list[str]:
     counts = [
-        count(trial.n, "subject"),
-        count(int(trial.event.sum()), "event"),
-        f"{count(int(trial.switched.sum()), 'switch', 'switches')} before exit",
+        count_of(trial.n, "subject"),
+        count_of(int(trial.event.sum()), "event"),
+        f"{count_of(int(trial.switched.sum()), 'switch', 'switches')} before exit",
     ]
     if trial.progression is not None:
-        counts.append(count(int(np.isfinite(trial.progression).sum()), "progression"))
+        counts.append(count_of(int(np.isfinite(trial.progression).sum()), "progression"))
     if trial.other_therapy is not None:
-        counts.append(count(int(np.isfinite(trial.other_therapy).sum()), "other therapy", "other therapies"))
+        counts.append(count_of(int(np.isfinite(trial.other_therapy).sum()), "other therapy", "other therapies"))
     return counts
 
 
 def _details(trial: Trial) -> list[str]:
-    details = [f"a mean follow-up of {number(trial.time.mean())}"]
+    details = [f"a mean follow-up of {format_number(trial.time.mean())}"]
     if trial.switched.any():
-        details.append(f"a mean time to switch of {number(trial.first_switch[trial.switched].mean())}")
+        details.append(f"a mean time to switch of {format_number(trial.first_switch[trial.switched].mean())}")
     covariates = dict(zip(trial.covariate_names, trial.covariates.T, strict=True))
-    covariates |= dict(zip(trial.rows.terms, trial.rows.values.T, strict=True))
+    covariates |= dict(zip(trial.covariate_rows.terms, trial.covariate_rows.values.T, strict=True))
     for name, values in covariates.items():
         if np.isfinite(values).any():
-            details.append(f"a mean {name} of {number(float(np.nanmean(values)))}")
+            details.append(f"a mean {name} of {format_number(float(np.nanmean(values)))}")
     return details

@@ -12,19 +12,19 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods.comparator import Comparator
 from ivsw_cli.methods.diagnostics import by_arm, separation
 from ivsw_cli.methods.fit import Diagnosis, Fit, Replicates
-from ivsw_cli.methods.outcome import Outcome, with_times
-from ivsw_cli.methods.shape import Context
+from ivsw_cli.methods.outcome import OutcomeModel, with_times
+from ivsw_cli.methods.shape import FitContext
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.normal import Wald
-from ivsw_cli.numerics.sums import binned, stacked
+from ivsw_cli.numerics.sums import stack_columns, sum_by_index
 from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.diagnostics import Diagnostics, FollowUpLost
-from ivsw_cli.results.estimates import HazardRatio, exponential
+from ivsw_cli.results.estimates import HazardRatio, exp_or_none
 from ivsw_cli.results.record import Number, Record, added
 from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.survival.cox import GroupCox, cox
 from ivsw_cli.survival.kaplan_meier import kaplan_meier
-from ivsw_cli.survival.risk_sets import Sample, ranking
+from ivsw_cli.survival.risk_sets import Sample, ranking_digest
 from ivsw_cli.trial import TIE_TOLERANCE, Trial
 
 Recensor = Annotated[bool, Field(description="Recensor at the cutoff column: true or false.")]
@@ -110,7 +110,7 @@ class Exposure:
         self._dose = np.where(trial.arm, 1.0, switcher_effect)[:, None] if switcher_effect != 1 else 1.0
         spells, self._trial, self._cutoff = trial.spells, trial, cutoffs(trial, recensor)
         length = spells.stop - spells.start
-        on, off = (binned(spells.subject, length * own, trial.n) for own in (spells.treated, ~spells.treated))
+        on, off = (sum_by_index(spells.subject, length * own, trial.n) for own in (spells.treated, ~spells.treated))
         like = _first_alike(on, off, TIE_TOLERANCE * trial.time)
         self._on, self._off = on[like, None], off[like, None]
 
@@ -151,7 +151,7 @@ class Unswitched:
         equation: Callable[[float], float],
         roots: Callable[[Floats], Floats],
         itt_z: float | None,
-        context: Context,
+        context: FitContext,
     ) -> None:
         self._exposure, self._roots, self._trial, self._level = exposure, roots, trial, context.level
 
@@ -161,24 +161,26 @@ class Unswitched:
         if abs(equation(other)) < abs(equation(self.psi)) - 100 * SIDE:
             self.psi, other = other, self.psi
         here, there = (with_times(Sample.by_arm(trial), *exposure.unswitched(np.array([x]))) for x in (self.psi, other))
-        self._outcome = Outcome.by_subject(trial, here, context.spec.analysis.adjust_for, context.level)
-        self.other_side = exponential(self._outcome.log_ratio.estimate)
-        if ranking(here.stop, here.event) != ranking(there.stop, there.event):
-            self.other_side, covariates = None, stacked(self._outcome.rows.covariates, trial.n)
+        self._outcome = OutcomeModel.by_subject(trial, here, context.spec.analysis.adjust_for, context.level)
+        self.other_side = exp_or_none(self._outcome.log_ratio.estimate)
+        if ranking_digest(here.stop, here.event) != ranking_digest(there.stop, there.event):
+            self.other_side, covariates = None, stack_columns(self._outcome.rows.covariates, trial.n)
             with suppress(FitError):
-                self.other_side = exponential(GroupCox(there, context.level, covariates).log_ratio.estimate)
+                self.other_side = exp_or_none(GroupCox(there, context.level, covariates).log_ratio.estimate)
         self.log_ratio = keeping_itt_p(self._outcome.log_ratio.estimate, itt_z, context.level)
         self.events_lost = EventsLost.of(trial, self._outcome.rows.sample.event)
 
     def replicate(self, counts: Floats) -> Replicates:
         psi = self._roots(counts)
-        return self._outcome.retimed(counts, *self._exposure.unswitched(np.nan_to_num(psi)), psi, np.isnan(psi))
+        return self._outcome.replicate_with_times(
+            counts, *self._exposure.unswitched(np.nan_to_num(psi)), psi, np.isnan(psi)
+        )
 
     def diagnose(self, name: str, recensor: bool) -> Diagnosis:
         trial, psi, ratio = self._trial, np.array([self.psi]), None
         untreated = with_times(Sample.by_arm(trial), *self._exposure.untreated(psi))
         with suppress(FitError):
-            ratio = exponential(cox(untreated, self._level).estimate)
+            ratio = exp_or_none(cox(untreated, self._level).estimate)
         curves = {}
         for arm, own in zip(ARMS, (trial.arm, ~trial.arm), strict=True):
             curve = kaplan_meier(untreated.stop[own], untreated.event[own], trial.weight[own], self._level)
@@ -193,11 +195,11 @@ class Unswitched:
         outcome = self._outcome
         return replace(
             fit,
-            cautions=(*fit.cautions, *separation(label, [outcome.model] if outcome.rows.covariates else [])),
+            cautions=(*fit.cautions, *separation(label, [outcome.fitted_model] if outcome.rows.covariates else [])),
             survival=outcome.survival(RECENSORED) if recensor else outcome.survival(),
             replicate=self.replicate,
             rows=outcome.rows,
-            working=self,
+            internals=self,
         )
 
 
@@ -207,7 +209,7 @@ Options = TypeVar("Options", bound=Any)
 class Stretching(Comparator[Options]):
     """A method that stretches everyone's treated time by exp(psi). Its options have `recensor` and `interval`."""
 
-    rests_on, varies = "randomisation", ("switcher_effect",)
+    assumption_family, sensitivity_parameters = "randomisation", ("switcher_effect",)
 
     def needs(self, options: Options) -> Needs:
         return cutoff_needs(self.name, self.name, options.recensor)
@@ -216,9 +218,9 @@ class Stretching(Comparator[Options]):
         return options.model_copy(update={"recensor": False}) if options.recensor else None
 
     def diagnose(self, fit: Fit, options: Options) -> Diagnosis:
-        return fit.working.diagnose(self.name, options.recensor)
+        return fit.internals.diagnose(self.name, options.recensor)
 
-    def drafted(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object]:
+    def suggested_options(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object]:
         return {"recensor": "cutoff" in roles, "interval": "bootstrap"}
 
     def simulation_defaults(self, has_cutoff: bool) -> Mapping[str, object]:

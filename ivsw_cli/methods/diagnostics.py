@@ -7,18 +7,18 @@ import numpy as np
 import polars as pl
 from scipy.special import chdtrc
 
-from ivsw_cli.common.text import first_few, moment, number, quote
-from ivsw_cli.methods.fit import Rows
+from ivsw_cli.common.text import first_few, format_number, format_time, quote
+from ivsw_cli.methods.fit import CoxRows
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.quantiles import condensed, quantiles
+from ivsw_cli.numerics.quantiles import condense_for_quantiles, counted_quantiles
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.results.arms import ARMS, Arm, ByArm
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import FittedModel, ProportionalHazards, Term, WeightSpread
-from ivsw_cli.results.tables import frame
+from ivsw_cli.results.tables import frame_from_columns
 from ivsw_cli.survival.coefficients import Coefficients
-from ivsw_cli.survival.information import Information
-from ivsw_cli.survival.pieces import Earlier
+from ivsw_cli.survival.information import InformationPeriod
+from ivsw_cli.survival.pieces import EarlierPieces
 from ivsw_cli.survival.proportionality import proportionality
 
 AT_PROGRESSION = "the row that finds progression"
@@ -49,7 +49,8 @@ def by_arm(lines: Mapping[Arm, tuple[Floats, Floats]], across: str, up: str) -> 
     """The table of an ArmsChart."""
     kept = {arm: reported_index(x, np.empty(0)) for arm, (x, _) in lines.items()}
     return pl.concat(
-        frame({"arm": [arm] * len(k), across: lines[arm][0][k], up: lines[arm][1][k]}) for arm, k in kept.items()
+        frame_from_columns({"arm": [arm] * len(k), across: lines[arm][0][k], up: lines[arm][1][k]})
+        for arm, k in kept.items()
     )
 
 
@@ -67,37 +68,38 @@ def separation(label: str, models: Iterable[FittedModel], remedy: str = "") -> I
             )
 
 
-def extrapolation(label: str, information: Information, unit: str | None) -> Iterator[Caution]:
+def extrapolation(label: str, information: InformationPeriod, unit: str | None) -> Iterator[Caution]:
     if information.extrapolated:
         yield Caution(
             "effect_extrapolated",
-            f"{label}: 90% of its information comes by {moment(information.until, unit)}, while the arms still differ "
+            f"{label}: 90% of its information comes by {format_time(information.until, unit)}, while the arms still "
+            "differ "
             f"in treatment, but {information.events_after:,} of the {information.events:,} events that it uses come "
             "later. For them the effect is assumed, not estimated. It could be smaller, or even reversed.",
         )
 
 
-def proportional_hazards(rows: Rows, level: float) -> tuple[ProportionalHazards, pl.DataFrame]:
+def proportional_hazards(rows: CoxRows, level: float) -> tuple[ProportionalHazards, pl.DataFrame]:
     found = proportionality(rows.cox, rows.sample, rows.earlier, level)
     (overall, terms), k = found.overall, reported_index(found.time, np.empty(0))
     test = ProportionalHazards(found.chi_square, chdtrc(1, found.chi_square), overall, terms, chdtrc(terms, overall))
     columns = {"time": found.time, "residual": found.residual, "smooth": found.smooth}
     columns |= {"lower": found.smooth - found.margin, "upper": found.smooth + found.margin}
-    return test, frame({name: x[k] for name, x in columns.items()})
+    return test, frame_from_columns({name: x[k] for name, x in columns.items()})
 
 
-def weight_summary(weight: Floats, earlier: Sequence[Earlier], shares: Floats) -> tuple[int, float, Floats]:
+def weight_summary(weight: Floats, earlier: Sequence[EarlierPieces], shares: Floats) -> tuple[int, float, Floats]:
     """The number, mean and quantiles of these weights together with those of the `earlier` pieces."""
 
     def stream() -> Iterator[tuple[Floats, Floats]]:
         return ((x, np.ones(x.shape)) for x in _all_weights(weight, earlier))
 
     size = len(weight) + sum(int(part.counts.sum()) for part in earlier)
-    values, count = condensed(stream, (size, 1), shares)
-    return size, float(np.sum(values * count) / size), quantiles(values, count, shares)
+    values, count = condense_for_quantiles(stream, (size, 1), shares)
+    return size, float(np.sum(values * count) / size), counted_quantiles(values, count, shares)
 
 
-def _all_weights(weight: Floats, earlier: Sequence[Earlier]) -> Iterator[Floats]:
+def _all_weights(weight: Floats, earlier: Sequence[EarlierPieces]) -> Iterator[Floats]:
     yield weight[:, None]
     yield from (some.weight for part in earlier for some in part.pieces())
 
@@ -111,12 +113,12 @@ def _over_time(lo: Ints, hi: Ints, weight: Floats, size: int) -> Iterator[Floats
     for begin in range(0, size, step):
         k = np.arange(begin, min(begin + step, size), dtype=np.int8)[:, None]
         present = (lo <= k) & (k < hi)
-        values, number = np.broadcast_to(weight, present.shape)[present], present.sum(axis=1)
-        k, number = k[number > 0, 0], number[number > 0]
-        first, position = np.cumsum(number) - number, (number - 1) * QUARTILES[:, None]
+        values, format_number = np.broadcast_to(weight, present.shape)[present], present.sum(axis=1)
+        k, format_number = k[format_number > 0, 0], format_number[format_number > 0]
+        first, position = np.cumsum(format_number) - format_number, (format_number - 1) * QUARTILES[:, None]
         low, high = (values[first + x.astype(np.intp)] for x in (position, np.ceil(position)))
         sums = (np.add.reduceat(x, first) for x in (values, values**2))
-        yield np.vstack((k, number, *sums, low + (high - low) * (position % 1)))
+        yield np.vstack((k, format_number, *sums, low + (high - low) * (position % 1)))
 
 
 class Weights:
@@ -129,7 +131,7 @@ class Weights:
         weight: Floats,
         arm: Flags,
         event_times: Floats,
-        earlier: Sequence[Earlier] = (),
+        earlier: Sequence[EarlierPieces] = (),
     ) -> None:
         times = np.unique(event_times)
         times = times[np.unique(np.linspace(0, len(times) - 1, WEIGHT_TIMES).round().astype(np.intp))]
@@ -139,7 +141,7 @@ class Weights:
             own = np.flatnonzero((arm == (name == "experimental")) & (start < stop))
             w, parts = weight[own], [part for part in earlier if arm_name(part.group) == name]
             spans = [(np.searchsorted(times, start[own], "right"), np.searchsorted(times, stop[own], "right"), w)]
-            spans += [(x.point, x.point + 1, x.weight[:, 0]) for part in parts for x in part.pieces(times)]
+            spans += [(x.time_index, x.time_index + 1, x.weight[:, 0]) for part in parts for x in part.pieces(times)]
             lo, hi, held = map(np.concatenate, zip(*spans, strict=True))
             k, at_risk, total, squares, low, first, median, third, high = np.hstack(
                 list(_over_time(lo, hi, held, len(times)))
@@ -177,7 +179,7 @@ class Weights:
 
     @property
     def table(self) -> pl.DataFrame:
-        return frame({key: np.concatenate([own[key] for own in self._by_arm]) for key in self._by_arm[0]})
+        return frame_from_columns({key: np.concatenate([own[key] for own in self._by_arm]) for key in self._by_arm[0]})
 
     def cautions(self, label: str, remedy: str) -> Iterator[Caution]:
         for arm in ARMS:
@@ -187,7 +189,8 @@ class Weights:
             if spread.largest_to_mean > LARGEST_TO_MEAN or spread.effective_share < LEAST_EFFECTIVE_SHARE:
                 yield Caution(
                     "extreme_weights",
-                    f"{label}: in the {arm} arm one subject weighs up to {number(spread.largest_to_mean, 2)} times the "
+                    f"{label}: in the {arm} arm one subject weighs up to {format_number(spread.largest_to_mean, 2)} "
+                    "times the "
                     f"mean, and those at risk count for as little as {spread.effective_share:.0%} of their number. A "
                     f"few patients carry the estimate, and its interval may be too narrow. {remedy}",
                 )

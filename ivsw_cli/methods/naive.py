@@ -8,20 +8,20 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from ivsw_cli.common.text import number, p_value
+from ivsw_cli.common.text import format_number, format_p_value
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.comparator import Comparator
 from ivsw_cli.methods.diagnostics import separation
-from ivsw_cli.methods.fit import Fit, Survival
-from ivsw_cli.methods.outcome import Outcome
+from ivsw_cli.methods.fit import ArmSurvival, Fit
+from ivsw_cli.methods.outcome import OutcomeModel
 from ivsw_cli.methods.references import COX
-from ivsw_cli.methods.shape import Context
+from ivsw_cli.methods.shape import FitContext
 from ivsw_cli.methods.wording import BY_BOOTSTRAP, cox_model
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.blocks import MethodReport, Paragraph
 from ivsw_cli.results.comparison import Means
 from ivsw_cli.results.estimates import HazardRatio
-from ivsw_cli.results.telling import Telling
+from ivsw_cli.results.report_context import ReportContext
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.survival.curves import Curve
 from ivsw_cli.survival.kaplan_meier import kaplan_meier, restricted_mean_se
@@ -60,18 +60,18 @@ class PlainCox(Comparator[PlainOptions]):
         self.name, self.label, self.sample, self.assumption = name, label, sample, assumption
         self.selection_bias, self.section = name != "itt", name.replace("-", "_")
 
-    def fit(self, trial: Trial, options: PlainOptions, context: Context) -> Fit:
+    def fit(self, trial: Trial, options: PlainOptions, context: FitContext) -> Fit:
         adjust_for = context.spec.analysis.adjust_for
-        outcome = Outcome.by_subject(trial, self.sample(trial), adjust_for, context.level)
+        outcome = OutcomeModel.by_subject(trial, self.sample(trial), adjust_for, context.level)
         return Fit(
-            self.ratio(outcome.log_ratio, conditional_on=adjust_for),
-            tuple(separation(self.label, [outcome.model] if adjust_for else [])),
+            self.hazard_ratio_record(outcome.log_ratio, conditional_on=adjust_for),
+            tuple(separation(self.label, [outcome.fitted_model] if adjust_for else [])),
             survival=outcome.survival(),
             replicate=outcome.replicate,
             rows=outcome.rows,
         )
 
-    def described(self, options: PlainOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
+    def methods_text(self, options: PlainOptions, record: HazardRatio, tell: ReportContext) -> Iterator[str]:
         yield self._words
         yield cox_model(tell, compared="The two groups" if self.selection_bias else "The arms")
         variance = "a robust" if tell.results.trial.weighted else "the model"
@@ -83,11 +83,11 @@ class PlainCox(Comparator[PlainOptions]):
 class IntentionToTreat(PlainCox):
     """Its curves and means have Greenwood's intervals, with or without a bootstrap."""
 
-    def fit(self, trial: Trial, options: PlainOptions, context: Context) -> Fit:
+    def fit(self, trial: Trial, options: PlainOptions, context: FitContext) -> Fit:
         try:
             fit = super().fit(trial, options, context)
         except FitError as failure:  # the curves exist all the same
-            fit = Fit(self.ratio(None, str(failure)))
+            fit = Fit(self.hazard_ratio_record(None, str(failure)))
         arms = [(trial.time[own], trial.event[own], trial.weight[own]) for own in (~trial.arm, trial.arm)]
         estimates = [kaplan_meier(*arm, context.level) for arm in arms]
         control, experimental = (
@@ -100,16 +100,18 @@ class IntentionToTreat(PlainCox):
             pairs = zip((first, second, second - first), (*errors, math.hypot(*errors)), strict=True)
             return Means.of((Wald.of(*pair, context.level) for pair in pairs), until)
 
-        return replace(fit, survival=Survival((control, experimental), Sample.by_arm(trial), means=means))
+        return replace(fit, survival=ArmSurvival((control, experimental), Sample.by_arm(trial), means=means))
 
-    def described(self, options: PlainOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
-        yield from super().described(options, record, tell)
+    def methods_text(self, options: PlainOptions, record: HazardRatio, tell: ReportContext) -> Iterator[str]:
+        yield from super().methods_text(options, record, tell)
         yield "The curves are Kaplan-Meier's. Their intervals, and those of the restricted means, are analytic."
 
-    def report(self, record: HazardRatio, options: PlainOptions, tell: Telling) -> MethodReport:
+    def report(self, record: HazardRatio, options: PlainOptions, tell: ReportContext) -> MethodReport:
         test = tell.results.intention_to_treat.logrank
         kind = f"The log-rank test, in {test.strata} strata," if test.strata > 1 else "The log-rank test"
-        said = Paragraph(f"{kind} gives chi-square {number(test.chi_square)} and p-value {p_value(test.p_value)}.")
+        said = Paragraph(
+            f"{kind} gives chi-square {format_number(test.chi_square)} and p-value {format_p_value(test.p_value)}."
+        )
         return MethodReport(self.label, (said,), references=self.references)
 
 

@@ -6,20 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from ivsw_cli.methods.diagnostics import fitted
-from ivsw_cli.methods.fit import Replicates, Rows, Survival
+from ivsw_cli.methods.fit import ArmSurvival, CoxRows, Replicates
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.resampling import within_stratum
-from ivsw_cli.numerics.sums import stacked
+from ivsw_cli.numerics.sums import stack_columns
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.survival.cox import GroupCox
-from ivsw_cli.survival.curves import Curve, Falls, product_limit
-from ivsw_cli.survival.pieces import Earlier, Tally
+from ivsw_cli.survival.curves import Curve, CurveReplicates, product_limit
+from ivsw_cli.survival.pieces import EarlierPieces, RiskTally
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
 
-class Outcome:
+class OutcomeModel:
     def __init__(
         self,
         sample: Sample,
@@ -27,18 +27,18 @@ class Outcome:
         level: float,
         robust: bool = False,
         curve_weight: Floats | None = None,
-        earlier: Sequence[Earlier] = (),
-        earlier_in_curves: Sequence[Earlier] = (),
+        earlier: Sequence[EarlierPieces] = (),
+        earlier_in_curves: Sequence[EarlierPieces] = (),
     ) -> None:
         """`covariates` are by row. Raises FitError if there is no hazard ratio."""
         curve_weight = sample.weight if curve_weight is None else curve_weight
         self._cox, self._sample = (
-            GroupCox(sample, level, stacked(covariates, len(sample.stop)), robust, earlier),
+            GroupCox(sample, level, stack_columns(covariates, len(sample.stop)), robust, earlier),
             sample,
         )
-        self.rows = Rows(sample, covariates, curve_weight, self._cox, earlier, earlier_in_curves)
+        self.rows = CoxRows(sample, covariates, curve_weight, self._cox, earlier, earlier_in_curves)
         followed = replace(sample, weight=curve_weight)
-        self.followed = Tally.of(followed, earlier_in_curves) if earlier else followed.take(curve_weight > 0)
+        self.at_risk_rows = RiskTally.of(followed, earlier_in_curves) if earlier else followed.take(curve_weight > 0)
         self.log_ratio = self._cox.log_ratio
         self._groups = [np.flatnonzero((sample.group == side) & (curve_weight > 0)) for side in (False, True)]
         start = sample.start
@@ -48,12 +48,12 @@ class Outcome:
         ]
 
     @classmethod
-    def by_subject(cls, trial: Trial, sample: Sample, adjust_for: Iterable[str], level: float) -> "Outcome":
+    def by_subject(cls, trial: Trial, sample: Sample, adjust_for: Iterable[str], level: float) -> "OutcomeModel":
         """With these baseline covariates."""
-        return cls(sample, {name: x[sample.subject] for name, x in trial.baseline(adjust_for).items()}, level)
+        return cls(sample, {name: x[sample.subject] for name, x in trial.baseline_terms(adjust_for).items()}, level)
 
     @property
-    def model(self) -> FittedModel:
+    def fitted_model(self) -> FittedModel:
         sample, names = self._sample, ["experimental", *self.rows.covariates]
         return fitted(
             "the event",
@@ -65,17 +65,20 @@ class Outcome:
             self._cox.coefficients,
         )
 
-    def survival(self, ends_because: str = Survival.ends_because) -> Survival:
-        return Survival(self.curves(), self.followed, ends_because)
+    def survival(self, ends_because: str = ArmSurvival.ends_because) -> ArmSurvival:
+        return ArmSurvival(self.curves(), self.at_risk_rows, ends_because)
 
     def curves(self) -> tuple[Curve, Curve]:
         falls = self._falls(self._indexes, self.rows.curve_weight[:, None], self.rows.earlier_in_curves)
         control, experimental = (
-            x.single(float(self._sample.stop[own].max(initial=0))) for x, own in zip(falls, self._groups, strict=True)
+            x.first_curve(float(self._sample.stop[own].max(initial=0)))
+            for x, own in zip(falls, self._groups, strict=True)
         )
         return control, experimental
 
-    def _falls(self, indexes: list[RiskIndex], weight: Floats, earlier: Sequence[Earlier] = ()) -> tuple[Falls, Falls]:
+    def _falls(
+        self, indexes: list[RiskIndex], weight: Floats, earlier: Sequence[EarlierPieces] = ()
+    ) -> tuple[CurveReplicates, CurveReplicates]:
         control, experimental = (
             product_limit(index, weight[own], sum(x.at_risk(index.time[:, 0]) for x in earlier if x.group == side))
             for side, index, own in zip((False, True), indexes, self._groups, strict=True)
@@ -86,21 +89,21 @@ class Outcome:
         """The same rows, resampled by subject."""
         count = counts[self._sample.subject]
         weight = self._sample.weight[:, None] * count
-        return self.reweighted(count, weight, weight)
+        return self.replicate_with_weights(count, weight, weight)
 
-    def reweighted(
+    def replicate_with_weights(
         self,
         count: Floats,
         weight: Floats,
         curve_weight: Floats,
-        earlier: Sequence[Earlier] = (),
-        earlier_in_curves: Sequence[Earlier] = (),
+        earlier: Sequence[EarlierPieces] = (),
+        earlier_in_curves: Sequence[EarlierPieces] = (),
     ) -> Replicates:
         """Each array is (rows, R), and the weights include the count."""
         log_ratio = self._cox.replicates(weight, count, earlier=earlier)
         return Replicates(self._falls(self._indexes, curve_weight, earlier_in_curves), np.isnan(log_ratio), log_ratio)
 
-    def retimed(
+    def replicate_with_times(
         self, counts: Floats, stop: Floats, event: Flags, psi: Floats, failed: Flags, whole: Flags | None = None
     ) -> Replicates:
         """For one row per subject, with each replicate's own counterfactual times. `whole` is as in Resampling."""

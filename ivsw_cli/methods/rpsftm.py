@@ -11,31 +11,31 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from ivsw_cli.common.text import count, limits
+from ivsw_cli.common.text import count_of, format_limits
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods import acceleration, references, wording
 from ivsw_cli.methods.acceleration import EventsLost, Exposure, KeptInterval, PsiRange, Recensor, Unswitched
 from ivsw_cli.methods.acceleration_report import PSI_AXIS, stretched_blocks, stretching
 from ivsw_cli.methods.fit import Fit
 from ivsw_cli.methods.outcome import with_times
-from ivsw_cli.methods.shape import Changes, Context
-from ivsw_cli.methods.standard import other_choices, other_recensoring
+from ivsw_cli.methods.shape import FitContext, NamedChanges
+from ivsw_cli.methods.standard import alternative_recensoring, alternative_values
 from ivsw_cli.numerics.arrays import Flags, Floats
-from ivsw_cli.numerics.inversion import Inversion, Scan, Shape, bisect, invert
-from ivsw_cli.numerics.newton import Columns
+from ivsw_cli.numerics.inversion import Inversion, RootScan, Shape, bisect_roots, invert_test
+from ivsw_cli.numerics.newton import ReplicateIndex
 from ivsw_cli.numerics.normal import critical_value
-from ivsw_cli.numerics.sums import stacked
+from ivsw_cli.numerics.sums import stack_columns
 from ivsw_cli.results.blocks import MethodReport, ScoreChart
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import HazardRatio, Pieces
-from ivsw_cli.results.tables import frame
-from ivsw_cli.results.telling import Telling, joined
+from ivsw_cli.results.report_context import ReportContext, join_with_and
+from ivsw_cli.results.tables import frame_from_columns
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.survival.cox import CoxModel, GroupCox
-from ivsw_cli.survival.logrank import logrank_crossed, logrank_each, logrank_paired
-from ivsw_cli.survival.regression import Aft
+from ivsw_cli.survival.logrank import logrank_z_by_times, logrank_z_crossed, logrank_z_paired
+from ivsw_cli.survival.regression import AftModel
 from ivsw_cli.survival.risk_index import RiskIndex
-from ivsw_cli.survival.risk_sets import RiskSets, Sample, ranking
+from ivsw_cli.survival.risk_sets import RiskSets, Sample, ranking_digest
 from ivsw_cli.trial import Trial
 
 GRID_POINTS = 101
@@ -65,21 +65,26 @@ class _ModelTest:
     """Wald's z of the arm, with the log-rank test's sign. NaN where the model has no estimate."""
 
     def __init__(self, trial: Trial, test: str, adjust_for: tuple[str, ...]) -> None:
-        self._observed, self._covariates = Sample.by_arm(trial), stacked(trial.baseline(adjust_for), trial.n)
+        self._observed, self._covariates = (
+            Sample.by_arm(trial),
+            stack_columns(trial.baseline_terms(adjust_for), trial.n),
+        )
         self._who = who = trial.time > 0
         if test == "cox":
-            self._model: CoxModel | Aft = GroupCox(self._observed, 0.95, self._covariates).model
+            self._model: CoxModel | AftModel = GroupCox(self._observed, 0.95, self._covariates).model
         elif trial.weighted:
             raise FitError("rpsftm.test: weibull has no variance for case weights. Use cox or log-rank.")
         else:
-            design = np.column_stack((trial.arm, stacked(trial.stratum_terms, trial.n), self._covariates)).astype(float)
-            self._model = Aft(design[who], "weibull", trial.time[who], trial.event[who], trial.weight[who])
+            design = np.column_stack((trial.arm, stack_columns(trial.stratum_terms, trial.n), self._covariates)).astype(
+                float
+            )
+            self._model = AftModel(design[who], "weibull", trial.time[who], trial.event[who], trial.weight[who])
 
     def __call__(self, time: Floats, event: Flags, counts: Floats | None = None) -> Floats:
         """Of the data themselves, or of each replicate."""
         observed, model, who = self._observed, self._model, self._who
         weight = observed.weight[:, None] * (1.0 if counts is None else counts)
-        if isinstance(model, Aft):
+        if isinstance(model, AftModel):
             return -model.first_z(model.refit(time[who], event[who], weight[who], precise=counts is None))
         if counts is not None:
             return model.first_z(model.refit(RiskIndex.of(time, event, observed.stratum), weight, counts))
@@ -116,7 +121,7 @@ class Model:
         return time, event
 
     def _each(self, time: Floats, event: Flags) -> Floats:
-        z = logrank_each(self._observed, time, event)
+        z = logrank_z_by_times(self._observed, time, event)
         if self._test:
             own = np.concatenate([self._test(time[:, [j]], event[:, [j]]) for j in range(len(z))])
             z = np.where(np.isfinite(own), own, z)
@@ -125,14 +130,14 @@ class Model:
     def z(self, psi: float) -> float:
         """A search that closes in on a jump meets the same two rankings again and again."""
         times = self._times(np.array([psi]))
-        key = ranking(*times) if self._by_rank else psi
+        key = ranking_digest(*times) if self._by_rank else psi
         if key not in self._known:
             self._known[key] = float(self._each(*times)[0])
         return self._known[key]
 
     def inverted(self, critical: float) -> Inversion:
         z = np.concatenate([self._each(*self._times(part)) for part in self._parts(CELLS // 10)])
-        return invert(self.z, self.grid, critical, z)
+        return invert_test(self.z, self.grid, critical, z)
 
     def _sets(self, psi: Floats) -> RiskSets:
         return RiskSets.of(*self.exposure.untreated(psi), self._observed.stratum)
@@ -142,14 +147,14 @@ class Model:
         distinct, which = np.unique(psi, return_inverse=True)
         sets, group = self._sets(distinct), self._observed.group
         if len(distinct) <= FEW:
-            return logrank_crossed(sets, group, weight)[which, np.arange(weight.shape[1])]
-        return logrank_paired(sets.columns(which), group, weight)
+            return logrank_z_crossed(sets, group, weight)[which, np.arange(weight.shape[1])]
+        return logrank_z_paired(sets.select_columns(which), group, weight)
 
     def _scanned(self, weight: Floats, critical: float) -> Floats:
         """The log-rank z (grid, R), exact enough to tell on which side of zero and of the critical values it is."""
         group, R, counts = self._observed.group, weight.shape[1], bool((self._observed.weight == 1).all())
         rough, levels = weight.astype(np.float32 if counts else float), (-critical, 0.0, critical) * counts
-        parts = [logrank_crossed(self._sets(part), group, rough, levels) for part in self._parts(CELLS // R)]
+        parts = [logrank_z_crossed(self._sets(part), group, rough, levels) for part in self._parts(CELLS // R)]
         z = np.vstack(parts, dtype=np.float64)
         point, replicate = np.nonzero(np.isnan(z))
         for first in range(0, len(point), R):
@@ -160,15 +165,15 @@ class Model:
     def roots(self, counts: Floats, critical: float) -> Floats:
         weight = self._observed.weight[:, None] * counts
 
-        def z(psi: Floats, columns: Columns) -> Floats:
+        def z(psi: Floats, columns: ReplicateIndex) -> Floats:
             own = self._test(*self.exposure.untreated(psi), counts[:, columns]) if self._test else np.full(1, np.nan)
             lacking = np.isnan(own)
             return np.where(lacking, self._logrank(psi, weight[:, columns]), own) if lacking.any() else own
 
-        found = bisect(z, self.grid[[0, -1]], counts.shape[1], WIDTH)
-        scan = Scan(z, self.grid, None if self._test else self._scanned(weight, critical))
-        apart = (scan.passed > 0) & (scan.passed < scan.count) & (np.abs(scan.values) > critical)
-        return np.where((scan.count % 2 == 1) & ~apart.any(axis=0), scan.middle(found, WIDTH), np.nan)
+        found = bisect_roots(z, self.grid[[0, -1]], counts.shape[1], WIDTH)
+        scan = RootScan(z, self.grid, None if self._test else self._scanned(weight, critical))
+        apart = (scan.crossings_so_far > 0) & (scan.crossings_so_far < scan.count) & (np.abs(scan.values) > critical)
+        return np.where((scan.count % 2 == 1) & ~apart.any(axis=0), scan.middle_root(found, WIDTH), np.nan)
 
 
 class Rpsftm(acceleration.Stretching[RpsftmOptions]):
@@ -180,11 +185,11 @@ class Rpsftm(acceleration.Stretching[RpsftmOptions]):
     def has_stratum_terms(self, options: RpsftmOptions) -> bool:
         return options.test == "weibull"
 
-    def other_options(self, trial: Trial, options: RpsftmOptions) -> Changes:
-        yield from other_recensoring(options.recensor, trial)
-        yield from other_choices(options, "test", "test")
+    def alternative_options(self, trial: Trial, options: RpsftmOptions) -> NamedChanges:
+        yield from alternative_recensoring(options.recensor, trial)
+        yield from alternative_values(options, "test", "test")
 
-    def fit(self, trial: Trial, options: RpsftmOptions, context: Context) -> Fit:
+    def fit(self, trial: Trial, options: RpsftmOptions, context: FitContext) -> Fit:
         model = Model(trial, options, context.assumed.switcher_effect, context.spec.analysis.adjust_for)
         critical, adjusted, reason = critical_value(context.level), None, None
         found, roots = model.inverted(critical), partial(model.roots, critical=critical)
@@ -198,7 +203,11 @@ class Rpsftm(acceleration.Stretching[RpsftmOptions]):
         except FitError as failure:
             reason = str(failure)
         record = RpsftmRecord(
-            **vars(self.ratio(adjusted.log_ratio if adjusted else None, reason, context.spec.analysis.adjust_for)),
+            **vars(
+                self.hazard_ratio_record(
+                    adjusted.log_ratio if adjusted else None, reason, context.spec.analysis.adjust_for
+                )
+            ),
             psi=found.middle_root,
             psi_lower=found.lower,
             psi_upper=found.upper,
@@ -213,10 +222,10 @@ class Rpsftm(acceleration.Stretching[RpsftmOptions]):
             ),
             hazard_ratio_other_side=adjusted.other_side if adjusted else None,
         )
-        fit = Fit(record, tuple(_cautions(record)), {"rpsftm_z": frame({"psi": found.grid, "z": found.z})})
+        fit = Fit(record, tuple(_cautions(record)), {"rpsftm_z": frame_from_columns({"psi": found.grid, "z": found.z})})
         return adjusted.completing(fit, self.label, options.recensor) if adjusted else fit
 
-    def described(self, options: RpsftmOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
+    def methods_text(self, options: RpsftmOptions, record: HazardRatio, tell: ReportContext) -> Iterator[str]:
         yield (
             "The rank-preserving structural failure time model (RPSFTM; "
             f"{references.ROBINS_TSIATIS.cited_as}) took each "
@@ -225,18 +234,18 @@ class Rpsftm(acceleration.Stretching[RpsftmOptions]):
         )
         test = _test(options, tell)
         yield (
-            f"psi was sought from {limits(options.psi_range, 2)}, as the value at which the {test} of the arms' "
+            f"psi was sought from {format_limits(options.psi_range, 2)}, as the value at which the {test} of the arms' "
             "untreated times is zero. Its interval is where that test does not reject."
         )
         if options.test != "log-rank":
             yield _test_model(options, tell)
         yield from stretching(options.recensor, options.interval, test, tell)
 
-    def report(self, record: HazardRatio, options: RpsftmOptions, tell: Telling) -> MethodReport:
+    def report(self, record: HazardRatio, options: RpsftmOptions, tell: ReportContext) -> MethodReport:
         if not isinstance(record, RpsftmRecord):
             return super().report(record, options, tell)
         chart = ScoreChart("rpsftm_z", "g-estimation of psi", "psi", PSI_AXIS, record.roots)
-        pieces = joined(limits(piece, 3) for piece in record.pieces)
+        pieces = join_with_and(format_limits(piece, 3) for piece in record.pieces)
         notes = {
             f"psi's confidence set is in pieces, which its limits span: {pieces}.": record.interval == "broken",
             "An open limit lies beyond the range searched.": bool(record.pieces)
@@ -248,23 +257,23 @@ class Rpsftm(acceleration.Stretching[RpsftmOptions]):
         return MethodReport(self.label, tuple(blocks), references=self.references)
 
 
-def _test(options: RpsftmOptions, tell: Telling) -> str:
+def _test(options: RpsftmOptions, tell: ReportContext) -> str:
     if options.test == "log-rank":
         return "stratified " * bool(tell.spec.analysis.strata) + "log-rank test"
     return f"{options.test.capitalize()} model's Wald test"
 
 
-def _test_model(options: RpsftmOptions, tell: Telling) -> str:
+def _test_model(options: RpsftmOptions, tell: ReportContext) -> str:
     terms = ["arm", *tell.spec.analysis.adjust_for]
     if options.test == "weibull":
-        return f"That model has terms for {joined(wording.with_strata(tell, terms))}."
-    return f"That model has terms for {joined(terms)}{', within strata' * bool(tell.spec.analysis.strata)}."
+        return f"That model has terms for {join_with_and(wording.with_strata(tell, terms))}."
+    return f"That model has terms for {join_with_and(terms)}{', within strata' * bool(tell.spec.analysis.strata)}."
 
 
 def _cautions(found: RpsftmRecord) -> Iterator[Caution]:
     if found.psi is not None and (found.interval != "closed" or len(found.roots) > 1):
         yield Caution(
             "rpsftm_irregular",
-            f"Over psi from {limits(found.searched, 2)}, RPSFTM finds {count(len(found.roots), 'root')} and "
+            f"Over psi from {format_limits(found.searched, 2)}, RPSFTM finds {count_of(len(found.roots), 'root')} and "
             f"its confidence set is {found.interval}. The hazard ratio's interval does not show this uncertainty.",
         )

@@ -6,30 +6,30 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, TypeVar
 
 from ivsw_cli.common.progress import Progress, silent
-from ivsw_cli.methods.assumptions import Assumed
+from ivsw_cli.methods.assumptions import SensitivityAssumption
 from ivsw_cli.methods.censoring.weights import Reweightings
 from ivsw_cli.methods.fit import Fit
 from ivsw_cli.results.blocks import MethodReport, Reference
 from ivsw_cli.results.estimates import Measure, TestedInterval
-from ivsw_cli.results.telling import Telling
+from ivsw_cli.results.report_context import ReportContext
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import Trial
 
 Options = TypeVar("Options", bound=Section)
-Changes = Iterator[tuple[str, dict[str, Any]]]
+NamedChanges = Iterator[tuple[str, dict[str, Any]]]
 """Alternative analyses: each one's name, and the keys that it changes."""
 
 
 @dataclass(frozen=True)
-class Context:
+class FitContext:
     """What all the methods of one analysis share."""
 
     spec: Spec
     weights: Reweightings  # for dropout and other therapies
     progress: Progress = silent
-    assumed: Assumed = field(default_factory=Assumed)
+    assumed: SensitivityAssumption = field(default_factory=SensitivityAssumption)
     fits: Mapping[str, Fit] = field(default_factory=dict)  # of the main analysis so far, by method
 
     @property
@@ -54,11 +54,11 @@ class Method(ABC, Generic[Options]):
     section: str | None = None  # the spec's key for its options
     options: type[Section] = Section
     references: tuple[Reference, ...] = ()
-    rests_on: Literal["randomisation", "measured causes of switching"] | None = None
+    assumption_family: Literal["randomisation", "measured causes of switching"] | None = None
     published = True  # if not, it is this project's own
-    varies: tuple[str, ...] = ()  # the members of `Context.assumed` that it honours
-    own_horizon = False  # it ends where the data stop supporting it, and says nothing of later times
-    whole_strata = False  # its bootstrap draws many small strata whole, as its hazard ratio needs
+    sensitivity_parameters: tuple[str, ...] = ()  # the members of `Context.assumed` that it honours
+    has_own_horizon = False  # it ends where the data stop supporting it, and says nothing of later times
+    resamples_whole_strata = False  # its bootstrap draws many small strata whole, as its hazard ratio needs
 
     @property
     def model(self) -> str:
@@ -77,22 +77,22 @@ class Method(ABC, Generic[Options]):
         return
 
     @abstractmethod
-    def fit(self, trial: Trial, options: Options, context: Context) -> Fit:
+    def fit(self, trial: Trial, options: Options, context: FitContext) -> Fit:
         """Raises FitError, with the reason, if the data cannot support it."""
 
-    def run(self, trial: Trial, options: Options, context: Context) -> Fit:
+    def run(self, trial: Trial, options: Options, context: FitContext) -> Fit:
         """`fit`, with any preparation that a family of methods shares."""
         return self.fit(trial, options, context)
 
     @abstractmethod
-    def not_fitted(self, reason: str, spec: Spec) -> Fit:
+    def failed_fit(self, reason: str, spec: Spec) -> Fit:
         """Return what stands in the results when `fit` has raised, with the warning that says so."""
 
     def is_essential(self, spec: Spec) -> bool:
         """Whether its failure should stop the analysis."""
         return False
 
-    def by_bootstrap(self, options: Options) -> bool:
+    def has_bootstrap_interval(self, options: Options) -> bool:
         """Whether the bootstrap gives its estimate's interval."""
         return False
 
@@ -100,31 +100,31 @@ class Method(ABC, Generic[Options]):
         """Return the options under which to show it a second time, if it recensors."""
         return None
 
-    def detailed(self, fit: Fit, options: Options, context: Context) -> Fit:
+    def with_diagnostics(self, fit: Fit, options: Options, context: FitContext) -> Fit:
         """Add what only a report needs, so that alternatives and simulations do not pay for it."""
         return fit
 
     @abstractmethod
-    def as_randomised(self, trial: Trial, fit: Fit, context: Context) -> TestedInterval:
+    def intention_to_treat(self, trial: Trial, fit: Fit, context: FitContext) -> TestedInterval:
         """Return the intention-to-treat estimate on this fit's scale, over its period and given its covariates."""
 
     @abstractmethod
-    def assuming(self, trial: Trial, context: Context, until: float) -> Fit:
+    def refit_under_assumption(self, trial: Trial, context: FitContext, until: float) -> Fit:
         """Refit it under `context.assumed`, with restricted means to `until`. Raises FitError."""
 
-    def standard_alternatives(self, trial: Trial, spec: Spec) -> Changes:
+    def standard_alternatives(self, trial: Trial, spec: Spec) -> NamedChanges:
         """Yield its own part of `alternatives: auto`. Released specs keep their numbers, so this never changes."""
         yield from ()
 
-    def described(self, options: Options, record: Any, tell: Telling) -> Iterable[str]:
+    def methods_text(self, options: Options, record: Any, tell: ReportContext) -> Iterable[str]:
         """Its paragraph of methods, in whole sentences. Every option must show in it. `record` may be a failure's."""
         return ()
 
-    def report(self, record: Any, options: Options, tell: Telling) -> MethodReport:
+    def report(self, record: Any, options: Options, tell: ReportContext) -> MethodReport:
         """What it shows beyond the results, curves and warnings that every method has."""
         return MethodReport(self.label, references=self.references)
 
-    def drafted(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object]:
+    def suggested_options(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object]:
         """Return the options that `ivsw init` suggests for a file with these roles."""
         return {}
 

@@ -9,13 +9,13 @@ import numpy as np
 from pydantic import Field
 
 from ivsw_cli import limits
-from ivsw_cli.common.text import count, moment, number
+from ivsw_cli.common.text import count_of, format_number, format_time
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.acceleration import in_switching_arm
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.resampling import Resampling
-from ivsw_cli.numerics.sums import expand
+from ivsw_cli.numerics.sums import expand_ranges
 from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import Quartiles
@@ -23,7 +23,7 @@ from ivsw_cli.results.record import Record, unless_absent
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.fields import Positive, Whole
 from ivsw_cli.spec.needs import Needs, Use
-from ivsw_cli.trial import TIE_TOLERANCE, Trial, Visits, snapped
+from ivsw_cli.trial import TIE_TOLERANCE, Trial, Visits, snap_to_recorded
 
 MOST_SWITCHED = 0.9
 IRREGULAR = 0.5  # the coefficient of variation of the rows' lengths
@@ -85,10 +85,10 @@ class Switching:
         self.trial, self.after_progression = trial, after_progression
         self.options = options = options or DecisionOptions.model_validate({})
         visits_every, window = options.visits_every, options.switch_within
-        self._rows = trial.rows.seen_by(covariates)
+        self._rows = trial.covariate_rows.merged_for(covariates)
         self._schedule = _schedule(self._rows, visits_every) if visits_every else None
         self.every = self._schedule or visits_every
-        self.drawn_whole = Resampling.of(trial.stratum, trial.arm).whole
+        self.drawn_whole = Resampling.of(trial.stratum, trial.arm).in_whole_stratum
         self.adjusted = in_switching_arm(trial)
         self.arms = [arm for arm in (False, True) if self.adjusted[trial.arm == arm].any()]
         self.instant = 1e-6 * float(trial.time[trial.time > 0][0])
@@ -104,7 +104,7 @@ class Switching:
         # The last moment at which each subject could switch.
         self.closes = np.full(trial.n, np.inf) if window is None else self.progression + window
         if window is not None:  # rounding must not decide whether it closes just before another time, or just after
-            self.closes = snapped(self.closes, np.concatenate((self._rows.stop, self.time[self.switched])))
+            self.closes = snap_to_recorded(self.closes, np.concatenate((self._rows.stop, self.time[self.switched])))
         self.closes = np.where(self.switched, np.maximum(self.closes, self.time), self.closes)
         for arm in self.arms:
             own, name = trial.arm == arm, arm_name(arm)
@@ -128,15 +128,15 @@ class Switching:
             steps = np.maximum(np.ceil((trial.time - slack) / every * (1 - TIE_TOLERANCE)), trial.time > 0)
             if steps.sum() > limits.MODEL_ROWS:
                 raise FitError(f"visits_every would make more than {limits.MODEL_ROWS:,} rows. Make it longer.")
-            who, k = expand(np.zeros(trial.n, dtype=np.intp), steps.astype(np.intp))
+            who, k = expand_ranges(np.zeros(trial.n, dtype=np.intp), steps.astype(np.intp))
             stop = (k + 1.0) * every
-            visit = rows.start[rows.in_force(who, stop + slack)]
+            visit = rows.start[rows.row_at(who, stop + slack)]
             stop = np.where(k + 1 == steps[who], trial.time[who], np.where(np.abs(visit - stop) < slack, visit, stop))
             # 3 x 1.4 falls just short of 4.2, and rounding must not decide on which side of it a progression lies.
-            stop = snapped(stop, np.concatenate((rows.stop, trial.time, self.time, self.recorded)))
+            stop = snap_to_recorded(stop, np.concatenate((rows.stop, trial.time, self.time, self.recorded)))
             start = np.where(k > 0, np.roll(stop, 1), 0.0)
-            rows = replace(rows.take(rows.in_force(who, start * (1 + TIE_TOLERANCE))), start=start, stop=stop)
-        return rows.until(trial.time)
+            rows = replace(rows.take(rows.row_at(who, start * (1 + TIE_TOLERANCE))), start=start, stop=stop)
+        return rows.truncated_at(trial.time)
 
     @cached_property
     def _closing(self) -> Floats:
@@ -159,7 +159,7 @@ class Switching:
 
     @cached_property
     def _cut_rows(self) -> Visits:
-        rows = self._whole_rows.cut(np.minimum(self.time, self._closing))
+        rows = self._whole_rows.split_at(np.minimum(self.time, self._closing))
         found = (self.progression if self.after_progression else self.recorded)[rows.subject]
         values = np.column_stack((rows.values, (rows.start < found) & (found <= rows.stop)))
         return replace(
@@ -181,7 +181,9 @@ class Switching:
     def timed_rows(self) -> Visits:
         """For a Cox model, in which the chance to switch opens an instant before progression."""
         rows = self.rows()
-        return rows.cut(self.progression - self.instant / 2).cut(self.closes) if self.after_progression else rows
+        return (
+            rows.split_at(self.progression - self.instant / 2).split_at(self.closes) if self.after_progression else rows
+        )
 
     def deciding(self) -> Visits:
         """The rows of every arm's logistic model."""
@@ -225,7 +227,7 @@ class Switching:
             if switched > MOST_SWITCHED * could:
                 yield Caution(
                     "few_unswitched",
-                    f"{label}: of {count(could, 'subject')} in the {arm_name(arm)} arm who could switch, only "
+                    f"{label}: of {count_of(could, 'subject')} in the {arm_name(arm)} arm who could switch, only "
                     f"{could - switched:,} did not. They stand for all the rest, so the estimate is "
                     "fragile.",
                 )
@@ -238,9 +240,11 @@ class Switching:
         if not self.every and len(lengths) and lengths.std() > IRREGULAR * lengths.mean():
             yield Caution(
                 "irregular_rows",
-                f"{label}: rows vary in length (coefficient of variation {number(lengths.std() / lengths.mean(), 2)}), "
+                f"{label}: rows vary in length (coefficient of variation "
+                f"{format_number(lengths.std() / lengths.mean(), 2)}), "
                 "but its logistic model treats them alike, which can even reverse the estimate. Set "
-                f"{section}.visits_every, such as to {moment(float(f'{np.median(lengths):.2g}'), unit)}, the median "
+                f"{section}.visits_every, such as to {format_time(float(f'{np.median(lengths):.2g}'), unit)}, the "
+                "median "
                 "row, and see that a shorter one changes little.",
             )
 
@@ -254,7 +258,8 @@ def outside_window(trial: Trial, window: float | None, key: str) -> Iterator[str
     if late := int(np.sum(waits > window + TIE_TOLERANCE * when)):
         kinds = " (other therapies included)" * trial.therapy_switches
         yield (
-            f"{key} is {moment(window)}, but {count(late, 'switch', 'switches')}{kinds} came later than that after "
+            f"{key} is {format_time(window)}, but {count_of(late, 'switch', 'switches')}{kinds} came later than that "
+            "after "
             f"progression. The longest wait is {waits.max():.6g}, in the results' unit. Correct those times, or make "
             "the window at least that long."
         )
@@ -264,7 +269,8 @@ def window_problems(trial: Trial, window: float | None, key: str) -> Iterator[st
     yield from outside_window(trial, window, key)
     if window is not None and window > 2 * trial.time[-1]:
         yield (
-            f"{key} is {moment(window)}, but all follow-up ends by {moment(trial.time[-1])}. Give it in the results' "
+            f"{key} is {format_time(window)}, but all follow-up ends by {format_time(trial.time[-1])}. Give it in the "
+            "results' "
             "unit, after any data.rescale_to, or remove it."
         )
 

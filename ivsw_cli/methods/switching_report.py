@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 
-from ivsw_cli.common.text import count
+from ivsw_cli.common.text import count_of
 from ivsw_cli.methods.switching import DecisionOptions, WhoSwitched
 from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.diagnostics import FittedModel
-from ivsw_cli.results.telling import Telling, joined
+from ivsw_cli.results.report_context import ReportContext, join_with_and
 
 
 def time_terms(options: DecisionOptions) -> list[str]:
@@ -16,15 +16,15 @@ def time_terms(options: DecisionOptions) -> list[str]:
 
 def logistic_regression(options: DecisionOptions, terms: list[str]) -> str:
     penalty = ", with Firth's penalty," * options.firth
-    return f"pooled logistic regression{penalty} on {joined(terms or ['no covariate'])}"
+    return f"pooled logistic regression{penalty} on {join_with_and(terms or ['no covariate'])}"
 
 
-def window(within: float | None, tell: Telling) -> str:
-    return "from progression on" if within is None else f"from progression to {tell.time(within)} after it"
+def window(within: float | None, tell: ReportContext) -> str:
+    return "from progression on" if within is None else f"from progression to {tell.format_time(within)} after it"
 
 
 def who_switched(
-    found: ByArm[WhoSwitched | None], after_progression: bool, tell: Telling, within: float | None = None
+    found: ByArm[WhoSwitched | None], after_progression: bool, tell: ReportContext, within: float | None = None
 ) -> Iterator[str]:
     if not found.experimental and not found.control:
         yield "Nobody switched, so nothing was adjusted."
@@ -48,12 +48,14 @@ def who_switched(
             if who.given_a_progression:
                 yield f"For {who.given_a_progression:,} of those who did, no earlier progression was recorded."
             if who.at_start:
-                yield f"{count(who.at_start, 'switch', 'switches')} at time 0 came, for the model, an instant later."
+                yield f"{count_of(who.at_start, 'switch', 'switches')} at time 0 came, for the model, an instant later."
             if who.switched_again:
-                yield f"{count(who.switched_again, 'subject')} switched again, which was ignored."
+                yield f"{count_of(who.switched_again, 'subject')} switched again, which was ignored."
 
 
-def decisions_note(found: ByArm[WhoSwitched | None], models: Iterable[FittedModel], tell: Telling) -> Iterator[str]:
+def decisions_note(
+    found: ByArm[WhoSwitched | None], models: Iterable[FittedModel], tell: ReportContext
+) -> Iterator[str]:
     for model in models:
         if model.kind == "Logistic" and model.arm and (who := found[model.arm]) and model.subjects < who.could_switch:
             yield (

@@ -27,21 +27,22 @@ from ivsw_cli.spec.model import Spec, read_spec
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import Trial
 
-OF_THE_MODEL = (Scsm(), RobustConstantEffect())
+MODEL_ESTIMATORS = (Scsm(), RobustConstantEffect())
 """The paper's model gives these two, whatever the spec lists."""
 ITT = naive.INTENTION_TO_TREAT
-USUAL = (ITT, naive.EXCLUDE_SWITCHERS, naive.CENSOR_AT_SWITCH, naive.AS_TREATED, Rpsftm())
+SIMULATED_COMPARATORS = (ITT, naive.EXCLUDE_SWITCHERS, naive.CENSOR_AT_SWITCH, naive.AS_TREATED, Rpsftm())
 """Those that `simulate --comparators` fits."""
 COMPARATORS: dict[str, Comparator[Any]] = {
-    method.name: method for method in (*USUAL, StructuralHazardRatio(), Ipe(), Ipcw(), Msm(), TwoStage(), TwoStageG())
+    method.name: method
+    for method in (*SIMULATED_COMPARATORS, StructuralHazardRatio(), Ipe(), Ipcw(), Msm(), TwoStage(), TwoStageG())
 }
 
 
 def all_methods() -> dict[str, Method[Any]]:
-    return {**{method.name: method for method in OF_THE_MODEL}, **COMPARATORS}
+    return {**{method.name: method for method in MODEL_ESTIMATORS}, **COMPARATORS}
 
 
-def with_companions(names: Iterable[str]) -> tuple[str, ...]:
+def with_shared_models(names: Iterable[str]) -> tuple[str, ...]:
     """Return these methods, and all that share a model with one of them, in the order in which to fit them."""
     methods = all_methods()
     models = dict.fromkeys(methods[name].model for name in names)
@@ -72,10 +73,10 @@ def _spec_model(methods: tuple[Comparator[Any], ...], warning_codes: tuple[str, 
 
 def load_spec(source: Path | Mapping[str, Any] | None, **overrides: Any) -> Spec:
     """Read a spec. `overrides` that are not None replace keys of its analysis section."""
-    return completed(read_spec(spec_model(), source, **overrides))
+    return complete_spec(read_spec(spec_model(), source, **overrides))
 
 
-def completed(spec: Spec) -> Spec:
+def complete_spec(spec: Spec) -> Spec:
     """With the methods that it names among its comparators. Raises SpecError if they cannot do as it asks."""
     primary, other = spec.analysis.primary, spec.analysis.cross_check
     methods = all_methods()
@@ -83,7 +84,7 @@ def completed(spec: Spec) -> Spec:
         raise SpecError(f"analysis.primary cannot be {quote(primary)}. Choose from {', '.join(methods)}.")
     if other is not None and (problem := _unpaired(spec, other)):
         raise SpecError(f"analysis.cross_check cannot be {quote(other)}. {problem}")
-    able = [name for name, method in methods.items() if "switch_benefit" in method.varies]
+    able = [name for name, method in methods.items() if "switch_benefit" in method.sensitivity_parameters]
     if spec.sensitivity.switch_benefit and primary not in able:
         raise SpecError(
             f"sensitivity.switch_benefit needs analysis.primary to be {' or '.join(able)}. Remove it, or change that."
@@ -91,7 +92,9 @@ def completed(spec: Spec) -> Spec:
     if unlisted := [name for name in (primary, other) if name in COMPARATORS and name not in spec.comparators]:
         spec = spec.model_copy(update={"comparators": (*spec.comparators, *unlisted)})
     for method in (methods[name] for name in spec.methods):
-        asked = method.by_bootstrap(method.options_in(spec)) and not method.by_bootstrap(method.options())
+        asked = method.has_bootstrap_interval(method.options_in(spec)) and not method.has_bootstrap_interval(
+            method.options()
+        )
         if asked and spec.analysis.bootstrap < 2:
             raise SpecError(
                 f"{method.section}.interval is bootstrap, but there are too few replicates. Set analysis.bootstrap, to "
@@ -103,7 +106,7 @@ def completed(spec: Spec) -> Spec:
 def _unpaired(spec: Spec, other: str) -> str | None:
     """Why these two cannot check each other."""
     methods, primary = all_methods(), spec.analysis.primary
-    kinds = {name: method.rests_on for name, method in methods.items() if method.rests_on}
+    kinds = {name: method.assumption_family for name, method in methods.items() if method.assumption_family}
     if primary not in kinds or primary is None:
         return f"It needs analysis.primary to be one of {', '.join(kinds)}."
     if kinds.get(other) in (None, kinds[primary]):
@@ -128,7 +131,7 @@ def _unpaired(spec: Spec, other: str) -> str | None:
     return None
 
 
-def idle_keys(spec: Spec, others: Iterable[Spec] = ()) -> list[str]:
+def unused_keys(spec: Spec, others: Iterable[Spec] = ()) -> list[str]:
     """Those that no method reads, in this spec or its alternatives. They are no error, since `export` can use them."""
     run = [(COMPARATORS[name], spec) for name in (ITT.name, *spec.comparators)]
     run += [(COMPARATORS[x.analysis.primary], x) for x in others if x.analysis.primary in COMPARATORS]
@@ -145,11 +148,11 @@ def idle_keys(spec: Spec, others: Iterable[Spec] = ()) -> list[str]:
     return idle
 
 
-def offers(roles: Collection[str], covariates: list[str]) -> dict[str, tuple[str, Mapping[str, Any]]]:
+def suggested_methods(roles: Collection[str], covariates: list[str]) -> dict[str, tuple[str, Mapping[str, Any]]]:
     """For a draft: the methods that a file with these roles allows, each with its key and its section."""
     offered = {}
     for method in COMPARATORS.values():
-        section = method.drafted(roles, covariates)
+        section = method.suggested_options(roles, covariates)
         if method.section and section and set(method.needs(method.options(**section)).roles) <= set(roles):
             offered[method.name] = method.section, section
     return offered

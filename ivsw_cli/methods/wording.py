@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
-from ivsw_cli.common.text import NOT_AVAILABLE, count, moment, number
+from ivsw_cli.common.text import NOT_AVAILABLE, count_of, format_number, format_time
 from ivsw_cli.methods.references import COX
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.results.arms import ARMS
-from ivsw_cli.results.blocks import View
+from ivsw_cli.results.blocks import ReportTable
 from ivsw_cli.results.diagnostics import FittedModel, Term, WeightSet
-from ivsw_cli.results.estimates import HazardRatio, Interval, exponential
-from ivsw_cli.results.telling import Telling, bracketed, joined
+from ivsw_cli.results.estimates import HazardRatio, Interval, exp_or_none
+from ivsw_cli.results.report_context import ReportContext, estimate_with_interval, join_with_and
 
 BY_BOOTSTRAP = (
     "The hazard ratio's interval and p-value are from the standard deviation of its logarithm over the bootstrap's "
@@ -19,15 +19,15 @@ BY_BOOTSTRAP = (
 )
 
 
-def ties(tell: Telling) -> str:
+def ties(tell: ReportContext) -> str:
     return f"{tell.spec.analysis.ties.capitalize()}'s method for ties"
 
 
-def cox_model(tell: Telling, adjusted_for: Iterable[str] = (), compared: str = "The arms") -> str:
+def cox_model(tell: ReportContext, adjusted_for: Iterable[str] = (), compared: str = "The arms") -> str:
     strata, covariates = tell.spec.analysis.strata, dict.fromkeys((*tell.spec.analysis.adjust_for, *adjusted_for))
-    clauses = [f", stratified by {joined(strata)}"] * bool(strata) + [f", adjusted for {joined(covariates)}"] * bool(
-        covariates
-    )
+    clauses = [f", stratified by {join_with_and(strata)}"] * bool(strata) + [
+        f", adjusted for {join_with_and(covariates)}"
+    ] * bool(covariates)
     return f"{compared} were compared by a Cox model ({COX.cited_as}) with {ties(tell)}{''.join(clauses)}."
 
 
@@ -35,13 +35,13 @@ def spelt(distribution: str) -> str:
     return distribution.replace("weibull", "Weibull")
 
 
-def with_strata(tell: Telling, terms: Sequence[str]) -> list[str]:
+def with_strata(tell: ReportContext, terms: Sequence[str]) -> list[str]:
     strata, main = tell.spec.analysis.strata, tell.spec.analysis.strata_terms == "main"
     kind = (" as main effects" if main else " in every combination") * (len(strata) > 1)
     return [*terms, *[f"the strata{kind}"] * bool(strata)]
 
 
-def switching_arms(tell: Telling) -> list[str]:
+def switching_arms(tell: ReportContext) -> list[str]:
     trial = tell.results.trial
     began = trial.other_therapy if tell.spec.switches_at_other_therapy(tell.method) else None
     return [
@@ -49,7 +49,7 @@ def switching_arms(tell: Telling) -> list[str]:
     ]
 
 
-def where_modelled(tell: Telling) -> str:
+def where_modelled(tell: ReportContext) -> str:
     first, *other = switching_arms(tell)
     return f"on {first} and on {other[0]} separately" if other else f"on {first}"
 
@@ -60,12 +60,14 @@ def _ratio(term: Term | None, level: float | None) -> str:
     if term.separated or term.coefficient is None:
         return "separated" if term.separated else NOT_AVAILABLE
     if level is None:
-        return number(exponential(term.coefficient), 3)
+        return format_number(exp_or_none(term.coefficient), 3)
     margin = critical_value(level) * (term.se or math.inf)
-    return bracketed(Interval(*(exponential(term.coefficient + side * margin) for side in (0, -1, 1))))
+    return estimate_with_interval(Interval(*(exp_or_none(term.coefficient + side * margin) for side in (0, -1, 1))))
 
 
-def model_views(models: Iterable[FittedModel], tell: Telling, label: str, errors: bool = True) -> Iterator[View]:
+def model_views(
+    models: Iterable[FittedModel], tell: ReportContext, label: str, errors: bool = True
+) -> Iterator[ReportTable]:
     """One table for each model, with the arms side by side. Without `errors`, the times were themselves estimated."""
     level = tell.results.settings.level if errors else None
     strata, experimental = tell.results.trial.strata or (), tell.arms.experimental
@@ -83,7 +85,8 @@ def model_views(models: Iterable[FittedModel], tell: Telling, label: str, errors
         rows = [[words.get(name, name), *(_ratio(x.get(name), level) for x in terms)] for name in names]
         outcome = ("switch", "switches") if of.startswith("switching") else ("event",)
         header = [
-            f"{tell.arms[x.arm] if x.arm else 'Both arms'}: {count(x.subjects, 'subject')}, {count(x.events, *outcome)}"
+            f"{tell.arms[x.arm] if x.arm else 'Both arms'}: {count_of(x.subjects, 'subject')}, "
+            f"{count_of(x.events, *outcome)}"
             for x in own
         ]
         notes = ["The spline in time is not shown."] * (len(names) < max(map(len, terms)))
@@ -99,34 +102,37 @@ def model_views(models: Iterable[FittedModel], tell: Telling, label: str, errors
             notes.append("These limits are the model's own, and take any weights as known.")
         if rows:
             name = kind if kind == "Cox" or kind.startswith("Weibull") else kind.lower()
-            title = f"{label}: {name} model of {of}, {measure}" + f" ({tell.interval})" * errors
-            yield View(title, ["Term", *header], rows, [" ".join(notes)] * bool(notes))
+            title = f"{label}: {name} model of {of}, {measure}" + f" ({tell.interval_label})" * errors
+            yield ReportTable(title, ["Term", *header], rows, [" ".join(notes)] * bool(notes))
 
 
-def weights_view(label: str, sets: Iterable[WeightSet], tell: Telling, notes: Sequence[str] = ()) -> View:
+def weights_view(label: str, sets: Iterable[WeightSet], tell: ReportContext, notes: Sequence[str] = ()) -> ReportTable:
     rows = [
         [
             f"{own.used_for}, {tell.arms[own.arm]}{own.stage and f', {own.stage}'}",
-            *(number(x, 3) for x in (own.minimum, own.median, own.mean, own.maximum)),
+            *(format_number(x, 3) for x in (own.minimum, own.median, own.mean, own.maximum)),
         ]
         for own in sets
     ]
-    return View(
+    return ReportTable(
         f"{label}: the weights, over all rows", ["Used for", "Least", "Median", "Mean", "Greatest"], rows, list(notes)
     )
 
 
-def grid_sentence(asked: float | None, record: HazardRatio, tell: Telling) -> str:
+def grid_sentence(asked: float | None, record: HazardRatio, tell: ReportContext) -> str:
     if not asked:
         return "Each row of the data, cut at the switch, was one chance to switch."
     used = (record.diagnostics and record.diagnostics.visits_every) or asked
-    snapped = f" (the file's own spacing, for the {moment(asked)} that was asked)" * (abs(used - asked) > 1e-9 * asked)
+    snapped = f" (the file's own spacing, for the {format_time(asked)} that was asked)" * (
+        abs(used - asked) > 1e-9 * asked
+    )
     return (
-        f"Follow-up was cut into rows of {tell.time(used)}{snapped}, with the covariates in force at each row's start."
+        f"Follow-up was cut into rows of {tell.format_time(used)}{snapped}, with the covariates in force at each "
+        "row's start."
     )
 
 
-def exit_sentence(tell: Telling) -> str:
+def exit_sentence(tell: ReportContext) -> str:
     if tell.spec.data.switch_at_exit == "count":
         return "Only a subject's first switch was used, and one on the last day of follow-up was counted."
     return "Only a subject's first switch was used, and one on the last day of follow-up was ignored."

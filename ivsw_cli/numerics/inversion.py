@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ivsw_cli.numerics.arrays import Flags, Floats
-from ivsw_cli.numerics.newton import Columns
+from ivsw_cli.numerics.newton import ReplicateIndex
 
 Statistic = Callable[[float], float]
 Shape = Literal["closed", "open", "broken", "empty"]
@@ -74,7 +74,7 @@ def crossings(statistic: Statistic, grid: Floats, z: Floats, target: float) -> l
     ]
 
 
-def invert(statistic: Statistic, grid: Floats, critical: float, z: Floats | None = None) -> Inversion:
+def invert_test(statistic: Statistic, grid: Floats, critical: float, z: Floats | None = None) -> Inversion:
     """Search the range of the ascending `grid`. Features narrower than its spacing can be missed.
 
     `z` is the statistic on the grid, if the caller has it.
@@ -89,7 +89,7 @@ def invert(statistic: Statistic, grid: Floats, critical: float, z: Floats | None
     return Inversion(tuple(crossings(statistic, grid, z, 0.0)), pieces, grid, z)
 
 
-Statistics = Callable[[Floats, Columns], Floats]
+Statistics = Callable[[Floats, ReplicateIndex], Floats]
 """A value for each of these replicates, or one for them all, to their statistics."""
 
 
@@ -97,7 +97,7 @@ def _on_grid(statistic: Statistics, grid: Floats) -> Floats:
     return np.array([statistic(np.array([x]), slice(None)) for x in grid.tolist()])
 
 
-def bisect(statistic: Statistics, grid: Floats, size: int, width: float) -> Floats:
+def bisect_roots(statistic: Statistics, grid: Floats, size: int, width: float) -> Floats:
     """For each of `size` statistics at once, its crossing of zero on the `grid` nearest zero; NaN if there is none."""
     values = _on_grid(statistic, grid)
     distance = np.where(values[1:] * values[:-1] < 0, np.abs(grid[1:] + grid[:-1])[:, None], np.inf)
@@ -106,7 +106,7 @@ def bisect(statistic: Statistics, grid: Floats, size: int, width: float) -> Floa
     return np.where(bracketed, _halve(statistic, slice(None), *ends, values[cell, np.arange(size)] > 0, steps), np.nan)
 
 
-def _halve(statistic: Statistics, columns: Columns, a: Floats, b: Floats, positive: Flags, steps: int) -> Floats:
+def _halve(statistic: Statistics, columns: ReplicateIndex, a: Floats, b: Floats, positive: Flags, steps: int) -> Floats:
     lost = np.zeros(len(a), dtype=bool)
     for _ in range(steps):
         middle = (a + b) / 2
@@ -117,7 +117,7 @@ def _halve(statistic: Statistics, columns: Columns, a: Floats, b: Floats, positi
     return np.where(lost, np.nan, (a + b) / 2)
 
 
-class Scan:
+class RootScan:
     """The crossings of zero that the data's own search would see in each replicate, which may have several."""
 
     def __init__(self, statistic: Statistics, grid: Floats, values: Floats | None = None) -> None:
@@ -128,12 +128,12 @@ class Scan:
         last = np.maximum.accumulate(np.where(signed, np.arange(len(grid))[:, None], -1))
         self._before = np.vstack((np.full_like(last[:1], -1), last[:-1]))
         self._crossed = signed & (self._before >= 0) & (values * values[self._before, self._all] < 0)
-        self.passed = np.cumsum(self._crossed, axis=0)  # the crossings up to each point
-        self.count = self.passed[-1]
+        self.crossings_so_far = np.cumsum(self._crossed, axis=0)  # the crossings up to each point
+        self.count = self.crossings_so_far[-1]
 
-    def middle(self, quick: Floats, width: float) -> Floats:
-        """Each replicate's middle crossing. `quick` is a root from `bisect`, and stands if it is that one."""
-        cell = np.argmax(self.passed > self.count // 2, axis=0)
+    def middle_root(self, quick: Floats, width: float) -> Floats:
+        """Each replicate's middle crossing. `quick` is a root from `bisect_roots`, and stands if it is that one."""
+        cell = np.argmax(self.crossings_so_far > self.count // 2, axis=0)
         a, b = self._grid[self._before[cell, self._all]], self._grid[cell]
         found = np.where(self.count > 0, quick, np.nan)
         if len(other := np.flatnonzero((self.count > 0) & ~((a - SAME_ROOT <= quick) & (quick <= b + SAME_ROOT)))):
@@ -142,7 +142,7 @@ class Scan:
             found[other] = _halve(self._statistic, other, a[other], b[other], positive[other], steps)
         return found
 
-    def nearest_zero(self, quick: Floats) -> Floats:
+    def root_nearest_zero(self, quick: Floats) -> Floats:
         """By a straight line between the grid's points. `quick` stands if it is that crossing."""
         a, b, below = self._grid[self._before], self._grid[:, None], self.values[self._before, self._all]
         roots = np.where(self._crossed, a + (b - a) * below / np.where(self._crossed, below - self.values, 1), np.inf)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.quantiles import quantiles
+from ivsw_cli.numerics.quantiles import counted_quantiles
 
-Columns = Ints | slice
-Evaluate = Callable[[Floats, Columns], tuple[Floats, Floats, Floats]]
+ReplicateIndex = Ints | slice
+Evaluate = Callable[[Floats, ReplicateIndex], tuple[Floats, Floats, Floats]]
 """Parameters (r, p) and which replicates they are for, to the log-likelihood (r,), score (r, p) and information."""
 
 MOST_STEPS = 250
@@ -22,9 +22,9 @@ LARGEST_VARIANCE = 100.0
 
 @dataclass(frozen=True)
 class Maximum:
-    at: Floats  # (R, p); NaN where there is none
+    estimate: Floats  # (R, p); NaN where there is none
     variance: Floats  # (R, p, p) the inverse information
-    hard: bool = False  # it took more than CAREFUL_STEPS
+    converged_slowly: bool = False  # it took more than CAREFUL_STEPS
 
     @property
     def undetermined(self) -> Flags:
@@ -47,8 +47,8 @@ class Maximum:
 def _inflation(design: Floats, count: Ints | None) -> Floats:
     """How many times larger each coefficient's variance is for collinearity, and for a spread that outliers set."""
     times = np.ones(design.shape) * (1 if count is None else count[:, None])
-    deviations = np.abs(design - quantiles(design, times, 0.5))
-    typical = np.where(deviations.any(axis=0), quantiles(deviations, times * (deviations > 0), 0.5), 1.0)
+    deviations = np.abs(design - counted_quantiles(design, times, 0.5))
+    typical = np.where(deviations.any(axis=0), counted_quantiles(deviations, times * (deviations > 0), 0.5), 1.0)
     products = design.T @ (design * times) / times[:, 0].sum()
     return np.diagonal(np.linalg.pinv(products)) / np.minimum(typical, 1) ** 2
 
@@ -68,7 +68,7 @@ def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
         if not len(active):
             break
         hard, back = taken >= CAREFUL_STEPS, active[:0]
-        on: Columns = slice(None) if len(active) == R else active
+        on: ReplicateIndex = slice(None) if len(active) == R else active
         value, score, curvature = evaluate(at[on].copy(), on)
         size = np.abs(curvature).max(axis=(1, 2), keepdims=True)
         better = np.isfinite(value + score.sum(axis=1) + size[:, 0, 0]) & (value >= enough[on])
@@ -104,7 +104,7 @@ def _solved(matrices: Floats, right: Floats) -> Floats:
         return np.concatenate([_solved(a[None], b[None]) for a, b in zip(matrices, right, strict=True)])
 
 
-def independent(gram: Floats) -> Flags:
+def independent_columns(gram: Floats) -> Flags:
     """The columns that are not combinations of earlier ones, from their matrix of products."""
     left, keep = gram.copy(), np.zeros(len(gram), dtype=bool)
     floor = 1e-9 * max(float(np.diagonal(gram).max(initial=0)), 1e-3)

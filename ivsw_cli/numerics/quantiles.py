@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Floats, Ints
-from ivsw_cli.numerics.sums import binned
+from ivsw_cli.numerics.sums import sum_by_index
 
 Stream = Callable[[], Iterable[tuple[Floats, Floats]]]
 """Each call gives the same positive values and their counts, both (rows, R), a part at a time."""
@@ -14,7 +14,7 @@ HELD = 200_000
 BIN_BITS, OCTAVES = 14, 32  # each octave around 1 has 2^BIN_BITS bins
 
 
-def quantiles(values: Floats, count: Floats, share: float | Floats) -> Floats:
+def counted_quantiles(values: Floats, count: Floats, share: float | Floats) -> Floats:
     """R's type 7, down each column, of values that each stand `count` times. One column may have several shares."""
     order, columns = np.argsort(values, axis=0), np.arange(values.shape[1])
     reached = np.cumsum(count[order, columns], axis=0)
@@ -26,7 +26,7 @@ def quantiles(values: Floats, count: Floats, share: float | Floats) -> Floats:
     return low + (high - low) * (position % 1)
 
 
-def condensed(stream: Stream, shape: tuple[int, int], share: float | Floats) -> tuple[Floats, Floats]:
+def condense_for_quantiles(stream: Stream, shape: tuple[int, int], share: float | Floats) -> tuple[Floats, Floats]:
     """Values and counts with the stream's mean, and its quantiles at these shares. `shape` is that of the whole.
 
     A long column is put into narrow bins. Those that hold a quantile keep their values, and the rest their means.
@@ -46,7 +46,7 @@ def condensed(stream: Stream, shape: tuple[int, int], share: float | Floats) -> 
     for values, count in stream():
         own = wanted.take(_bin(values[:, 0]))
         distinct, which = np.unique(values[own, 0], return_inverse=True)
-        parts.append((distinct, binned(which, count[own, 0], len(distinct))))
+        parts.append((distinct, sum_by_index(which, count[own, 0], len(distinct))))
     values, count = map(np.concatenate, zip(*parts, strict=True))
     return values[:, None], count[:, None]
 

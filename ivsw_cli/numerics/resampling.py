@@ -18,7 +18,7 @@ class Resampling:
     scheme: Scheme
     group: Ints  # (units,) each is drawn from its own group
     unit: Ints  # (subjects,)
-    whole: Flags  # (subjects,) drawn with their whole stratum, each copy of which is a stratum of its own
+    in_whole_stratum: Flags  # (subjects,) drawn with their whole stratum, each copy of which is a stratum of its own
 
     @classmethod
     def of(cls, stratum: Ints, arm: Flags, for_ratio: bool = True) -> "Resampling":

@@ -7,7 +7,7 @@ from ivsw_cli.numerics.arrays import Floats, Ints
 _SIGNS = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) - 1  # the eight of each byte
 
 
-def signs(bits: np.random.PCG64, rows: int, columns: int, out: Floats | None = None) -> Floats:
+def random_signs(bits: np.random.PCG64, rows: int, columns: int, out: Floats | None = None) -> Floats:
     flat, whole = np.empty(rows * columns) if out is None else out.reshape(-1), rows * columns // 8
     raw = bits.random_raw(-(-len(flat) // 64)).astype("<u8").view(np.uint8)
     _SIGNS.take(raw[:whole], axis=0, out=flat[: 8 * whole].reshape(-1, 8), mode="clip")

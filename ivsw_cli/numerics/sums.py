@@ -10,7 +10,7 @@ from ivsw_cli.numerics.arrays import Floats, Ints
 HARMLESS_SPREAD, SLICE_BITS = 9.0, 28
 
 
-def binned(index: Ints, value: Floats, size: int) -> Floats:
+def sum_by_index(index: Ints, value: Floats, size: int) -> Floats:
     """The sum of `value` at each index below `size`."""
     return np.bincount(index, value, minlength=size).astype(np.float64, copy=False)
 
@@ -21,11 +21,11 @@ def at_risk_sum(lo: Ints, hi: Ints, value: Floats, size: int) -> Floats:
     It runs back from the end, so rows with lo = 0 are never subtracted and small late risk
     sets keep their digits.
     """
-    change = binned(hi, value, size + 1) - binned(lo, value, size + 1)
+    change = sum_by_index(hi, value, size + 1) - sum_by_index(lo, value, size + 1)
     return change[:0:-1].cumsum()[::-1]
 
 
-def careful_at_risk_sum(lo: Ints, hi: Ints, value: Floats, size: int) -> Floats:
+def at_risk_sum_without_subtraction(lo: Ints, hi: Ints, value: Floats, size: int) -> Floats:
     """`at_risk_sum` for values of very different sizes. It never subtracts, so none can swamp another.
 
     A row that enters late is cut into runs of length 1, 2, 4, ..., which costs a factor of log(size).
@@ -34,7 +34,7 @@ def careful_at_risk_sum(lo: Ints, hi: Ints, value: Floats, size: int) -> Floats:
     total = at_risk_sum(lo[~late], hi[~late], value[~late], size)
     lo, hi, value, k = lo[late], hi[late], value[late], np.arange(size)
     while len(lo):
-        runs = binned(lo, value * (lo % 2), k[-1] + 1) + binned(hi - 1, value * (hi % 2), k[-1] + 1)
+        runs = sum_by_index(lo, value * (lo % 2), k[-1] + 1) + sum_by_index(hi - 1, value * (hi % 2), k[-1] + 1)
         total += runs[k]
         lo, hi, k = (lo + 1) // 2, hi // 2, k // 2
         lo, hi, value = lo[lo < hi], hi[lo < hi], value[lo < hi]
@@ -47,19 +47,19 @@ def range_sum(lo: Ints, hi: Ints, value: Floats) -> Floats:
     return total[hi] - total[lo]
 
 
-def expand(start: Ints, stop: Ints) -> tuple[Ints, Ints]:
+def expand_ranges(start: Ints, stop: Ints) -> tuple[Ints, Ints]:
     """Every pair (row, k) with start[row] <= k < stop[row]."""
     count = stop - start
     row = np.repeat(np.arange(len(count)), count)
     return row, np.arange(len(row)) + (stop - np.cumsum(count))[row]
 
 
-def ratio(top: Floats, bottom: Floats) -> Floats:
+def ratio_or_zero(top: Floats, bottom: Floats) -> Floats:
     """top / bottom, and zero where bottom is not positive."""
     return np.divide(top, bottom, out=np.zeros(np.shape(top)), where=bottom > 0)
 
 
-def earlier_sum(owner: Ints, value: Floats) -> Floats:
+def sum_of_earlier_rows(owner: Ints, value: Floats) -> Floats:
     """For rows sorted by `owner`: the sum of `value` (rows, ...) over the same owner's earlier rows."""
     total, number = np.zeros(value.shape), np.arange(len(owner)) - np.searchsorted(owner, owner)
     by_number = np.argsort(number, kind="stable")
@@ -68,7 +68,7 @@ def earlier_sum(owner: Ints, value: Floats) -> Floats:
     return total
 
 
-def stacked(columns: Mapping[str, Floats], rows: int) -> Floats:
+def stack_columns(columns: Mapping[str, Floats], rows: int) -> Floats:
     """(rows, columns), even if there is none."""
     return np.column_stack([np.empty((rows, 0)), *columns.values()])
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg.blas import dgemm, dtrsm
 
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.sums import binned
+from ivsw_cli.numerics.sums import sum_by_index
 
 BLOCK = 32
 WIDE = 64
@@ -20,7 +20,7 @@ with the others."""
 Entries = tuple[Ints, Ints, Floats]  # rows, columns, values; repeated ones add up
 
 
-def joined(parts: list[Entries]) -> Entries:
+def concatenate_entries(parts: list[Entries]) -> Entries:
     """It empties the list, to free the parts."""
     row, column, value = map(np.concatenate, zip(*parts, strict=True))
     parts.clear()
@@ -54,16 +54,16 @@ class TriangularSystem:
 
         row, column, value, blocks = number[links[0]], number[links[1]], links[2], number[-1] // BLOCK + 1
         inside, kept = row // BLOCK == column // BLOCK, np.zeros(blocks * BLOCK, dtype=bool)
-        triangles = binned(row[inside] * BLOCK + column[inside] % BLOCK, -value[inside], blocks * BLOCK**2)
+        triangles = sum_by_index(row[inside] * BLOCK + column[inside] % BLOCK, -value[inside], blocks * BLOCK**2)
         kept[number[wanted]] = kept[column[~inside]] = True
         place = self._given + np.cumsum(kept) - 1
         self.place, self.height = place[number], int(place[-1]) + 1
         earlier = row[~inside], place[column[~inside]], value[~inside]
         multiplied = number[wide_rows], np.arange(n, self._given), np.ones(len(wide_rows))
-        row, column, value = joined([narrow, multiplied, earlier])
+        row, column, value = concatenate_entries([narrow, multiplied, earlier])
 
         pairs, slot = np.unique(row // BLOCK * self.height + column, return_inverse=True)
-        factors = binned(slot * BLOCK + row % BLOCK, value, len(pairs) * BLOCK).reshape(-1, BLOCK)
+        factors = sum_by_index(slot * BLOCK + row % BLOCK, value, len(pairs) * BLOCK).reshape(-1, BLOCK)
         reads, read_by = pairs % self.height, np.searchsorted(pairs, np.arange(blocks + 1) * self.height).tolist()
         own = np.flatnonzero(kept)
         given_by, own = np.searchsorted(own, np.arange(blocks + 1) * BLOCK).tolist(), own % BLOCK

@@ -5,7 +5,7 @@ from itertools import zip_longest
 from rich.cells import cell_len, chop_cells
 
 from ivsw_cli.common.text import printable
-from ivsw_cli.results.blocks import View
+from ivsw_cli.results.blocks import ReportTable
 
 GAP = "  "
 NARROWEST_NAME = 14
@@ -24,7 +24,7 @@ def _wrapped(text: str, width: int) -> list[str]:
     return lines
 
 
-def table_lines(view: View, width: int) -> list[str]:
+def table_lines(view: ReportTable, width: int) -> list[str]:
     header, *rows = ([printable(cell) for cell in row] for row in (view.header, *view.rows))
     longest_word = [min(max(map(cell_len, heading.split()), default=0), NARROWEST_NAME) for heading in header]
     widths = [max([least, *(cell_len(row[i]) for row in rows)]) for i, least in enumerate(longest_word)]

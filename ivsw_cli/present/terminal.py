@@ -20,13 +20,13 @@ from ivsw_cli.present.report.comparison import brief_view
 from ivsw_cli.present.report.cross_check import cross_check_sentences
 from ivsw_cli.present.report.document import compose, main_report, outline
 from ivsw_cli.present.trial_views import heading, switching_line
-from ivsw_cli.results.blocks import Paragraph, View
+from ivsw_cli.results.blocks import Paragraph, ReportTable
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.telling import APART, OWN, Telling
+from ivsw_cli.results.report_context import OTHER_ESTIMAND_MARK, UNPUBLISHED_MARK, ReportContext
 
 WIDTH = 80
-PLAIN_MARKS = {OWN: "+", APART: "#"}
+PLAIN_MARKS = {UNPUBLISHED_MARK: "+", OTHER_ESTIMAND_MARK: "#"}
 
 
 def _console(stream: TextIO) -> Console:
@@ -76,7 +76,7 @@ def tell(text: str, style: str = "") -> None:
     say(text, style, sys.stderr, "  ")
 
 
-def show(view: View, gap: bool = True) -> None:
+def show(view: ReportTable, gap: bool = True) -> None:
     if gap:
         say()
     say(view.title, "bold")
@@ -91,7 +91,7 @@ def show(view: View, gap: bool = True) -> None:
         say(note, "dim")
 
 
-def show_summary(findings: Findings, telling: Telling, source: str, full: bool) -> None:
+def show_summary(findings: Findings, telling: ReportContext, source: str, full: bool) -> None:
     """One screen if there is a primary estimate. Else, or if `full`, the report without its figures and warnings."""
     say(heading(findings.results.trial, source), "bold")
     if findings.results.primary and not full:
@@ -106,7 +106,7 @@ def show_summary(findings: Findings, telling: Telling, source: str, full: bool) 
         say()
         say(f"== {section.title} ==", "bold")
         for block in section.blocks:
-            if isinstance(block, View):
+            if isinstance(block, ReportTable):
                 show(block)
             elif isinstance(block, Paragraph) and block.kind != "warning":
                 say()

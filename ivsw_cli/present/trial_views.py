@@ -2,23 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 
-from ivsw_cli.common.text import count, moment, percent
+from ivsw_cli.common.text import count_of, format_percent, format_time
 from ivsw_cli.results.arms import ARMS
-from ivsw_cli.results.blocks import View
+from ivsw_cli.results.blocks import ReportTable
 from ivsw_cli.results.documents import Description
 from ivsw_cli.results.trial import TrialSummary
 from ivsw_cli.results.warning_rules import RULES
 
 
 def heading(trial: TrialSummary, source: str) -> str:
-    subjects = count(trial.size, "subject")
+    subjects = count_of(trial.size, "subject")
     return f"{source}{' (synthetic data)' * trial.synthetic}: {subjects}"
 
 
 def switching_line(trial: TrialSummary) -> str:
     switched, sizes = trial.counts.switched_before_event, trial.subjects
     shares = " and ".join(f"{switched[arm]:,} of {sizes[arm]:,} on {trial.arms[arm]}" for arm in ARMS)
-    return f"{count(trial.counts.events.experimental + trial.counts.events.control, 'event')}; {shares} switched."
+    return f"{count_of(trial.counts.events.experimental + trial.counts.events.control, 'event')}; {shares} switched."
 
 
 def _names(names: str | Sequence[str] | Mapping[str, Sequence[str]]) -> str:
@@ -27,42 +27,42 @@ def _names(names: str | Sequence[str] | Mapping[str, Sequence[str]]) -> str:
     return names if isinstance(names, str) else ", ".join(names)
 
 
-def roles_view(results: Description, covariates: Sequence[str], strata: Sequence[str]) -> View:
+def roles_view(results: Description, covariates: Sequence[str], strata: Sequence[str]) -> ReportTable:
     trial, roles = results.trial, {**results.columns, "covariates": covariates, "strata": strata}
     rows = [[role, _names(names)] for role, names in roles.items() if names]
-    notes = [f"Follow-up runs to {moment(trial.last_follow_up, trial.time_unit)}."]
-    return View(f"Layout: {trial.layout}, {count(trial.rows, 'row')}", ["Role", "Column"], rows, notes)
+    notes = [f"Follow-up runs to {format_time(trial.last_follow_up, trial.time_unit)}."]
+    return ReportTable(f"Layout: {trial.layout}, {count_of(trial.rows, 'row')}", ["Role", "Column"], rows, notes)
 
 
-def filters_view(trial: TrialSummary) -> View:
+def filters_view(trial: TrialSummary) -> ReportTable:
     filters = trial.filters or ()
-    rows = [[one.key, f"{one.rule}: {one.rows_kept:,} of {count(one.rows_before, 'row')} kept"] for one in filters]
+    rows = [[one.key, f"{one.rule}: {one.rows_kept:,} of {count_of(one.rows_before, 'row')} kept"] for one in filters]
     notes = ["Under one key, each filter applies to the rows that the one above it kept."] * (
         len({one.key for one in filters}) < len(filters)
     )
     notes += [
-        f"The filter '{one.rule}' also left out {count(one.rows_without_value, 'row')} with an empty cell."
+        f"The filter '{one.rule}' also left out {count_of(one.rows_without_value, 'row')} with an empty cell."
         for one in filters
         if one.rows_without_value
     ]
-    return View("Filters", ["", ""], rows, notes, prose=True)
+    return ReportTable("Filters", ["", ""], rows, notes, prose=True)
 
 
-def derived_view(trial: TrialSummary) -> View:
+def derived_view(trial: TrialSummary) -> ReportTable:
     rows, notes = [], []
     for column in trial.derived or ():
         changes, each = column.at_baseline is not None, column.rows / max(column.subjects, 1)
-        gap = moment(column.median_gap, trial.time_unit) if column.median_gap else ""
+        gap = format_time(column.median_gap, trial.time_unit) if column.median_gap else ""
         rows.append(
             [column.name, f"{column.subjects:,}", f"{column.at_baseline:,}" if changes else "", f"{each:.1f}", gap]
         )
-        ignored = "; ".join(f"{count(n, 'row')} {reason}" for reason, n in column.ignored.items())
+        ignored = "; ".join(f"{count_of(n, 'row')} {reason}" for reason, n in column.ignored.items())
         notes.append(f"{column.name} is {column.rule} in {column.table}. Ignored: {ignored or 'nothing'}.")
     header = ["Column", f"Subjects with it, of {trial.size:,}", "At baseline", "Rows each", "Median gap"]
-    return View("Derived columns", header, rows, notes)
+    return ReportTable("Derived columns", header, rows, notes)
 
 
-def trial_view(trial: TrialSummary, level: float) -> View:
+def trial_view(trial: TrialSummary, level: float) -> ReportTable:
     sizes = trial.subjects
     rows = [["Subjects", *(f"{sizes[arm]:,}" for arm in ARMS), ""]]
     for found, name in (
@@ -84,7 +84,8 @@ def trial_view(trial: TrialSummary, level: float) -> View:
             ]
         )
         starts = [
-            f"{moment(own.median, trial.time_unit)} ({moment(own.first or 0)} to {moment(own.third or 0)}) on "
+            f"{format_time(own.median, trial.time_unit)} ({format_time(own.first or 0)} to "
+            f"{format_time(own.third or 0)}) on "
             f"{trial.arms[arm]}"
             for arm in ARMS
             if (own := began[arm]).median is not None
@@ -96,5 +97,5 @@ def trial_view(trial: TrialSummary, level: float) -> View:
         for group in trial.exclusions
     ]
     notes += [note.message for note in trial.notes if note.code not in RULES]
-    header = ["", *(trial.arms[arm] for arm in ARMS), f"Difference, points ({percent(level)} CI)"]
-    return View("The trial by randomised arm", header, rows, notes)
+    header = ["", *(trial.arms[arm] for arm in ARMS), f"Difference, points ({format_percent(level)} CI)"]
+    return ReportTable("The trial by randomised arm", header, rows, notes)

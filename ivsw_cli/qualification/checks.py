@@ -17,7 +17,7 @@ from ivsw_cli.bundle.estimate import write_bundle
 from ivsw_cli.bundle.verify import verify
 from ivsw_cli.common.progress import silent
 from ivsw_cli.common.resources import bundled
-from ivsw_cli.results.record import plain
+from ivsw_cli.results.record import to_plain
 
 REFERENCE = bundled("tests/data/reference")
 COVARIATES = {"covariates": ["risk", "marker"]}
@@ -70,7 +70,7 @@ def _analysis(data: str, spec: Mapping[str, Any], **analysis: Any) -> Callable[.
     @cache
     def results() -> Any:
         request = load_with_spec(REFERENCE / data, {**spec, "analysis": {"draws": 20, **analysis}})
-        return plain(analyse(request).results)
+        return to_plain(analyse(request).results)
 
     return lambda *keys: lambda: float(reduce(getitem, keys, results()))
 

@@ -13,7 +13,7 @@ from ivsw_cli.bundle.serialise import json_text
 from ivsw_cli.common.files import sha256
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.common.resources import code_fingerprint
-from ivsw_cli.common.text import count, printable, shorten
+from ivsw_cli.common.text import count_of, printable, shorten
 from ivsw_cli.qualification.checks import GROUPS, REFERENCE, Check
 from ivsw_cli.results.record import Number, Record
 
@@ -49,7 +49,7 @@ class Qualification(Record):
 
     @property
     def verdict(self) -> str:
-        missed, total = sum(not x.passed for x in self.checks), count(len(self.checks), "check")
+        missed, total = sum(not x.passed for x in self.checks), count_of(len(self.checks), "check")
         return f"FAILED: {missed} of {total} missed." if missed else f"PASSED: all {total}."
 
 

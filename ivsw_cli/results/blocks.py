@@ -11,7 +11,7 @@ class Paragraph:
 
 
 @dataclass(frozen=True)
-class View:
+class ReportTable:
     """A table in words and formatted numbers."""
 
     title: str
@@ -71,8 +71,8 @@ class ArmsChart(Chart):
     """A line for each arm: the table's third column against its second."""
 
     title: str
-    across: str | None  # None: time since randomisation
-    up: str
+    x_label: str | None  # None: time since randomisation
+    y_label: str
     diagonal: bool = False
 
 
@@ -85,7 +85,7 @@ class Figure:
     number: int = 0
 
 
-Block = Paragraph | View | Figure
+Block = Paragraph | ReportTable | Figure
 
 
 @dataclass(frozen=True)
@@ -108,10 +108,10 @@ class MethodReport:
 
     title: str
     blocks: tuple[Block, ...] = ()
-    leads: bool = False  # it is the primary or, with none, the method that the report opens with
-    first: bool = False  # its own blocks come before those that every method has
-    models: tuple[View, ...] = ()  # for the appendix
+    is_lead_method: bool = False  # it is the primary or, with none, the method that the report opens with
+    own_blocks_first: bool = False  # its own blocks come before those that every method has
+    models: tuple[ReportTable, ...] = ()  # for the appendix
     references: tuple[Reference, ...] = ()
-    lead: View | None = None  # in place of the usual table on the first page, if it is primary
+    lead_table: ReportTable | None = None  # in place of the usual table on the first page, if it is primary
     lead_figure: Figure | None = None
     sensitivity: tuple[Block, ...] = ()  # of its own, beyond the primary's

@@ -22,16 +22,16 @@ class Caution(Record):
     case: SkipJsonSchema[str] = unwritten("")  # one of its rule's
 
 
-class Raised(NamedTuple):
+class WarningsAndAdvice(NamedTuple):
     warnings: tuple[Caution, ...]
     advice: tuple[Caution, ...]
 
 
-def about(method: str, cautions: Iterable[Caution]) -> list[Caution]:
+def attributed_to(method: str, cautions: Iterable[Caution]) -> list[Caution]:
     return [replace(caution, method=caution.method or method) for caution in cautions]
 
 
-def sorted_out(cautions: Iterable[Caution], spec: Spec) -> Raised:
+def split_warnings_and_advice(cautions: Iterable[Caution], spec: Spec) -> WarningsAndAdvice:
     """Return the warnings and the advice, in order, without repeats, and marked where the spec accepts them."""
     warnings, advice = [], []
     for caution in sorted(dict.fromkeys(cautions), key=lambda one: _PLACE.get(one.code, len(_PLACE))):
@@ -40,4 +40,4 @@ def sorted_out(cautions: Iterable[Caution], spec: Spec) -> Raised:
             warnings.append(caution)
         elif "full" in RULES[caution.code].levels_of(caution.case):
             advice.append(caution)
-    return Raised(tuple(warnings), tuple(advice))
+    return WarningsAndAdvice(tuple(warnings), tuple(advice))

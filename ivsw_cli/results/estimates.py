@@ -120,5 +120,5 @@ class HazardRatio(Record):
         return MethodEstimate(self.tested, self.until, self.reason, self.conditional_on)
 
 
-def exponential(log: Number) -> Number:
+def exp_or_none(log: Number) -> Number:
     return math.exp(log) if log is not None and abs(log) < 700 else None

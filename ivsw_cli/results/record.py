@@ -58,12 +58,12 @@ def _scalar(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def plain(value: Any) -> Any:
+def to_plain(value: Any) -> Any:
     """Dicts, lists and scalars, with keys in the order of the fields."""
     if isinstance(value, BaseModel):
         return value.model_dump(mode="json")
     if is_dataclass(value):
-        return {item.name: plain(x) for item, x in written_fields(value)}
+        return {item.name: to_plain(x) for item, x in written_fields(value)}
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
-    return [plain(item) for item in value] if isinstance(value, list | tuple) else _scalar(value)
+        return {key: to_plain(item) for key, item in value.items()}
+    return [to_plain(item) for item in value] if isinstance(value, list | tuple) else _scalar(value)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ivsw_cli.results.record import plain
+from ivsw_cli.results.record import to_plain
 
 
-def frame(columns: Mapping[str, Any]) -> pl.DataFrame:
+def frame_from_columns(columns: Mapping[str, Any]) -> pl.DataFrame:
     """Numbers that are not finite become empty cells."""
     return pl.DataFrame(
         [
@@ -21,5 +21,5 @@ def frame(columns: Mapping[str, Any]) -> pl.DataFrame:
     )
 
 
-def rows_frame(rows: Iterable[object]) -> pl.DataFrame:
-    return pl.DataFrame([plain(row) for row in rows], infer_schema_length=None)
+def frame_from_records(rows: Iterable[object]) -> pl.DataFrame:
+    return pl.DataFrame([to_plain(row) for row in rows], infer_schema_length=None)

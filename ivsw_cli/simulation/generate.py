@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ivsw_cli.numerics.arrays import Flags, Floats
-from ivsw_cli.numerics.sums import expand
+from ivsw_cli.numerics.sums import expand_ranges
 from ivsw_cli.simulation.disease import IllnessDeath
 from ivsw_cli.simulation.illness_death import Course, live
 from ivsw_cli.simulation.scenario import COVARIATE, VISIT_COLUMNS, Scenario
@@ -32,7 +32,7 @@ class Subjects:
     def visits(self) -> Visits:
         """A row from each visit to the next."""
         steps = np.maximum(np.ceil(self.time / self.visits_every - 1e-9), 1).astype(np.intp)
-        who, k = expand(np.zeros(len(steps), dtype=np.intp), steps)
+        who, k = expand_ranges(np.zeros(len(steps), dtype=np.intp), steps)
         if self.course is None:
             return Visits(
                 who, np.zeros(len(who)), self.time, self.risk[:, None].astype(float), (COVARIATE,), (COVARIATE,)
@@ -59,7 +59,7 @@ class Subjects:
             covariates=self.risk[:, None].astype(float) if settings.covariates else None,
             covariate_names=(COVARIATE,) if settings.covariates else (),
             cutoff=self.cutoff,
-            visits=None if covariates is None else self.visits().only(covariates),
+            visits=None if covariates is None else self.visits().with_covariates(covariates),
             progression=self.course.progression if self.course and with_progression else None,
             other_therapy=self.course.other_therapy if self.course else None,
         )

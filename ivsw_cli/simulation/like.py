@@ -14,11 +14,11 @@ from scipy.optimize import least_squares
 from scipy.special import expit
 
 from ivsw_cli.common.progress import Progress
-from ivsw_cli.common.text import count, moment
+from ivsw_cli.common.text import count_of, format_time
 from ivsw_cli.errors import DataError
 from ivsw_cli.methods.censoring.weights import dropouts
 from ivsw_cli.numerics.arrays import Flags, Floats
-from ivsw_cli.results.tables import frame
+from ivsw_cli.results.tables import frame_from_columns
 from ivsw_cli.simulation.disease import EffectKind, IllnessDeath
 from ivsw_cli.simulation.illness_death import live
 from ivsw_cli.simulation.restate import Restated
@@ -178,7 +178,7 @@ def fit_like(trial: Trial, spec: Spec, progress: Progress, draws: int | None = N
         scenarios[kind] = validate(Scenario, heading | {"illness_death": design} | common, "The scenario of --like")
         curves = _simulated(IllnessDeath.model_validate(design), fine)
         columns[kind] = np.concatenate([curves[name] for name in shown])
-    return Likeness(scenarios, frame(columns), (*_notes(trial, columns, step), *restated.notes(until)))
+    return Likeness(scenarios, frame_from_columns(columns), (*_notes(trial, columns, step), *restated.notes(until)))
 
 
 def _notes(trial: Trial, columns: dict[str, Any], step: float) -> Iterator[str]:
@@ -189,9 +189,9 @@ def _notes(trial: Trial, columns: dict[str, Any], step: float) -> Iterator[str]:
         "How prognosis drives death and switching is assumed, not fitted, and nothing is unmeasured. That favours "
         "the methods that model switching. Edit a scenario to try other assumptions."
     )
-    yield f"The simulated visits, at which progression is found and switches are made, are {moment(step)} apart."
+    yield f"The simulated visits, at which progression is found and switches are made, are {format_time(step)} apart."
     if n := int(trial.switched[trial.arm].sum()):
-        yield f"The scenarios leave out the {count(n, 'switch', 'switches')} in the experimental arm."
+        yield f"The scenarios leave out the {count_of(n, 'switch', 'switches')} in the experimental arm."
     if trial.other_therapy is not None and np.isfinite(trial.other_therapy).any():
         yield "The scenarios leave out other therapies."
     if trial.progression is None:

@@ -12,7 +12,7 @@ from ivsw_cli.errors import IvswError
 from ivsw_cli.methods.table import needs_of
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.account import Account
-from ivsw_cli.results.record import plain
+from ivsw_cli.results.record import to_plain
 from ivsw_cli.results.warning_rules import counts
 from ivsw_cli.simulation.generate import Subjects, generate
 from ivsw_cli.simulation.scenario import Scenario
@@ -51,7 +51,7 @@ def run_replicate(scenario: Scenario, n: int, replicate: int) -> Record:
     scores = Scores(scenario, analysed(scenario, generate(scenario, n, seed), spec))
     if scenario.comparators or scenario.horizon:
         scores.compare_with(generate(scenario, n, seed, switching=False))
-    return plain({"n": n, "replicate": replicate, "failure": " | ".join(scores.failures) or None, **scores.record})
+    return to_plain({"n": n, "replicate": replicate, "failure": " | ".join(scores.failures) or None, **scores.record})
 
 
 def analysed(scenario: Scenario, subjects: Subjects, spec: Spec) -> Analysis:

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ivsw_cli.common.text import moment
+from ivsw_cli.common.text import format_time
 from ivsw_cli.methods.comparator import Comparator
 from ivsw_cli.methods.table import COMPARATORS, load_spec
-from ivsw_cli.results.telling import joined
+from ivsw_cli.results.report_context import join_with_and
 from ivsw_cli.simulation.scenario import COVARIATE, DRAWS
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.model import Spec
@@ -35,7 +35,9 @@ class Restated:
             if x not in self._own and (trial.progression is not None or "covariates" not in x.options.model_fields)
         ]
         self._resampled = [
-            x for x in self._own if x.by_bootstrap(x.options_in(spec)) and not x.by_bootstrap(x.options())
+            x
+            for x in self._own
+            if x.has_bootstrap_interval(x.options_in(spec)) and not x.has_bootstrap_interval(x.options())
         ]
         self._bootstrap = min(max(spec.analysis.bootstrap, 2), BOOTSTRAP) if self._resampled else 0
 
@@ -83,17 +85,23 @@ class Restated:
         if settings.strata or settings.covariates or spec.dropout_covariates:
             yield f"The simulated {COVARIATE} stands in for any strata, baseline covariates and covariates of dropout."
         if named := [x.name for x in self._own if getattr(x.options_in(spec), "covariates", ())]:
-            yield f"The simulated {COVARIATE} and marker stand in for the covariates of {joined(named)}."
+            yield f"The simulated {COVARIATE} and marker stand in for the covariates of {join_with_and(named)}."
         if not self._with_cutoff:
             yield "The data record no cut-off, so no method recensors."
         if guessed := [x.name for x in self._added if "covariates" in x.options.model_fields]:
-            yield f"The spec has no settings for {joined(guessed)}, so the right model of switching is given instead."
+            yield (
+                f"The spec has no settings for {join_with_and(guessed)}, so the right model of switching is given "
+                "instead."
+            )
         unused = ["analysis.adjust_for"] * bool(settings.adjust_for)
         unused += [f"{x.section}.stabilise" for x in self._own if getattr(x.options_in(spec), "stabilise", ())]
         if unused:
-            yield f"The study leaves out {joined(unused)}, since its true hazard ratio is conditional on no covariate."
+            yield (
+                f"The study leaves out {join_with_and(unused)}, since its true hazard ratio is conditional on no "
+                "covariate."
+            )
         if self._resampled:
-            names = joined(method.name for method in self._resampled)
+            names = join_with_and(method.name for method in self._resampled)
             yield f"Each trial has {self._bootstrap} bootstrap replicates, for the interval of {names}."
         else:
             yield (
@@ -102,6 +110,6 @@ class Restated:
             )
         if until != settings.restricted_mean_until:
             yield (
-                f"Every trial's restricted means are to time {moment(until)}, which need not be your analysis's "
+                f"Every trial's restricted means are to time {format_time(until)}, which need not be your analysis's "
                 "horizon. A stated analysis.restricted_mean_until is kept, if it is within the simulated follow-up."
             )

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field, model_validator
 from ivsw_cli.common.resources import bundled
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import SpecError
-from ivsw_cli.methods.table import COMPARATORS, ITT, USUAL, load_spec, needs_of
+from ivsw_cli.methods.table import COMPARATORS, ITT, SIMULATED_COMPARATORS, load_spec, needs_of
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.simulation.disease import IllnessDeath, Rate, Time
 from ivsw_cli.spec.analysis import ALWAYS_RUN, AnalysisSpec, override
@@ -234,7 +234,9 @@ def load_scenario(name: str, all_comparators: bool = False, **overrides: Any) ->
     analysis = override(scenario.analysis, **overrides)
     if analysis.tau != "auto":
         analysis = override(analysis, times=[time for time in analysis.times if time <= analysis.tau])
-    comparators = tuple(dict.fromkeys((*(method.name for method in USUAL if all_comparators), *scenario.comparators)))
+    comparators = tuple(
+        dict.fromkeys((*(method.name for method in SIMULATED_COMPARATORS if all_comparators), *scenario.comparators))
+    )
     scenario = scenario.model_copy(update={"analysis": analysis, "comparators": comparators})
     scenario.analysis_spec()  # the overrides may conflict with it
     return scenario

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ivsw_cli.analysis.pipeline import Analysis
-from ivsw_cli.common.text import exact
+from ivsw_cli.common.text import format_exact
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.assumptions import Assumed
-from ivsw_cli.methods.comparator import cox_as_randomised
+from ivsw_cli.methods.assumptions import SensitivityAssumption
+from ivsw_cli.methods.comparator import intention_to_treat_cox
 from ivsw_cli.methods.scsm.method import FittedCurve
-from ivsw_cli.methods.table import COMPARATORS, OF_THE_MODEL
+from ivsw_cli.methods.table import COMPARATORS, MODEL_ESTIMATORS
 from ivsw_cli.numerics.inversion import Inversion
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.results.estimates import Bounded, Interval
@@ -22,7 +22,7 @@ from ivsw_cli.simulation.scenario import COVARIATE, Hazard, Scenario
 from ivsw_cli.survival.logrank import logrank_test
 from ivsw_cli.survival.risk_sets import Sample
 
-SCSM, ROBUST = OF_THE_MODEL
+SCSM, ROBUST = MODEL_ESTIMATORS
 LOG_HR, MEANS = "log_hr_", "restricted_mean_difference_"
 EITHER = "either"  # the cross-check's interval, about the primary's estimate
 Record = dict[str, Any]
@@ -36,7 +36,7 @@ def scored_methods(scenario: Scenario) -> tuple[str, ...]:
 
 def quantities(scenario: Scenario) -> list[str]:
     hazard = scenario.hazard
-    names = [f"B({exact(time)})" for time in scenario.analysis.times] + ["beta", "robust_beta"]
+    names = [f"B({format_exact(time)})" for time in scenario.analysis.times] + ["beta", "robust_beta"]
     if hazard.direct_effect or hazard.switcher_effect != 1:
         names.append("robust_beta_corrected")
     if scenario.analysis_spec().sensitivity.estimate_direct_effect:
@@ -77,8 +77,8 @@ class Scores:
             "p.logrank": logrank_test(Sample.by_arm(trial))[1],
             "warnings": " ".join(sorted({f"{x.method}:{x.code}" if x.method else x.code for x in warnings})) or None,
         }
-        if (curve := analysis.entries[SCSM.name].fit).working:
-            self._curve(curve.working)
+        if (curve := analysis.entries[SCSM.name].fit).internals:
+            self._curve(curve.internals)
         else:
             self.failures.append(f"curve: {curve.estimate.reason}")
         self._robust()
@@ -101,11 +101,11 @@ class Scores:
         self.record["rate.weak_instrument"] = not strength.supported[strength.time <= effect.tau].all()
         self.record["rate.unstable_denominator"] = effect.unstable_from is not None
         for time in settings.times:
-            if (point := effect.at(trial.snap(time), self._level)) is not None:
+            if (point := effect.at(trial.snap_to_exit_time(time), self._level)) is not None:
                 truth = float(hazard.cumulative_effect(np.array(time))) if hazard else None
-                self._put(f"B({exact(time)})", point, se=point.se, truth=truth)
+                self._put(f"B({format_exact(time)})", point, se=point.se, truth=truth)
             elif effect.diverged_at is None:
-                self.failures.append(f"B({exact(time)}): The supported horizon ends earlier.")
+                self.failures.append(f"B({format_exact(time)}): The supported horizon ends earlier.")
         if effect.diverged_at is not None:
             self.failures.append("curve: The estimate of B(t) ran away before tau.")
             return
@@ -127,18 +127,20 @@ class Scores:
     def _robust(self) -> None:
         analysis, hazard, design = self._analysis, _additive_truth(self._scenario), self._scenario.hazard
         fit, truth = analysis.entries[ROBUST.name].fit, hazard.effect if hazard and not hazard.changes else None
-        if not fit.working.robust:
+        if not fit.internals.robust:
             self.failures.append(f"robust_beta: {fit.estimate.reason}")
             return
-        self._confidence_set("robust_beta", fit.working.robust.inversion, truth)
+        self._confidence_set("robust_beta", fit.internals.robust.inversion, truth)
         self.record["p.robust"] = fit.record.p_value
-        if (assumed := Assumed(design.direct_effect, design.switcher_effect)) != Assumed():
+        if (assumed := SensitivityAssumption(design.direct_effect, design.switcher_effect)) != SensitivityAssumption():
             try:
-                corrected = ROBUST.assuming(analysis.trial, replace(analysis.context, assumed=assumed), math.inf)
-                self._confidence_set("robust_beta_corrected", corrected.working.robust.inversion, truth)
+                corrected = ROBUST.refit_under_assumption(
+                    analysis.trial, replace(analysis.context, assumed=assumed), math.inf
+                )
+                self._confidence_set("robust_beta_corrected", corrected.internals.robust.inversion, truth)
             except FitError as failure:
                 self.failures.append(f"robust_beta_corrected: {failure}")
-        if (joint := fit.working.joint) and joint.effect.estimate is None:
+        if (joint := fit.internals.joint) and joint.effect.estimate is None:
             self.failures.append(f"joint_beta: {joint.sentence}")
         elif joint:
             self._put("joint_beta", joint.effect, truth=truth)
@@ -154,7 +156,7 @@ class Scores:
         scenario, analysis = self._scenario, self._analysis
         assert analysis.comparison
         self._truths(unswitched)
-        curve = [SCSM.name] if analysis.entries[SCSM.name].fit.working else []
+        curve = [SCSM.name] if analysis.entries[SCSM.name].fit.internals else []
         for name in dict.fromkeys((*curve, *scenario.comparators)):
             row, ratio = analysis.comparison.methods[name], analysis.entries[name].ratio
             # Two methods' disagreement is no warning about either alone.
@@ -190,7 +192,7 @@ class Scores:
         marginal = (None, ())
         trial = unswitched.trial(spec.analysis, [COVARIATE] if any(given for _, given in estimands.values()) else None)
         for estimand in {marginal, *estimands.values()}:
-            if log_ratio := cox_as_randomised(trial, *estimand, self._level):
+            if log_ratio := intention_to_treat_cox(trial, *estimand, self._level):
                 keys = [f"{LOG_HR}{name}.unswitched" for name, own in estimands.items() if own == estimand]
                 self.record |= dict.fromkeys(
                     [f"{LOG_HR}unswitched"] if estimand == marginal else keys, log_ratio.estimate

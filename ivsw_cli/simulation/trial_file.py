@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from ivsw_cli.results.tables import frame
+from ivsw_cli.results.tables import frame_from_columns
 from ivsw_cli.simulation.generate import Subjects, generate
 from ivsw_cli.simulation.replicate import seeded
 from ivsw_cli.simulation.scenario import Scenario
@@ -39,4 +39,4 @@ def as_frame(subjects: Subjects) -> pl.DataFrame:
         columns["other_therapy_time"] = np.where(course.other_therapy < subjects.time, course.other_therapy, np.inf)[
             who
         ]
-    return frame(columns)
+    return frame_from_columns(columns)

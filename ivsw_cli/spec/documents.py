@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ivsw_cli import limits
 from ivsw_cli.common.files import decode, read_bytes
-from ivsw_cli.common.text import nearest, quote
+from ivsw_cli.common.text import closest_choice, quote
 from ivsw_cli.errors import SpecError
 
 
@@ -150,7 +150,7 @@ def _explain(model: type[Section], error: Any) -> tuple[str, str]:
         parent = path[: len(path) - len(words[-1])]
         siblings = [key[len(parent) :] for key in fields if key.rpartition(".")[0] == parent.rstrip(".")]
         elsewhere = [key for key in fields if key.rpartition(".")[2] == words[-1] and ANY_NAME not in key]
-        best = elsewhere[0] if elsewhere and not named else parent + nearest(words[-1], siblings or fields)
+        best = elsewhere[0] if elsewhere and not named else parent + closest_choice(words[-1], siblings or fields)
         return path, f"unknown key {quote(path)}. The nearest valid key is '{best}'."
     while path and path not in fields:
         path = path.rpartition(".")[0]

@@ -12,7 +12,7 @@ class Coefficients:
     estimate: Floats  # NaN for a column that is a combination of earlier ones, and so was left out
     se: Floats
     undetermined: Flags  # the likelihood has no maximum in this direction: separation
-    gain: float = np.nan  # in log-likelihood, over the model without covariates
+    log_likelihood_gain: float = np.nan  # in log-likelihood, over the model without covariates
 
     @classmethod
     def of(

@@ -11,12 +11,12 @@ import numpy as np
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.numerics.arrays import Floats, Ints
-from ivsw_cli.numerics.newton import Columns, Maximum, independent, maximise, standardise
+from ivsw_cli.numerics.newton import Maximum, ReplicateIndex, independent_columns, maximise, standardise
 from ivsw_cli.numerics.normal import Wald
-from ivsw_cli.numerics.sums import binned, expand, ratio
+from ivsw_cli.numerics.sums import expand_ranges, ratio_or_zero, sum_by_index
 from ivsw_cli.survival.coefficients import Coefficients
-from ivsw_cli.survival.exposure import Exposure
-from ivsw_cli.survival.pieces import Earlier, piece_counts
+from ivsw_cli.survival.exposure import PieceWeights
+from ivsw_cli.survival.pieces import EarlierPieces, piece_counts
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
 
@@ -27,14 +27,14 @@ class _Sets:
     """The weighted risk sets, with the terms of each one's likelihood laid out flat."""
 
     def __init__(
-        self, index: RiskIndex, weight: Floats, count: Floats, efron: bool, exposure: Exposure | None = None
+        self, index: RiskIndex, weight: Floats, count: Floats, efron: bool, exposure: PieceWeights | None = None
     ) -> None:
         self.index, self.weight, self.exposure = index, weight, exposure
-        self.observed, self.at_event = weight * index.event, index.at_event(weight)
-        events = np.rint(index.at_event(count)).astype(np.intp).ravel()
+        self.observed, self.at_event = weight * index.event, index.sum_at_events(weight)
+        events = np.rint(index.sum_at_events(count)).astype(np.intp).ravel()
         self.tied = efron and events.max(initial=0) > 1
         if self.tied:
-            self.cell, rank = expand(np.zeros(len(events), dtype=np.intp), events)
+            self.cell, rank = expand_ranges(np.zeros(len(events), dtype=np.intp), events)
             self.gone, self.mean = rank / events[self.cell], self.at_event.ravel()[self.cell] / events[self.cell]
         else:
             self.cell = np.flatnonzero(events)
@@ -45,7 +45,7 @@ class _Sets:
         return whole - self.gone * at_event.ravel()[self.cell] if self.tied else whole
 
     def total(self, terms: Floats) -> Floats:
-        return binned(self.cell, terms, self.at_event.size).reshape(self.at_event.shape)
+        return sum_by_index(self.cell, terms, self.at_event.size).reshape(self.at_event.shape)
 
     def across(self, terms: Floats) -> Floats:
         """The totals as (R, 1, sets)."""
@@ -83,8 +83,8 @@ class _State:
 
     def met(self, index: RiskIndex) -> Floats:
         """The baseline hazard that each row meets."""
-        found = index.while_at_risk(self.whole.hazard, self.spread)
-        return found - index.at_exit(self.relief.hazard) if self.relief else found
+        found = index.sum_while_at_risk(self.whole.hazard, self.spread)
+        return found - index.value_at_event(self.relief.hazard) if self.relief else found
 
     @property
     def expected(self) -> Floats:
@@ -98,7 +98,7 @@ class CoxModel:
 
     def __init__(self, design: Floats, efron: bool = True, pieces: Ints | None = None) -> None:
         """A row that is cut into `pieces` counts that often in a standard deviation."""
-        self.design, self.spread = standardise(design, pieces)
+        self.design, self.column_sd = standardise(design, pieces)
         if design.size:  # an outlier drags the mean so far that every other row's risk would overflow
             ranked = np.sort(self.design.T)
             self.design -= (ranked[:, len(design) // 2] + ranked[:, (len(design) - 1) // 2]) / 2
@@ -109,14 +109,14 @@ class CoxModel:
         linear = np.dot(self.design, beta.T)
         risk = np.exp(linear)
         weighted = sets.weight * risk
-        spread = index.spread(weighted)
+        spread = index.log_spread(weighted)
         at_risk = np.empty((len(beta), X.shape[1] + 1, len(index.time)))
         at_event = np.empty_like(at_risk)
         for j in range(X.shape[1] + 1):
             terms = weighted * X[:, j - 1, None] if j else weighted
-            at_risk[:, j] = index.at_risk(terms, spread).T
+            at_risk[:, j] = index.sum_at_risk(terms, spread).T
             if sets.tied:
-                at_event[:, j] = index.at_event(terms).T
+                at_event[:, j] = index.sum_at_events(terms).T
         if sets.exposure:
             at_risk += sets.exposure.at_risk(risk, np.column_stack((np.ones(len(X)), X)))
         left = sets.left(at_risk[:, 0].T, at_event[:, 0].T)
@@ -141,40 +141,42 @@ class CoxModel:
 
     @np.errstate(divide="ignore", invalid="ignore")  # under separation a risk set's sum can round to nothing
     def fit(
-        self, index: RiskIndex, weight: Floats, cluster: Ints | None = None, exposure: Exposure | None = None
+        self, index: RiskIndex, weight: Floats, cluster: Ints | None = None, exposure: PieceWeights | None = None
     ) -> Coefficients:
         """Fit the data themselves; do this first. With a `cluster` for each row, the variance is the sandwich."""
         sets = _Sets(index, weight[:, None], np.ones((len(weight), 1)), self._efron, exposure)
         null, score, information = self._derivatives(self._state(self._start[None], sets), sets)
-        kept = independent(information[0])
+        kept = independent_columns(information[0])
         self.design, at_zero = self.design[:, kept], (null, score[:, kept], information[:, kept][:, :, kept])
 
-        def evaluate(beta: Floats, _: Columns) -> Derivatives:
+        def evaluate(beta: Floats, _: ReplicateIndex) -> Derivatives:
             return self._derivatives(self._state(beta, sets), sets) if beta.any() else at_zero
 
         found = maximise(evaluate, self._start[None, kept], precise=True)
-        if np.isnan(found.at).any():
+        if np.isnan(found.estimate).any():
             raise FitError("A Cox model does not converge. Use fewer covariates, or merge sparse categories.")
-        state, separated = self._state(found.at, sets), found.undetermined[0]
+        state, separated = self._state(found.estimate, sets), found.undetermined[0]
         if separated.any():
             centred = self.design - np.average(self.design, axis=0, weights=self._pieces)
             variance, separated = found.variance[0], found.separated(centred, self._pieces)
         else:
             variance = np.linalg.inv(self._derivatives(state, sets)[2][0])
-        self.beta, self._start = found.at, np.where(separated, 0.0, found.at[0])
+        self.beta, self._start = found.estimate, np.where(separated, 0.0, found.estimate[0])
         if cluster is not None and kept.any():
-            influence = np.array([binned(cluster, column, 0) for column in self._scores(state, sets).T]).T @ variance
+            influence = (
+                np.array([sum_by_index(cluster, column, 0) for column in self._scores(state, sets).T]).T @ variance
+            )
             variance = influence.T @ influence
         gain = float(state.log_likelihood[0] - null[0])
-        return Coefficients.of(found.at[0], variance, self.spread, kept, separated, gain)
+        return Coefficients.of(found.estimate[0], variance, self.column_sd, kept, separated, gain)
 
     def _scores(self, state: _State, sets: _Sets) -> Floats:
         """Each row's weighted score residual."""
         X, index, whole = self.design, sets.index, state.whole
-        expected = X * state.met(index) - index.while_at_risk(whole.mean_hazard[0].T, state.spread)
+        expected = X * state.met(index) - index.sum_while_at_risk(whole.mean_hazard[0].T, state.spread)
         if state.relief:
-            expected += index.at_exit(state.relief.mean_hazard[0].T)
-        mean = index.at_exit(ratio(state.expected, sets.at_event))
+            expected += index.value_at_event(state.relief.mean_hazard[0].T)
+        mean = index.value_at_event(ratio_or_zero(state.expected, sets.at_event))
         scores = sets.weight * (index.event * X - mean - state.risk * expected)
         if sets.exposure:
             met = sets.exposure.by_row(np.column_stack((whole.hazard, whole.mean_hazard[0].T)))
@@ -182,8 +184,8 @@ class CoxModel:
         return scores
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def by_time(
-        self, index: RiskIndex, weight: Floats, factors: list[Floats], exposure: Exposure | None = None
+    def schoenfeld_terms(
+        self, index: RiskIndex, weight: Floats, factors: list[Floats], exposure: PieceWeights | None = None
     ) -> tuple[Floats, list[Floats]]:
         """At the fit: each set's Schoenfeld residual, and the information with the sets multiplied by each factor."""
         sets = _Sets(index, weight[:, None], np.ones((len(weight), 1)), self._efron, exposure)
@@ -191,30 +193,34 @@ class CoxModel:
         found = [self._derivatives(state.times(factor), sets)[2][0] for factor in factors]
         if not np.isfinite(found).all():
             raise FitError("The model is separated.")
-        return index.at_event((sets.weight * self.design)[:, None])[:, 0] - state.expected, found
+        return index.sum_at_events((sets.weight * self.design)[:, None])[:, 0] - state.expected, found
 
-    def refit(self, index: RiskIndex, weight: Floats, count: Floats, exposure: Exposure | None = None) -> Maximum:
+    def refit(self, index: RiskIndex, weight: Floats, count: Floats, exposure: PieceWeights | None = None) -> Maximum:
         """`count` (rows, R) is how often each row stands in each replicate, and `weight` includes it."""
         sets: _Sets | None = None
 
-        def evaluate(beta: Floats, columns: Columns) -> Derivatives:
+        def evaluate(beta: Floats, columns: ReplicateIndex) -> Derivatives:
             nonlocal sets
             if sets is None or len(beta) < sets.weight.shape[1]:  # replicates only ever leave the search
                 own = exposure and exposure.columns(columns)
-                sets = _Sets(index.columns(columns), weight[:, columns], count[:, columns], self._efron, own)
+                sets = _Sets(index.for_replicates(columns), weight[:, columns], count[:, columns], self._efron, own)
             return self._derivatives(self._state(beta, sets), sets)
 
         return maximise(evaluate, np.tile(self._start, (weight.shape[1], 1)), precise=False)
 
     def first_coefficient(self, found: Maximum) -> Floats:
         """In the covariate's own unit; NaN where a replicate does not determine it."""
-        return np.where(found.undetermined[:, 0], np.nan, found.at[:, 0] / self.spread[0])
+        return np.where(found.undetermined[:, 0], np.nan, found.estimate[:, 0] / self.column_sd[0])
 
     def first_z(self, found: Maximum) -> Floats:
         """Wald's, likewise."""
-        return np.where(found.undetermined[:, 0], np.nan, found.at[:, 0] / np.sqrt(np.abs(found.variance[:, 0, 0])))
+        return np.where(
+            found.undetermined[:, 0], np.nan, found.estimate[:, 0] / np.sqrt(np.abs(found.variance[:, 0, 0]))
+        )
 
-    def hazards(self, beta: Floats, index: RiskIndex, weight: Floats, count: Floats) -> tuple[Floats, Floats]:
+    def risk_and_baseline_hazard(
+        self, beta: Floats, index: RiskIndex, weight: Floats, count: Floats
+    ) -> tuple[Floats, Floats]:
         """Each row's relative risk (rows, R), and the baseline hazard's steps (sets, R), at the median covariates."""
         with np.errstate(all="ignore"):
             state = self._state(beta, _Sets(index, weight, count, self._efron), means=False)
@@ -232,8 +238,8 @@ def weighted_products(design: Floats, weight: Floats) -> Floats:
 def martingale_residuals(index: RiskIndex, weight: Floats, count: Floats, efron: bool = True) -> Floats:
     """Of the model without covariates."""
     sets = _Sets(index, weight, count, efron)
-    step = sets.mean / sets.left(index.at_risk(weight), sets.at_event)
-    return index.event - index.while_at_risk(sets.total(step)) + index.at_exit(sets.total(step * sets.gone))
+    step = sets.mean / sets.left(index.sum_at_risk(weight), sets.at_event)
+    return index.event - index.sum_while_at_risk(sets.total(step)) + index.value_at_event(sets.total(step * sets.gone))
 
 
 class GroupCox:
@@ -245,7 +251,7 @@ class GroupCox:
         level: float,
         covariates: Floats | None = None,
         robust: bool = False,
-        earlier: Sequence[Earlier] = (),
+        earlier: Sequence[EarlierPieces] = (),
     ) -> None:
         """With unequal weights, or if `robust`, the variance is the sandwich."""
         design = np.column_stack((sample.group, *([] if covariates is None else [covariates]))).astype(float)
@@ -256,7 +262,7 @@ class GroupCox:
             raise absent
         sandwich = robust or sample.weighted
         self.weight = sample.weight if sandwich else np.ones(len(design))
-        self.exposure = Exposure.of(sample, self.index, design, earlier) if earlier else None
+        self.exposure = PieceWeights.of(sample, self.index, design, earlier) if earlier else None
         cluster = sample.subject if sandwich else None
         self.coefficients = found = self.model.fit(self.index, self.weight, cluster, self.exposure)
         if np.isnan(found.estimate[0]) or found.undetermined[0]:
@@ -264,7 +270,7 @@ class GroupCox:
         self.log_ratio = Wald.of(found.estimate[0], found.se[0], level)
 
     def replicates(
-        self, weight: Floats, count: Floats, index: RiskIndex | None = None, earlier: Sequence[Earlier] = ()
+        self, weight: Floats, count: Floats, index: RiskIndex | None = None, earlier: Sequence[EarlierPieces] = ()
     ) -> Floats:
         exposure = self.exposure and self.exposure.weighted(earlier)
         return self.model.first_coefficient(self.model.refit(index or self.index, weight, count, exposure))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Floats
-from ivsw_cli.numerics.sums import binned, ratio
-from ivsw_cli.survival.risk_index import RiskIndex, accumulate
+from ivsw_cli.numerics.sums import ratio_or_zero, sum_by_index
+from ivsw_cli.survival.risk_index import RiskIndex, cumsum_in_place
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Curve:
     def covers(self, time: float) -> bool:
         return time <= self.end * (1 + 1e-9) or (len(self.time) > 0 and self.survival[-1] == 0)
 
-    def read(self, values: Floats, times: Floats) -> Floats:
+    def values_at(self, values: Floats, times: Floats) -> Floats:
         """`values`, which are the curve's or a limit's, at these times."""
         return np.append(1.0, values)[np.searchsorted(self.time, times * (1 + 1e-12), "right")]
 
@@ -37,35 +37,35 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Falls:
+class CurveReplicates:
     """Replicates of a curve, as the amounts by which each falls. A replicate keeps its last value."""
 
     time: Floats  # (steps, 1 or R)
-    size: Floats  # (steps, R)
+    drop: Floats  # (steps, R)
 
     @classmethod
-    def of(cls, time: Floats, survival: Floats) -> "Falls":
+    def of(cls, time: Floats, survival: Floats) -> "CurveReplicates":
         return cls(time, np.concatenate((1 - survival[:1], survival[:-1] - survival[1:])))
 
     def at(self, times: Floats) -> Floats:
         """(times, R), for ascending `times`."""
-        R = self.size.shape[1]
+        R = self.drop.shape[1]
         cell = np.searchsorted(times * (1 + 1e-12), self.time) * R + np.arange(R)
-        fallen = binned(cell.ravel(), self.size.ravel(), (len(times) + 1) * R).reshape(-1, R)
-        return 1 - accumulate(fallen[:-1])
+        fallen = sum_by_index(cell.ravel(), self.drop.ravel(), (len(times) + 1) * R).reshape(-1, R)
+        return 1 - cumsum_in_place(fallen[:-1])
 
     def restricted_mean(self, until: float) -> Floats:
-        return until - np.sum(self.size * np.maximum(until - self.time, 0), axis=0)
+        return until - np.sum(self.drop * np.maximum(until - self.time, 0), axis=0)
 
-    def single(self, end: float) -> Curve:
+    def first_curve(self, end: float) -> Curve:
         """The first replicate."""
-        falls = self.size[:, 0] != 0
-        survival = np.clip(1 - np.cumsum(self.size[falls, 0]), 0, 1)
+        falls = self.drop[:, 0] != 0
+        survival = np.clip(1 - np.cumsum(self.drop[falls, 0]), 0, 1)
         return Curve(self.time[falls, 0], np.where(survival < 1e-12, 0.0, survival), end)
 
 
-def product_limit(index: RiskIndex, weight: Floats, others: Floats | float = 0.0) -> Falls:
+def product_limit(index: RiskIndex, weight: Floats, others: Floats | float = 0.0) -> CurveReplicates:
     """The weighted Kaplan-Meier curve of rows in one stratum. `others` (sets, R) is any further weight at risk."""
-    at_risk = index.at_risk(weight, index.spread(weight)) + others
-    hazard = np.minimum(ratio(index.at_event(weight), at_risk), 1)
-    return Falls.of(index.time, np.cumprod(1 - hazard, axis=0))
+    at_risk = index.sum_at_risk(weight, index.log_spread(weight)) + others
+    hazard = np.minimum(ratio_or_zero(index.sum_at_events(weight), at_risk), 1)
+    return CurveReplicates.of(index.time, np.cumprod(1 - hazard, axis=0))

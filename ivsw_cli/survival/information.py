@@ -10,13 +10,13 @@ SHARE = 0.9
 
 
 @dataclass(frozen=True)
-class Information:
+class InformationPeriod:
     until: float  # when that share of it has accrued
     events: int  # that the estimate uses
     events_after: int
 
     @classmethod
-    def of(cls, time: Floats, steps: Floats, event_times: Floats) -> "Information":
+    def of(cls, time: Floats, steps: Floats, event_times: Floats) -> "InformationPeriod":
         order = np.argsort(time, kind="stable")
         total = np.cumsum(steps[order])
         until = float(time[order][np.argmax(total >= SHARE * total[-1] * (1 - 1e-12))])

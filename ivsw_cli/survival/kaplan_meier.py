@@ -7,7 +7,7 @@ import numpy as np
 
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.normal import critical_value
-from ivsw_cli.numerics.sums import binned, ratio
+from ivsw_cli.numerics.sums import ratio_or_zero, sum_by_index
 from ivsw_cli.survival.risk_index import RiskIndex
 
 
@@ -28,7 +28,7 @@ def kaplan_meier(time: Floats, event: Flags, weight: Floats, level: float) -> Ka
 
     def sums(value: Floats) -> tuple[Floats, Floats]:
         """Over those with an event at each time, and over those who come through it."""
-        events, others = (binned(index, value * flag, len(times)) for flag in (event, ~event))
+        events, others = (sum_by_index(index, value * flag, len(times)) for flag in (event, ~event))
         later = np.append(np.cumsum((events + others)[:0:-1])[::-1], 0.0)
         return events, others + later
 
@@ -38,9 +38,9 @@ def kaplan_meier(time: Floats, event: Flags, weight: Floats, level: float) -> Ka
     at_risk = events + through
     survival = np.cumprod(through / at_risk)
     # The influence on log S is w (c_k - dN / through_k), where c accumulates while the subject is at risk.
-    c = np.cumsum(ratio(events / at_risk, through))
-    left = binned(index, weight**2 * ~event, len(times)) * c**2
-    failed = events2 * (c - ratio(np.ones(len(times)), through)) ** 2
+    c = np.cumsum(ratio_or_zero(events / at_risk, through))
+    left = sum_by_index(index, weight**2 * ~event, len(times)) * c**2
+    failed = events2 * (c - ratio_or_zero(np.ones(len(times)), through)) ** 2
     variance = np.cumsum(failed + left) - left + through2 * c**2
     margin = critical_value(level) * np.sqrt(np.maximum(variance, 0.0))
     shown = counted > 0
@@ -53,11 +53,11 @@ def kaplan_meier(time: Floats, event: Flags, weight: Floats, level: float) -> Ka
 def restricted_mean_se(time: Floats, event: Flags, weight: Floats, until: float) -> float:
     """From the sum of squared influences: for equal weights, the usual formula in Greenwood's terms."""
     index, w = RiskIndex.of(time, event), weight[:, None]
-    at_risk, events = index.at_risk(w), index.at_event(w)
+    at_risk, events = index.sum_at_risk(w), index.sum_at_events(w)
     lengths = np.diff(np.minimum(index.time, until), axis=0, append=until)
     later_area = np.cumsum((np.cumprod(1 - events / at_risk, axis=0) * lengths)[::-1], axis=0)[::-1]
-    slope = ratio(later_area, np.where(at_risk - events > 1e-12 * at_risk, at_risk - events, 0))
-    return float(np.linalg.norm(w * (index.at_exit(slope) - index.while_at_risk(slope * events / at_risk))))
+    slope = ratio_or_zero(later_area, np.where(at_risk - events > 1e-12 * at_risk, at_risk - events, 0))
+    return float(np.linalg.norm(w * (index.value_at_event(slope) - index.sum_while_at_risk(slope * events / at_risk))))
 
 
 def cumulative_incidence(time: Floats, event: Flags, competing: Flags, weight: Floats, level: float) -> Floats:
@@ -65,7 +65,9 @@ def cumulative_incidence(time: Floats, event: Flags, competing: Flags, weight: F
     times, index = np.unique(time, return_inverse=True)
 
     def sums(value: Floats) -> Floats:
-        return np.array([binned(index, value * flag, len(times)) for flag in (event, competing, ~event & ~competing)])
+        return np.array(
+            [sum_by_index(index, value * flag, len(times)) for flag in (event, competing, ~event & ~competing)]
+        )
 
     (own, other, censored), squares = sums(weight), sums(weight**2)
     at_risk = np.cumsum((own + other + censored)[::-1])[::-1]
@@ -73,9 +75,9 @@ def cumulative_incidence(time: Floats, event: Flags, competing: Flags, weight: F
     before = np.append(1.0, np.cumprod(through / at_risk)[:-1])
     incidence = np.cumsum(before * own / at_risk)
     # A subject's influence on F(t) is w (a + b F(t)), where a and b stop changing once they leave.
-    b = np.cumsum(ratio((own + other) / at_risk, through))
-    a = -np.cumsum(before * own / at_risk**2 + incidence * ratio((own + other) / at_risk, through))
-    jump = ratio(np.ones(len(times)), through)
+    b = np.cumsum(ratio_or_zero((own + other) / at_risk, through))
+    a = -np.cumsum(before * own / at_risk**2 + incidence * ratio_or_zero((own + other) / at_risk, through))
+    jump = ratio_or_zero(np.ones(len(times)), through)
     ends = (
         np.array([a + incidence * jump + before / at_risk, a + incidence * jump, a]),
         np.array([b - jump, b - jump, b]),

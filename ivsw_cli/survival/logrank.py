@@ -9,18 +9,23 @@ from scipy import sparse
 
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.normal import two_sided_p
-from ivsw_cli.numerics.sums import binned, ratio
+from ivsw_cli.numerics.sums import ratio_or_zero, sum_by_index
 from ivsw_cli.survival.risk_sets import RiskSets, Sample
 
 
 def _counted(sets: RiskSets, group: Flags, weight: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """By set and column: the weight at risk in group 0 and in group 1, and that of all events and of group 1's."""
     size, kind = sets.sizes.sum() * sets.place.shape[1], group[:, None] + 2 * sets.event
-    found = binned((sets.cell + kind * size).ravel(), weight.ravel(), 4 * size).reshape(4, sets.sizes.sum(), -1)
-    return sets.running(found[0] + found[2]), sets.running(found[1] + found[3]), found[2] + found[3], found[3]
+    found = sum_by_index((sets.cell + kind * size).ravel(), weight.ravel(), 4 * size).reshape(4, sets.sizes.sum(), -1)
+    return (
+        sets.cumsum_within_strata(found[0] + found[2]),
+        sets.cumsum_within_strata(found[1] + found[3]),
+        found[2] + found[3],
+        found[3],
+    )
 
 
-def logrank_each(sample: Sample, stop: Floats, event: Flags) -> Floats:
+def logrank_z_by_times(sample: Sample, stop: Floats, event: Flags) -> Floats:
     """z with each column of times in place of the sample's own; NaN when nothing can be compared.
 
     The variance is hypergeometric. With unequal weights it is the sum of squared influences.
@@ -30,23 +35,25 @@ def logrank_each(sample: Sample, stop: Floats, event: Flags) -> Floats:
     weight = sample.weight[:, None].repeat(stop.shape[1], axis=1) if weighted else np.ones(stop.shape)
     others, members, events, observed = _counted(sets, sample.group, weight)
     at_risk = others + members
-    share = ratio(members, at_risk)
+    share = ratio_or_zero(members, at_risk)
     expected = events * share
     excess, used = (observed - expected)[::-1].T, events[::-1].T > 0
     score = np.array([column[own].sum() for column, own in zip(excess, used, strict=True)])
     if weighted:
         own = sets.cell
         back = RiskSets(sets.place, event, sets.sizes[::-1])
-        shared, hazard = (back.running(ratio(x, at_risk)[::-1])[::-1].take(own) for x in (expected, events))
+        shared, hazard = (
+            back.cumsum_within_strata(ratio_or_zero(x, at_risk)[::-1])[::-1].take(own) for x in (expected, events)
+        )
         influence = weight * (event * (group - share.take(own)) + shared - group * hazard)
-        variance = np.array([np.sum(binned(sample.subject, column, 0) ** 2) for column in influence.T])
+        variance = np.array([np.sum(sum_by_index(sample.subject, column, 0) ** 2) for column in influence.T])
     else:
         variance = (expected * (1 - share) * (at_risk - events) / np.maximum(at_risk - 1, 1)).sum(axis=0)
     return score / np.sqrt(np.where(variance > 1e-20, variance, np.nan))
 
 
 def logrank_z(sample: Sample) -> float | None:
-    z = float(logrank_each(sample, sample.stop[:, None], sample.event[:, None])[0])
+    z = float(logrank_z_by_times(sample, sample.stop[:, None], sample.event[:, None])[0])
     return None if np.isnan(z) else z
 
 
@@ -56,7 +63,7 @@ def logrank_test(sample: Sample) -> tuple[float | None, float | None, int]:
     return (None, None, strata) if z is None else (z**2, two_sided_p(z), strata)
 
 
-def logrank_paired(sets: RiskSets, group: Flags, weight: Floats) -> Floats:
+def logrank_z_paired(sets: RiskSets, group: Flags, weight: Floats) -> Floats:
     """z for each replicate's weights, under its own column of times.
 
     The variance takes no account of ties or case weights, and z is 0 if there is none.
@@ -66,7 +73,7 @@ def logrank_paired(sets: RiskSets, group: Flags, weight: Floats) -> Floats:
     return _z(observed - expected, variance)
 
 
-def logrank_crossed(sets: RiskSets, group: Flags, weight: Floats, levels: tuple[float, ...] = ()) -> Floats:
+def logrank_z_crossed(sets: RiskSets, group: Flags, weight: Floats, levels: tuple[float, ...] = ()) -> Floats:
     """The same for every column of times with every replicate's weights: (columns, R).
 
     Counts may come in single precision, which is twice as fast. Then z is NaN wherever rounding could have put it on
@@ -79,7 +86,7 @@ def logrank_crossed(sets: RiskSets, group: Flags, weight: Floats, levels: tuple[
     ends = np.append(0, present.sum(axis=1).cumsum())
     adding = sparse.csc_array((np.ones(ends[-1], weight.dtype), rows[present], ends), shape=(3 * size * columns, n))
     others, members, events = (adding @ weight).reshape(3, size, -1)
-    expected, variance = _moments(sets.running(others), sets.running(members), events)
+    expected, variance = _moments(sets.cumsum_within_strata(others), sets.cumsum_within_strata(members), events)
     score = ((sets.event & group[:, None]).T @ weight).ravel() - expected
     z = _z(score, variance)
     if levels:

@@ -5,7 +5,7 @@ import math
 from ivsw_cli.numerics.normal import critical_value
 
 
-def difference(
+def difference_in_proportions(
     count1: int, size1: int, count0: int, size0: int, level: float
 ) -> tuple[float, float | None, float | None]:
     """The estimate and Wald limits with Yates's correction. With no variation there are no limits."""

@@ -13,8 +13,8 @@ from scipy.special import expit, log_ndtr
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.newton import Columns, Maximum, independent, maximise, standardise
-from ivsw_cli.numerics.sums import binned
+from ivsw_cli.numerics.newton import Maximum, ReplicateIndex, independent_columns, maximise, standardise
+from ivsw_cli.numerics.sums import sum_by_index
 from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.cox import weighted_products
 
@@ -25,7 +25,7 @@ Terms = tuple[Floats, Floats, Floats]  # by row: the log-likelihood, its slope a
 class _Linear:
     def __init__(self, design: Floats) -> None:
         columns, self._spread = standardise(design)
-        self._kept = independent(columns.T @ columns)
+        self._kept = independent_columns(columns.T @ columns)
         self.design = np.column_stack((np.ones(len(design)), columns[:, self._kept]))
 
     def _index(self, beta: Floats, extra: Floats | None) -> Floats:
@@ -55,7 +55,7 @@ def _dots(a: Floats, b: Floats) -> Floats:
     return np.einsum("ir,ir->r", a, b)
 
 
-def _of(values: Floats, columns: Columns) -> Floats:
+def _of(values: Floats, columns: ReplicateIndex) -> Floats:
     return values if values.shape[1] == 1 else values[:, columns]
 
 
@@ -79,7 +79,7 @@ def _ridged(information: Floats) -> Floats:
     return np.nan_to_num(information) + 1e-9 * np.eye(information.shape[1])
 
 
-class Logistic(_Linear):
+class LogisticModel(_Linear):
     def __init__(self, design: Floats, outcome: Flags, weight: Floats, firth: bool = False) -> None:
         """Fits the data themselves. With `firth`, half the log determinant of the information joins the likelihood."""
         super().__init__(design)
@@ -88,18 +88,18 @@ class Logistic(_Linear):
             raise FitError("A logistic model has rows of only one kind.")
         self._y, self._start = outcome[:, None].astype(float), np.zeros(self.design.shape[1])
         found = self._maximise(weight[:, None], None, precise=True)
-        if np.isnan(found.at).any():
+        if np.isnan(found.estimate).any():
             raise FitError("A logistic model does not converge. Use fewer covariates, or merge sparse categories.")
         # Replicates start from a doubtful solution only if it is too far off to reach from zero.
-        self.hard = found.hard
-        doubtful = found.undetermined.any() and np.abs(found.at).max() >= 10 and not self.hard
-        self.beta, self._start = found.at, found.at[0] * (not doubtful)
+        self.converged_slowly = found.converged_slowly
+        doubtful = found.undetermined.any() and np.abs(found.estimate).max() >= 10 and not self.converged_slowly
+        self.beta, self._start = found.estimate, found.estimate[0] * (not doubtful)
         self.coefficients = Coefficients.of(
-            found.at[0, 1:], found.variance[0, 1:, 1:], self._spread, self._kept, found.separated(self.design)[1:]
+            found.estimate[0, 1:], found.variance[0, 1:, 1:], self._spread, self._kept, found.separated(self.design)[1:]
         )
 
     def _maximise(self, weight: Floats, extra: Floats | None, precise: bool) -> Maximum:
-        def evaluate(beta: Floats, columns: Columns) -> Terms:
+        def evaluate(beta: Floats, columns: ReplicateIndex) -> Terms:
             own = None if extra is None else extra[:, columns]
             w, terms = _of(weight, columns), _logistic_terms(self._index(beta, own), self._y)
             value, score, information = self._derivatives(terms, w, own)
@@ -114,7 +114,7 @@ class Logistic(_Linear):
         found = maximise(evaluate, np.tile(start, ((weight if extra is None else extra).shape[1], 1)), precise)
         if not (self._firth and precise):
             return found
-        terms = _logistic_terms(self._index(np.nan_to_num(found.at), extra), self._y)
+        terms = _logistic_terms(self._index(np.nan_to_num(found.estimate), extra), self._y)
         return replace(found, variance=np.linalg.inv(_ridged(self._derivatives(terms, weight, extra)[2])).astype(float))
 
     def _leverage(self, information: Floats, curvature: Floats, extra: Floats | None) -> tuple[Floats, Floats]:
@@ -135,22 +135,24 @@ class Logistic(_Linear):
         return weight * terms[1] + leverage * (terms[1] + 0.5 - self._y)
 
     def refit(self, weight: Floats) -> Floats:
-        return self._maximise(weight, None, precise=False).at
+        return self._maximise(weight, None, precise=False).estimate
 
     def log_odds(self, beta: Floats) -> Floats:
         """(rows, R)."""
         return self._index(beta, None)
 
-    def z_of(self, extra: Floats, weight: Floats, cluster: Ints) -> Floats:
+    def added_term_z(self, extra: Floats, weight: Floats, cluster: Ints) -> Floats:
         """Add each column of `extra` in turn: its coefficient over its clustered standard error, or NaN."""
         found = self._maximise(weight[:, None], extra, precise=True)
-        residual = weight[:, None] * (self._y - expit(self._index(found.at, extra)))
+        residual = weight[:, None] * (self._y - expit(self._index(found.estimate, extra)))
         influence = residual * self._index(found.variance[:, -1], extra)
         R = extra.shape[1]
         se = np.linalg.norm(
-            binned((cluster[:, None] * R + np.arange(R)).ravel(), influence.ravel(), 0).reshape(-1, R), axis=0
+            sum_by_index((cluster[:, None] * R + np.arange(R)).ravel(), influence.ravel(), 0).reshape(-1, R), axis=0
         )
-        return np.divide(found.at[:, -1], se, out=np.full(len(se), np.nan), where=(se > 0) & ~found.undetermined[:, -1])
+        return np.divide(
+            found.estimate[:, -1], se, out=np.full(len(se), np.nan), where=(se > 0) & ~found.undetermined[:, -1]
+        )
 
 
 def _extreme_value(u: Floats, event: Floats) -> Terms:
@@ -181,7 +183,7 @@ _ERRORS: dict[Distribution, Callable[[Floats, Floats], Terms]] = {
 }
 
 
-class Aft(_Linear):
+class AftModel(_Linear):
     """log T = gamma'x + sigma error. It is solved for (-gamma, 1) / sigma, in which the likelihood is concave."""
 
     def __init__(self, design: Floats, distribution: Distribution, time: Floats, event: Flags, weight: Floats) -> None:
@@ -195,9 +197,9 @@ class Aft(_Linear):
         self._start = np.append(np.zeros(self.design.shape[1]), [1.0] * self._free)
         self.parameters = len(self._start)
         found = self.refit(time[:, None], event[:, None], weight[:, None], precise=True)
-        if not event.any() or np.isnan(found.at).any() or (self._free and found.undetermined[0, -1]):
+        if not event.any() or np.isnan(found.estimate).any() or (self._free and found.undetermined[0, -1]):
             raise FitError(f"The {distribution} model does not converge. It needs more events, or fewer covariates.")
-        at, p = found.at[0], self.design.shape[1]
+        at, p = found.estimate[0], self.design.shape[1]
         tau = at[p] if self._free else 1.0
         self._data = time, event, weight, self.design @ at[:p] + tau * (np.log(time) - self._centre) / self._scale
         self._normal = distribution == "log-normal"
@@ -231,7 +233,7 @@ class Aft(_Linear):
         ends = event.astype(float)
         totals = np.broadcast_to(_dots(weight, ends), R)
 
-        def evaluate(beta: Floats, columns: Columns) -> Terms:
+        def evaluate(beta: Floats, columns: ReplicateIndex) -> Terms:
             own, ended, w = _of(y, columns), _of(ends, columns), _of(weight, columns)
             extra = own if self._free else None
             u = self._index(beta, own) if self._free else self._index(beta, None) + own
@@ -248,12 +250,12 @@ class Aft(_Linear):
 
     def first_coefficient(self, found: Maximum) -> Floats:
         """In the covariate's own unit; NaN where a replicate does not determine it."""
-        gamma = -found.at[:, 1] / (found.at[:, -1] if self._free else 1.0) * self._scale / self._spread[0]
+        gamma = -found.estimate[:, 1] / (found.estimate[:, -1] if self._free else 1.0) * self._scale / self._spread[0]
         return np.where(found.undetermined[:, 1], np.nan, gamma)
 
     def first_z(self, found: Maximum) -> Floats:
         """Wald's, likewise."""
-        at, variance = found.at, found.variance
+        at, variance = found.estimate, found.variance
         slope = at[:, 1] / at[:, -1] * self._free
         spread = variance[:, 1, 1] - 2 * slope * variance[:, 1, -1] + slope**2 * variance[:, -1, -1]
         return np.where(found.undetermined[:, 1], np.nan, -at[:, 1] / np.sqrt(np.abs(spread)))

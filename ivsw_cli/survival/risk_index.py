@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.newton import Columns
-from ivsw_cli.numerics.sums import binned, log_spread, without_cancellation
+from ivsw_cli.numerics.newton import ReplicateIndex
+from ivsw_cli.numerics.sums import log_spread, sum_by_index, without_cancellation
 
 FEW_SETS, FEW_CELLS = 100, 500_000  # sets, and rows times sets
 
@@ -53,13 +53,13 @@ class RiskIndex:
         np.put_along_axis(hi.T, order, np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1], 1)
         return cls(np.searchsorted(ranked, stratum)[:, None], hi, np.broadcast_to(event, stop.shape), time.T)
 
-    def columns(self, index: Columns) -> "RiskIndex":
+    def for_replicates(self, index: ReplicateIndex) -> "RiskIndex":
         if self.hi.shape[1] == 1 or isinstance(index, slice):
             return self
         return replace(self, hi=self.hi[:, index], event=self.event[:, index], time=self.time[:, index])
 
     @cached_property
-    def late(self) -> bool:
+    def has_late_entry(self) -> bool:
         """Some row joins after the first set."""
         return bool(self.lo.any())
 
@@ -72,11 +72,11 @@ class RiskIndex:
     def _direct(self, values: Floats) -> bool:
         """For a batch of replicates and few sets, a product with `_members` is quickest, and never subtracts."""
         few = len(self.time) <= FEW_SETS and len(self.time) * len(self.hi) <= FEW_CELLS and self.hi.shape[1] == 1
-        return self.late and few and values.ndim == 2 and values.shape[1] > 1
+        return self.has_late_entry and few and values.ndim == 2 and values.shape[1] > 1
 
-    def spread(self, values: Floats) -> float:
+    def log_spread(self, values: Floats) -> float:
         """What the sums of these values need to be told."""
-        return log_spread(values) if self.late and not self._direct(values) else 0.0
+        return log_spread(values) if self.has_late_entry and not self._direct(values) else 0.0
 
     def _placing(self, place: Ints, present: Flags | None = None) -> sparse.csc_array:
         """The matrix that adds each row to its place, from 0 to the number of sets."""
@@ -104,60 +104,64 @@ class RiskIndex:
 
     def _binned(self, place: Ints, values: Floats) -> Floats:
         """As `_placed`, for one column, which does not repay a matrix."""
-        return binned(place.ravel(), values.ravel(), len(self.time) + 1)[1:].reshape(-1, *values.shape[1:])
+        return sum_by_index(place.ravel(), values.ravel(), len(self.time) + 1)[1:].reshape(-1, *values.shape[1:])
 
     @cached_property
     def _exit(self) -> Ints:
         return self.hi * self.event
 
-    def at_risk(self, values: Floats, spread: float = 0.0) -> Floats:
+    def sum_at_risk(self, values: Floats, spread: float = 0.0) -> Floats:
         """Sums over each risk set: (rows, R, ...) to (sets, R, ...). `spread` is as in `without_cancellation`."""
         if self._direct(values):
             return self._members @ values
-        return without_cancellation(self._at_risk, values, spread * self.late)
+        return without_cancellation(self._at_risk, values, spread * self.has_late_entry)
 
     def _at_risk(self, values: Floats) -> Floats:
         single = values.size == len(values) > 0
         change = self._binned(self.hi, values) if single else self._placed(self._leaving, values)
-        if self.late:
+        if self.has_late_entry:
             change -= self._binned(self.lo, values) if single else self._placed(self._joining, values)
-        return accumulate(change[::-1])[::-1]
+        return cumsum_in_place(change[::-1])[::-1]
 
-    def at_event(self, values: Floats) -> Floats:
+    def sum_at_events(self, values: Floats) -> Floats:
         """Sums over each set's events."""
         single = values.size == len(values) > 0
         return self._binned(self._exit, values) if single else self._placed(self._ending, values)
 
-    def running(self, steps: Floats) -> Floats:
+    def cumulative_before(self, steps: Floats) -> Floats:
         """(sets, R) to the (sets + 1, R) sums of all earlier steps."""
-        return accumulate(np.concatenate((np.zeros((1, *steps.shape[1:])), steps)))
+        return cumsum_in_place(np.concatenate((np.zeros((1, *steps.shape[1:])), steps)))
 
-    def while_at_risk(self, steps: Floats, spread: float = 0.0) -> Floats:
+    def sum_while_at_risk(self, steps: Floats, spread: float = 0.0) -> Floats:
         """For each row, the sum of `steps` over its sets."""
         if self._direct(steps):
             return self._members.T @ steps
-        return self.between(steps, self.lo, self.hi, spread) if self.late else pick(self.running(steps), self.hi)
+        return (
+            self.sum_between(steps, self.lo, self.hi, spread)
+            if self.has_late_entry
+            else pick_by_replicate(self.cumulative_before(steps), self.hi)
+        )
 
-    def between(self, steps: Floats, lo: Ints, hi: Ints, spread: float) -> Floats:
+    def sum_between(self, steps: Floats, lo: Ints, hi: Ints, spread: float) -> Floats:
         def summing(own: Floats) -> Floats:
-            total = self.running(own)
-            return pick(total, hi) - pick(total, lo)
+            total = self.cumulative_before(own)
+            return pick_by_replicate(total, hi) - pick_by_replicate(total, lo)
 
         return without_cancellation(summing, steps, spread * bool(lo.any()))
 
-    def at_exit(self, steps: Floats) -> Floats:
+    def value_at_event(self, steps: Floats) -> Floats:
         """For each row that ends in an event, its set's value; zero for the rest."""
-        return pick(np.concatenate((np.zeros((1, *steps.shape[1:])), steps)), self._exit)
+        return pick_by_replicate(np.concatenate((np.zeros((1, *steps.shape[1:])), steps)), self._exit)
 
 
-def pick(values: Floats, place: Ints) -> Floats:
+def pick_by_replicate(values: Floats, place: Ints) -> Floats:
     """values[place[i, r], r]."""
     if place.shape[1] == 1:
         return values.take(place[:, 0], axis=0)
     return values.take(place * place.shape[1] + np.arange(place.shape[1]))
 
 
-def accumulate(values: Floats) -> Floats:
+def cumsum_in_place(values: Floats) -> Floats:
     """Cumulative sums down the rows, in place. Across wide rows a loop is several times faster than cumsum."""
     if len(values) and values[0].size < 100:
         return np.add.accumulate(values, axis=0, out=values)

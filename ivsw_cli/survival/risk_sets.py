@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.survival.risk_index import accumulate
+from ivsw_cli.survival.risk_index import cumsum_in_place
 
 
 class Randomised(Protocol):
@@ -61,7 +61,7 @@ def _keys(stop: Floats, event: Flags) -> NDArray[np.uint64]:
     return stop.astype(float, copy=False).view(np.uint64) << np.uint64(1) | ~event
 
 
-def ranking(stop: Floats, event: Flags) -> bytes:
+def ranking_digest(stop: Floats, event: Flags) -> bytes:
     """A digest of one column's order, ties and events. Times that share it have the same rank tests and Cox model."""
     key = _keys(stop, event).ravel()
     order = key.argsort()
@@ -105,12 +105,12 @@ class RiskSets:
         """Each place, as an index into a flattened (sets, columns) array."""
         return self.place * self.place.shape[1] + np.arange(self.place.shape[1])
 
-    def columns(self, index: Ints) -> "RiskSets":
+    def select_columns(self, index: Ints) -> "RiskSets":
         return RiskSets(self.place.take(index, axis=1), self.event.take(index, axis=1), self.sizes)
 
-    def running(self, steps: Floats) -> Floats:
+    def cumsum_within_strata(self, steps: Floats) -> Floats:
         """Cumulative sums down the sets of each stratum, in place."""
-        accumulate(steps)
+        cumsum_in_place(steps)
         if len(self.sizes) > 1:
             steps[self.sizes[0] :] -= steps[self.sizes.cumsum()[:-1] - 1].repeat(self.sizes[1:], axis=0)
         return steps

@@ -20,7 +20,7 @@ from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.present.figures.catalogue import draw_all
 from ivsw_cli.present.report.document import compose, numbered
 from ivsw_cli.present.writers.html import html_report
-from ivsw_cli.results.telling import Telling
+from ivsw_cli.results.report_context import ReportContext
 from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import simulated
 
@@ -124,7 +124,9 @@ def check_outputs(frame, spec, figures):
         return
     files = number_files(result)
     SCHEMA.validate(json.loads(files["results.json"]))
-    report = html_report(numbered(compose(result, Telling(result.results, load_spec(spec)), (), SOFTWARE), {}), {})
+    report = html_report(
+        numbered(compose(result, ReportContext(result.results, load_spec(spec)), (), SOFTWARE), {}), {}
+    )
     assert not re.search(rb"(?i)\b(nan|inf|infinity)\b", b"".join(files.values()) + report.encode())
     if figures:
         assert all(png.startswith(b"\x89PNG") for png in draw_all(result, silent).values())

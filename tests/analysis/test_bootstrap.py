@@ -9,7 +9,7 @@ import ivsw_cli
 from ivsw_cli.analysis.bootstrap import Moments
 from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.methods.table import COMPARATORS, load_spec
-from ivsw_cli.numerics.streams import resample_counts, signs
+from ivsw_cli.numerics.streams import random_signs, resample_counts
 from ivsw_cli.simulation.scenario import VISIT_COLUMNS
 from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import VERSION_2, fit_comparators, simulated
@@ -29,7 +29,7 @@ def test_draws_are_the_bit_generators_raw_output():
     """PCG64's published sequence is stable across NumPy's releases, and so are these."""
     raw = np.random.PCG64(5).random_raw(2).tolist()
     bits = [(word >> (8 * byte + 7 - bit)) & 1 for word in raw for byte in range(8) for bit in range(8)]
-    assert signs(np.random.PCG64(5), 10, 7).ravel().tolist() == [2 * bit - 1 for bit in bits[:70]]
+    assert random_signs(np.random.PCG64(5), 10, 7).ravel().tolist() == [2 * bit - 1 for bit in bits[:70]]
     raw = np.random.PCG64(np.random.SeedSequence(5, spawn_key=(1,))).random_raw(18).tolist()
     drawn = [(word >> 32) * 6 >> 32 for word in raw[12:]]
     assert resample_counts(np.zeros(6, dtype=np.intp), 5, 2, 3)[:, 0].tolist() == [drawn.count(i) for i in range(6)]
@@ -66,7 +66,7 @@ def test_a_replicate_is_a_refit_of_the_resampled_trial(name):
         moves.append(np.log(alone.record.hazard_ratio))
         assert together.log_ratio[r] == pytest.approx(moves[-1], abs=allowed)
         for falls, curve in zip(together.curves, alone.survival.curves, strict=True):
-            assert_allclose(falls.at(times)[:, r], curve.read(curve.survival, times), atol=allowed)
+            assert_allclose(falls.at(times)[:, r], curve.values_at(curve.survival, times), atol=allowed)
     assert np.ptp(moves) > 0.08  # so the allowances are small against the spread
 
 

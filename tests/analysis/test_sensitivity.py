@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from ivsw_cli.methods.assumptions import Assumed
+from ivsw_cli.methods.assumptions import SensitivityAssumption
 from ivsw_cli.methods.scsm.curves import under_assumptions
 from ivsw_cli.methods.structural.score import StructuralScore
 from ivsw_cli.simulation.generate import generate
@@ -31,9 +31,11 @@ def test_the_scsm_under_assumptions_against_a_dense_version(centring, alpha, kap
         ]
         return [fitted.beta, *means, means[1] - means[0]]
 
-    fit = under_assumptions(trial, settings(centring=centring, level=0.5), Assumed(alpha, kappa), 0.85, 0.7)
+    fit = under_assumptions(
+        trial, settings(centring=centring, level=0.5), SensitivityAssumption(alpha, kappa), 0.85, 0.7
+    )
     found = [fit.estimate.tested, *vars(fit.survival.means(0.7)).values()]
-    kept = slice(trial.steps is not None, None)  # the dense beta takes no steps
+    kept = slice(trial.weight_steps is not None, None)  # the dense beta takes no steps
     assert_allclose([x.estimate for x in found][kept], dense(trial.weight)[kept], rtol=1e-9)
     errors = np.linalg.norm(literal.log_weight_derivative(dense, trial.weight), axis=0)
     assert_allclose([x.estimate - x.lower for x in found][kept], stats.norm.ppf(0.75) * errors[kept], rtol=1e-8)
@@ -45,7 +47,8 @@ def test_the_true_direct_effect_removes_the_bias():
     for seed in range(30):
         trial = generate(scenario, 800, np.random.SeedSequence(seed)).trial(chosen)
         scsm = [
-            under_assumptions(trial, chosen, Assumed(alpha), 2, 2).estimate.tested.estimate - 0.1 for alpha in (0, 0.08)
+            under_assumptions(trial, chosen, SensitivityAssumption(alpha), 2, 2).estimate.tested.estimate - 0.1
+            for alpha in (0, 0.08)
         ]
         # The untreated hazard is all but constant, at 0.47.
         found.append([*scsm, *(StructuralScore(trial, 2, alpha=alpha).z(np.log(0.57 / 0.47)) for alpha in (0, 0.08))])

@@ -12,7 +12,7 @@ import pytest
 
 from ivsw_cli.common.containers import memory_limit
 from ivsw_cli.present import terminal
-from ivsw_cli.results.blocks import View
+from ivsw_cli.results.blocks import ReportTable
 from tests.support import OPTIONS, ROOT
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's devices and signals")
@@ -44,7 +44,8 @@ def test_standard_output_that_fails_does_not_stop_the_run(ivsw, monkeypatch, tmp
 def test_a_code_page_without_the_marks_keeps_a_table_aligned(monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp437", "backslashreplace"))
     terminal.show(
-        View("Title", ["", "Ratio"], [["Ours \u2020 \u2021", "0.5"], ["\u4e2d", "0.6"]], ["\u2020 Own."]), gap=False
+        ReportTable("Title", ["", "Ratio"], [["Ours \u2020 \u2021", "0.5"], ["\u4e2d", "0.6"]], ["\u2020 Own."]),
+        gap=False,
     )
     stream.seek(0)
     _, *table, note = stream.read().splitlines()

@@ -6,14 +6,14 @@ import pytest
 
 import ivsw_cli
 from ivsw_cli.ingest.draft.guess import draft_spec
-from ivsw_cli.methods.table import offers, spec_model
+from ivsw_cli.methods.table import spec_model, suggested_methods
 from ivsw_cli.spec.documents import parse_yaml
 
 
 def draft(path, **answers):
     """Keys are given with __ for the dot, and without `data`."""
     given = {"data." + key.replace("__", "."): value for key, value in answers.items()}
-    return draft_spec(spec_model(), offers, path, None, Path(), given)
+    return draft_spec(spec_model(), suggested_methods, path, None, Path(), given)
 
 
 def asked(path, **answers):

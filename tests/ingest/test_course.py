@@ -25,7 +25,7 @@ def loaded(frame, data=None, covariates=("marker", "risk")):
 
 
 def course(trial):
-    rows = trial.rows.only(["marker"])
+    rows = trial.covariate_rows.with_covariates(["marker"])
     return [
         trial.time,
         trial.progression,

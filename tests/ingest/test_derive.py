@@ -205,7 +205,7 @@ def test_one_cut_off_for_all(folder):
     )
     for name in ("time", "event", "switch_time", "cutoff", "progression"):
         assert getattr(found.trial, name).tolist() == getattr(right.trial, name).tolist()
-    assert found.trial.rows.stop.tolist() == right.trial.rows.stop.tolist()
+    assert found.trial.covariate_rows.stop.tolist() == right.trial.covariate_rows.stop.tolist()
     assert found.account.exclusions[-1].total == len(late) > 0
     assert counts(ivsw_cli.estimate(ADAM / "adtte.csv", without_column(200)).to_dict())[2] < 45
     assert "YYYY-MM-DD" in refusal(ADAM / "adtte.csv", spec_with({"cutoff_at": 20210815}))

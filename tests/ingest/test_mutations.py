@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import ivsw_cli
 from ivsw_cli.ingest.draft.guess import draft_spec
-from ivsw_cli.methods.table import offers, spec_model
+from ivsw_cli.methods.table import spec_model, suggested_methods
 from ivsw_cli.spec.documents import key_paths, read_yaml
 from tests.ingest import trial
 from tests.ingest.test_same_trial import FRAMES, WRITERS
@@ -86,7 +86,9 @@ def test_bytes_of_a_csv(folder, changes, within):
     path.write_bytes(mutate(trial.dated().write_csv().encode(), [(at % within, *rest) for at, *rest in changes]))
     result_or_refusal(path, {"analysis": {"draws": 20}})
     with contextlib.suppress(ivsw_cli.IvswError):
-        (folder / "draft.yaml").write_bytes(draft_spec(spec_model(), offers, path, None, folder, {}).text.encode())
+        (folder / "draft.yaml").write_bytes(
+            draft_spec(spec_model(), suggested_methods, path, None, folder, {}).text.encode()
+        )
         (folder / "drafted").touch()
     if (folder / "drafted").exists():
         assert read_yaml(folder / "draft.yaml")["spec_version"] == "3"

@@ -39,7 +39,7 @@ def everything(trial):
 
 def test_weights_of_one_change_nothing():
     trial = random_trial(1, 150, ties=True, switches=3, covariates=True, weights=True)
-    ones = replace(trial, steps=WeightSteps(np.unique(trial.time)[[0, 2, 3]], np.ones((trial.n, 4))))
+    ones = replace(trial, weight_steps=WeightSteps(np.unique(trial.time)[[0, 2, 3]], np.ones((trial.n, 4))))
     assert_allclose(everything(ones), everything(trial), rtol=1e-9, atol=1e-12)
     assert not np.allclose(everything(with_steps(trial)), everything(trial), rtol=0.01)
 
@@ -67,10 +67,10 @@ def test_a_dense_version_with_the_same_weights_agrees(design, monkeypatch):
 def test_the_weight_is_the_excess_hazard_of_leaving():
     trial = simulated("oncology-dropout", 500).trial(settings(), VISIT_COLUMNS)
     found = Reweighting(trial, load_spec({**VERSION_2, "dropout": {"covariates": ["risk"]}}), ("dropout",))
-    model, steps = found.causes["dropout"].models[-1], found.trial.steps
+    model, steps = found.causes["dropout"].models[-1], found.trial.weight_steps
     left = ~trial.event & (trial.time < trial.cutoff)
     risk, times = (
-        np.exp(model.coefficients.estimate[0] * trial.baseline(["risk"])["risk"]),
+        np.exp(model.coefficients.estimate[0] * trial.baseline_terms(["risk"])["risk"]),
         trial.time[left & trial.arm],
     )
     at_risk = trial.arm & (trial.time >= times[:, None])
@@ -116,7 +116,7 @@ def test_a_replicates_weights_are_those_of_the_resampled_trial():
     counts = resample_counts(trial.arm.astype(int), 1, 0, 2)
     index = np.repeat(np.arange(trial.n), counts[:, 1].astype(int))
     again, own = trial.take(index), np.flatnonzero(trial.arm[index])
-    model = LeavingModel(again, again.rows.only(["risk", "marker"]), dropouts(again)[0], True)
+    model = LeavingModel(again, again.covariate_rows.with_covariates(["risk", "marker"]), dropouts(again)[0], True)
     expected = np.exp(model.log_weights(None, own, found._since, found._middle)[:, :, 0])
     present = again.time[own, None] > found._since
     assert_allclose(found.factors(counts)[index[own], :, 1][present], expected[present], rtol=1e-3)

@@ -6,7 +6,7 @@ import pytest
 from polars import col as c
 
 from ivsw_cli import IvswError
-from ivsw_cli.numerics.quantiles import quantiles
+from ivsw_cli.numerics.quantiles import counted_quantiles
 from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import IMMDEF, REFERENCE, SHIVA, codes, public, read_json, run, simulated
 
@@ -90,7 +90,7 @@ def test_truncation_takes_rs_quantile_of_repeated_rows():
     rng = np.random.default_rng(0)
     values, count = rng.random((40, 3)), rng.integers(0, 4, (40, 3))
     expected = [np.quantile(np.repeat(v, k), 0.9) for v, k in zip(values.T, count.T, strict=True)]
-    assert quantiles(values, count.astype(float), 0.9) == pytest.approx(expected)
+    assert counted_quantiles(values, count.astype(float), 0.9) == pytest.approx(expected)
     whole, cut = (
         fit("msm", msm=WEIGHTED | {"truncate": share})["comparators"]["msm"]["weights"]["control"]
         for share in (0, 0.25)

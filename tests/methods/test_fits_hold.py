@@ -22,7 +22,7 @@ from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.streams import resample_counts
 from ivsw_cli.simulation.scenario import VISIT_COLUMNS
 from ivsw_cli.survival.cox import CoxModel
-from ivsw_cli.survival.regression import Aft, Logistic
+from ivsw_cli.survival.regression import AftModel, LogisticModel
 from ivsw_cli.survival.risk_index import RiskIndex
 from tests.support import DATA, VERSION_2, codes, fit_comparators, records, simulated
 from tests.trials import early_crossover, many_sites
@@ -59,7 +59,7 @@ def test_the_model_of_switching_reaches_its_maximum_however_early_the_switches(l
         switching = Switching(early_crossover(seed, last_switch, visit=last_switch / 8, n=30), False)
         rows = switching.rows()
         rows = rows.take(switching.decisions(rows, False, False))
-        model, y, _ = decision_model(switching, rows.only(["marker"]), False, "")
+        model, y, _ = decision_model(switching, rows.with_covariates(["marker"]), False, "")
         design = np.column_stack((rows.values[:, 0], *time_spline(rows.stop, rows.stop[y]).values()))
         assert np.isfinite(model.coefficients.estimate).all() and score_is_zero(model, design, y)
 
@@ -83,9 +83,9 @@ def test_a_covariates_scale_neither_stops_a_fit_nor_looks_like_separation(kind):
     }[kind]
     ones = np.ones(300)
     for fit in (
-        lambda X: Logistic(X, y, ones).coefficients,
+        lambda X: LogisticModel(X, y, ones).coefficients,
         lambda X: CoxModel(X).fit(RiskIndex.of(time, event), ones),
-        lambda X: Aft(X, "weibull", time, event, ones).coefficients,
+        lambda X: AftModel(X, "weibull", time, event, ones).coefficients,
     ):
         found = fit(design)
         assert not found.undetermined.any()
@@ -123,7 +123,7 @@ def test_newtons_method_takes_no_notice_of_a_neighbour(seed, scale):
                 (size[:, None] * np.cosh(off))[..., None] * np.eye(2),
             )
 
-        return maximise(evaluate, np.zeros((len(index), 2)), precise=True).at[0]
+        return maximise(evaluate, np.zeros((len(index), 2)), precise=True).estimate[0]
 
     assert_allclose(solved([0, 1]), solved([0]), atol=1e-12)
     assert_allclose(solved([0]), top[0], atol=1e-7)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from ivsw_cli.analysis.comparison import at_risk
 from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.methods.diagnostics import Weights
-from ivsw_cli.methods.outcome import Outcome
+from ivsw_cli.methods.outcome import OutcomeModel
 from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.methods.weighting import rows as weighting
 from ivsw_cli.numerics import quantiles
@@ -26,7 +26,7 @@ def both_arms_switch():
     rng = np.random.default_rng(0)
     time, who = np.ceil(rng.uniform(0.2, 3, N) * 30) / 30 - 0.001, np.repeat(np.arange(N), 3)
     start, values = np.tile([0.0, 1, 2], N), np.column_stack((rng.normal(size=3 * N), rng.normal(size=N)[who]))
-    visits = Visits(who, start, start + 1, values, ("marker", "age"), ("marker", "age")).until(time)
+    visits = Visits(who, start, start + 1, values, ("marker", "age"), ("marker", "age")).truncated_at(time)
     when = rng.exponential(4, N)
     arm, switchers = np.arange(N) % 2 == 1, np.flatnonzero(when < time)
     return Trial.build(
@@ -42,8 +42,8 @@ def fitted(trial):
 
 def literal_hazard(trial, model, arm, subject, time):
     """Each subject's cumulative hazard of switching, a switch at a time."""
-    rows, beta, total = trial.rows, [term.coefficient for term in model.terms], np.zeros(len(subject))
-    risk = np.exp(rows.only(term.name for term in model.terms).values @ beta)
+    rows, beta, total = trial.covariate_rows, [term.coefficient for term in model.terms], np.zeros(len(subject))
+    risk = np.exp(rows.with_covariates(term.name for term in model.terms).values @ beta)
     for switcher in np.flatnonzero(trial.switched & (trial.arm == arm)):
         t, alike = trial.first_switch[switcher], (trial.arm == arm) & (trial.stratum == trial.stratum[switcher])
         present = (alike & (trial.first_switch >= t))[rows.subject] & (rows.start < t) & (t <= rows.stop)
@@ -65,7 +65,7 @@ def found(request, monkeypatch):
 
 def test_every_piece_has_its_capped_weight(found):
     trial, fit = found
-    cut, deaths = fit.rows.written_out().sample, np.unique(trial.time[trial.event & ~trial.switched])
+    cut, deaths = fit.rows.with_all_pieces().sample, np.unique(trial.time[trial.event & ~trial.switched])
     assert not np.any((cut.start[:, None] < deaths) & (deaths < cut.stop[:, None]))
     assert_allclose(np.bincount(cut.subject, cut.stop - cut.start), trial.switch_or_exit)
     for arm, models in ((False, fit.record.models[:2]), (True, fit.record.models[2:4])):
@@ -77,9 +77,9 @@ def test_every_piece_has_its_capped_weight(found):
 
 def test_the_model_curves_and_diagnostics_are_those_of_the_rows_written_out(found):
     _, fit = found
-    rows, times = fit.rows.written_out(), np.linspace(0, 3, 50)
+    rows, times = fit.rows.with_all_pieces(), np.linspace(0, 3, 50)
     cut = rows.sample
-    plain = Outcome(cut, rows.covariates, 0.95, True, rows.curve_weight)
+    plain = OutcomeModel(cut, rows.covariates, 0.95, True, rows.curve_weight)
     assert_allclose(astuple(fit.rows.cox.log_ratio), astuple(plain.log_ratio), 1e-10)
     ours, theirs = (proportionality(x.cox, x.sample, x.earlier, 0.95) for x in (fit.rows, plain.rows))
     assert_allclose([*ours.overall, *ours.residual], [*theirs.overall, *theirs.residual], 1e-8)
@@ -88,7 +88,7 @@ def test_the_model_curves_and_diagnostics_are_those_of_the_rows_written_out(foun
     assert_allclose(tables["ipcw_weights"].drop("arm"), weights.table.drop("arm"), 1e-10)
     for group, arm in enumerate(("control", "experimental")):
         assert_allclose(fit.survival.curves[group].survival, plain.curves()[group].survival, 1e-10)
-        assert_allclose(at_risk(fit.survival.at_risk, group, times), at_risk(plain.followed, group, times), 1e-10)
+        assert_allclose(at_risk(fit.survival.at_risk, group, times), at_risk(plain.at_risk_rows, group, times), 1e-10)
         assert_allclose(astuple(fit.record.weights[arm]), astuple(weights.spread[arm]), 1e-10)
 
 

@@ -16,7 +16,7 @@ from ivsw_cli.errors import SpecError
 from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.simulation.scenario import VISIT_COLUMNS
-from ivsw_cli.survival.regression import Logistic
+from ivsw_cli.survival.regression import LogisticModel
 from tests.support import DATA, REFERENCE, VERSION_2, codes, fit_comparators, read_json, records, simulated
 
 VISITS = pl.read_csv(REFERENCE / "visits.csv", infer_schema_length=None).join(
@@ -66,12 +66,12 @@ def test_firths_fit_maximises_the_penalised_likelihood_even_under_separation():
         variance = np.linalg.inv((X.T * weight * p * (1 - p)) @ X)
         return beta, np.sqrt(np.diag(variance)), np.linalg.norm(weight * (y - p) * (X @ variance[-1]))
 
-    model, design = Logistic(x, y, weight, firth=True), np.column_stack((np.ones(60), x))
+    model, design = LogisticModel(x, y, weight, firth=True), np.column_stack((np.ones(60), x))
     beta, se, _ = literal(design)
     assert [*model.coefficients.estimate, *model.coefficients.se] == pytest.approx([*beta[1:], *se[1:]], abs=1e-4)
-    assert Logistic(x, y, weight).coefficients.undetermined[1] and not model.coefficients.undetermined.any()
+    assert LogisticModel(x, y, weight).coefficients.undetermined[1] and not model.coefficients.undetermined.any()
     beta, _, clustered = literal(np.column_stack((design, extra)))
-    assert model.z_of(extra, weight, np.arange(60))[0] == pytest.approx(beta[-1] / clustered, abs=1e-4)
+    assert model.added_term_z(extra, weight, np.arange(60))[0] == pytest.approx(beta[-1] / clustered, abs=1e-4)
 
 
 def test_a_models_test_gives_the_p_value_that_is_kept():

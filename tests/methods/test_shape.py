@@ -17,10 +17,10 @@ from ivsw_cli.methods.table import COMPARATORS
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.present.figures import catalogue
 from ivsw_cli.present.figures.canvas import render
-from ivsw_cli.results.blocks import Figure, MethodReport, ScoreChart, View
+from ivsw_cli.results.blocks import Figure, MethodReport, ReportTable, ScoreChart
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import HazardRatio
-from ivsw_cli.results.tables import frame
+from ivsw_cli.results.tables import frame_from_columns
 from ivsw_cli.results.warning_rules import RULES, Rule
 from ivsw_cli.spec.documents import Section
 from tests.support import REFERENCE, read_json
@@ -38,24 +38,24 @@ class ToyRecord(HazardRatio):
 class Toy(Comparator):
     name = section = "toy"
     label, assumption = "Ratio of crude rates", "Hazards never change."
-    options, record = ToyOptions, ToyRecord
+    options, record_type = ToyOptions, ToyRecord
 
     def fit(self, trial, options, context):
         events, time = (np.bincount(trial.arm, x) for x in (trial.event, trial.time))
         log_ratio = math.log(options.factor * events[1] / time[1] * time[0] / events[0])
-        ratio = self.ratio(Wald.of(log_ratio, math.sqrt(np.sum(1 / events)), context.level))
+        ratio = self.hazard_ratio_record(Wald.of(log_ratio, math.sqrt(np.sum(1 / events)), context.level))
         return Fit(
             ToyRecord(**vars(ratio), events=int(events.sum())),
             cautions=(Caution("toy_only", "This is only a toy."),),
-            tables={"toy_z": frame({"x": [0.0, 1.0], "z": [1.0, -1.0]})},
+            tables={"toy_z": frame_from_columns({"x": [0.0, 1.0], "z": [1.0, -1.0]})},
         )
 
-    def described(self, options, record, tell):
+    def methods_text(self, options, record, tell):
         yield f"The toy multiplied by {options.factor}."
 
     def report(self, record, options, tell):
         figure = Figure((ScoreChart("toy_z", "A toy", "x", "x", (0.5,)),), "The toy's caption.")
-        return MethodReport(self.label, (View("The toy's own table", ["", "n"], [["Events", "some"]]), figure))
+        return MethodReport(self.label, (ReportTable("The toy's own table", ["", "n"], [["Events", "some"]]), figure))
 
 
 @pytest.fixture(autouse=True)

@@ -17,7 +17,7 @@ from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.analysis.request import load_with_spec
 from ivsw_cli.errors import DataError
 from ivsw_cli.methods.table import load_spec
-from ivsw_cli.results.cautions import sorted_out
+from ivsw_cli.results.cautions import split_warnings_and_advice
 from ivsw_cli.simulation.scenario import VISIT_COLUMNS
 from ivsw_cli.simulation.trial_file import as_frame
 from tests.support import VERSION_2, codes, fit_comparators, simulated
@@ -36,7 +36,7 @@ def fits(frame, **keys):
 
 def raised(frame, name, checks="full", **options):
     fit = fits(frame, comparators=name, checks=checks, **{name.replace("-", "_"): MARKER | options})[name]
-    return {caution.code for caution in sorted_out(fit.cautions, load_spec({"checks": checks})).warnings}
+    return {caution.code for caution in split_warnings_and_advice(fit.cautions, load_spec({"checks": checks})).warnings}
 
 
 def test_only_decisions_inside_the_window_enter_the_model():
@@ -132,7 +132,7 @@ def test_the_weights_are_multiplied_by_those_for_dropout_in_replicates_too(name)
     trial = simulated("oncology-dropout", 300).trial(spec.analysis, VISIT_COLUMNS)
     context = context_for(trial, spec)
     fit, plain = (fit_comparators(trial, [name], x)[name].fit for x in (context, context_for(trial, load_spec(keys))))
-    steps, cut = context.weights.of(name).trial.steps, [x.rows.written_out().sample for x in (fit, plain)]
+    steps, cut = context.weights.of(name).trial.weight_steps, [x.rows.with_all_pieces().sample for x in (fit, plain)]
     for time in np.quantile(trial.time[trial.event], (0.3, 0.8), method="lower"):
         both, alone = (x.take((x.start < time) & (time <= x.stop)) for x in cut)
         factor = steps.factor[alone.subject, np.searchsorted(steps.cuts, time)]
@@ -142,7 +142,7 @@ def test_the_weights_are_multiplied_by_those_for_dropout_in_replicates_too(name)
     again, kept = context_for(drawn, spec), context.weights.of(name)
     own = again.weights.of(name)  # a replicate keeps the data's own steps
     own._since, own._middle = kept._since, kept._middle
-    own.trial = replace(drawn, steps=replace(steps, factor=own.factors(None)[:, :, 0]))
+    own.trial = replace(drawn, weight_steps=replace(steps, factor=own.factors(None)[:, :, 0]))
     literal = np.log(fit_comparators(drawn, [name], again)[name].fit.record.hazard_ratio)
     assert fit.replicate(counts[:, None].astype(float)).log_ratio[0] == pytest.approx(literal, abs=1e-3)
 

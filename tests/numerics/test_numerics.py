@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ivsw_cli.numerics.inversion import invert
-from ivsw_cli.numerics.quantiles import HELD, condensed, quantiles
+from ivsw_cli.numerics.inversion import invert_test
+from ivsw_cli.numerics.quantiles import HELD, condense_for_quantiles, counted_quantiles
 from ivsw_cli.numerics.sums import log_spread
 from ivsw_cli.numerics.triangular import BLOCK, TriangularSystem
 from ivsw_cli.survival.risk_index import RiskIndex
@@ -21,7 +21,7 @@ from ivsw_cli.survival.risk_index import RiskIndex
     ],
 )
 def test_inversion_reports_what_it_finds(z, roots, pieces, shape):
-    found = invert(z, np.linspace(-5, 5, 41), 2)
+    found = invert_test(z, np.linspace(-5, 5, 41), 2)
     assert list(found.roots) == pytest.approx(roots)
     assert [edge for piece in found.pieces for edge in piece] == pytest.approx(pieces)
     assert (found.shape, found.estimate is None) == (shape, len(roots) != 1)
@@ -50,15 +50,15 @@ def test_large_risks_leave_no_rounding_in_the_sums_of_small_ones():
     start, values = rng.random(200), np.exp(rng.normal(0, 1, (200, 3)) + 80 * (np.arange(200) < 3)[:, None])
     index = RiskIndex.of(start + 0.1, np.ones(200, dtype=bool), start=start)
     present = (index.lo <= np.arange(200)) & (np.arange(200) < index.hi)
-    assert np.allclose(index.at_risk(values, log_spread(values)), present.T @ values, rtol=1e-12, atol=0)
-    assert np.allclose(index.while_at_risk(values, log_spread(values)), present @ values, rtol=1e-12, atol=0)
+    assert np.allclose(index.sum_at_risk(values, log_spread(values)), present.T @ values, rtol=1e-12, atol=0)
+    assert np.allclose(index.sum_while_at_risk(values, log_spread(values)), present @ values, rtol=1e-12, atol=0)
 
 
 def test_a_batch_with_few_risk_sets_has_the_sums_of_its_columns():
     rng = np.random.default_rng(0)
     start, values = rng.random(40), rng.random((40, 3))
     index = RiskIndex.of(start + 0.3, np.ones(40, dtype=bool), rng.integers(0, 2, 40), start)
-    for summing in (index.at_risk, index.at_event, index.while_at_risk):
+    for summing in (index.sum_at_risk, index.sum_at_events, index.sum_while_at_risk):
         assert_allclose(summing(values), np.hstack([summing(x[:, None]) for x in values.T]), 1e-12)
 
 
@@ -67,7 +67,7 @@ def test_condensed_values_keep_their_mean_and_quantiles():
     values = np.where(rng.random(3000) < 0.3, 1.0, np.exp(rng.normal(size=3000) * rng.choice([1e-4, 20], 3000)))
     count = rng.integers(0, 3, 3000)
     parts = list(zip(np.split(values[:, None], 3), np.split(count[:, None] * 1.0, 3), strict=True))
-    few, times = condensed(lambda: parts, (HELD + 1, 1), shares)
+    few, times = condense_for_quantiles(lambda: parts, (HELD + 1, 1), shares)
     assert len(few) < 1500
-    assert_allclose(quantiles(few, times, shares), np.quantile(np.repeat(values, count), shares), 1e-12)
+    assert_allclose(counted_quantiles(few, times, shares), np.quantile(np.repeat(values, count), shares), 1e-12)
     assert_allclose(np.average(few, weights=times), np.average(values, weights=count), 1e-12)

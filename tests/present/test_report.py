@@ -10,8 +10,8 @@ import pytest
 import yaml
 
 import ivsw_cli
-from ivsw_cli.methods.table import COMPARATORS, OF_THE_MODEL, load_spec
-from ivsw_cli.results.telling import Telling
+from ivsw_cli.methods.table import COMPARATORS, MODEL_ESTIMATORS, load_spec
+from ivsw_cli.results.report_context import ReportContext
 from tests.support import REFERENCE, ROOT, VERSION_2, read_json
 
 VISITS, BUNDLE = REFERENCE / "visits.csv", Path("ivsw-results")
@@ -47,14 +47,14 @@ def other_values(options, key):
 
 
 @pytest.mark.parametrize(
-    "method", [OF_THE_MODEL[0], *(x for x in COMPARATORS.values() if x.section)], ids=lambda x: x.name
+    "method", [MODEL_ESTIMATORS[0], *(x for x in COMPARATORS.values() if x.section)], ids=lambda x: x.name
 )
 def test_every_option_changes_the_paragraph_of_methods(results, method):
     spec = load_spec(EVERY | {"analysis": {"covariates": "marker", "strata": "site"}})
     options, record = method.options_in(spec), results.comparators.get(method.name)
 
     def paragraph(options):
-        return " ".join(method.described(options, record, Telling(results, spec)))
+        return " ".join(method.methods_text(options, record, ReportContext(results, spec)))
 
     for key in type(options).model_fields.keys() - SHARED:
         for value in other_values(options, key):
@@ -63,7 +63,7 @@ def test_every_option_changes_the_paragraph_of_methods(results, method):
 
 def test_no_template_or_writer_names_a_method():
     names = "|".join(
-        re.escape(x) for method in (*OF_THE_MODEL, *COMPARATORS.values()) for x in (method.name, method.label)
+        re.escape(x) for method in (*MODEL_ESTIMATORS, *COMPARATORS.values()) for x in (method.name, method.label)
     )
     for path in (
         *(ROOT / "ivsw_cli/present/templates").glob("*.j2"),

@@ -14,7 +14,7 @@ from ivsw_cli.bundle.serialise import csv_bytes
 from ivsw_cli.present.columns import table_lines
 from ivsw_cli.present.figures.canvas import arm_labels
 from ivsw_cli.results.arms import ByArm
-from ivsw_cli.results.blocks import View
+from ivsw_cli.results.blocks import ReportTable
 from tests.support import ROOT, cut_off, read_json, small_frame
 
 BUNDLE = Path("ivsw-results")
@@ -61,7 +61,7 @@ def test_no_spreadsheet_finds_a_formula_or_a_control_character(separator):
 @pytest.mark.parametrize("width", [10, 24, 40, 61, 80])
 def test_a_number_is_never_cut_at_any_width(width):
     arm, values = "Examplimab + chemotherapy", ["1,234", "-0.000123", "(-16.7", "0.3)", "12.5%"]
-    view = View(
+    view = ReportTable(
         "",
         ["", arm, "薬" * 30, "Difference, points (95% CI)"],
         [["Switched before the event", "1,234 12.5%", "-0.000123", "-8.2 (-16.7 to 0.3)"]],

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from ivsw_cli.survival.cox import CoxModel
 from ivsw_cli.survival.kaplan_meier import cumulative_incidence, kaplan_meier, restricted_mean_se
-from ivsw_cli.survival.regression import Aft, Logistic
+from ivsw_cli.survival.regression import AftModel, LogisticModel
 from ivsw_cli.survival.risk_index import RiskIndex
 from tests import literal
 
@@ -64,7 +64,7 @@ def test_cox_ties_baseline_and_clustered_variance(rows, efron):
     found = model.fit(index, w, who)
     score, steps = partial_score(rows, found.estimate, w, efron)
     assert_allclose(score, 0, atol=1e-7)
-    risk, own = model.hazards(model.beta, index, w[:, None], np.ones((len(w), 1)))
+    risk, own = model.risk_and_baseline_hazard(model.beta, index, w[:, None], np.ones((len(w), 1)))
     assert_allclose(own[:, 0] * risk[0], steps * np.exp(X[0] @ found.estimate), rtol=1e-9)
     if not efron:  # Efron's residuals are by convention, and are held against R through IPCW's limits
         slope = [partial_score(rows, found.estimate + 1e-30j * e, w, efron)[0].imag / 1e-30 for e in np.eye(3)]
@@ -77,9 +77,9 @@ def test_cox_ties_baseline_and_clustered_variance(rows, efron):
 def test_replicates_in_columns_equal_refits_of_repeated_rows(rows):
     start, stop, event, stratum, who, X, w = rows
     counts = np.random.default_rng(1).poisson(1.0, (90, 4))[who]
-    index, cox, logistic = RiskIndex.of(stop, event, stratum, start), CoxModel(X), Logistic(X, event, w)
+    index, cox, logistic = RiskIndex.of(stop, event, stratum, start), CoxModel(X), LogisticModel(X, event, w)
     cox.fit(index, w)
-    aft, weight = Aft(X, "weibull", stop, event, w), w[:, None] * counts
+    aft, weight = AftModel(X, "weibull", stop, event, w), w[:, None] * counts
     together = cox.first_coefficient(cox.refit(index, weight, counts.astype(float)))
     gammas = aft.first_coefficient(aft.refit(stop[:, None], event[:, None], weight))
     odds = logistic.log_odds(logistic.refit(weight))
@@ -88,9 +88,9 @@ def test_replicates_in_columns_equal_refits_of_repeated_rows(rows):
         alone = CoxModel(X[i]).fit(RiskIndex.of(stop[i], event[i], stratum[i], start[i]), w[i])
         assert together[r] == pytest.approx(alone.estimate[0], abs=1e-4)
         assert gammas[r] == pytest.approx(
-            Aft(X[i], "weibull", stop[i], event[i], w[i]).coefficients.estimate[0], abs=1e-4
+            AftModel(X[i], "weibull", stop[i], event[i], w[i]).coefficients.estimate[0], abs=1e-4
         )
-        single = Logistic(X[i], event[i], w[i])
+        single = LogisticModel(X[i], event[i], w[i])
         assert_allclose(odds[i, r], single.log_odds(single.beta)[:, 0], atol=1e-3)
 
 
@@ -118,7 +118,7 @@ def test_aft_maximises_scipys_likelihood(rows, family, error):
         [cost(theta + a + b) - cost(theta + a - b) - cost(theta - a + b) + cost(theta - a - b) for a in steps]
         for b in steps
     ]
-    found = Aft(X, family, time, event, w).coefficients
+    found = AftModel(X, family, time, event, w).coefficients
     assert_allclose(found.estimate, theta[1:4], atol=1e-5)
     assert_allclose(found.se, np.sqrt(np.diag(np.linalg.inv(np.array(curvature) / 4e-6)))[1:4], rtol=1e-3)
 
@@ -128,7 +128,7 @@ def test_separation_and_repeated_columns_are_marked(rows):
     design = np.column_stack((X[:, 0], ~event & (X[:, 1] > 0), 2 * X[:, 0]))
     for found in (
         CoxModel(design).fit(RiskIndex.of(stop, event, stratum, start), w),
-        Logistic(design, event, w).coefficients,
+        LogisticModel(design, event, w).coefficients,
     ):
         assert found.undetermined.tolist() == [False, True, False]
         assert np.isfinite(found.estimate[0]) and np.isnan(found.estimate[2])

@@ -11,7 +11,7 @@ from ivsw_cli.methods import naive
 from ivsw_cli.survival.cox import cox
 from ivsw_cli.survival.kaplan_meier import kaplan_meier
 from ivsw_cli.survival.logrank import logrank_z
-from ivsw_cli.survival.proportions import difference
+from ivsw_cli.survival.proportions import difference_in_proportions
 from ivsw_cli.survival.risk_sets import Sample
 from tests import literal
 from tests.support import random_trial
@@ -93,4 +93,6 @@ def test_equal_weights_of_any_size_change_nothing():
     ("counts", "published"), [((51, 35), (8.6, -0.8, 17.9)), ((10, 17), (-4.0, -10.1, 2.0)), ((9, 8), (0.5, -4.4, 5.4))]
 )
 def test_differences_match_the_papers_table_2(counts, published):
-    assert tuple(round(100 * x, 1) for x in difference(counts[0], 180, counts[1], 177, 0.95)) == published
+    assert (
+        tuple(round(100 * x, 1) for x in difference_in_proportions(counts[0], 180, counts[1], 177, 0.95)) == published
+    )

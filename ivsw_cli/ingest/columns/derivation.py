@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from ivsw_cli.common.text import count, quote
+from ivsw_cli.common.text import count_of, quote
 from ivsw_cli.ingest.columns.below_limit import beyond_limit
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.dates import partial_dates, seconds_of_day
@@ -217,7 +217,8 @@ class Deriver:
         if self._rule.below_limit:
             return f"beyond a limit that the table does not give: fill it in, or set {self._key}.below_limit to ignore"
         return (
-            f"a result beyond the assay's limit, such as <9 ({count(rows, 'row')} in all): set {self._key}.below_limit "
+            f"a result beyond the assay's limit, such as <9 ({count_of(rows, 'row')} in all): set "
+            f"{self._key}.below_limit "
             "to half or limit, or to ignore, which lets an earlier value stand"
         )
 
@@ -297,7 +298,7 @@ class Deriver:
         subject = self._subject()[order]
         example = quote(times.column.values[int(impossible.argmax())])
         why = (
-            f"of a subject whose {times.column.name} cannot be true ({count(int(impossible.sum()), 'row')}, such as "
+            f"of a subject whose {times.column.name} cannot be true ({count_of(int(impossible.sum()), 'row')}, such as "
             f"{example}), since it is {likely_cause(times.values[impossible], centre)}: correct the date, or empty "
             "the cell"
         )

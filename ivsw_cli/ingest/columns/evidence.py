@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivsw_cli.common.text import count, quote
+from ivsw_cli.common.text import count_of, quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.problems import Problems
@@ -137,7 +137,8 @@ def _check_adam(
     allowed = 0.999 if origin is not None else days + 0.02 * (days > 1) * elapsed
     if n := int(np.sum(np.abs(end.values * days - elapsed) > allowed)):
         message = (
-            f"In {count(n, 'row')}, AVAL is not the time from the start date to ADT, counted as data.add_one_day says. "
+            f"In {count_of(n, 'row')}, AVAL is not the time from the start date to ADT, counted as data.add_one_day "
+            "says. "
             "Find out which is right. To go by the dates, use ADT as data.columns.time."
         )
         notes.append(Note("times_disagree", n, message))

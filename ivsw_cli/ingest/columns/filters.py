@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ivsw_cli.common.text import count, exact, quote
+from ivsw_cli.common.text import count_of, format_exact, quote
 from ivsw_cli.ingest.columns.cells import NUMBER, Cells
 from ivsw_cli.ingest.columns.dates import day_number
 from ivsw_cli.ingest.columns.evidence import READERS
@@ -70,7 +70,8 @@ def _holding(column: Column, values: tuple[str | None, ...], key: str, cells: Ce
     nearly = np.isin(labels.codes, [code for code, own in enumerate(labels.keys) if own.strip(STRAY) in bare]) & ~meant
     if n := int(nearly.sum()):
         message = (
-            f"In {count(n, 'row')}, {quote(column.name)} differs from a value of {key} only by stray punctuation, so "
+            f"In {count_of(n, 'row')}, {quote(column.name)} differs from a value of {key} only by stray punctuation, "
+            "so "
             "it did not match. If the same is meant, correct those cells, or list that spelling too."
         )
         cells.problems.doubts.append(Note("suspect_rows", n, message))
@@ -84,8 +85,9 @@ def _within_bounds(column: Column, one: Filter, key: str, cells: Cells) -> Flags
     if not found.dated and (codes := likely_codes(found.values)):
         n = int(np.isin(found.values, codes).sum())
         message = (
-            f"{key} compares {quote(column.name)} as a number, but in {count(n, 'row')} it is "
-            f"{' or '.join(map(exact, codes))}. If that is a code for a missing value, add it to that filter under "
+            f"{key} compares {quote(column.name)} as a number, but in {count_of(n, 'row')} it is "
+            f"{' or '.join(map(format_exact, codes))}. If that is a code for a missing value, add it to that filter "
+            "under "
             "`not`."
         )
         cells.problems.doubts.append(Note("suspect_values", n, message))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ivsw_cli.common.text import count, first_few, quote
+from ivsw_cli.common.text import count_of, first_few, quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.numerics.arrays import Flags, Ints
 
@@ -80,7 +80,7 @@ class Labels:
     def tally(self) -> str:
         """The labels, each with its number of rows."""
         rows = np.bincount(self.codes[self.codes >= 0], minlength=len(self.keys))
-        shown = [f"{quote(label)} in {count(int(n), 'row')}" for label, n in zip(self.shown[:8], rows, strict=False)]
+        shown = [f"{quote(label)} in {count_of(int(n), 'row')}" for label, n in zip(self.shown[:8], rows, strict=False)]
         return first_few(shown, len(self.shown), most=8) or "none"
 
     def __str__(self) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ivsw_cli.common.text import first_few, nearest, quote
+from ivsw_cli.common.text import closest_choice, first_few, quote
 from ivsw_cli.ingest.columns.cells import Cells
 from ivsw_cli.ingest.columns.labels import Labels
 from ivsw_cli.ingest.formats.table import Column, Table
@@ -48,7 +48,7 @@ class Selection:
         names = self.names or [""]
         return (
             f"{self.source}: there is no column {quote(name)}. Name the right one in {key}; the nearest is "
-            f"{quote(nearest(name, names))}. The columns are {first_few([quote(n) for n in names], most=25)}."
+            f"{quote(closest_choice(name, names))}. The columns are {first_few([quote(n) for n in names], most=25)}."
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ivsw_cli.common.text import count, flow
+from ivsw_cli.common.text import as_yaml, count_of
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.cells import Cells
 from ivsw_cli.ingest.columns.evidence import READERS
@@ -78,15 +78,15 @@ def _doses(source: Selection, cells: Cells) -> Iterator[Suspect]:
         yield Suspect(zero, what, name, only_given if numeric else without_zeros, settled_by_any_filter=False)
     elif zero.any():
         remedy = (
-            f"The table has {count(int(zero.sum()), 'such row')}, and {int(empty.sum()):,} with an empty dose. If "
+            f"The table has {count_of(int(zero.sum()), 'such row')}, and {int(empty.sum()):,} with an empty dose. If "
             "those were "
-            f"held too, add {name}: {flow(only_given)} to {{key}}.where; if they were given, add {name}: "
-            f"{flow(without_zeros)}."
+            f"held too, add {name}: {as_yaml(only_given)} to {{key}}.where; if they were given, add {name}: "
+            f"{as_yaml(without_zeros)}."
         )
         yield Suspect(zero, what, name, remedy=remedy, settled_by_any_filter=False)
     if name_key(name) != "cmdose":  # which is often not collected
         remedy = (
-            f"If nothing was given then, add {name}: {flow(only_given)} to {{key}}.where. If the dose is only "
+            f"If nothing was given then, add {name}: {as_yaml(only_given)} to {{key}}.where. If the dose is only "
             "unknown, fill it in or accept this warning."
         )
         yield Suspect(empty, f"with an empty {name}, though other rows of that drug have one", name, remedy=remedy)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ivsw_cli.common.text import count, first_few, quote
+from ivsw_cli.common.text import count_of, first_few, quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.below_limit import beyond_limit
 from ivsw_cli.ingest.columns.labels import label_key
@@ -86,7 +86,7 @@ def _is_second_progression(draft: Drafter, endpoints: Selection, code: str) -> b
 def _filters(draft: Drafter, rows: Selection, of_dates: bool) -> tuple[dict[str, Any], list[str]]:
     """Return the filters that leave out the rows that usually should not count, and the reason for each."""
     suspects = suspects_in(rows, of_dates, draft.cells)
-    reasons = [f"{count(int(x.rows.sum()), 'row')} {x.what}" for x in suspects]
+    reasons = [f"{count_of(int(x.rows.sum()), 'row')} {x.what}" for x in suspects]
     return {suspect.column: suspect.condition or TODO for suspect in suspects if suspect.column}, reasons
 
 
@@ -99,7 +99,7 @@ def _series(draft: Drafter, rows: Selection, rule: dict[str, Any]) -> tuple[dict
             rule["at"] = timed.name
         if beyond := beyond_limit(rows.copies(rule["value"])[0], rows, False, draft.cells):
             rule["below_limit"] = TODO
-            reasons.append(f"{count(int(beyond.rows.sum()), 'result')} beyond a limit: take half, limit or ignore")
+            reasons.append(f"{count_of(int(beyond.rows.sum()), 'result')} beyond a limit: take half, limit or ignore")
     return rule, reasons
 
 

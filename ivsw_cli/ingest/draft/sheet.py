@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ivsw_cli.common.text import flow, printable, quote
+from ivsw_cli.common.text import as_yaml, printable, quote
 from ivsw_cli.errors import SpecError
 from ivsw_cli.spec.documents import parse_yaml
 from ivsw_cli.spec.filters import CONDITIONS, is_condition
@@ -123,9 +123,9 @@ def _nested(one: Key, other: Key) -> bool:
 def _lines(tree: Mapping[str, Any], depth: int) -> list[str]:
     lines = []
     for key, node in tree.items():
-        line = f"{'  ' * depth}{flow(key)}:"
+        line = f"{'  ' * depth}{as_yaml(key)}:"
         if isinstance(node, Entry):
-            line = f"{'# ' * node.suggested}{line} {flow(node.value)}"
+            line = f"{'# ' * node.suggested}{line} {as_yaml(node.value)}"
             lines.append(f"{line:<{COMMENT_COLUMN}} # {printable(node.comment)}" if node.comment else line)
         else:
             inner = _lines(node, depth + 1)

@@ -6,7 +6,7 @@ from itertools import chain, islice
 import numpy as np
 import polars as pl
 
-from ivsw_cli.common.text import count, first_few
+from ivsw_cli.common.text import count_of, first_few
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.formats.decoding import Decoder
 from ivsw_cli.ingest.formats.table import Request, Table, check_size, name_key
@@ -91,7 +91,7 @@ def to_table(
             part.append(pl.Series(column, dtype=pl.String))
     if ragged:
         raise DataError(
-            f"{source}: {count(len(ragged), 'line')} without the header's {width} cells "
+            f"{source}: {count_of(len(ragged), 'line')} without the header's {width} cells "
             f"(line {first_few(ragged)}). The file may be cut short, end in a footer, or hold an unquoted "
             "separator. Mend those lines, or export it again."
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from ivsw_cli.common.text import count
+from ivsw_cli.common.text import count_of
 from ivsw_cli.errors import TooLittleError
 from ivsw_cli.ingest.columns.arms import OTHER, Arms, exclusion
 from ivsw_cli.ingest.columns.cells import Cells, Values
@@ -190,7 +190,7 @@ def assemble(
     trial = build(keep)
     for gap in gaps:
         for use in (use for use in needs.role_uses if gap.role in use.names and gap.who.any()):
-            read_for = np.isin(np.arange(subjects.n), np.flatnonzero(keep)[trial.source[use.where(trial)]])
+            read_for = np.isin(np.arange(subjects.n), np.flatnonzero(keep)[trial.input_position[use.where(trial)]])
             subjects.lack(gap.column, gap.who & read_for, gap.what, gap.remedy)
     if changing:
         changing.require(trial, keep, needs)
@@ -210,7 +210,10 @@ def assemble(
         others = [x for x in all_read if name_key(x.name) != name_key(name) and not (source and x is source.column)]
         notes += baseline.coded_values(name, values, others, cells)
     notes += baseline.withheld_labels([*stratifiers, *(changing.categories if changing else ())], subjects, cells)
-    ids, accounts = subjects.ids.filter(keep).gather(trial.source), [x.account(keep, scale) for x in timelines.values()]
+    ids, accounts = (
+        subjects.ids.filter(keep).gather(trial.input_position),
+        [x.account(keep, scale) for x in timelines.values()],
+    )
     levels = baseline.named(stratifiers, [x[keep] for x in strata], subjects, cells)
     return Assembled(trial, ids, follow.layout, clock.origin is not None, exclusions, notes, accounts, levels, filters)
 
@@ -219,23 +222,24 @@ def _harmless_oddities(trial: Trial, spec: Spec) -> list[Note]:
     notes = []
     end = trial.time[trial.switch_subject]
     if late := int(np.sum(trial.switch_time >= end)):
-        message = f"{count(late, 'switch', 'switches')} at or after the end of follow-up: no effect on the estimate"
+        message = f"{count_of(late, 'switch', 'switches')} at or after the end of follow-up: no effect on the estimate"
         if spec.analysis.switch_at_event_time == "new" and np.any(trial.switch_time == end):
             message += ". Under switch_at_event_time: new, some methods count those at the very end"
         if trial.counts_switch_at_exit and np.any(trial.first_switch == trial.time):
             message += ". The methods that model switching count those at the very end (switch_at_exit)"
         notes.append(Note("switch_after_follow_up", late, message + "."))
     if crossed := int(np.sum(trial.first_switch == 0)):
-        message = f"{count(crossed, 'subject')} started on the other arm's treatment: counted as a switch at time 0."
+        message = f"{count_of(crossed, 'subject')} started on the other arm's treatment: counted as a switch at time 0."
         notes.append(Note("switch_at_start", crossed, message))
-    if spec.analysis.allocation == "estimated" and trial.alone.any():
-        strata = count(len(np.unique(trial.stratum[trial.alone])), "stratum", "strata")
+    if spec.analysis.allocation == "estimated" and trial.in_single_arm_stratum.any():
+        strata = count_of(len(np.unique(trial.stratum[trial.in_single_arm_stratum])), "stratum", "strata")
         message = (
-            f"{count(int(trial.alone.sum()), 'subject')} in {strata} with only one arm: they say nothing of the "
+            f"{count_of(int(trial.in_single_arm_stratum.sum()), 'subject')} in {strata} with only one arm: they say "
+            "nothing of the "
             "effect within strata, but do enter the curves that pool the strata."
         )
-        notes.append(Note("stratum_with_one_arm", int(trial.alone.sum()), message))
+        notes.append(Note("stratum_with_one_arm", int(trial.in_single_arm_stratum.sum()), message))
     if unfollowed := int(np.sum(trial.time == 0)):
-        message = f"{count(unfollowed, 'subject')} censored at time 0: kept, but never at risk."
+        message = f"{count_of(unfollowed, 'subject')} censored at time 0: kept, but never at risk."
         notes.append(Note("censored_at_zero", unfollowed, message))
     return notes

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from ivsw_cli import limits
-from ivsw_cli.common.text import count, exact, quote
+from ivsw_cli.common.text import count_of, format_exact, quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.placeholders import as_missing, likely_codes
@@ -123,10 +123,11 @@ def coded_values(name: str, values: Floats, used: list[Column], cells: Cells) ->
     """Warn if a numeric covariate seems to hold codes for missing values. `used` has the other columns."""
     if not (codes := likely_codes(values)):
         return []
-    n, spelt, rest = int(np.isin(values, codes).sum()), list(map(exact, codes)), values[~np.isin(values, codes)]
+    n, spelt, rest = int(np.isin(values, codes).sum()), list(map(format_exact, codes)), values[~np.isin(values, codes)]
     message = (
-        f"{quote(name)} has {count(n, 'value')} of {' or '.join(spelt)}, while the rest run from "
-        f"{exact(np.nanmin(rest))} to {exact(np.nanmax(rest))}. They were read as measurements. If they are codes for "
+        f"{quote(name)} has {count_of(n, 'value')} of {' or '.join(spelt)}, while the rest run from "
+        f"{format_exact(np.nanmin(rest))} to {format_exact(np.nanmax(rest))}. They were read as measurements. If they "
+        "are codes for "
         f"a missing value, {as_missing(spelt, name, used, cells)}."
     )
     return [Note("suspect_values", n, message)]

@@ -14,7 +14,7 @@ from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.results.account import Note
 from ivsw_cli.spec.data import DAYS_PER
-from ivsw_cli.trial import TIE_TOLERANCE, snapped
+from ivsw_cli.trial import TIE_TOLERANCE, snap_to_recorded
 
 DAYS_IN = DAYS_PER | {"hours": 1 / 24, "minutes": 1 / 1440, "seconds": 1 / 86_400}
 FIRST_SERIAL = 10_000  # as a day number, 1987 in SAS and Stata; as a time, 27 years
@@ -28,7 +28,7 @@ class Clock:
 
     def snapped(self, times: Floats) -> Floats:
         """Return times from elsewhere, tied to any recorded time from which only rounding separates them."""
-        return snapped(times, self.recorded)
+        return snap_to_recorded(times, self.recorded)
 
     def times(self, found: Values, who: Ints) -> Floats:
         if found.dated:

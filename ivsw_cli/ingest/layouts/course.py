@@ -5,7 +5,7 @@ from datetime import date
 
 import numpy as np
 
-from ivsw_cli.common.text import count, moment, quote
+from ivsw_cli.common.text import count_of, format_time, quote
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.formats.table import Column
 from ivsw_cli.ingest.layouts.clock import Clock
@@ -63,7 +63,7 @@ def read_milestone(
     if flag is None and (n := int(np.sum(subjects.any(zero) & ~subjects.aside))):
         meaning = "never" if zero_means == "never" else "from the start"
         notes.append(
-            Note("time_zero", n, f"{count(n, 'subject')} had 0 in {quote(time.column.name)}, read as {meaning}.")
+            Note("time_zero", n, f"{count_of(n, 'subject')} had 0 in {quote(time.column.name)}, read as {meaning}.")
         )
     when = subjects.least(values)
     if flag is not None:
@@ -72,7 +72,7 @@ def read_milestone(
         gaps.append(Gap(role, time.column, (marked == 1) & ~np.isfinite(when), "the flag is true with no time"))
         if n := int(np.sum((marked == 0) & np.isfinite(when) & ~subjects.aside)):
             message = (
-                f"{count(n, 'subject')} had a time in {quote(time.column.name)} but a false flag; the flag was "
+                f"{count_of(n, 'subject')} had a time in {quote(time.column.name)} but a false flag; the flag was "
                 "followed."
             )
             notes.append(Note("progression_flag_false", n, message))
@@ -80,7 +80,8 @@ def read_milestone(
     subjects.complain(time.column, (when < 0)[subjects.of_row], "a time is negative", before_randomisation(time, cells))
     if n := int(np.sum(np.isfinite(when) & (when > follow.time) & ~subjects.aside)):
         message = (
-            f"{count(n, 'subject')} had a time in {quote(time.column.name)} after the end of follow-up; it is ignored."
+            f"{count_of(n, 'subject')} had a time in {quote(time.column.name)} after the end of follow-up; it is "
+            "ignored."
         )
         notes.append(Note("time_after_follow_up", n, message))
     return np.where(np.isnan(when), np.inf, when)
@@ -97,7 +98,7 @@ def progression_before_exit(
     )
     if said == "none":
         if n := int(at_exit.sum()):
-            message = f"{count(n, 'subject')} had {quote(column.name)} on the day of exit, read as no progression."
+            message = f"{count_of(n, 'subject')} had {quote(column.name)} on the day of exit, read as no progression."
             notes.append(Note("progression_at_exit", n, message))
         return np.where(at_exit, np.inf, when)
     tied, free, deaths = np.sum(died & at_exit), np.sum(died & (when > follow.time)), follow.time[died]
@@ -125,13 +126,14 @@ def cut_off(
     slip = isinstance(at, float) and at * DAYS_PER[cells.spec.rescale_to or "days"] < 2 * np.nanmax(follow.time)
     if isinstance(at, float) and cells.spec.rescale_to and slip and lost > events / 2:
         cells.problems.add(
-            f"data.cutoff_at is {moment(at)} days, since it is in the file's unit, and would drop {lost:,} of "
+            f"data.cutoff_at is {format_time(at)} days, since it is in the file's unit, and would drop {lost:,} of "
             f"{events:,} events. If you meant {cells.spec.rescale_to}, give it in days. If not, give a date, or "
             "remove data.rescale_to."
         )
     if n := int(counted.sum()):
         message = (
-            f"data.cutoff_at ends the follow-up of {count(n, 'subject')}, and leaves out {count(lost, 'later event')}."
+            f"data.cutoff_at ends the follow-up of {count_of(n, 'subject')}, and leaves out "
+            f"{count_of(lost, 'later event')}."
         )
         notes.append(Note("cut_off", n, message))
     return cutoff, replace(follow, time=np.where(longer, cutoff, follow.time), event=np.where(longer, 0, follow.event))
@@ -144,6 +146,6 @@ def read_dropout(flag: Values, follow: FollowUp, subjects: Subjects, gaps: list[
         Gap("dropout", flag.column, np.isnan(marked) & (follow.event == 0), "empty for a censored subject", remedy)
     )
     if n := int(np.sum((marked == 1) & (follow.event == 1) & ~subjects.aside)):
-        message = f"{count(n, 'subject')} marked as dropping out had the event; the event was kept."
+        message = f"{count_of(n, 'subject')} marked as dropping out had the event; the event was kept."
         notes.append(Note("dropout_with_event", n, message))
     return marked == 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivsw_cli import limits
-from ivsw_cli.common.text import count, quote
+from ivsw_cli.common.text import count_of, quote
 from ivsw_cli.errors import DataError, FitError
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.problems import Problems
@@ -118,7 +118,7 @@ class Covariates:
         source = np.maximum.accumulate(np.where(missing & ~self._first, 0, np.arange(len(values))))
         if n := int(np.sum(missing & ~missing[source] & ~self._subjects.aside[self._who])):
             self._notes.append(
-                Note("carried_forward", n, f"{count(n, 'value')} of {quote(column.name)} carried forward.")
+                Note("carried_forward", n, f"{count_of(n, 'value')} of {quote(column.name)} carried forward.")
             )
         return values[source]
 
@@ -139,7 +139,7 @@ class Covariates:
         stop = np.where(np.diff(who, append=-1) != 0, self._end[who], np.roll(start, -1))
         holding = {}
         for name, own in self._columns.items():
-            row = Visits(own.subject, own.since, own.since, np.empty(0)).in_force(who, start)
+            row = Visits(own.subject, own.since, own.since, np.empty(0)).row_at(who, start)
             holding[name] = np.where(np.append(own.subject, -1)[row] == who, row, -1)
         rows = Visits(who, start, stop, np.empty((len(who), 0)))
         return replace(rows, opened_by=opened_by, series=tuple(series)) if not np.all(opened_by & 1) else rows, holding
@@ -176,7 +176,9 @@ class Covariates:
         numbered = replace(
             rows, subject=(np.cumsum(keep) - 1)[rows.subject], values=np.arange(len(rows.stop), dtype=float)[:, None]
         )
-        traced = replace(trial.rows, values=numbered.of_subjects(trial.source).values, sources=("",), terms=("",))
+        traced = replace(
+            trial.covariate_rows, values=numbered.of_subjects(trial.input_position).values, sources=("",), terms=("",)
+        )
         for use in needs.covariate_uses:
             if not any(unknown[name].any() for name in use.names):
                 continue

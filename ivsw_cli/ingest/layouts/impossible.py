@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from ivsw_cli.common.text import count, exact, quote
+from ivsw_cli.common.text import count_of, format_exact, quote
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.derivation import Derived, positions
 from ivsw_cli.ingest.columns.derived_evidence import is_study_day
@@ -107,7 +107,7 @@ class TimeChecks:
         ):
             n = int(self._subjects.any(impossible).sum())
             message = (
-                f"For {count(n, 'subject')}, {quote(time.column.name)} is a date far in the future, which was read "
+                f"For {count_of(n, 'subject')}, {quote(time.column.name)} is a date far in the future, which was read "
                 "as never. If it stands for an unknown date, correct it. If it means never, empty those cells."
             )
             self._warn(n, message)
@@ -158,11 +158,14 @@ class TimeChecks:
             self._subjects.complain(time.column, too_long, what, f"Correct those times or, if it is a code, {emptied}.")
             self._subjects.aside |= self._subjects.any(too_long)
         elif (suspect := coded & apart).any():
-            codes, n = [exact(value) for value in np.unique(values[suspect])], int(self._subjects.any(suspect).sum())
+            codes, n = (
+                [format_exact(value) for value in np.unique(values[suspect])],
+                int(self._subjects.any(suspect).sum()),
+            )
             self._warn(
                 n,
-                f"For {count(n, 'subject')}, {quote(time.column.name)} is {' or '.join(codes)}, while no other time "
-                f"passes {exact(rest.max())}. It was read as a time. If it is a code for an unknown one, "
+                f"For {count_of(n, 'subject')}, {quote(time.column.name)} is {' or '.join(codes)}, while no other time "
+                f"passes {format_exact(rest.max())}. It was read as a time. If it is a code for an unknown one, "
                 f"{as_missing(codes, time.column.name, self._used, self._cells)}.",
             )
 
@@ -175,7 +178,8 @@ class TimeChecks:
             cause = "a mistyped year" if time.dated else "dates that were stored as day numbers"
             self._warn(
                 n,
-                f"For {count(n, 'subject')}, {quote(time.column.name)} is over ten years after all follow-up ends, so "
+                f"For {count_of(n, 'subject')}, {quote(time.column.name)} is over ten years after all follow-up ends, "
+                "so "
                 "it "
                 f"has no effect. Look for {cause}.",
             )
@@ -192,7 +196,7 @@ class TimeChecks:
             n = len(exits) - int(gaps[0])
             self._warn(
                 n,
-                f"By {quote(name)}, {count(n, 'subject')} had {exits[gaps[0]] / YEAR:.0f} years of "
+                f"By {quote(name)}, {count_of(n, 'subject')} had {exits[gaps[0]] / YEAR:.0f} years of "
                 f"follow-up or more, while nobody else had over {exits[gaps[0] - 1] / YEAR:.1f}. Look for a mistyped "
                 "year or a placeholder, there and in the date of randomisation.",
             )
@@ -253,7 +257,7 @@ def check_study_days(
             n = int(np.sum(np.abs(subjects.least(dosed) - origin[:-1]) > 0))
             message = (
                 f"{quote(day.column.name)} was read as days from {quote(start)}, but study days usually count from "
-                f"the first dose, which came on another day for {count(n, 'subject')}. Use its date instead."
+                f"the first dose, which came on another day for {count_of(n, 'subject')}. Use its date instead."
             )
             if n:
                 notes.append(Note("suspect_values", n, message))

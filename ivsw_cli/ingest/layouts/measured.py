@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivsw_cli.common.text import count, flow
+from ivsw_cli.common.text import as_yaml, count_of
 from ivsw_cli.ingest.columns.cells import Cells
 from ivsw_cli.ingest.columns.derivation import NOT_ANALYSED, Derived, positions
 from ivsw_cli.ingest.columns.selection import Selection
@@ -62,24 +62,26 @@ class Timeline:
             counted &= ~rows
         for suspect in derived.suspects:
             if n := int(np.sum(suspect.rows & counted)):
-                whose = count(len(np.unique(self._who[suspect.rows & counted])), "subject")
+                whose = count_of(len(np.unique(self._who[suspect.rows & counted])), "subject")
                 remedy = suspect.remedy.replace("{key}", key)
                 if suspect.condition:
-                    remedy = f"To leave such rows out, add {suspect.column}: {flow(suspect.condition)} to {key}.where."
+                    remedy = (
+                        f"To leave such rows out, add {suspect.column}: {as_yaml(suspect.condition)} to {key}.where."
+                    )
                 yield Note(
                     "suspect_rows",
                     n,
-                    f"For {whose}, {key} takes {count(n, 'row')} {suspect.what}. {remedy}",
+                    f"For {whose}, {key} takes {count_of(n, 'row')} {suspect.what}. {remedy}",
                 )
         for ids, code, how in derived.left_empty:
             who = positions(ids, self._subject_ids)
             if n := int(np.sum((who >= 0) & read_for[who])):
-                message = f"{derived.name} is empty, and so means never, for {count(n, 'subject')} {how}"
+                message = f"{derived.name} is empty, and so means never, for {count_of(n, 'subject')} {how}"
                 yield Note(code, n, message)
         if n := int(np.sum(derived.beyond_limit & counted)):
             read_as = {"half": "read as half a lower limit, or as an upper limit", "limit": "read as that limit"}
             how = read_as.get(derived.rule.below_limit or "", "not needed by any model")
-            yield Note("below_limit", n, f"{count(n, 'result')} of {derived.name} beyond the assay's limit: {how}.")
+            yield Note("below_limit", n, f"{count_of(n, 'result')} of {derived.name} beyond the assay's limit: {how}.")
 
     def account(self, keep: Flags, scale: float) -> DerivedColumn:
         found, left = self._derived, (self._who >= 0) & keep[self._who]
@@ -114,7 +116,7 @@ def require_baseline(derived: Derived, rows: Selection, subjects: Subjects, cell
     what = f"the first {rule.value} is dated after randomisation, so it is not taken as a baseline value"
     remedy = (
         "If it was measured before any treatment, as on the day of the first dose, derive the baseline from the "
-        f"table's own flag and with no `at`: {flow(flagged)}."
+        f"table's own flag and with no `at`: {as_yaml(flagged)}."
     )
     if not derived.column.table.has("ABLFL"):
         remedy = "If it was measured before any treatment, filter to those rows, and derive the baseline with no `at`."

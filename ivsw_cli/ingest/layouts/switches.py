@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ivsw_cli.common.text import count, quote
+from ivsw_cli.common.text import count_of, quote
 from ivsw_cli.ingest.columns.cells import FLAGS, Cells, Values
 from ivsw_cli.ingest.columns.filters import apply_filters
 from ivsw_cli.ingest.columns.labels import label_key
@@ -40,7 +40,7 @@ def read_switches(
     for found in times:
         recorded |= subjects.any(np.isfinite(found.values) & (found.values != 0))
     if ignored := int(np.sum(recorded & ~counts & ~subjects.aside)):
-        message = f"Switches of {count(ignored, 'subject')} outside the {limit} arm were ignored (switching_arm)."
+        message = f"Switches of {count_of(ignored, 'subject')} outside the {limit} arm were ignored (switching_arm)."
         notes.append(Note("switches_in_other_arm", ignored, message))
 
     flag = None
@@ -124,7 +124,7 @@ def switch_times(
         kept.append(replace(found, values=np.where(applies, found.values, np.nan), missing=found.missing | ~applies))
     if n := int(np.sum(unmet & ~subjects.aside)):
         message = (
-            f"{count(n, 'subject')} had a switch time, but did not meet data.switch_where or stayed on their own "
+            f"{count_of(n, 'subject')} had a switch time, but did not meet data.switch_where or stayed on their own "
             "treatment."
         )
         notes.append(Note("switch_where_unmet", n, message))
@@ -144,7 +144,7 @@ def _starts_own_treatment(
         {label_key(label)} == set(map(label_key, values))
         for values in (filter(None, one.one_of or ()) for one in rule.filters)
     ):
-        who = count(int(dosed.sum()), "subject")
+        who = count_of(int(dosed.sum()), "subject")
         message = f"For {who} on {label}, {name} is the start of their own treatment, and no switch."
         notes.append(Note("own_treatment", int(dosed.sum()), message))
         return True
@@ -210,7 +210,7 @@ def _stated(
         ("switch_repeated", repeated, "had the same switch time on several rows; it counts once"),
     ):
         if n := int(np.sum(group & ~subjects.aside)):
-            notes.append(Note(code, n, f"{count(n, 'subject')} {text}."))
+            notes.append(Note(code, n, f"{count_of(n, 'subject')} {text}."))
     return who[~repeat], when[~repeat]
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from ivsw_cli.common.text import first_few, p_value, quote
+from ivsw_cli.common.text import first_few, format_p_value, quote
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods import diagnostics
 from ivsw_cli.methods.censoring.weights import (
@@ -20,15 +20,15 @@ from ivsw_cli.methods.censoring.weights import (
     dropouts,
 )
 from ivsw_cli.methods.fit import Fit
-from ivsw_cli.methods.shape import Context
+from ivsw_cli.methods.shape import FitContext
 from ivsw_cli.methods.wording import model_views, weights_view
 from ivsw_cli.numerics.arrays import Flags
-from ivsw_cli.numerics.sums import stacked
+from ivsw_cli.numerics.sums import stack_columns
 from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.blocks import Figure, MethodReport, Paragraph, WeightsChart
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import CensoringWeights, FittedModel, Leaving, WeightSet
-from ivsw_cli.results.telling import Telling, joined
+from ivsw_cli.results.report_context import ReportContext, join_with_and
 from ivsw_cli.results.warning_rules import CERTAIN_P, DROPOUT_P
 from ivsw_cli.trial import Trial, Visits
 
@@ -39,7 +39,7 @@ def describe_weights(reweighting: Reweighting) -> Fit:
     trial = reweighting.trial
     causes = {name: leaving(trial, cause) for name, cause in reweighting.causes.items()}
     record = CensoringWeights(causes.get("dropout"), causes.get("other_therapy"), None)
-    if trial.steps is None:
+    if trial.weight_steps is None:
         return Fit(record)
     spells = trial.weighted_spells
     factor, arm = spells.weight / trial.weight[spells.subject], trial.arm[spells.subject]
@@ -57,16 +57,16 @@ def _doubtful(reweighting: Reweighting, causes: Mapping[str, Leaving]) -> Iterat
             yield replace(fitted, terms=tuple(terms))
 
 
-def weights_report(found: CensoringWeights, tell: Telling) -> MethodReport:
+def weights_report(found: CensoringWeights, tell: ReportContext) -> MethodReport:
     causes = [cause for cause in (found.dropout, found.other_therapy) if cause]
     own, methods = tell.spec.weighted_for(described_method(tell.spec)), tell.results.comparison.methods
-    users = joined(x.label for name, x in methods.items() if tell.spec.weighted_for(name) == own)
+    users = join_with_and(x.label for name, x in methods.items() if tell.spec.weighted_for(name) == own)
     said = [
         f"Each arm with at least {FEWEST_LEAVING} subjects who left follow-up in one way has a Cox model of that "
         "leaving, if covariates were given for it."
     ]
     for cause in causes:
-        counts = joined(f"{cause.subjects[arm]:,} on {tell.arms[arm]}" for arm in ARMS)
+        counts = join_with_and(f"{cause.subjects[arm]:,} on {tell.arms[arm]}" for arm in ARMS)
         said.append(f"Subjects counted as {cause.definition!r}: {counts}.")
     if not found.weights:
         return MethodReport(LABEL, (Paragraph(" ".join((*said, "No arm has a model, so no weights were used."))),))
@@ -103,11 +103,11 @@ def leaving(trial: Trial, cause: Cause) -> Leaving:
     return Leaving(cause.definition, subjects, cause.covariates, models)
 
 
-def unadjusted_dropout(trial: Trial, context: Context) -> Iterator[Caution]:
+def unadjusted_dropout(trial: Trial, context: FitContext) -> Iterator[Caution]:
     """Hold dropout against every covariate that the spec gives for any purpose, beyond those that weights allow for."""
-    spec, rows = context.spec, trial.rows
+    spec, rows = context.spec, trial.covariate_rows
     gaps = {source for source, values in zip(rows.sources, rows.values.T, strict=True) if np.isnan(values).any()}
-    rows = rows.only(source for source in rows.sources if source not in gaps)
+    rows = rows.with_covariates(source for source in rows.sources if source not in gaps)
     weighted = any("dropout" in spec.asks_of(name) for name in spec.methods)
     adjusted, settings = spec.dropout_covariates if weighted else (), spec.analysis
     known = {*adjusted, *rows.sources}
@@ -120,8 +120,8 @@ def unadjusted_dropout(trial: Trial, context: Context) -> Iterator[Caution]:
     ]
     if not names:
         return
-    every = replace(rows, values=np.column_stack((rows.values, stacked(extra, trial.n)[rows.subject])))
-    every, allowed = every.until(trial.time), rows.only(adjusted).until(trial.time)
+    every = replace(rows, values=np.column_stack((rows.values, stack_columns(extra, trial.n)[rows.subject])))
+    every, allowed = every.truncated_at(trial.time), rows.with_covariates(adjusted).truncated_at(trial.time)
     left, definition = dropouts(trial)
     p = _likelihood_ratio_p(trial, left, every, allowed)
     if p < DROPOUT_P:
@@ -129,7 +129,8 @@ def unadjusted_dropout(trial: Trial, context: Context) -> Iterator[Caution]:
         leaving = "Censoring" if definition == "censored" else "Dropout"
         yield Caution(
             "dropout_not_adjusted",
-            f"{leaving} depends on {first_few([quote(name) for name in names])} (p-value {p_value(p)}), and no weights "
+            f"{leaving} depends on {first_few([quote(name) for name in names])} (p-value {format_p_value(p)}), and no "
+            "weights "
             "allow for that. If the same covariates predict the event, survival curves and effects can be biased, "
             "even under risk-set centring. List them in dropout.covariates, with `centring: risk-set`.",
             case="" if certain else "likely",
@@ -147,5 +148,8 @@ def _likelihood_ratio_p(trial: Trial, left: Flags, larger: Visits, smaller: Visi
                 full, base = (LeavingModel(plain, rows, left, arm).coefficients for rows in (larger, smaller))
                 added = int(np.isfinite(full.estimate).sum() - np.isfinite(base.estimate).sum())
                 if 3 * added <= events:
-                    statistic, freedom = statistic + 2 * (full.gain - base.gain), freedom + added
+                    statistic, freedom = (
+                        statistic + 2 * (full.log_likelihood_gain - base.log_likelihood_gain),
+                        freedom + added,
+                    )
     return float(chdtrc(freedom, max(statistic, 0.0))) if freedom else 1.0

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.sums import earlier_sum, log_spread, ratio
+from ivsw_cli.numerics.sums import log_spread, ratio_or_zero, sum_of_earlier_rows
 from ivsw_cli.results.warning_rules import DROPOUT_P
 from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.model import Spec
@@ -59,7 +59,7 @@ def _modelled(spec: Spec, cause: str, trial: Trial) -> Visits:
     if spec.other_therapy.strategy == "censor" and trial.other_therapy is not None and not plain:
         began = trial.other_therapy
     left = dropouts(trial)[0] & np.isinf(began) if cause == "dropout" else np.isfinite(began)
-    rows = trial.rows.until(np.minimum(trial.time, began))
+    rows = trial.covariate_rows.truncated_at(np.minimum(trial.time, began))
     return rows.take(np.isin(trial.arm[rows.subject], _arms_with_models(trial, left)))
 
 
@@ -93,7 +93,9 @@ class LeavingModel:
         """Whether the term marks a stage of follow-up in which nobody leaves, although many would have by chance."""
         index, values, ones = self.index, self.rows.values[:, term], np.ones((len(self._weight), 1))
         other = values != values[index.event[:, 0]][0]
-        expected = index.while_at_risk(ratio(index.at_event(ones), index.at_risk(ones)))[other].sum()
+        expected = index.sum_while_at_risk(ratio_or_zero(index.sum_at_events(ones), index.sum_at_risk(ones)))[
+            other
+        ].sum()
         stage = len(np.unique(values)) == 2 and np.diff(values)[np.diff(self.rows.subject) == 0].any()
         return bool(stage) and not index.event[other].any() and expected >= FEWEST_LEAVING
 
@@ -102,14 +104,17 @@ class LeavingModel:
         rows, index = self.rows, self.index
         count = np.ones((len(rows.subject), 1)) if counts is None else counts[rows.subject]
         weight = self._weight[:, None] * count
-        beta = self._model.beta if counts is None else self._model.refit(index, weight, count).at
-        risk, steps = self._model.hazards(beta, index, weight, count)
-        spread, plain = log_spread(risk), index.running(ratio(index.at_event(weight), index.at_risk(weight)))
-        before = earlier_sum(rows.subject, risk * index.while_at_risk(steps, spread))
+        beta = self._model.beta if counts is None else self._model.refit(index, weight, count).estimate
+        risk, steps = self._model.risk_and_baseline_hazard(beta, index, weight, count)
+        spread, plain = (
+            log_spread(risk),
+            index.cumulative_before(ratio_or_zero(index.sum_at_events(weight), index.sum_at_risk(weight))),
+        )
+        before = sum_of_earlier_rows(rows.subject, risk * index.sum_while_at_risk(steps, spread))
         found = np.empty((len(subjects), len(since), weight.shape[1]))
         for step, k in enumerate(np.searchsorted(index.time[:, 0], middle)):
-            row = rows.in_force(subjects, np.full(len(subjects), since[step]))
-            so_far = index.between(steps, index.lo[row], np.full((1, 1), k), spread)
+            row = rows.row_at(subjects, np.full(len(subjects), since[step]))
+            so_far = index.sum_between(steps, index.lo[row], np.full((1, 1), k), spread)
             found[:, step] = before[row] + risk[row] * so_far - plain[k]
         return found
 
@@ -130,7 +135,7 @@ class Reweighting:
         trial, self.order = observed, np.arange(observed.n)
         left, definition = dropouts(observed)
         names = spec.dropout_covariates
-        names = observed.rows.at_baseline(names) if spec.dropout.covariates == "auto" else names
+        names = observed.covariate_rows.at_baseline(names) if spec.dropout.covariates == "auto" else names
         asked = [("dropout", definition, left, names)] * ("dropout" in causes)
         if "other_therapy" in causes and observed.other_therapy is not None:
             began, time = np.isfinite(observed.other_therapy), np.minimum(observed.time, observed.other_therapy)
@@ -153,7 +158,7 @@ class Reweighting:
             self._middle = np.array(
                 [np.median(times[step == j]) if np.any(step == j) else np.inf for j in range(len(cuts) + 1)]
             )
-            self.trial = replace(trial, steps=WeightSteps(cuts, self.factors(None)[:, :, 0]))
+            self.trial = replace(trial, weight_steps=WeightSteps(cuts, self.factors(None)[:, :, 0]))
 
     def factors(self, counts: Floats | None) -> Floats:
         """The weights, (subjects, steps, R), with the models refitted to any `counts` of this trial's subjects."""
@@ -169,7 +174,7 @@ class Reweighting:
 
 
 def _cause(trial: Trial, name: str, definition: str, left: Flags, covariates: tuple[str, ...]) -> Cause:
-    rows, models = trial.rows.only(covariates).until(trial.time), []
+    rows, models = trial.covariate_rows.with_covariates(covariates).truncated_at(trial.time), []
     for arm in _arms_with_models(trial, left):
         if rows.terms:
             try:
@@ -199,7 +204,7 @@ class Reweightings:
             return None
 
     @cached_property
-    def described(self) -> Reweighting | None:
+    def methods_text(self) -> Reweighting | None:
         """Those that results.json describes."""
         return self._usable(described_method(self._spec))
 
@@ -224,7 +229,7 @@ class Reweightings:
             own = next(filter(None, map(self._usable, dropout.methods)))
             fits = [model.coefficients for model in own.causes["dropout"].models]
             freedom = sum(np.isfinite(fit.estimate).sum() for fit in fits)
-            if not freedom or not chdtrc(freedom, 2 * sum(fit.gain for fit in fits)) < DROPOUT_P:
+            if not freedom or not chdtrc(freedom, 2 * sum(fit.log_likelihood_gain for fit in fits)) < DROPOUT_P:
                 causes.remove("dropout")
         return tuple(causes)
 

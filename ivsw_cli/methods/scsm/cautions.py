@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ivsw_cli.common.text import RateScale, count, first_few, moment, number, p_value
+from ivsw_cli.common.text import RateScale, count_of, first_few, format_number, format_p_value, format_time
 from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival
 from ivsw_cli.methods.scsm.curve import BAND_FROM_EVENT
 from ivsw_cli.methods.scsm.sections import IMPOSSIBLE
@@ -24,7 +24,7 @@ def _constancy(results: CurveTests, spec: Spec) -> Iterator[Caution]:
     if p is not None and p < 1 - spec.analysis.level:
         yield Caution(
             "effect_not_constant",
-            f"SCSM: the test of a constant hazard difference rejects (p-value {p_value(p)}). Read both constant "
+            f"SCSM: the test of a constant hazard difference rejects (p-value {format_p_value(p)}). Read both constant "
             "effects as averages, and report B(t).",
             case="curve",
         )
@@ -35,8 +35,8 @@ def _curve(results: CurveTests, spec: Spec, last_follow_up: float) -> Iterator[C
     if horizon.first_unsupported is not None:
         yield Caution(
             "weak_instrument",
-            f"At {count(horizon.unsupported_times, 'event time')} up to tau, the first at "
-            f"{moment(horizon.first_unsupported, unit)}, the arms are too alike in treatment or too small. "
+            f"At {count_of(horizon.unsupported_times, 'event time')} up to tau, the first at "
+            f"{format_time(horizon.first_unsupported, unit)}, the arms are too alike in treatment or too small. "
             "From there on B(t), the SCSM's constant effect, the tests and the adjusted survival curves may be "
             "far from the truth. Prefer the robust constant effect, or an earlier tau.",
         )
@@ -45,12 +45,12 @@ def _curve(results: CurveTests, spec: Spec, last_follow_up: float) -> Iterator[C
         yield Caution(
             "horizon_shortened",
             f"The SCSM's curve and tests use only {horizon.events_used:,} of {events:,} events, and say nothing "
-            f"about the time after {moment(results.tau, unit)}. The robust constant effect uses later events too.",
+            f"about the time after {format_time(results.tau, unit)}. The robust constant effect uses later events too.",
         )
     if curve.diverged_at is not None:
         yield Caution(
             "curve_diverged",
-            f"The estimate of B(t) runs away at {moment(curve.diverged_at, unit)}, so the curve ends before "
+            f"The estimate of B(t) runs away at {format_time(curve.diverged_at, unit)}, so the curve ends before "
             "then and its last values are not to be trusted. Its constant effect, the tests and the "
             "adjusted survival curves are not given. Choose an earlier tau.",
         )
@@ -58,29 +58,29 @@ def _curve(results: CurveTests, spec: Spec, last_follow_up: float) -> Iterator[C
         remedy = "Set `centring: risk-set`, or choose" if spec.analysis.centring == "baseline" else "Choose"
         yield Caution(
             "unstable_denominator",
-            f"At {moment(curve.unstable_from, unit)} the estimator divides by a much smaller number than the "
+            f"At {format_time(curve.unstable_from, unit)} the estimator divides by a much smaller number than the "
             "difference in treatment implies, as happens when one arm has thinned out. From there on B(t) and what "
             f"is made from it may swing widely; the robust constant effect does not. {remedy} an earlier tau.",
         )
     if curve.skipped_steps:
         yield Caution(
             "small_denominator",
-            f"At {count(curve.skipped_steps, 'event time')} there was almost nothing to divide by, so the curve "
+            f"At {count_of(curve.skipped_steps, 'event time')} there was almost nothing to divide by, so the curve "
             "was held flat there and its interval is too narrow. Choose an earlier tau.",
         )
     if horizon.events_used < BAND_FROM_EVENT:
         yield Caution(
             "few_events",
-            f"With {count(horizon.events_used, 'event')} up to tau there is no uniform band, and the intervals "
+            f"With {count_of(horizon.events_used, 'event')} up to tau there is no uniform band, and the intervals "
             "and p-values, which assume many events, are unreliable.",
         )
     if results.tau > last_follow_up:
         yield Caution(
             "tau_beyond_follow_up",
-            f"tau is {moment(results.tau, unit)}, but nobody was followed past "
-            f"{moment(last_follow_up, unit)}, so the results hold only up to then. Check its unit.",
+            f"tau is {format_time(results.tau, unit)}, but nobody was followed past "
+            f"{format_time(last_follow_up, unit)}, so the results hold only up to then. Check its unit.",
         )
-    if late := [moment(p.time) for p in curve.at if p.time > results.tau and p.estimate is None]:
+    if late := [format_time(p.time) for p in curve.at if p.time > results.tau and p.estimate is None]:
         yield Caution("times_beyond_tau", f"B(t) is not given at {first_few(late)}, which is after the curve ends.")
 
 
@@ -89,7 +89,8 @@ def _censoring(results: CurveTests, spec: Spec) -> Iterator[Caution]:
     if spec.analysis.centring == "baseline" and p is not None and p < CENSORING_P:
         yield Caution(
             "censoring_differs_by_arm",
-            f"Patients leave follow-up at different rates in the two arms (log-rank p-value {p_value(p)}). Baseline "
+            f"Patients leave follow-up at different rates in the two arms (log-rank p-value {format_p_value(p)}). "
+            "Baseline "
             "centring assumes that they do not, and can be badly biased. Set `centring: risk-set` under "
             "analysis. The robust constant effect does not make this assumption.",
         )
@@ -102,14 +103,14 @@ def robust_cautions(robust: RobustEffect, rates: RateScale) -> Iterator[Caution]
             f"There is no robust constant effect, nor its sensitivity analyses. {robust.reason}",
         )
         return
-    searched = f"{rates.limits(robust.searched)} {rates.label}"
+    searched = f"{rates.format_limits(robust.searched)} {rates.label}"
     if not robust.roots:
         yield Caution(
             "robust_no_root",
             f"No constant effect from {searched} balances the arms, so there is no robust estimate.",
         )
     if len(robust.roots) > 1:
-        roots = first_few([rates.number(root) for root in robust.roots])
+        roots = first_few([rates.format_rate(root) for root in robust.roots])
         yield Caution(
             "robust_several_roots",
             f"Several constant effects balance the arms ({roots} {rates.label}), so none is singled out.",
@@ -121,7 +122,7 @@ def robust_cautions(robust: RobustEffect, rates: RateScale) -> Iterator[Caution]
             "a very large effect.",
         )
     if robust.interval == "broken":
-        pieces = first_few([rates.limits(piece) for piece in robust.pieces])
+        pieces = first_few([rates.format_limits(piece) for piece in robust.pieces])
         yield Caution(
             "robust_interval_broken",
             f"The robust confidence set is in pieces ({pieces} {rates.label}). Its limits span them all.",
@@ -140,7 +141,8 @@ def survival_cautions(adjusted: AdjustedSurvival | None) -> Iterator[Caution]:
             case, cause = "", "is too large for noise, so the model may not fit"
         yield Caution(
             code,
-            f"An adjusted survival curve rises by as much as {number(100 * rise, 2)} percentage points, which true "
+            f"An adjusted survival curve rises by as much as {format_number(100 * rise, 2)} percentage points, which "
+            "true "
             f"survival cannot do. It is shown as estimated; the rise {cause}.",
             case=case,
         )

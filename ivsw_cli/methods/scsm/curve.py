@@ -12,7 +12,7 @@ from ivsw_cli.methods.scsm.recursion import Diverged, Steps, solve_steps
 from ivsw_cli.methods.scsm.resampling import Drawn, Multipliers, Process, resample
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.normal import Wald
-from ivsw_cli.numerics.sums import at_risk_sum, binned
+from ivsw_cli.numerics.sums import at_risk_sum, sum_by_index
 from ivsw_cli.numerics.thinning import reported_index
 from ivsw_cli.trial import Trial
 
@@ -104,7 +104,7 @@ def _score_process(fit: CurveFit, instrument: Instrument, slope: float | None, r
         raise Diverged(int(np.argmax(parts > parts.max() / 10))) from None
     system = Linearisation(steps, instrument, like=fit.system)
     observed = system.perturb(np.ones((system.n, 1)))[:, 0]
-    step_variance = binned(grid.hi[grid.event] - 1, system.event_terms[grid.event] ** 2, len(times))
+    step_variance = sum_by_index(grid.hi[grid.event] - 1, system.event_terms[grid.event] ** 2, len(times))
     variance, line = np.cumsum(step_variance), None
     if slope is not None:
         line = times, fit.beta_weights

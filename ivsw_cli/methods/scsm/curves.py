@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.assumptions import Assumed
+from ivsw_cli.methods.assumptions import SensitivityAssumption
 from ivsw_cli.methods.censoring.weights import Reweighting
-from ivsw_cli.methods.fit import Fit, Replicates, Survival
+from ivsw_cli.methods.fit import ArmSurvival, Fit, Replicates
 from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival, Pointwise, isotonic
 from ivsw_cli.methods.scsm.assumed import AssumedCurve
 from ivsw_cli.methods.scsm.curve import beta_weights
@@ -20,7 +20,7 @@ from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.comparison import Means
 from ivsw_cli.results.estimates import MethodEstimate, TestedEstimate
 from ivsw_cli.spec.analysis import AnalysisSpec
-from ivsw_cli.survival.curves import Curve, Falls
+from ivsw_cli.survival.curves import Curve, CurveReplicates
 from ivsw_cli.trial import Trial
 
 
@@ -49,7 +49,9 @@ def gain_influence(adjusted: AdjustedSurvival, observed: Ints, used: Ints, until
     return by_source[observed]
 
 
-def under_assumptions(trial: Trial, settings: AnalysisSpec, assumed: Assumed, tau: float, until: float) -> Fit:
+def under_assumptions(
+    trial: Trial, settings: AnalysisSpec, assumed: SensitivityAssumption, tau: float, until: float
+) -> Fit:
     """The constant effect, and the restricted means to `until`, under an assumed direct or switchers' effect."""
     grid = grid_for(trial, settings, tau)
     if not len(grid.times):
@@ -73,7 +75,7 @@ def under_assumptions(trial: Trial, settings: AnalysisSpec, assumed: Assumed, ta
         return Means.of(means, until)
 
     first, second = (Curve(grid.times, values, min(tau, float(trial.time[-1]))) for values in survival)
-    curves = Survival((first, second), ends_because="that is tau", means=checked_means)
+    curves = ArmSurvival((first, second), ends_because="that is tau", means=checked_means)
     return Fit(MethodEstimate(TestedEstimate.of(beta).tested), survival=curves)
 
 
@@ -92,9 +94,9 @@ class Resampler:
         factors, times = reweighting.factors(counts) if reweighting else None, np.unique(trial.time[trial.event])
         survival, failed = np.ones((2, len(times), counts.shape[1])), np.ones(counts.shape[1], dtype=bool)
         for r, count in enumerate(counts.T.astype(np.intp)):
-            steps = trial.steps and factors is not None and replace(trial.steps, factor=factors[:, :, r])
+            steps = trial.weight_steps and factors is not None and replace(trial.weight_steps, factor=factors[:, :, r])
             drawn = informative(
-                replace(trial, steps=steps or None).take(np.repeat(np.arange(trial.n), count)), self.settings
+                replace(trial, weight_steps=steps or None).take(np.repeat(np.arange(trial.n), count)), self.settings
             )
             with suppress(FitError), np.errstate(over="ignore"):
                 solved = fit_until(drawn, self.settings, instrument_for(drawn, self.settings), self.tau).steps
@@ -104,4 +106,6 @@ class Resampler:
                         1.0, isotonic(np.exp(-np.cumsum(solved.d_baseline) - z * solved.effect))
                     )[place]
                 failed[r] = False
-        return Replicates((Falls.of(times[:, None], survival[0]), Falls.of(times[:, None], survival[1])), failed)
+        return Replicates(
+            (CurveReplicates.of(times[:, None], survival[0]), CurveReplicates.of(times[:, None], survival[1])), failed
+        )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivsw_cli.common.progress import Progress, silent
-from ivsw_cli.common.text import moment, number
+from ivsw_cli.common.text import format_number, format_time
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.scsm.curve import Curve, CurveFit, fit_curve, infer
 from ivsw_cli.methods.scsm.grid import Grid, event_grid
@@ -63,9 +63,9 @@ class Robust:
 
 def informative(trial: Trial, settings: AnalysisSpec) -> Trial:
     """Without the strata that hold one arm: there the estimated E(Z|L) is the arm itself, so Zc is zero."""
-    if settings.allocation != "estimated" or trial.alone.all() or not trial.alone.any():
+    if settings.allocation != "estimated" or trial.in_single_arm_stratum.all() or not trial.in_single_arm_stratum.any():
         return trial
-    kept = trial.take(np.flatnonzero(~trial.alone))
+    kept = trial.take(np.flatnonzero(~trial.in_single_arm_stratum))
     return replace(kept, weight=kept.weight / kept.weight.mean())
 
 
@@ -81,7 +81,7 @@ def fit_until(trial: Trial, settings: AnalysisSpec, instrument: Instrument, tau:
     grid = grid_for(trial, settings, tau)
     if not len(grid.times):
         raise FitError(
-            f"No event happens by tau = {moment(tau)}; the first is at {moment(trial.time[trial.event][0])}. "
+            f"No event happens by tau = {format_time(tau)}; the first is at {format_time(trial.time[trial.event][0])}. "
             "Choose a later analysis.tau, in the unit of the data."
         )
     risk_set, exact = settings.centring == "risk-set", settings.person_time == "exact"
@@ -100,18 +100,18 @@ def estimate_effect(trial: Trial, settings: AnalysisSpec, progress: Progress = s
     instrument = instrument_for(trial, settings)
     strength = instrument_strength(trial, grid_for(trial, settings, np.inf))
     if settings.tau != "auto":
-        tau = trial.snap(settings.tau)
+        tau = trial.snap_to_exit_time(settings.tau)
     elif strength.horizon is None:
         raise FitError(
             "At no event time does randomisation predict treatment well enough to support an estimate. At the "
-            f"first, {moment(strength.time[0])}, {why_unsupported(strength, 0)}. Check the arms and the switch "
+            f"first, {format_time(strength.time[0])}, {why_unsupported(strength, 0)}. Check the arms and the switch "
             "times. If they are right, the SCSM does not suit this trial. Setting analysis.tau forces a "
             "curve, with the warning weak_instrument."
         )
     else:
         tau = float(strength.time[strength.horizon])
 
-    requested = np.array([trial.snap(time) for time in settings.times])
+    requested = np.array([trial.snap_to_exit_time(time) for time in settings.times])
     multipliers = Multipliers(settings.draws, settings.seed, settings.multipliers == "signs")
     under_hypothesis, diverged_at = instrument if settings.tests_under == "hypothesis" else None, None
     try:
@@ -129,7 +129,7 @@ def estimate_effect(trial: Trial, settings: AnalysisSpec, progress: Progress = s
 
 def robust_tau(trial: Trial, settings: AnalysisSpec) -> float:
     """Under `tau: auto` the robust effect uses all follow-up, since a closing gap does it no harm."""
-    return np.inf if settings.tau == "auto" else trial.snap(settings.tau)
+    return np.inf if settings.tau == "auto" else trial.snap_to_exit_time(settings.tau)
 
 
 def robust_score(
@@ -156,4 +156,6 @@ def why_unsupported(strength: Strength, k: int) -> str:
     shares = f"{experimental} of the experimental arm and {control} of control are on treatment"
     if strength.gap[k] <= 0:
         return f"{shares}, so the gap has closed"
-    return f"{shares}, too small a gap for the numbers at risk (F = {number(strength.f[k], 3)}, below {SMALLEST_F})"
+    return (
+        f"{shares}, too small a gap for the numbers at risk (F = {format_number(strength.f[k], 3)}, below {SMALLEST_F})"
+    )

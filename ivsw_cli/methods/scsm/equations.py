@@ -15,7 +15,7 @@ import numpy as np
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.recursion import Steps
 from ivsw_cli.numerics.arrays import Floats
-from ivsw_cli.numerics.sums import binned
+from ivsw_cli.numerics.sums import sum_by_index
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,9 @@ def effect_equation(steps: Steps, instrument: Instrument) -> Equation:
     model = np.empty((K, instrument.slope.shape[1]))
     for j in range(model.shape[1]):
         slope = instrument.slope[grid.subject, j]
-        model[:, j] = binned(end, at_event * slope, K) - (compensator * grid.at_risk(steps.size * slope)).sum(axis=0)
+        model[:, j] = sum_by_index(end, at_event * slope, K) - (compensator * grid.at_risk(steps.size * slope)).sum(
+            axis=0
+        )
     return Equation(
         before=residual[1] - steps.centre * residual[0],
         now=None,

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.sums import binned, careful_at_risk_sum
+from ivsw_cli.numerics.sums import at_risk_sum_without_subtraction, sum_by_index
 from ivsw_cli.trial import Trial
 
 
@@ -41,18 +41,18 @@ class Grid:
     def at_risk(self, value: Floats, spells: Flags | bool = True) -> Floats:
         """(2, K): off and on treatment, the sum of `value` over these spells. Nothing is subtracted."""
         K, early, late = len(self.times), self.at_edge & spells, np.flatnonzero(~self.at_edge & spells)
-        total = binned(self._last, np.where(early, value, 0.0), 2 * K).reshape(2, K)
+        total = sum_by_index(self._last, np.where(early, value, 0.0), 2 * K).reshape(2, K)
         for own in (total[:, a:b][:, ::-1] for a, b in pairwise(self.edges.tolist())):
             own.cumsum(axis=1, out=own)
         if len(late):
             lo = K * self.treated[late] + self.lo[late]
-            total += careful_at_risk_sum(lo, self._last[late] + 1, value[late], 2 * K).reshape(2, K)
+            total += at_risk_sum_without_subtraction(lo, self._last[late] + 1, value[late], 2 * K).reshape(2, K)
         return total
 
     def at_event(self, value: Floats, spells: Flags | bool = True) -> Floats:
         """Likewise over those that end in an event."""
         ended = np.flatnonzero(self.event & spells)
-        return binned(self._last[ended], value[ended], 2 * len(self.times)).reshape(2, -1)
+        return sum_by_index(self._last[ended], value[ended], 2 * len(self.times)).reshape(2, -1)
 
     @cached_property
     def _last(self) -> Ints:
@@ -67,11 +67,13 @@ def event_grid(trial: Trial, tau: float, switch_acts_at_once: bool = False) -> G
     exits = np.searchsorted(times, trial.time, "right")[spells.subject]
     lo = np.searchsorted(times, spells.start, "right")
     if switch_acts_at_once:
-        lo = np.where(spells.reweighed, lo, np.searchsorted(times, spells.start))
+        lo = np.where(spells.opened_by_weight_step, lo, np.searchsorted(times, spells.start))
     hi = np.where(spells.last, exits, np.roll(lo, -1))
     event = counted[spells.subject] & (hi == exits)
     used = lo < hi
-    edges = np.union1d((0, len(times)), np.searchsorted(times, trial.steps.cuts if trial.steps else (), "right"))
+    edges = np.union1d(
+        (0, len(times)), np.searchsorted(times, trial.weight_steps.cuts if trial.weight_steps else (), "right")
+    )
     return Grid(
         times, spells.subject[used], lo[used], hi[used], spells.treated[used], spells.weight[used], event[used], edges
     )

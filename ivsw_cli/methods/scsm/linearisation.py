@@ -17,8 +17,8 @@ from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.opening import OpeningSums
 from ivsw_cli.methods.scsm.recursion import Steps
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.sums import expand
-from ivsw_cli.numerics.triangular import Entries, TriangularSystem, joined
+from ivsw_cli.numerics.sums import expand_ranges
+from ivsw_cli.numerics.triangular import Entries, TriangularSystem, concatenate_entries
 
 STRIDE = 4
 """The running sums are unknowns only at every STRIDE-th event time, which keeps the system small.
@@ -82,7 +82,9 @@ class Linearisation:
             switched = offset_row[spell] >= 0
             inputs.append((row[~switched], grid.subject[spell[~switched]], value[~switched]))
             entries.append((row[switched], offset_row[spell[switched]], value[switched]))
-        self._system = TriangularSystem(int(ends[-1]), self._given, joined(entries), joined(inputs), rows.ravel())
+        self._system = TriangularSystem(
+            int(ends[-1]), self._given, concatenate_entries(entries), concatenate_entries(inputs), rows.ravel()
+        )
         self.height, self.rows = self._system.height, self._system.place[rows]
 
     def open(self, work: Floats) -> None:
@@ -193,7 +195,7 @@ def _spell_terms(
             for (level, j), running in zip(sums, sum_rows, strict=True):
                 if level == d:
                     yield running[checkpoint[reached]], on_d[reached], (size * centred**j)[reached]
-            e, k = expand(edge, np.append(checkpoints, K)[checkpoint])
+            e, k = expand_ranges(edge, np.append(checkpoints, K)[checkpoint])
             for equation, own in zip(equations, rows, strict=True):
                 if equation.at_risk[d].any():
                     plain, by_arm = equation.at_risk[d]

@@ -7,19 +7,19 @@ from typing import Any
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import weighted_sample
-from ivsw_cli.methods.fit import Fit, Survival
+from ivsw_cli.methods.fit import ArmSurvival, Fit
 from ivsw_cli.methods.references import YING
 from ivsw_cli.methods.scsm import report, sections, tables
 from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival, adjusted_survival
 from ivsw_cli.methods.scsm.cautions import curve_cautions, survival_cautions
 from ivsw_cli.methods.scsm.curves import Resampler, gain_influence, monotone_curves, restricted_means, under_assumptions
 from ivsw_cli.methods.scsm.effect import Effect, estimate_effect, fit_until, informative, instrument_for
-from ivsw_cli.methods.shape import Changes, Context, Method
+from ivsw_cli.methods.shape import FitContext, Method, NamedChanges
 from ivsw_cli.results.blocks import MethodReport
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import MethodEstimate, TestedEstimate, TestedInterval
+from ivsw_cli.results.report_context import ReportContext
 from ivsw_cli.results.scsm import ScsmRecord
-from ivsw_cli.results.telling import Telling
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
@@ -50,15 +50,15 @@ class Scsm(Method[AnalysisSpec]):
     name, label, measure = "scsm", "SCSM", "hazard_difference"
     assumption = "Assignment acts only through the treatment taken, which adds the same hazard for everyone."
     section, options = "analysis", AnalysisSpec
-    references, rests_on = (YING,), "randomisation"
-    varies = ("direct_effect", "switcher_effect")
-    own_horizon = True
+    references, assumption_family = (YING,), "randomisation"
+    sensitivity_parameters = ("direct_effect", "switcher_effect")
+    has_own_horizon = True
 
     def check(self, trial: Trial, spec: Spec) -> None:
         """E(Z|L) shows whether the covariates separate the arms."""
         instrument_for(informative(trial, spec.analysis), spec.analysis)
 
-    def fit(self, trial: Trial, options: AnalysisSpec, context: Context) -> Fit:
+    def fit(self, trial: Trial, options: AnalysisSpec, context: FitContext) -> Fit:
         weighted = context.reweighted(trial, self.name)
         used = informative(weighted, options)
         effect = estimate_effect(used, options, context.progress)
@@ -73,20 +73,20 @@ class Scsm(Method[AnalysisSpec]):
         if reaches_tau:
             adjusted = adjusted_survival(effect.fit, effect.instrument, effect.end, options.level)
             cautions += tuple(survival_cautions(adjusted))
-        fit = Fit(record, cautions, working=FittedCurve(trial, used, options, effect, adjusted))
+        fit = Fit(record, cautions, internals=FittedCurve(trial, used, options, effect, adjusted))
         if adjusted is None:
             return fit
-        survival = Survival(
+        survival = ArmSurvival(
             monotone_curves(effect, adjusted),
             at_risk=weighted_sample(used),
             ends_because="that is tau" + ", where the instrument stops supporting it" * (options.tau == "auto"),
             means=partial(restricted_means, adjusted),
-            influence=partial(gain_influence, adjusted, trial.source, used.source),
+            influence=partial(gain_influence, adjusted, trial.input_position, used.input_position),
         )
         replicate = Resampler(weighted, options, effect.tau, context.weights.of(self.name))
         return replace(fit, survival=survival, replicate=replicate)
 
-    def not_fitted(self, reason: str, spec: Spec) -> Fit:
+    def failed_fit(self, reason: str, spec: Spec) -> Fit:
         failed = Caution("scsm_failed", f"The SCSM could not be fitted. {reason}")
         return Fit(MethodEstimate(reason=reason), (failed,))
 
@@ -95,10 +95,10 @@ class Scsm(Method[AnalysisSpec]):
         primary = spec.analysis.primary
         return primary == self.name or (primary is None and set(spec.comparators) <= {"itt"})
 
-    def detailed(self, fit: Fit, options: AnalysisSpec, context: Context) -> Fit:
-        if fit.working is None:
+    def with_diagnostics(self, fit: Fit, options: AnalysisSpec, context: FitContext) -> Fit:
+        if fit.internals is None:
             return fit
-        effect, adjusted = fit.working.effect, fit.working.adjusted
+        effect, adjusted = fit.internals.effect, fit.internals.adjusted
         frames = {
             "curve": tables.curve_table(effect, options.level),
             "instrument_strength": tables.strength_table(effect),
@@ -115,10 +115,10 @@ class Scsm(Method[AnalysisSpec]):
             survival=replace(fit.survival, curves=monotone_curves(effect, adjusted, pointwise)),
         )
 
-    def as_randomised(self, trial: Trial, fit: Fit, context: Context) -> TestedInterval:
-        return fit.working.as_randomised.tested
+    def intention_to_treat(self, trial: Trial, fit: Fit, context: FitContext) -> TestedInterval:
+        return fit.internals.as_randomised.tested
 
-    def assuming(self, trial: Trial, context: Context, until: float) -> Fit:
+    def refit_under_assumption(self, trial: Trial, context: FitContext, until: float) -> Fit:
         main, settings = context.fits[self.name].estimate, context.spec.analysis
         tau = context.assumed.tau or main.tau
         if tau is None:
@@ -126,17 +126,17 @@ class Scsm(Method[AnalysisSpec]):
         used = informative(context.reweighted(trial, self.name), settings)
         return under_assumptions(used, settings, context.assumed, tau, until)
 
-    def standard_alternatives(self, trial: Trial, spec: Spec) -> Changes:
+    def standard_alternatives(self, trial: Trial, spec: Spec) -> NamedChanges:
         yield ROBUST_LABEL, {"method": ROBUST}
         centring = "baseline" if spec.analysis.centring == "risk-set" else "risk-set"
         yield f"{centring.capitalize()} centring", {"analysis": {"centring": centring}}
         if spec.analysis.covariates:
             yield "Without baseline covariates", {"analysis": {"covariates": []}}
 
-    def described(self, options: AnalysisSpec, record: Any, tell: Telling) -> Iterable[str]:
-        return report.described(options, tell)
+    def methods_text(self, options: AnalysisSpec, record: Any, tell: ReportContext) -> Iterable[str]:
+        return report.methods_text(options, tell)
 
-    def report(self, record: Any, options: AnalysisSpec, tell: Telling) -> MethodReport:
+    def report(self, record: Any, options: AnalysisSpec, tell: ReportContext) -> MethodReport:
         leads = isinstance(record, ScsmRecord) and options.primary in (None, self.name)
         lead = None
         if leads:
@@ -145,10 +145,10 @@ class Scsm(Method[AnalysisSpec]):
         return MethodReport(
             f"{ROBUST_LABEL}, and the SCSM" if options.primary == ROBUST else self.label,
             tuple(report.shown(record if isinstance(record, ScsmRecord) else None, tell, leads)),
-            leads=leads or options.primary == ROBUST,
-            first=True,
+            is_lead_method=leads or options.primary == ROBUST,
+            own_blocks_first=True,
             references=self.references,
-            lead=lead,
+            lead_table=lead,
             lead_figure=report.EFFECT if leads else None,
             sensitivity=tuple(report.sensitivity(tell)),
         )

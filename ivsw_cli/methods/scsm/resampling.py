@@ -10,8 +10,8 @@ from scipy.linalg.blas import dger
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.methods.scsm.linearisation import Linearisation, batch_width
 from ivsw_cli.numerics.arrays import Floats, Ints
-from ivsw_cli.numerics.streams import signs
-from ivsw_cli.numerics.sums import binned
+from ivsw_cli.numerics.streams import random_signs
+from ivsw_cli.numerics.sums import sum_by_index
 
 PATHS = 20
 FOLD = 8
@@ -40,7 +40,7 @@ class Process:
         """At each of these sets of times, from a solved `work`."""
         rows = self.system.rows[0]
         if self.line:
-            beta = binned(rows - rows[0], self.line[1], 0) @ work[rows[0] : rows[-1] + 1]
+            beta = sum_by_index(rows - rows[0], self.line[1], 0) @ work[rows[0] : rows[-1] + 1]
         for part in parts:
             G = work.take(rows[part], axis=0)
             yield dger(-1.0, beta, self.line[0][part], a=G.T, overwrite_a=1).T if self.line else G
@@ -88,7 +88,7 @@ def resample(processes: Sequence[Process], reported: Ints, multipliers: Multipli
         columns = min(width, draws - start)
         work, solved = space[: height * columns].reshape(height, columns), None
         if multipliers.signs:
-            signs(bits, n, columns, out=work[:n])
+            random_signs(bits, n, columns, out=work[:n])
         else:
             np.random.Generator(bits).standard_normal(out=work[:n])
         processes[0].system.open(work)

@@ -8,10 +8,10 @@ import numpy as np
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.numerics.arrays import Floats
-from ivsw_cli.numerics.inversion import Inversion, invert
+from ivsw_cli.numerics.inversion import Inversion, invert_test
 from ivsw_cli.numerics.normal import critical_value
-from ivsw_cli.numerics.sums import at_risk_sum, binned, range_sum, ratio
-from ivsw_cli.survival.information import Information
+from ivsw_cli.numerics.sums import at_risk_sum, range_sum, ratio_or_zero, sum_by_index
+from ivsw_cli.survival.information import InformationPeriod
 from ivsw_cli.trial import Trial
 
 LARGEST_EXPONENT = 25.0
@@ -50,7 +50,7 @@ class _Stratum:
         weight = spells.weight
 
         control, experimental = (
-            ratio(at_risk_sum(lo, hi, w * spells.treated, J), at_risk_sum(lo, hi, w, J))
+            ratio_or_zero(at_risk_sum(lo, hi, w * spells.treated, J), at_risk_sum(lo, hi, w, J))
             for w in (weight * ~arm, weight * arm)
         )
         gap = experimental - control
@@ -58,7 +58,7 @@ class _Stratum:
         self.informative = bool(self._gap[hi[event] - 1].any())
         control, experimental = (at_risk_sum(lo, hi, weight * side, J) for side in (~arm, arm))
         self.knots, self.event_times = knots[1:], trial.time[counted]
-        self.information = self._gap**2 * ratio(control * experimental, control + experimental) * self._length
+        self.information = self._gap**2 * ratio_or_zero(control * experimental, control + experimental) * self._length
 
         # Spells with one dose and arm form a group, whose log weights grow at the same rate. The groups follow each
         # other on one axis of intervals. A(t) = exposure + dose t within a spell.
@@ -75,7 +75,9 @@ class _Stratum:
     def _at_risk(self, value: Floats) -> Floats:
         """By group, as `at_risk_sum` gives it."""
         size = len(self._dose) * (len(self._length) + 1)
-        change = (binned(self._hi, value, size) - binned(self._lo, value, size)).reshape(len(self._dose), -1)
+        change = (sum_by_index(self._hi, value, size) - sum_by_index(self._lo, value, size)).reshape(
+            len(self._dose), -1
+        )
         return change[:, :0:-1].cumsum(axis=1)[:, ::-1]
 
     def _while_at_risk(self, value: Floats) -> Floats:
@@ -89,14 +91,14 @@ class _Stratum:
         size, growth = self._weight * np.exp(beta * self._exposure), np.exp(slope * self._middle)
         at_risk, at_event = growth * self._at_risk(size), size[ended] * growth.take(self._group_at_end)
         total, added = at_risk.sum(axis=0), slope * self._length
-        mean_instrument = ratio((growth * self._at_risk(size * self._centred)).sum(axis=0), total)
-        mean_residual = ratio(binned(end, at_event, J) - (added * at_risk).sum(axis=0), total)
+        mean_instrument = ratio_or_zero((growth * self._at_risk(size * self._centred)).sum(axis=0), total)
+        mean_residual = ratio_or_zero(sum_by_index(end, at_event, J) - (added * at_risk).sum(axis=0), total)
 
         gap = self._gap if by_gap else np.ones(J)
         expected = gap * growth * (added + mean_residual)
         u = size * (self._while_at_risk(expected * mean_instrument) - self._centred * self._while_at_risk(expected))
         u[ended] += gap[end] * at_event * (self._centred[ended] - mean_instrument[end])
-        return binned(self._subject, u, self.n)
+        return sum_by_index(self._subject, u, self.n)
 
 
 class RobustScore:
@@ -116,7 +118,7 @@ class RobustScore:
         within_strata: bool = False,
     ) -> None:
         groups = (
-            [np.flatnonzero((trial.stratum == s) & ~trial.alone) for s in np.unique(trial.stratum)]
+            [np.flatnonzero((trial.stratum == s) & ~trial.in_single_arm_stratum) for s in np.unique(trial.stratum)]
             if within_strata
             else []
         )
@@ -146,9 +148,9 @@ class RobustScore:
         self.largest = LARGEST_EXPONENT / (self.end * max(1.0, abs(switcher_effect)))
 
     @cached_property
-    def information(self) -> Information:
+    def information(self) -> InformationPeriod:
         parts = ((stratum.knots, stratum.information, stratum.event_times) for _, stratum in self._strata)
-        return Information.of(*map(np.concatenate, zip(*parts, strict=True)))
+        return InformationPeriod.of(*map(np.concatenate, zip(*parts, strict=True)))
 
     def contributions(self, beta: float, direct_effect: float = 0.0, by_gap: bool = True) -> Floats:
         """Each subject's U_i. Unless `by_gap`, every period has a weight of 1."""
@@ -195,4 +197,4 @@ class RobustScore:
                 rejected |= side * z < -critical  # z falls as the effect grows
                 if rejected and reach >= ALWAYS_SEARCHED * self.rate and abs(z) > critical:
                     break
-        return invert(lambda x: evaluate(x)[0], np.sort(grid), critical)
+        return invert_test(lambda x: evaluate(x)[0], np.sort(grid), critical)

@@ -11,11 +11,11 @@ from ivsw_cli.methods.scsm.cautions import robust_cautions
 from ivsw_cli.methods.scsm.effect import Robust, estimate_robust, informative, instrument_for, robust_score
 from ivsw_cli.methods.scsm.joint import JointScore
 from ivsw_cli.methods.scsm.method import ROBUST, ROBUST_LABEL, FittedCurve, Scsm
-from ivsw_cli.methods.shape import Changes, Context, Method
+from ivsw_cli.methods.shape import FitContext, Method, NamedChanges
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.estimates import MethodEstimate, TestedInterval
 from ivsw_cli.results.scsm import JointEstimate, Sensitivity
-from ivsw_cli.results.tables import frame, rows_frame
+from ivsw_cli.results.tables import frame_from_columns, frame_from_records
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
@@ -34,14 +34,14 @@ class RobustConstantEffect(Method[AnalysisSpec]):
     name, label, measure = ROBUST, ROBUST_LABEL, "hazard_difference"
     assumption = Scsm.assumption + " That added hazard is constant."
     section, options = "analysis", AnalysisSpec
-    published, varies = False, Scsm.varies
+    published, sensitivity_parameters = False, Scsm.sensitivity_parameters
 
     @property
     def model(self) -> str:
         return Scsm.name
 
-    def fit(self, trial: Trial, options: AnalysisSpec, context: Context) -> Fit:
-        curve: FittedCurve | None = context.fits[self.model].working
+    def fit(self, trial: Trial, options: AnalysisSpec, context: FitContext) -> Fit:
+        curve: FittedCurve | None = context.fits[self.model].internals
         trial = curve.trial if curve else informative(context.reweighted(trial, self.model), options)
         try:
             instrument = curve.effect.instrument if curve else instrument_for(trial, options)
@@ -62,30 +62,32 @@ class RobustConstantEffect(Method[AnalysisSpec]):
             working = replace(working, joint=joint, joint_score=score)
             if curve and not joint.separable:
                 cautions.append(Caution("direct_effect_inseparable", joint.sentence, method=self.model))
-        return Fit(record, tuple(cautions) if working.reported else (), working=working)
+        return Fit(record, tuple(cautions) if working.reported else (), internals=working)
 
-    def not_fitted(self, reason: str, spec: Spec) -> Fit:
+    def failed_fit(self, reason: str, spec: Spec) -> Fit:
         """The SCSM has failed too, and its warning stands for both."""
-        return Fit(MethodEstimate(reason=reason), working=FittedRobust(None, reported=False))
+        return Fit(MethodEstimate(reason=reason), internals=FittedRobust(None, reported=False))
 
     def is_essential(self, spec: Spec) -> bool:
         return spec.analysis.primary == self.name
 
-    def detailed(self, fit: Fit, options: AnalysisSpec, context: Context) -> Fit:
-        working: FittedRobust = fit.working
+    def with_diagnostics(self, fit: Fit, options: AnalysisSpec, context: FitContext) -> Fit:
+        working: FittedRobust = fit.internals
         frames = {"robust_z": tables.robust_table(working.robust)} if working.robust and working.reported else {}
-        if curve := context.fits[self.model].working:
+        if curve := context.fits[self.model].internals:
             varied = sensitivity.sensitivity_section(
                 curve.trial, context.spec, curve.effect, working.robust, working.joint, context.progress
             )
             working = replace(working, sensitivity=varied)
-            frames |= {f"sensitivity_{name}": rows_frame(analysis.rows) for name, analysis in varied.analyses.items()}
+            frames |= {
+                f"sensitivity_{name}": frame_from_records(analysis.rows) for name, analysis in varied.analyses.items()
+            }
             if working.joint_score:
                 effect, direct_effect = working.joint_score.region(options.level).T
-                frames["direct_effect_region"] = frame({"effect": effect, "direct_effect": direct_effect})
-        return replace(fit, tables=frames, working=working)
+                frames["direct_effect_region"] = frame_from_columns({"effect": effect, "direct_effect": direct_effect})
+        return replace(fit, tables=frames, internals=working)
 
-    def as_randomised(self, trial: Trial, fit: Fit, context: Context) -> TestedInterval:
+    def intention_to_treat(self, trial: Trial, fit: Fit, context: FitContext) -> TestedInterval:
         settings = context.spec.analysis
         trial = informative(trial.without_switches(), settings)
         try:
@@ -94,15 +96,15 @@ class RobustConstantEffect(Method[AnalysisSpec]):
             return TestedInterval()
         return sections.robust_section(robust, None).as_estimate.tested
 
-    def assuming(self, trial: Trial, context: Context, until: float) -> Fit:
+    def refit_under_assumption(self, trial: Trial, context: FitContext, until: float) -> Fit:
         settings, assumed = context.spec.analysis, context.assumed
         trial = informative(context.reweighted(trial, self.model), settings)
         instrument = instrument_for(trial, settings)
         score = robust_score(trial, settings, instrument, assumed.switcher_effect, bool(assumed.direct_effect))
         robust = Robust(score, score.solve(settings.level, assumed.direct_effect))
-        return Fit(sections.robust_section(robust, None), working=FittedRobust(robust, reported=False))
+        return Fit(sections.robust_section(robust, None), internals=FittedRobust(robust, reported=False))
 
-    def standard_alternatives(self, trial: Trial, spec: Spec) -> Changes:
+    def standard_alternatives(self, trial: Trial, spec: Spec) -> NamedChanges:
         yield f"The {Scsm.label}'s constant effect", {"method": Scsm.name}
         if spec.analysis.covariates:
             yield "Without baseline covariates", {"analysis": {"covariates": []}}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ivsw_cli.common.text import moment
+from ivsw_cli.common.text import format_time
 from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival
 from ivsw_cli.methods.scsm.effect import Effect, Robust, why_unsupported
 from ivsw_cli.methods.scsm.resampling import ResampledTest
@@ -74,7 +74,7 @@ def tests_section(effect: Effect, settings: AnalysisSpec) -> MultiplierTests:
 
 def horizon_section(trial: Trial, effect: Effect, settings: AnalysisSpec, unit: str | None) -> Horizon:
     strength, last = effect.strength, effect.strength.horizon
-    stops = f"The curve stops at {moment(effect.tau, unit)}"
+    stops = f"The curve stops at {format_time(effect.tau, unit)}"
     if settings.tau != "auto":
         reason = f"{stops}, the tau that was specified."
     elif last is None or last + 1 == len(strength.time):
@@ -82,7 +82,7 @@ def horizon_section(trial: Trial, effect: Effect, settings: AnalysisSpec, unit: 
     else:
         reason = (
             f"{stops}, the end of the period that the instrument supports. At the next event, at "
-            f"{moment(strength.time[last + 1], unit)}, {why_unsupported(strength, last + 1)}."
+            f"{format_time(strength.time[last + 1], unit)}, {why_unsupported(strength, last + 1)}."
         )
     inside = strength.time <= effect.tau
     unsupported = strength.time[inside & ~strength.supported]
@@ -107,7 +107,9 @@ def survival_ratio(effect: Any) -> Any:
 
 def curve_section(trial: Trial, effect: Effect, settings: AnalysisSpec) -> CurveSummary:
     curve, points = effect.curve, []
-    for snapped, time in sorted(({effect.tau: effect.tau} | {trial.snap(t): t for t in settings.times}).items()):
+    for snapped, time in sorted(
+        ({effect.tau: effect.tau} | {trial.snap_to_exit_time(t): t for t in settings.times}).items()
+    ):
         if (b := effect.at(snapped, settings.level)) is None:
             points.append(Point(time))
         else:

@@ -8,9 +8,9 @@ from typing import TypeVar
 import numpy as np
 
 from ivsw_cli.common.progress import Progress
-from ivsw_cli.common.text import RateScale, count, moment
+from ivsw_cli.common.text import RateScale, count_of, format_time
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.assumptions import other_taus, round_values, switcher_effects
+from ivsw_cli.methods.assumptions import sensitivity_taus, switcher_effects, symmetric_round_values
 from ivsw_cli.methods.scsm.effect import Effect, Robust, fit_until, robust_score
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.joint import INSEPARABLE, JointScore
@@ -63,9 +63,10 @@ def joint_section(
     widths = [_width(found.lower, found.upper) for found in (beta, robust.inversion if robust else Interval())]
     separable = widths[0] < WIDEST_JOINT_INTERVAL * widths[1]
     sentence = (
-        f"Estimated together, the effect is {rates.number(beta.estimate)} ({rates.limits((beta.lower, beta.upper))}) "
-        f"and the direct effect of assignment {rates.number(alpha.estimate)} "
-        f"({rates.limits((alpha.lower, alpha.upper))}) "
+        f"Estimated together, the effect is {rates.format_rate(beta.estimate)} "
+        f"({rates.format_limits((beta.lower, beta.upper))}) "
+        f"and the direct effect of assignment {rates.format_rate(alpha.estimate)} "
+        f"({rates.format_limits((alpha.lower, alpha.upper))}) "
         f"{rates.label}, if both are constant."
     )
     return JointEstimate(beta, alpha, separable, sentence if separable else f"{INSEPARABLE} {sentence}"), joint
@@ -88,7 +89,7 @@ def _robust_row(
     except FitError as failure:
         return SensitivityRow(value, None, None, None, None, None, str(failure))
     p_value = two_sided_p(score.z(0.0, direct_effect))
-    reason = None if found.estimate is not None else f"z(beta) has {count(len(found.roots), 'root')}."
+    reason = None if found.estimate is not None else f"z(beta) has {count_of(len(found.roots), 'root')}."
     return SensitivityRow(value, found.estimate, found.lower, found.upper, p_value, found.shape, reason)
 
 
@@ -107,7 +108,7 @@ def _spread(rows: Sequence[SensitivityRow], level: float | None, rates: RateScal
         return "the robust effect has no single estimate at any of them"
     counted = sum(row.p_value is not None and (level is None or row.p_value < 1 - level) for row in rows)
     share = "none" if not counted else "all" if counted == len(rows) else str(counted)
-    text = f"the robust effect runs from {rates.limits((min(estimates), max(estimates)))} {rates.label}"
+    text = f"the robust effect runs from {rates.format_limits((min(estimates), max(estimates)))} {rates.label}"
     text += f", and {'its interval excludes zero' if level else 'it was fitted'} at {share} of the {len(rows)} values"
     return text + (f" ({len(rows) - len(estimates)} gave no estimate)" if len(estimates) < len(rows) else "")
 
@@ -131,14 +132,14 @@ def _direct_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress)
         sentence = (
             f"The robust interval {start} if assignment to the experimental arm, apart from the treatment, "
             f"{'raised' if tipping > 0 else 'lowered'} the hazard by "
-            f"{rates.number(abs(tipping))} {rates.label}."
+            f"{rates.format_rate(abs(tipping))} {rates.label}."
         )
     return DirectEffects(rows, tipping, includes_zero, sentence)
 
 
 def _around_zero(null: Inversion, rate: float) -> list[float]:
     """Nine round values that take in every direct effect under which the interval includes zero."""
-    return round_values(max((abs(x) for x in (null.lower, null.upper) if x), default=rate / 2))
+    return symmetric_round_values(max((abs(x) for x in (null.lower, null.upper) if x), default=rate / 2))
 
 
 def _switcher_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> SwitcherEffects:
@@ -146,7 +147,7 @@ def _switcher_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progres
     score = partial(robust_score, trial, spec.analysis, effect.instrument)
     rows = _rows(values, lambda kappa: _robust_row(kappa, partial(score, kappa), level), "Switcher effects", progress)
     sentence = (
-        f"If control patients who switch get {moment(values[0])} to {moment(values[-1])} times the effect, "
+        f"If control patients who switch get {format_time(values[0])} to {format_time(values[-1])} times the effect, "
         f"{_spread(rows, None, _rates(trial, spec))}. The test of no effect is the same at every value."
     )
     return SwitcherEffects(rows, sentence)
@@ -154,7 +155,7 @@ def _switcher_effect(trial: Trial, spec: Spec, effect: Effect, progress: Progres
 
 def _tau(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> Taus:
     settings, strength = spec.analysis, effect.strength
-    values = sorted({effect.tau, *other_taus(trial, spec, effect.tau)})
+    values = sorted({effect.tau, *sensitivity_taus(trial, spec, effect.tau)})
 
     def row(tau: float) -> TauRow:
         paper = TestedEstimate.of(None)
@@ -177,5 +178,5 @@ def _tau(trial: Trial, spec: Spec, effect: Effect, progress: Progress) -> Taus:
         )
 
     rows = _rows(values, row, "Other choices of tau", progress)
-    span = f"{moment(values[0])} to {moment(values[-1], spec.data.unit)}"
+    span = f"{format_time(values[0])} to {format_time(values[-1], spec.data.unit)}"
     return Taus(rows, f"With tau from {span}, {_spread(rows, settings.level, _rates(trial, spec))}.")

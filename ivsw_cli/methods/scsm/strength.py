@@ -7,7 +7,7 @@ import numpy as np
 from ivsw_cli.methods.scsm.grid import Grid
 from ivsw_cli.methods.scsm.recursion import Steps
 from ivsw_cli.numerics.arrays import Flags, Floats
-from ivsw_cli.numerics.sums import at_risk_sum, ratio
+from ivsw_cli.numerics.sums import at_risk_sum, ratio_or_zero
 from ivsw_cli.trial import Trial
 
 SMALLEST_F = 10
@@ -48,13 +48,13 @@ def instrument_strength(trial: Trial, grid: Grid) -> Strength:
 
     at_risk, treated = by_arm(np.ones(len(arm))), by_arm(grid.treated)
     total = by_arm(weight)
-    share = np.clip(ratio(by_arm(weight * grid.treated), total), 0.0, 1.0)
+    share = np.clip(ratio_or_zero(by_arm(weight * grid.treated), total), 0.0, 1.0)
     # The counts are exact, so they settle the cases that rounding in weighted sums would blur.
     share[treated == 0], share[treated == at_risk], share[at_risk == 0] = 0.0, 1.0, np.nan
     gap = share[1] - share[0]
     # With case weights the number at risk in F is the effective one, (sum w)^2 / sum w^2.
-    variance = (share * (1 - share) * ratio(by_arm(weight**2), total**2)).sum(axis=0)
-    f = np.where((variance == 0) & (gap != 0), np.inf, ratio(gap**2, variance))
+    variance = (share * (1 - share) * ratio_or_zero(by_arm(weight**2), total**2)).sum(axis=0)
+    f = np.where((variance == 0) & (gap != 0), np.inf, ratio_or_zero(gap**2, variance))
     f[np.isnan(gap)] = np.nan
     supported = (gap > 0) & (f >= SMALLEST_F) & (at_risk.min(axis=0) >= FEWEST_AT_RISK)
     covariance = gap * total.prod(axis=0) / total.sum(axis=0) ** 2

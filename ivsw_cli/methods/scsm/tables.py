@@ -8,7 +8,7 @@ from ivsw_cli.methods.scsm.effect import Effect, Robust
 from ivsw_cli.methods.scsm.sections import survival_ratio
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.numerics.thinning import reported_index
-from ivsw_cli.results.tables import frame
+from ivsw_cli.results.tables import frame_from_columns
 
 
 def curve_table(effect: Effect, level: float) -> pl.DataFrame:
@@ -16,7 +16,7 @@ def curve_table(effect: Effect, level: float) -> pl.DataFrame:
     margin = critical_value(level) * curve.se
     band = np.where(curve.in_band, (curve.band_critical or np.nan) * curve.se, np.nan)
     at_risk = effect.strength.at_risk[:, curve.index].astype(np.int64)
-    return frame(
+    return frame_from_columns(
         {
             "time": curve.time,
             "estimate": curve.estimate,
@@ -41,13 +41,13 @@ def process_table(effect: Effect) -> pl.DataFrame:
     for name, drawn in (("no_effect", curve.no_effect), ("constant_effect", curve.constancy)):
         columns[name] = drawn.observed[curve.index]
         columns |= {f"{name}_draw_{i}": path for i, path in enumerate(drawn.paths.T, 1)}
-    return frame(columns)
+    return frame_from_columns(columns)
 
 
 def strength_table(effect: Effect) -> pl.DataFrame:
     strength = effect.strength
     k = reported_index(strength.time, np.array([effect.tau]))
-    return frame(
+    return frame_from_columns(
         {
             "time": strength.time[k],
             "at_risk_experimental": strength.at_risk[1, k].astype(np.int64),
@@ -66,7 +66,7 @@ def adjusted_table(effect: Effect, curves: Pointwise) -> pl.DataFrame:
     for name, d in names.items():
         columns |= {name: curves.survival[d], f"{name}_se": curves.se[d]}
         columns |= {f"{name}_lower": curves.lower[d], f"{name}_upper": curves.upper[d]}
-    return frame(columns | {f"{name}_isotonic": isotonic(curves.survival[d]) for name, d in names.items()})
+    return frame_from_columns(columns | {f"{name}_isotonic": isotonic(curves.survival[d]) for name, d in names.items()})
 
 
 def robust_table(robust: Robust) -> pl.DataFrame:

@@ -10,11 +10,11 @@ from scipy.special import kolmogorov
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.structural.sweep import Sums, Sweep
 from ivsw_cli.numerics.arrays import Floats
-from ivsw_cli.numerics.inversion import Inversion, invert
+from ivsw_cli.numerics.inversion import Inversion, invert_test
 from ivsw_cli.numerics.normal import critical_value
-from ivsw_cli.numerics.sums import binned, ratio
-from ivsw_cli.survival.curves import Falls
-from ivsw_cli.survival.information import Information
+from ivsw_cli.numerics.sums import ratio_or_zero, sum_by_index
+from ivsw_cli.survival.curves import CurveReplicates
+from ivsw_cli.survival.information import InformationPeriod
 from ivsw_cli.trial import Trial
 
 WIDEST = math.log(20)
@@ -24,11 +24,11 @@ MOST_TOGETHER = 500_000  # event times, times values of h in one sweep; more wou
 
 def score_steps(sums: Sums, h: Floats) -> tuple[Floats, Floats]:
     """The steps of U and of V, each (times, R)."""
-    r, scale = sums.at_risk, ratio(sums.at_risk, sums.total)
-    p, m, q = ratio(sums.dosed, sums.total), scale * sums.events, scale**2 * sums.squares
+    r, scale = sums.at_risk, ratio_or_zero(sums.at_risk, sums.total)
+    p, m, q = ratio_or_zero(sums.dosed, sums.total), scale * sums.events, scale**2 * sums.squares
     c = 1 + (h - 1) * p
     expected = (r * c).sum(axis=0)
-    d_baseline, share = ratio(m.sum(axis=0), expected), ratio(r[1] * c[1], expected)
+    d_baseline, share = ratio_or_zero(m.sum(axis=0), expected), ratio_or_zero(r[1] * c[1], expected)
     gap = p[1] - p[0]
     g = h * np.where((gap > 1e-12) & (r.min(axis=0) > 0), gap, 0.0) / (c[0] * c[1])
     variance = d_baseline * (share**2 * q[0] + (1 - share) ** 2 * q[1])
@@ -40,7 +40,7 @@ def score_steps(sums: Sums, h: Floats) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class AtEstimate:
-    information: Information
+    information: InformationPeriod
     constancy_p_value: float
     time: Floats
     running: Floats  # the running U over the square root of V
@@ -53,7 +53,7 @@ class StructuralScore:
             raise FitError("No event happens by tau.")
         self._sweep, self._trial, self._at_once = Sweep(trial, tau, at_once), trial, at_once
         self._curves = self._sweep if tau >= trial.time[-1] and not trial.stratum.any() else None
-        factor = np.ones((trial.n, 1)) if trial.steps is None else trial.steps.factor
+        factor = np.ones((trial.n, 1)) if trial.weight_steps is None else trial.weight_steps.factor
         self.weight = (trial.weight[:, None] * factor)[:, :, None]
         self._weighed = self._sweep.weighed(self.weight)
         self.null_z = self.z(0.0)
@@ -94,13 +94,13 @@ class StructuralScore:
 
         absent = np.flatnonzero([math.isnan(z(x)) for x in grid.tolist()])
         grid = grid[max(absent[absent <= centre], default=-1) + 1 : min(absent[absent >= centre], default=GRID_POINTS)]
-        return invert(lambda x: 0.0 if math.isnan(z(x)) else z(x), grid, critical_value(level))
+        return invert_test(lambda x: 0.0 if math.isnan(z(x)) else z(x), grid, critical_value(level))
 
     def at(self, log_ratio: float) -> AtEstimate:
         time, u, v = self._steps(log_ratio)
         distinct, place = np.unique(time, return_inverse=True)
-        running = np.cumsum(binned(place, u, 0)) / math.sqrt(v.sum())
-        information = Information.of(time, v, self._sweep.event_times)
+        running = np.cumsum(sum_by_index(place, u, 0)) / math.sqrt(v.sum())
+        information = InformationPeriod.of(time, v, self._sweep.event_times)
         return AtEstimate(information, float(kolmogorov(np.abs(running).max())), distinct, running)
 
     def roots(self, start: float, weight: Floats) -> Floats:
@@ -129,17 +129,21 @@ class StructuralScore:
         x[active] = np.nan
         return x
 
-    def curves(self, log_ratio: Floats, weight: Floats) -> tuple[Falls, Falls]:
+    def curves(self, log_ratio: Floats, weight: Floats) -> tuple[CurveReplicates, CurveReplicates]:
         """Control's and the experimental arm's survival had nobody switched, over all follow-up."""
         self._curves = self._curves or Sweep(self._trial, np.inf, self._at_once, every_time=True)
         h = np.exp(log_ratio)
         with np.errstate(all="ignore"):
             sums = self._curves.sums(h, self._curves.weighed(weight), *self._assumed)
             time = np.unique(sums.time)
-            events = sums.events / (1 + (h - 1) * ratio(sums.dosed, sums.total))
+            events = sums.events / (1 + (h - 1) * ratio_or_zero(sums.dosed, sums.total))
             falls = []
             for z in (0, 1):
                 undone = np.exp(-z * sums.effect)
                 top, bottom = ((undone * x[z]).reshape(-1, len(time), len(h)).sum(axis=0) for x in (events, sums.total))
-                falls.append(Falls.of(time[:, None], np.cumprod(1 - np.minimum(ratio(h**z * top, bottom), 1), axis=0)))
+                falls.append(
+                    CurveReplicates.of(
+                        time[:, None], np.cumprod(1 - np.minimum(ratio_or_zero(h**z * top, bottom), 1), axis=0)
+                    )
+                )
         return falls[0], falls[1]

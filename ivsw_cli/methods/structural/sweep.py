@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Floats, Ints
-from ivsw_cli.survival.risk_index import accumulate
+from ivsw_cli.survival.risk_index import cumsum_in_place
 from ivsw_cli.trial import Trial
 
 GROUPS = 4  # 2 * arm + treated
@@ -104,7 +104,7 @@ class Sweep:
             times.append(own)
             begin += len(own)
         self._time, self._lapse = np.concatenate(times), np.concatenate([np.diff(own, prepend=0.0) for own in times])
-        self._step = np.searchsorted(np.empty(0) if trial.steps is None else trial.steps.cuts, self._time)
+        self._step = np.searchsorted(np.empty(0) if trial.weight_steps is None else trial.weight_steps.cuts, self._time)
 
         hi = np.where(spells.last, self._exit[spells.subject], np.roll(lo, -1))
         group = 2 * trial.arm[spells.subject] + spells.treated
@@ -151,7 +151,7 @@ class Sweep:
                     count = np.searchsorted(-hi[own], -np.arange(begin, end))
                     k = begin + np.flatnonzero(count)
                     for power, sums in enumerate(found[:, group] if len(k) else ()):
-                        sums[k] = accumulate(weight[own] ** 2 if power else weight[own])[
+                        sums[k] = cumsum_in_place(weight[own] ** 2 if power else weight[own])[
                             count[: len(k)] - 1, self._step[k]
                         ]
         who = self._first_ended

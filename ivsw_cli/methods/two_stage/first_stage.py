@@ -12,13 +12,13 @@ from ivsw_cli.methods.diagnostics import arm_name, fitted
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.models import decision_model
 from ivsw_cli.numerics.arrays import Floats
-from ivsw_cli.numerics.inversion import Scan, bisect
-from ivsw_cli.numerics.newton import Columns
+from ivsw_cli.numerics.inversion import RootScan, bisect_roots
+from ivsw_cli.numerics.newton import ReplicateIndex
 from ivsw_cli.numerics.normal import Wald, critical_value
 from ivsw_cli.numerics.resampling import within_stratum
-from ivsw_cli.numerics.sums import stacked
+from ivsw_cli.numerics.sums import stack_columns
 from ivsw_cli.survival.cox import martingale_residuals
-from ivsw_cli.survival.regression import Aft, Distribution
+from ivsw_cli.survival.regression import AftModel, Distribution
 from ivsw_cli.survival.risk_index import RiskIndex
 
 GRID_POINTS = 101
@@ -53,16 +53,16 @@ class AftStage:
         trial, self.since = switching.trial, shifted(switching.progression, offset)
         progressed = (trial.arm == arm) & switching.could
         self._who = who = np.flatnonzero(progressed & (trial.time > self.since))
-        switched, rows = switching.switched[who], trial.rows.only(covariates)
+        switched, rows = switching.switched[who], trial.covariate_rows.with_covariates(covariates)
         if not (trial.event[who] & switched).any() or not (trial.event[who] & ~switched).any():
             raise FitError(
                 f"In the {arm_name(arm)} arm, switchers and non-switchers do not both have an event after progression."
             )
         terms = {"switched": switched.astype(float)} | {name: x[who] for name, x in trial.stratum_terms.items()}
-        terms |= dict(zip(rows.terms, rows.values[rows.in_force(who, switching.progression[who])].T, strict=True))
+        terms |= dict(zip(rows.terms, rows.values[rows.row_at(who, switching.progression[who])].T, strict=True))
         self._data = (trial.time - self.since)[who], trial.event[who], trial.weight[who]
-        self._design = stacked(terms, len(who))
-        self._model = Aft(self._design, distribution, *self._data)
+        self._design = stack_columns(terms, len(who))
+        self._model = AftModel(self._design, distribution, *self._data)
         found = self._model.coefficients
         if found.undetermined[0]:
             raise FitError(
@@ -80,14 +80,14 @@ class AftStage:
         found: dict[str, float | None] = dict.fromkeys(get_args(Distribution))
         for name in get_args(Distribution):
             with suppress(FitError):
-                found[name] = Aft(self._design, name, *self._data).aic
+                found[name] = AftModel(self._design, name, *self._data).aic
         return found
 
     def residuals(self) -> tuple[Floats, Floats]:
         """The Cox-Snell residuals of the events, and the Nelson-Aalen estimate at each."""
         _, event, weight = self._data
         index = RiskIndex.of(np.round(self._model.cox_snell, 7), event)  # rounding error must not break ties
-        return index.time[:, 0], np.cumsum(index.at_event(weight[:, None]) / index.at_risk(weight[:, None]))
+        return index.time[:, 0], np.cumsum(index.sum_at_events(weight[:, None]) / index.sum_at_risk(weight[:, None]))
 
     def replicates(self, counts: Floats) -> Floats:
         time, event, weight = self._data
@@ -110,7 +110,7 @@ class GStage:
         level: float,
     ) -> None:
         trial, self.since, self._range = switching.trial, shifted(switching.time, offset), psi_range
-        rows = switching.rows().only(covariates)
+        rows = switching.rows().with_covariates(covariates)
         rows = rows.take(switching.decisions(rows, arm, after_progression=True))
         self._model, _, self.fitted = decision_model(switching, rows, True, "switching after progression")
         self._who, self._of_row = np.unique(rows.subject, return_inverse=True)
@@ -124,7 +124,7 @@ class GStage:
 
         self.grid = np.linspace(*psi_range, GRID_POINTS)
         residuals = self._residuals(self.grid, np.ones((len(who), GRID_POINTS)))
-        self.z = self._model.z_of(residuals[self._of_row], self._weight[self._of_row, 0], self._of_row)
+        self.z = self._model.added_term_z(residuals[self._of_row], self._weight[self._of_row, 0], self._of_row)
         roots, critical = self._crossings(0.0), critical_value(level)
         if not roots:
             raise FitError(
@@ -154,8 +154,8 @@ class GStage:
         weight = (self._weight * counts)[self._of_row]
         surprise = np.add.reduceat(model.residuals(weight), np.searchsorted(self._of_row, np.arange(len(self._who))))
 
-        def score(psi: Floats, columns: Columns) -> Floats:
+        def score(psi: Floats, columns: ReplicateIndex) -> Floats:
             return np.sum(surprise[:, columns] * self._residuals(psi, counts[:, columns]), axis=0)
 
-        quick = bisect(score, np.linspace(*self._range, QUICK_GRID_POINTS), counts.shape[1], width=0.02)
-        return np.where(compared, Scan(score, self.grid).nearest_zero(quick), np.nan)
+        quick = bisect_roots(score, np.linspace(*self._range, QUICK_GRID_POINTS), counts.shape[1], width=0.02)
+        return np.where(compared, RootScan(score, self.grid).root_nearest_zero(quick), np.nan)

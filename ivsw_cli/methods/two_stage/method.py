@@ -9,15 +9,20 @@ from typing import TypeVar
 import numpy as np
 
 from ivsw_cli.common.files import sha256
-from ivsw_cli.common.text import count, limits
+from ivsw_cli.common.text import count_of, format_limits
 from ivsw_cli.methods import acceleration, diagnostics, references
 from ivsw_cli.methods.acceleration import EventsLost, Times
 from ivsw_cli.methods.comparator import Comparator
 from ivsw_cli.methods.diagnostics import arm_name
 from ivsw_cli.methods.fit import Diagnosis, Fit, Replicates
-from ivsw_cli.methods.outcome import Outcome, with_times
-from ivsw_cli.methods.shape import Changes, Context
-from ivsw_cli.methods.standard import other_choices, other_recensoring, other_splines, without_each
+from ivsw_cli.methods.outcome import OutcomeModel, with_times
+from ivsw_cli.methods.shape import FitContext, NamedChanges
+from ivsw_cli.methods.standard import (
+    alternative_recensoring,
+    alternative_splines,
+    alternative_values,
+    without_each_covariate,
+)
 from ivsw_cli.methods.switching import (
     Switching,
     progression_needs,
@@ -34,8 +39,8 @@ from ivsw_cli.results.blocks import MethodReport
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import Diagnostics
 from ivsw_cli.results.estimates import HazardRatio, Interval
-from ivsw_cli.results.tables import frame
-from ivsw_cli.results.telling import Telling
+from ivsw_cli.results.report_context import ReportContext
+from ivsw_cli.results.tables import frame_from_columns
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial, Visits
@@ -48,7 +53,7 @@ Drawn = dict[str, Floats]
 
 class _Adjusted:
     def __init__(
-        self, switching: Switching, stages: Mapping[bool, Stage], cutoff: Floats, context: Context, drawn: Drawn
+        self, switching: Switching, stages: Mapping[bool, Stage], cutoff: Floats, context: FitContext, drawn: Drawn
     ) -> None:
         trial = self._trial = switching.trial
         self.switching, self._share, self.drawn = switching, context.assumed.switch_benefit, drawn
@@ -58,7 +63,7 @@ class _Adjusted:
             self._since = np.where(switching.switched & (trial.arm == arm), stage.since, self._since)
         psi = np.array([[stages[arm].psi.estimate if arm in stages else 0.0] for arm in (False, True)])
         self._psi, sample = psi, with_times(Sample.by_arm(trial), *self._times(psi))
-        self.outcome = Outcome.by_subject(trial, sample, context.spec.analysis.adjust_for, context.level)
+        self.outcome = OutcomeModel.by_subject(trial, sample, context.spec.analysis.adjust_for, context.level)
 
     def _times(self, psi: Floats, cut: bool = True) -> Times:
         """`psi` is (arms, R)."""
@@ -93,7 +98,7 @@ class _Adjusted:
             psi = self.drawn[key] = np.zeros((2, counts.shape[1]))
             for arm, stage in self.stages.items():
                 psi[int(arm)] = stage.replicates(counts)
-        return self.outcome.retimed(
+        return self.outcome.replicate_with_times(
             counts, *self._times(np.nan_to_num(psi)), psi[0], np.isnan(psi[0] + psi[1]), self._whole
         )
 
@@ -103,8 +108,12 @@ Options = TypeVar("Options", TwoStageOptions, TwoStageGOptions)
 
 class _TwoStage(Comparator[Options]):
     section: str
-    record, varies, rests_on = TwoStageRecord, ("switch_benefit",), "measured causes of switching"
-    whole_strata = True
+    record_type, sensitivity_parameters, assumption_family = (
+        TwoStageRecord,
+        ("switch_benefit",),
+        "measured causes of switching",
+    )
+    resamples_whole_strata = True
 
     def needs(self, options: Options) -> Needs:
         needs = progression_needs(f"The {self.name} comparator") | acceleration.cutoff_needs(
@@ -121,23 +130,23 @@ class _TwoStage(Comparator[Options]):
     def has_stratum_terms(self, options: Options) -> bool:
         return True
 
-    def _offset(self, options: Options, context: Context) -> float:
+    def _offset(self, options: Options, context: FitContext) -> float:
         return context.spec.data.one_day if options.offset == "auto" else options.offset
 
     def _second_stage(
-        self, switching: Switching, stages: Mapping[bool, Stage], options: Options, context: Context, drawn: Drawn
+        self, switching: Switching, stages: Mapping[bool, Stage], options: Options, context: FitContext, drawn: Drawn
     ) -> Fit:
         trial = switching.trial
         adjusted = _Adjusted(switching, stages, acceleration.cutoffs(trial, options.recensor), context, drawn)
         outcome, found = adjusted.outcome, {arm: stage.psi for arm, stage in stages.items()}
         intervals = {arm: Interval(psi.estimate, psi.lower, psi.upper) for arm, psi in found.items()}
         record: TwoStageRecord = TwoStageRecord(
-            **vars(self.ratio(outcome.log_ratio, conditional_on=context.spec.analysis.adjust_for)),
+            **vars(self.hazard_ratio_record(outcome.log_ratio, conditional_on=context.spec.analysis.adjust_for)),
             psi=found[False].estimate if False in found else None,
             psi_by_arm=ByArm(intervals.get(True), intervals.get(False)),
             offset=self._offset(options, context),
             switching=switching.summary(),
-            models=(*(stage.fitted for stage in stages.values()), outcome.model),
+            models=(*(stage.fitted for stage in stages.values()), outcome.fitted_model),
             recensored=options.recensor,
             events_lost_to_recensoring=EventsLost.of(trial, outcome.rows.sample.event),
         )
@@ -147,38 +156,38 @@ class _TwoStage(Comparator[Options]):
             survival=outcome.survival(acceleration.RECENSORED if options.recensor else "the shrunk times end there"),
             replicate=adjusted.replicate,
             rows=outcome.rows,
-            working=adjusted,
+            internals=adjusted,
         )
 
     def diagnose(self, fit: Fit, options: Options) -> Diagnosis:
-        return fit.working.diagnose(options.recensor)
+        return fit.internals.diagnose(options.recensor)
 
-    def assuming(self, trial: Trial, context: Context, until: float) -> Fit:
+    def refit_under_assumption(self, trial: Trial, context: FitContext, until: float) -> Fit:
         """Another benefit of switching needs only the second stage again."""
         if context.assumed.switch_benefit == 1:
-            return super().assuming(trial, context, until)
-        main, options = context.fits[self.name].working, self.options_in(context.spec)
+            return super().refit_under_assumption(trial, context, until)
+        main, options = context.fits[self.name].internals, self.options_in(context.spec)
         return self.finished(self._second_stage(main.switching, main.stages, options, context, main.drawn), options)
 
     def without_recensoring(self, options: Options) -> Options | None:
         return options.model_copy(update={"recensor": False}) if options.recensor else None
 
-    def drafted(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object]:
+    def suggested_options(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object]:
         window = {"switch_within": None} if self.options is TwoStageGOptions else {}
         return {"covariates": covariates, "recensor": "cutoff" in roles, **window}
 
-    def other_options(self, trial: Trial, options: Options) -> Changes:
-        yield from other_recensoring(options.recensor, trial)
+    def alternative_options(self, trial: Trial, options: Options) -> NamedChanges:
+        yield from alternative_recensoring(options.recensor, trial)
         if isinstance(options, TwoStageGOptions):
-            yield from other_splines(options.spline_terms)
+            yield from alternative_splines(options.spline_terms)
         else:
-            yield from other_choices(options, "distribution", "distribution")
-        yield from without_each(list(options.covariates), options.covariates)
+            yield from alternative_values(options, "distribution", "distribution")
+        yield from without_each_covariate(list(options.covariates), options.covariates)
 
-    def described(self, options: Options, record: HazardRatio, tell: Telling) -> Iterable[str]:
-        return report.described(options, record, tell)
+    def methods_text(self, options: Options, record: HazardRatio, tell: ReportContext) -> Iterable[str]:
+        return report.methods_text(options, record, tell)
 
-    def report(self, record: HazardRatio, options: Options, tell: Telling) -> MethodReport:
+    def report(self, record: HazardRatio, options: Options, tell: ReportContext) -> MethodReport:
         if not isinstance(record, TwoStageRecord):
             return MethodReport(self.label, references=self.references)
         blocks, models = report.shown(record, options, tell), report.fitted(record, tell)
@@ -196,9 +205,9 @@ class TwoStage(_TwoStage[TwoStageOptions]):
     def _modelled(self, options: TwoStageOptions, trial: Trial) -> Visits:
         switching = Switching(trial, after_progression=True)
         who = np.flatnonzero(switching.adjusted & switching.could)
-        return trial.rows.take(trial.rows.in_force(who, switching.progression[who]))
+        return trial.covariate_rows.take(trial.covariate_rows.row_at(who, switching.progression[who]))
 
-    def fit(self, trial: Trial, options: TwoStageOptions, context: Context) -> Fit:
+    def fit(self, trial: Trial, options: TwoStageOptions, context: FitContext) -> Fit:
         switching, offset = Switching(trial, after_progression=True), self._offset(options, context)
         stages = {
             arm: AftStage(switching, arm, options.covariates, options.distribution, offset, context.level)
@@ -237,7 +246,7 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
     def contradictions(self, trial: Trial, options: TwoStageGOptions) -> Iterable[str]:
         return window_problems(trial, options.switch_within, f"{self.section}.switch_within")
 
-    def fit(self, trial: Trial, options: TwoStageGOptions, context: Context) -> Fit:
+    def fit(self, trial: Trial, options: TwoStageGOptions, context: FitContext) -> Fit:
         switching, offset = Switching(trial, True, options, options.covariates), self._offset(options, context)
         cutoff = acceleration.cutoffs(trial, options.recensor)
         covariates = with_progression(options.covariates, options.at_progression)
@@ -250,13 +259,14 @@ class TwoStageG(_TwoStage[TwoStageGOptions]):
         cautions += misfits(switching, covariates, False, self.label, self.section, context)
         for arm, stage in stages.items():
             name, psi = arm_name(arm), stage.psi
-            tables[f"two_stage_g_z_{name}"] = frame({"psi": stage.grid, "z": stage.z})
+            tables[f"two_stage_g_z_{name}"] = frame_from_columns({"psi": stage.grid, "z": stage.z})
             if psi.lower is None or psi.upper is None or max(psi.roots) - min(psi.roots) > (psi.upper - psi.lower) / 2:
                 cautions.append(
                     Caution(
                         "two_stage_g_irregular",
-                        f"{self.label}: in the {name} arm z(psi) has {count(len(psi.roots), 'root')}, and its "
-                        f"interval is {limits((psi.lower, psi.upper), 3)}. The data say little about the effect of "
+                        f"{self.label}: in the {name} arm z(psi) has {count_of(len(psi.roots), 'root')}, and its "
+                        f"interval is {format_limits((psi.lower, psi.upper), 3)}. The data say little about the "
+                        "effect of "
                         "switching.",
                     )
                 )

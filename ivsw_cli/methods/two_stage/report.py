@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator
 
-from ivsw_cli.common.text import count, limits, number
+from ivsw_cli.common.text import count_of, format_limits, format_number
 from ivsw_cli.methods import wording
 from ivsw_cli.methods.acceleration_report import PSI_AXIS, recensoring, recensoring_rows, time_ratio
 from ivsw_cli.methods.references import LATIMER_2017, LATIMER_2020
 from ivsw_cli.methods.switching_report import decisions_note, logistic_regression, time_terms, who_switched, window
 from ivsw_cli.methods.two_stage.options import TwoStageGOptions, TwoStageOptions, TwoStageRecord
 from ivsw_cli.results.arms import ARMS
-from ivsw_cli.results.blocks import ArmsChart, Block, Figure, Paragraph, ScoreChart, View
+from ivsw_cli.results.blocks import ArmsChart, Block, Figure, Paragraph, ReportTable, ScoreChart
 from ivsw_cli.results.estimates import HazardRatio
-from ivsw_cli.results.telling import Telling, bracketed, joined
+from ivsw_cli.results.report_context import ReportContext, estimate_with_interval, join_with_and
 
 
-def described(options: TwoStageOptions | TwoStageGOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
+def methods_text(
+    options: TwoStageOptions | TwoStageGOptions, record: HazardRatio, tell: ReportContext
+) -> Iterator[str]:
     if not wording.switching_arms(tell):
         yield "Nobody switched, so no first stage was fitted, and no time was adjusted."
         yield wording.cox_model(tell)
@@ -25,7 +27,7 @@ def described(options: TwoStageOptions | TwoStageGOptions, record: HazardRatio, 
         yield f"The simple two-stage method ({LATIMER_2017.cited_as}) took progression as a second baseline."
         yield (
             f"Survival from progression was fitted {arms}, by an accelerated failure time model "
-            f"({wording.spelt(options.distribution)} distribution) on {joined(terms)}, "
+            f"({wording.spelt(options.distribution)} distribution) on {join_with_and(terms)}, "
             "with the values in force at progression."
         )
         yield (
@@ -43,13 +45,14 @@ def described(options: TwoStageOptions | TwoStageGOptions, record: HazardRatio, 
         yield f"Switching {period} was modelled {arms}, by {logistic_regression(options, terms)}."
         yield wording.grid_sentence(options.visits_every, record, tell)
         yield (
-            f"psi is the value nearest zero, from {limits(options.psi_range, 2)}, at which the martingale residual of "
+            f"psi is the value nearest zero, from {format_limits(options.psi_range, 2)}, at which the martingale "
+            "residual of "
             "the adjusted time does not predict switching in that model."
         )
     offset = tell.spec.data.one_day if options.offset == "auto" else options.offset
     if offset:
         yield (
-            f"Times from progression and from the switch were lengthened by {tell.time(offset)}, "
+            f"Times from progression and from the switch were lengthened by {tell.format_time(offset)}, "
             "so that one that ends the same day has a length."
         )
     else:
@@ -67,14 +70,14 @@ def described(options: TwoStageOptions | TwoStageGOptions, record: HazardRatio, 
         )
 
 
-def shown(record: TwoStageRecord, options: TwoStageOptions | TwoStageGOptions, tell: Telling) -> Iterator[Block]:
+def shown(record: TwoStageRecord, options: TwoStageOptions | TwoStageGOptions, tell: ReportContext) -> Iterator[Block]:
     by_g, within = isinstance(options, TwoStageGOptions), getattr(options, "switch_within", None)
     first, found, label = [model for model in record.models if model.arm], record.diagnostics, record.label
     said = [*who_switched(record.switching, True, tell, within), *decisions_note(record.switching, first, tell)]
     for model in () if by_g else first:
         if model.arm and (who := record.switching[model.arm]) and (left := who.could_switch - model.subjects):
             said.append(
-                f"The model for {tell.arms[model.arm]} leaves out {count(left, 'subject')} with "
+                f"The model for {tell.arms[model.arm]} leaves out {count_of(left, 'subject')} with "
                 "no time after progression."
             )
     yield Paragraph(" ".join(said))
@@ -85,11 +88,14 @@ def shown(record: TwoStageRecord, options: TwoStageOptions | TwoStageGOptions, t
         [who and who.wait for who in (record.switching[arm] for arm in ARMS)],
     )
     rows = [
-        [f"psi ({tell.interval})", *(bracketed(psi) if psi else "" for psi in psis)],
-        [f"Time ratio of switching, exp(-psi) ({tell.interval})", *(time_ratio(psi) if psi else "" for psi in psis)],
+        [f"psi ({tell.interval_label})", *(estimate_with_interval(psi) if psi else "" for psi in psis)],
         [
-            f"Wait from progression to the switch{tell.in_unit}: median (quartiles)",
-            *(f"{number(x.median, 3)} ({limits((x.first, x.third), 3)})" if x else "" for x in waits),
+            f"Time ratio of switching, exp(-psi) ({tell.interval_label})",
+            *(time_ratio(psi) if psi else "" for psi in psis),
+        ],
+        [
+            f"Wait from progression to the switch{tell.unit_suffix}: median (quartiles)",
+            *(f"{format_number(x.median, 3)} ({format_limits((x.first, x.third), 3)})" if x else "" for x in waits),
         ],
         *recensoring_rows(record.events_lost_to_recensoring, found, tell),
     ]
@@ -104,14 +110,14 @@ def shown(record: TwoStageRecord, options: TwoStageOptions | TwoStageGOptions, t
     ]
     if any(who and who.given_a_progression for who in (record.switching[arm] for arm in ARMS)):
         notes[0] += " The wait is 0 for a switcher who was given a progression."
-    yield View(f"{label}: the first stage", ["", *(tell.arms[arm] for arm in ARMS)], rows, notes)
+    yield ReportTable(f"{label}: the first stage", ["", *(tell.arms[arm] for arm in ARMS)], rows, notes)
     if by_g and found and found.roots:
         charts = tuple(
             ScoreChart(f"two_stage_g_z_{arm}", f"g-estimation: {arm} arm", "psi", PSI_AXIS, roots)
             for arm in ARMS
             if (roots := found.roots[arm])
         )
-        named = joined(tell.arms[arm] for arm in ARMS if found.roots[arm])
+        named = join_with_and(tell.arms[arm] for arm in ARMS if found.roots[arm])
         caption = f"{label}: how well the adjusted time predicts switching on {named}."
         yield Figure(charts, f"{caption} The estimate is the root nearest zero.")
     elif not by_g:
@@ -124,7 +130,7 @@ def shown(record: TwoStageRecord, options: TwoStageOptions | TwoStageGOptions, t
         )
 
 
-def fitted(record: TwoStageRecord, tell: Telling) -> Iterator[View]:
+def fitted(record: TwoStageRecord, tell: ReportContext) -> Iterator[ReportTable]:
     *first, second = record.models
     yield from wording.model_views(first, tell, record.label)
     yield from wording.model_views([second] * bool(record.conditional_on), tell, record.label, errors=False)

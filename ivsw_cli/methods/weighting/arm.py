@@ -8,8 +8,8 @@ import numpy as np
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.models import CoxSwitching, History, LogisticSwitching
 from ivsw_cli.numerics.arrays import Floats, Ints
-from ivsw_cli.numerics.quantiles import condensed, quantiles
-from ivsw_cli.survival.pieces import Earlier
+from ivsw_cli.numerics.quantiles import condense_for_quantiles, counted_quantiles
+from ivsw_cli.survival.pieces import EarlierPieces
 from ivsw_cli.trial import Visits
 
 LARGEST_LOG_WEIGHT = 30.0
@@ -41,7 +41,7 @@ class _Places:
 
 @dataclass(frozen=True)
 class _Ratio:
-    """The factor of an `Earlier`."""
+    """The factor of an `EarlierPieces`."""
 
     parent: Ints  # its rows in the models
     denominator: tuple[History, _Places]
@@ -76,7 +76,7 @@ class ArmWeights:
 
         def model(names: tuple[str, ...], of: str, after_progression: bool = False, stratified: bool = True) -> Model:
             kind = CoxSwitching if design.by_cox else LogisticSwitching
-            return kind(switching, modelled.only(names), after_progression, stratified, of)
+            return kind(switching, modelled.with_covariates(names), after_progression, stratified, of)
 
         def places(model: Model, stratum: Ints) -> _Places:
             strata, line = np.unique(stratum[self._long], return_inverse=True)
@@ -90,7 +90,7 @@ class ArmWeights:
             alone = model((), "", stratified=False)
             self.numerators.append((alone, places(alone, 0 * stratum) if trial.stratum.any() else self._places))
 
-    def uncapped(self, counts: Floats | None) -> list[tuple[Floats, Earlier]]:
+    def uncapped(self, counts: Floats | None) -> list[tuple[Floats, EarlierPieces]]:
         """For each numerator: the last pieces' weights (rows, R), and the earlier pieces, scaled by their counts."""
         below, found = self.denominator.history(counts), []
         logs = below.upto(self._parent, 1, self._places.last)
@@ -99,10 +99,12 @@ class ArmWeights:
             above = model.history(counts)
             last = np.exp(np.minimum(logs - above.upto(self._parent, 1, places.last), LARGEST_LOG_WEIGHT))
             ratio = _Ratio(self._parent[self._long], (below, self._places), (above, places))
-            found.append((last, Earlier(self.arm, self.rows[self._long], *self._span, self._events, ratio, count)))
+            found.append(
+                (last, EarlierPieces(self.arm, self.rows[self._long], *self._span, self._events, ratio, count))
+            )
         return found
 
-    def capped(self, last: Floats, earlier: Earlier, counts: Floats | None) -> tuple[Floats, Earlier]:
+    def capped(self, last: Floats, earlier: EarlierPieces, counts: Floats | None) -> tuple[Floats, EarlierPieces]:
         """At a quantile over all the pieces."""
         if not self._truncate:
             return last, earlier
@@ -112,6 +114,8 @@ class ArmWeights:
             yield own, np.ones(own.shape) if counts is None else counts[self._who[self.counted]]
             yield from ((some.factor, some.scale) for some in earlier.pieces())
 
-        cap = quantiles(*condensed(stream, (len(own) + earlier.counts.sum(), own.shape[1]), share), share)
+        cap = counted_quantiles(
+            *condense_for_quantiles(stream, (len(own) + earlier.counts.sum(), own.shape[1]), share), share
+        )
         assert isinstance(earlier.factor, _Ratio)
         return np.minimum(last, cap), replace(earlier, factor=replace(earlier.factor, cap=cap))

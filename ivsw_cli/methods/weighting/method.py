@@ -4,14 +4,14 @@ from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from typing import TypeVar
 
-from ivsw_cli.common.text import percent
+from ivsw_cli.common.text import format_percent
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods import diagnostics, references, wording
 from ivsw_cli.methods.censoring.account import leaving
 from ivsw_cli.methods.comparator import Comparator
 from ivsw_cli.methods.fit import Diagnosis, Fit
-from ivsw_cli.methods.shape import Changes, Context
-from ivsw_cli.methods.standard import other_choices, other_splines, without_each
+from ivsw_cli.methods.shape import FitContext, NamedChanges
+from ivsw_cli.methods.standard import alternative_splines, alternative_values, without_each_covariate
 from ivsw_cli.methods.switching import (
     Switching,
     progression_needs,
@@ -26,7 +26,7 @@ from ivsw_cli.methods.weighting.rows import WeightedRows
 from ivsw_cli.results.blocks import MethodReport
 from ivsw_cli.results.diagnostics import Diagnostics
 from ivsw_cli.results.estimates import HazardRatio
-from ivsw_cli.results.telling import Telling
+from ivsw_cli.results.report_context import ReportContext
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import Trial, Visits
@@ -35,7 +35,7 @@ Options = TypeVar("Options", bound=MsmOptions)
 
 
 class _Weighted(Comparator[Options]):
-    record, keep_switched, rests_on = WeightedRecord, False, "measured causes of switching"
+    record_type, keep_switched, assumption_family = WeightedRecord, False, "measured causes of switching"
     assumption = (
         "The covariates hold everything that drives both switching and survival, and nobody was certain to switch."
     )
@@ -71,9 +71,9 @@ class _Weighted(Comparator[Options]):
         who, open_ = rows.subject, switching.in_window(rows) | (not options.from_progression)
         return rows.take(open_ & switching.adjusted[who] & (rows.start < switching.time[who]))
 
-    def fit(self, trial: Trial, options: Options, context: Context) -> Fit:
+    def fit(self, trial: Trial, options: Options, context: FitContext) -> Fit:
         switching = Switching(trial, options.from_progression, options, options.covariates)
-        stabilise = trial.rows.at_baseline(options.stabilise)
+        stabilise = trial.covariate_rows.at_baseline(options.stabilise)
         if switching.arms and not options.covariates and not options.from_progression:
             raise FitError(
                 "With no covariates its weights would all be 1. Say what switching depends on in "
@@ -88,15 +88,15 @@ class _Weighted(Comparator[Options]):
             keep_switched=self.keep_switched,
         )
         dropout = context.weights.of(self.name)
-        dropout = dropout if dropout and dropout.trial.steps else None
+        dropout = dropout if dropout and dropout.trial.weight_steps else None
         left = leaving(dropout.trial, dropout.causes["dropout"]) if dropout else None
         rows = WeightedRows(switching, design, context.level, dropout)
-        sample, models = rows.sample, (*rows.models, rows.outcome.model)
+        sample, models = rows.sample, (*rows.models, rows.outcome.fitted_model)
         assert sample.start is not None
         weights = diagnostics.Weights(
             sample.start, sample.stop, rows.weight, sample.group, sample.stop[sample.event], rows.earlier
         )
-        ratio = self.ratio(rows.outcome.log_ratio, conditional_on=design.conditional_on)
+        ratio = self.hazard_ratio_record(rows.outcome.log_ratio, conditional_on=design.conditional_on)
         hint = f" If switching needs progression, set {self.name}.after_progression." * (not options.from_progression)
         cautions = (
             *weights.cautions(self.label, f"Use fewer covariates, or set {self.name}.truncate, and compare."),
@@ -114,39 +114,42 @@ class _Weighted(Comparator[Options]):
             survival=rows.outcome.survival("nobody is followed longer without switching"),
             replicate=rows.replicate,
             rows=rows.outcome.rows,
-            working=(switching, rows, weights),
+            internals=(switching, rows, weights),
         )
 
     def diagnose(self, fit: Fit, options: Options) -> Diagnosis:
-        switching, rows, weights = fit.working
+        switching, rows, weights = fit.internals
         found = Diagnostics(weight_sets=tuple(rows.weight_sets()), visits_every=switching.every)
         return found, {f"{self.name}_weights": weights.table}
 
-    def drafted(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object]:
+    def suggested_options(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object]:
         if "progression_time" in roles:
             return {"covariates": covariates, "after_progression": True, "switch_within": None}
         return {"covariates": covariates, "after_progression": False}
 
-    def other_options(self, trial: Trial, options: Options) -> Changes:
+    def alternative_options(self, trial: Trial, options: Options) -> NamedChanges:
         if isinstance(options, IpcwOptions):
-            yield from other_choices(options, "model", "model of switching", spline_terms=3, firth=False)
+            yield from alternative_values(options, "model", "model of switching", spline_terms=3, firth=False)
         for share in (0, 0.01, 0.05):
             if share != options.truncate:
-                yield f"Weights capped at {percent(share)}" if share else "Weights not capped", {"truncate": share}
+                yield (
+                    f"Weights capped at {format_percent(share)}" if share else "Weights not capped",
+                    {"truncate": share},
+                )
         if not by_cox(options):
-            yield from other_splines(options.spline_terms)
+            yield from alternative_splines(options.spline_terms)
         if trial.progression is not None:
             after = not options.from_progression
             name = "Switching only from progression on" if after else "Switching at any time"
             yield name, {"after_progression": after, "at_progression": after, "switch_within": None}
         names = [name for name in options.covariates if name not in options.stabilise]
         if len(names) > 1 or options.from_progression:  # else the weights would all be 1
-            yield from without_each(names, options.covariates)
+            yield from without_each_covariate(names, options.covariates)
 
-    def described(self, options: Options, record: HazardRatio, tell: Telling) -> Iterable[str]:
-        return report.described(options, record, tell)
+    def methods_text(self, options: Options, record: HazardRatio, tell: ReportContext) -> Iterable[str]:
+        return report.methods_text(options, record, tell)
 
-    def report(self, record: HazardRatio, options: Options, tell: Telling) -> MethodReport:
+    def report(self, record: HazardRatio, options: Options, tell: ReportContext) -> MethodReport:
         if not isinstance(record, WeightedRecord):
             return super().report(record, options, tell)
         shown = tell.results.censoring_weights

@@ -5,10 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from ivsw_cli.common.text import count, moment
+from ivsw_cli.common.text import count_of, format_time
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name
-from ivsw_cli.methods.shape import Context
+from ivsw_cli.methods.shape import FitContext
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.models import CoxSwitching, LogisticSwitching, decision_model
 from ivsw_cli.numerics.arrays import Floats
@@ -22,7 +22,7 @@ MANY = 5.0
 
 
 def misfits(
-    switching: Switching, covariates: tuple[str, ...], by_cox: bool, label: str, section: str, context: Context
+    switching: Switching, covariates: tuple[str, ...], by_cox: bool, label: str, section: str, context: FitContext
 ) -> Iterator[Caution]:
     yield from _peak(switching, covariates, label, section)
     for arm in switching.arms:
@@ -37,10 +37,10 @@ def _expected(
     switching: Switching, arm: bool, covariates: tuple[str, ...], by_cox: bool, at: Floats
 ) -> tuple[Visits, Floats]:
     """One arm's rows, and the switches expected in each. A Cox model's are cut `at` each subject's time."""
-    rows = switching.timed_rows().cut(at) if by_cox else switching.rows()
+    rows = switching.timed_rows().split_at(at) if by_cox else switching.rows()
     rows = rows.take((switching.trial.arm[rows.subject] == arm) & (rows.start < switching.time[rows.subject]))
     kind = CoxSwitching if by_cox else LogisticSwitching
-    model = kind(switching, rows.only(covariates), switching.after_progression, True, "")
+    model = kind(switching, rows.with_covariates(covariates), switching.after_progression, True, "")
     return rows, model.expected()
 
 
@@ -62,10 +62,11 @@ def _window(
     if (late := expected[after].sum()) > MANY:
         remedy = f"If the protocol limited the time for switching, give that limit as {section}.switch_within."
         if (given := switching.options.switch_within) is not None:
-            remedy = f"Check {section}.switch_within, which is {moment(given, unit)}."
+            remedy = f"Check {section}.switch_within, which is {format_time(given, unit)}."
         yield Caution(
             "switching_window",
-            f"{label}: in the {arm_name(arm)} arm nobody switched more than {moment(longest, unit)} after progression, "
+            f"{label}: in the {arm_name(arm)} arm nobody switched more than {format_time(longest, unit)} after "
+            "progression, "
             f"yet the model expects {late:,.0f} later switches, which biases the estimate. {remedy}",
         )
 
@@ -83,7 +84,8 @@ def _ignored(
     if before - early > max(MANY, PEAK_Z * np.sqrt(before * max(1 - before / total, 0))):
         yield Caution(
             "switching_ignores_progression",
-            f"{label}: in the {arm_name(arm)} arm {total - early:,} of {count(total, 'switch', 'switches')} followed "
+            f"{label}: in the {arm_name(arm)} arm {total - early:,} of {count_of(total, 'switch', 'switches')} "
+            "followed "
             f"progression, yet the model expects {before:,.0f} before it. So it misses the main cause of switching, "
             f"which can even reverse the estimate. Set {section}.after_progression and {section}.at_progression.",
         )
@@ -93,14 +95,17 @@ def _peak(switching: Switching, covariates: tuple[str, ...], label: str, section
     """Whether the row that finds progression has odds that the covariates do not explain."""
     if not switching.after_progression or AT_PROGRESSION in covariates:
         return
-    rows = switching.rows().only((*covariates, AT_PROGRESSION))
+    rows = switching.rows().with_covariates((*covariates, AT_PROGRESSION))
     for arm in switching.arms:
         with suppress(FitError):
             own = rows.take(switching.decisions(rows, arm, True))
             fit, _, model = decision_model(switching, own, True, "")
             peak = next(term for term in model.terms if term.name == AT_PROGRESSION)
             if peak.separated or (peak.coefficient and peak.se and abs(peak.coefficient) > PEAK_Z * peak.se):
-                hard = fit.hard and not decision_model(switching, own.only(covariates), True, "")[0].hard
+                hard = (
+                    fit.converged_slowly
+                    and not decision_model(switching, own.with_covariates(covariates), True, "")[0].converged_slowly
+                )
                 yield Caution(
                     "switching_at_progression",
                     f"{label}: in the {arm_name(arm)} arm the chance of a switch is not the same when progression is "

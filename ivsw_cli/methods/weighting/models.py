@@ -10,10 +10,10 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
 from ivsw_cli.methods.switching import Switching, time_spline
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.sums import earlier_sum, log_spread, stacked, without_cancellation
+from ivsw_cli.numerics.sums import log_spread, stack_columns, sum_of_earlier_rows, without_cancellation
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.survival.cox import CoxModel
-from ivsw_cli.survival.regression import Logistic
+from ivsw_cli.survival.regression import LogisticModel
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.trial import Visits
 
@@ -38,12 +38,12 @@ class CoxHistory(History):
 
     def upto(self, rows: Ints, each: Ints | int, place: Ints) -> Floats:
         def so_far(steps: Floats) -> Floats:
-            total = self.index.running(steps)
+            total = self.index.cumulative_before(steps)
             found = total.take(place, axis=0)
             found -= np.repeat(total[self.index.lo[rows, 0]], each, axis=0)
             return found
 
-        found = without_cancellation(so_far, self.steps, self.spread * self.index.late)
+        found = without_cancellation(so_far, self.steps, self.spread * self.index.has_late_entry)
         found *= np.repeat(self.risk[rows], each, axis=0)
         found += super().upto(rows, each, place)
         return found
@@ -85,18 +85,18 @@ class CoxSwitching:
         index, used = self._index, self._used
         count = np.ones((len(self._weight), 1)) if counts is None else counts[self._who[used]]
         weight = self._weight[:, None] * count
-        beta = self._model.beta if counts is None else self._model.refit(index, weight, count).at
+        beta = self._model.beta if counts is None else self._model.refit(index, weight, count).estimate
         risk, whole = np.zeros((2, len(used), count.shape[1]))
-        risk[used], steps = self._model.hazards(beta, index, weight, count)
+        risk[used], steps = self._model.risk_and_baseline_hazard(beta, index, weight, count)
         spread = log_spread(risk)
-        whole[used] = risk[used] * index.while_at_risk(steps, spread)
-        return CoxHistory(earlier_sum(self._who, whole), risk, steps, self._whole, spread)
+        whole[used] = risk[used] * index.sum_while_at_risk(steps, spread)
+        return CoxHistory(sum_of_earlier_rows(self._who, whole), risk, steps, self._whole, spread)
 
     def expected(self) -> Floats:
         """The number of switches that the model expects in each row."""
         found, weight = np.zeros(len(self._used)), self._weight[:, None]
-        risk, steps = self._model.hazards(self._model.beta, self._index, weight, np.ones_like(weight))
-        found[self._used] = (risk * self._index.while_at_risk(steps, log_spread(risk)))[:, 0]
+        risk, steps = self._model.risk_and_baseline_hazard(self._model.beta, self._index, weight, np.ones_like(weight))
+        found[self._used] = (risk * self._index.sum_while_at_risk(steps, log_spread(risk)))[:, 0]
         return found
 
 
@@ -121,7 +121,7 @@ class LogisticSwitching:
         logs = np.zeros((len(self._who), len(beta)))
         against = self.model.log_odds(beta) * np.where(self.y, -1.0, 1.0)[:, None]
         logs[self._used] = np.maximum(against, 0) + np.log1p(np.exp(-np.abs(against)))
-        return History(earlier_sum(self._who, logs))
+        return History(sum_of_earlier_rows(self._who, logs))
 
     def expected(self) -> Floats:
         found = np.zeros(len(self._who))
@@ -131,7 +131,7 @@ class LogisticSwitching:
 
 def decision_model(
     switching: Switching, rows: Visits, stratified: bool, of: str
-) -> tuple[Logistic, Flags, FittedModel]:
+) -> tuple[LogisticModel, Flags, FittedModel]:
     """Pooled logistic regression of switching on the strata, the covariates of `rows` and a spline in time."""
     trial, who, y = switching.trial, rows.subject, switching.ends_in_switch(rows)
     if y.all():
@@ -141,13 +141,13 @@ def decision_model(
     columns, firth = switching.options.spline_terms, switching.options.firth
     spline, model = time_spline(rows.stop, rows.stop[y], columns), None
     with suppress(FitError):
-        model = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who], firth)
-    if model is None or model.hard or np.isnan(model.coefficients.estimate[len(terms) :]).any():
+        model = LogisticModel(stack_columns(terms | spline, len(y)), y, trial.weight[who], firth)
+    if model is None or model.converged_slowly or np.isnan(model.coefficients.estimate[len(terms) :]).any():
         # If every switch is early, each column is a straight line over most rows, and they all but coincide.
         spline = time_spline(rows.stop, rows.stop[y], columns, mirrored=True)
-        other = Logistic(stacked(terms | spline, len(y)), y, trial.weight[who], firth)
-        if model is None or model.hard or other.design.shape[1] > model.design.shape[1]:
-            other.hard, model = model is None or model.hard, other
+        other = LogisticModel(stack_columns(terms | spline, len(y)), y, trial.weight[who], firth)
+        if model is None or model.converged_slowly or other.design.shape[1] > model.design.shape[1]:
+            other.converged_slowly, model = model is None or model.converged_slowly, other
     terms |= spline
     arm = arm_name(trial.arm[who[0]])
     # The spline's columns are nearly collinear, so their own errors are large without anything being wrong.

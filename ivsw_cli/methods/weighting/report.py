@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 
-from ivsw_cli.common.text import percent
+from ivsw_cli.common.text import format_percent
 from ivsw_cli.methods import wording
 from ivsw_cli.methods.references import HERNAN, ROBINS_FINKELSTEIN
 from ivsw_cli.methods.switching_report import decisions_note, logistic_regression, time_terms, who_switched, window
 from ivsw_cli.methods.weighting.options import IpcwOptions, MsmOptions, WeightedRecord, by_cox
 from ivsw_cli.results.blocks import Block, Figure, Paragraph, WeightsChart
 from ivsw_cli.results.estimates import HazardRatio
-from ivsw_cli.results.telling import Telling, joined
+from ivsw_cli.results.report_context import ReportContext, join_with_and
 
 
-def described(options: MsmOptions, record: HazardRatio, tell: Telling) -> Iterator[str]:
+def methods_text(options: MsmOptions, record: HazardRatio, tell: ReportContext) -> Iterator[str]:
     if isinstance(options, IpcwOptions):
         yield (
             "Follow-up was censored at the switch, and those who had not switched were weighted by the inverse of "
@@ -34,7 +34,10 @@ def described(options: MsmOptions, record: HazardRatio, tell: Telling) -> Iterat
     arms = wording.where_modelled(tell)
     if by_cox(options):
         stratified = ", within strata" * bool(tell.spec.analysis.strata) + f", with {wording.ties(tell)}"
-        yield (f"Switching was modelled {arms}, by Cox regression on {joined(terms or ['no covariate'])}{stratified}.")
+        yield (
+            f"Switching was modelled {arms}, by Cox regression on "
+            f"{join_with_and(terms or ['no covariate'])}{stratified}."
+        )
         yield "The weights were updated at every event time."
     else:
         terms = [*wording.with_strata(tell, terms), *time_terms(options)]
@@ -51,12 +54,12 @@ def described(options: MsmOptions, record: HazardRatio, tell: Telling) -> Iterat
     plain = "time alone" if timed else "a constant chance of switching"
     given = [*["time"] * timed, *options.stabilise, *["the strata"] * bool(tell.spec.analysis.strata)]
     if len(given) > timed:
-        yield f"The weights were stabilised on {joined(given)}; those of the curves, on {plain}."
+        yield f"The weights were stabilised on {join_with_and(given)}; those of the curves, on {plain}."
     else:
         yield f"The weights were stabilised on {plain}."
     if options.truncate:
         yield (
-            f"In each arm, the largest {percent(options.truncate)} of the weights were truncated: "
+            f"In each arm, the largest {format_percent(options.truncate)} of the weights were truncated: "
             f"capped at the {100 * (1 - options.truncate):.6g}th percentile."
         )
     else:
@@ -69,7 +72,7 @@ def described(options: MsmOptions, record: HazardRatio, tell: Telling) -> Iterat
     yield "The curves are weighted Kaplan-Meier curves of the time before a switch."
 
 
-def shown(name: str, record: WeightedRecord, options: MsmOptions, tell: Telling) -> Iterator[Block]:
+def shown(name: str, record: WeightedRecord, options: MsmOptions, tell: ReportContext) -> Iterator[Block]:
     denominators = [model for model in record.models if model.of == "switching"]
     yield Paragraph(
         " ".join(

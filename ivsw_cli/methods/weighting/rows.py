@@ -10,19 +10,19 @@ from ivsw_cli import limits
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import Reweighting
 from ivsw_cli.methods.diagnostics import arm_name, weight_summary
-from ivsw_cli.methods.fit import LEAST_WEIGHT, Replicates, joined
-from ivsw_cli.methods.outcome import Outcome
+from ivsw_cli.methods.fit import LEAST_WEIGHT, Replicates, join_replicates
+from ivsw_cli.methods.outcome import OutcomeModel
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.arm import ArmWeights, Design
 from ivsw_cli.numerics.arrays import Floats, Ints
-from ivsw_cli.numerics.sums import expand
+from ivsw_cli.numerics.sums import expand_ranges
 from ivsw_cli.results.diagnostics import WeightSet
-from ivsw_cli.survival.pieces import Earlier
+from ivsw_cli.survival.pieces import EarlierPieces
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Visits
 
 CELLS_AT_ONCE, PIECES_AT_ONCE = 150_000, 2_500_000  # rows, and their pieces, times replicates
-Weighed = Sequence[Sequence[tuple[Floats, Earlier]]]  # by arm and numerator
+Weighed = Sequence[Sequence[tuple[Floats, EarlierPieces]]]  # by arm and numerator
 
 
 class WeightedRows:
@@ -32,7 +32,7 @@ class WeightedRows:
         if not design.keep_switched:
             rows = rows.take(np.flatnonzero(rows.start < switching.time[rows.subject]))
         parent, cut = np.arange(len(rows.stop)), rows
-        if dropout and (steps := dropout.trial.steps):
+        if dropout and (steps := dropout.trial.weight_steps):
             parent, cut = _cut_at(rows, steps.cuts)
             self._step = np.searchsorted(steps.cuts, cut.start, "right")
         deaths = np.unique(trial.time[trial.event & (trial.time <= switching.time) & design.by_cox])
@@ -51,14 +51,14 @@ class WeightedRows:
             _scaled(self._arms, self._capped, use, scale * self._case) for use in (0, -1)
         )
         event, after = trial.event[who] & (cut.stop == trial.time[who]), self._after
-        covariates = {name: x[who] for name, x in trial.baseline(design.conditional_on).items()}
+        covariates = {name: x[who] for name, x in trial.baseline_terms(design.conditional_on).items()}
         if after.any():
             covariates["switched"] = after.astype(float)
         if len(np.unique(trial.arm[who[after]])) == 2:
             covariates["switched_experimental"] = (after & trial.arm[who]).astype(float)
         self.sample = Sample(cut.stop, event, trial.arm[who], weight[:, 0], trial.stratum[who], who, start, trial.efron)
         curve_weight = np.maximum(for_curves[:, 0], LEAST_WEIGHT) * ~after
-        self.outcome = Outcome(self.sample, covariates, level, True, curve_weight, earlier, in_curves)
+        self.outcome = OutcomeModel(self.sample, covariates, level, True, curve_weight, earlier, in_curves)
 
     def weight_sets(self) -> Iterator[WeightSet]:
         """Those for switching in the arms that have a model, and then their products with any for dropout."""
@@ -94,11 +94,11 @@ class WeightedRows:
                 count, found = some[self._who], self._for_switching(some)[1]
                 scale = self._for_dropout(some) * self._case * count
                 (weight, earlier), (for_curves, in_curves) = (_scaled(self._arms, found, use, scale) for use in (0, -1))
-                parts.append(self.outcome.reweighted(count, weight, for_curves, earlier, in_curves))
-        return joined(parts)
+                parts.append(self.outcome.replicate_with_weights(count, weight, for_curves, earlier, in_curves))
+        return join_replicates(parts)
 
 
-def _scaled(arms: Sequence[ArmWeights], found: Weighed, use: int, scale: Floats) -> tuple[Floats, list[Earlier]]:
+def _scaled(arms: Sequence[ArmWeights], found: Weighed, use: int, scale: Floats) -> tuple[Floats, list[EarlierPieces]]:
     """`scale` (rows, R) times the weights for switching that have one of the numerators."""
     weight, parts = scale.copy(), []
     for arm, own in zip(arms, found, strict=True):
@@ -109,7 +109,7 @@ def _scaled(arms: Sequence[ArmWeights], found: Weighed, use: int, scale: Floats)
     return weight, parts
 
 
-def _weight_set(use: str, arm: bool, stage: str, weight: Floats, earlier: Sequence[Earlier]) -> WeightSet:
+def _weight_set(use: str, arm: bool, stage: str, weight: Floats, earlier: Sequence[EarlierPieces]) -> WeightSet:
     _, mean, (least, median, most) = weight_summary(weight, earlier, np.array([0, 0.5, 1]))
     return WeightSet(use, arm_name(arm), stage, least, median, mean, most)
 
@@ -122,7 +122,7 @@ def _cut_at(rows: Visits, times: Floats) -> tuple[Ints, Visits]:
             f"Cutting follow-up wherever a weight for dropout changes would make more than {limits.MODEL_ROWS:,} "
             "rows. Take this method out of dropout.methods, or make visits_every longer."
         )
-    parent, k = expand(first, last + 1)
+    parent, k = expand_ranges(first, last + 1)
     stop = np.where(k == last[parent], rows.stop[parent], np.append(times, np.inf)[k])
     start = np.where(k == first[parent], rows.start[parent], np.roll(stop, 1))
-    return parent, replace(rows.only(()).take(parent), start=start, stop=stop)
+    return parent, replace(rows.with_covariates(()).take(parent), start=start, stop=stop)

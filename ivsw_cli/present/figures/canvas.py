@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from PIL import Image
 
 from ivsw_cli.common.progress import Progress
-from ivsw_cli.common.text import RateScale, exact, printable
+from ivsw_cli.common.text import RateScale, format_exact, printable
 from ivsw_cli.results.arms import ARMS, Arm, ByArm
 
 # Okabe and Ito's colour-blind safe palette. Line styles differ too, for black-and-white print.
@@ -111,7 +111,7 @@ def ratio_axis(axes: Axes, which: Literal["x", "y"] = "x") -> None:
     steps: tuple[float, ...] = (1, 1.5, 2, 3, 5, 7) if high / low < 6 else (1, 2, 5) if high / low < 450 else (1,)
     steps = (1, 1.1, 1.2, 1.4, 1.6, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 9) if high / low < 2.2 else steps
     ticks = [m * 10.0**k for k in range(-4, 5) for m in steps if low <= m * 10.0**k <= high]
-    axis.set_ticks(ticks, [exact(tick) for tick in ticks])
+    axis.set_ticks(ticks, [format_exact(tick) for tick in ticks])
     axis.set_minor_locator(NullLocator())
 
 

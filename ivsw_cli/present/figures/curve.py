@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
-from ivsw_cli.common.text import moment, p_value, percent
+from ivsw_cli.common.text import format_p_value, format_percent, format_time
 from ivsw_cli.present.figures.canvas import (
     ARM_STYLE,
     BLUE,
@@ -23,7 +23,7 @@ from ivsw_cli.present.figures.over_time import AT_RISK_MARGIN, TimeFigures
 from ivsw_cli.present.figures.sensitivity import axis_label, draw_intervals, mark_failures
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.telling import SENSITIVITY
+from ivsw_cli.results.report_context import SENSITIVITY_LABELS
 
 
 class CurveFigures(TimeFigures):
@@ -80,7 +80,7 @@ class CurveFigures(TimeFigures):
             drawn = axes.plot(time, np.transpose(paths), drawstyle="steps-post", color="#aaaaaa", linewidth=0.5)
             line = axes.step(time, observed, where="post", color=BLUE, linewidth=1.8)[0]
             zero_line(axes)
-            axes.set_title(f"{title}: p-value {p_value(test.p_value)}", fontsize=8)
+            axes.set_title(f"{title}: p-value {format_p_value(test.p_value)}", fontsize=8)
             axes.set_ylabel(
                 quantity + "\n(one step from the null)" * (self.results.settings.tests_under == "hypothesis")
             )
@@ -112,7 +112,7 @@ class CurveFigures(TimeFigures):
         gap.plot(time, values, color="black")
         weak = gap.plot(time[~supported], values[~supported], "x", color=VERMILION, markersize=4)[0]
         horizon = [axes.axvline(self.end, color=GREY, linestyle=":", clip_on=False) for axes in (shares, gap)]
-        legend(gap, [(weak, "Unsupported time"), (horizon[0], f"Curve ends ({moment(self.end)})")], 1)
+        legend(gap, [(weak, "Unsupported time"), (horizon[0], f"Curve ends ({format_time(self.end)})")], 1)
         gap.set(ylim=(min(-0.03, gap.get_ylim()[0]), 1.03), ylabel="Gap between the arms")
         self._time_axis(shares, "follow_up", None)
         self._time_axis(gap, "follow_up", None)
@@ -130,9 +130,11 @@ class CurveFigures(TimeFigures):
 
 def robust_sensitivity(findings: Findings, name: str) -> Figure:
     results, tables = findings.results, findings.tables
-    rates, level = results.trial.rates, percent(results.settings.level)
+    rates, level = results.trial.rates, format_percent(results.settings.level)
     direct, table = results.sensitivity.direct_effect, tables[f"sensitivity_{name}"]
-    figure, (axes,) = sheet(f"The robust effect's sensitivity to {SENSITIVITY[name][0]}", 3.8, top=1.0, left=1.05)
+    figure, (axes,) = sheet(
+        f"The robust effect's sensitivity to {SENSITIVITY_LABELS[name][0]}", 3.8, top=1.0, left=1.05
+    )
     factor = rates.factor
     across = factor if name == "direct_effect" else 1.0
     width = np.ptp(table["value"].to_numpy()) * across
@@ -158,7 +160,7 @@ def robust_sensitivity(findings: Findings, name: str) -> Figure:
         entries.append(
             (
                 axes.axvline(tipping * factor, color=VERMILION, linestyle="--"),
-                f"Tipping point ({rates.number(tipping)})",
+                f"Tipping point ({rates.format_rate(tipping)})",
             )
         )
     joint, region = results.sensitivity.estimate_direct_effect, tables.get("direct_effect_region")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ivsw_cli.common.text import exact, p_value
+from ivsw_cli.common.text import format_exact, format_p_value
 from ivsw_cli.present.figures.canvas import ARM_STYLE, BLUE, GREY, VERMILION, legend, panel, ratio_axis, sheet
 from ivsw_cli.present.figures.over_time import TimeFigures
 from ivsw_cli.results.arms import ARMS
@@ -38,7 +38,9 @@ class MethodFigures(TimeFigures):
         table, results = self.tables[chart.name], self.results
         record = results.comparators.get(chart.method, results.intention_to_treat)
         test = record.diagnostics and record.diagnostics.proportional_hazards
-        figure, axes = panel(f"Proportional hazards: p-value {p_value(test.p_value if test else None)}", 2.6, top=0.6)
+        figure, axes = panel(
+            f"Proportional hazards: p-value {format_p_value(test.p_value if test else None)}", 2.6, top=0.6
+        )
         time, residual, smooth, lower, upper = np.exp(np.clip(table.to_numpy(), -12, 12)).T
         time = table["time"]
         axes.plot(time, residual, ".", color=GREY, markersize=2, alpha=0.6)
@@ -65,10 +67,10 @@ class MethodFigures(TimeFigures):
         legend(axes, entries)
         if chart.diagonal:
             axes.axline((0, 0), slope=1, color=GREY, linewidth=0.7)
-        axes.set(xlabel=chart.across, ylabel=chart.up, ylim=(0, None), xlim=(0, None))
-        if chart.across is None:  # stretched time may run past follow-up
+        axes.set(xlabel=chart.x_label, ylabel=chart.y_label, ylim=(0, None), xlim=(0, None))
+        if chart.x_label is None:  # stretched time may run past follow-up
             ticks = self.tables["axis_at_risk"].filter(axis="follow_up")["time"]
             marks = np.arange(0, axes.get_xlim()[1], ticks[1] * np.ceil(axes.get_xlim()[1] / ticks[1] / 8))
-            axes.set_xticks(marks, map(exact, marks))
+            axes.set_xticks(marks, map(format_exact, marks))
             axes.set_xlabel(self._time_label.replace("Time since randomisation", "Untreated time"))
         return figure

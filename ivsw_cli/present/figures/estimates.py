@@ -7,7 +7,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ivsw_cli.common.text import moment, percent
+from ivsw_cli.common.text import format_percent, format_time
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.present.figures.canvas import (
     BLUE,
@@ -29,13 +29,18 @@ from ivsw_cli.present.report.comparison import marked
 from ivsw_cli.results.blocks import ScoreChart
 from ivsw_cli.results.documents import Findings
 from ivsw_cli.results.estimates import Interval
-from ivsw_cli.results.telling import APART, OWN, apart, bracketed
+from ivsw_cli.results.report_context import (
+    OTHER_ESTIMAND_MARK,
+    UNPUBLISHED_MARK,
+    estimate_with_interval,
+    other_estimand_mark,
+)
 
 
 class EstimateFigures:
     def __init__(self, findings: Findings) -> None:
         self.results, self.tables = findings.results, findings.tables
-        self.level = percent(self.results.settings.level)
+        self.level = format_percent(self.results.settings.level)
         self.rates = self.results.trial.rates
         self.per = rate_label(self.rates)
 
@@ -71,7 +76,11 @@ class EstimateFigures:
         ratios = [(marked(x), *vars(x.hazard_ratio).values()) for x in methods]
         differences = [
             (
-                f"{label}{f', to {moment(until)}' if until else f' {OWN}'}{apart(ignores)}",
+                ""
+                ""
+                ""
+                f"{label}{f', to {format_time(until)}' if until else f' {UNPUBLISHED_MARK}'}"
+                + other_estimand_mark(ignores),
                 *map(self.rates.scaled, (x.estimate, x.lower, x.upper)),
             )
             for label, until, ignores, x in results.hazard_differences
@@ -96,8 +105,12 @@ class EstimateFigures:
             bottom.xaxis.set_major_locator(round_ticks(4))
             bottom.set_xlabel(f"Hazard difference {self.per}")
         note = f"Left of the line: fewer events on {arm_labels(results.trial.arms, 22)['experimental']}."
-        note += " * Prone to selection bias." * any(x.selection_bias for x in methods) + f" {OWN} ivsw's own."
-        note += f"\n{APART} Answers another question." * any(x.ignores for x in results.comparison.methods.values())
+        note += (
+            " * Prone to selection bias." * any(x.selection_bias for x in methods) + f" {UNPUBLISHED_MARK} ivsw's own."
+        )
+        note += f"\n{OTHER_ESTIMAND_MARK} Answers another question." * any(
+            x.ignores for x in results.comparison.methods.values()
+        )
         figure.text(0.015, 0.012, note, fontsize=7.5, color=GREY, va="bottom")
         return figure
 
@@ -121,7 +134,7 @@ class EstimateFigures:
             axes.plot(unadjusted, range(len(own)), "o", color=GREY, fillstyle="none", markersize=4, zorder=3)
             names = [label(x.name, 38) if drawable(x.name) else f"Row {rows.index(x) + 1}" for x in own]
             lines = [
-                (name + apart(x.ignores), *map(scaled, (x.estimate, x.lower, x.upper)))
+                (name + other_estimand_mark(x.ignores), *map(scaled, (x.estimate, x.lower, x.upper)))
                 for name, x in zip(names, own, strict=True)
             ]
             _forest(axes, lines, float(ratio), BLUE)
@@ -133,7 +146,7 @@ class EstimateFigures:
                 axes.xaxis.set_major_locator(round_ticks(4))
             axes.set_xlabel("Hazard ratio (log scale)" if ratio else f"Hazard difference {self.per}")
         note = "Left of the line: fewer events. Dotted: the primary. Circles: intention to treat."
-        note += f" {APART} Another question." * any(x.ignores for x in rows)
+        note += f" {OTHER_ESTIMAND_MARK} Another question." * any(x.ignores for x in rows)
         figure.text(0.015, 0.04 / height, note, fontsize=7.5, color=GREY, va="bottom")
         return figure
 
@@ -148,7 +161,7 @@ def _forest(axes: Axes, rows: list[Any], null: float, colour: str) -> None:
             axes.plot(shown[0], y, "s", color=colour, markersize=5)
     edges = axes.get_xlim()
     for y, (_, estimate, lower, upper) in enumerate(rows):
-        text = "no estimate" if estimate is None else bracketed(Interval(estimate, lower, upper))
+        text = "no estimate" if estimate is None else estimate_with_interval(Interval(estimate, lower, upper))
         axes.text(1.03, y, text, transform=axes.get_yaxis_transform(), va="center", fontsize=7.5)
         for limit, edge in zip((lower, upper), edges, strict=True):
             if estimate is not None and limit is None and (lower, upper) != (None, None):

@@ -9,7 +9,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ivsw_cli.common.text import exact, p_value, percent
+from ivsw_cli.common.text import format_exact, format_p_value, format_percent
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.present.figures.canvas import (
     ARM_STYLE,
@@ -24,7 +24,7 @@ from ivsw_cli.present.figures.canvas import (
 from ivsw_cli.results.arms import ARMS, Arm
 from ivsw_cli.results.blocks import SurvivalChart
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.telling import UNCUT
+from ivsw_cli.results.report_context import NOT_RECENSORED
 
 AT_RISK_MARGIN = 0.92
 
@@ -33,7 +33,7 @@ class TimeFigures:
     def __init__(self, findings: Findings) -> None:
         self.results, self.tables = findings.results, findings.tables
         self.arms = self._arms(48)
-        self.level = percent(self.results.settings.level)
+        self.level = format_percent(self.results.settings.level)
         self._time_label = f"Time since randomisation ({unit_label(self.results.trial.time_unit)})"
         self.last = self.results.trial.last_follow_up
         self.end = self.results.curve.end if self.results.curve else self.last
@@ -49,7 +49,7 @@ class TimeFigures:
             table = table.with_columns(own.filter(arm=arm)["at_risk"].alias(arm) for arm in ARMS)
         end = self.end if axis == "curve" else self.last
         axes.set_xlim(0, end * 1.01)
-        axes.set_xticks(table["time"].to_list(), [exact(time) for time in table["time"]])
+        axes.set_xticks(table["time"].to_list(), [format_exact(time) for time in table["time"]])
         axes.set_xlabel(self._time_label, labelpad=2)
         if at_risk is None:
             return
@@ -98,7 +98,7 @@ class TimeFigures:
     def survival(self) -> Figure:
         figure, axes = self._by_arm("Survival by randomised arm", "kaplan_meier", "survival", 1.0, "")
         axes.set(ylim=(0, 1.02), ylabel="Probability of no event")
-        p = p_value(self.results.intention_to_treat.logrank.p_value)
+        p = format_p_value(self.results.intention_to_treat.logrank.p_value)
         axes.text(0.02, 0.03, f"Log-rank p-value {p}", transform=axes.transAxes, fontsize=7)
         return figure
 
@@ -146,7 +146,7 @@ class TimeFigures:
         )
         styles = cycle([{"color": colour, "linestyle": dashes} for dashes in ("-", "--") for colour in PALETTE])
         for name, found in methods.items():
-            if len(own := table.filter(method=name)) and not (found.selection_bias or name.endswith(UNCUT)):
+            if len(own := table.filter(method=name)) and not (found.selection_bias or name.endswith(NOT_RECENSORED)):
                 style: dict[str, Any] = {"color": "black", "linewidth": 2} if name == "itt" else next(styles)
                 axes.step(
                     own["time"],

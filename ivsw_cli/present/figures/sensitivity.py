@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ivsw_cli.common.text import percent
+from ivsw_cli.common.text import format_percent
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.present.figures.canvas import (
     BLUE,
@@ -21,14 +21,14 @@ from ivsw_cli.present.figures.canvas import (
 )
 from ivsw_cli.results.comparison import Primary
 from ivsw_cli.results.documents import Results
-from ivsw_cli.results.telling import SENSITIVITY
+from ivsw_cli.results.report_context import SENSITIVITY_LABELS
 
 
 def refitted(results: Results, primary: Primary, name: str) -> Figure:
     found, ratio, factor = primary.sensitivity[name], primary.measure == "hazard_ratio", results.trial.rates.factor
     across = factor if name == "direct_effect" else 1.0
     figure, (top, bottom) = sheet(
-        f"The primary estimate's sensitivity to {SENSITIVITY[name][0]}",
+        f"The primary estimate's sensitivity to {SENSITIVITY_LABELS[name][0]}",
         2.3,
         columns=2,
         top=0.55,
@@ -42,7 +42,7 @@ def refitted(results: Results, primary: Primary, name: str) -> Figure:
         (bottom, 1.0, [row.restricted_mean.difference for row in found.rows]),
     ):
         estimate, lower, upper = scale * np.array([(x.estimate, x.lower, x.upper) for x in intervals], dtype=float).T
-        entries[f"Estimate and {percent(results.settings.level)} interval"] = draw_intervals(
+        entries[f"Estimate and {format_percent(results.settings.level)} interval"] = draw_intervals(
             axes, at, estimate, lower, upper, BLUE, "o"
         )
         widths = (upper - lower)[np.isfinite(upper - lower)]

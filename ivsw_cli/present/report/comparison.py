@@ -2,27 +2,40 @@
 
 from collections.abc import Iterable, Iterator
 
-from ivsw_cli.common.text import moment, p_value, rounded_down
+from ivsw_cli.common.text import format_p_value, format_time, rounded_down
 from ivsw_cli.results.arms import ARMS
-from ivsw_cli.results.blocks import Block, Chart, Figure, Paragraph, View
+from ivsw_cli.results.blocks import Block, Chart, Figure, Paragraph, ReportTable
 from ivsw_cli.results.comparison import Compared
-from ivsw_cli.results.telling import OWN, UNCUT, Telling, apart, apart_note, bracketed, joined
+from ivsw_cli.results.report_context import (
+    NOT_RECENSORED,
+    UNPUBLISHED_MARK,
+    ReportContext,
+    estimate_with_interval,
+    join_with_and,
+    other_estimand_mark,
+    other_estimand_note,
+)
 
 
 def marked(found: Compared) -> str:
-    return found.label + " *" * found.selection_bias + f" {OWN}" * (not found.published) + apart(found.ignores)
+    return (
+        found.label
+        + " *" * found.selection_bias
+        + f" {UNPUBLISHED_MARK}" * (not found.published)
+        + other_estimand_mark(found.ignores)
+    )
 
 
-def _notes(methods: Iterable[Compared], tell: Telling) -> list[str]:
+def _notes(methods: Iterable[Compared], tell: ReportContext) -> list[str]:
     methods = list(methods)
     notes = ["* Prone to selection bias."] * any(found.selection_bias for found in methods)
-    notes += [f"{OWN} ivsw's own, and unpublished."] * any(not found.published for found in methods)
-    notes += apart_note(*(found.ignores for found in methods))
+    notes += [f"{UNPUBLISHED_MARK} ivsw's own, and unpublished."] * any(not found.published for found in methods)
+    notes += other_estimand_note(*(found.ignores for found in methods))
     weighted = [x.label for x in methods if "dropout" in (x.allows_for or ())]
     if weighted and not any("dropout" in (found.ignores or ()) for found in methods):
-        notes.append(f"Weighted for dropout: only {joined(weighted)}.")
+        notes.append(f"Weighted for dropout: only {join_with_and(weighted)}.")
     return notes + [
-        f"The {x.label.lower()} stops at {moment(x.until)}." for x in tell.results.comparators.values() if x.until
+        f"The {x.label.lower()} stops at {format_time(x.until)}." for x in tell.results.comparators.values() if x.until
     ]
 
 
@@ -30,48 +43,56 @@ def _gained(found: Compared, until: float) -> str:
     if found.curves_until is None:
         return "no estimate"
     ends = found.reason and found.curves_until < until
-    return f"curve ends at {moment(found.curves_until)}" if ends else bracketed(found.restricted_mean.difference)
+    return (
+        f"curve ends at {format_time(found.curves_until)}"
+        if ends
+        else estimate_with_interval(found.restricted_mean.difference)
+    )
 
 
-def brief_view(tell: Telling) -> View:
+def brief_view(tell: ReportContext) -> ReportTable:
     """One line for each method that the spec names."""
     comparison = tell.results.comparison
-    methods = [found for name, found in comparison.methods.items() if not name.endswith(UNCUT)]
-    rows = [[marked(x), bracketed(x.hazard_ratio), _gained(x, comparison.until)] for x in methods]
+    methods = [found for name, found in comparison.methods.items() if not name.endswith(NOT_RECENSORED)]
+    rows = [[marked(x), estimate_with_interval(x.hazard_ratio), _gained(x, comparison.until)] for x in methods]
     header, notes = (
-        ["Method", f"Hazard ratio ({tell.interval})", f"Time gained by {tell.time(comparison.until)}"],
+        ["Method", f"Hazard ratio ({tell.interval_label})", f"Time gained by {tell.format_time(comparison.until)}"],
         _notes(methods, tell),
     )
-    return View("Supportive: every method", header, rows, [" ".join(notes)] * bool(notes))
+    return ReportTable("Supportive: every method", header, rows, [" ".join(notes)] * bool(notes))
 
 
-def _whole_view(tell: Telling) -> View:
+def _whole_view(tell: ReportContext) -> ReportTable:
     results, rows = tell.results, []
     comparison, ratios = results.comparison, {"itt": results.intention_to_treat, **results.comparators}
     for name, found in comparison.methods.items():
-        own, uncut = ratios.get(name.removesuffix(UNCUT)), name.endswith(UNCUT)
+        own, uncut = ratios.get(name.removesuffix(NOT_RECENSORED)), name.endswith(NOT_RECENSORED)
         tested = own and own.without_recensoring if uncut else own
         least = found.effective_at_risk
         rows.append(
             [
-                f"  not recensored{apart(found.ignores)}" if uncut else marked(found),
-                bracketed(found.hazard_ratio),
-                p_value(tested.p_value) if tested else "",
+                f"  not recensored{other_estimand_mark(found.ignores)}" if uncut else marked(found),
+                estimate_with_interval(found.hazard_ratio),
+                format_p_value(tested.p_value) if tested else "",
                 _gained(found, comparison.until),
                 f"{min(least[arm] for arm in ARMS):,.1f}" if least else "",
             ]
         )
     notes = _notes(comparison.methods.values(), tell)
     if (constant := results.constant_effect) and constant.estimate is not None and results.tau:
-        label = joined(row.label for name, row in comparison.methods.items() if name not in results.ratio_rows)
+        label = join_with_and(row.label for name, row in comparison.methods.items() if name not in results.ratio_rows)
         notes.append(
-            f"The {label} gives no ratio. Up to {tell.time(results.tau)} its hazard difference {tell.rates.label} is "
-            f"{bracketed(constant.tested, tell.rates.factor)}, with p-value {p_value(constant.p_value)}."
+            f"The {label} gives no ratio. Up to {tell.format_time(results.tau)} its hazard difference "
+            f"{tell.rate_scale.label} is "
+            f"{estimate_with_interval(constant.tested, tell.rate_scale.factor)}, with p-value "
+            f"{format_p_value(constant.p_value)}."
         )
     for covariates in dict.fromkeys(x.conditional_on for x in ratios.values() if x.conditional_on):
         labels = "; ".join(x.label for x in ratios.values() if x.conditional_on == covariates)
-        notes.append(f"Conditional on {joined(covariates)}, and so not comparable with a marginal ratio: {labels}.")
-    if any(name.endswith(UNCUT) for name in comparison.methods):
+        notes.append(
+            f"Conditional on {join_with_and(covariates)}, and so not comparable with a marginal ratio: {labels}."
+        )
+    if any(name.endswith(NOT_RECENSORED) for name in comparison.methods):
         notes.append("Recensoring tends to overstate a benefit, and leaving it out to understate it.")
     if not comparison.replicates and any(
         x.restricted_mean.difference.estimate is not None and x.restricted_mean.difference.lower is None
@@ -83,17 +104,17 @@ def _whole_view(tell: Telling) -> View:
     )
     header = [
         "Method",
-        f"Hazard ratio ({tell.interval})",
+        f"Hazard ratio ({tell.interval_label})",
         "p-value",
-        f"Time gained by {tell.time(comparison.until)}",
+        f"Time gained by {tell.format_time(comparison.until)}",
         "At risk",
     ]
-    return View("All methods compared", header, rows, [" ".join(notes)])
+    return ReportTable("All methods compared", header, rows, [" ".join(notes)])
 
 
-def _horizon(tell: Telling) -> Iterator[str]:
+def _horizon(tell: ReportContext) -> Iterator[str]:
     results, comparison = tell.results, tell.results.comparison
-    until, primary = tell.time(comparison.until), comparison.methods.get(results.settings.primary or "")
+    until, primary = tell.format_time(comparison.until), comparison.methods.get(results.settings.primary or "")
     own = primary.effective_at_risk if primary else None
     yield (
         f"The time gained is the restricted mean event-free time on {tell.arms.experimental} less "
@@ -119,15 +140,15 @@ def _horizon(tell: Telling) -> Iterator[str]:
         if x.reason and (end := x.curves_until) and end < comparison.until
     }
     if short:
-        ends = "; ".join(f"{label}, at {moment(end)}" for label, end in short.items())
+        ends = "; ".join(f"{label}, at {format_time(end)}" for label, end in short.items())
         yield f"No curve is extended, so one that ends before the horizon has no time gained: {ends}."
         yield (
-            f"With analysis.restricted_mean_until at or below {moment(rounded_down(min(short.values())))}, "
+            f"With analysis.restricted_mean_until at or below {format_time(rounded_down(min(short.values())))}, "
             "every curve would reach it."
         )
 
 
-def comparison_blocks(tell: Telling) -> Iterator[Block]:
+def comparison_blocks(tell: ReportContext) -> Iterator[Block]:
     yield Paragraph(" ".join(_horizon(tell)))
     yield _whole_view(tell)
     if set(tell.results.comparators) - {"itt"}:

@@ -2,22 +2,22 @@
 
 from collections.abc import Iterator
 
-from ivsw_cli.common.text import NOT_AVAILABLE, count, limits, p_value
+from ivsw_cli.common.text import NOT_AVAILABLE, count_of, format_limits, format_p_value
 from ivsw_cli.present.report.comparison import marked
-from ivsw_cli.results.blocks import Block, Paragraph, View
-from ivsw_cli.results.estimates import Interval, exponential
+from ivsw_cli.results.blocks import Block, Paragraph, ReportTable
+from ivsw_cli.results.estimates import Interval, exp_or_none
+from ivsw_cli.results.report_context import UNPUBLISHED_MARK, ReportContext, estimate_with_interval, other_estimand_note
 from ivsw_cli.results.robustness import Paired
-from ivsw_cli.results.telling import OWN, Telling, apart_note, bracketed
 
 WEAK = "Agreement is weak evidence: the test misses most failures of a common effect, and both can err the same way."
 
 
 def _either(found: Paired) -> str:
     span = found.either
-    return NOT_AVAILABLE if span.lower is span.upper is None else limits((span.lower, span.upper), 3)
+    return NOT_AVAILABLE if span.lower is span.upper is None else format_limits((span.lower, span.upper), 3)
 
 
-def cross_check_sentences(tell: Telling) -> list[str]:
+def cross_check_sentences(tell: ReportContext) -> list[str]:
     found, comparison = tell.results.cross_check, tell.results.comparison
     if not found:
         return []
@@ -32,7 +32,7 @@ def cross_check_sentences(tell: Telling) -> list[str]:
             *reasons,
             *remedy,
         ]
-    what = "hazard ratio" if found.hazard_ratio else f"time gained by {tell.time(comparison.until)}"
+    what = "hazard ratio" if found.hazard_ratio else f"time gained by {tell.format_time(comparison.until)}"
     side, p = Interval(None, **vars(scale.either)).side(float(bool(found.hazard_ratio))), scale.difference.p_value
     if side is None:
         said = [f"{opening} one of the two has no interval for the {what}."]
@@ -54,11 +54,14 @@ def cross_check_sentences(tell: Telling) -> list[str]:
             + (", for too many replicates failed." if comparison.replicates else ", which needs analysis.bootstrap."),
         ]
     if p < 1 - tell.results.settings.level:
-        return [*said, f"The two differ (paired p-value {p_value(p)})."]
-    return [*said, f"The two do not clearly differ (paired p-value {p_value(p)}), but agreement is weak evidence."]
+        return [*said, f"The two differ (paired p-value {format_p_value(p)})."]
+    return [
+        *said,
+        f"The two do not clearly differ (paired p-value {format_p_value(p)}), but agreement is weak evidence.",
+    ]
 
 
-def cross_check_blocks(tell: Telling) -> Iterator[Block]:
+def cross_check_blocks(tell: ReportContext) -> Iterator[Block]:
     found, primary, comparison = tell.results.cross_check, tell.results.primary, tell.results.comparison
     if not found or not primary:
         return
@@ -77,20 +80,20 @@ def cross_check_blocks(tell: Telling) -> Iterator[Block]:
     columns = {}
     if ratio := found.hazard_ratio:
         gap = ratio.difference
-        shown = Interval(*map(exponential, (gap.estimate, gap.lower, gap.upper)))
+        shown = Interval(*map(exp_or_none, (gap.estimate, gap.lower, gap.upper)))
         columns["Hazard ratio"] = [
-            *(bracketed(x.hazard_ratio) for x in pair),
+            *(estimate_with_interval(x.hazard_ratio) for x in pair),
             _either(ratio),
-            bracketed(shown),
-            p_value(gap.p_value),
+            estimate_with_interval(shown),
+            format_p_value(gap.p_value),
         ]
     if means := found.restricted_mean:
-        own = (bracketed(x.restricted_mean.difference) for x in pair)
-        columns[f"Time gained by {tell.time(comparison.until)}"] = [
+        own = (estimate_with_interval(x.restricted_mean.difference) for x in pair)
+        columns[f"Time gained by {tell.format_time(comparison.until)}"] = [
             *own,
             _either(means),
-            bracketed(means.difference),
-            p_value(means.difference.p_value),
+            estimate_with_interval(means.difference),
+            format_p_value(means.difference.p_value),
         ]
     names = [*map(marked, pair), "If either is right", "The first against the second", "  its p-value"]
     notes = ["The third row is the smallest interval that holds both."]
@@ -102,13 +105,15 @@ def cross_check_blocks(tell: Telling) -> Iterator[Block]:
         else "The fourth is their difference."
     ]
     if found.leading.difference.p_value is not None:
-        notes.append(f"Its interval and test are from {count(found.leading.replicates, 'paired bootstrap replicate')}.")
+        notes.append(
+            f"Its interval and test are from {count_of(found.leading.replicates, 'paired bootstrap replicate')}."
+        )
         notes += [f"The {x.label}'s replicates are its linearisation." for x in pair if x.failed_replicates is None]
         notes += ["The warning goes by the hazard ratio alone."] * bool(ratio and means)
     notes += [
         WEAK,
-        *[f"{OWN} ivsw's own, and unpublished."] * any(not x.published for x in pair),
-        *apart_note(*(x.ignores for x in pair)),
+        *[f"{UNPUBLISHED_MARK} ivsw's own, and unpublished."] * any(not x.published for x in pair),
+        *other_estimand_note(*(x.ignores for x in pair)),
     ]
     rows = [list(row) for row in zip(names, *columns.values(), strict=True)]
-    yield View(f"The cross-check ({tell.interval})", ["", *columns], rows, [" ".join(notes)])
+    yield ReportTable(f"The cross-check ({tell.interval_label})", ["", *columns], rows, [" ".join(notes)])

@@ -11,9 +11,9 @@ from ivsw_cli.present.report.estimand import estimand
 from ivsw_cli.present.report.provenance import provenance_blocks
 from ivsw_cli.present.report.sensitivity import sensitivity_blocks
 from ivsw_cli.present.report.switching import trial_blocks
-from ivsw_cli.results.blocks import Block, Figure, MethodReport, Paragraph, Section, View
+from ivsw_cli.results.blocks import Block, Figure, MethodReport, Paragraph, ReportTable, Section
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.telling import Telling
+from ivsw_cli.results.report_context import ReportContext
 
 
 @dataclass(frozen=True)
@@ -23,11 +23,14 @@ class Document:
 
 
 def main_report(findings: Findings) -> MethodReport | None:
-    return next((report for report in findings.reports.values() if report.leads), None)
+    return next((report for report in findings.reports.values() if report.is_lead_method), None)
 
 
 def compose(
-    findings: Findings, tell: Telling, inputs: Sequence[tuple[str, str]] = (), software: Mapping[str, str] | None = None
+    findings: Findings,
+    tell: ReportContext,
+    inputs: Sequence[tuple[str, str]] = (),
+    software: Mapping[str, str] | None = None,
 ) -> Document:
     """`inputs` holds each file's name and SHA-256."""
     main, reports = main_report(findings), [*findings.reports.values(), *filter(None, [findings.weights])]
@@ -67,7 +70,7 @@ def numbered(document: Document, pictures: Collection[str]) -> Document:
 
     def blocks(section: Section) -> Iterator[Block]:
         for block in section.blocks:
-            if isinstance(block, View):
+            if isinstance(block, ReportTable):
                 yield replace(block, number=next(tables))
             elif isinstance(block, Figure):
                 if all(chart.name in pictures for chart in block.charts):

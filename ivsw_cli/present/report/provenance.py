@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ivsw_cli.common.text import count, exact
+from ivsw_cli.common.text import count_of, format_exact
 from ivsw_cli.present.trial_views import derived_view, filters_view
-from ivsw_cli.results.blocks import Block, Paragraph, View
-from ivsw_cli.results.telling import Telling
+from ivsw_cli.results.blocks import Block, Paragraph, ReportTable
+from ivsw_cli.results.report_context import ReportContext
 from ivsw_cli.spec.model import Spec
 
 
@@ -19,10 +19,16 @@ def _flat(value: Any) -> str:
         )
     if isinstance(value, list):
         return f"[{', '.join('null' if item is None else _flat(item) for item in value)}]"
-    return exact(value) if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)
+    return (
+        format_exact(value)
+        if isinstance(value, float)
+        else str(value).lower()
+        if isinstance(value, bool)
+        else str(value)
+    )
 
 
-def _settings(tell: Telling) -> View:
+def _settings(tell: ReportContext) -> ReportTable:
     """Every key that has a value, so that none can go unreported."""
     content = tell.spec.model_dump(mode="json", by_alias=True)
     shown = {*Spec.model_fields, "accept_warnings", *(name.replace("-", "_") for name in tell.results.comparators)}
@@ -31,7 +37,7 @@ def _settings(tell: Telling) -> View:
         for key, value in content.items()
         if key in shown - {"report", "alternatives"} and value and _flat(value)
     ]
-    return View(
+    return ReportTable(
         "The resolved spec",
         ["", ""],
         rows,
@@ -40,9 +46,11 @@ def _settings(tell: Telling) -> View:
     )
 
 
-def provenance_blocks(inputs: Sequence[tuple[str, str]], software: Mapping[str, str], tell: Telling) -> Iterator[Block]:
+def provenance_blocks(
+    inputs: Sequence[tuple[str, str]], software: Mapping[str, str], tell: ReportContext
+) -> Iterator[Block]:
     trial = tell.results.trial
-    yield Paragraph(f"The data have {count(trial.rows, 'row')}, laid out as {trial.layout}.")
+    yield Paragraph(f"The data have {count_of(trial.rows, 'row')}, laid out as {trial.layout}.")
     yield from (Paragraph(f"Input {name}: SHA-256 {digest}", "note") for name, digest in inputs)
     if trial.filters:
         yield filters_view(trial)

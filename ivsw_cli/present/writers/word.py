@@ -14,7 +14,7 @@ from docx.shared import Mm, Pt, RGBColor
 from ivsw_cli.common.text import printable
 from ivsw_cli.present.report.document import Document, outline
 from ivsw_cli.present.writers.pictures import shares
-from ivsw_cli.results.blocks import Figure, Paragraph, View
+from ivsw_cli.results.blocks import Figure, Paragraph, ReportTable
 
 TEXT_WIDTH = 174  # mm, on A4
 STYLES = {
@@ -93,7 +93,7 @@ def _caption(word: Any, kind: str, number: int, text: str) -> Any:
     return paragraph
 
 
-def _table(word: Any, view: View) -> None:
+def _table(word: Any, view: ReportTable) -> None:
     caption = _caption(word, "Table", view.number, view.title)
     caption.paragraph_format.keep_with_next = True
     for run in caption.runs:
@@ -149,7 +149,7 @@ def word_report(document: Document, pictures: Mapping[str, bytes]) -> bytes:
         for block in section.blocks:
             if isinstance(block, Paragraph):
                 word.add_paragraph(printable(block.text), STYLES[block.kind])
-            elif isinstance(block, View):
+            elif isinstance(block, ReportTable):
                 _table(word, block)
             else:
                 _figure(word, block, pictures, widths)
