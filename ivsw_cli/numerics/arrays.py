@@ -1,4 +1,4 @@
-"""The three kinds of array."""
+"""Type names for the three kinds of NumPy array that the project uses: real numbers, indexes and booleans."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,4 @@
-"""Turn a test statistic z(x) into an estimate (its roots) and a confidence set (where |z| is small)."""
+"""Invert a test statistic z(parameter): its roots are the estimate, and the confidence set is where |z| is small."""
 
 import math
 from collections.abc import Callable
@@ -12,139 +12,215 @@ from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.newton import ReplicateIndex
 
 Statistic = Callable[[float], float]
+"""Takes a value of the parameter, and gives the test statistic."""
+Statistics = Callable[[Floats, ReplicateIndex], Floats]
+"""Takes a value of the parameter for each of some replicates, or one for them all, and gives their statistics."""
 Shape = Literal["closed", "open", "broken", "empty"]
+
 SAME_ROOT = 0.04
-"""The default spacing of a search for psi. A step function's crossings that lie closer count as one."""
+"""The default spacing of a search for psi. A step function's crossings that lie closer than this count as one."""
 
 
 @dataclass(frozen=True)
 class Inversion:
+    """The roots of a test statistic, and the confidence set, within the range that was searched."""
+
     roots: tuple[float, ...]
-    pieces: tuple[tuple[float | None, float | None], ...]  # None: still open at the edge of the search
+    pieces: tuple[tuple[float | None, float | None], ...]  # the set's intervals; None at an edge of the search
     grid: Floats
     z: Floats  # the statistic on the grid
 
     @property
     def estimate(self) -> float | None:
-        """The root, if there is exactly one."""
+        """Return the root of the test statistic, or None unless there is exactly one."""
         return self.roots[0] if len(self.roots) == 1 else None
 
     @property
     def middle_root(self) -> float | None:
-        """A step function may wobble across zero. Of an odd number of crossings in one interval, the middle one."""
-        return self.roots[len(self.roots) // 2] if self.contains(*self.roots) and len(self.roots) % 2 else self.estimate
+        """Return the point estimate from a statistic that is a step function, and so may cross zero several times.
+
+        If it crosses an odd number of times, all within one interval of the confidence set, this is the middle
+        crossing. Otherwise it is the only root, or None.
+        """
+        if self.contains(*self.roots) and len(self.roots) % 2 == 1:
+            return self.roots[len(self.roots) // 2]
+        return self.estimate
 
     @property
     def lower(self) -> float | None:
+        """Return the confidence set's lowest value, or None if the set is empty or runs past the search."""
         return self.pieces[0][0] if self.pieces else None
 
     @property
     def upper(self) -> float | None:
+        """Return the confidence set's highest value, or None if the set is empty or runs past the search."""
         return self.pieces[-1][1] if self.pieces else None
 
     @property
     def searched(self) -> tuple[float, float]:
+        """Return the lowest and highest values of the parameter that were searched."""
         return float(self.grid[0]), float(self.grid[-1])
 
     def contains(self, *values: float) -> bool:
-        """Whether one piece of the confidence set holds all of these."""
-        return any(
-            all((low is None or low <= x) and (high is None or x <= high) for x in values) for low, high in self.pieces
-        )
+        """Return whether one interval of the confidence set holds all of these values."""
+        for low, high in self.pieces:
+            if all((low is None or low <= value) and (high is None or value <= high) for value in values):
+                return True
+        return False
 
     @property
     def shape(self) -> Shape:
-        """`closed`, `open` (a limit lies beyond the search), `broken` (several pieces) or `empty`."""
-        if len(self.pieces) != 1:
-            return "broken" if self.pieces else "empty"
+        """Return the form of the confidence set.
+
+        It is `closed` (one bounded interval), `open` (a limit lies beyond the search), `broken` (several disjoint
+        intervals) or `empty`.
+        """
+        if not self.pieces:
+            return "empty"
+        if len(self.pieces) > 1:
+            return "broken"
         return "open" if None in self.pieces[0] else "closed"
 
 
 def crossings(statistic: Statistic, grid: Floats, z: Floats, target: float) -> list[float]:
-    """Where the statistic, which is `z` on the grid, crosses `target` between neighbouring points, if by a jump."""
-    off, known = np.flatnonzero(z != target), dict(zip(grid.tolist(), z.tolist(), strict=True))
-    above = z[off] > target
+    """Return the parameter values at which `statistic` crosses `target`, whether smoothly or by a jump.
 
-    def distance(x: float) -> float:
-        return (known[x] if x in known else statistic(x)) - target
+    `z` is the statistic on the ascending `grid`. Each change of side between grid points is refined by Brent's method.
+    """
+    on_grid = dict(zip(grid.tolist(), z.tolist(), strict=True))
 
-    return [
-        float(brentq(distance, a, b, xtol=1e-11 * (b - a), maxiter=500))
-        for a, b in ((grid[off[i]], grid[off[i + 1]]) for i in np.flatnonzero(above[1:] != above[:-1]))
-    ]
+    def distance(parameter: float) -> float:
+        """Return the statistic minus the target, without recomputing it at a grid point."""
+        return (on_grid[parameter] if parameter in on_grid else statistic(parameter)) - target
+
+    off_target = np.flatnonzero(z != target)
+    above = z[off_target] > target
+    roots = []
+    for change in np.flatnonzero(above[1:] != above[:-1]):
+        low = grid[off_target[change]]
+        high = grid[off_target[change + 1]]
+        roots.append(float(brentq(distance, low, high, xtol=1e-11 * (high - low), maxiter=500)))
+    return roots
 
 
 def invert_test(statistic: Statistic, grid: Floats, critical: float, z: Floats | None = None) -> Inversion:
-    """Search the range of the ascending `grid`. Features narrower than its spacing can be missed.
+    """Return the roots of `statistic`, and the confidence set in which its absolute value is below `critical`.
 
-    `z` is the statistic on the grid, if the caller has it.
+    The search covers the ascending `grid`, and can miss features narrower than its spacing. `z` is the statistic on the
+    grid, if the caller already has it.
     """
-    z = np.array([statistic(x) for x in grid.tolist()]) if z is None else z
+    if z is None:
+        z = np.array([statistic(parameter) for parameter in grid.tolist()])
     limits = sorted(crossings(statistic, grid, z, critical) + crossings(statistic, grid, z, -critical))
-    edges: list[float | None] = [None] if abs(z[0]) < critical else []
-    edges += limits
-    if len(edges) % 2:
+
+    # The limits alternate between entering the set and leaving it. None stands for an edge of the search.
+    starts_inside = abs(z[0]) < critical
+    edges: list[float | None] = [None, *limits] if starts_inside else [*limits]
+    if len(edges) % 2 == 1:
         edges.append(None)
     pieces = tuple(zip(edges[::2], edges[1::2], strict=True))
-    return Inversion(tuple(crossings(statistic, grid, z, 0.0)), pieces, grid, z)
-
-
-Statistics = Callable[[Floats, ReplicateIndex], Floats]
-"""A value for each of these replicates, or one for them all, to their statistics."""
+    return Inversion(roots=tuple(crossings(statistic, grid, z, 0.0)), pieces=pieces, grid=grid, z=z)
 
 
 def _on_grid(statistic: Statistics, grid: Floats) -> Floats:
-    return np.array([statistic(np.array([x]), slice(None)) for x in grid.tolist()])
+    """Return every replicate's statistic at every grid point, shape (grid points, R)."""
+    return np.array([statistic(np.array([parameter]), slice(None)) for parameter in grid.tolist()])
 
 
 def bisect_roots(statistic: Statistics, grid: Floats, size: int, width: float) -> Floats:
-    """For each of `size` statistics at once, its crossing of zero on the `grid` nearest zero; NaN if there is none."""
+    """Return a root of the statistic in each of `size` replicates, to within `width`; NaN where there is none.
+
+    Of the intervals of the evenly spaced `grid` over which a statistic changes sign, the one nearest zero is bisected.
+    """
     values = _on_grid(statistic, grid)
-    distance = np.where(values[1:] * values[:-1] < 0, np.abs(grid[1:] + grid[:-1])[:, None], np.inf)
-    cell, bracketed = distance.argmin(axis=0), np.isfinite(distance.min(axis=0))
-    ends, steps = (grid[cell], grid[cell + 1]), math.ceil(math.log2((grid[1] - grid[0]) / width))
-    return np.where(bracketed, _halve(statistic, slice(None), *ends, values[cell, np.arange(size)] > 0, steps), np.nan)
+    changes_sign = values[1:] * values[:-1] < 0
+    distance_from_zero = np.where(changes_sign, np.abs(grid[1:] + grid[:-1])[:, None], np.inf)
+    interval = distance_from_zero.argmin(axis=0)
+    roots = _bisect(
+        statistic,
+        replicates=slice(None),
+        low=grid[interval],
+        high=grid[interval + 1],
+        positive_at_low=values[interval, np.arange(size)] > 0,
+        steps=_halvings(grid, width),
+    )
+    return np.where(changes_sign.any(axis=0), roots, np.nan)
 
 
-def _halve(statistic: Statistics, columns: ReplicateIndex, a: Floats, b: Floats, positive: Flags, steps: int) -> Floats:
-    lost = np.zeros(len(a), dtype=bool)
+def _halvings(grid: Floats, width: float) -> int:
+    """Return how often an interval of the evenly spaced `grid` must be halved to be no wider than `width`."""
+    return math.ceil(math.log2((grid[1] - grid[0]) / width))
+
+
+def _bisect(
+    statistic: Statistics, replicates: ReplicateIndex, low: Floats, high: Floats, positive_at_low: Flags, steps: int
+) -> Floats:
+    """Return each replicate's root between `low` and `high` after `steps` bisections; NaN if its statistic fails."""
+    failed = np.zeros(len(low), dtype=bool)
     for _ in range(steps):
-        middle = (a + b) / 2
-        found = statistic(middle, columns)
-        lost |= np.isnan(found)
-        right = (found > 0) == positive
-        a, b = np.where(right, middle, a), np.where(right, b, middle)
-    return np.where(lost, np.nan, (a + b) / 2)
+        middle = (low + high) / 2
+        value = statistic(middle, replicates)
+        failed |= np.isnan(value)
+        root_is_higher = (value > 0) == positive_at_low
+        low = np.where(root_is_higher, middle, low)
+        high = np.where(root_is_higher, high, middle)
+    return np.where(failed, np.nan, (low + high) / 2)
 
 
 class RootScan:
-    """The crossings of zero that the data's own search would see in each replicate, which may have several."""
+    """Every crossing of zero by each bootstrap replicate's statistic, on the grid that the data's own search used.
+
+    A replicate with several roots can then take the one that the estimator itself would take.
+    """
 
     def __init__(self, statistic: Statistics, grid: Floats, values: Floats | None = None) -> None:
-        """`values` (grid, R) are the statistics on the grid, if the caller has them."""
-        self._statistic, self._grid = statistic, grid
-        self.values = values = _on_grid(statistic, grid) if values is None else values
-        self._all, signed = np.arange(values.shape[1]), np.abs(values) > 1e-9  # neither zero nor NaN is a side
-        last = np.maximum.accumulate(np.where(signed, np.arange(len(grid))[:, None], -1))
-        self._before = np.vstack((np.full_like(last[:1], -1), last[:-1]))
-        self._crossed = signed & (self._before >= 0) & (values * values[self._before, self._all] < 0)
-        self.crossings_so_far = np.cumsum(self._crossed, axis=0)  # the crossings up to each point
-        self.count = self.crossings_so_far[-1]
+        """Scan the statistics along `grid`. `values` (grid points, R) are those statistics, if the caller has them."""
+        self._statistic = statistic
+        self._grid = grid
+        self.values = _on_grid(statistic, grid) if values is None else values
+        self._replicates = np.arange(self.values.shape[1])
 
-    def middle_root(self, quick: Floats, width: float) -> Floats:
-        """Each replicate's middle crossing. `quick` is a root from `bisect_roots`, and stands if it is that one."""
-        cell = np.argmax(self.crossings_so_far > self.count // 2, axis=0)
-        a, b = self._grid[self._before[cell, self._all]], self._grid[cell]
-        found = np.where(self.count > 0, quick, np.nan)
-        if len(other := np.flatnonzero((self.count > 0) & ~((a - SAME_ROOT <= quick) & (quick <= b + SAME_ROOT)))):
-            steps = math.ceil(math.log2((self._grid[1] - self._grid[0]) / width)) + 1
-            positive = self.values[cell, self._all] < 0
-            found[other] = _halve(self._statistic, other, a[other], b[other], positive[other], steps)
-        return found
+        has_sign = np.abs(self.values) > 1e-9  # neither zero nor NaN
+        last_with_sign = np.maximum.accumulate(np.where(has_sign, np.arange(len(grid))[:, None], -1))
+        # For each grid point, the last earlier one at which the statistic had a sign, or -1.
+        self._previous = np.vstack((np.full_like(last_with_sign[:1], -1), last_with_sign[:-1]))
+        changed_sign = self.values * self.values[self._previous, self._replicates] < 0
+        self._crossed = has_sign & (self._previous >= 0) & changed_sign
+        self.crossings_so_far = np.cumsum(self._crossed, axis=0)  # (grid points, R)
+        self.count = self.crossings_so_far[-1]  # (R,)
 
-    def root_nearest_zero(self, quick: Floats) -> Floats:
-        """By a straight line between the grid's points. `quick` stands if it is that crossing."""
-        a, b, below = self._grid[self._before], self._grid[:, None], self.values[self._before, self._all]
-        roots = np.where(self._crossed, a + (b - a) * below / np.where(self._crossed, below - self.values, 1), np.inf)
-        found = np.where(self.count > 0, roots[np.abs(roots).argmin(axis=0), self._all], np.nan)
-        return np.where(np.abs(quick - found) <= SAME_ROOT, quick, found)
+    def middle_root(self, candidate: Floats, width: float) -> Floats:
+        """Return the middle one of each replicate's roots, to within `width`; NaN where it has none.
+
+        `candidate` is a root of each that is already known. It is kept if it is the middle one, which saves a search.
+        """
+        after_root = np.argmax(self.crossings_so_far > self.count // 2, axis=0)
+        low = self._grid[self._previous[after_root, self._replicates]]
+        high = self._grid[after_root]
+        roots = np.where(self.count > 0, candidate, np.nan)
+        candidate_is_middle = (low - SAME_ROOT <= candidate) & (candidate <= high + SAME_ROOT)
+        to_search = np.flatnonzero((self.count > 0) & ~candidate_is_middle)
+        if len(to_search):
+            positive_at_low = self.values[after_root, self._replicates] < 0
+            roots[to_search] = _bisect(
+                self._statistic,
+                replicates=to_search,
+                low=low[to_search],
+                high=high[to_search],
+                positive_at_low=positive_at_low[to_search],
+                steps=_halvings(self._grid, width) + 1,
+            )
+        return roots
+
+    def root_nearest_zero(self, candidate: Floats) -> Floats:
+        """Return each replicate's root nearest zero, interpolated linearly between grid points; NaN where it has none.
+
+        `candidate` is a root of each that is already known more precisely. It is kept if it is that same root.
+        """
+        low = self._grid[self._previous]
+        high = self._grid[:, None]
+        value_at_low = self.values[self._previous, self._replicates]
+        fall = np.where(self._crossed, value_at_low - self.values, 1)
+        roots = np.where(self._crossed, low + (high - low) * value_at_low / fall, np.inf)
+        nearest = np.where(self.count > 0, roots[np.abs(roots).argmin(axis=0), self._replicates], np.nan)
+        return np.where(np.abs(candidate - nearest) <= SAME_ROOT, candidate, nearest)

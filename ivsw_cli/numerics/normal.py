@@ -1,4 +1,4 @@
-"""Normal-theory intervals and p-values."""
+"""Normal-theory confidence intervals and p-values."""
 
 import math
 from dataclasses import dataclass
@@ -6,16 +6,18 @@ from statistics import NormalDist
 
 
 def critical_value(level: float) -> float:
+    """Return the normal quantile for a two-sided interval at this confidence level: 1.96 for 0.95."""
     return NormalDist().inv_cdf(0.5 + level / 2)
 
 
 def two_sided_p(z: float) -> float:
+    """Return the two-sided p-value of a standard normal statistic."""
     return math.erfc(abs(z) / math.sqrt(2))
 
 
 @dataclass(frozen=True)
 class Wald:
-    """An estimate with a symmetric interval. A standard error of zero supports no p-value."""
+    """An estimate with its standard error, Wald confidence interval, and p-value for the hypothesis that it is zero."""
 
     estimate: float
     se: float
@@ -25,7 +27,9 @@ class Wald:
 
     @classmethod
     def of(cls, estimate: float, se: float, level: float) -> "Wald":
-        estimate, se = float(estimate), float(se)
+        """Return the Wald interval and test at this confidence level. A standard error of zero gives no p-value."""
+        estimate = float(estimate)
+        se = float(se)
         margin = critical_value(level) * se
         p_value = two_sided_p(estimate / se) if se > 0 else None
-        return cls(estimate, se, estimate - margin, estimate + margin, p_value)
+        return cls(estimate=estimate, se=se, lower=estimate - margin, upper=estimate + margin, p_value=p_value)

@@ -1,4 +1,4 @@
-"""Exact quantiles of values that each stand a number of times, and that may be too many to hold."""
+"""Exact quantiles of values that each have a frequency, and that may be too many to hold in memory."""
 
 from collections.abc import Callable, Iterable
 
@@ -8,50 +8,74 @@ from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.sums import sum_by_index
 
 Stream = Callable[[], Iterable[tuple[Floats, Floats]]]
-"""Each call gives the same positive values and their counts, both (rows, R), a part at a time."""
+"""Each call gives the same positive values and their frequencies, both (rows, R), a part at a time."""
 
-HELD = 200_000
-BIN_BITS, OCTAVES = 14, 32  # each octave around 1 has 2^BIN_BITS bins
-
-
-def counted_quantiles(values: Floats, count: Floats, share: float | Floats) -> Floats:
-    """R's type 7, down each column, of values that each stand `count` times. One column may have several shares."""
-    order, columns = np.argsort(values, axis=0), np.arange(values.shape[1])
-    reached = np.cumsum(count[order, columns], axis=0)
-    position = (reached[-1] - 1) * share
-    low, high = (
-        values[order[np.minimum((x[:, None] >= reached.T).sum(axis=1), len(order) - 1), columns], columns]
-        for x in (np.floor(position), np.ceil(position))
-    )
-    return low + (high - low) * (position % 1)
+MOST_HELD = 200_000  # values that may be held in memory at once
+BIN_BITS = 14  # each doubling of the values has 2^BIN_BITS bins
+DOUBLINGS = 32  # the bins cover this many doublings, centred on 1
+BINS = DOUBLINGS << BIN_BITS
 
 
-def condense_for_quantiles(stream: Stream, shape: tuple[int, int], share: float | Floats) -> tuple[Floats, Floats]:
-    """Values and counts with the stream's mean, and its quantiles at these shares. `shape` is that of the whole.
+def counted_quantiles(values: Floats, count: Floats, probability: float | Floats) -> Floats:
+    """Return the quantile of each column of `values` (rows, R), where each value occurs `count` times.
 
-    A long column is put into narrow bins. Those that hold a quantile keep their values, and the rest their means.
+    It is R's default quantile (type 7) of the repeated values. A single column may be given several probabilities.
     """
-    if shape[0] <= HELD or shape[1] > 1:
+    order = np.argsort(values, axis=0)
+    columns = np.arange(values.shape[1])
+    cumulative_count = np.cumsum(count[order, columns], axis=0)
+
+    def order_statistic(rank: Floats) -> Floats:
+        """Return the value with this rank, counting from 0."""
+        row = np.minimum((rank[:, None] >= cumulative_count.T).sum(axis=1), len(order) - 1)
+        return values[order[row, columns], columns]
+
+    rank = (cumulative_count[-1] - 1) * probability
+    below = order_statistic(np.floor(rank))
+    above = order_statistic(np.ceil(rank))
+    return below + (above - below) * (rank % 1)
+
+
+def condense_for_quantiles(
+    stream: Stream, shape: tuple[int, int], probability: float | Floats
+) -> tuple[Floats, Floats]:
+    """Return values and frequencies that fit in memory, and that have the stream's mean and these quantiles exactly.
+
+    `shape` is that of the whole stream. A short stream is returned whole. A long column is read twice: once to put it
+    into narrow bins, and once to collect the exact values in the bins that hold a quantile. Every other bin is replaced
+    by its mean.
+    """
+    rows, replicates = shape
+    if rows <= MOST_HELD or replicates > 1:
         values, count = map(np.concatenate, zip(*stream(), strict=True))
         return values, count
-    held, total = np.zeros((2, OCTAVES << BIN_BITS))
+
+    bin_count, bin_total = np.zeros((2, BINS))
     for values, count in stream():
-        place = _bin(values[:, 0])
-        np.add.at(held, place, count[:, 0])
-        np.add.at(total, place, (values * count)[:, 0])
-    position, wanted = (held.sum() - 1) * share, np.zeros(len(held), dtype=bool)
-    wanted[np.searchsorted(np.cumsum(held), (np.floor(position), np.ceil(position)), "right")] = True
-    others = (held > 0) & ~wanted
-    parts = [(total[others] / held[others], held[others])]
+        bins = _bin_of(values[:, 0])
+        np.add.at(bin_count, bins, count[:, 0])
+        np.add.at(bin_total, bins, (values * count)[:, 0])
+
+    rank = (bin_count.sum() - 1) * probability
+    holds_quantile = np.zeros(BINS, dtype=bool)
+    holds_quantile[np.searchsorted(np.cumsum(bin_count), (np.floor(rank), np.ceil(rank)), "right")] = True
+    averaged = (bin_count > 0) & ~holds_quantile
+    parts = [(bin_total[averaged] / bin_count[averaged], bin_count[averaged])]
     for values, count in stream():
-        own = wanted.take(_bin(values[:, 0]))
-        distinct, which = np.unique(values[own, 0], return_inverse=True)
-        parts.append((distinct, sum_by_index(which, count[own, 0], len(distinct))))
+        exact = holds_quantile.take(_bin_of(values[:, 0]))
+        distinct, which = np.unique(values[exact, 0], return_inverse=True)
+        parts.append((distinct, sum_by_index(which, count[exact, 0], len(distinct))))
     values, count = map(np.concatenate, zip(*parts, strict=True))
     return values[:, None], count[:, None]
 
 
-def _bin(values: Floats) -> Ints:
-    """Positive floats are in the order of their bits."""
-    place = (values.view(np.int64) >> (52 - BIN_BITS)) - ((1023 - OCTAVES // 2) << BIN_BITS)
-    return np.clip(place, 0, (OCTAVES << BIN_BITS) - 1, out=place)
+def _bin_of(values: Floats) -> Ints:
+    """Return the number of each positive value's bin, on a roughly logarithmic scale that keeps their order.
+
+    Positive floats sort as their bits do, so the bin is the exponent followed by the first BIN_BITS of the mantissa.
+    """
+    mantissa_bits = 52
+    exponent_bias = 1023
+    leading_bits = values.view(np.int64) >> (mantissa_bits - BIN_BITS)
+    bins = leading_bits - ((exponent_bias - DOUBLINGS // 2) << BIN_BITS)
+    return np.clip(bins, 0, BINS - 1, out=bins)

@@ -8,7 +8,8 @@ from threadpoolctl import ThreadpoolController
 
 
 @cache
-def _prepare() -> ThreadpoolController:
+def _prepare_process() -> ThreadpoolController:
+    """Tune the memory allocator, once for each process, and return the controller of the BLAS threads."""
     # glibc returns freed arrays to the system, and the next batch of draws pays to fault them back in,
     # until it has once seen a large block freed. This block is never touched, so it costs nothing.
     np.empty(30 * 1024**2, dtype=np.uint8)
@@ -16,5 +17,8 @@ def _prepare() -> ThreadpoolController:
 
 
 def numerical_work() -> AbstractContextManager[object]:
-    """One BLAS thread: results have the same bits on any core count, and workers do not compete."""
-    return _prepare().limit(limits=1, user_api="blas")
+    """Return a context in which BLAS uses one thread.
+
+    Results then have the same bits on any number of cores, and worker processes do not compete for them.
+    """
+    return _prepare_process().limit(limits=1, user_api="blas")

@@ -1,26 +1,54 @@
-"""Random signs and resamples from a bit generator's raw output, which NumPy keeps stable between releases."""
+"""Random signs and bootstrap resamples.
+
+Both are made from a bit generator's raw output, which NumPy keeps the same between its releases. So a seed gives the
+same results on any installation.
+"""
+
+import math
 
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Floats, Ints
 
-_SIGNS = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) - 1  # the eight of each byte
+_SIGNS_OF_BYTE = 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1) - 1
+"""Shape (256, 8): the eight bits of each byte, as -1 and +1."""
 
 
-def random_signs(bits: np.random.PCG64, rows: int, columns: int, out: Floats | None = None) -> Floats:
-    flat, whole = np.empty(rows * columns) if out is None else out.reshape(-1), rows * columns // 8
-    raw = bits.random_raw(-(-len(flat) // 64)).astype("<u8").view(np.uint8)
-    _SIGNS.take(raw[:whole], axis=0, out=flat[: 8 * whole].reshape(-1, 8), mode="clip")
-    flat[8 * whole :] = _SIGNS[raw[whole : whole + 1]].ravel()[: len(flat) % 8]
-    return flat.reshape(rows, columns)
+def random_signs(generator: np.random.PCG64, rows: int, columns: int, out: Floats | None = None) -> Floats:
+    """Return a (rows, columns) array of independent values, each -1 or +1 with equal probability.
+
+    Each value uses one random bit. If `out` is given, the values are written into it.
+    """
+    size = rows * columns
+    signs = np.empty(size) if out is None else out.reshape(-1)
+    random_bytes = generator.random_raw(math.ceil(size / 64)).astype("<u8").view(np.uint8)
+    whole_bytes, spare_bits = divmod(size, 8)
+    _SIGNS_OF_BYTE.take(random_bytes[:whole_bytes], axis=0, out=signs[: 8 * whole_bytes].reshape(-1, 8), mode="clip")
+    last_byte = random_bytes[whole_bytes : whole_bytes + 1]
+    signs[8 * whole_bytes :] = _SIGNS_OF_BYTE[last_byte].ravel()[:spare_bits]
+    return signs.reshape(rows, columns)
 
 
 def resample_counts(group: Ints, seed: int, first: int, last: int) -> Floats:
-    """How often each subject is drawn, within their group, in replicates first to last - 1: (subjects, replicates)."""
-    n, R = len(group), last - first
-    bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(1,)))
-    bits.advance(first * n)
-    order, sizes = np.argsort(group, kind="stable"), np.bincount(group)
-    size, begin = np.repeat(sizes, sizes).astype(np.uint64), np.repeat(np.cumsum(sizes) - sizes, sizes)
-    drawn = order[begin + (((bits.random_raw(R * n).reshape(R, n) >> 32) * size) >> 32).astype(np.intp)]
-    return np.bincount((drawn * R + np.arange(R)[:, None]).ravel(), minlength=n * R).reshape(n, R).astype(float)
+    """Return how often each subject is drawn in bootstrap replicates `first` to `last` - 1, shape (subjects, R).
+
+    Subjects are drawn with replacement within their `group`, which keeps its size. A replicate depends only on the seed
+    and its own number, so it is the same however the replicates are divided into batches.
+    """
+    subjects = len(group)
+    replicates = last - first
+    generator = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(1,)))
+    generator.advance(first * subjects)
+
+    # With the subjects sorted by group, each position draws one member of its own group.
+    by_group = np.argsort(group, kind="stable")
+    sizes = np.bincount(group)
+    group_size = np.repeat(sizes, sizes).astype(np.uint64)
+    group_start = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    random_32_bits = generator.random_raw(replicates * subjects).reshape(replicates, subjects) >> 32
+    member = ((random_32_bits * group_size) >> 32).astype(np.intp)  # floor(uniform * group size)
+    drawn = by_group[group_start + member]
+
+    cell = drawn * replicates + np.arange(replicates)[:, None]
+    counts = np.bincount(cell.ravel(), minlength=subjects * replicates)
+    return counts.reshape(subjects, replicates).astype(float)

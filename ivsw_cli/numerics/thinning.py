@@ -1,4 +1,4 @@
-"""Which times of a long curve are reported."""
+"""Which event times of a long curve are reported."""
 
 import numpy as np
 
@@ -9,9 +9,13 @@ THINNED_TIMES = 500
 
 
 def reported_index(times: Floats, requested: Floats) -> Ints:
-    """Every time, or an even spread of them and those in force at the `requested` times."""
+    """Return the indexes of the event times at which to report a step function.
+
+    A short curve is reported at all its `times`. A long one is reported at an evenly spread subset, and at the last
+    event time on or before each time that the user `requested`.
+    """
     if len(times) <= ALL_TIMES_UP_TO:
         return np.arange(len(times))
-    spread = np.linspace(0, len(times) - 1, THINNED_TIMES).round().astype(np.intp)
-    in_force = np.searchsorted(times, requested, "right") - 1
-    return np.union1d(spread, in_force[in_force >= 0])
+    evenly_spread = np.linspace(0, len(times) - 1, THINNED_TIMES).round().astype(np.intp)
+    before_requested = np.searchsorted(times, requested, "right") - 1
+    return np.union1d(evenly_spread, before_requested[before_requested >= 0])

@@ -1,7 +1,10 @@
-"""The Kaplan-Meier curve of one group."""
+"""Nonparametric estimates for one group: the Kaplan-Meier curve, and the Aalen-Johansen cumulative incidence.
+
+Every argument named `time`, `event` or `weight` has an entry for each subject. Each variance is the sum of the
+subjects' squared influences, which holds with case weights too.
+"""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -13,7 +16,7 @@ from ivsw_cli.survival.risk_index import RiskIndex
 
 @dataclass(frozen=True)
 class KaplanMeier:
-    """At each event time, and at the end of follow-up."""
+    """A Kaplan-Meier curve and its confidence limits, at each event time and at the end of follow-up."""
 
     time: Floats
     at_risk: Floats  # subjects, unweighted
@@ -22,72 +25,115 @@ class KaplanMeier:
     upper: Floats
 
 
+def _sum_after(values: Floats) -> Floats:
+    """Return, for each entry, the sum of all the later entries."""
+    return np.append(np.cumsum(values[:0:-1])[::-1], 0.0)
+
+
 def kaplan_meier(time: Floats, event: Flags, weight: Floats, level: float) -> KaplanMeier:
-    """Limits are on the log scale, from the sum of squared influences: Greenwood's, for equal weights."""
-    times, index = np.unique(time, return_inverse=True)
+    """Return the weighted Kaplan-Meier curve, with confidence limits made on the log scale.
 
-    def sums(value: Floats) -> tuple[Floats, Floats]:
-        """Over those with an event at each time, and over those who come through it."""
-        events, others = (sum_by_index(index, value * flag, len(times)) for flag in (event, ~event))
-        later = np.append(np.cumsum((events + others)[:0:-1])[::-1], 0.0)
-        return events, others + later
+    With d_k the weight of the events at t_k, and s_k that of the subjects who survive it, S(t) is the product of
+    s_k / (s_k + d_k). The variance of log S is the sum of squared influences: Greenwood's, if the weights are equal.
+    """
+    times, time_index = np.unique(time, return_inverse=True)
 
-    events, through = sums(weight)
-    events2, through2 = sums(weight**2)
-    counted, counted_through = sums(np.ones(len(time)))
-    at_risk = events + through
-    survival = np.cumprod(through / at_risk)
-    # The influence on log S is w (c_k - dN / through_k), where c accumulates while the subject is at risk.
-    c = np.cumsum(ratio_or_zero(events / at_risk, through))
-    left = sum_by_index(index, weight**2 * ~event, len(times)) * c**2
-    failed = events2 * (c - ratio_or_zero(np.ones(len(times)), through)) ** 2
-    variance = np.cumsum(failed + left) - left + through2 * c**2
+    def events_and_survivors(value: Floats) -> tuple[Floats, Floats]:
+        """Return the sums of `value` over those with an event at each time, and over those who survive it."""
+        events = sum_by_index(time_index, value * event, len(times))
+        censored = sum_by_index(time_index, value * ~event, len(times))
+        return events, censored + _sum_after(events + censored)
+
+    events, survivors = events_and_survivors(weight)
+    at_risk = events + survivors
+    survival = np.cumprod(survivors / at_risk)
+
+    # A subject's influence on log S is w (G - dN / s_k), where Greenwood's sum G accumulates while they are at risk.
+    greenwood = np.cumsum(ratio_or_zero(events / at_risk, survivors))
+    events_squared, survivors_squared = events_and_survivors(weight**2)
+    from_censored = sum_by_index(time_index, weight**2 * ~event, len(times)) * greenwood**2
+    from_events = events_squared * (greenwood - ratio_or_zero(np.ones(len(times)), survivors)) ** 2
+    variance = np.cumsum(from_events + from_censored) - from_censored + survivors_squared * greenwood**2
+
     margin = critical_value(level) * np.sqrt(np.maximum(variance, 0.0))
-    shown = counted > 0
-    shown[-1] = True
-    lower, upper = survival * np.exp(-margin), np.minimum(survival * np.exp(np.minimum(margin, 700.0)), 1.0)
+    lower = survival * np.exp(-margin)
+    upper = np.minimum(survival * np.exp(np.minimum(margin, 700.0)), 1.0)  # exp would overflow soon after 700
     lower[survival == 0] = upper[survival == 0] = np.nan
-    return KaplanMeier(*np.array([times, counted + counted_through, survival, lower, upper])[:, shown])
+
+    event_count, survivor_count = events_and_survivors(np.ones(len(time)))
+    shown = event_count > 0
+    shown[-1] = True
+    return KaplanMeier(*np.array([times, event_count + survivor_count, survival, lower, upper])[:, shown])
 
 
 def restricted_mean_se(time: Floats, event: Flags, weight: Floats, until: float) -> float:
-    """From the sum of squared influences: for equal weights, the usual formula in Greenwood's terms."""
-    index, w = RiskIndex.of(time, event), weight[:, None]
-    at_risk, events = index.sum_at_risk(w), index.sum_at_events(w)
-    lengths = np.diff(np.minimum(index.time, until), axis=0, append=until)
-    later_area = np.cumsum((np.cumprod(1 - events / at_risk, axis=0) * lengths)[::-1], axis=0)[::-1]
-    slope = ratio_or_zero(later_area, np.where(at_risk - events > 1e-12 * at_risk, at_risk - events, 0))
-    return float(np.linalg.norm(w * (index.value_at_event(slope) - index.sum_while_at_risk(slope * events / at_risk))))
+    """Return the standard error of the Kaplan-Meier restricted mean survival time up to `until`.
+
+    It is the root of the sum of squared influences. With equal weights that is the usual sum of A_k^2 d_k / (n_k (n_k -
+    d_k)), for d_k events among n_k at risk, and A_k the area under the curve from t_k to `until`.
+    """
+    index = RiskIndex.of(time, event)
+    weights = weight[:, None]
+    at_risk = index.sum_at_risk(weights)
+    events = index.sum_at_events(weights)
+    survival = np.cumprod(1 - events / at_risk, axis=0)
+    widths = np.diff(np.minimum(index.time, until), axis=0, append=until)
+    area_after = np.cumsum((survival * widths)[::-1], axis=0)[::-1]
+    survivors = np.where(at_risk - events > 1e-12 * at_risk, at_risk - events, 0)
+    area_per_survivor = ratio_or_zero(area_after, survivors)
+    observed = index.value_at_event(area_per_survivor)
+    expected = index.sum_while_at_risk(area_per_survivor * events / at_risk)
+    return float(np.linalg.norm(weights * (observed - expected)))
 
 
 def cumulative_incidence(time: Floats, event: Flags, competing: Flags, weight: Floats, level: float) -> Floats:
-    """Aalen and Johansen's estimate and its log-log limits, (3, times), at the times that `kaplan_meier` gives."""
-    times, index = np.unique(time, return_inverse=True)
+    """Return the Aalen-Johansen cumulative incidence of `event`, when the `competing` event can prevent it.
 
-    def sums(value: Floats) -> Floats:
-        return np.array(
-            [sum_by_index(index, value * flag, len(times)) for flag in (event, competing, ~event & ~competing)]
-        )
+    F(t) is the sum, over t_k <= t, of S(t_k-) d_k / n_k, where S is the probability of neither event. The result has
+    shape (3, times): F, and its lower and upper confidence limits, at each time of `event` and at the end of follow-up.
+    """
+    times, time_index = np.unique(time, return_inverse=True)
 
-    (own, other, censored), squares = sums(weight), sums(weight**2)
-    at_risk = np.cumsum((own + other + censored)[::-1])[::-1]
-    through = np.append(at_risk[1:], 0.0) + censored
-    before = np.append(1.0, np.cumprod(through / at_risk)[:-1])
-    incidence = np.cumsum(before * own / at_risk)
-    # A subject's influence on F(t) is w (a + b F(t)), where a and b stop changing once they leave.
-    b = np.cumsum(ratio_or_zero((own + other) / at_risk, through))
-    a = -np.cumsum(before * own / at_risk**2 + incidence * ratio_or_zero((own + other) / at_risk, through))
-    jump = ratio_or_zero(np.ones(len(times)), through)
-    ends = (
-        np.array([a + incidence * jump + before / at_risk, a + incidence * jump, a]),
-        np.array([b - jump, b - jump, b]),
-    )
-    aa, ab, bb = (np.cumsum((squares * x * y).sum(axis=0)) for x, y in combinations_with_replacement(ends, 2))
-    staying = np.append(np.cumsum(squares.sum(axis=0)[:0:-1])[::-1], 0.0)
-    variance = aa + 2 * ab * incidence + bb * incidence**2 + staying * (a + b * incidence) ** 2
+    def sums_by_outcome(value: Floats) -> Floats:
+        """Return the sums of `value` at each time over events, competing events and censorings, shape (3, times)."""
+        outcomes = (event, competing, ~event & ~competing)
+        return np.array([sum_by_index(time_index, value * outcome, len(times)) for outcome in outcomes])
+
+    events, competing_events, censored = sums_by_outcome(weight)
+    at_risk = np.cumsum((events + competing_events + censored)[::-1])[::-1]
+    survivors = np.append(at_risk[1:], 0.0) + censored
+    survival_before = np.append(1.0, np.cumprod(survivors / at_risk)[:-1])
+    incidence = np.cumsum(survival_before * events / at_risk)
+
+    # A subject's influence on F(t) is w (a + b F(t)). The terms a and b accumulate while they are at risk, jump if they
+    # have either event, and then stay fixed.
+    greenwood_step = ratio_or_zero((events + competing_events) / at_risk, survivors)
+    a = -np.cumsum(survival_before * events / at_risk**2 + incidence * greenwood_step)
+    b = np.cumsum(greenwood_step)
+    jump = ratio_or_zero(np.ones(len(times)), survivors)
+    final_a = np.array([a + incidence * jump + survival_before / at_risk, a + incidence * jump, a])  # by outcome
+    final_b = np.array([b - jump, b - jump, b])
+
+    squared_weights = sums_by_outcome(weight**2)
+    sum_aa = np.cumsum((squared_weights * final_a * final_a).sum(axis=0))
+    sum_ab = np.cumsum((squared_weights * final_a * final_b).sum(axis=0))
+    sum_bb = np.cumsum((squared_weights * final_b * final_b).sum(axis=0))
+    from_still_at_risk = _sum_after(squared_weights.sum(axis=0)) * (a + b * incidence) ** 2
+    variance = sum_aa + 2 * sum_ab * incidence + sum_bb * incidence**2 + from_still_at_risk
+
+    shown = np.append(events[:-1] > 0, True)
+    return np.array([incidence, *_log_log_limits(incidence, variance, level)])[:, shown]
+
+
+def _log_log_limits(incidence: Floats, variance: Floats, level: float) -> tuple[Floats, Floats]:
+    """Return lower and upper confidence limits for a cumulative incidence F, made on the scale of log(-log(1 - F)).
+
+    Where F is 0 or 1, both limits equal it.
+    """
     inside = (incidence > 0) & (incidence < 1 - 1e-12)
-    log = np.log(np.where(inside, 1 - incidence, 0.5))
-    spread = np.minimum(critical_value(level) * np.sqrt(np.maximum(variance, 0)) / (np.exp(log) * -log), 50)
-    lower, upper = (np.where(inside, 1 - np.exp(log * np.exp(sign * spread)), incidence) for sign in (-1, 1))
-    shown = np.append(own[:-1] > 0, True)
-    return np.array([incidence, lower, upper])[:, shown]
+    log_complement = np.log(np.where(inside, 1 - incidence, 0.5))
+    margin = critical_value(level) * np.sqrt(np.maximum(variance, 0)) / (np.exp(log_complement) * -log_complement)
+    margin = np.minimum(margin, 50)  # so that exp cannot overflow
+    lower = np.where(inside, 1 - np.exp(log_complement * np.exp(-margin)), incidence)
+    upper = np.where(inside, 1 - np.exp(log_complement * np.exp(margin)), incidence)
+    return lower, upper

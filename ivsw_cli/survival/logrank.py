@@ -1,8 +1,13 @@
-"""The stratified log-rank test, of rows at risk from time 0. z is positive when group 1 has too many events.
+"""The stratified log-rank test, for rows that are at risk from time 0.
 
-In a small trial the score can be zero but for rounding, which then decides where a search stops. So stored roots depend
-on the order of its sum: forward in stratum and time.
+With O the number of events in group 1, and E and V its mean and variance under the null hypothesis, z = (O - E) /
+sqrt(V). So z is positive when group 1 has too many events.
+
+In a small trial O - E can be zero but for rounding, which then decides where a search for its root stops. So stored
+roots depend on the order of its sum: forward in stratum and time.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,101 +18,155 @@ from ivsw_cli.numerics.sums import ratio_or_zero, sum_by_index
 from ivsw_cli.survival.risk_sets import RiskSets, Sample
 
 
-def _counted(sets: RiskSets, group: Flags, weight: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """By set and column: the weight at risk in group 0 and in group 1, and that of all events and of group 1's."""
-    size, kind = sets.sizes.sum() * sets.place.shape[1], group[:, None] + 2 * sets.event
-    found = sum_by_index((sets.cell + kind * size).ravel(), weight.ravel(), 4 * size).reshape(4, sets.sizes.sum(), -1)
-    return (
-        sets.cumsum_within_strata(found[0] + found[2]),
-        sets.cumsum_within_strata(found[1] + found[3]),
-        found[2] + found[3],
-        found[3],
+class _RiskTable(NamedTuple):
+    """Sums of weights in each risk set. Each has shape (risk sets, columns)."""
+
+    at_risk_0: Floats  # in group 0
+    at_risk_1: Floats  # in group 1
+    events: Floats  # in both groups
+    events_1: Floats  # in group 1
+
+
+def _risk_table(sets: RiskSets, group: Flags, weight: Floats) -> _RiskTable:
+    """Return the weight at risk and the weight of events in each risk set, for each column of `weight`
+    (rows, columns).
+    """
+    cells = sets.count * sets.place.shape[1]
+    category = group[:, None] + 2 * sets.event
+    sums = sum_by_index((sets.cell + category * cells).ravel(), weight.ravel(), 4 * cells)
+    censored_0, censored_1, events_0, events_1 = sums.reshape(4, sets.count, -1)
+    return _RiskTable(
+        at_risk_0=sets.cumsum_within_strata(censored_0 + events_0),
+        at_risk_1=sets.cumsum_within_strata(censored_1 + events_1),
+        events=events_0 + events_1,
+        events_1=events_1,
     )
 
 
 def logrank_z_by_times(sample: Sample, stop: Floats, event: Flags) -> Floats:
-    """z with each column of times in place of the sample's own; NaN when nothing can be compared.
+    """Return the log-rank z for each column of `stop` and `event` (rows, columns), used in place of the sample's own.
 
-    The variance is hypergeometric. With unequal weights it is the sum of squared influences.
+    The variance is hypergeometric or, with unequal weights, the sum of squared influences. z is NaN if that is zero.
     """
     assert sample.start is None
-    sets, weighted, group = RiskSets.of(stop, event, sample.stratum), sample.weighted, sample.group[:, None]
+    sets = RiskSets.of(stop, event, sample.stratum)
+    weighted = sample.weighted
     weight = sample.weight[:, None].repeat(stop.shape[1], axis=1) if weighted else np.ones(stop.shape)
-    others, members, events, observed = _counted(sets, sample.group, weight)
-    at_risk = others + members
-    share = ratio_or_zero(members, at_risk)
-    expected = events * share
-    excess, used = (observed - expected)[::-1].T, events[::-1].T > 0
-    score = np.array([column[own].sum() for column, own in zip(excess, used, strict=True)])
+    table = _risk_table(sets, sample.group, weight)
+    at_risk = table.at_risk_0 + table.at_risk_1
+    share_1 = ratio_or_zero(table.at_risk_1, at_risk)
+    expected = table.events * share_1
+
+    # The risk sets run backwards in time, and the score is summed forwards.
+    excess = (table.events_1 - expected)[::-1].T
+    has_event = table.events[::-1].T > 0
+    score = np.array([column[used].sum() for column, used in zip(excess, has_event, strict=True)])
+
     if weighted:
-        own = sets.cell
-        back = RiskSets(sets.place, event, sets.sizes[::-1])
-        shared, hazard = (
-            back.cumsum_within_strata(ratio_or_zero(x, at_risk)[::-1])[::-1].take(own) for x in (expected, events)
-        )
-        influence = weight * (event * (group - share.take(own)) + shared - group * hazard)
+        group = sample.group[:, None]
+        hazard = sets.sum_while_at_risk(ratio_or_zero(table.events, at_risk))
+        hazard_times_share = sets.sum_while_at_risk(ratio_or_zero(expected, at_risk))
+        influence = weight * (event * (group - share_1.take(sets.cell)) + hazard_times_share - group * hazard)
         variance = np.array([np.sum(sum_by_index(sample.subject, column, 0) ** 2) for column in influence.T])
     else:
-        variance = (expected * (1 - share) * (at_risk - events) / np.maximum(at_risk - 1, 1)).sum(axis=0)
+        variance = (expected * (1 - share_1) * (at_risk - table.events) / np.maximum(at_risk - 1, 1)).sum(axis=0)
     return score / np.sqrt(np.where(variance > 1e-20, variance, np.nan))
 
 
 def logrank_z(sample: Sample) -> float | None:
+    """Return the stratified log-rank z that compares the sample's two groups, or None if it has no variance."""
     z = float(logrank_z_by_times(sample, sample.stop[:, None], sample.event[:, None])[0])
     return None if np.isnan(z) else z
 
 
-def logrank_test(sample: Sample) -> tuple[float | None, float | None, int]:
-    """The chi-square statistic, its p-value and the number of strata."""
-    z, strata = logrank_z(sample), int(sample.stratum.max()) + 1
-    return (None, None, strata) if z is None else (z**2, two_sided_p(z), strata)
+class LogRankTest(NamedTuple):
+    """A log-rank test. The statistic and p-value are None if the groups cannot be compared."""
+
+    chi_square: float | None
+    p_value: float | None
+    strata: int
+
+
+def logrank_test(sample: Sample) -> LogRankTest:
+    """Return the stratified log-rank test of the sample's two groups."""
+    z = logrank_z(sample)
+    strata = int(sample.stratum.max()) + 1
+    if z is None:
+        return LogRankTest(chi_square=None, p_value=None, strata=strata)
+    return LogRankTest(chi_square=z**2, p_value=two_sided_p(z), strata=strata)
 
 
 def logrank_z_paired(sets: RiskSets, group: Flags, weight: Floats) -> Floats:
-    """z for each replicate's weights, under its own column of times.
+    """Return the log-rank z of each bootstrap replicate, shape (R,).
 
-    The variance takes no account of ties or case weights, and z is 0 if there is none.
+    Replicate r has column r of `weight` (rows, R), and column r of the times behind `sets`. The variance takes no
+    account of ties or case weights, and z is 0 if there is none.
     """
-    others, members, events, by_set = _counted(sets, group, weight)
-    observed, (expected, variance) = by_set.sum(axis=0), _moments(others, members, events)
-    return _z(observed - expected, variance)
+    table = _risk_table(sets, group, weight)
+    observed = table.events_1.sum(axis=0)
+    expected, variance = _null_moments(table.at_risk_0, table.at_risk_1, table.events)
+    return _standardised(observed - expected, variance)
 
 
 def logrank_z_crossed(sets: RiskSets, group: Flags, weight: Floats, levels: tuple[float, ...] = ()) -> Floats:
-    """The same for every column of times with every replicate's weights: (columns, R).
+    """Return the log-rank z for every column of times in `sets` with every replicate's weights, shape (columns, R).
 
-    Counts may come in single precision, which is twice as fast. Then z is NaN wherever rounding could have put it on
-    the wrong side of one of the `levels`.
+    `weight` (rows, R) may be in single precision, which is twice as fast. If `levels` are given, z is NaN wherever
+    rounding could have put it on the wrong side of one of them, so that the caller can recompute it. The variance takes
+    no account of ties or case weights, and z is 0 if there is none.
     """
-    size, (n, columns) = sets.sizes.sum(), sets.place.shape
-    # One product adds each row to its set in its group's block and, if it ends in an event, in a third block.
-    rows = np.hstack((sets.cell + group[:, None] * (size * columns), sets.cell + 2 * size * columns))
-    present = np.hstack((np.ones_like(sets.event), sets.event))
-    ends = np.append(0, present.sum(axis=1).cumsum())
-    adding = sparse.csc_array((np.ones(ends[-1], weight.dtype), rows[present], ends), shape=(3 * size * columns, n))
-    others, members, events = (adding @ weight).reshape(3, size, -1)
-    expected, variance = _moments(sets.cumsum_within_strata(others), sets.cumsum_within_strata(members), events)
-    score = ((sets.event & group[:, None]).T @ weight).ravel() - expected
-    z = _z(score, variance)
+    columns = sets.place.shape[1]
+    exits_0, exits_1, events = (_exit_matrix(sets, group, weight.dtype) @ weight).reshape(3, sets.count, -1)
+    expected, variance = _null_moments(sets.cumsum_within_strata(exits_0), sets.cumsum_within_strata(exits_1), events)
+    observed = ((sets.event & group[:, None]).T @ weight).ravel()
+    score = observed - expected
+    z = _standardised(score, variance)
     if levels:
-        # Sums of counts are exact. Each moment adds `size` terms, which come to `expected` at most.
-        slack = (size + 4) * np.finfo(weight.dtype).eps * expected + 1e-6
-        least, most = np.sqrt(np.maximum(variance - slack, 0)), np.sqrt(variance + slack)
-        for level in levels:
-            low, high = (level * least, level * most) if level > 0 else (level * most, level * least)
-            z[(least == 0) | ((low - slack <= score) & (score <= high + slack))] = np.nan
+        # Sums of counts are exact. Each moment adds a term for each risk set, and these come to `expected` at most.
+        error = (sets.count + 4) * np.finfo(weight.dtype).eps * expected + 1e-6
+        z[_near_any_level(score, variance, error, levels)] = np.nan
     return z.reshape(columns, -1)
 
 
-def _moments(others: Floats, members: Floats, events: Floats) -> tuple[Floats, Floats]:
-    """The mean and variance of group 1's events. It overwrites the sums, which are large."""
-    others += members
-    others += np.finfo(others.dtype).tiny
-    share = np.divide(members, others, out=members)
-    events *= share
-    expected = events[::-1].sum(axis=0)
-    return expected, expected - np.einsum("kr,kr->r", events, share)
+def _exit_matrix(sets: RiskSets, group: Flags, dtype: np.dtype) -> sparse.csc_array:
+    """Return the sparse 0/1 matrix whose product with the rows' weights adds each row to its last risk set.
+
+    The product has three blocks, each of (risk sets * columns) rows: group 0's rows, group 1's rows, and the events.
+    """
+    rows, columns = sets.place.shape
+    block = sets.count * columns
+    targets = np.hstack((sets.cell + group[:, None] * block, sets.cell + 2 * block))
+    present = np.hstack((np.ones_like(sets.event), sets.event))
+    column_ends = np.append(0, present.sum(axis=1).cumsum())
+    return sparse.csc_array((np.ones(column_ends[-1], dtype), targets[present], column_ends), shape=(3 * block, rows))
 
 
-def _z(score: Floats, variance: Floats) -> Floats:
+def _near_any_level(score: Floats, variance: Floats, error: Floats, levels: tuple[float, ...]) -> Flags:
+    """Return where z = score / sqrt(variance) could equal one of `levels`, if both terms may be wrong by `error`."""
+    least_sd = np.sqrt(np.maximum(variance - error, 0))
+    most_sd = np.sqrt(variance + error)
+    doubtful = least_sd == 0
+    for level in levels:
+        low = level * (least_sd if level > 0 else most_sd)
+        high = level * (most_sd if level > 0 else least_sd)
+        doubtful |= (low - error <= score) & (score <= high + error)
+    return doubtful
+
+
+def _null_moments(at_risk_0: Floats, at_risk_1: Floats, events: Floats) -> tuple[Floats, Floats]:
+    """Return the null mean and variance of group 1's events: the sums of d p and d p (1 - p) over the risk sets.
+
+    d is `events`, and p is group 1's share of those at risk. The arguments, each (risk sets, R), are overwritten to
+    save memory.
+    """
+    at_risk = np.add(at_risk_0, at_risk_1, out=at_risk_0)
+    at_risk += np.finfo(at_risk.dtype).tiny  # so that an empty risk set gives 0, and not NaN
+    share_1 = np.divide(at_risk_1, at_risk, out=at_risk_1)
+    expected_by_set = np.multiply(events, share_1, out=events)
+    expected = expected_by_set[::-1].sum(axis=0)
+    return expected, expected - np.einsum("kr,kr->r", expected_by_set, share_1)
+
+
+def _standardised(score: Floats, variance: Floats) -> Floats:
+    """Return score / sqrt(variance), and 0 where the variance is negligible."""
     return score / np.sqrt(np.where(variance > 1e-7, variance, np.inf))

@@ -1,7 +1,8 @@
-"""Rows whose weight changes at every event time.
+"""Rows of a Cox model whose weight changes at every event time, as inverse probability weights from a Cox model do.
 
-Cut at those times they would number subjects times events. So a `Sample` holds only each row's last piece, which has
-any event, and the earlier pieces are weighed when they are needed, a few at a time.
+Cut at those times, a row falls into pieces of constant weight, and the pieces would number subjects times events. So a
+`Sample` holds only each row's last piece, which has any event. The weights of the earlier pieces are computed when they
+are needed, a batch at a time.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -11,30 +12,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ivsw_cli.numerics.arrays import Floats, Ints
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import sum_by_index
 from ivsw_cli.survival.risk_sets import Sample
 
-AT_ONCE = 50_000  # pieces times replicates
+AT_ONCE = 50_000  # pieces times replicates in one batch
 
 
 class PieceBatch(NamedTuple):
-    """Consecutive pieces of some rows. A piece's weight is its factor times its scale."""
+    """Consecutive constant-weight pieces of some rows, listed row by row."""
 
     row: Ints  # (rows,) in the sample
-    piece_count: Ints  # (rows,) how many pieces it has here
-    time_index: Ints  # (pieces,) which of the times that were asked for ends it
-    factor: Floats  # (pieces, R)
-    scale: Floats  # (pieces, R)
+    piece_count: Ints  # (rows,) how many pieces each has in this batch
+    time_index: Ints  # (pieces,) at which of the times that were asked for each piece ends
+    factor: Floats  # (pieces, R) the part of the weight that changes over time
+    scale: Floats  # (pieces, R) the part that is fixed for the row, such as its bootstrap count
 
     @property
     def weight(self) -> Floats:
+        """Return each piece's weight in each replicate: its time-varying factor times its row's fixed scale."""
         return self.factor * self.scale
 
 
 @dataclass(frozen=True)
 class EarlierPieces:
-    """Some rows of one group. Before its last piece, each has one that ends at each of the `times` in (start, stop]."""
+    """The pieces before the last, of some rows of one group.
+
+    A row has one that ends at each event time in (start, stop].
+    """
 
     group: bool
     row: Ints  # in the sample
@@ -42,45 +47,62 @@ class EarlierPieces:
     stop: Floats
     times: Floats  # of every event, ascending
     factor: Callable[[Ints, Ints, Ints], Floats]
-    """From some of these rows, the number of pieces of each, and each piece's place in `times`, to (pieces, R)."""
+    """Takes some of these rows, the number of pieces of each, and each piece's index in `times`. Gives (pieces, R)."""
     scale: Floats  # (rows, R)
 
     @property
     def counts(self) -> Ints:
-        """Of each row's pieces."""
+        """Return the number of constant-weight pieces that each row has before its last one, shape (rows,)."""
         return np.searchsorted(self.times, self.stop, "right") - np.searchsorted(self.times, self.start, "right")
 
     def pieces(self, times: Floats | None = None, span: tuple[Ints, Ints] | None = None) -> Iterator[PieceBatch]:
-        """All, or those that end at some of the event times. If these do not ascend, `span` gives each row's run."""
-        at = self.times if times is None else times
-        lo, hi = span or (np.searchsorted(at, self.start, "right"), np.searchsorted(at, self.stop, "right"))
+        """Yield the rows' constant-weight pieces with their weights, in batches of bounded size.
+
+        If `times` is given, only the pieces that end at those event times are yielded. They must ascend, unless `span`
+        gives each row's range (lo, hi) of them.
+        """
+        wanted = self.times if times is None else times
+        lo, hi = span or (np.searchsorted(wanted, self.start, "right"), np.searchsorted(wanted, self.stop, "right"))
+        every_time_wanted = len(wanted) == len(self.times) and not span
+        index_in_all_times = np.searchsorted(self.times, wanted)
+
         rows = np.flatnonzero((lo < hi) & self.scale.any(axis=1))
-        place, reached = np.searchsorted(self.times, at), np.cumsum((hi - lo)[rows])
-        firsts = np.flatnonzero(np.diff(reached * self.scale.shape[1] // AT_ONCE, prepend=-1))
-        for first, last in pairwise((*firsts, len(rows))):
-            own = rows[first:last]
-            each = hi[own] - lo[own]
-            point = np.repeat(hi[own] - np.cumsum(each), each)
-            point += np.arange(len(point))
-            factor = self.factor(own, each, point if len(at) == len(self.times) and not span else place.take(point))
-            yield PieceBatch(self.row[own], each, point, factor, np.repeat(self.scale[own], each, axis=0))
+        batch_number = np.cumsum((hi - lo)[rows]) * self.scale.shape[1] // AT_ONCE
+        batch_starts = np.flatnonzero(np.diff(batch_number, prepend=-1))
+        for first, last in pairwise((*batch_starts, len(rows))):
+            batch = rows[first:last]
+            piece_count = hi[batch] - lo[batch]
+            time_index = np.repeat(hi[batch] - np.cumsum(piece_count), piece_count)
+            time_index += np.arange(len(time_index))  # which makes it run from lo to hi - 1 within each row
+            event_index = time_index if every_time_wanted else index_in_all_times.take(time_index)
+            yield PieceBatch(
+                row=self.row[batch],
+                piece_count=piece_count,
+                time_index=time_index,
+                factor=self.factor(batch, piece_count, event_index),
+                scale=np.repeat(self.scale[batch], piece_count, axis=0),
+            )
 
     def at_risk(self, times: Floats) -> Floats:
-        """The sum of the weights at some of the event times: (times, R)."""
+        """Return the total weight of the pieces that are at risk at each of these event times, shape (times, R)."""
         total = np.zeros((self.scale.shape[1], len(times)))
-        for some in self.pieces(times):
-            add_at(total, some.time_index, some.weight)
+        for batch in self.pieces(times):
+            add_at(total, batch.time_index, batch.weight)
         return total.T
 
 
-def add_at(total: Floats, place: Ints, values: Floats) -> None:
-    """Add values[i, r] to total[r, place[i]]."""
-    R, size = total.shape
-    np.add.at(total.ravel(), place if R == 1 else (place[:, None] + size * np.arange(R)).ravel(), values.ravel())
+def add_at(total: Floats, index: Ints, values: Floats) -> None:
+    """Add values[i, r] to total[r, index[i]], for every i and every replicate r."""
+    replicates, size = total.shape
+    flat_index = index if replicates == 1 else (index[:, None] + size * np.arange(replicates)).ravel()
+    np.add.at(total.ravel(), flat_index, values.ravel())
 
 
 def first_piece_starts(sample: Sample, earlier: Sequence[EarlierPieces]) -> Floats | None:
-    """Where each row's first piece starts."""
+    """Return the time at which each whole row starts, or None if all start at 0.
+
+    A row whose weight changes is cut into pieces. `sample` holds only its last piece, and `earlier` the others.
+    """
     if sample.start is None:
         return None
     start = sample.start.copy()
@@ -90,6 +112,7 @@ def first_piece_starts(sample: Sample, earlier: Sequence[EarlierPieces]) -> Floa
 
 
 def piece_counts(sample: Sample, earlier: Sequence[EarlierPieces]) -> Ints:
+    """Return the number of constant-weight pieces in each row: the last, in `sample`, and any `earlier` ones."""
     counts = np.ones(len(sample.stop), dtype=np.intp)
     for part in earlier:
         counts[part.row] += part.counts
@@ -97,47 +120,112 @@ def piece_counts(sample: Sample, earlier: Sequence[EarlierPieces]) -> Ints:
 
 
 def expand_pieces(sample: Sample, earlier: Sequence[EarlierPieces]) -> tuple[Ints, Sample]:
-    """Every piece as a row of its own, with the row that it came from."""
-    counts, start = piece_counts(sample, earlier), first_piece_starts(sample, earlier)
-    row, last = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - 1
-    stop, weight, event = sample.stop[row], sample.weight[row], np.zeros(len(row), dtype=bool)
-    event[last] = sample.event
+    """Write out every constant-weight piece as a (start, stop] row of its own.
+
+    `sample` holds each original row's last piece, and `earlier` the others. Return the original row of each new one,
+    and the new sample.
+    """
+    counts = piece_counts(sample, earlier)
+    row = np.repeat(np.arange(len(counts)), counts)
+    last_piece = np.cumsum(counts) - 1
+    stop = sample.stop[row]
+    weight = sample.weight[row]
+    event = np.zeros(len(row), dtype=bool)
+    event[last_piece] = sample.event
     for part in earlier:
-        for some in part.pieces():
-            place = np.repeat(last[some.row] - np.cumsum(some.piece_count), some.piece_count) + np.arange(
-                len(some.time_index)
-            )
-            stop[place], weight[place] = part.times[some.time_index], some.weight[:, 0]
+        for batch in part.pieces():
+            offset = np.repeat(last_piece[batch.row] - np.cumsum(batch.piece_count), batch.piece_count)
+            piece = offset + np.arange(len(batch.time_index))
+            stop[piece] = part.times[batch.time_index]
+            weight[piece] = batch.weight[:, 0]
+
+    start = first_piece_starts(sample, earlier)
     if start is not None:
-        start = np.where(np.diff(row, prepend=-1), start[row], np.roll(stop, 1))
-    group, stratum, subject = sample.group[row], sample.stratum[row], sample.subject[row]
-    return row, Sample(stop, event, group, weight, stratum, subject, start, sample.efron)
+        is_first_piece = np.diff(row, prepend=-1) != 0
+        start = np.where(is_first_piece, start[row], np.roll(stop, 1))
+    expanded = Sample(
+        stop=stop,
+        event=event,
+        group=sample.group[row],
+        weight=weight,
+        stratum=sample.stratum[row],
+        subject=sample.subject[row],
+        start=start,
+        efron=sample.efron,
+    )
+    return row, expanded
+
+
+class _TallyRows(NamedTuple):
+    """Some rows of a `RiskTally`."""
+
+    start: Floats
+    stop: Floats
+    group: Flags
+    piece_count: Floats
+    weight: Floats
+    squares: Floats
 
 
 @dataclass(frozen=True, kw_only=True)
 class RiskTally(Sample):
-    """For counting those at risk. A row stands for `count` pieces, and has the sum of their weights."""
+    """Rows that serve only to count those at risk.
+
+    A row stands for `count` pieces, and has the sum of their weights.
+    """
 
     count: Floats
-    squares: Floats  # of their weights
+    squares: Floats  # the sum of the pieces' squared weights
 
     @classmethod
     def of(cls, sample: Sample, earlier: Sequence[EarlierPieces]) -> "RiskTally":
-        """Pieces that run from one event time to the next are added up. That leaves each row's first and last."""
+        """Return few rows that have the same number, weight and squared weight at risk as all the constant-weight
+        pieces.
+
+        `sample` holds each row's last piece, and `earlier` the pieces before it.
+        """
         assert sample.start is not None
-        found = [(sample.start, sample.stop, sample.group, *(sample.weight**power for power in range(3)))]
+        ones = np.ones(len(sample.stop))
+        parts = [_TallyRows(sample.start, sample.stop, sample.group, ones, sample.weight, sample.weight**2)]
         for part in earlier:
-            times, sums, opening = part.times, np.zeros((3, len(part.times) + 1)), np.zeros(len(sample.stop))
-            for some in part.pieces():
-                weight, first = some.weight[:, 0], np.cumsum(some.piece_count) - some.piece_count
-                opening[some.row], some.time_index[first] = weight[first], len(times)
-                sums += [
-                    sum_by_index(some.time_index, x, len(times) + 1) for x in (np.ones(len(weight)), weight, weight**2)
-                ]
-            ends, k = times[np.searchsorted(times, part.start, "right")], np.flatnonzero(sums[0, :-1])
-            powers = (opening[part.row] ** power for power in range(3))
-            found.append((part.start, ends, np.full(len(ends), part.group), *powers))
-            found.append((times[k - 1], times[k], np.full(len(k), part.group), *sums[:, k]))
-        start, stop, group, count, weight, squares = map(np.concatenate, zip(*found, strict=True))
-        event, nobody = np.pad(sample.event, (0, len(stop) - len(sample.stop))), np.zeros(len(stop), dtype=np.intp)
-        return cls(stop, event, group, weight, nobody, nobody, start, count=count, squares=squares)
+            parts += _tally_earlier_pieces(part, len(sample.stop))
+        rows = _TallyRows(*map(np.concatenate, zip(*parts, strict=True)))
+        unused = np.zeros(len(rows.stop), dtype=np.intp)
+        return cls(
+            stop=rows.stop,
+            event=np.pad(sample.event, (0, len(rows.stop) - len(sample.stop))),
+            group=rows.group,
+            weight=rows.weight,
+            stratum=unused,
+            subject=unused,
+            start=rows.start,
+            count=rows.piece_count,
+            squares=rows.squares,
+        )
+
+
+def _tally_earlier_pieces(part: EarlierPieces, sample_rows: int) -> list[_TallyRows]:
+    """Condense the constant-weight pieces in `part` into two sets of rows, for counting those at risk.
+
+    A row's first piece has a start of its own, and is kept as it is. Every other piece runs from one event time to the
+    next, so those with the same interval are added up. `sample_rows` is the number of rows in the whole sample.
+    """
+    times = part.times
+    first_weight = np.zeros(sample_rows)
+    sums = np.zeros((3, len(times) + 1))  # count, weight and squared weight; the spare column takes the first pieces
+    for batch in part.pieces():
+        weight = batch.weight[:, 0]
+        first_piece = np.cumsum(batch.piece_count) - batch.piece_count
+        first_weight[batch.row] = weight[first_piece]
+        batch.time_index[first_piece] = len(times)
+        terms = (np.ones(len(weight)), weight, weight**2)
+        sums += [sum_by_index(batch.time_index, term, len(times) + 1) for term in terms]
+
+    first_stop = times[np.searchsorted(times, part.start, "right")]
+    weight = first_weight[part.row]
+    first_pieces = _TallyRows(
+        part.start, first_stop, np.full(len(weight), part.group), np.ones(len(weight)), weight, weight**2
+    )
+    used = np.flatnonzero(sums[0, :-1])
+    other_pieces = _TallyRows(times[used - 1], times[used], np.full(len(used), part.group), *sums[:, used])
+    return [first_pieces, other_pieces]

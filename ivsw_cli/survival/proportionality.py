@@ -1,4 +1,4 @@
-"""Grambsch and Therneau's test of proportional hazards, as R's `cox.zph` makes it, and the residuals that it plots."""
+"""The test of proportional hazards of Grambsch and Therneau (1994), as R's `cox.zph` makes it, and its residuals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,40 +19,71 @@ SMOOTH_DEGREE = 3
 
 @dataclass(frozen=True)
 class Proportionality:
-    """Of the group's term. The arrays are by event time, and estimate the log hazard ratio then."""
+    """The test of proportional hazards for the group's term. Each array has an entry for each event time."""
 
     chi_square: float
     overall: tuple[float, int]  # the statistic for every term at once, and its degrees of freedom
     time: Floats
-    residual: Floats
-    smooth: Floats
-    margin: Floats
+    residual: Floats  # the scaled Schoenfeld residual, which estimates the log hazard ratio at that time
+    smooth: Floats  # a polynomial through the residuals
+    margin: Floats  # the half-width of its pointwise confidence interval
 
 
 def proportionality(cox: GroupCox, sample: Sample, earlier: Sequence[EarlierPieces], level: float) -> Proportionality:
-    """The score test of each term times g(t), which is one minus the pooled Kaplan-Meier curve just before t."""
-    weight, pooled = cox.weight, RiskIndex.of(sample.stop, sample.event, None, first_piece_starts(sample, earlier))
-    fallen = np.cumsum(product_limit(pooled, np.ones((len(weight), 1))).drop)
-    time = cox.index.time[:, 0]
-    g = np.append(0.0, fallen)[np.searchsorted(pooled.time[:, 0], time)]
-    g = g - g.mean()
-    residuals, (plain, once, twice) = cox.model.schoenfeld_terms(
-        cox.index, weight, [np.ones(len(g)), g, g * g], cox.exposure
-    )
-    # Terms that the data do not determine hold no information, and are left out.
-    variance = np.linalg.pinv(plain, 1e-7, hermitian=True)
-    score, information = g @ residuals, twice - once @ variance @ once
-    if not information[0, 0] > 1e-9 * plain[0, 0]:
-        raise FitError("There are too few event times.")
-    inverse = np.linalg.pinv(information, 1e-7, hermitian=True)
-    overall = float(score @ inverse @ score), round(float(np.trace(inverse @ information)))
+    """Test the proportional hazards of a Cox model that was fitted to `sample`, and smooth its scaled Schoenfeld
+    residuals.
 
-    events, order = cox.index.sum_at_events(weight[:, None])[:, 0], np.argsort(time, kind="stable")
-    scaled = cox.log_ratio.estimate + events.sum() * (residuals @ variance[0]) / events / cox.model.column_sd[0]
-    basis = np.vander(g, min(SMOOTH_DEGREE + 1, len(np.unique(g))))
-    spread = np.linalg.pinv((basis.T * events) @ basis)
-    se = (
-        np.sqrt(np.einsum("kp,pq,kq->k", basis, spread, basis) * events.sum() * variance[0, 0]) / cox.model.column_sd[0]
+    It is the score test for adding each covariate times g(t), where g is the Kaplan-Meier scale of time. `earlier`
+    holds any weights that change within a row. Raises FitError if the test cannot be made.
+    """
+    time = cox.index.time[:, 0]
+    g = _kaplan_meier_scale(time, sample, earlier)
+    residuals, (information, information_g, information_gg) = cox.model.schoenfeld_terms(
+        cox.index, cox.weight, [np.ones(len(g)), g, g * g], cox.piece_weights
     )
-    arrays = time, scaled, basis @ spread @ (basis.T @ (events * scaled)), critical_value(level) * se
-    return Proportionality(float(score[0] ** 2 / information[0, 0]), overall, *(x[order] for x in arrays))
+    # Terms that the data do not determine hold no information, and the pseudo-inverses leave them out.
+    variance = np.linalg.pinv(information, 1e-7, hermitian=True)
+    score = g @ residuals
+    score_variance = information_gg - information_g @ variance @ information_g
+    if not score_variance[0, 0] > 1e-9 * information[0, 0]:
+        raise FitError("There are too few event times to test proportional hazards.")
+    inverse = np.linalg.pinv(score_variance, 1e-7, hermitian=True)
+    degrees_of_freedom = round(float(np.trace(inverse @ score_variance)))
+
+    events = cox.index.sum_at_events(cox.weight[:, None])[:, 0]
+    group_sd = cox.model.column_sd[0]
+    scaled_residuals = cox.log_ratio.estimate + events.sum() * (residuals @ variance[0]) / events / group_sd
+    smooth, leverage = _weighted_polynomial(g, scaled_residuals, events)
+    smooth_se = np.sqrt(leverage * events.sum() * variance[0, 0]) / group_sd
+
+    order = np.argsort(time, kind="stable")
+    return Proportionality(
+        chi_square=float(score[0] ** 2 / score_variance[0, 0]),
+        overall=(float(score @ inverse @ score), degrees_of_freedom),
+        time=time[order],
+        residual=scaled_residuals[order],
+        smooth=smooth[order],
+        margin=(critical_value(level) * smooth_se)[order],
+    )
+
+
+def _kaplan_meier_scale(time: Floats, sample: Sample, earlier: Sequence[EarlierPieces]) -> Floats:
+    """Return one minus the pooled, unweighted Kaplan-Meier curve just before each `time`, centred on its mean.
+
+    If the sample's rows were cut where their weights change, `earlier` gives their true starts.
+    """
+    pooled = RiskIndex.of(sample.stop, sample.event, None, first_piece_starts(sample, earlier))
+    cumulative_risk = np.cumsum(product_limit(pooled, np.ones((len(sample.stop), 1))).drop)
+    risk_before = np.append(0.0, cumulative_risk)[np.searchsorted(pooled.time[:, 0], time)]
+    return risk_before - risk_before.mean()
+
+
+def _weighted_polynomial(predictor: Floats, response: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """Fit a cubic by weighted least squares.
+
+    Return its fitted values, and their variances per unit of error variance.
+    """
+    basis = np.vander(predictor, min(SMOOTH_DEGREE + 1, len(np.unique(predictor))))
+    inverse_gram = np.linalg.pinv((basis.T * weight) @ basis)
+    fitted = basis @ inverse_gram @ (basis.T @ (weight * response))
+    return fitted, np.einsum("kp,pq,kq->k", basis, inverse_gram, basis)

@@ -1,4 +1,8 @@
-"""Risk sets for many replicates at once. Arrays have a row for each row of data and a column for each replicate."""
+"""Sums over the risk sets of (start, stop] rows, for R bootstrap replicates at once.
+
+There is one risk set for each distinct event time in each stratum. An array has a row for each row of data, or for each
+risk set, and a column for each replicate.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,160 +15,245 @@ from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.newton import ReplicateIndex
 from ivsw_cli.numerics.sums import log_spread, sum_by_index, without_cancellation
 
-FEW_SETS, FEW_CELLS = 100, 500_000  # sets, and rows times sets
+# Up to these sizes, a dense matrix of who is in each risk set is the quickest way to sum a batch of replicates.
+FEW_SETS = 100
+FEW_CELLS = 500_000  # rows times risk sets
 
 
 @dataclass(frozen=True)
 class RiskIndex:
-    """A row is at risk in sets lo:hi, and its event falls in set hi - 1. One column serves all replicates alike."""
+    """Which risk sets each row is in: those numbered lo to hi - 1. Its event, if any, falls in set hi - 1.
+
+    An array with a single column serves all the replicates.
+    """
 
     lo: Ints  # (rows, 1 or R)
     hi: Ints
     event: Flags
-    time: Floats  # (sets, 1 or R), ascending within each stratum
+    time: Floats  # (risk sets, 1 or R), ascending within each stratum
 
     @classmethod
     def of(cls, stop: Floats, event: Flags, stratum: Ints | None = None, start: Floats | None = None) -> "RiskIndex":
-        """For (start, stop] rows. With two dimensions each replicate has its own times, which all run from 0."""
-        stratum = np.zeros(len(stop), dtype=np.intp) if stratum is None else stratum
+        """Return the risk sets of rows that are at risk on (start, stop], or from time 0 if there is no `start`.
+
+        If `stop` and `event` have shape (rows, R), each replicate has its own times, and `start` is not used.
+        """
+        if stratum is None:
+            stratum = np.zeros(len(stop), dtype=np.intp)
+        if stop.ndim == 2 and stop.shape[1] > 1:
+            return cls._with_times_by_replicate(stop, event, stratum)
         if stop.ndim == 2:
-            return cls._each(stop, event, stratum) if stop.shape[1] > 1 else cls.of(stop[:, 0], event[:, 0], stratum)
+            return cls.of(stop[:, 0], event[:, 0], stratum)
+
         times = np.unique(stop[event])
-        if not stratum.any():
-            lo = np.zeros(len(stop), dtype=np.intp) if start is None else times.searchsorted(start, "right")
-            return cls(lo[:, None], times.searchsorted(stop, "right")[:, None], event[:, None], times[:, None])
-        base = stratum * (len(times) + 1)  # strata follow each other on one axis of ranks
-        end = base + np.searchsorted(times, stop, "right")
-        begin = base if start is None else base + np.searchsorted(times, start, "right")
-        keys = np.unique(end[event])
-        lo, hi = np.searchsorted(keys, begin, "right"), np.searchsorted(keys, end, "right")
-        return cls(lo[:, None], hi[:, None], event[:, None], times[keys % (len(times) + 1) - 1][:, None])
+        lo = np.zeros(len(stop), dtype=np.intp) if start is None else times.searchsorted(start, "right")
+        hi = times.searchsorted(stop, "right")
+        if stratum.any():
+            # Lay the strata one after another on a single axis, and keep the points on it at which an event falls.
+            stratum_length = len(times) + 1
+            offset = stratum * stratum_length
+            event_points = np.unique((offset + hi)[event])
+            lo = np.searchsorted(event_points, offset + lo, "right")
+            hi = np.searchsorted(event_points, offset + hi, "right")
+            times = times[event_points % stratum_length - 1]
+        return cls(lo[:, None], hi[:, None], event[:, None], times[:, None])
 
     @classmethod
-    def _each(cls, stop: Floats, event: Flags, stratum: Ints) -> "RiskIndex":
-        """Every place in a replicate's order is a set. Tied rows share the last of their places."""
-        by_replicate, (n, R) = np.ascontiguousarray(stop.T), stop.shape
-        members = np.split(np.argsort(stratum, kind="stable"), np.cumsum(np.bincount(stratum))[:-1])
-        order = np.concatenate([own[np.argsort(by_replicate[:, own], axis=1)] for own in members], axis=1)
-        time, ranked = np.take_along_axis(by_replicate, order, 1), np.sort(stratum)
-        ends = np.full((R, n), n)
-        np.copyto(ends[:, :-1], np.arange(1, n), where=(time[:, 1:] != time[:, :-1]) | (ranked[1:] != ranked[:-1]))
-        hi = np.empty((n, R), dtype=np.intp)
-        np.put_along_axis(hi.T, order, np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1], 1)
-        return cls(np.searchsorted(ranked, stratum)[:, None], hi, np.broadcast_to(event, stop.shape), time.T)
+    def _with_times_by_replicate(cls, stop: Floats, event: Flags, stratum: Ints) -> "RiskIndex":
+        """Return the risk sets when each replicate has its own times `stop` (rows, R), which all run from 0.
+
+        So that every replicate has equally many, each position in its sorted rows counts as a risk set. Tied rows all
+        end in the last of their positions.
+        """
+        rows, replicates = stop.shape
+        by_replicate = np.ascontiguousarray(stop.T)
+        rows_by_stratum = np.split(np.argsort(stratum, kind="stable"), np.cumsum(np.bincount(stratum))[:-1])
+        order = np.concatenate(
+            [members[np.argsort(by_replicate[:, members], axis=1)] for members in rows_by_stratum], axis=1
+        )
+        time = np.take_along_axis(by_replicate, order, 1)
+        sorted_stratum = np.sort(stratum)
+
+        ends_tie = (time[:, 1:] != time[:, :-1]) | (sorted_stratum[1:] != sorted_stratum[:-1])
+        tie_ends = np.full((replicates, rows), rows)
+        np.copyto(tie_ends[:, :-1], np.arange(1, rows), where=ends_tie)
+        next_tie_end = np.minimum.accumulate(tie_ends[:, ::-1], axis=1)[:, ::-1]
+        hi = np.empty((rows, replicates), dtype=np.intp)
+        np.put_along_axis(hi.T, order, next_tie_end, 1)
+        lo = np.searchsorted(sorted_stratum, stratum)[:, None]
+        return cls(lo, hi, np.broadcast_to(event, stop.shape), time.T)
 
     def for_replicates(self, index: ReplicateIndex) -> "RiskIndex":
+        """Return the risk sets of only these replicates. A slice stands for all of them."""
         if self.hi.shape[1] == 1 or isinstance(index, slice):
             return self
         return replace(self, hi=self.hi[:, index], event=self.event[:, index], time=self.time[:, index])
 
     @cached_property
     def has_late_entry(self) -> bool:
-        """Some row joins after the first set."""
+        """Return whether any row enters after the first risk set, as with delayed entry or several strata."""
         return bool(self.lo.any())
 
+    def log_spread(self, values: Floats) -> float:
+        """Return the log of the range in size of `values`, from which `sum_at_risk` decides how much care it needs.
+
+        It is 0 where these values will be summed without subtraction, since no digits can then cancel.
+        """
+        subtracts = self.has_late_entry and not self._sums_by_membership(values)
+        return log_spread(values) if subtracts else 0.0
+
+    def sum_at_risk(self, values: Floats, spread: float = 0.0) -> Floats:
+        """Return the sum of `values` (rows, R, ...) over each risk set, shape (risk sets, R, ...).
+
+        If the values differ greatly in size, pass their `log_spread` as `spread`, so that no digits cancel.
+        """
+        if self._sums_by_membership(values):
+            return self._membership @ values
+        return without_cancellation(self._sum_at_risk_backwards, values, spread if self.has_late_entry else 0.0)
+
+    def sum_at_events(self, values: Floats) -> Floats:
+        """Return the sum of `values` (rows, R, ...) over each risk set's events, shape (risk sets, R, ...)."""
+        if _is_one_column(values):
+            return self._scatter_one_column(self._event_position, values)
+        return self._scatter(self._event_matrix, values)
+
+    def cumulative_before(self, steps: Floats) -> Floats:
+        """Return the cumulative sums of `steps` (risk sets, R), with a row of zeros first: entry k sums the sets before
+        k.
+        """
+        return cumsum_in_place(_after_zeros(steps))
+
+    def sum_while_at_risk(self, steps: Floats, spread: float = 0.0) -> Floats:
+        """Return each row's sum of `steps` (risk sets, R) over the risk sets that it is in, shape (rows, R).
+
+        `spread` is the log of the range in size of the steps, if that is large enough for digits to cancel.
+        """
+        if self._sums_by_membership(steps):
+            return self._membership.T @ steps
+        if self.has_late_entry:
+            return self.sum_between(steps, self.lo, self.hi, spread)
+        return pick_by_replicate(self.cumulative_before(steps), self.hi)
+
+    def sum_between(self, steps: Floats, lo: Ints, hi: Ints, spread: float) -> Floats:
+        """Return each row's sum of `steps` (risk sets, R) over the risk sets lo to hi - 1, shape (rows, R).
+
+        `spread` is the log of the range in size of the steps, which decides how much care the subtraction needs.
+        """
+
+        def by_subtraction(values: Floats) -> Floats:
+            """Return the cumulative sum at hi, minus that at lo."""
+            total = self.cumulative_before(values)
+            return pick_by_replicate(total, hi) - pick_by_replicate(total, lo)
+
+        return without_cancellation(by_subtraction, steps, spread if lo.any() else 0.0)
+
+    def value_at_event(self, values: Floats) -> Floats:
+        """Return, for each row, the entry of `values` (risk sets, R) at its event; zero for a row with no event."""
+        return pick_by_replicate(_after_zeros(values), self._event_position)
+
+    # The rest is how the sums are made fast.
+
+    def _sums_by_membership(self, values: Floats) -> bool:
+        """Return whether to sum `values` over risk sets by a product with the dense 0/1 matrix of who is in each.
+
+        For a batch of replicates and few risk sets, that is the quickest way, and it never subtracts.
+        """
+        sets = len(self.time)
+        small = sets <= FEW_SETS and sets * len(self.hi) <= FEW_CELLS
+        shared_times = self.hi.shape[1] == 1
+        is_batch = values.ndim == 2 and values.shape[1] > 1
+        return self.has_late_entry and small and shared_times and is_batch
+
     @cached_property
-    def _members(self) -> Floats:
-        """(sets, rows): 1 where the row is at risk."""
+    def _membership(self) -> Floats:
+        """Return the matrix (risk sets, rows) that is 1 where the row is at risk, and 0 elsewhere."""
         sets = np.arange(len(self.time))[:, None]
         return ((sets >= self.lo.T) & (sets < self.hi.T)).astype(float)
 
-    def _direct(self, values: Floats) -> bool:
-        """For a batch of replicates and few sets, a product with `_members` is quickest, and never subtracts."""
-        few = len(self.time) <= FEW_SETS and len(self.time) * len(self.hi) <= FEW_CELLS and self.hi.shape[1] == 1
-        return self.has_late_entry and few and values.ndim == 2 and values.shape[1] > 1
+    def _sum_at_risk_backwards(self, values: Floats) -> Floats:
+        """Return the sums of `values` over the risk sets, as a running total from the last set back to the first.
 
-    def log_spread(self, values: Floats) -> float:
-        """What the sums of these values need to be told."""
-        return log_spread(values) if self.has_late_entry and not self._direct(values) else 0.0
-
-    def _placing(self, place: Ints, present: Flags | None = None) -> sparse.csc_array:
-        """The matrix that adds each row to its place, from 0 to the number of sets."""
-        R = place.shape[1]
-        flat = (place * R + np.arange(R)).ravel()
-        ends = np.arange(len(flat) + 1)
-        if present is not None:
-            flat, ends = flat[present.ravel()], np.append(0, np.cumsum(present))
-        return sparse.csc_array((np.ones(len(flat)), flat, ends), shape=((len(self.time) + 1) * R, place.size))
-
-    @cached_property
-    def _leaving(self) -> sparse.csc_array:
-        return self._placing(self.hi)
-
-    @cached_property
-    def _joining(self) -> sparse.csc_array:
-        return self._placing(self.lo, self.lo > 0)
-
-    @cached_property
-    def _ending(self) -> sparse.csc_array:
-        return self._placing(self.hi, self.event)
-
-    def _placed(self, matrix: sparse.csc_array, values: Floats) -> Floats:
-        return (matrix @ values.reshape(matrix.shape[1], -1)).reshape(len(self.time) + 1, *values.shape[1:])[1:]
-
-    def _binned(self, place: Ints, values: Floats) -> Floats:
-        """As `_placed`, for one column, which does not repay a matrix."""
-        return sum_by_index(place.ravel(), values.ravel(), len(self.time) + 1)[1:].reshape(-1, *values.shape[1:])
-
-    @cached_property
-    def _exit(self) -> Ints:
-        return self.hi * self.event
-
-    def sum_at_risk(self, values: Floats, spread: float = 0.0) -> Floats:
-        """Sums over each risk set: (rows, R, ...) to (sets, R, ...). `spread` is as in `without_cancellation`."""
-        if self._direct(values):
-            return self._members @ values
-        return without_cancellation(self._at_risk, values, spread * self.has_late_entry)
-
-    def _at_risk(self, values: Floats) -> Floats:
-        single = values.size == len(values) > 0
-        change = self._binned(self.hi, values) if single else self._placed(self._leaving, values)
-        if self.has_late_entry:
-            change -= self._binned(self.lo, values) if single else self._placed(self._joining, values)
+        Going backwards, each row is added at its last risk set, and subtracted just before its first.
+        """
+        one_column = _is_one_column(values)
+        change = self._scatter_one_column(self.hi, values) if one_column else self._scatter(self._exit_matrix, values)
+        if self.has_late_entry and one_column:
+            change -= self._scatter_one_column(self.lo, values)
+        elif self.has_late_entry:
+            change -= self._scatter(self._entry_matrix, values)
         return cumsum_in_place(change[::-1])[::-1]
 
-    def sum_at_events(self, values: Floats) -> Floats:
-        """Sums over each set's events."""
-        single = values.size == len(values) > 0
-        return self._binned(self._exit, values) if single else self._placed(self._ending, values)
+    @cached_property
+    def _event_position(self) -> Ints:
+        """Return the number of the risk set in which each row's event falls, counting from 1; 0 if it has no event."""
+        return self.hi * self.event
 
-    def cumulative_before(self, steps: Floats) -> Floats:
-        """(sets, R) to the (sets + 1, R) sums of all earlier steps."""
-        return cumsum_in_place(np.concatenate((np.zeros((1, *steps.shape[1:])), steps)))
+    @cached_property
+    def _exit_matrix(self) -> sparse.csc_array:
+        """Return the sparse matrix that adds each row to the last risk set that it is in."""
+        return self._scatter_matrix(self.hi)
 
-    def sum_while_at_risk(self, steps: Floats, spread: float = 0.0) -> Floats:
-        """For each row, the sum of `steps` over its sets."""
-        if self._direct(steps):
-            return self._members.T @ steps
-        return (
-            self.sum_between(steps, self.lo, self.hi, spread)
-            if self.has_late_entry
-            else pick_by_replicate(self.cumulative_before(steps), self.hi)
-        )
+    @cached_property
+    def _entry_matrix(self) -> sparse.csc_array:
+        """Return the sparse matrix that adds each row that enters late to the last risk set before its entry."""
+        return self._scatter_matrix(self.lo, self.lo > 0)
 
-    def sum_between(self, steps: Floats, lo: Ints, hi: Ints, spread: float) -> Floats:
-        def summing(own: Floats) -> Floats:
-            total = self.cumulative_before(own)
-            return pick_by_replicate(total, hi) - pick_by_replicate(total, lo)
+    @cached_property
+    def _event_matrix(self) -> sparse.csc_array:
+        """Return the sparse matrix that adds each row that ends in an event to that event's risk set."""
+        return self._scatter_matrix(self.hi, self.event)
 
-        return without_cancellation(summing, steps, spread * bool(lo.any()))
+    def _scatter_matrix(self, position: Ints, included: Flags | None = None) -> sparse.csc_array:
+        """Return the sparse 0/1 matrix that adds each `included` row to risk set `position` (rows, 1 or R).
 
-    def value_at_event(self, steps: Floats) -> Floats:
-        """For each row that ends in an event, its set's value; zero for the rest."""
-        return pick_by_replicate(np.concatenate((np.zeros((1, *steps.shape[1:])), steps)), self._exit)
+        Positions count the risk sets from 1, and 0 means before the first. Rows and sets are flattened with the
+        replicates.
+        """
+        replicates = position.shape[1]
+        target = (position * replicates + np.arange(replicates)).ravel()
+        column_ends = np.arange(len(target) + 1)
+        if included is not None:
+            target = target[included.ravel()]
+            column_ends = np.append(0, np.cumsum(included))
+        shape = ((len(self.time) + 1) * replicates, position.size)
+        return sparse.csc_array((np.ones(len(target)), target, column_ends), shape=shape)
+
+    def _scatter(self, matrix: sparse.csc_array, values: Floats) -> Floats:
+        """Add the rows of `values` to the risk sets that `matrix` assigns them to, and return (risk sets, R, ...)."""
+        sums = matrix @ values.reshape(matrix.shape[1], -1)
+        return sums.reshape(len(self.time) + 1, *values.shape[1:])[1:]
+
+    def _scatter_one_column(self, position: Ints, values: Floats) -> Floats:
+        """Return the sum of one column of `values` in each risk set.
+
+        `position` counts the sets from 1, and 0 is none.
+        """
+        sums = sum_by_index(position.ravel(), values.ravel(), len(self.time) + 1)
+        return sums[1:].reshape(-1, *values.shape[1:])
 
 
-def pick_by_replicate(values: Floats, place: Ints) -> Floats:
-    """values[place[i, r], r]."""
-    if place.shape[1] == 1:
-        return values.take(place[:, 0], axis=0)
-    return values.take(place * place.shape[1] + np.arange(place.shape[1]))
+def _is_one_column(values: Floats) -> bool:
+    """Return whether `values` has exactly one number in each row. That is too few to repay building a sparse matrix."""
+    return values.size == len(values) > 0
+
+
+def _after_zeros(values: Floats) -> Floats:
+    """Return `values` with a row of zeros put first."""
+    return np.concatenate((np.zeros((1, *values.shape[1:])), values))
+
+
+def pick_by_replicate(values: Floats, index: Ints) -> Floats:
+    """Return the array whose entry [i, r] is values[index[i, r], r]. A single column of `index` serves every r."""
+    replicates = index.shape[1]
+    if replicates == 1:
+        return values.take(index[:, 0], axis=0)
+    return values.take(index * replicates + np.arange(replicates))
 
 
 def cumsum_in_place(values: Floats) -> Floats:
-    """Cumulative sums down the rows, in place. Across wide rows a loop is several times faster than cumsum."""
+    """Replace `values` by np.cumsum(values, axis=0), and return them. For wide rows a loop is several times faster."""
     if len(values) and values[0].size < 100:
         return np.add.accumulate(values, axis=0, out=values)
-    for before, row in pairwise(values):
-        row += before
+    for previous, row in pairwise(values):
+        row += previous
     return values

@@ -13,7 +13,7 @@ from ivsw_cli.methods.outcome import OutcomeModel
 from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.methods.weighting import rows as weighting
 from ivsw_cli.numerics import quantiles
-from ivsw_cli.survival import exposure, pieces
+from ivsw_cli.survival import piece_weights, pieces
 from ivsw_cli.survival.proportionality import proportionality
 from ivsw_cli.trial import Trial, Visits
 from tests.support import fit_comparators
@@ -54,10 +54,10 @@ def literal_hazard(trial, model, arm, subject, time):
 @pytest.fixture(params=["in a table", "weighed afresh"])
 def found(request, monkeypatch):
     if request.param == "weighed afresh":
-        monkeypatch.setattr(exposure, "LARGEST_TABLE", 0)
+        monkeypatch.setattr(piece_weights, "LARGEST_TABLE", 0)
         monkeypatch.setattr(weighting, "PIECES_AT_ONCE", 0)
         monkeypatch.setattr(pieces, "AT_ONCE", 300)
-        monkeypatch.setattr(quantiles, "HELD", 100)
+        monkeypatch.setattr(quantiles, "MOST_HELD", 100)
         monkeypatch.setattr(quantiles, "BIN_BITS", 4)
     trial = both_arms_switch()
     return trial, fitted(trial)

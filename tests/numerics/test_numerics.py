@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ivsw_cli.numerics.inversion import invert_test
-from ivsw_cli.numerics.quantiles import HELD, condense_for_quantiles, counted_quantiles
+from ivsw_cli.numerics.quantiles import MOST_HELD, condense_for_quantiles, counted_quantiles
 from ivsw_cli.numerics.sums import log_spread
 from ivsw_cli.numerics.triangular import BLOCK, TriangularSystem
 from ivsw_cli.survival.risk_index import RiskIndex
@@ -67,7 +67,7 @@ def test_condensed_values_keep_their_mean_and_quantiles():
     values = np.where(rng.random(3000) < 0.3, 1.0, np.exp(rng.normal(size=3000) * rng.choice([1e-4, 20], 3000)))
     count = rng.integers(0, 3, 3000)
     parts = list(zip(np.split(values[:, None], 3), np.split(count[:, None] * 1.0, 3), strict=True))
-    few, times = condense_for_quantiles(lambda: parts, (HELD + 1, 1), shares)
+    few, times = condense_for_quantiles(lambda: parts, (MOST_HELD + 1, 1), shares)
     assert len(few) < 1500
     assert_allclose(counted_quantiles(few, times, shares), np.quantile(np.repeat(values, count), shares), 1e-12)
     assert_allclose(np.average(few, weights=times), np.average(values, weights=count), 1e-12)
