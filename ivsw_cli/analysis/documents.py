@@ -16,7 +16,7 @@ from ivsw_cli.analysis.primary import caveats
 from ivsw_cli.analysis.switching import switching_summary
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.scsm.report import tests_view
+from ivsw_cli.methods.scsm.report import tests_table
 from ivsw_cli.methods.table import ITT, MODEL_ESTIMATORS
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.account import Account
@@ -70,7 +70,7 @@ def null_tests(
     tests = NullTests(
         FORMAT_VERSION, settings=spec.analysis, trial=analysis.summary, warnings=warnings, advice=advice, **keys
     )
-    return tests, tests_view(tests, analysis.summary.time_unit)
+    return tests, tests_table(tests, analysis.summary.time_unit)
 
 
 def robust_sensitivity(analysis: Analysis) -> Sensitivity:
@@ -97,7 +97,7 @@ def results_of(analysis: Analysis, primary: Primary | None, alternatives: tuple[
         intention_to_treat=IntentionToTreat(
             **vars(entries[ITT.name].fit.record),
             logrank=LogRank(*logrank_test(Sample.by_arm(trial))),
-            hazard_difference=curve.internals.as_randomised if curve.internals else None,
+            hazard_difference=curve.internals.intention_to_treat if curve.internals else None,
         ),
         comparators={name: _with_second_row(analysis, name) for name in spec.comparators},
         comparison=analysis.comparison,

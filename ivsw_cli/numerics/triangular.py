@@ -1,9 +1,12 @@
-"""Solve y = L y + R g, with L and R sparse and L strictly lower triangular, for many columns of g at once.
+"""Solve y = L y + R g for many columns of g at once, where L and R are sparse and L is strictly lower triangular.
 
-Unknowns are taken BLOCK at a time. A block is a dense matrix times the few rows of g and earlier unknowns that it
-reads, which is much faster than a sparse solver's column-by-column sweep. Only the unknowns that are wanted, or that a
-later block reads, are ever computed. Storage is linear in the entries.
+g holds the inputs and y the unknowns. The result equals `spsolve_triangular(I - L, R @ g)`, but is much faster.
+Unknowns are taken BLOCK at a time. Each block is solved in advance, which leaves one dense matrix to be multiplied by
+the few inputs and earlier unknowns that the block reads. Only the unknowns that are wanted, or that a later block
+reads, are ever computed. Storage is linear in the number of entries.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,79 +17,161 @@ from ivsw_cli.numerics.sums import sum_by_index
 
 BLOCK = 32
 WIDE = 64
-"""A row of R with more entries is multiplied out first, and is then one more input. Such rows of L share no block
-with the others."""
+"""A row with more entries than this is wide. A wide row of R is multiplied out first, and is then one more input. A
+wide row of L shares no block with narrow ones.
+"""
 
-Entries = tuple[Ints, Ints, Floats]  # rows, columns, values; repeated ones add up
+
+class Entries(NamedTuple):
+    """The entries of a sparse matrix. Repeated positions add up."""
+
+    row: Ints
+    column: Ints
+    value: Floats
+
+    def select(self, keep: Flags) -> "Entries":
+        """Return the entries of the sparse matrix for which `keep` is true."""
+        return Entries(self.row[keep], self.column[keep], self.value[keep])
 
 
 def concatenate_entries(parts: list[Entries]) -> Entries:
-    """It empties the list, to free the parts."""
-    row, column, value = map(np.concatenate, zip(*parts, strict=True))
+    """Return the parts of a sparse matrix as one, and empty the list so that their memory is freed."""
+    entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
     parts.clear()
-    return row, column, value
+    return entries
 
 
 def add_product(total: Floats, a: Floats, b: Floats) -> Floats:
-    """total += a.T @ b, in one pass. `total` is a contiguous matrix."""
+    """Do `total += a.T @ b` in one pass, and return `total`, which must be a contiguous matrix."""
     return dgemm(1.0, b.T, a.T, 1.0, total.T, 0, 1, 1).T
 
 
-def _numbered(wide: Flags) -> Ints:
-    """Numbers for the unknowns, with gaps, so that a block starts wherever `wide` changes."""
-    index = np.arange(len(wide))
-    slot = (index - np.maximum.accumulate(index * (wide != np.roll(wide, 1)))) % BLOCK
-    return (np.cumsum(slot == 0) - 1) * BLOCK + slot
+class _Block(NamedTuple):
+    """One step of the solution: work[start:stop] = matrix @ work[reads]."""
+
+    matrix: Floats
+    reads: Ints
+    start: int
+    stop: int
 
 
 class TriangularSystem:
-    """It works in an array of `height` rows: the n of g first, and each wanted unknown i in row place[i]."""
+    """The system y = L y + R g, prepared for repeated solving.
 
-    def __init__(self, size: int, n: int, links: Entries, inputs: Entries, wanted: Ints) -> None:
-        row, column, value = inputs
-        wide = np.bincount(row, minlength=size) > WIDE
-        in_wide, wide_rows = wide[row], np.flatnonzero(wide)
-        self._n, self._given = n, n + len(wide_rows)
-        entries = value[in_wide], ((np.cumsum(wide) - 1)[row[in_wide]], column[in_wide])
-        self._wide = sparse.csr_array(entries, shape=(len(wide_rows), n)) if len(wide_rows) else None
-        number = _numbered(np.bincount(links[0], minlength=size) > WIDE)
-        narrow = number[row[~in_wide]], column[~in_wide], value[~in_wide]
+    It is solved in a work array of `height` rows, with a column for each right-hand side. The inputs g come first, then
+    the products of R's wide rows, and then the unknowns that are kept. Wanted unknown i is in row `work_row[i]`.
+    """
 
-        row, column, value, blocks = number[links[0]], number[links[1]], links[2], number[-1] // BLOCK + 1
-        inside, kept = row // BLOCK == column // BLOCK, np.zeros(blocks * BLOCK, dtype=bool)
-        triangles = sum_by_index(row[inside] * BLOCK + column[inside] % BLOCK, -value[inside], blocks * BLOCK**2)
-        kept[number[wanted]] = kept[column[~inside]] = True
-        place = self._given + np.cumsum(kept) - 1
-        self.place, self.height = place[number], int(place[-1]) + 1
-        earlier = row[~inside], place[column[~inside]], value[~inside]
-        multiplied = number[wide_rows], np.arange(n, self._given), np.ones(len(wide_rows))
-        row, column, value = concatenate_entries([narrow, multiplied, earlier])
+    def __init__(self, unknowns: int, inputs: int, links: Entries, input_terms: Entries, wanted: Ints) -> None:
+        """Prepare y = L y + R g, where `links` are the entries of L and `input_terms` those of R.
 
-        pairs, slot = np.unique(row // BLOCK * self.height + column, return_inverse=True)
-        factors = sum_by_index(slot * BLOCK + row % BLOCK, value, len(pairs) * BLOCK).reshape(-1, BLOCK)
-        reads, read_by = pairs % self.height, np.searchsorted(pairs, np.arange(blocks + 1) * self.height).tolist()
-        own = np.flatnonzero(kept)
-        given_by, own = np.searchsorted(own, np.arange(blocks + 1) * BLOCK).tolist(), own % BLOCK
-        self._blocks = []
-        for b, triangle in enumerate(triangles.reshape(-1, BLOCK, BLOCK)):
-            (first, last), (low, high) = read_by[b : b + 2], given_by[b : b + 2]
-            if low < high:
-                solved = dtrsm(1.0, triangle.T, factors[first:last].T, trans_a=1, diag=1, overwrite_b=1)
-                self._blocks.append((solved[own[low:high]], reads[first:last], self._given + low, self._given + high))
+        `unknowns` and `inputs` are the lengths of y and g. `wanted` lists the unknowns that the caller will read.
+        """
+        self._inputs = inputs
+        self._wide_rows, input_terms = _separate_wide_rows(input_terms, unknowns, inputs)
+        self._first_unknown = inputs + (0 if self._wide_rows is None else self._wide_rows.shape[0])
+
+        slot = _block_slots(np.bincount(links.row, minlength=unknowns) > WIDE)
+        blocks = slot[-1] // BLOCK + 1
+        links = Entries(slot[links.row], slot[links.column], links.value)
+        in_same_block = links.row // BLOCK == links.column // BLOCK
+        triangles = _block_triangles(links.select(in_same_block), blocks)
+        links = links.select(~in_same_block)
+
+        kept = np.zeros(blocks * BLOCK, dtype=bool)
+        kept[slot[wanted]] = True
+        kept[links.column] = True
+        work_row_of_slot = self._first_unknown + np.cumsum(kept) - 1
+        self.work_row = work_row_of_slot[slot]
+        self.height = int(work_row_of_slot[-1]) + 1
+
+        from_inputs = input_terms._replace(row=slot[input_terms.row])
+        from_earlier_blocks = links._replace(column=work_row_of_slot[links.column])
+        self._blocks = self._solve_blocks(triangles, concatenate_entries([from_inputs, from_earlier_blocks]), kept)
+
+    def _solve_blocks(self, triangles: Floats, outside: Entries, kept: Flags) -> list[_Block]:
+        """Return, for each block of unknowns, the dense matrix that gives its `kept` unknowns from the rows it reads.
+
+        The matrix is T^-1 C. T is the block's own part of I - L, from `triangles`. C holds the block's coefficients on
+        rows of the work array, from `outside`, whose rows are the unknowns' slots.
+        """
+        block_edges = np.arange(len(triangles) + 1)
+        # Each distinct pair of a block and a work row that it reads is one column of that block's C.
+        pairs, pair = np.unique(outside.row // BLOCK * self.height + outside.column, return_inverse=True)
+        coefficients = sum_by_index(pair * BLOCK + outside.row % BLOCK, outside.value, len(pairs) * BLOCK)
+        coefficients = coefficients.reshape(-1, BLOCK)
+        row_read = pairs % self.height
+        first_pair = np.searchsorted(pairs, block_edges * self.height).tolist()
+
+        kept_slots = np.flatnonzero(kept)
+        first_kept = np.searchsorted(kept_slots, block_edges * BLOCK).tolist()
+        position_in_block = kept_slots % BLOCK
+        blocks = []
+        for number, triangle in enumerate(triangles):
+            start, stop = first_kept[number : number + 2]
+            if start < stop:
+                reads = slice(first_pair[number], first_pair[number + 1])
+                solved = dtrsm(1.0, triangle.T, coefficients[reads].T, trans_a=1, diag=1, overwrite_b=1)
+                matrix = solved[position_in_block[start:stop]]
+                blocks.append(_Block(matrix, row_read[reads], self._first_unknown + start, self._first_unknown + stop))
+        return blocks
 
     def solve(self, work: Floats) -> None:
-        """From g, fill in the rest of `work`. It may have further rows, which are left alone."""
-        if self._wide is not None:
-            work[self._n : self._given] = self._wide @ work[: self._n]
-        for matrix, reads, low, high in self._blocks:
-            matrix.dot(work.take(reads, axis=0), out=work[low:high])
+        """Solve y = L y + R g in place: from the inputs g in the first rows of `work`, fill in the unknowns y.
+
+        Any rows of `work` beyond `height` are left alone.
+        """
+        if self._wide_rows is not None:
+            work[self._inputs : self._first_unknown] = self._wide_rows @ work[: self._inputs]
+        for matrix, reads, start, stop in self._blocks:
+            matrix.dot(work.take(reads, axis=0), out=work[start:stop])
 
     def derivatives(self, work: Floats) -> Floats:
-        """In g, of the sums of unknowns whose coefficients fill `work`. Its trailing rows of zeros may be left off."""
-        for matrix, reads, low, _ in reversed(self._blocks):
-            if low < len(work):
-                rows = work[low : low + len(matrix)]
+        """Return the derivatives of linear combinations c'y with respect to the inputs g, shape (inputs, columns).
+
+        They are R' (I - L)'^-1 c, found by running the solution backwards. Each column of `work` holds one c, in the
+        rows of the unknowns, and is overwritten. Trailing rows of zeros may be left off.
+        """
+        for matrix, reads, start, stop in reversed(self._blocks):
+            if start < len(work):
+                rows = work[start:stop]
                 work[reads] = add_product(work.take(reads, axis=0), matrix[: len(rows)], rows)
-        if self._wide is not None:
-            work[: self._n] += self._wide.T @ work[self._n : self._given]
-        return work[: self._n]
+        if self._wide_rows is not None:
+            work[: self._inputs] += self._wide_rows.T @ work[self._inputs : self._first_unknown]
+        return work[: self._inputs]
+
+
+def _separate_wide_rows(terms: Entries, unknowns: int, inputs: int) -> tuple[sparse.csr_array | None, Entries]:
+    """Split the rows with many entries out of a sparse (unknowns, inputs) matrix, whose entries are `terms`.
+
+    Return those rows as a matrix of their own, or None if there are none, and the entries that remain. In these, each
+    wide row has a single 1, in a new column after the inputs, which stands for its product with the inputs.
+    """
+    is_wide = np.bincount(terms.row, minlength=unknowns) > WIDE
+    wide_rows = np.flatnonzero(is_wide)
+    if not len(wide_rows):
+        return None, terms
+    in_wide_row = is_wide[terms.row]
+    wide = terms.select(in_wide_row)
+    number = np.cumsum(is_wide) - 1
+    matrix = sparse.csr_array((wide.value, (number[wide.row], wide.column)), shape=(len(wide_rows), inputs))
+    products = Entries(wide_rows, inputs + np.arange(len(wide_rows)), np.ones(len(wide_rows)))
+    return matrix, concatenate_entries([terms.select(~in_wide_row), products])
+
+
+def _block_slots(is_wide: Flags) -> Ints:
+    """Return each unknown's slot: BLOCK times the number of its block, plus its position in that block.
+
+    A block starts when the last is full, and wherever `is_wide` changes from one unknown to the next.
+    """
+    index = np.arange(len(is_wide))
+    last_change = np.maximum.accumulate(index * (is_wide != np.roll(is_wide, 1)))
+    position = (index - last_change) % BLOCK
+    block = np.cumsum(position == 0) - 1
+    return block * BLOCK + position
+
+
+def _block_triangles(links: Entries, blocks: int) -> Floats:
+    """Return the diagonal blocks of -L as dense matrices, shape (blocks, BLOCK, BLOCK), from L's entries in them."""
+    flat = sum_by_index(links.row * BLOCK + links.column % BLOCK, -links.value, blocks * BLOCK**2)
+    return flat.reshape(-1, BLOCK, BLOCK)

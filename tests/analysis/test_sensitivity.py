@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ivsw_cli.methods.assumptions import SensitivityAssumption
-from ivsw_cli.methods.scsm.curves import under_assumptions
+from ivsw_cli.methods.scsm.survival_curves import fit_under_assumption
 from ivsw_cli.methods.structural.score import StructuralScore
 from ivsw_cli.simulation.generate import generate
 from ivsw_cli.simulation.scenario import load_scenario
@@ -31,7 +31,7 @@ def test_the_scsm_under_assumptions_against_a_dense_version(centring, alpha, kap
         ]
         return [fitted.beta, *means, means[1] - means[0]]
 
-    fit = under_assumptions(
+    fit = fit_under_assumption(
         trial, settings(centring=centring, level=0.5), SensitivityAssumption(alpha, kappa), 0.85, 0.7
     )
     found = [fit.estimate.tested, *vars(fit.survival.means(0.7)).values()]
@@ -47,7 +47,7 @@ def test_the_true_direct_effect_removes_the_bias():
     for seed in range(30):
         trial = generate(scenario, 800, np.random.SeedSequence(seed)).trial(chosen)
         scsm = [
-            under_assumptions(trial, chosen, SensitivityAssumption(alpha), 2, 2).estimate.tested.estimate - 0.1
+            fit_under_assumption(trial, chosen, SensitivityAssumption(alpha), 2, 2).estimate.tested.estimate - 0.1
             for alpha in (0, 0.08)
         ]
         # The untreated hazard is all but constant, at 0.47.

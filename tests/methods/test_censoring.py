@@ -46,7 +46,7 @@ def test_weights_of_one_change_nothing():
 
 @pytest.mark.parametrize("design", [{}, {"ties": True, "switches": 3, "covariates": True, "weights": True}], ids=str)
 def test_a_dense_version_with_the_same_weights_agrees(design, monkeypatch):
-    monkeypatch.setattr("ivsw_cli.methods.scsm.opening.PANEL", 16)
+    monkeypatch.setattr("ivsw_cli.methods.scsm.shared_sums.PANEL", 16)
     trial = with_steps(random_trial(4, 70, **design))
     effect = estimate_effect(trial, CHOSEN)
     curve, means = effect.curve, adjusted_survival(effect.fit, effect.instrument, 1.2, 0.95)

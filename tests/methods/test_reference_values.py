@@ -60,7 +60,7 @@ def test_shiva_stops_at_day_106(tau):
     last = results["curve"]["at"][-1]
     assert (results["tau"], round(last["estimate"], 4), round(last["se"], 4)) == (106, 0.2487, 0.2373)
     assert "weak_instrument" not in codes(results)
-    assert ("too small a gap" in results["horizon"]["reason"]) == (tau == "auto")
+    assert ("too small a difference" in results["horizon"]["reason"]) == (tau == "auto")
 
 
 def test_shiva_past_its_horizon_warns():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from ivsw_cli.numerics.inversion import invert_test
 from ivsw_cli.numerics.quantiles import MOST_HELD, condense_for_quantiles, counted_quantiles
 from ivsw_cli.numerics.sums import log_spread
-from ivsw_cli.numerics.triangular import BLOCK, TriangularSystem
+from ivsw_cli.numerics.triangular import BLOCK, Entries, TriangularSystem
 from ivsw_cli.survival.risk_index import RiskIndex
 
 
@@ -35,13 +35,13 @@ def test_triangular_solver_equals_a_dense_solve():
     filled = rng.choice([0.02, 0.5], (size, 1))  # narrow rows, and wide
     R, g = rng.normal(size=(size, n)) * (rng.random((size, n)) < filled), rng.normal(size=(n, 4))
     wanted = np.arange(0, size, 3)
-    system = TriangularSystem(size, n, *((*np.nonzero(x), x[np.nonzero(x)]) for x in (L, R)), wanted)
+    system = TriangularSystem(size, n, *(Entries(*np.nonzero(x), x[np.nonzero(x)]) for x in (L, R)), wanted)
     dense, work = np.linalg.solve(np.eye(size) - L, R)[wanted], np.full((system.height, 4), np.nan)
     work[:n] = g
     system.solve(work)
-    assert_allclose(work[system.place[wanted]], dense @ g, 1e-9, 1e-12)
+    assert_allclose(work[system.work_row[wanted]], dense @ g, 1e-9, 1e-12)
     work[:] = 0
-    work[system.place[wanted]] = on = rng.normal(size=(len(wanted), 4))
+    work[system.work_row[wanted]] = on = rng.normal(size=(len(wanted), 4))
     assert_allclose(system.derivatives(work), dense.T @ on, 1e-9, 1e-12)
 
 

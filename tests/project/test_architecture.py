@@ -32,7 +32,8 @@ ALLOWED = {
     "bundle": TYPES | {"present", "analysis", "methods.table", "simulation", "filelock", "threadpoolctl"},
 }
 KERNELS = (
-    "opening",
+    "shared_sums",
+    "sparse_system",
     "adjusted",
     "curve",
     "equations",

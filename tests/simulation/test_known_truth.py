@@ -65,7 +65,7 @@ def test_adjusted_curves_and_means_recover_the_truth(name, centring):
         instrument = instrument_for(trial, chosen)
         fit = fit_until(trial, chosen, instrument, 2)
         found = adjusted_survival(fit, instrument, 2, 0.95)
-        curves, means = found.pointwise(np.array([len(fit.steps.effect) - 1])), found.restricted_means[::2]
+        curves, means = found.pointwise(np.array([len(fit.solution.effect) - 1])), found.restricted_means[::2]
         estimates.append([*curves.survival[:, 0], *(mean.estimate for mean in means)])
         errors.append([*curves.se[:, 0], *(mean.se for mean in means)])
     assert np.all(standardised_bias(estimates, truth) < 3.5)

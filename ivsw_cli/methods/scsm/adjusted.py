@@ -1,8 +1,9 @@
-"""Survival if never treated, exp(-Lambda), and if always treated, exp(-Lambda - B)."""
+"""Survival had nobody switched: exp(-Lambda) if never treated, and exp(-Lambda - B) if always treated."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -18,7 +19,7 @@ from ivsw_cli.numerics.normal import Wald, critical_value
 
 @dataclass(frozen=True)
 class Pointwise:
-    """Each array is (2, reported times): never treated, and then always treated."""
+    """The two survival curves with their pointwise inference. Each array is (2, times): never treated, then always."""
 
     survival: Floats
     se: Floats
@@ -26,90 +27,128 @@ class Pointwise:
     upper: Floats
 
 
+class MeanInfluences(NamedTuple):
+    """Each subject's influence on the restricted mean survival times."""
+
+    never_treated: Floats
+    always_treated: Floats
+    difference: Floats
+
+
 @dataclass(frozen=True)
 class AdjustedSurvival:
-    """Each pair is never treated, and then always treated. No standard error is worked out until it is asked for."""
+    """The two survival curves: never treated, and then always treated.
+
+    No standard error is computed until it is needed.
+    """
 
     fit: CurveFit
     hazards: Floats  # (2, K) cumulative
-    end: float  # of the restricted means
+    end: float  # the horizon of the restricted means
     level: float
     system: Callable[[], Linearisation]  # of both B and Lambda
 
     def until(self, end: float) -> "AdjustedSurvival":
+        """Return the same curves, with the horizon of their restricted means brought forward to `end` if that is
+        earlier.
+        """
         return self if end >= self.end else replace(self, end=end)
 
     @cached_property
     def survival(self) -> Floats:
+        """Return survival if never treated, and if always treated, at each event time: shape (2, event times)."""
         return np.exp(-self.hazards)
 
     @cached_property
     def _areas(self) -> Floats:
-        """Under each curve, from each event time to the next: (2, K)."""
-        return self.survival * np.diff(np.minimum(self.fit.steps.grid.times, self.end), append=self.end)
+        """Return the area under each survival curve from each event time to the next, up to the horizon: (2, times)."""
+        widths = np.diff(np.minimum(self.fit.solution.grid.times, self.end), append=self.end)
+        return self.survival * widths
 
     @property
     def _means(self) -> list[float]:
-        return [min(self.fit.steps.grid.times[0], self.end) + area.sum() for area in self._areas]
+        """Return the restricted mean survival times if never treated, and if always treated."""
+        before_first_event = min(self.fit.solution.grid.times[0], self.end)
+        return [before_first_event + areas.sum() for areas in self._areas]
 
     @property
-    def impossible(self) -> bool:
-        """Whether a restricted mean is longer than its horizon."""
+    def exceeds_horizon(self) -> bool:
+        """Return whether a restricted mean is longer than its horizon, which can happen if a curve rises above 1."""
         return max(self._means) > self.end * (1 + 1e-9)
 
     @cached_property
-    def influences(self) -> tuple[Floats, Floats, Floats]:
-        """Each subject's influence on the two restricted means, and on their difference."""
-        never, always = (self.system().influence(-d * area, -area) for d, area in enumerate(self._areas))
-        return never, always, always - never
+    def influences(self) -> MeanInfluences:
+        """Return each subject's influence on the two restricted mean survival times, and on their difference.
+
+        A mean's derivative with respect to the cumulative hazard at an event time is minus the area up to the next one.
+        """
+        never_areas, always_areas = self._areas
+        never = self.system().influence(on_effect=np.zeros(len(never_areas)), on_baseline=-never_areas)
+        always = self.system().influence(on_effect=-always_areas, on_baseline=-always_areas)
+        return MeanInfluences(never, always, difference=always - never)
 
     @property
     def restricted_means(self) -> list[Wald]:
-        """The two, and their difference."""
+        """Return the restricted mean survival times if never treated and if always treated, and then
+        their difference.
+        """
         never, always = self._means
         pairs = zip((never, always, always - never), self.influences, strict=True)
         return [Wald.of(mean, float(np.linalg.norm(influence)), self.level) for mean, influence in pairs]
 
     @property
     def largest_rises(self) -> list[float]:
-        """Of each curve above its own earlier minimum."""
-        return np.max(self.survival - np.minimum.accumulate(np.minimum(self.survival, 1.0), axis=1), axis=1).tolist()
+        """Return the most by which each estimated survival curve rises above its own earlier minimum."""
+        lowest_so_far = np.minimum.accumulate(np.minimum(self.survival, 1.0), axis=1)
+        return np.max(self.survival - lowest_so_far, axis=1).tolist()
 
     @cached_property
     def rise_z(self) -> float:
-        """The larger of those rises, in its own standard errors."""
-        return max(_rise_z(self.system(), hazard, d) for d, hazard in enumerate(self.hazards))
+        """Return the z statistic of each survival curve's largest rise, taking the greater of the two."""
+        return max(_rise_z(self.system(), hazard, treatment) for treatment, hazard in enumerate(self.hazards))
 
     def pointwise(self, index: Ints, progress: Progress = silent) -> Pointwise:
-        """Return the curves and their limits at the event times `index`."""
-        hazard, survival = self.hazards[:, index], self.survival[:, index]
-        se = self.system().survival_errors(index, self.fit.system, progress)
-        margin = critical_value(self.level) * se
-        # The upper limit stops at 1, unless the estimate itself is above it.
+        """Return both survival curves at the event times with this `index`, with confidence limits made on the log
+        scale.
+        """
+        hazard = self.hazards[:, index]
+        survival = self.survival[:, index]
+        hazard_se = self.system().cumulative_hazard_errors(index, self.fit.system, progress)
+        margin = critical_value(self.level) * hazard_se
+        # The upper limit stops at 1, unless the estimate itself is above that.
         upper = np.exp(-np.maximum(hazard - margin, np.minimum(hazard, 0.0)))
-        return Pointwise(survival, survival * se, np.exp(-hazard - margin), upper)
+        return Pointwise(survival, se=survival * hazard_se, lower=np.exp(-hazard - margin), upper=upper)
 
 
 def adjusted_survival(fit: CurveFit, instrument: Instrument, end: float, level: float) -> AdjustedSurvival | None:
-    """Return the curves, with restricted means up to `end`; None if they run away."""
-    hazards = np.cumsum(fit.steps.d_baseline) + np.outer((0.0, 1.0), fit.steps.effect)
+    """Return the survival curves if never and if always treated, with restricted means up to `end`; None if they
+    diverge.
+    """
+    solution = fit.solution
+    hazards = np.cumsum(solution.baseline_steps) + np.outer((0.0, 1.0), solution.effect)
     if hazards.min() < -LARGEST_EXPONENT:
         return None
-    system = cache(partial(Linearisation, fit.steps, instrument, with_baseline=True, like=fit.system))
+    system = cache(partial(Linearisation, solution, instrument, with_baseline=True, shared=fit.system.shared))
     return AdjustedSurvival(fit, hazards, end, level, system)
 
 
 def isotonic(survival: Floats) -> Floats:
-    """The nearest curve that never rises, once values are kept between 0 and 1."""
+    """Return the least-squares fit to an estimated survival curve that never rises, after clipping it to [0, 1]."""
     return isotonic_regression(np.clip(survival, 0, 1), increasing=False).x
 
 
-def _rise_z(system: Linearisation, hazard: Floats, treated: int) -> float:
+def _rise_z(system: Linearisation, hazard: Floats, treatment: int) -> float:
+    """Return the z statistic of the largest rise in an estimated survival curve, whose cumulative hazard is `hazard`.
+
+    It is the fall in the cumulative hazard from the curve's trough to its later peak, over its standard error.
+    `treatment` is 1 for the curve if always treated, and 0 if never.
+    """
     hazard = np.append(0.0, hazard)
     survival = np.exp(-hazard)
-    top = int(np.argmax(survival - np.minimum.accumulate(survival)))
-    bottom, contrast = int(np.argmin(survival[: top + 1])), np.zeros(len(hazard))
-    contrast[bottom] += 1
-    contrast[top] -= 1
-    se = float(np.linalg.norm(system.influence(treated * contrast[1:], contrast[1:])))
+    peak = int(np.argmax(survival - np.minimum.accumulate(survival)))
+    trough = int(np.argmin(survival[: peak + 1]))
+    contrast = np.zeros(len(hazard))
+    contrast[trough] += 1
+    contrast[peak] -= 1
+    se = float(np.linalg.norm(system.influence(on_effect=treatment * contrast[1:], on_baseline=contrast[1:])))
     return float(contrast @ hazard) / se if se > 1e-12 else 0.0

@@ -1,7 +1,11 @@
-"""The curve under a direct effect alpha of assignment, and a dose kappa for treated time in the control arm.
+"""The curve B(t) under the assumptions of a sensitivity analysis.
 
-Spells fall into four groups, by arm and treatment. In each, w E = size exp(dose B + alpha Z t), so the cost is still
-linear. Influences come from one backward pass, which needs only each step's derivatives in its own sums.
+Assignment to the experimental arm may add a direct effect alpha to the hazard, and treated time in the control arm may
+count as a dose kappa, in place of 1. Spells then fall into four groups, by arm Z and treatment. Within a spell, w E = w
+exp(a) exp(dose B + alpha Z t), so the cost is still linear.
+
+The influences come from one backward pass by the chain rule. That needs only the derivatives of each step with respect
+to its own sums, which are found by the complex-step method.
 """
 
 import numpy as np
@@ -10,96 +14,179 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods.scsm.grid import Grid
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.recursion import LARGEST_EXPONENT, SMALLEST_DENOMINATOR, Diverged, RunningSum
-from ivsw_cli.numerics.arrays import Flags, Floats
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 
-ARM = np.array([0.0, 0.0, 1.0, 1.0])  # of each group
+ARM_OF_GROUP = np.array([0.0, 0.0, 1.0, 1.0])  # a spell's group is 2 * arm + treatment
+AT_RISK = 0
+EVENTS = 1
+COMPLEX_STEP = 1e-30
+"""For an analytic function, f'(x) = Im f(x + ih) / h to machine precision, if h is this small."""
 
 
 class AssumedCurve:
+    """B (`effect`) and Lambda (`baseline`) at each event time, under an assumed direct effect and dose."""
+
     def __init__(
-        self, grid: Grid, arm: Flags, instrument: Instrument, risk_set: bool, alpha: float, kappa: float
+        self, grid: Grid, arm: Flags, instrument: Instrument, risk_set_centring: bool, alpha: float, kappa: float
     ) -> None:
-        self._grid, self._instrument, self._risk_set = grid, instrument, risk_set
-        self._group, self._centred = 2 * arm[grid.subject] + grid.treated, instrument.centred[grid.subject]
-        self._dose, K = np.array([0.0, kappa, 0.0, 1.0]), len(grid.times)
-        dose = self._dose[self._group]
-        self._change = (np.roll(dose, 1) - dose) * (grid.lo > 0)  # E is continuous across a switch
-        self._direct = alpha * np.outer(np.append(0.0, grid.times), ARM)  # accrued by each time
-        self._opening, closing = (
-            np.split(np.argsort(x, kind="stable"), np.cumsum(np.bincount(x, minlength=K + 1)))
-            for x in (grid.lo, grid.hi)
-        )
-        self._size, offset, running = grid.weight.copy(), np.zeros(len(dose)), [RunningSum() for _ in ARM]
-        self._sums = np.zeros((K, 2, 2, len(ARM)))  # at risk or with an event; plain or times Zc; group
-        self.effect, B = np.zeros(K), 0.0
-        for k in range(K):
-            for e in closing[k].tolist():
-                running[self._group[e]].close(e)
-            own = self._opening[k]
-            offset[own] = (offset[own - 1] + self._change[own] * B) * (k > 0)
-            if (
-                max(np.abs(offset[own]).max(initial=0), abs(B) * max(abs(kappa), 1), abs(self._direct[k, -1]))
-                > LARGEST_EXPONENT
-            ):
+        """Estimate the cumulative hazard difference, and the cumulative hazard if never treated, for a sensitivity
+        analysis.
+
+        `alpha` is the hazard that assignment to the experimental `arm` itself adds. `kappa` is the effect of treatment
+        in the control arm, as a multiple of that in the experimental arm. Raises FitError if there is no estimate.
+        """
+        self._grid = grid
+        self._instrument = instrument
+        self._risk_set_centring = risk_set_centring
+        self._group = 2 * arm[grid.subject] + grid.treated
+        self._centred = instrument.centred[grid.subject]
+        self._dose_of_group = np.array([0.0, kappa, 0.0, 1.0])
+        dose = self._dose_of_group[self._group]
+        self._dose_drop = (np.roll(dose, 1) - dose) * (grid.lo > 0)  # from the subject's previous spell
+        self._direct = alpha * np.outer(np.append(0.0, grid.times), ARM_OF_GROUP)  # accrued by each time, by group
+        self._opening = _spells_by_time(grid.lo, len(grid.times))
+        self._spell_weight = grid.weight.copy()  # times exp(a), once the spell has opened
+        # By event time; AT_RISK or EVENTS; power of the instrument; and group.
+        self._sums = np.zeros((len(grid.times), 2, 2, len(ARM_OF_GROUP)))
+
+        self.effect = self._solve(largest_dose=max(abs(kappa), 1))
+        self._effect_before = np.append(0.0, self.effect[:-1])
+        _, baseline_steps = self._steps(slice(None), self._sums, self._effect_before)
+        self.baseline = np.cumsum(baseline_steps)
+        self._check_arms_differ(kappa)
+
+    def _solve(self, largest_dose: float) -> Floats:
+        """Return the cumulative hazard difference at each event time, solving forwards and recording the sums at each.
+
+        Raises Diverged if an exponent grows too large. One of those is the estimate times `largest_dose`.
+        """
+        grid = self._grid
+        closing = _spells_by_time(grid.hi, len(grid.times))
+        running_sums = [RunningSum() for _ in ARM_OF_GROUP]
+        offset = np.zeros(len(grid.lo))
+        effects = np.zeros(len(grid.times))
+        effect = 0.0
+        for k in range(len(grid.times)):
+            for spell in closing[k].tolist():
+                running_sums[self._group[spell]].remove(spell)
+
+            opening = self._opening[k]
+            if k > 0:  # the factor that undoes past treatment does not jump at a switch
+                offset[opening] = offset[opening - 1] + self._dose_drop[opening] * effect
+            exponents = (np.abs(offset[opening]).max(initial=0), abs(effect) * largest_dose, abs(self._direct[k, -1]))
+            if max(exponents) > LARGEST_EXPONENT:
                 raise Diverged(k)
-            self._size[own] *= np.exp(offset[own])
-            for e, size, centred in zip(
-                own.tolist(), self._size[own].tolist(), self._centred[own].tolist(), strict=True
-            ):
-                running[self._group[e]].open(e, size, size * centred)
-                if grid.event[e]:
-                    self._sums[grid.hi[e] - 1, 1, :, self._group[e]] += size, size * centred
-            self._sums[k, 0] = [[x.plain for x in running], [x.centred for x in running]]
-            self.effect[k] = B = B + self._steps(slice(k, k + 1), self._sums[k : k + 1], np.array([B]))[0, 0]
-        self._before = np.append(0.0, self.effect[:-1])
-        self.baseline = np.cumsum(self._steps(slice(None), self._sums, self._before)[1])
-        self._check_gap(kappa)
+            self._spell_weight[opening] *= np.exp(offset[opening])
+            self._open(opening, running_sums)
 
-    def _check_gap(self, kappa: float) -> None:
-        untreated, treated = (self._sums[:, 0, 0, d::2].T for d in (0, 1))
-        control, experimental = treated / np.maximum(untreated + treated, 1e-300)
-        if np.any((experimental > control) & (experimental <= kappa * control)):
-            raise FitError("With that effect in switchers, the arms no longer differ all the way to tau.")
+            self._sums[k, AT_RISK, 0] = [running.total for running in running_sums]
+            self._sums[k, AT_RISK, 1] = [running.total_z for running in running_sums]
+            effect_step, _ = self._steps(slice(k, k + 1), self._sums[k : k + 1], np.array([effect]))[:, 0]
+            effect += effect_step
+            effects[k] = effect
+        return effects
 
-    def _steps(self, at: slice, sums: Floats, before: Floats) -> Floats:
-        """dB and dLambda, (2, times). Complex numbers pass through, to give derivatives."""
-        direct = self._direct[:-1][at]
-        at_risk, events = (sums * np.exp(np.outer(before, self._dose) + direct)[:, None, None]).transpose(1, 2, 0, 3)
-        events = (events - at_risk * (self._direct[1:][at] - direct)).sum(axis=-1)
-        total, dosed = at_risk.sum(axis=-1), at_risk @ self._dose
-        centre = total[1] / total[0] * self._risk_set
-        below = dosed[1] - centre * dosed[0]
-        kept = np.abs(below.real) >= SMALLEST_DENOMINATOR
-        step = kept * (events[1] - centre * events[0]) / np.where(kept, below, 1)
-        return np.array([step, (events[0] - dosed[0] * step) / total[0]])
+    def _open(self, spells: Ints, running_sums: list[RunningSum]) -> None:
+        """Add these spells to their group's sums at risk, and any event of theirs to the sums of events at its time."""
+        weights = self._spell_weight[spells].tolist()
+        for spell, weight, centred in zip(spells.tolist(), weights, self._centred[spells].tolist(), strict=True):
+            group = self._group[spell]
+            running_sums[group].add(spell, weight, weight * centred)
+            if self._grid.event[spell]:
+                self._sums[self._grid.hi[spell] - 1, EVENTS, :, group] += weight, weight * centred
+
+    def _check_arms_differ(self, kappa: float) -> None:
+        """Raise FitError if giving treated controls the dose `kappa` removes the experimental arm's
+        greater mean dose.
+        """
+        at_risk = self._sums[:, AT_RISK, 0].T  # (group, time), where group = 2 * arm + treatment
+        untreated = at_risk[0::2]
+        treated = at_risk[1::2]
+        control_share, experimental_share = treated / np.maximum(untreated + treated, 1e-300)
+        if np.any((experimental_share > control_share) & (experimental_share <= kappa * control_share)):
+            raise FitError(
+                "With that effect in switchers, the experimental arm does not stay more exposed than control up to tau."
+            )
+
+    def _steps(self, times: slice, sums: Floats, effect_before: Floats) -> Floats:
+        """Return the steps of the cumulative hazard difference, and of the cumulative hazard if never treated: (2,
+        times).
+
+        `sums` (times, at risk or events, power of the instrument, group of spells) and the cumulative hazard difference
+        `effect_before` are those at the event times in the slice `times`. Either may be complex, to give derivatives.
+        """
+        direct_before = self._direct[:-1][times]
+        direct_step = self._direct[1:][times] - direct_before
+        growth = np.exp(np.outer(effect_before, self._dose_of_group) + direct_before)
+        at_risk, events = (sums * growth[:, None, None]).transpose(1, 2, 0, 3)
+
+        # A name that ends in _z is a sum times the instrument. The events are net of those that the direct effect
+        # causes.
+        net_events, net_events_z = (events - at_risk * direct_step).sum(axis=-1)
+        total, total_z = at_risk.sum(axis=-1)
+        dose, dose_z = at_risk @ self._dose_of_group
+        mean = total_z / total if self._risk_set_centring else 0.0
+        denominator = dose_z - mean * dose
+        usable = np.abs(denominator.real) >= SMALLEST_DENOMINATOR
+        effect_step = usable * (net_events_z - mean * net_events) / np.where(usable, denominator, 1)
+        return np.array([effect_step, (net_events - dose * effect_step) / total])
+
+    def _step_derivatives(self) -> tuple[Floats, Floats]:
+        """Return the derivatives of each event time's two steps (of the effect, and of the baseline), by complex steps.
+
+        The first result, shape (2, times), is with respect to the cumulative effect just before. The second is with
+        respect to each of that time's sums. It has their shape, with a last axis for the two steps.
+        """
+        every_time = slice(None)
+        nudge = 1j * COMPLEX_STEP
+        in_effect = self._steps(every_time, self._sums, self._effect_before + nudge).imag / COMPLEX_STEP
+        one_sum_nudged = nudge * np.eye(self._sums[0].size).reshape(-1, *self._sums.shape[1:])
+        nudged_steps = [self._steps(every_time, self._sums + change, self._effect_before) for change in one_sum_nudged]
+        in_sums = np.array([steps.imag / COMPLEX_STEP for steps in nudged_steps])
+        return in_effect, in_sums.transpose(2, 0, 1).reshape(*self._sums.shape, 2)
 
     def standard_errors(self, on_effect: Floats, on_baseline: Floats) -> Floats:
-        """Of sum_k on_effect[k, j] B_k + on_baseline[k, j] Lambda_k, for each column j."""
-        grid, (K, columns), every, tiny = self._grid, on_effect.shape, slice(None), 1e-30
-        in_before = self._steps(every, self._sums, self._before + 1j * tiny).imag / tiny
-        nudges = 1j * tiny * np.eye(self._sums[0].size).reshape(-1, *self._sums.shape[1:])
-        in_sums = np.array([self._steps(every, self._sums + x, self._before).imag / tiny for x in nudges])
-        in_sums = in_sums.transpose(2, 0, 1).reshape(*self._sums.shape, 2)
-        on_sums = np.zeros((K + 1, *self._sums.shape[1:], columns))  # those at risk are added up from each time on
-        onward, on_centred = np.zeros((len(grid.lo) + 1, columns)), np.zeros((len(grid.lo), columns))
-        on_steps, continued = np.zeros((2, columns)), np.append(grid.lo[1:] > 0, False)
-        for k in reversed(range(K)):
+        """Return the standard errors of linear combinations of the two curves, as roots of sums of squared influences.
+
+        Combination j has the coefficients on_effect[:, j] on the cumulative hazard difference at each event time, and
+        on_baseline[:, j] on the cumulative hazard if never treated. The chain rule is applied backwards in time. Each
+        array named on_X holds the combinations' derivatives with respect to X.
+        """
+        grid = self._grid
+        times, combinations = on_effect.shape
+        steps_in_effect, steps_in_sums = self._step_derivatives()
+        on_steps = np.zeros((2, combinations))
+        on_sums = np.zeros((times + 1, *self._sums.shape[1:], combinations))  # those at risk: from each time onwards
+        on_log_weight = np.zeros((len(grid.lo) + 1, combinations))  # of a spell and its subject's later ones
+        on_centred = np.zeros((len(grid.lo), combinations))
+        has_next_spell = np.append(grid.lo[1:] > 0, False)
+
+        for k in reversed(range(times)):
             on_steps += on_effect[k], on_baseline[k]
-            on_sums[k] = in_sums[k] @ on_steps
-            on_sums[k, 0] += on_sums[k + 1, 0]
-            on_steps[0] += in_before[:, k] @ on_steps
-            if len(own := self._opening[k]):
-                group, hi = self._group[own], grid.hi[own]
-                terms = on_sums[k, 0][:, group].transpose(1, 0, 2) - on_sums[hi, 0, :, group]
-                terms = (terms + grid.event[own, None, None] * on_sums[hi - 1, 1, :, group]) * self._size[
-                    own, None, None
-                ]
-                on_centred[own] = terms[:, 1]
-                onward[own] = (
-                    terms[:, 0] + self._centred[own, None] * terms[:, 1] + continued[own, None] * onward[own + 1]
-                )
-                on_steps[0] += self._change[own] @ onward[own]
-        model, first = self._instrument, self._opening[0]
-        influences = model.influence @ (model.slope[grid.subject].T @ on_centred)
-        influences[grid.subject[first]] += onward[first]
+            on_sums[k] = steps_in_sums[k] @ on_steps
+            on_sums[k, AT_RISK] += on_sums[k + 1, AT_RISK]
+            on_steps[0] += steps_in_effect[:, k] @ on_steps
+            spells = self._opening[k]
+            if not len(spells):
+                continue
+            group = self._group[spells]
+            hi = grid.hi[spells]
+            # Each of these has shape (spells, power of the instrument, combinations).
+            while_at_risk = on_sums[k, AT_RISK][:, group].transpose(1, 0, 2) - on_sums[hi, AT_RISK, :, group]
+            at_event = grid.event[spells, None, None] * on_sums[hi - 1, EVENTS, :, group]
+            terms = (while_at_risk + at_event) * self._spell_weight[spells, None, None]
+            on_centred[spells] = terms[:, 1]
+            from_later_spells = has_next_spell[spells, None] * on_log_weight[spells + 1]
+            on_log_weight[spells] = terms[:, 0] + self._centred[spells, None] * terms[:, 1] + from_later_spells
+            on_steps[0] += self._dose_drop[spells] @ on_log_weight[spells]  # through the offsets
+
+        influences = self._instrument.influence @ (self._instrument.slope[grid.subject].T @ on_centred)
+        first_spells = self._opening[0]
+        influences[grid.subject[first_spells]] += on_log_weight[first_spells]
         return np.linalg.norm(influences, axis=0)
+
+
+def _spells_by_time(time_index: Ints, times: int) -> list[Ints]:
+    """Return a list whose k-th entry holds the spells for which `time_index` is k, for every k from 0 to `times`."""
+    counts = np.bincount(time_index, minlength=times + 1)
+    return np.split(np.argsort(time_index, kind="stable"), np.cumsum(counts))

@@ -1,4 +1,4 @@
-"""The paper's estimator: B(t), the constant effect, their standard errors, the band and both tests."""
+"""The paper's results: B(t), the constant effect beta, their standard errors, the uniform band and the two tests."""
 
 from dataclasses import dataclass
 
@@ -8,8 +8,8 @@ from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.methods.scsm.grid import Grid
 from ivsw_cli.methods.scsm.instrument import Instrument
 from ivsw_cli.methods.scsm.linearisation import Linearisation
-from ivsw_cli.methods.scsm.recursion import Diverged, Steps, solve_steps
-from ivsw_cli.methods.scsm.resampling import Drawn, Multipliers, Process, resample
+from ivsw_cli.methods.scsm.recursion import Diverged, Solution, solve_steps
+from ivsw_cli.methods.scsm.resampling import Line, Multipliers, Process, ResampledProcess, resample
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.numerics.sums import at_risk_sum, sum_by_index
@@ -21,94 +21,139 @@ BAND_FROM_EVENT = 10
 
 @dataclass(frozen=True)
 class CurveFit:
-    steps: Steps
+    """The estimate of B, and what its standard errors need."""
+
+    solution: Solution
     system: Linearisation
     beta_weights: Floats  # (K,) beta = beta_weights @ B
 
     def constant_effect(self, level: float) -> Wald:
+        """Return the constant hazard difference, a weighted sum of the cumulative one, with its Wald
+        interval and test.
+        """
+        estimate = self.beta_weights @ self.solution.effect
         se = np.linalg.norm(self.system.influence(self.beta_weights))
-        return Wald.of(float(self.beta_weights @ self.steps.effect), float(se), level)
+        return Wald.of(float(estimate), float(se), level)
 
 
 @dataclass(frozen=True)
-class Curve:
-    """B(t) at the reported event times, with all that resampling gives."""
+class CurveInference:
+    """B(t) at the reported event times, with its standard errors, uniform band and tests."""
 
-    index: Ints  # into the K event times
+    index: Ints  # of the reported times, among all K
     time: Floats
     estimate: Floats
     se: Floats
     in_band: Flags
     band_critical: float | None  # the band is estimate +- band_critical * se
     constant_effect: Wald
-    no_effect: Drawn
-    constancy: Drawn
+    no_effect: ResampledProcess
+    constancy: ResampledProcess
 
 
 def fit_curve(
-    trial: Trial, grid: Grid, instrument: Instrument, tau: float, risk_set: bool, exact_person_time: bool
+    trial: Trial, grid: Grid, instrument: Instrument, tau: float, risk_set_centring: bool, exact_person_time: bool
 ) -> CurveFit:
-    steps = solve_steps(grid, instrument.centred, risk_set)
-    return CurveFit(steps, Linearisation(steps, instrument), beta_weights(trial, grid, tau, exact_person_time))
+    """Estimate the cumulative hazard difference at the event times of `grid`, which end at `tau`, and linearise it."""
+    solution = solve_steps(grid, instrument.centred, risk_set_centring)
+    return CurveFit(solution, Linearisation(solution, instrument), beta_weights(trial, grid, tau, exact_person_time))
 
 
 def beta_weights(trial: Trial, grid: Grid, tau: float, exact_person_time: bool) -> Floats:
+    """Return the weights c (event times,) for which the constant hazard difference is c @ B, with B the cumulative one.
+
+    In the section "Estimation" of Ying and Tchetgen Tchetgen (2021), it is sum_k R_k dB_k / person-time, where R_k is
+    the number at risk. Summing by parts gives c_k = (R_k - R_{k+1}) / person-time. The person-time is that up to `tau`
+    or, unless `exact_person_time`, the sum of R_k (t_k - t_{k-1}).
+    """
     at_risk = at_risk_sum(grid.lo, grid.hi, grid.weight, len(grid.times))
     if exact_person_time:
         spells = trial.weighted_spells
         person_time = spells.weight @ (np.minimum(spells.stop, tau) - np.minimum(spells.start, tau))
     else:
         person_time = at_risk @ np.diff(grid.times, prepend=0.0)
-    # beta = sum R dB / PT, summed by parts
     return -np.diff(at_risk, append=0.0) / person_time
 
 
-def infer(
+def infer_curve(
     fit: CurveFit,
     requested: Floats,
     level: float,
     multipliers: Multipliers,
     progress: Progress = silent,
     under_hypothesis: Instrument | None = None,
-) -> Curve:
-    """Given `under_hypothesis`, each test has its own process, linearised where its null hypothesis holds."""
-    grid, effect = fit.steps.grid, fit.steps.effect
+) -> CurveInference:
+    """Return the cumulative hazard difference B(t), with its standard errors, uniform band and two tests.
+
+    The test of no effect compares max |B(t)| with multiplier draws, and the test of a constant effect max |B(t) - beta
+    t|. The band is B +- c se, where c is the `level` quantile of the draws' largest standardised value. A long curve is
+    thinned, but keeps the `requested` times. If the instrument is passed as `under_hypothesis`, each test is linearised
+    where its null hypothesis holds, and not at the estimate.
+    """
+    grid = fit.solution.grid
+    effect = fit.solution.effect
+    beta = fit.constant_effect(level)
     index = reported_index(grid.times, requested)
     se = fit.system.standard_errors(index, progress=progress, task="Standard errors")
-    enough = np.cumsum(np.bincount(grid.hi[grid.event] - 1))[index] >= BAND_FROM_EVENT
-    in_band, beta = enough & (se > 1e-12), fit.constant_effect(level)
-    processes = [Process(fit.system, effect, index[in_band], se[in_band], tested=not under_hypothesis)]
+    events_so_far = np.cumsum(np.bincount(grid.hi[grid.event] - 1))[index]
+    enough_events = events_so_far >= BAND_FROM_EVENT
+    in_band = enough_events & (se > 1e-12)
+
+    at_estimate = Process(fit.system, effect, index[in_band], se[in_band], tested=not under_hypothesis)
     if under_hypothesis:
-        processes += [_score_process(fit, under_hypothesis, slope, index[enough]) for slope in (None, beta.estimate)]
+        under_no_effect = _process_under_hypothesis(fit, under_hypothesis, None, index[enough_events])
+        under_constancy = _process_under_hypothesis(fit, under_hypothesis, beta.estimate, index[enough_events])
+        processes = [at_estimate, under_no_effect, under_constancy]
+        for_band, no_effect, constancy = resample(processes, index, multipliers, progress)
     else:
-        line = grid.times, fit.beta_weights
-        processes.append(Process(fit.system, effect - beta.estimate * grid.times, index[:0], se[:0], line=line))
-    drawn, critical = resample(processes, index, multipliers, progress), None
-    if in_band.any() and (1 + multipliers.draws) * (1 - level) >= 1:  # fewer draws cannot reach the quantile
-        critical = float(np.quantile(drawn[0].largest_standardised, level))
-    return Curve(index, grid.times[index], effect[index], se, in_band, critical, beta, *drawn[-2:])
+        departure = effect - beta.estimate * grid.times
+        about_line = Process(fit.system, departure, index[:0], se[:0], line=Line(grid.times, fit.beta_weights))
+        no_effect, constancy = resample([at_estimate, about_line], index, multipliers, progress)
+        for_band = no_effect
+
+    enough_draws = (1 + multipliers.draws) * (1 - level) >= 1  # fewer cannot reach the quantile
+    has_band = in_band.any() and enough_draws
+    return CurveInference(
+        index=index,
+        time=grid.times[index],
+        estimate=effect[index],
+        se=se,
+        in_band=in_band,
+        band_critical=float(np.quantile(for_band.standardised_maxima, level)) if has_band else None,
+        constant_effect=beta,
+        no_effect=no_effect,
+        constancy=constancy,
+    )
 
 
-def _score_process(fit: CurveFit, instrument: Instrument, slope: float | None, rows: Ints) -> Process:
-    """One Newton step from B = 0, or from B = slope t with the line taken off again.
+def _process_under_hypothesis(fit: CurveFit, instrument: Instrument, beta: float | None, index: Ints) -> Process:
+    """Return the score process for testing that the cumulative hazard difference B(t) is 0 or, given `beta`, is beta *
+    t.
 
-    It is the draw in which every multiplier is 1, so under the hypothesis it is one draw among the others. Its scale
-    comes from the events' own terms.
+    The observed curve is one Newton step from the hypothesis, less its own fitted line if `beta` is given. That step is
+    the multiplier draw in which every multiplier is 1, so under the hypothesis it is one draw among the others. It is
+    standardised at the event times `index`, by the variance of the events' own terms.
     """
-    grid, times = fit.steps.grid, fit.steps.grid.times
-    share = np.cumsum(fit.beta_weights[::-1])[::-1]  # of each step in beta
+    grid = fit.solution.grid
+    times = grid.times
+    step_weights = np.cumsum(fit.beta_weights[::-1])[::-1]  # beta = step_weights @ dB
+    assumed_steps = (beta or 0.0) * np.diff(times, prepend=0.0)
     try:
-        steps = solve_steps(grid, instrument.centred, fit.steps.risk_set, (slope or 0.0) * np.diff(times, prepend=0.0))
-    except Diverged:  # beta has run away, so the curve ends before the first of the steps that made it
-        parts = np.abs(share * fit.steps.d_effect)
-        raise Diverged(int(np.argmax(parts > parts.max() / 10))) from None
-    system = Linearisation(steps, instrument, like=fit.system)
-    observed = system.perturb(np.ones((system.n, 1)))[:, 0]
+        solution = solve_steps(grid, instrument.centred, fit.solution.risk_set_centring, assumed_steps)
+    except Diverged:
+        # beta itself is huge, so the curve must end before the first of the large steps that made it so.
+        contributions = np.abs(step_weights * fit.solution.effect_steps)
+        raise Diverged(int(np.argmax(contributions > contributions.max() / 10))) from None
+
+    system = Linearisation(solution, instrument, shared=fit.system.shared)
+    observed = system.effect_change(np.ones((system.n, 1)))[:, 0]
     step_variance = sum_by_index(grid.hi[grid.event] - 1, system.event_terms[grid.event] ** 2, len(times))
-    variance, line = np.cumsum(step_variance), None
-    if slope is not None:
-        line = times, fit.beta_weights
+    variance = np.cumsum(step_variance)
+    line = None
+    if beta is not None:
+        line = Line(times, fit.beta_weights)
         observed = observed - times * (fit.beta_weights @ observed)
-        variance = variance - 2 * times * np.cumsum(share * step_variance) + times**2 * (share**2 @ step_variance)
-    rows = rows[variance[rows] > 1e-12 * step_variance.sum()]
-    return Process(system, observed, rows, np.sqrt(variance[rows]), line=line)
+        covariance_with_beta = np.cumsum(step_weights * step_variance)
+        variance = variance - 2 * times * covariance_with_beta + times**2 * (step_weights**2 @ step_variance)
+    index = index[variance[index] > 1e-12 * step_variance.sum()]
+    return Process(system, observed, index, np.sqrt(variance[index]), line=line)

@@ -1,4 +1,4 @@
-"""The estimators under a spec's settings. `estimate`, `test-null` and `simulate` all start here."""
+"""Run the two estimators, the curve B(t) and the robust constant effect, under a spec's settings."""
 
 from dataclasses import dataclass, replace
 
@@ -7,7 +7,7 @@ import numpy as np
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.common.text import format_number, format_time
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.scsm.curve import Curve, CurveFit, fit_curve, infer
+from ivsw_cli.methods.scsm.curve import CurveFit, CurveInference, fit_curve, infer_curve
 from ivsw_cli.methods.scsm.grid import Grid, event_grid
 from ivsw_cli.methods.scsm.instrument import Instrument, fit_instrument
 from ivsw_cli.methods.scsm.recursion import Diverged
@@ -21,32 +21,43 @@ from ivsw_cli.trial import Trial
 
 
 @dataclass(frozen=True)
-class Effect:
+class CurveEstimate:
+    """The estimate of B(t) up to tau, with its inference and the strength of its instrument."""
+
     instrument: Instrument
     strength: Strength  # over all follow-up
     tau: float
     fit: CurveFit
-    curve: Curve
-    diverged_at: float | None  # if set, the curve ends before this time and nothing up to tau exists
-    end: float  # of the curve: tau, the last follow-up, or the last time before it diverged
+    curve: CurveInference
+    diverged_at: float | None  # if set, the curve ends before this time, and there are no results up to tau
+    end: float  # of the curve: tau, the last follow-up, or the last event time before it diverged
 
     @property
     def unstable_from(self) -> float | None:
-        return min(unstable_times(self.strength, self.fit.steps).tolist(), default=None)
+        """Return the first time at which the estimator's denominator is far smaller than it should be;
+        None if never.
+        """
+        return min(unstable_times(self.strength, self.fit.solution).tolist(), default=None)
 
     def no_effect(self, statistic: str) -> ResampledTest | None:
+        """Return the test of no effect at any time, by the `sup` or `standardised` statistic; None if the curve
+        diverged.
+        """
         if self.diverged_at is not None:
             return None
         return self.curve.no_effect.sup if statistic == "sup" else self.curve.no_effect.standardised
 
     def constancy(self, settings: AnalysisSpec) -> ResampledTest | None:
+        """Return the test that the hazard difference is constant over time; None if the curve diverged."""
         if self.diverged_at is not None:
             return None
         standardised = settings.statistic == "standardised" and settings.tests_under == "hypothesis"
         return self.curve.constancy.standardised if standardised else self.curve.constancy.sup
 
     def at(self, time: float, level: float) -> Wald | None:
-        """B at a requested time; None past the end of the curve."""
+        """Return the cumulative hazard difference at `time`, with its pointwise interval; None past the end of the
+        curve.
+        """
         if time > self.tau or (self.diverged_at is not None and time >= self.diverged_at):
             return None
         if time < self.curve.time[0]:
@@ -56,79 +67,116 @@ class Effect:
 
 
 @dataclass(frozen=True)
-class Robust:
+class RobustEstimate:
+    """The robust constant effect: its score, and that score's roots and confidence set."""
+
     score: RobustScore
     inversion: Inversion
 
 
 def informative(trial: Trial, settings: AnalysisSpec) -> Trial:
-    """Without the strata that hold one arm: there the estimated E(Z|L) is the arm itself, so Zc is zero."""
-    if settings.allocation != "estimated" or trial.in_single_arm_stratum.all() or not trial.in_single_arm_stratum.any():
+    """Return the trial without the strata that hold only one arm, if the probability of assignment is to be estimated.
+
+    In such a stratum that probability would be 0 or 1, and the centred instrument zero, so it says nothing of the
+    effect.
+    """
+    single_arm = trial.in_single_arm_stratum
+    if settings.allocation != "estimated" or single_arm.all() or not single_arm.any():
         return trial
-    kept = trial.take(np.flatnonzero(~trial.in_single_arm_stratum))
+    kept = trial.take(np.flatnonzero(~single_arm))
     return replace(kept, weight=kept.weight / kept.weight.mean())
 
 
 def instrument_for(trial: Trial, settings: AnalysisSpec) -> Instrument:
+    """Return the randomised arm, centred on a probability of assignment that is known or estimated as
+    `settings` say.
+    """
     return fit_instrument(trial, None if settings.allocation == "estimated" else settings.allocation)
 
 
 def grid_for(trial: Trial, settings: AnalysisSpec, tau: float) -> Grid:
-    return event_grid(trial, tau, settings.switch_at_event_time == "new")
+    """Place the spells of treatment on the event times up to `tau`, treating a switch at an event time as `settings`
+    say.
+    """
+    return event_grid(trial, tau, switch_acts_at_once=settings.switch_at_event_time == "new")
 
 
 def fit_until(trial: Trial, settings: AnalysisSpec, instrument: Instrument, tau: float) -> CurveFit:
+    """Estimate the cumulative hazard difference up to `tau`, without resampling.
+
+    Raises FitError if there is no estimate.
+    """
     grid = grid_for(trial, settings, tau)
     if not len(grid.times):
         raise FitError(
-            f"No event happens by tau = {format_time(tau)}; the first is at {format_time(trial.time[trial.event][0])}. "
-            "Choose a later analysis.tau, in the unit of the data."
+            f"No event occurs by the end of the analysis period, tau = {format_time(tau)}; the first is at "
+            f"{format_time(trial.time[trial.event][0])}. Choose a later analysis.tau, in the unit of the data."
         )
-    risk_set, exact = settings.centring == "risk-set", settings.person_time == "exact"
-    fit = fit_curve(trial, grid, instrument, tau, risk_set, exact)
-    if fit.steps.skipped.all():
+    fit = fit_curve(
+        trial,
+        grid,
+        instrument,
+        tau,
+        risk_set_centring=settings.centring == "risk-set",
+        exact_person_time=settings.person_time == "exact",
+    )
+    if fit.solution.skipped.all():
         raise FitError(
-            "Up to tau the arms never differ in the treatment taken, so randomisation says nothing about its "
-            "effect. Check the switch times and the treated column."
+            "Up to tau, the end of the analysis period, the arms never differ in the treatment taken, so randomisation "
+            "says nothing about its effect. Check the switch times and the treated column."
         )
     return fit
 
 
-def estimate_effect(trial: Trial, settings: AnalysisSpec, progress: Progress = silent) -> Effect:
+def choose_tau(trial: Trial, settings: AnalysisSpec, strength: Strength) -> float:
+    """Return the end of the analysis period: as specified or, under `auto`, when the instrument first
+    becomes too weak.
+    """
+    if settings.tau != "auto":
+        return trial.snap_to_exit_time(settings.tau)
+    if strength.last_supported is None:
+        raise FitError(
+            "At no event time does the randomised arm predict treatment well enough to support an estimate. At the "
+            f"first, {format_time(strength.time[0])}, {why_unsupported(strength, 0)}. Check the arms and the switch "
+            "times. If they are right, the structural cumulative survival model (SCSM) does not suit this trial. "
+            "Setting "
+            "analysis.tau forces an estimate, with the warning weak_instrument."
+        )
+    return float(strength.time[strength.last_supported])
+
+
+def estimate_effect(trial: Trial, settings: AnalysisSpec, progress: Progress = silent) -> CurveEstimate:
+    """Estimate the cumulative hazard difference up to tau, with its standard errors, uniform band and tests.
+
+    If the estimate diverges, the curve is refitted up to the event time before that. Raises FitError if there is none.
+    """
     if not trial.event.any() or trial.arm.all() or not trial.arm.any():
         raise FitError("The trial has no events, or only one arm.")
     instrument = instrument_for(trial, settings)
     strength = instrument_strength(trial, grid_for(trial, settings, np.inf))
-    if settings.tau != "auto":
-        tau = trial.snap_to_exit_time(settings.tau)
-    elif strength.horizon is None:
-        raise FitError(
-            "At no event time does randomisation predict treatment well enough to support an estimate. At the "
-            f"first, {format_time(strength.time[0])}, {why_unsupported(strength, 0)}. Check the arms and the switch "
-            "times. If they are right, the SCSM does not suit this trial. Setting analysis.tau forces a "
-            "curve, with the warning weak_instrument."
-        )
-    else:
-        tau = float(strength.time[strength.horizon])
-
+    tau = choose_tau(trial, settings, strength)
     requested = np.array([trial.snap_to_exit_time(time) for time in settings.times])
-    multipliers = Multipliers(settings.draws, settings.seed, settings.multipliers == "signs")
-    under_hypothesis, diverged_at = instrument if settings.tests_under == "hypothesis" else None, None
+    multipliers = Multipliers(settings.draws, settings.seed, signs=settings.multipliers == "signs")
+    under_hypothesis = instrument if settings.tests_under == "hypothesis" else None
     try:
         fit = fit_until(trial, settings, instrument, tau)
-        curve = infer(fit, requested, settings.level, multipliers, progress, under_hypothesis)
+        curve = infer_curve(fit, requested, settings.level, multipliers, progress, under_hypothesis)
+        diverged_at = None
+        end = min(tau, float(trial.time[-1]))
     except Diverged as diverged:
         if diverged.step == 0:
             raise
-        diverged_at = float(strength.time[diverged.step])
         fit = fit_until(trial, settings, instrument, float(strength.time[diverged.step - 1]))
-        curve = infer(fit, requested, settings.level, multipliers, progress)
-    end = min(tau, float(trial.time[-1])) if diverged_at is None else float(curve.time[-1])
-    return Effect(instrument, strength, tau, fit, curve, diverged_at, end)
+        curve = infer_curve(fit, requested, settings.level, multipliers, progress)
+        diverged_at = float(strength.time[diverged.step])
+        end = float(curve.time[-1])
+    return CurveEstimate(instrument, strength, tau, fit, curve, diverged_at, end)
 
 
 def robust_tau(trial: Trial, settings: AnalysisSpec) -> float:
-    """Under `tau: auto` the robust effect uses all follow-up, since a closing gap does it no harm."""
+    """Return the end of follow-up for an estimator that a weak instrument does not harm: tau if specified, else
+    infinity.
+    """
     return np.inf if settings.tau == "auto" else trial.snap_to_exit_time(settings.tau)
 
 
@@ -139,23 +187,33 @@ def robust_score(
     switcher_effect: float = 1.0,
     with_direct_effect: bool = False,
 ) -> RobustScore:
-    tau, within = robust_tau(trial, settings), settings.within_strata and bool(trial.stratum.any())
-    return RobustScore(trial, instrument.centred, tau, switcher_effect, with_direct_effect, within)
+    """Return the score function for a constant hazard difference, over the period and strata that `settings` ask for.
+
+    `switcher_effect` is the effect in treated controls, as a multiple of that in the experimental arm.
+    `with_direct_effect` prepares the score for an effect of assignment itself.
+    """
+    tau = robust_tau(trial, settings)
+    within_strata = settings.within_strata and bool(trial.stratum.any())
+    return RobustScore(trial, instrument.centred, tau, switcher_effect, with_direct_effect, within_strata)
 
 
-def estimate_robust(trial: Trial, settings: AnalysisSpec, instrument: Instrument) -> Robust:
+def estimate_robust(trial: Trial, settings: AnalysisSpec, instrument: Instrument) -> RobustEstimate:
+    """Estimate a constant hazard difference, and its confidence set, by inverting the score test."""
     score = robust_score(trial, settings, instrument)
-    return Robust(score, score.solve(settings.level))
+    return RobustEstimate(score, score.solve(settings.level))
 
 
 def why_unsupported(strength: Strength, k: int) -> str:
+    """Return a clause that says why the instrument is too weak to support an estimate at the k-th event time."""
     fewest = int(strength.at_risk[:, k].min())
     if fewest < FEWEST_AT_RISK:
         return f"one arm has {fewest} at risk, fewer than {FEWEST_AT_RISK}"
-    control, experimental = (f"{share:.0%}" for share in strength.treated_share[:, k])
-    shares = f"{experimental} of the experimental arm and {control} of control are on treatment"
-    if strength.gap[k] <= 0:
-        return f"{shares}, so the gap has closed"
-    return (
-        f"{shares}, too small a gap for the numbers at risk (F = {format_number(strength.f[k], 3)}, below {SMALLEST_F})"
+    control, experimental = strength.treated_share[:, k]
+    shares = (
+        f"{experimental:.0%} of those at risk in the experimental arm and {control:.0%} in the control arm are on the "
+        "experimental treatment"
     )
+    if strength.gap[k] <= 0:
+        return f"{shares}, so the experimental arm is no longer the more treated"
+    f_statistic = format_number(strength.f[k], 3)
+    return f"{shares}, too small a difference for the numbers at risk (F = {f_statistic}, below {SMALLEST_F})"

@@ -1,11 +1,18 @@
-"""The derivatives of the estimating equations for B and Lambda.
+"""The derivatives of the estimating equations for B and Lambda, from which their influence functions follow.
 
-Perturb each subject's log weight by g. Spell e's log weight then moves by h_e = g + delta a_e, and
-either quantity X obeys
+Add a small g to each subject's log weight, and write delta X for the resulting change in any X. Spell e's log weight
+then changes by h_e = g + delta a_e. For X = B and X = Lambda, the change obeys a linear recursion over the event times
+k:
 
-    delta X_k = delta X_{k-1} + before_k delta B_{k-1} + now_k delta B_k + model_k . delta theta
-                + sum over spells that end in an event at k of  event_e h_e
-                + sum over d, j of  at_risk[d, j, k] * (sum over spells at risk on d of size_e Zc_e^j h_e)
+    delta X_k = delta X_{k-1}
+                + on_previous_effect[k] delta B_{k-1}
+                + on_current_effect[k] delta B_k
+                + on_parameters[k] . delta theta
+                + sum over the spells e that end in an event at k of  on_event[e] h_e
+                + sum over d and j of  on_risk_sums[d, j, k] * S(d, j, k)
+
+Here theta holds the parameters of E(Z|L), and S(d, j, k) is the sum of w exp(a) Zc^j h over the spells at risk on
+treatment d.
 """
 
 from dataclasses import dataclass
@@ -13,59 +20,82 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivsw_cli.methods.scsm.instrument import Instrument
-from ivsw_cli.methods.scsm.recursion import Steps
+from ivsw_cli.methods.scsm.recursion import Solution
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.sums import sum_by_index
 
 
 @dataclass(frozen=True)
 class Equation:
-    before: Floats  # (K,)
-    now: Floats | None  # (K,)
-    model: Floats | None  # (K, p)
-    event: Floats  # (spells,), read only where the spell ends in an event
-    at_risk: Floats  # (2, 2, K)
+    """The coefficients of one linear recursion, as at the top of this module. None stands for all zeros."""
+
+    on_previous_effect: Floats  # (K,)
+    on_current_effect: Floats | None  # (K,)
+    on_parameters: Floats | None  # (K, p)
+    on_event: Floats  # (spells,), read only where the spell ends in an event
+    on_risk_sums: Floats  # (2, 2, K)
 
 
-def effect_equation(steps: Steps, instrument: Instrument) -> Equation:
-    """Differentiate sum w (Zc - m) E (dN - Y (dLambda + D dB)) = 0.
+def effect_equation(solution: Solution, instrument: Instrument) -> Equation:
+    """Return the coefficients by which the cumulative hazard difference B responds to changes in the subjects' weights.
 
-    Baseline centring is the case m = dLambda = 0. Under risk-set centring the derivatives of m and
-    dLambda multiply sums that are zero, so they do not appear.
+    They come from differentiating its estimating equation at each event time, in the symbols of docs/methods.md:
+
+        sum w (Zc - m) E (dN - Y (dLambda + D dB)) = 0
+
+    Baseline centring is the case m = dLambda = 0. Under risk-set centring the derivatives of m and dLambda multiply
+    sums that are zero, so they do not appear.
     """
-    grid, K = steps.grid, len(steps.d_effect)
-    d, end = grid.treated.astype(np.intp), grid.hi - 1
-    scale = steps.growth * np.divide(1.0, steps.denominator, out=np.zeros(K), where=~steps.skipped)
-    hazard = np.outer((0.0, 1.0), steps.d_effect) + (steps.d_baseline if steps.risk_set else 0.0)
-    compensator = scale * hazard
+    grid = solution.grid
+    K = len(grid.times)
+    last_time = grid.hi - 1
+    mean = solution.risk_set_mean
 
-    residual = scale[1] * steps.events[1] - compensator[1] * steps.at_risk[1]
-    at_event = steps.size * scale[d, end] * grid.event
-    model = np.empty((K, instrument.slope.shape[1]))
-    for j in range(model.shape[1]):
-        slope = instrument.slope[grid.subject, j]
-        model[:, j] = sum_by_index(end, at_event * slope, K) - (compensator * grid.at_risk(steps.size * slope)).sum(
-            axis=0
-        )
+    # Each of these is (2, K), for untreated and treated spells. A skipped step is zero, and does not respond.
+    scale = solution.growth * np.divide(1.0, solution.denominator, out=np.zeros(K), where=~solution.skipped)
+    baseline_hazard = solution.baseline_steps if solution.risk_set_centring else 0.0
+    compensator = scale * (np.outer((0.0, 1.0), solution.effect_steps) + baseline_hazard)
+
+    # Earlier B enters only through the treated spells' factor exp(B).
+    treated_residual, treated_residual_z = scale[1] * solution.event_sums[1] - compensator[1] * solution.at_risk_sums[1]
+    event_weight = solution.spell_weight * scale[grid.treated.astype(np.intp), last_time] * grid.event
+
+    on_parameters = np.empty((K, instrument.slope.shape[1]))
+    for parameter in range(on_parameters.shape[1]):
+        slope = instrument.slope[grid.subject, parameter]
+        observed = sum_by_index(last_time, event_weight * slope, K)
+        expected = (compensator * grid.sum_at_risk(solution.spell_weight * slope)).sum(axis=0)
+        on_parameters[:, parameter] = observed - expected
+
     return Equation(
-        before=residual[1] - steps.centre * residual[0],
-        now=None,
-        model=model,
-        event=at_event * (steps.centred - steps.centre[end]),
-        at_risk=np.stack((compensator * steps.centre, -compensator), axis=1),
+        on_previous_effect=treated_residual_z - mean * treated_residual,
+        on_current_effect=None,
+        on_parameters=on_parameters,
+        on_event=event_weight * (solution.centred - mean[last_time]),
+        on_risk_sums=np.stack((compensator * mean, -compensator), axis=1),
     )
 
 
-def baseline_equation(steps: Steps) -> Equation:
-    """Differentiate sum w E (dN - Y (dLambda + D dB)) = 0."""
-    grid = steps.grid
-    scale = steps.growth / (steps.growth * steps.at_risk[:, 0]).sum(axis=0)
-    compensator = scale * (np.outer((0.0, 1.0), steps.d_effect) + steps.d_baseline)
-    treated_share = scale[1] * steps.at_risk[1, 0]
+def baseline_equation(solution: Solution) -> Equation:
+    """Return the coefficients by which Lambda, the cumulative hazard if never treated, responds to changes in the
+    weights.
+
+    They come from differentiating its estimating equation at each event time, in the symbols of docs/methods.md:
+
+        sum w E (dN - Y (dLambda + D dB)) = 0
+    """
+    grid = solution.grid
+    # Each of these is (2, K), for untreated and treated spells.
+    scale = solution.growth / solution.total_at_risk
+    compensator = scale * (np.outer((0.0, 1.0), solution.effect_steps) + solution.baseline_steps)
+
+    treated_at_risk = solution.at_risk_sums[1, 0]
+    treated_events = solution.event_sums[1, 0]
+    treated_share = scale[1] * treated_at_risk
     return Equation(
-        before=treated_share + scale[1] * steps.events[1, 0] - compensator[1] * steps.at_risk[1, 0],
-        now=-treated_share,
-        model=None,
-        event=steps.size * scale[grid.treated.astype(np.intp), grid.hi - 1],
-        at_risk=np.stack((-compensator, np.zeros_like(compensator)), axis=1),
+        on_previous_effect=treated_share + scale[1] * treated_events - compensator[1] * treated_at_risk,
+        on_current_effect=-treated_share,
+        on_parameters=None,
+        on_event=solution.spell_weight * scale[grid.treated.astype(np.intp), grid.hi - 1],
+        on_risk_sums=np.stack((-compensator, np.zeros_like(compensator)), axis=1),
     )

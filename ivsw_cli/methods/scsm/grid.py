@@ -1,4 +1,4 @@
-"""Spells of constant treatment, placed on the distinct event times."""
+"""Spells of constant treatment and weight, placed on the K distinct event times."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,67 +13,98 @@ from ivsw_cli.trial import Trial
 
 @dataclass(frozen=True)
 class Grid:
-    """Spell e is at risk at times[lo[e]:hi[e]]. Spells that cover no event time are left out.
+    """The event times, and the spells. Spell e is at risk at times[lo[e]:hi[e]]. One that covers no time is left out.
 
-    A subject's spells are adjacent, so one with lo > 0 continues the spell before it.
+    A subject's spells are adjacent and in order, so a spell with lo > 0 continues the one before it.
     """
 
     times: Floats  # (K,)
-    subject: Ints
+    subject: Ints  # (spells,), as are the next five
     lo: Ints
     hi: Ints
     treated: Flags
     weight: Floats
     event: Flags  # the spell ends in an event, at times[hi - 1]
-    edges: Ints  # 0, each place at which the weights step, and K. No spell crosses one
+    period_edges: Ints  # 0, the index of each time at which the dropout weights change, and K. No spell crosses one
 
     @cached_property
-    def at_edge(self) -> Flags:
-        """The spells that begin at an edge."""
-        return np.bincount(self.edges)[self.lo] > 0
+    def starts_period(self) -> Flags:
+        """Return which spells begin at the first event time, or at a time when the dropout weights change."""
+        is_edge = np.bincount(self.period_edges) > 0
+        return is_edge[self.lo]
 
     @cached_property
-    def unswitched(self) -> Flags:
-        """The spells before their subject's first switch, in which a = 0. They all begin at an edge."""
-        breaks = np.cumsum((self.lo > 0) & ((self.treated != np.roll(self.treated, 1)) | ~self.at_edge))
-        return breaks == np.maximum.accumulate(breaks * (self.lo == 0))
+    def changes_treatment(self) -> Flags:
+        """Return which spells have a different treatment from the same subject's previous spell."""
+        return (self.lo > 0) & (self.treated != np.roll(self.treated, 1))
 
-    def at_risk(self, value: Floats, spells: Flags | bool = True) -> Floats:
-        """(2, K): off and on treatment, the sum of `value` over these spells. Nothing is subtracted."""
-        K, early, late = len(self.times), self.at_edge & spells, np.flatnonzero(~self.at_edge & spells)
-        total = sum_by_index(self._last, np.where(early, value, 0.0), 2 * K).reshape(2, K)
-        for own in (total[:, a:b][:, ::-1] for a, b in pairwise(self.edges.tolist())):
-            own.cumsum(axis=1, out=own)
+    @cached_property
+    def before_first_switch(self) -> Flags:
+        """Return which spells come before their subject's first switch of treatment."""
+        # A spell that begins within a period was opened by a switch, even if the subject has already switched back.
+        opened_by_switch = self.changes_treatment | ~self.starts_period
+        switches_so_far = np.cumsum(opened_by_switch)
+        switches_before_subject = np.maximum.accumulate(switches_so_far * (self.lo == 0))
+        return switches_so_far == switches_before_subject
+
+    def sum_at_risk(self, value: Floats, included: Flags | bool = True) -> Floats:
+        """Return the sum of `value` over the `included` spells that are at risk at each event time, shape (2, K).
+
+        Row 0 is for untreated spells, and row 1 for treated ones. Nothing is subtracted, so no digits cancel.
+        """
+        K = len(self.times)
+        # A spell that begins with its period is at risk from there to its end: a cumulative sum, taken backwards.
+        total = sum_by_index(self._last_cell, np.where(self.starts_period & included, value, 0.0), 2 * K).reshape(2, K)
+        for start, stop in pairwise(self.period_edges.tolist()):
+            backwards = total[:, start:stop][:, ::-1]
+            backwards.cumsum(axis=1, out=backwards)
+
+        late = np.flatnonzero(~self.starts_period & included)
         if len(late):
-            lo = K * self.treated[late] + self.lo[late]
-            total += at_risk_sum_without_subtraction(lo, self._last[late] + 1, value[late], 2 * K).reshape(2, K)
+            first_cell = K * self.treated[late] + self.lo[late]
+            late_sums = at_risk_sum_without_subtraction(first_cell, self._last_cell[late] + 1, value[late], 2 * K)
+            total += late_sums.reshape(2, K)
         return total
 
-    def at_event(self, value: Floats, spells: Flags | bool = True) -> Floats:
-        """Likewise over those that end in an event."""
-        ended = np.flatnonzero(self.event & spells)
-        return sum_by_index(self._last[ended], value[ended], 2 * len(self.times)).reshape(2, -1)
+    def sum_at_events(self, value: Floats, included: Flags | bool = True) -> Floats:
+        """Return the sum of `value` over the `included` spells that end in an event at each event time, shape (2, K).
+
+        Row 0 is for untreated spells, and row 1 for treated ones.
+        """
+        ended = np.flatnonzero(self.event & included)
+        return sum_by_index(self._last_cell[ended], value[ended], 2 * len(self.times)).reshape(2, -1)
 
     @cached_property
-    def _last(self) -> Ints:
+    def _last_cell(self) -> Ints:
+        """Return each spell's treatment and last event time, as one index into a flattened (2, event times) array."""
         return len(self.times) * self.treated + self.hi - 1
 
 
 def event_grid(trial: Trial, tau: float, switch_acts_at_once: bool = False) -> Grid:
-    """A switch at s acts just after s, unless `switch_acts_at_once`."""
-    counted = trial.event & (trial.time <= tau)
-    times = np.unique(trial.time[counted])
+    """Place the trial's spells of constant treatment and weight on its distinct event times up to `tau`.
+
+    An event at the very time of a switch belongs to the old treatment or, if `switch_acts_at_once`, to the new one.
+    """
+    counted_event = trial.event & (trial.time <= tau)
+    times = np.unique(trial.time[counted_event])
     spells = trial.weighted_spells
-    exits = np.searchsorted(times, trial.time, "right")[spells.subject]
+
     lo = np.searchsorted(times, spells.start, "right")
     if switch_acts_at_once:
         lo = np.where(spells.opened_by_weight_step, lo, np.searchsorted(times, spells.start))
-    hi = np.where(spells.last, exits, np.roll(lo, -1))
-    event = counted[spells.subject] & (hi == exits)
+    subject_hi = np.searchsorted(times, trial.time, "right")[spells.subject]
+    hi = np.where(spells.last, subject_hi, np.roll(lo, -1))
+    event = counted_event[spells.subject] & (hi == subject_hi)
+
+    weight_changes = trial.weight_steps.cuts if trial.weight_steps else ()
     used = lo < hi
-    edges = np.union1d(
-        (0, len(times)), np.searchsorted(times, trial.weight_steps.cuts if trial.weight_steps else (), "right")
-    )
     return Grid(
-        times, spells.subject[used], lo[used], hi[used], spells.treated[used], spells.weight[used], event[used], edges
+        times=times,
+        subject=spells.subject[used],
+        lo=lo[used],
+        hi=hi[used],
+        treated=spells.treated[used],
+        weight=spells.weight[used],
+        event=event[used],
+        period_edges=np.union1d((0, len(times)), np.searchsorted(times, weight_changes, "right")),
     )

@@ -1,202 +1,149 @@
-"""The linearised estimator as one sparse triangular system, y = L y + R g.
+"""Influence functions and multiplier draws for the estimated curves, in linear time and memory.
 
-g perturbs the subjects' log weights. The unknowns y are delta theta, and then in time order:
-h = g + delta a for each spell that a switch opens, the running sums over the risk set, delta B and, on
-request, delta Lambda. A forward solve is a multiplier draw. A transposed solve is every subject's
-influence on one functional.
+A subject's influence on an estimate is its derivative with respect to their log weight, and the variance is the sum of
+the squared influences (the paper's Theorem 2). The influences on B form a matrix of shape (n, K), which is never held.
+Instead the estimator is linearised as a sparse triangular system (sparse_system.py). Solving it forwards multiplies the
+matrix by a vector g of multipliers, which is one draw of the multiplier bootstrap. Solving it backwards gives every
+subject's influence on one quantity.
 """
 
 from collections.abc import Iterator
-from itertools import chain
 
 import numpy as np
 
 from ivsw_cli.common.progress import Progress, silent
-from ivsw_cli.methods.scsm.equations import Equation, baseline_equation, effect_equation
+from ivsw_cli.methods.scsm.equations import baseline_equation, effect_equation
 from ivsw_cli.methods.scsm.instrument import Instrument
-from ivsw_cli.methods.scsm.opening import OpeningSums
-from ivsw_cli.methods.scsm.recursion import Steps
-from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.numerics.sums import expand_ranges
-from ivsw_cli.numerics.triangular import Entries, TriangularSystem, concatenate_entries
+from ivsw_cli.methods.scsm.recursion import Solution
+from ivsw_cli.methods.scsm.shared_sums import SharedSums
+from ivsw_cli.methods.scsm.sparse_system import build_system
+from ivsw_cli.numerics.arrays import Floats, Ints
 
-STRIDE = 4
-"""The running sums are unknowns only at every STRIDE-th event time, which keeps the system small.
-Spells that open or close in between enter the equations directly. A time at which the weights step is one too."""
+EFFECT = 0  # the curve B
+BASELINE = 1  # the curve Lambda
 
 
 def batch_width(n: int) -> int:
-    """Columns solved together: enough to amortise the sweep, few enough to keep memory linear in n.
+    """Return how many multiplier draws, or standard errors, to compute together for a trial of `n` subjects.
 
-    It also lays out the multipliers, so changing it changes the draws that stored bundles used.
+    Wide batches are faster, and narrow ones keep memory linear in n. The width also decides which random number each
+    subject gets in each draw, so changing it would change the p-values in stored bundles.
     """
-    return 200 if n <= 5_000 else 100 if n <= 50_000 else 50 if n <= 250_000 else 25
+    for most_subjects, width in ((5_000, 200), (50_000, 100), (250_000, 50)):
+        if n <= most_subjects:
+            return width
+    return 25
 
 
 class Linearisation:
+    """The first-order response of B, and optionally Lambda, to changes in the subjects' log weights.
+
+    It is solved in a work array of `height` rows, whose first n hold the multipliers. `rows[curve, k]` is the row in
+    which the change in a curve at the k-th event time appears.
+    """
+
     def __init__(
-        self, steps: Steps, instrument: Instrument, with_baseline: bool = False, like: "Linearisation | None" = None
+        self, solution: Solution, instrument: Instrument, with_baseline: bool = False, shared: SharedSums | None = None
     ) -> None:
-        """`like` is one with the same grid and instrument."""
-        grid = steps.grid
-        self._opening: OpeningSums = like._opening if like else OpeningSums(grid, instrument)
-        self.n, terms = instrument.influence.shape
-        equations = [effect_equation(steps, instrument)]
-        self.event_terms = equations[0].event
+        """Linearise the cumulative hazard difference and, if `with_baseline`, the cumulative hazard if never treated.
+
+        To save time and memory, pass the `shared` sums of another linearisation with the same spells and instrument.
+        """
+        self.shared = shared or SharedSums(solution.grid, instrument)
+        self.n, parameters = instrument.influence.shape
+        equations = [effect_equation(solution, instrument)]
         if with_baseline:
-            equations.append(baseline_equation(steps))
-        sums = [(d, j) for d in (0, 1) for j in (0, 1) if any(eq.at_risk[d, j].any() for eq in equations)]
+            equations.append(baseline_equation(solution))
+        self.event_terms = equations[EFFECT].on_event  # (spells,) each event's direct influence on its step of B
+        self._system, self.rows = build_system(solution, equations, self.shared, self.n, parameters)
+        self.height = self._system.height
 
-        # Number the unknowns.
-        k = np.arange(len(grid.times))
-        switches = (grid.lo > 0) & (grid.treated != np.roll(grid.treated, 1))
-        later = np.flatnonzero(switches)
-        later = later[np.argsort(grid.lo[later], kind="stable")]
-        opened = np.bincount(grid.lo[later], minlength=len(k))
-        reweighed = (grid.lo > 0) & ~switches
-        checked = k % STRIDE == 0
-        checked[grid.lo[reweighed]] = checked[grid.edges[:-1]] = True
-        others = len(sums) * checked + len(equations)
-        ends = terms + np.cumsum(opened + others)
-        rows = ends - len(equations) + np.arange(len(equations))[:, None]  # (equations, K)
-        sum_rows = (ends - others)[checked] + np.arange(len(sums))[:, None]
-        offset_row = np.full(len(grid.lo), -1)
-        offset_row[later] = terms + np.arange(len(later)) + (np.cumsum(others) - others)[grid.lo[later]]
-        # Where only the weight steps, the jump in a is known, so the spell shares the unknown before it.
-        offset_row = offset_row[np.maximum.accumulate(np.where(switches | (grid.lo == 0), np.arange(len(switches)), 0))]
+    def fill_shared_sums(self, work: Floats) -> None:
+        """From the multipliers in the first n rows of `work`, compute the sums of them that go in the rows just after.
 
-        entries = list(_recurrences(equations, sums, rows, sum_rows, np.cumsum(checked) - 1))
-        # h_e = h_prev + (d_prev - d) delta B just before e opens
-        change = grid.treated[later - 1] - grid.treated[later].astype(float)
-        entries.append((offset_row[later], rows[0, grid.lo[later] - 1], change))
-
-        self._given, at_edges = self.n + self._opening.size, np.cumsum(checked)[grid.edges[:-1]] - 1
-        inputs = [(np.arange(terms), self.n + np.arange(terms), np.ones(terms))]
-        for (d, j), running in zip(sums, sum_rows, strict=True):
-            inputs.append((running[at_edges], self.n + self._opening.rows[:, d, j], np.ones(len(at_edges))))
-        # Until a subject's first switch h is g, whose coefficients belong to R.
-        for row, spell, value in chain(
-            [(offset_row[later], later - 1, np.ones(len(later)))],
-            _spell_terms(steps, equations, sums, rows, sum_rows, np.flatnonzero(checked), reweighed),
-        ):
-            switched = offset_row[spell] >= 0
-            inputs.append((row[~switched], grid.subject[spell[~switched]], value[~switched]))
-            entries.append((row[switched], offset_row[spell[switched]], value[switched]))
-        self._system = TriangularSystem(
-            int(ends[-1]), self._given, concatenate_entries(entries), concatenate_entries(inputs), rows.ravel()
-        )
-        self.height, self.rows = self._system.height, self._system.place[rows]
-
-    def open(self, work: Floats) -> None:
-        """`work` has `height` rows or more, with multipliers in the first n. Once serves all that are `like` this."""
-        self._opening.of(work[: self.n], work[self.n : self._given])
+        Linearisations built on the same spells share these rows, so call this once for all of them.
+        """
+        self.shared.multiply(work[: self.n], out=work[self.n : self.n + self.shared.size])
 
     def solve(self, work: Floats) -> None:
-        """After `open`. The rows[0] of `work` become the changes in B."""
+        """Fill in the rest of `work` with the curves' response to its multipliers. Call `fill_shared_sums` first."""
         self._system.solve(work)
 
-    def perturb(self, g: Floats) -> Floats:
-        """The change in B at every event time, (K, columns), for multipliers g of shape (n, columns)."""
-        work = np.empty((self.height, g.shape[1]))
-        work[: self.n] = g
-        self.open(work)
+    def effect_change(self, multipliers: Floats) -> Floats:
+        """Return the sum over subjects of multiplier times influence on the cumulative hazard difference.
+
+        `multipliers` has shape (subjects, draws), and the result has shape (event times, draws).
+        """
+        work = np.empty((self.height, multipliers.shape[1]))
+        work[: self.n] = multipliers
+        self.fill_shared_sums(work)
         self.solve(work)
-        return work[self.rows[0]]
+        return work[self.rows[EFFECT]]
 
     def influence(self, on_effect: Floats, on_baseline: Floats | None = None) -> Floats:
-        """Each subject's influence on sum_k on_effect[k] B_k + on_baseline[k] Lambda_k."""
+        """Return each subject's influence on a linear combination of the curves' values, shape (subjects,).
+
+        It has the coefficients `on_effect` on the cumulative hazard difference at each event time, and `on_baseline` on
+        the cumulative hazard if never treated.
+        """
         work = np.zeros((self.height, 1))
-        work[self.rows[0], 0] = on_effect
+        work[self.rows[EFFECT], 0] = on_effect
         if on_baseline is not None:
-            work[self.rows[1], 0] = on_baseline
+            work[self.rows[BASELINE], 0] = on_baseline
         return self._influences(work)[:, 0]
 
-    def standard_errors(self, index: Ints, progress: Progress = silent, task: str = "") -> Floats:
-        """Of B, at the event times with the ascending `index`."""
-        return np.concatenate([_norms(self.influences_at(own)) for own in self.batches(index, progress, task)])
+    def influences_at(self, index: Ints, curve: int = EFFECT) -> Floats:
+        """Return each subject's influence on a curve at the event times with this `index`, shape (subjects, times).
 
-    def batches(self, index: Ints, progress: Progress, task: str) -> Iterator[Ints]:
+        `curve` is EFFECT for the cumulative hazard difference, or BASELINE for the cumulative hazard if never treated.
+        """
+        rows = self.rows[curve, index]
+        work = np.zeros((rows.max() + 1, len(rows)))
+        work[rows, np.arange(len(rows))] = 1.0
+        return self._influences(work)
+
+    def standard_errors(self, index: Ints, progress: Progress = silent, task: str = "") -> Floats:
+        """Return the standard errors of the cumulative hazard difference, at the event times with the ascending
+        `index`.
+        """
+        batches = self._batches(index, progress, task)
+        return np.concatenate([_column_norms(self.influences_at(batch)) for batch in batches])
+
+    def cumulative_hazard_errors(self, index: Ints, effect_only: "Linearisation", progress: Progress) -> Floats:
+        """Return the standard errors of the cumulative hazard if never treated, and if always treated, shape (2,
+        times).
+
+        They are for the event times with this `index`. `effect_only` is a linearisation of the difference between the
+        two hazards alone, which is smaller and so quicker.
+        """
+        errors = []
+        for batch in self._batches(index, progress, "Adjusted survival"):
+            influences = self.influences_at(batch, BASELINE)
+            never_treated = _column_norms(influences)
+            influences += effect_only.influences_at(batch)
+            errors.append((never_treated, _column_norms(influences)))
+            del influences  # so that two batches are never held at once
+        return np.hstack(errors)
+
+    def _batches(self, index: Ints, progress: Progress, task: str) -> Iterator[Ints]:
+        """Yield `index` in batches of a size that suits the trial, and report `progress` under the name `task`."""
         width = batch_width(self.n)
         for start in range(0, len(index), width):
             yield index[start : start + width]
             progress(task, min(start + width, len(index)), len(index))
 
-    def influences_at(self, index: Ints, equation: int = 0) -> Floats:
-        """Each subject's influence on B or, as equation 1, on Lambda: (n, times)."""
-        rows = self.rows[equation, index]
-        work = np.zeros((rows.max() + 1, len(rows)))
-        work[rows, np.arange(len(rows))] = 1.0
-        return self._influences(work)
-
-    def survival_errors(self, index: Ints, of_effect: "Linearisation", progress: Progress) -> Floats:
-        """Of Lambda and of Lambda + B, (2, times). `of_effect` may be a smaller system, without Lambda."""
-        found = []
-        for own in self.batches(index, progress, "Adjusted survival"):
-            influences = self.influences_at(own, 1)
-            never = _norms(influences)
-            influences += of_effect.influences_at(own)
-            found.append((never, _norms(influences)))
-            del influences
-        return np.hstack(found)
-
     def _influences(self, work: Floats) -> Floats:
-        found = self._system.derivatives(work)
-        self._opening.add_derivatives(found[self.n :], found[: self.n])
-        return found[: self.n]
+        """Return the subjects' influences on linear combinations of the curves, one for each column of `work`.
+
+        A column holds the combination's coefficients. A subject acts directly, and through the shared sums over
+        subjects.
+        """
+        derivatives = self._system.derivatives(work)
+        by_subject = derivatives[: self.n]
+        self.shared.add_transposed_product(derivatives[self.n :], out=by_subject)
+        return by_subject
 
 
-def _norms(columns: Floats) -> Floats:
+def _column_norms(columns: Floats) -> Floats:
+    """Return the root of each column's sum of squares. For a column of influences, that is the standard error."""
     return np.sqrt(np.einsum("ij,ij->j", columns, columns))
-
-
-def _recurrences(
-    equations: list[Equation], sums: list[tuple[int, int]], rows: Ints, sum_rows: Ints, checkpoint: Ints
-) -> Iterator[Entries]:
-    """The entries of L that link one time to the next. `checkpoint` numbers the last running sums at each time."""
-    for own in (*rows, *sum_rows):
-        yield own[1:], own[:-1], np.ones(len(own) - 1)
-    for equation, own in zip(equations, rows, strict=True):
-        yield own[1:], rows[0, :-1], equation.before[1:]
-        if equation.now is not None:
-            yield own, rows[0], equation.now
-        if equation.model is not None:
-            terms = equation.model.shape[1]
-            yield np.repeat(own, terms), np.tile(np.arange(terms), len(own)), equation.model.ravel()
-        for (d, j), running in zip(sums, sum_rows, strict=True):
-            if equation.at_risk[d, j].any():
-                yield own, running[checkpoint], equation.at_risk[d, j]
-
-
-def _spell_terms(
-    steps: Steps,
-    equations: list[Equation],
-    sums: list[tuple[int, int]],
-    rows: Ints,
-    sum_rows: Ints,
-    checkpoints: Ints,
-    reweighed: Flags,
-) -> Iterator[Entries]:
-    """The coefficients of h_e, as (row, spell, value). A `reweighed` spell joins with just its change in size.
-
-    The joining of those before any switch is left to `OpeningSums`.
-    """
-    grid, K = steps.grid, rows.shape[1]
-    ended = np.flatnonzero(grid.event)
-    for equation, own in zip(equations, rows, strict=True):
-        yield own[grid.hi[ended] - 1], ended, equation.event[ended]
-
-    joining, leaves = steps.size - reweighed * np.roll(steps.size, 1), ~np.roll(reweighed, -1)
-    for d in sorted({level for level, _ in sums}):
-        for edges, change, moves in ((grid.lo, joining, ~grid.unswitched), (grid.hi, -steps.size, leaves)):
-            on_d = np.flatnonzero((grid.treated == d) & moves)
-            edge, size, centred = edges[on_d], change[on_d], steps.centred[on_d]
-            checkpoint = np.searchsorted(checkpoints, edge)
-            reached = checkpoint < sum_rows.shape[1]
-            for (level, j), running in zip(sums, sum_rows, strict=True):
-                if level == d:
-                    yield running[checkpoint[reached]], on_d[reached], (size * centred**j)[reached]
-            e, k = expand_ranges(edge, np.append(checkpoints, K)[checkpoint])
-            for equation, own in zip(equations, rows, strict=True):
-                if equation.at_risk[d].any():
-                    plain, by_arm = equation.at_risk[d]
-                    yield own[k], on_d[e], size[e] * (plain[k] + by_arm[k] * centred[e])

@@ -1,4 +1,4 @@
-"""The model as a method: the curve B(t), its constant effect and tests, and survival had nobody switched."""
+"""The SCSM as a method: the curve B(t), its constant effect and tests, and survival had nobody switched."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -12,8 +12,15 @@ from ivsw_cli.methods.references import YING
 from ivsw_cli.methods.scsm import report, sections, tables
 from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival, adjusted_survival
 from ivsw_cli.methods.scsm.cautions import curve_cautions, survival_cautions
-from ivsw_cli.methods.scsm.curves import Resampler, gain_influence, monotone_curves, restricted_means, under_assumptions
-from ivsw_cli.methods.scsm.effect import Effect, estimate_effect, fit_until, informative, instrument_for
+from ivsw_cli.methods.scsm.effect import CurveEstimate, estimate_effect, fit_until, informative, instrument_for
+from ivsw_cli.methods.scsm.methods_text import methods_text
+from ivsw_cli.methods.scsm.survival_curves import (
+    Resampler,
+    fit_under_assumption,
+    monotone_curves,
+    restricted_means,
+    rmst_difference_influence,
+)
 from ivsw_cli.methods.shape import FitContext, Method, NamedChanges
 from ivsw_cli.results.blocks import MethodReport
 from ivsw_cli.results.cautions import Caution
@@ -24,20 +31,25 @@ from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
 
-ROBUST, ROBUST_LABEL = "scsm-robust", "Robust constant effect"
+ROBUST = "scsm-robust"
+ROBUST_LABEL = "Robust constant effect"
 
 
 @dataclass(frozen=True)
 class FittedCurve:
+    """The objects behind the SCSM's fit, which its later steps and the robust constant effect reuse."""
+
     observed: Trial
     trial: Trial  # as it was fitted: weighted, and without the strata that hold one arm
     settings: AnalysisSpec
-    effect: Effect
-    adjusted: AdjustedSurvival | None  # None if the curve or the survival curves run away
+    effect: CurveEstimate
+    adjusted: AdjustedSurvival | None  # None if B(t) or the survival curves diverge
 
     @cached_property
-    def as_randomised(self) -> TestedEstimate:
-        """The constant effect up to the same tau with switching ignored: the intention-to-treat hazard difference."""
+    def intention_to_treat(self) -> TestedEstimate:
+        """Return the intention-to-treat hazard difference: the same estimator to the same tau, with
+        switching ignored.
+        """
         trial = informative(self.observed.without_switches(), self.settings)
         try:
             fit = fit_until(trial, self.settings, instrument_for(trial, self.settings), self.effect.tau)
@@ -47,108 +59,143 @@ class FittedCurve:
 
 
 class Scsm(Method[AnalysisSpec]):
-    name, label, measure = "scsm", "SCSM", "hazard_difference"
-    assumption = "Assignment acts only through the treatment taken, which adds the same hazard for everyone."
-    section, options = "analysis", AnalysisSpec
-    references, assumption_family = (YING,), "randomisation"
+    """The paper's estimator. Its estimate is the constant hazard difference up to tau."""
+
+    name = "scsm"
+    label = "SCSM"
+    measure = "hazard_difference"
+    assumption = (
+        "The randomised arm affects the outcome only through the treatment taken, and treatment changes the hazard by "
+        "the same amount for everyone."
+    )
+    section = "analysis"
+    options = AnalysisSpec
+    references = (YING,)
+    assumption_family = "randomisation"
     sensitivity_parameters = ("direct_effect", "switcher_effect")
     has_own_horizon = True
 
     def check(self, trial: Trial, spec: Spec) -> None:
-        """E(Z|L) shows whether the covariates separate the arms."""
+        """Raise FitError if the covariates or strata predict the arm perfectly, so that no instrument can be formed."""
         instrument_for(informative(trial, spec.analysis), spec.analysis)
 
     def fit(self, trial: Trial, options: AnalysisSpec, context: FitContext) -> Fit:
+        """Estimate the cumulative hazard difference, its tests and, unless it diverges, the adjusted
+        survival curves.
+        """
         weighted = context.reweighted(trial, self.name)
-        used = informative(weighted, options)
-        effect = estimate_effect(used, options, context.progress)
+        analysed = informative(weighted, options)
+        effect = estimate_effect(analysed, options, context.progress)
         reaches_tau = effect.diverged_at is None
         record = ScsmRecord(
-            **vars(sections.curve_tests(used, effect, options, context.unit)),
+            **vars(sections.curve_tests(analysed, effect, options, context.unit)),
             constant_effect=TestedEstimate.of(effect.curve.constant_effect if reaches_tau else None),
             adjusted_survival=None,
         )
-        cautions = curve_cautions(record, context.spec, used.time[-1])
+        cautions = curve_cautions(record, context.spec, last_follow_up=analysed.time[-1])
         adjusted = None
         if reaches_tau:
             adjusted = adjusted_survival(effect.fit, effect.instrument, effect.end, options.level)
             cautions += tuple(survival_cautions(adjusted))
-        fit = Fit(record, cautions, internals=FittedCurve(trial, used, options, effect, adjusted))
+        fit = Fit(record, cautions, internals=FittedCurve(trial, analysed, options, effect, adjusted))
         if adjusted is None:
             return fit
+
+        ends_because = "that is tau, the end of its analysis period"
+        if options.tau == "auto":
+            ends_because = "that is tau, the last event time at which the instrument is strong enough"
         survival = ArmSurvival(
             monotone_curves(effect, adjusted),
-            at_risk=weighted_sample(used),
-            ends_because="that is tau" + ", where the instrument stops supporting it" * (options.tau == "auto"),
+            at_risk=weighted_sample(analysed),
+            ends_because=ends_because,
             means=partial(restricted_means, adjusted),
-            influence=partial(gain_influence, adjusted, trial.input_position, used.input_position),
+            influence=partial(rmst_difference_influence, adjusted, trial.input_position, analysed.input_position),
         )
         replicate = Resampler(weighted, options, effect.tau, context.weights.of(self.name))
         return replace(fit, survival=survival, replicate=replicate)
 
     def failed_fit(self, reason: str, spec: Spec) -> Fit:
-        failed = Caution("scsm_failed", f"The SCSM could not be fitted. {reason}")
-        return Fit(MethodEstimate(reason=reason), (failed,))
+        """Return an empty result that gives the `reason` for the failure, with the warning `scsm_failed`."""
+        message = f"The structural cumulative survival model (SCSM) could not be fitted. {reason}"
+        return Fit(MethodEstimate(reason=reason), (Caution("scsm_failed", message),))
 
     def is_essential(self, spec: Spec) -> bool:
-        """It is the primary or, with none named, the only adjustment that the spec asks for."""
+        """Return whether its failure stops the run: it is the primary method or, with none, the only adjustment asked
+        for.
+        """
         primary = spec.analysis.primary
         return primary == self.name or (primary is None and set(spec.comparators) <= {"itt"})
 
     def with_diagnostics(self, fit: Fit, options: AnalysisSpec, context: FitContext) -> Fit:
-        if fit.internals is None:
+        """Return the fit with what only a report needs: its CSV tables, and confidence limits for its
+        survival curves.
+        """
+        fitted: FittedCurve | None = fit.internals
+        if fitted is None:
             return fit
-        effect, adjusted = fit.internals.effect, fit.internals.adjusted
+        effect = fitted.effect
         frames = {
             "curve": tables.curve_table(effect, options.level),
             "instrument_strength": tables.strength_table(effect),
         }
         if effect.diverged_at is None:
             frames["test_process"] = tables.process_table(effect)
-        if fit.survival is None:
+        if fitted.adjusted is None or fit.survival is None:
             return replace(fit, tables=frames)
-        pointwise = adjusted.pointwise(effect.curve.index, context.progress)
+        pointwise = fitted.adjusted.pointwise(effect.curve.index, context.progress)
         return replace(
             fit,
-            record=replace(fit.record, adjusted_survival=sections.adjusted_section(adjusted)),
+            record=replace(fit.record, adjusted_survival=sections.adjusted_section(fitted.adjusted)),
             tables=frames | {"adjusted_survival": tables.adjusted_table(effect, pointwise)},
-            survival=replace(fit.survival, curves=monotone_curves(effect, adjusted, pointwise)),
+            survival=replace(fit.survival, curves=monotone_curves(effect, fitted.adjusted, pointwise)),
         )
 
     def intention_to_treat(self, trial: Trial, fit: Fit, context: FitContext) -> TestedInterval:
-        return fit.internals.as_randomised.tested
+        """Return the constant hazard difference between the randomised arms, over the same period as `fit`."""
+        fitted: FittedCurve = fit.internals
+        return fitted.intention_to_treat.tested
 
     def refit_under_assumption(self, trial: Trial, context: FitContext, until: float) -> Fit:
-        main, settings = context.fits[self.name].estimate, context.spec.analysis
-        tau = context.assumed.tau or main.tau
+        """Refit the model for the sensitivity analysis in `context.assumed`, with restricted means up to `until`."""
+        main_estimate = context.fits[self.name].estimate
+        tau = context.assumed.tau or main_estimate.tau
         if tau is None:
-            raise FitError(str(main.reason))
-        used = informative(context.reweighted(trial, self.name), settings)
-        return under_assumptions(used, settings, context.assumed, tau, until)
+            raise FitError(str(main_estimate.reason))
+        settings = context.spec.analysis
+        analysed = informative(context.reweighted(trial, self.name), settings)
+        return fit_under_assumption(analysed, settings, context.assumed, tau, until)
 
     def standard_alternatives(self, trial: Trial, spec: Spec) -> NamedChanges:
+        """Yield the name and changed spec keys of each analysis that `alternatives: auto` adds for this method."""
         yield ROBUST_LABEL, {"method": ROBUST}
-        centring = "baseline" if spec.analysis.centring == "risk-set" else "risk-set"
-        yield f"{centring.capitalize()} centring", {"analysis": {"centring": centring}}
+        other_centring = "baseline" if spec.analysis.centring == "risk-set" else "risk-set"
+        yield f"{other_centring.capitalize()} centring", {"analysis": {"centring": other_centring}}
         if spec.analysis.covariates:
             yield "Without baseline covariates", {"analysis": {"covariates": []}}
 
-    def methods_text(self, options: AnalysisSpec, record: Any, tell: ReportContext) -> Iterable[str]:
-        return report.methods_text(options, tell)
+    def methods_text(self, options: AnalysisSpec, record: Any, context: ReportContext) -> Iterable[str]:
+        """Return the sentences of this method's paragraph in the report's statistical methods."""
+        return methods_text(options, context)
 
-    def report(self, record: Any, options: AnalysisSpec, tell: ReportContext) -> MethodReport:
-        leads = isinstance(record, ScsmRecord) and options.primary in (None, self.name)
-        lead = None
-        if leads:
-            primary = tell.results.primary
-            lead = report.lead(record, primary, tell) if primary else report.constant_view(tell)
+    def report(self, record: Any, options: AnalysisSpec, context: ReportContext) -> MethodReport:
+        """Return the report's section on the model, and its exhibits for the first page if it leads the report.
+
+        It leads if it was fitted, and is the primary method or no primary method is named.
+        """
+        fitted = record if isinstance(record, ScsmRecord) else None
+        robust_is_primary = options.primary == ROBUST
+        lead_table = None
+        if fitted and options.primary in (None, self.name):
+            primary = context.results.primary
+            lead_table = report.primary_table(fitted, primary, context) if primary else report.constant_table(context)
+        leads = lead_table is not None
         return MethodReport(
-            f"{ROBUST_LABEL}, and the SCSM" if options.primary == ROBUST else self.label,
-            tuple(report.shown(record if isinstance(record, ScsmRecord) else None, tell, leads)),
-            is_lead_method=leads or options.primary == ROBUST,
+            title=f"{ROBUST_LABEL}, and the SCSM" if robust_is_primary else self.label,
+            blocks=tuple(report.section_blocks(fitted, context, curve_on_first_page=leads)),
+            is_lead_method=leads or robust_is_primary,
             own_blocks_first=True,
             references=self.references,
-            lead_table=lead,
-            lead_figure=report.EFFECT if leads else None,
-            sensitivity=tuple(report.sensitivity(tell)),
+            lead_table=lead_table,
+            lead_figure=report.EFFECT_FIGURE if leads else None,
+            sensitivity=tuple(report.sensitivity_blocks(context)),
         )

@@ -1,150 +1,267 @@
-"""The steps dB and dLambda, in one pass over spells and event times."""
+"""The paper's recursion: the steps dB of the cumulative hazard difference, in one pass over the event times.
+
+Each step needs sums of w E over the risk set. Within a spell of constant treatment d, E = exp(a + d B), where the
+offset a is fixed when the spell opens. So it is enough to keep the sums of w exp(a) over the untreated and the treated
+spells, and to multiply the second by exp(B). Those sums change only when a spell opens or closes, which makes the cost
+linear.
+"""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.scsm.grid import Grid
-from ivsw_cli.numerics.arrays import Flags, Floats
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 
 SMALLEST_DENOMINATOR = 0.01
+"""A step whose denominator is smaller than this in absolute value is set to zero."""
 LARGEST_EXPONENT = 50.0
-"""Past this, exp(B) or a subject's E has run away and the recursion stops."""
+"""If B or a spell's offset passes this in absolute value, the recursion has diverged."""
 
 
 class Diverged(FitError):
-    """The recursion ran away at the event time with index `step`."""
+    """The recursion diverged at the event time whose index is `step`."""
 
     def __init__(self, step: int) -> None:
-        super().__init__("The estimate of B(t) runs away before tau. Choose an earlier analysis.tau.")
+        super().__init__(
+            "The estimate of the cumulative hazard difference B(t) diverges before tau. Choose an earlier analysis.tau."
+        )
         self.step = step
 
 
 @dataclass(frozen=True)
-class Steps:
-    """The solution, with the sums that its linearisation needs.
+class Solution:
+    """The steps of B, with the sums behind them, which the variance needs.
 
-    `at_risk` and `events` are (2, 2, K): [d, 0] sums w exp(a) over spells with treatment d, and
-    [d, 1] sums w exp(a) Zc.
+    In `at_risk_sums` and `event_sums`, entry [d, j, k] is the sum of w exp(a) Zc^j over the spells with treatment d
+    that are at risk, or that end in an event, at the k-th event time.
     """
 
     grid: Grid
-    risk_set: bool
-    size: Floats  # (spells,) w exp(a)
+    risk_set_centring: bool
+    spell_weight: Floats  # (spells,) w exp(a)
     centred: Floats  # (spells,) Zc
-    at_risk: Floats
-    events: Floats
-    centre: Floats  # (K,) m, or zero under baseline centring
+    at_risk_sums: Floats  # (2, 2, K)
+    event_sums: Floats  # (2, 2, K)
+    risk_set_mean: Floats  # (K,) m
     denominator: Floats  # (K,)
-    d_effect: Floats  # (K,) dB
+    effect_steps: Floats  # (K,) dB
 
     @property
     def effect(self) -> Floats:
-        """B at each event time."""
-        return np.cumsum(self.d_effect)
+        """Return the cumulative hazard difference B at each event time, shape (K,)."""
+        return np.cumsum(self.effect_steps)
 
     @property
     def skipped(self) -> Flags:
+        """Return the event times at which the step of B was set to zero, because its denominator was too small."""
         return np.abs(self.denominator) < SMALLEST_DENOMINATOR
 
     @property
     def growth(self) -> Floats:
-        """(2, K): exp(d B) just before each event time, so that w E = size * growth[d]."""
-        return np.exp(np.outer((0.0, 1.0), np.concatenate(([0.0], self.effect[:-1]))))
+        """Return exp(d B) just before each event time, for treatment d = 0 and 1, shape (2, K).
+
+        B is the cumulative hazard difference. A spell's weight in the estimating equation is `spell_weight` times this.
+        """
+        effect_before = np.concatenate(([0.0], self.effect[:-1]))
+        return np.exp(np.outer((0.0, 1.0), effect_before))
 
     @property
-    def d_baseline(self) -> Floats:
-        """dLambda = sum w E (dN - Y D dB) / sum w E Y."""
+    def total_at_risk(self) -> Floats:
+        """Return the total weight at risk at each event time, with each subject's past treatment undone, shape (K,)."""
+        return (self.growth * self.at_risk_sums[:, 0]).sum(axis=0)
+
+    @property
+    def baseline_steps(self) -> Floats:
+        """Return the steps of the cumulative hazard if never treated, shape (K,).
+
+        Each is the weight of the events, less the part that treatment explains, over the weight at risk. In the symbols
+        of docs/methods.md, dLambda = sum w E (dN - Y D dB) / sum w E Y.
+        """
         growth = self.growth
-        at_risk = growth * self.at_risk[:, 0]
-        return ((growth * self.events[:, 0]).sum(axis=0) - at_risk[1] * self.d_effect) / at_risk.sum(axis=0)
+        at_risk = growth * self.at_risk_sums[:, 0]  # untreated, treated
+        events = (growth * self.event_sums[:, 0]).sum(axis=0)
+        return (events - at_risk[1] * self.effect_steps) / at_risk.sum(axis=0)
+
+
+def solve_steps(grid: Grid, centred: Floats, risk_set_centring: bool, assumed_steps: Floats | None = None) -> Solution:
+    """Return the steps dB of the cumulative hazard difference, solving for one event time after another.
+
+    This is the recursive estimator in the section "Estimation" of Ying and Tchetgen Tchetgen (2021). At each event
+    time,
+
+        dB = sum w (Zc - m) E dN / sum w (Zc - m) E Y D
+
+    over subjects with weight w, `centred` instrument Zc (n,), event dN, at-risk flag Y and treatment D. E = exp(sum of
+    earlier D dB) undoes past treatment. In the paper m = 0. Under `risk_set_centring` it is the mean of Zc over the
+    risk set, weighted by w E. Given `assumed_steps` (K,), nothing is solved, and the sums are those under that
+    hypothesis. Raises Diverged if an exponent grows too large.
+    """
+    K = len(grid.times)
+    centred = centred[grid.subject]
+
+    # Before a subject's first switch the offset is zero, so those spells can be summed in advance.
+    terms = (grid.weight, grid.weight * centred)
+    at_risk_sums = np.stack([grid.sum_at_risk(term, grid.before_first_switch) for term in terms], axis=1)
+    event_sums = np.stack([grid.sum_at_events(term, grid.before_first_switch) for term in terms], axis=1).tolist()
+    switched = _SpellsAfterSwitch(grid, centred, event_sums)  # it adds their events as it opens them
+
+    # The loop works on Python floats, which are faster one at a time. A name that ends in _z is a sum times Zc.
+    (untreated_events, untreated_events_z), (treated_events, treated_events_z) = event_sums
+    unswitched_sums = zip(*at_risk_sums.reshape(4, K).tolist(), strict=True)
+    assumed = None if assumed_steps is None else assumed_steps.tolist()
+    effect = mean = 0.0
+    history: list[float] = []
+    for k, (untreated, untreated_z, treated, treated_z) in enumerate(unswitched_sums):
+        if k in switched.change_times:
+            switched.advance_to(k, effect)
+        untreated += switched.untreated.total
+        untreated_z += switched.untreated.total_z
+        treated += switched.treated.total
+        treated_z += switched.treated.total_z
+
+        growth = math.exp(effect)
+        if risk_set_centring:
+            at_risk = untreated + growth * treated
+            mean = (untreated_z + growth * treated_z) / at_risk
+            denominator = growth * (treated_z * untreated - untreated_z * treated) / at_risk  # with m multiplied out
+        else:
+            denominator = growth * treated_z
+
+        if not abs(denominator) >= SMALLEST_DENOMINATOR:
+            step = 0.0
+        elif assumed is not None:
+            step = assumed[k]
+        else:
+            events = untreated_events[k] + growth * treated_events[k]
+            events_z = untreated_events_z[k] + growth * treated_events_z[k]
+            step = (events_z - mean * events) / denominator
+        effect += step
+        if abs(effect) > LARGEST_EXPONENT:
+            raise Diverged(k)
+        history += untreated, untreated_z, treated, treated_z, mean, denominator, step
+
+    by_time = np.fromiter(history, float, len(history)).reshape(K, 7).T.copy()
+    return Solution(
+        grid=grid,
+        risk_set_centring=risk_set_centring,
+        spell_weight=switched.spell_weights(),
+        centred=centred,
+        at_risk_sums=by_time[:4].reshape(2, 2, K),
+        event_sums=np.reshape(event_sums, (2, 2, K)),
+        risk_set_mean=by_time[4],
+        denominator=by_time[5],
+        effect_steps=by_time[6],
+    )
+
+
+class _SpellsAfterSwitch:
+    """The spells from each subject's first switch onwards, and the sums over those of them that are at risk.
+
+    Such a spell's offset a depends on B at the time when it opens, so it cannot be summed in advance.
+    """
+
+    def __init__(self, grid: Grid, centred: Floats, event_sums: list[list[list[float]]]) -> None:
+        """List when each spell after a switch opens and closes. `centred` is the instrument, by spell.
+
+        `event_sums` is indexed by treatment, power of the instrument and event time. Each spell adds its event to that.
+        """
+        self._grid = grid
+        self._event_sums = event_sums
+        self._index = spells = np.flatnonzero(~grid.before_first_switch)
+        self.untreated = RunningSum()
+        self.treated = RunningSum()
+
+        # Each of these lists has an entry for each of the spells.
+        self._treatment: list[bool] = grid.treated[spells].tolist()
+        self._centred: list[float] = centred[spells].tolist()
+        self._weight: list[float] = grid.weight[spells].tolist()  # times exp(a), once the spell has opened
+        self._offset = [0.0] * len(spells)
+        self._treatment_drop: list[float] = (grid.treated[spells - 1] - grid.treated[spells].astype(float)).tolist()
+        self._is_first: list[bool] = grid.before_first_switch[spells - 1].tolist()
+        self._event_time: list[int] = np.where(grid.event[spells], grid.hi[spells] - 1, -1).tolist()
+
+        self._opening = _positions_by_value(grid.lo[spells])
+        self._closing = _positions_by_value(grid.hi[spells])
+        self.change_times = self._opening.keys() | self._closing.keys()
+
+    def advance_to(self, k: int, effect: float) -> None:
+        """Update the sums at risk for the k-th event time: close the spells that have ended, and open those that begin.
+
+        `effect` is the cumulative hazard difference B just before that time. In a spell with treatment d, past
+        treatment is undone by the factor exp(offset + d B). That must not jump at a switch, which decides each new
+        spell's offset.
+        """
+        for spell in self._closing.get(k, ()):
+            running_sum = self.treated if self._treatment[spell] else self.untreated
+            running_sum.remove(spell)
+
+        for spell in self._opening.get(k, ()):
+            previous_offset = 0.0 if self._is_first[spell] else self._offset[spell - 1]
+            offset = previous_offset + self._treatment_drop[spell] * effect
+            if abs(offset) > LARGEST_EXPONENT:
+                raise Diverged(k)
+            weight = self._weight[spell] * math.exp(offset)
+            weight_z = weight * self._centred[spell]
+            self._offset[spell] = offset
+            self._weight[spell] = weight
+
+            treatment = self._treatment[spell]
+            running_sum = self.treated if treatment else self.untreated
+            running_sum.add(spell, weight, weight_z)
+            event_time = self._event_time[spell]
+            if event_time >= 0:
+                self._event_sums[treatment][0][event_time] += weight
+                self._event_sums[treatment][1][event_time] += weight_z
+
+    def spell_weights(self) -> Floats:
+        """Return every spell's weight times exp(offset), once all have opened.
+
+        Before a first switch the offset is 0.
+        """
+        weights = self._grid.weight.copy()
+        weights[self._index] = self._weight
+        return weights
+
+
+def _positions_by_value(values: Ints) -> dict[int, list[int]]:
+    """Return a dictionary from each distinct value to the positions at which it occurs, in order."""
+    positions = defaultdict(list)
+    for position, value in enumerate(values.tolist()):
+        positions[value].append(position)
+    return positions
 
 
 class RunningSum:
-    """The sums of (size, size * Zc) over open spells.
-
-    Subtracting a spell that dwarfs the rest would cancel their digits, so the sums are added
-    afresh whenever they fall far below their peak.
-    """
+    """The sums of weight, and of weight times the instrument, over a changing set of spells."""
 
     def __init__(self) -> None:
-        self.members: dict[int, tuple[float, float]] = {}
-        self.plain = self.centred = self.peak = 0.0
+        self.total = 0.0
+        self.total_z = 0.0
+        self._members: dict[int, tuple[float, float]] = {}
+        self._peak = 0.0
 
-    def open(self, spell: int, plain: float, centred: float) -> None:
-        self.members[spell] = (plain, centred)
-        self.plain += plain
-        self.centred += centred
-        self.peak = max(self.peak, self.plain)
+    def add(self, spell: int, weight: float, weight_z: float) -> None:
+        """Add a spell to the sums. `weight_z` is its `weight` times its centred instrument."""
+        self._members[spell] = (weight, weight_z)
+        self.total += weight
+        self.total_z += weight_z
+        if self.total > self._peak:
+            self._peak = self.total
 
-    def close(self, spell: int) -> None:
-        plain, centred = self.members.pop(spell)
-        self.plain -= plain
-        self.centred -= centred
-        if self.plain < 1e-3 * self.peak:
-            self.peak = self.plain = math.fsum(pair[0] for pair in self.members.values())
-            self.centred = math.fsum(pair[1] for pair in self.members.values())
+    def remove(self, spell: int) -> None:
+        """Take a spell out of the sums of weight, and of weight times the instrument.
 
-
-def solve_steps(grid: Grid, centred: Floats, risk_set: bool, assumed: Floats | None = None) -> Steps:
-    """Solve the estimating equation at each event time in turn. `centred` is by subject.
-
-    With `assumed` steps dB nothing is solved: the sums are those under that hypothesis.
-    """
-    K, w, zc = len(grid.times), grid.weight, centred[grid.subject]
-
-    first = grid.unswitched  # their share of every sum is known in advance
-    known, later = np.stack([grid.at_risk(value, first) for value in (w, w * zc)], axis=1), np.flatnonzero(~first)
-    events = np.stack([grid.at_event(value, first) for value in (w, w * zc)], axis=1).reshape(4, K).tolist()
-
-    changes: list[Any] = [()] * (K + 1)  # at a time: the later spells that close, as ~j, and then those that open
-    for sign, places in ((-1, grid.hi), (0, grid.lo)):
-        for j, k in enumerate(places[later].tolist()):
-            changes[k] = changes[k] or []
-            changes[k].append(j ^ sign)
-    d, z, size = (x[later].tolist() for x in (grid.treated, zc, w))
-    jump, chained = (grid.treated[later - 1] - grid.treated[later].astype(float)).tolist(), (~first[later - 1]).tolist()
-    event_at, a = np.where(grid.event[later], grid.hi[later] - 1, -1).tolist(), [0.0] * len(later)
-    off, on = running = RunningSum(), RunningSum()
-    B = t0 = t0z = t1 = t1z = centre = 0.0
-    record: list[float] = []
-    given = [None] * K if assumed is None else assumed.tolist()
-    for k, changed, step, s0, s0z, s1, s1z in zip(
-        range(K), changes, given, *known.reshape(4, K).tolist(), strict=False
-    ):
-        if changed:
-            for j in changed:
-                if j < 0:
-                    running[d[~j]].close(~j)
-                    continue
-                a[j] = chained[j] * a[j - 1] + jump[j] * B  # E is continuous across a switch
-                if abs(a[j]) > LARGEST_EXPONENT:
-                    raise Diverged(k)
-                size[j] *= math.exp(a[j])
-                running[d[j]].open(j, size[j], size[j] * z[j])
-                if event_at[j] >= 0:
-                    events[2 * d[j]][event_at[j]] += size[j]
-                    events[2 * d[j] + 1][event_at[j]] += size[j] * z[j]
-            t0, t0z, t1, t1z = off.plain, off.centred, on.plain, on.centred
-        s0, s0z, s1, s1z, x = s0 + t0, s0z + t0z, s1 + t1, s1z + t1z, math.exp(B)
-        if risk_set:
-            total = s0 + x * s1
-            centre, denominator = (s0z + x * s1z) / total, x * (s1z * s0 - s0z * s1) / total
-        else:
-            denominator = x * s1z
-        if not abs(denominator) >= SMALLEST_DENOMINATOR:
-            step = 0.0
-        elif step is None:
-            n0, n0z, n1, n1z = events
-            step = (n0z[k] + x * n1z[k] - centre * (n0[k] + x * n1[k])) / denominator
-        B += step
-        if abs(B) > LARGEST_EXPONENT:
-            raise Diverged(k)
-        record += s0, s0z, s1, s1z, centre, denominator, step
-
-    found, sizes = np.fromiter(record, float, len(record)).reshape(K, 7).T.copy(), w.copy()
-    sizes[later] = size
-    return Steps(grid, risk_set, sizes, zc, found[:4].reshape(2, 2, K), np.reshape(events, (2, 2, K)), *found[4:])
+        Subtracting a spell that dwarfs the rest would cancel their digits. So the sums are added up afresh whenever
+        they fall far below their peak.
+        """
+        weight, weight_z = self._members.pop(spell)
+        self.total -= weight
+        self.total_z -= weight_z
+        if self.total < 1e-3 * self._peak:
+            self.total = math.fsum(weight for weight, _ in self._members.values())
+            self.total_z = math.fsum(weight_z for _, weight_z in self._members.values())
+            self._peak = self.total

@@ -1,4 +1,4 @@
-"""What the SCSM and the robust effect say of themselves."""
+"""The report's tables and figures for the SCSM and the robust constant effect."""
 
 from collections.abc import Iterator
 
@@ -11,286 +11,288 @@ from ivsw_cli.common.text import (
     format_percent,
     format_time,
 )
-from ivsw_cli.methods.references import YING
 from ivsw_cli.results.blocks import Block, Chart, Figure, Paragraph, ReportTable, ScoreChart
 from ivsw_cli.results.comparison import Primary
 from ivsw_cli.results.documents import NullTests
-from ivsw_cli.results.report_context import (
-    SENSITIVITY_LABELS,
-    UNPUBLISHED_MARK,
-    ReportContext,
-    estimate_cells,
-    join_with_and,
-)
-from ivsw_cli.results.scsm import Point, RobustEffect, ScsmRecord
-from ivsw_cli.spec.analysis import AnalysisSpec
+from ivsw_cli.results.estimates import TestedInterval
+from ivsw_cli.results.report_context import SENSITIVITY_LABELS, UNPUBLISHED_MARK, ReportContext, estimate_cells
+from ivsw_cli.results.scsm import AdjustedSummary, Point, ScsmRecord
 
-MOST_TIMES = 4  # on the first screen
-WHICH_QUESTION = (
-    "Results can differ: the constant effect asks if the hazards differ on average, the test of no effect if B(t)'s "
-    "peak is too high for chance, and the band which curves fit at all times at once."
+MOST_TIMES = 4  # in the primary table, so that it fits on one screen
+WHY_RESULTS_DIFFER = (
+    "The constant effect is the average hazard difference, while the test of no effect uses the peak of B(t), so the "
+    "two can disagree. The uniform confidence band covers all times at once."
 )
-EFFECT = Figure(
+EFFECT_FIGURE = Figure(
     (Chart("effect"),),
-    "B(t): the cumulative hazard under always treating minus that under never treating. The uniform band starts at the "
-    "tenth event, and is meant to hold the whole true curve at once.",
+    "B(t): the cumulative hazard had everyone always taken the experimental treatment, minus that had nobody taken it. "
+    "The uniform confidence band starts at the tenth event, and is meant to cover the true curve at all times at once.",
+)
+SCORE_CAPTION = (
+    "the score statistic for the robust constant effect, against the hazard difference. The estimate is where it "
+    "crosses zero, and the confidence interval is where it lies in the shaded strip."
 )
 
 
-def methods_text(settings: AnalysisSpec, tell: ReportContext) -> Iterator[str]:
-    yield (
-        f"The structural cumulative survival model (SCSM; {YING.cited_as}) used randomisation as an instrument to "
-        "estimate B(t), "
-        f"the cumulative hazard under always taking {tell.arms.experimental} minus that under never taking it."
-    )
-    terms = [name + " (as categories)" * (name in settings.categorical) for name in settings.covariates]
-    terms = [*terms, *(f"the strata of {name}" for name in settings.strata)]
-    if settings.allocation != "estimated":
-        yield (
-            f"The probability of assignment to {tell.arms.experimental} was taken as known, "
-            f"{format_time(settings.allocation)}."
-        )
-    elif terms:
-        yield f"The probability of assignment was estimated by logistic regression on {join_with_and(terms)}."
-    else:
-        yield "The probability of assignment was taken to be the observed share."
-    if settings.centring == "baseline":
-        yield "The instrument was centred at baseline, as the model's authors do."
-    else:
-        yield (
-            f"The instrument was centred within each risk set {UNPUBLISHED_MARK}, which allows censoring to differ by "
-            "arm."
-        )
-    if settings.tau == "auto":
-        yield f"The end of the curve, tau, was chosen from the strength of the instrument {UNPUBLISHED_MARK}."
-    else:
-        yield f"The end of the curve, tau, was specified as {tell.format_time(settings.tau)}."
-    yield (
-        "Tied events form one step, "
-        f"and an event at the time of a switch belongs to the {settings.switch_at_event_time} treatment."
-    )
-    yield f"The constant effect averages the steps of B(t) over {settings.person_time} person-time."
-    yield f"Intervals are at {format_percent(settings.level)}, from influence functions."
-    multipliers = {"normal": "normal multipliers", "signs": "random signs"}[settings.multipliers]
-    yield (
-        f"The uniform band and both tests use {count_of(settings.draws, 'draw')} of {multipliers}, "
-        f"with seed {settings.seed}."
-    )
-    if settings.statistic == "sup":
-        yield "The test of no effect takes the largest distance of the curve from zero."
-    else:
-        yield (
-            "The test of no effect takes the largest distance of the curve from zero in standard errors "
-            f"{UNPUBLISHED_MARK}."
-        )
-    if settings.tests_under == "estimate":
-        yield "Both tests take their variance at the estimate."
-    else:
-        yield f"Both tests take their variance under their null hypothesis {UNPUBLISHED_MARK}."
-    yield f"The survival curves {UNPUBLISHED_MARK} come from B(t) and the untreated hazard."
-    within = ", within each stratum" * bool(settings.within_strata and settings.strata)
-    yield (
-        f"The robust constant effect {UNPUBLISHED_MARK} inverts a score test that is weighted by the gap in treatment "
-        f"between the arms{within}."
-    )
-    yield f"What is marked {UNPUBLISHED_MARK} is ivsw's own, and unpublished."
+def _band_limits(point: Point) -> str:
+    """Return the limits of the uniform confidence band at one time, as text for a table."""
+    if point.band_lower is None:
+        return NOT_AVAILABLE
+    return format_limits((point.band_lower, point.band_upper), 3)
 
 
-def direction(tell: ReportContext) -> str:
-    experimental, control = tell.arms.experimental, tell.arms.control
-    return (
-        f"Positive B(t) or hazard difference: more events on {experimental} than on {control}, which for a harmful "
-        f"event means harm from {experimental}. Negative means benefit."
-    )
-
-
-def _band(point: Point) -> str:
-    return NOT_AVAILABLE if point.band_lower is None else format_limits((point.band_lower, point.band_upper), 3)
-
-
-def lead(found: ScsmRecord, primary: Primary, tell: ReportContext) -> ReportTable:
-    """All that the paper reports, in one table."""
-    arms, rates = tell.arms, tell.rate_scale
-    points = [x for x in found.curve.at if x.estimate is not None] or found.curve.at
-    some = dict.fromkeys(points[round(i * (len(points) - 1) / (MOST_TIMES - 1))] for i in range(MOST_TIMES))
-    rows = [
-        [f"B({tell.format_time(x.time)}), with uniform band", format_number(x.estimate, 3), _band(x), ""] for x in some
+def primary_table(record: ScsmRecord, primary: Primary, context: ReportContext) -> ReportTable:
+    """Return the first page's table: the cumulative hazard difference at a few times, the constant effect and both
+    tests.
+    """
+    rates = context.rate_scale
+    points = [point for point in record.curve.at if point.estimate is not None] or record.curve.at
+    evenly_spread = [points[round(i * (len(points) - 1) / (MOST_TIMES - 1))] for i in range(MOST_TIMES)]
+    rows = []
+    for point in dict.fromkeys(evenly_spread):
+        label = f"B({context.format_time(point.time)}), with uniform band"
+        rows.append([label, format_number(point.estimate, 3), _band_limits(point), ""])
+    rows += [
+        _rate_row(f"Constant effect {rates.label}", primary.tested, rates.factor),
+        _rate_row("  intention to treat", primary.intention_to_treat, rates.factor),
+        ["Test of no effect at any time", "", "", format_p_value(record.tests.no_effect.p_value)],
+        ["Test that the effect is constant", "", "", format_p_value(record.tests.constant_effect.p_value)],
     ]
-    for name, own in (
-        (f"Constant effect {rates.label}", primary.tested),
-        ("  as randomised (intention to treat)", primary.intention_to_treat),
-    ):
-        rows.append([name, *estimate_cells(own, rates.factor), format_p_value(own.p_value)])
-    rows.append(["Test of no effect at any time", "", "", format_p_value(found.tests.no_effect.p_value)])
-    rows.append(["Test of a constant effect", "", "", format_p_value(found.tests.constant_effect.p_value)])
+
+    arms = context.arms
     note = f"B(t), the cumulative hazard difference, is above 0 if events are more likely on {arms.experimental}. "
-    note += primary.reason or WHICH_QUESTION
+    note += primary.reason or WHY_RESULTS_DIFFER
     if len(points) > MOST_TIMES:
         note += f" {MOST_TIMES} of {len(points)} times are shown."
-    header = [
-        f"{arms.experimental} against {arms.control}",
-        "Estimate",
-        f"{format_percent(tell.results.settings.level)} limits",
-        "p-value",
-    ]
-    title = f"Primary: SCSM, Ying and Tchetgen Tchetgen, up to {tell.format_time(found.curve.end)}"
-    return ReportTable(title, header, rows, [note])
+    limits = f"{format_percent(context.results.settings.level)} limits"
+    return ReportTable(
+        title=f"Primary: SCSM, Ying and Tchetgen Tchetgen, up to {context.format_time(record.curve.end)}",
+        header=[f"{arms.experimental} against {arms.control}", "Estimate", limits, "p-value"],
+        rows=rows,
+        notes=[note],
+    )
 
 
-def tests_view(found: NullTests | ScsmRecord, unit: str | None) -> ReportTable:
-    tests = found.tests
-    named = {f"No effect ({tests.no_effect.kind})": tests.no_effect, "Constant effect": tests.constant_effect}
+def _rate_row(label: str, rate: TestedInterval, factor: float, shape: str | None = None) -> list[str]:
+    """Return a table row for a hazard difference, multiplied by `factor`: label, estimate, confidence interval,
+    p-value.
+
+    `shape` is the form of a confidence set that need not be one bounded interval.
+    """
+    return [label, *estimate_cells(rate, factor, shape), format_p_value(rate.p_value)]
+
+
+def tests_table(record: NullTests | ScsmRecord, unit: str | None) -> ReportTable:
+    """Return the table of the two tests of the cumulative hazard difference: of no effect, and of a constant effect."""
+    tests = record.tests
+    hypotheses = {
+        f"No effect ({tests.no_effect.kind})": tests.no_effect,
+        "The effect is constant": tests.constant_effect,
+    }
     rows = [
-        [name, format_number(x.statistic), format_p_value(x.p_value), format_number(x.monte_carlo_se, 2)]
-        for name, x in named.items()
+        [name, format_number(test.statistic), format_p_value(test.p_value), format_number(test.monte_carlo_se, 2)]
+        for name, test in hypotheses.items()
     ]
-    notes = [f"From {count_of(tests.draws, 'multiplier draw')}, seed {tests.seed}. {WHICH_QUESTION}"]
-    header = ["Null hypothesis", "Statistic", "p-value", "Monte Carlo se"]
-    return ReportTable(f"Tests on B(t) up to {format_time(found.tau, unit)}", header, rows, notes)
+    note = (
+        "The first test uses the largest distance of B(t) from zero, and the second its largest distance from the "
+        "straight line that a constant hazard difference would give. The p-values come from "
+        f"{count_of(tests.draws, 'multiplier bootstrap draw')}, with seed {tests.seed}."
+    )
+    return ReportTable(
+        title=f"Tests of the cumulative hazard difference B(t), up to {format_time(record.tau, unit)}",
+        header=["Null hypothesis", "Statistic", "p-value", "Monte Carlo SE"],
+        rows=rows,
+        notes=[note],
+    )
 
 
-def _curve_view(found: ScsmRecord, tell: ReportContext) -> ReportTable:
-    curve = found.curve
-    rows = [[format_time(x.time), *estimate_cells(x), _band(x), format_number(x.survival_ratio, 3)] for x in curve.at]
-    notes = [direction(tell), "The survival ratio is exp(-B): always treated over never treated.", found.horizon.reason]
-    if (reversal := found.horizon.gap_reverses_at) is not None:
+def _curve_table(record: ScsmRecord, context: ReportContext) -> ReportTable:
+    """Return the table of the cumulative hazard difference at each requested time, with notes on how to read it."""
+    curve = record.curve
+    experimental = context.arms.experimental
+    control = context.arms.control
+    rows = [
+        [format_time(point.time), *estimate_cells(point), _band_limits(point), format_number(point.survival_ratio, 3)]
+        for point in curve.at
+    ]
+    notes = [
+        f"A positive B(t) or hazard difference means more events on {experimental} than on {control}, which for a "
+        f"harmful event means harm from {experimental}. A negative one means benefit.",
+        "The survival ratio, exp(-B), is survival if always treated divided by survival if never treated.",
+        record.horizon.reason,
+    ]
+    if record.horizon.gap_reverses_at is not None:
         notes.append(
-            f"By {tell.format_time(reversal)} the gap has reversed: {tell.arms.control} is then the more treated arm."
+            f"By {context.format_time(record.horizon.gap_reverses_at)}, a greater proportion of the {control} arm than "
+            f"of the {experimental} arm is taking {experimental}."
         )
     if curve.reported_times < curve.event_times:
         notes.append(
-            f"All {curve.event_times:,} event times enter the estimate. The curve and band are reported at "
+            f"All {curve.event_times:,} event times enter the estimate. The curve and its band are reported at "
             f"{curve.reported_times:,} of them."
         )
-    header = [f"Time{tell.unit_suffix}", "B(t)", tell.interval_label, "Uniform band", "Survival ratio"]
+    header = [f"Time{context.unit_suffix}", "B(t)", context.interval_label, "Uniform band", "Survival ratio"]
     return ReportTable("SCSM: cumulative hazard difference, B(t)", header, rows, [" ".join(notes)])
 
 
-def constant_view(tell: ReportContext) -> ReportTable:
-    results, rates, rows = tell.results, tell.rate_scale, []
+def constant_table(context: ReportContext) -> ReportTable:
+    """Return the table of constant hazard differences: by intention to treat, and by the two estimators that adjust."""
+    results = context.results
+    rates = context.rate_scale
     robust = results.robust_constant_effect
     assert robust
-    itt, end = results.intention_to_treat.hazard_difference, format_time(results.tau or 0)
-    for name, found in (
-        (f"Intention to treat, to {end}", itt),
-        (f"SCSM, to {end}", results.constant_effect),
-        (
-            f"Robust{f', to {format_time(robust.follow_up_used)}' if robust.follow_up_used else ''} {UNPUBLISHED_MARK}",
-            robust,
-        ),
-    ):
-        rows += (
-            [
-                [
-                    name,
-                    *estimate_cells(found, rates.factor, robust.interval if found is robust else None),
-                    format_p_value(found.p_value),
-                ]
-            ]
-            if found
-            else []
-        )
-    notes = [
-        f"{UNPUBLISHED_MARK} The robust effect is ivsw's own and unpublished, and is made for heavy switching.",
-        *robust.caveats,
-    ]
+    tau = format_time(results.tau or 0)
+    rows = []
+    if results.intention_to_treat.hazard_difference:
+        unadjusted = results.intention_to_treat.hazard_difference.tested
+        rows.append(_rate_row(f"Intention to treat, to {tau}", unadjusted, rates.factor))
+    if results.constant_effect:
+        rows.append(_rate_row(f"SCSM, to {tau}", results.constant_effect.tested, rates.factor))
+    period = f", to {format_time(robust.follow_up_used)}" if robust.follow_up_used else ""
+    rows.append(
+        _rate_row(f"Robust{period} {UNPUBLISHED_MARK}", robust.as_estimate.tested, rates.factor, robust.interval)
+    )
+    note = (
+        f"{UNPUBLISHED_MARK} The robust constant effect is ivsw's own, unpublished estimator. It is designed to stay "
+        "stable when heavy switching makes the arms alike."
+    )
     return ReportTable(
-        f"Constant hazard difference, {rates.label}",
-        ["Estimator", "Estimate", tell.interval_label, "p-value"],
-        rows,
-        [" ".join(notes)],
+        title=f"Constant hazard difference, {rates.label}",
+        header=["Estimator", "Estimate", context.interval_label, "p-value"],
+        rows=rows,
+        notes=[" ".join((note, *robust.caveats))],
     )
 
 
-def _assumptions(found: ScsmRecord, tell: ReportContext) -> ReportTable:
-    horizon, settings, tau = found.horizon, tell.spec.analysis, tell.format_time(found.tau)
-    gap = f"Up to {tau}, the smallest gap between the arms' treated shares is {format_number(horizon.smallest_gap, 2)}."
-    weak = f"The instrument is too weak at {count_of(horizon.unsupported_times, 'event time')}."
-    censoring = f"Log-rank test of censoring by arm: p-value {format_p_value(found.censoring.p_value)}."
+def _assumptions_table(record: ScsmRecord, context: ReportContext) -> ReportTable:
+    """Return the table of the instrumental-variable model's assumptions, each with what the data show of it."""
+    horizon = record.horizon
+    settings = context.spec.analysis
+    relevance = (
+        f"Up to {context.format_time(record.tau)}, the smallest difference between the arms in the proportion on the "
+        f"experimental treatment is {format_number(horizon.smallest_gap, 2)}. "
+    )
+    if horizon.unsupported_times:
+        relevance += f"The instrument is too weak at {count_of(horizon.unsupported_times, 'event time')}."
+    else:
+        relevance += "The instrument is strong enough at every event time."
+    independence = "The arm is unrelated to prognosis"
+    if settings.covariates:
+        independence += ", given the covariates"
+    censoring = "Censoring is unrelated to prognosis and treatment"
+    if settings.centring == "baseline":
+        censoring += ", and to arm"
     untestable = "The data cannot test this."
     rows = [
+        ["Among those at risk, the arm still predicts treatment", relevance],
+        [independence, "It holds by design if randomisation was sound and nobody was left out."],
+        ["Assignment acts only through the treatment taken", f"{untestable} It can fail in an open-label trial."],
+        ["Treatment changes everyone's hazard by the same amount, and only while it is taken", untestable],
         [
-            "Among those at risk, the arm still predicts treatment",
-            f"{gap} {weak if horizon.unsupported_times else 'Every event time is supported.'}",
-        ],
-        [
-            "The arm is unrelated to prognosis" + ", given the covariates" * bool(settings.covariates),
-            "It holds by design if randomisation was sound and nobody was left out.",
-        ],
-        ["Assignment acts only through the treatment taken", f"{untestable} An open-label trial can break it."],
-        ["Treatment adds the same hazard for all, and only while taken", untestable],
-        [
-            "Leaving follow-up is unrelated to prognosis and treatment"
-            + ", and to arm" * (settings.centring == "baseline"),
-            f"{censoring} The data cannot test its relation to prognosis.",
+            censoring,
+            f"Log-rank test of censoring by arm: p-value {format_p_value(record.censoring.p_value)}. The data cannot "
+            "test its relation to prognosis.",
         ],
     ]
     return ReportTable("SCSM: what it assumes", ["Assumption", "What the data show"], rows, prose=True)
 
 
-def robust_chart(robust: RobustEffect) -> ScoreChart:
+def _score_chart(context: ReportContext) -> ScoreChart | None:
+    """Return the chart of the score statistic against the constant hazard difference, or None if there
+    was no search.
+    """
+    robust = context.results.robust_constant_effect
+    if not (robust and robust.searched):
+        return None
     return ScoreChart("robust_z", "Robust constant effect", "beta", "Hazard difference", robust.roots, rate=True)
 
 
-def shown(found: ScsmRecord | None, tell: ReportContext, leads: bool) -> Iterator[Block]:
-    """If it `leads`, the figure of B(t) is on the first page."""
-    robust = tell.results.robust_constant_effect
-    score = [robust_chart(robust)] if robust and robust.searched else []
-    about_score = (
-        "the robust effect's score. Its estimate is the root, and its interval is where the score lies in the strip."
+def section_blocks(record: ScsmRecord | None, context: ReportContext, curve_on_first_page: bool) -> Iterator[Block]:
+    """Yield the tables, figures and paragraphs of the model's own section of the report.
+
+    If its curve could not be fitted, `record` is None, and only the constant hazard difference from the score test is
+    shown.
+    """
+    score_chart = _score_chart(context)
+    if record:
+        yield from _curve_blocks(record, context, curve_on_first_page)
+    elif context.results.robust_constant_effect:
+        yield constant_table(context)
+    if record and record.adjusted_survival:
+        yield from _survival_blocks(record.adjusted_survival, score_chart, context)
+    elif score_chart:
+        yield Figure((score_chart,), f"SCSM: {SCORE_CAPTION}")
+
+
+def _curve_blocks(record: ScsmRecord, context: ReportContext, curve_on_first_page: bool) -> Iterator[Block]:
+    """Yield the report's exhibits on the cumulative hazard difference, its tests, and the assumptions behind it."""
+    yield _curve_table(record, context)
+    if not curve_on_first_page:
+        yield EFFECT_FIGURE
+    yield tests_table(record, context.unit)
+    if record.curve.diverged_at is None:
+        yield Figure(
+            (Chart("test_process"),),
+            "The observed curve behind each test (of no effect, and of a constant effect), among multiplier bootstrap "
+            "draws that show how it could look if the null hypothesis were true.",
+        )
+    yield constant_table(context)
+    yield _assumptions_table(record, context)
+    yield Figure(
+        (Chart("instrument_strength"),),
+        "The proportion on the experimental treatment, among those at risk in each arm. The SCSM's estimator divides "
+        "by "
+        "the difference between the arms, so that must stay clear of zero.",
     )
-    if found is None:
-        yield from [constant_view(tell)] if robust else []
-        yield from [Figure(tuple(score), f"SCSM: {about_score}")] * bool(score)
-        return
-    yield _curve_view(found, tell)
-    yield from [EFFECT] * (not leads)
-    yield tests_view(found, tell.unit)
-    if found.curve.diverged_at is None:
-        caption = "Each test's observed process among paths resampled under its null hypothesis."
-        yield Figure((Chart("test_process"),), caption)
-    yield constant_view(tell)
-    yield _assumptions(found, tell)
+
+
+def _survival_blocks(
+    adjusted: AdjustedSummary, score_chart: ScoreChart | None, context: ReportContext
+) -> Iterator[Block]:
+    """Yield the report's sentence and figure on survival had nobody switched, with any `score_chart`
+    beside the curves.
+    """
+    if adjusted.withheld:
+        yield Paragraph(adjusted.withheld)
+    else:
+        estimate, interval = estimate_cells(adjusted.restricted_mean.difference)
+        unit = f" {context.unit}" if context.unit else ""
+        yield Paragraph(
+            f"Up to {context.format_time(adjusted.until)}, where the adjusted curves end, the difference in restricted "
+            f"mean survival time is {estimate}{unit} ({context.interval_label} {interval})."
+        )
     caption = (
-        "The share on treatment among those at risk. The SCSM divides by the gap between the arms, "
-        "so that must stay clear of zero."
+        "survival had everyone stayed on their arm's treatment, drawn over the observed curves. Noise can make an "
+        "estimated curve rise, so medians and survival probabilities are read from its isotonic fit, drawn in bold."
     )
-    yield Figure((Chart("instrument_strength"),), caption)
-    if adjusted := found.adjusted_survival:
-        gain = adjusted.restricted_mean.difference
-        said = (
-            f"Up to {tell.format_time(adjusted.until)}, where the curves end, the time gained is "
-            f"{' ('.join(estimate_cells(gain))})."
-        )
-        yield Paragraph(adjusted.withheld or said)
-        caption = (
-            "SCSM. Left: survival had everyone stayed on their arm's treatment, over the observed curves. "
-            "Noise can make "
-            "an estimate rise; medians and shares event-free are read from its isotonic fit, drawn in bold."
-        )
-        yield Figure((Chart("adjusted_survival"), *score), caption + f" Right: {about_score}" * bool(score))
-    elif score:
-        yield Figure(tuple(score), f"SCSM: {about_score}")
+    if score_chart:
+        yield Figure((Chart("adjusted_survival"), score_chart), f"SCSM. Left: {caption} Right: {SCORE_CAPTION}")
+    else:
+        yield Figure((Chart("adjusted_survival"),), f"SCSM: {caption}")
 
 
-def sensitivity(tell: ReportContext) -> Iterator[Block]:
-    """The robust effect under each assumed value."""
-    rates, found = tell.rate_scale, tell.results.sensitivity
-    for name, analysis in found.analyses.items():
-        (subject, varied), value = (
-            SENSITIVITY_LABELS[name],
-            rates.format_rate if name == "direct_effect" else format_time,
-        )
-        header = [varied, "Robust effect", tell.interval_label, "p-value"]
+def sensitivity_blocks(context: ReportContext) -> Iterator[Block]:
+    """Yield a table and a figure for each sensitivity analysis of the constant hazard difference from
+    the score test.
+    """
+    rates = context.rate_scale
+    sensitivity = context.results.sensitivity
+    for name, analysis in sensitivity.analyses.items():
+        subject, value_heading = SENSITIVITY_LABELS[name]
+        format_value = rates.format_rate if name == "direct_effect" else format_time
+        header = [value_heading, "Robust effect", context.interval_label, "p-value"]
         rows = [
-            [value(row.value), *estimate_cells(row, rates.factor, row.interval), format_p_value(row.p_value)]
+            [format_value(row.value), *estimate_cells(row, rates.factor, row.interval), format_p_value(row.p_value)]
             for row in analysis.rows
         ]
         notes = [f"Effects are hazard differences {rates.label}. {analysis.sentence}"]
-        if name == "tau" and found.tau:
+        if name == "tau" and sensitivity.tau:
             header.append("SCSM")
-            for own, row in zip(rows, found.tau.rows, strict=True):
-                own.append(rates.format_rate(row.paper_estimate) + " *" * (not row.supported))
-            notes += ["* The instrument is weak before this tau."] * any(not row.supported for row in found.tau.rows)
-        yield ReportTable(f"The robust effect's sensitivity to {subject}", header, rows, notes)
-        yield Figure((Chart(f"sensitivity_{name}"),), f"The robust effect's sensitivity to {subject}.")
+            for cells, row in zip(rows, sensitivity.tau.rows, strict=True):
+                mark = "" if row.supported else " *"
+                cells.append(rates.format_rate(row.paper_estimate) + mark)
+            if not all(row.supported for row in sensitivity.tau.rows):
+                notes.append("* Randomisation becomes a weak instrument before this time.")
+        title = f"Sensitivity of the robust constant effect (a hazard difference) to {subject}"
+        yield ReportTable(title, header, rows, notes)
+        yield Figure((Chart(f"sensitivity_{name}"),), f"{title}.")

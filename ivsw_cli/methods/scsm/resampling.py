@@ -1,130 +1,206 @@
-"""Multiplier draws G(t) = sum_i g_i influence_i(t), reduced to the maxima that tests and bands need."""
+"""The multiplier bootstrap, which gives the uniform confidence band and the two tests of B(t).
+
+A draw is G(t) = sum over subjects i of g_i influence_i(t), for independent random multipliers g. Only two numbers are
+kept from each: the maximum over time of |G|, and that of |G| / se.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dger
 
 from ivsw_cli.common.progress import Progress
-from ivsw_cli.methods.scsm.linearisation import Linearisation, batch_width
+from ivsw_cli.methods.scsm.linearisation import EFFECT, Linearisation, batch_width
 from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.streams import random_signs
 from ivsw_cli.numerics.sums import sum_by_index
 
-PATHS = 20
-FOLD = 8
-CELLS = 40_000  # of the draws that are reduced at once, so that they stay in the cache
+PLOTTED_PATHS = 20
+FOLD = 8  # rows that `_column_maxima` lays side by side
+CELLS = 40_000  # times by draws that are reduced at once, so that they stay in the processor's cache
 
 
 @dataclass(frozen=True)
 class Multipliers:
+    """How the multipliers are drawn."""
+
     draws: int
     seed: int
-    signs: bool  # plus or minus 1, and not normal
+    signs: bool  # plus or minus 1, and not standard normal
+
+
+class Line(NamedTuple):
+    """What is needed to subtract the constant effect's line, beta t, from a curve."""
+
+    times: Floats  # (K,)
+    beta_weights: Floats  # (K,) beta = beta_weights @ curve
 
 
 @dataclass(frozen=True)
 class Process:
-    """A curve over the K event times, and the draws with which it is compared."""
+    """An observed curve over the K event times, and the linearisation that gives the draws to compare it with."""
 
     system: Linearisation
     observed: Floats
-    rows: Ints  # the times that enter the standardised maximum
-    se: Floats  # at those
-    tested: bool = True  # else only the standardised maximum is wanted, for the band
-    line: tuple[Floats, Floats] | None = None  # the times and beta's weights, if beta t is taken off each draw
+    standardised_at: Ints  # the event times that enter the maximum of |G| / se
+    se: Floats  # at those times
+    tested: bool = True  # if not, only the maximum of |G| / se is wanted, for the band
+    line: Line | None = None  # if given, each draw's own beta t is subtracted from it
 
-    def draws(self, work: Floats, parts: Iterable[Ints]) -> Iterator[Floats]:
-        """At each of these sets of times, from a solved `work`."""
-        rows = self.system.rows[0]
-        if self.line:
-            beta = sum_by_index(rows - rows[0], self.line[1], 0) @ work[rows[0] : rows[-1] + 1]
-        for part in parts:
-            G = work.take(rows[part], axis=0)
-            yield dger(-1.0, beta, self.line[0][part], a=G.T, overwrite_a=1).T if self.line else G
+    def draws(self, work: Floats, time_sets: Iterable[Ints]) -> Iterator[Floats]:
+        """Yield the multiplier draws at each set of event times, shape (times, draws), from the solved array `work`.
+
+        For the test of a constant effect, each draw has its own fitted line, beta * t, subtracted.
+        """
+        rows = self.system.rows[EFFECT]
+        if self.line is None:
+            yield from (work.take(rows[times], axis=0) for times in time_sets)
+            return
+        # This equals beta_weights @ work[rows], without copying the rows.
+        beta = sum_by_index(rows - rows[0], self.line.beta_weights, 0) @ work[rows[0] : rows[-1] + 1]
+        for times in time_sets:
+            yield _minus_outer(work.take(rows[times], axis=0), self.line.times[times], beta)
+
+
+def _minus_outer(matrix: Floats, left: Floats, right: Floats) -> Floats:
+    """Return matrix - np.outer(left, right), overwriting `matrix`."""
+    return dger(-1.0, right, left, a=matrix.T, overwrite_a=1).T
 
 
 @dataclass(frozen=True)
 class ResampledTest:
+    """A test whose null distribution comes from multiplier draws."""
+
     statistic: float
     p_value: float
     monte_carlo_se: float
 
     @classmethod
     def of(cls, statistic: float, draws: Floats) -> "ResampledTest":
-        p = (1 + int(np.count_nonzero(draws >= statistic))) / (1 + len(draws))
-        return cls(float(statistic), p, math.sqrt(p * (1 - p) / len(draws)))
+        """Compare an observed statistic with its `draws` under the null: p = (1 + number as large) / (1 + draws)."""
+        p_value = (1 + int(np.count_nonzero(draws >= statistic))) / (1 + len(draws))
+        monte_carlo_se = math.sqrt(p_value * (1 - p_value) / len(draws))
+        return cls(float(statistic), p_value, monte_carlo_se)
 
 
 @dataclass(frozen=True)
-class Drawn:
+class ResampledProcess:
+    """What the multiplier draws say of one observed curve."""
+
     observed: Floats
-    sup: ResampledTest
-    standardised: ResampledTest | None
-    largest_standardised: Floats  # (draws,) max |G| / se
-    paths: Floats  # (reported times, at most PATHS) the first draws
+    sup: ResampledTest  # on the maximum of |G|
+    standardised: ResampledTest | None  # on the maximum of |G| / se
+    standardised_maxima: Floats  # (draws,)
+    paths: Floats  # (reported times, at most PLOTTED_PATHS) the first draws, for a figure
 
     @classmethod
-    def of(cls, process: Process, maxima: Floats, paths: Floats) -> "Drawn":
-        size = np.abs(process.observed)
-        scaled = size[process.rows] / process.se
-        standardised = ResampledTest.of(scaled.max(), maxima[1]) if len(scaled) else None
-        return cls(process.observed, ResampledTest.of(size.max(), maxima[0]), standardised, maxima[1], paths)
+    def of(cls, process: Process, maxima: Floats, paths: Floats) -> "ResampledProcess":
+        """Test an observed curve by its largest distance from zero, both as it is and in standard errors.
+
+        `maxima` (2, draws) holds those two statistics for each multiplier draw, and `paths` some whole draws.
+        """
+        plain_maxima, standardised_maxima = maxima
+        distance = np.abs(process.observed)
+        in_standard_errors = distance[process.standardised_at] / process.se
+        standardised = None
+        if len(in_standard_errors):
+            standardised = ResampledTest.of(in_standard_errors.max(), standardised_maxima)
+        sup = ResampledTest.of(distance.max(), plain_maxima)
+        return cls(process.observed, sup, standardised, standardised_maxima, paths)
 
 
-def resample(processes: Sequence[Process], reported: Ints, multipliers: Multipliers, progress: Progress) -> list[Drawn]:
-    """One seed always gives the same multipliers, and the processes share them."""
-    bits, draws, n = np.random.PCG64(multipliers.seed), multipliers.draws, processes[0].system.n
-    maxima, paths, width = np.zeros((len(processes), 2, draws)), list[Floats](), batch_width(n)
+def resample(
+    processes: Sequence[Process], reported: Ints, multipliers: Multipliers, progress: Progress
+) -> list[ResampledProcess]:
+    """Run the multiplier bootstrap, and return the tests of each observed curve in `processes`.
+
+    All the curves share the same multipliers, which depend only on the seed. The first few draws are kept whole, at the
+    event times `reported`.
+    """
+    first_system = processes[0].system
+    width = batch_width(first_system.n)
     height = max(process.system.height for process in processes)
-    space, length = np.empty(height * min(width, draws)), CELLS // width // FOLD * FOLD
-    parts = [
-        [_Part(x, start, length, width) for start in range(0, len(x.observed if x.tested else x.rows), length)]
-        for x in processes
-    ]
-    for start in range(0, draws, width):
-        columns = min(width, draws - start)
-        work, solved = space[: height * columns].reshape(height, columns), None
-        if multipliers.signs:
-            random_signs(bits, n, columns, out=work[:n])
-        else:
-            np.random.Generator(bits).standard_normal(out=work[:n])
-        processes[0].system.open(work)
-        for process, own, (sup, standardised) in zip(processes, parts, maxima[..., start : start + width], strict=True):
-            if process.system is not solved:
-                (solved := process.system).solve(work)
+    storage = np.empty(height * min(width, multipliers.draws))
+    chunks = [_time_chunks(process, width) for process in processes]
+    generator = np.random.PCG64(multipliers.seed)
+    maxima = np.zeros((len(processes), 2, multipliers.draws))
+    paths: list[Floats] = []
+
+    for start in range(0, multipliers.draws, width):
+        columns = min(width, multipliers.draws - start)
+        work = storage[: height * columns].reshape(height, columns)
+        _draw_multipliers(generator, multipliers.signs, out=work[: first_system.n])
+        first_system.fill_shared_sums(work)
+        solved_system = None
+        for number, process in enumerate(processes):
+            if process.system is not solved_system:
+                process.system.solve(work)
+                solved_system = process.system
             if start == 0:
-                paths += process.draws(work[:, :PATHS], [reported])
-            for G, part in zip(process.draws(work, (part.times for part in own)), own, strict=True):
-                np.abs(G, out=G)
-                if process.tested:
-                    np.maximum(sup, _largest(G), out=sup)
-                if len(part.scale):
-                    scaled = G[part.rows]
-                    scaled *= part.scale[:, :columns]
-                    np.maximum(standardised, _largest(scaled), out=standardised)
-        progress("Multiplier draws", start + columns, draws)
-    return [Drawn.of(process, own, first) for process, own, first in zip(processes, maxima, paths, strict=True)]
+                paths += process.draws(work[:, :PLOTTED_PATHS], [reported])
+            _record_maxima(process, chunks[number], work, out=maxima[number, :, start : start + width])
+        progress("Multiplier draws", start + columns, multipliers.draws)
+    return [ResampledProcess.of(*parts) for parts in zip(processes, maxima, paths, strict=True)]
 
 
-class _Part:
-    """A run of times, with those of them that enter the standardised maximum, and 1 / se there."""
+def _draw_multipliers(generator: np.random.PCG64, signs: bool, out: Floats) -> None:
+    """Fill `out` (subjects, draws) with independent multipliers: plus or minus 1 if `signs`, or else
+    standard normal.
+    """
+    if signs:
+        random_signs(generator, len(out), out.shape[1], out=out)
+    else:
+        np.random.Generator(generator).standard_normal(out=out)
 
-    def __init__(self, process: Process, start: int, length: int, width: int) -> None:
+
+class _TimeChunk(NamedTuple):
+    """A run of event times, short enough for its draws to stay in the processor's cache."""
+
+    times: Ints
+    standardised: Ints | slice  # which of those times enter the maximum of |G| / se
+    inverse_se: Floats  # (those times, batch width), written out in full, which is faster than broadcasting
+
+
+def _time_chunks(process: Process, width: int) -> list[_TimeChunk]:
+    """Divide the event times that a process needs into short runs, for batches of `width` multiplier draws.
+
+    A process that is tested needs every event time. One that only gives the band needs those at which it is
+    standardised.
+    """
+    length = CELLS // width // FOLD * FOLD
+    needed = np.arange(len(process.observed)) if process.tested else process.standardised_at
+    chunks = []
+    for start in range(0, len(needed), length):
+        times = needed[start : start + length]
+        in_chunk = slice(*np.searchsorted(process.standardised_at, (times[0], times[-1] + 1)))
+        positions = np.searchsorted(times, process.standardised_at[in_chunk])
+        consecutive = len(positions) > 0 and positions[-1] - positions[0] < len(positions)
+        standardised = slice(positions[0], positions[-1] + 1) if consecutive else positions  # a slice avoids a copy
+        chunks.append(_TimeChunk(times, standardised, np.repeat(1 / process.se[in_chunk, None], width, axis=1)))
+    return chunks
+
+
+def _record_maxima(process: Process, chunks: list[_TimeChunk], work: Floats, out: Floats) -> None:
+    """For each multiplier draw G in the solved array `work`, put max |G| in out[0], and max |G| / se in out[1].
+
+    The maxima are over time, which is gone through in `chunks`. `out` must start at zero.
+    """
+    plain_maxima, standardised_maxima = out
+    for draws, chunk in zip(process.draws(work, (chunk.times for chunk in chunks)), chunks, strict=True):
+        np.abs(draws, out=draws)
         if process.tested:
-            own = slice(*np.searchsorted(process.rows, (start, start + length)))
-            self.times, rows = np.arange(start, min(start + length, len(process.observed))), process.rows[own] - start
-        else:
-            self.times = process.rows[own := slice(start, start + length)]
-            rows = np.arange(len(self.times))
-        self.rows = slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] < len(rows) else rows
-        self.scale = np.repeat(1 / process.se[own, None], width, axis=1)  # faster than broadcasting, each time
+            np.maximum(plain_maxima, _column_maxima(draws), out=plain_maxima)
+        if len(chunk.inverse_se):
+            scaled = draws[chunk.standardised]
+            scaled *= chunk.inverse_se[:, : draws.shape[1]]
+            np.maximum(standardised_maxima, _column_maxima(scaled), out=standardised_maxima)
 
 
-def _largest(values: Floats) -> Floats:
-    """Down the columns. NumPy is much faster across wide rows."""
+def _column_maxima(values: Floats) -> Floats:
+    """Return values.max(axis=0). NumPy is much faster on wide rows, so FOLD rows are first laid side by side."""
     if len(values) % FOLD == 0:
         values = values.reshape(-1, FOLD * values.shape[1]).max(axis=0).reshape(FOLD, -1)
     return values.max(axis=0)

@@ -1,112 +1,175 @@
-"""A constant effect from one estimating equation, which never divides by the gap between the arms."""
+"""The robust constant effect: a constant hazard difference beta, from one estimating equation over all follow-up.
+
+Unlike the paper's average of the steps of B, it never divides by the treatment gap between the arms. It is ivsw's own,
+and docs/methods.md derives it. Follow-up is cut at every exit and switch time into J intervals. In interval j, of
+length h, with A_i the time that subject i has spent on treatment by its midpoint:
+
+    e_i = w_i Y_i exp(beta A_i)          r_i = dN_i - beta D_i h
+    U_i = sum over j of max(gap_j, 0) e_i (Zc_i - mean Zc) (r_i - mean r)          (means weighted by e)
+    z   = sum U_i / sqrt(sum U_i^2)
+
+The estimate is the root of z(beta), and the confidence set is where |z| is below the normal quantile.
+"""
 
 import math
 from collections.abc import Callable
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ivsw_cli.errors import FitError
-from ivsw_cli.numerics.arrays import Floats
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.inversion import Inversion, invert_test
 from ivsw_cli.numerics.normal import critical_value
 from ivsw_cli.numerics.sums import at_risk_sum, range_sum, ratio_or_zero, sum_by_index
 from ivsw_cli.survival.information import InformationPeriod
-from ivsw_cli.trial import Trial
+from ivsw_cli.trial import Spells, Trial
 
 LARGEST_EXPONENT = 25.0
 """The search keeps |beta| t below this, where the sums still hold several digits."""
+
+# The search is measured in multiples of the larger arm's event rate.
 STEPS_PER_RATE = 6
 ALWAYS_SEARCHED = 2.0
 WIDEST_SEARCH = 20.0
-"""The search, in multiples of the larger arm's event rate: its spacing, and its least and most reach."""
+
 FEWEST_SUBJECTS = 10
-"""Far from the root, exp(beta A) hands all the weight to a few subjects. z then drifts to +-1 whatever
-the data say, which would look like further roots. Once z has rejected, the search ends where its
-variance rests on fewer subjects than this."""
+"""Far from the root, exp(beta A) hands all the weight to a few subjects. z then drifts to +-1 whatever the data say,
+which would look like further roots. Once z has rejected, the search ends where its variance rests on fewer subjects
+than this.
+"""
 
 
-class _Stratum:
-    """The subjects who share one gap and one set of means."""
+class _StratumScore:
+    """The terms U_i of the subjects who share one treatment gap and one set of means: a stratum, or the whole trial."""
 
     def __init__(
         self, trial: Trial, centred: Floats, tau: float, switcher_effect: float, with_direct_effect: bool
     ) -> None:
+        """Cut follow-up into intervals, up to `tau` or until an arm runs out, and place the spells of treatment on
+        them.
+
+        `centred` is each subject's centred instrument. `switcher_effect` is the dose that treated time in the control
+        arm counts as. `with_direct_effect` prepares for an effect of assignment itself.
+        """
         spells = trial.weighted_spells
-        end = min(tau, trial.time[trial.arm].max(), trial.time[~trial.arm].max())
-        knots = np.unique(np.append(spells.stop[spells.stop <= end], (0.0, end)))
-        counted = trial.event & (trial.time <= end)
-        self.n, self.end = trial.n, float(knots[-1])
-        self._length, self._middle = np.diff(knots), (knots[1:] + knots[:-1]) / 2
-        J = len(self._length)
+        self.n = trial.n
+        self.end = float(min(tau, trial.time[trial.arm].max(), trial.time[~trial.arm].max()))
+        knots = np.unique(np.append(spells.stop[spells.stop <= self.end], (0.0, self.end)))
+        self.interval_ends = knots[1:]
+        self._length = np.diff(knots)
+        self._midpoint = (knots[1:] + knots[:-1]) / 2
+        intervals = len(self._length)
 
-        subject, arm = spells.subject, trial.arm[spells.subject]
-        lo, hi = (np.searchsorted(knots[1:], t, "right") for t in (spells.start, spells.stop))
-        dose = spells.treated * np.where(arm, 1.0, switcher_effect)
-        taken = dose * (spells.stop - spells.start)
-        exposure = range_sum(np.searchsorted(subject, subject), np.arange(len(subject)), taken)
-        exposure -= dose * spells.start
-        event = counted[subject] & (spells.stop == trial.time[subject])
-        weight = spells.weight
-
-        control, experimental = (
-            ratio_or_zero(at_risk_sum(lo, hi, w * spells.treated, J), at_risk_sum(lo, hi, w, J))
-            for w in (weight * ~arm, weight * arm)
-        )
-        gap = experimental - control
-        self._gap = np.where(gap > 1e-12, gap, 0.0)
+        # A spell is at risk in the intervals lo to hi - 1.
+        lo = np.searchsorted(self.interval_ends, spells.start, "right")
+        hi = np.searchsorted(self.interval_ends, spells.stop, "right")
+        arm = trial.arm[spells.subject]
+        counted_event = trial.event & (trial.time <= self.end)
+        event = counted_event[spells.subject] & (spells.stop == trial.time[spells.subject])
+        self.event_times = trial.time[counted_event]
+        self._gap, harmonic_at_risk = _gap_and_at_risk(spells, arm, lo, hi, intervals)
         self.informative = bool(self._gap[hi[event] - 1].any())
-        control, experimental = (at_risk_sum(lo, hi, weight * side, J) for side in (~arm, arm))
-        self.knots, self.event_times = knots[1:], trial.time[counted]
-        self.information = self._gap**2 * ratio_or_zero(control * experimental, control + experimental) * self._length
+        self.information = self._gap**2 * harmonic_at_risk * self._length
 
-        # Spells with one dose and arm form a group, whose log weights grow at the same rate. The groups follow each
-        # other on one axis of intervals. A(t) = exposure + dose t within a spell.
-        e, sides = np.flatnonzero(lo < hi), np.array([0.0, 1.0][: 1 + with_direct_effect])
+        # The spells with one dose and arm form a group, whose log weights all grow at the same rate. For speed, the
+        # groups are laid one after another on a single axis of intervals.
+        dose = np.where(arm, 1.0, switcher_effect) * spells.treated
         doses = np.unique((0.0, 1.0, switcher_effect))
-        self._dose, self._arm = np.repeat(doses, len(sides))[:, None], np.tile(sides, len(doses))[:, None]
-        base = (np.searchsorted(doses, dose[e]) * len(sides) + arm[e] * with_direct_effect) * (J + 1)
-        self._subject, self._lo, self._hi = subject[e], base + lo[e], base + hi[e]
-        self._weight, self._centred, self._exposure = weight[e], centred[subject[e]], exposure[e]
-        self._ended = np.flatnonzero(event[e])
-        self._end = hi[e][self._ended] - 1
-        self._group_at_end = base[self._ended] // (J + 1) * J + self._end
+        arms = np.array([0.0, 1.0] if with_direct_effect else [0.0])  # without a direct effect, the arms are alike
+        self._dose_of_group = np.repeat(doses, len(arms))[:, None]
+        self._arm_of_group = np.tile(arms, len(doses))[:, None]
+        used = np.flatnonzero(lo < hi)
+        group = np.searchsorted(doses, dose[used]) * len(arms) + (arm[used] & with_direct_effect)
+        self._lo = group * (intervals + 1) + lo[used]
+        self._hi = group * (intervals + 1) + hi[used]
+        self._subject = spells.subject[used]
+        self._weight = spells.weight[used]
+        self._centred = centred[self._subject]
+        self._exposure_intercept = _exposure_intercepts(spells, dose)[used]
+        self._event_spell = np.flatnonzero(event[used])
+        self._event_interval = hi[used][self._event_spell] - 1
+        self._event_cell = group[self._event_spell] * intervals + self._event_interval
 
-    def _at_risk(self, value: Floats) -> Floats:
-        """By group, as `at_risk_sum` gives it."""
-        size = len(self._dose) * (len(self._length) + 1)
-        change = (sum_by_index(self._hi, value, size) - sum_by_index(self._lo, value, size)).reshape(
-            len(self._dose), -1
-        )
+    def _sum_at_risk(self, value: Floats) -> Floats:
+        """Return the sum of `value` over the spells at risk, by group of spells and interval: (groups, intervals)."""
+        groups = len(self._dose_of_group)
+        size = groups * (len(self._length) + 1)
+        change = (sum_by_index(self._hi, value, size) - sum_by_index(self._lo, value, size)).reshape(groups, -1)
         return change[:, :0:-1].cumsum(axis=1)[:, ::-1]
 
-    def _while_at_risk(self, value: Floats) -> Floats:
-        total = np.zeros((len(value), value.shape[1] + 1))
-        value.cumsum(axis=1, out=total[:, 1:])
-        return total.take(self._hi) - total.take(self._lo)
+    def _sum_while_at_risk(self, value: Floats) -> Floats:
+        """Return each spell's sum of its own group's `value` (groups, intervals), over the intervals when it is at
+        risk.
+        """
+        cumulative = np.zeros((len(value), value.shape[1] + 1))
+        value.cumsum(axis=1, out=cumulative[:, 1:])
+        return cumulative.take(self._hi) - cumulative.take(self._lo)
 
     def contributions(self, beta: float, direct_effect: float, by_gap: bool) -> Floats:
-        """U_i = sum_j gap_j e_i (Zc_i - mean Zc) (r_i - mean r), with e and r as in docs/methods.md."""
-        slope, ended, end, J = beta * self._dose + direct_effect * self._arm, self._ended, self._end, len(self._length)
-        size, growth = self._weight * np.exp(beta * self._exposure), np.exp(slope * self._middle)
-        at_risk, at_event = growth * self._at_risk(size), size[ended] * growth.take(self._group_at_end)
-        total, added = at_risk.sum(axis=0), slope * self._length
-        mean_instrument = ratio_or_zero((growth * self._at_risk(size * self._centred)).sum(axis=0), total)
-        mean_residual = ratio_or_zero(sum_by_index(end, at_event, J) - (added * at_risk).sum(axis=0), total)
+        """Return each subject's term in the estimating equation for a constant hazard difference `beta`, shape
+        (subjects,).
 
-        gap = self._gap if by_gap else np.ones(J)
-        expected = gap * growth * (added + mean_residual)
-        u = size * (self._while_at_risk(expected * mean_instrument) - self._centred * self._while_at_risk(expected))
-        u[ended] += gap[end] * at_event * (self._centred[ended] - mean_instrument[end])
-        return sum_by_index(self._subject, u, self.n)
+        It is the sum over intervals of gap * e * (Zc - mean Zc) * (r - mean r). Zc is the centred instrument, e the
+        weight that undoes past treatment, and r the event less the hazard that treatment and any `direct_effect` of
+        assignment add. The gap is the arms' difference in the proportion treated or, unless `by_gap`, 1.
+        """
+        intervals = len(self._length)
+        added_rate = beta * self._dose_of_group + direct_effect * self._arm_of_group
+        added_hazard = added_rate * self._length
+        # In each interval, a spell's e is its own weight times its group's growth.
+        weight = self._weight * np.exp(beta * self._exposure_intercept)
+        growth = np.exp(added_rate * self._midpoint)
+
+        at_risk = growth * self._sum_at_risk(weight)
+        total = at_risk.sum(axis=0)
+        event_weight = weight[self._event_spell] * growth.take(self._event_cell)
+        events = sum_by_index(self._event_interval, event_weight, intervals)
+        mean_instrument = ratio_or_zero((growth * self._sum_at_risk(weight * self._centred)).sum(axis=0), total)
+        mean_residual = ratio_or_zero(events - (added_hazard * at_risk).sum(axis=0), total)
+
+        gap = self._gap if by_gap else np.ones(intervals)
+        expected = gap * growth * (added_hazard + mean_residual)
+        expected_times_mean = self._sum_while_at_risk(expected * mean_instrument)
+        terms = weight * (expected_times_mean - self._centred * self._sum_while_at_risk(expected))
+        instrument_at_event = self._centred[self._event_spell] - mean_instrument[self._event_interval]
+        terms[self._event_spell] += gap[self._event_interval] * event_weight * instrument_at_event
+        return sum_by_index(self._subject, terms, self.n)
+
+
+def _gap_and_at_risk(spells: Spells, arm: Flags, lo: Ints, hi: Ints, intervals: int) -> tuple[Floats, Floats]:
+    """Return the treatment gap in each interval, and r0 r1 / (r0 + r1), where r is an arm's weight at risk.
+
+    The gap is the proportion treated in the experimental `arm` minus that in control, or 0 if that is not positive.
+    Each spell is at risk in the intervals `lo` to `hi` - 1.
+    """
+    at_risk = []
+    treated_share = []
+    for weight in (spells.weight * ~arm, spells.weight * arm):
+        at_risk.append(at_risk_sum(lo, hi, weight, intervals))
+        treated_share.append(ratio_or_zero(at_risk_sum(lo, hi, weight * spells.treated, intervals), at_risk[-1]))
+    gap = treated_share[1] - treated_share[0]
+    return np.where(gap > 1e-12, gap, 0.0), ratio_or_zero(at_risk[0] * at_risk[1], at_risk[0] + at_risk[1])
+
+
+def _exposure_intercepts(spells: Spells, dose: Floats) -> Floats:
+    """Return c for each spell, such that its subject's cumulative dose at any time t within it is c + `dose` * t."""
+    dose_taken = dose * (spells.stop - spells.start)
+    first_spell = np.searchsorted(spells.subject, spells.subject)
+    taken_before = range_sum(first_spell, np.arange(len(dose)), dose_taken)
+    return taken_before - dose * spells.start
+
+
+class _Statistic(NamedTuple):
+    """The standardised score at one value of the effect."""
+
+    z: float
+    effective_subjects: float  # behind its variance: (sum U^2)^2 / sum U^4
 
 
 class RobustScore:
-    """z(beta). Setting up costs O(n log n), and each value O(n).
-
-    `switcher_effect` is kappa, the dose of treated time in the control arm; the gap that weights
-    the equation stays as observed. `with_direct_effect` prepares for a non-zero alpha.
-    """
+    """The standardised score z(beta). Setting it up costs O(n log n), and each value O(n)."""
 
     def __init__(
         self,
@@ -117,84 +180,107 @@ class RobustScore:
         with_direct_effect: bool = False,
         within_strata: bool = False,
     ) -> None:
-        groups = (
-            [np.flatnonzero((trial.stratum == s) & ~trial.in_single_arm_stratum) for s in np.unique(trial.stratum)]
-            if within_strata
-            else []
+        """Prepare the score for a constant hazard difference up to `tau`, given each subject's `centred` instrument.
+
+        `switcher_effect` is the dose that treated time in the control arm counts as, though the treatment gap that
+        weights the equation stays as observed. `with_direct_effect` prepares for an effect of assignment itself. With
+        `within_strata`, the gap and the means are taken within each stratum. Raises FitError if no event is
+        informative.
+        """
+        self._n = trial.n
+        self._members = _strata_with_both_arms(trial) if within_strata else [np.arange(trial.n)]
+        self._strata = []
+        for members in self._members:
+            subjects = trial.take(members) if within_strata else trial
+            self._strata.append(_StratumScore(subjects, centred[members], tau, switcher_effect, with_direct_effect))
+        if not any(len(stratum.event_times) for stratum in self._strata):
+            raise FitError("No event occurs while both arms have subjects at risk.")
+        if not any(stratum.informative for stratum in self._strata):
+            raise FitError("No event occurs while the experimental arm is more treated than control.")
+
+        self.end = max(stratum.end for stratum in self._strata)
+        counted_event = trial.event & (trial.time <= self.end)
+        person_time = trial.weight * np.minimum(trial.time, self.end)
+        self.event_rate = max(
+            float(trial.weight[in_arm] @ counted_event[in_arm] / person_time[in_arm].sum())
+            for in_arm in (trial.arm, ~trial.arm)
         )
-        self._n, self._strata = (
-            trial.n,
-            [
-                (
-                    index,
-                    _Stratum(
-                        trial.take(index) if groups else trial, centred[index], tau, switcher_effect, with_direct_effect
-                    ),
-                )
-                for index in groups or [np.arange(trial.n)]
-                if len(index)
-            ],
-        )
-        strata = [stratum for _, stratum in self._strata]
-        if not any(len(stratum.event_times) for stratum in strata):
-            raise FitError("No event happens while both arms are followed.")
-        if not any(stratum.informative for stratum in strata):
-            raise FitError("No event happens while the experimental arm is more treated than control.")
-        self.end = max(stratum.end for stratum in strata)
-        counted, followed = trial.event & (trial.time <= self.end), trial.weight * np.minimum(trial.time, self.end)
-        self.rate = max(
-            float(trial.weight[side] @ counted[side] / followed[side].sum()) for side in (trial.arm, ~trial.arm)
-        )
-        self.largest = LARGEST_EXPONENT / (self.end * max(1.0, abs(switcher_effect)))
+        self.largest_effect = LARGEST_EXPONENT / (self.end * max(1.0, abs(switcher_effect)))
 
     @cached_property
     def information(self) -> InformationPeriod:
-        parts = ((stratum.knots, stratum.information, stratum.event_times) for _, stratum in self._strata)
-        return InformationPeriod.of(*map(np.concatenate, zip(*parts, strict=True)))
+        """Return the period that holds most of the information about the effect, over all strata."""
+        return InformationPeriod.of(
+            time=np.concatenate([stratum.interval_ends for stratum in self._strata]),
+            information=np.concatenate([stratum.information for stratum in self._strata]),
+            event_times=np.concatenate([stratum.event_times for stratum in self._strata]),
+        )
 
     def contributions(self, beta: float, direct_effect: float = 0.0, by_gap: bool = True) -> Floats:
-        """Each subject's U_i. Unless `by_gap`, every period has a weight of 1."""
-        found = np.zeros(self._n)
-        for index, stratum in self._strata:
-            found[index] = stratum.contributions(beta, direct_effect, by_gap)
-        return found
+        """Return each subject's term in the score, at the hazard difference `beta` and this direct effect of
+        assignment.
+
+        Each period is weighted by the arms' difference in the proportion treated or, unless `by_gap`, by 1.
+        """
+        terms = np.zeros(self._n)
+        for members, stratum in zip(self._members, self._strata, strict=True):
+            terms[members] = stratum.contributions(beta, direct_effect, by_gap)
+        return terms
 
     def z(self, beta: float, direct_effect: float = 0.0) -> float:
-        return self._evaluate(beta, direct_effect)[0]
+        """Return the standardised score for the hazard difference `beta`, given this direct effect of assignment."""
+        return self._statistic(beta, direct_effect).z
 
-    def _evaluate(self, beta: float, direct_effect: float) -> tuple[float, float]:
-        """z, and the effective number of subjects behind its variance."""
-        u = self.contributions(beta, direct_effect)
-        squares = u * u
+    def _statistic(self, beta: float, direct_effect: float) -> _Statistic:
+        """Return z = sum U / sqrt(sum U^2) over the subjects' terms U, and the effective number of them in its
+        variance.
+        """
+        terms = self.contributions(beta, direct_effect)
+        squares = terms * terms
         variance = float(squares.sum())
         if variance < 1e-24:
-            return 0.0, 0.0
-        return float(u.sum()) / math.sqrt(variance), variance**2 / float(squares @ squares)
+            return _Statistic(z=0.0, effective_subjects=0.0)
+        return _Statistic(float(terms.sum()) / math.sqrt(variance), variance**2 / float(squares @ squares))
 
     def solve(self, level: float, direct_effect: float = 0.0) -> Inversion:
-        """The values of beta that the data support, given alpha."""
-        if abs(direct_effect) > self.largest:
+        """Return the estimate and confidence set of the constant hazard difference, given a direct effect of
+        assignment.
+        """
+        if abs(direct_effect) > self.largest_effect:
             raise FitError("The assumed direct effect is too large for the length of follow-up.")
-        return self._search(lambda beta: self._evaluate(beta, direct_effect), level)
+        return self._search(lambda beta: self._statistic(beta, direct_effect), level)
 
-    def explain_away(self, level: float) -> Inversion:
-        """The values of alpha under which the data agree with beta = 0."""
-        return self._search(lambda alpha: self._evaluate(0.0, alpha), level)
+    def direct_effects_under_null(self, level: float) -> Inversion:
+        """Return the direct effects of assignment under which the data agree with no effect of treatment."""
+        return self._search(lambda direct_effect: self._statistic(0.0, direct_effect), level)
 
-    def _search(self, evaluate: Callable[[float], tuple[float, float]], level: float) -> Inversion:
-        """Walk outward from zero, on each side until z has rejected and nothing more can be learnt."""
-        evaluate, critical = cache(evaluate), critical_value(level)
-        step = min(self.rate, self.largest / ALWAYS_SEARCHED) / STEPS_PER_RATE
+    def _search(self, statistic: Callable[[float], _Statistic], level: float) -> Inversion:
+        """Return the roots and the confidence set of a score `statistic` that falls as its argument, a hazard, grows.
+
+        The grid runs outwards from zero, in steps that lengthen. On each side it stops once the test has rejected and
+        two event rates have been covered, or too few subjects carry the variance, or the widest search is reached.
+        """
+        statistic = cache(statistic)
+        critical = critical_value(level)
+        shortest_step = min(self.event_rate, self.largest_effect / ALWAYS_SEARCHED) / STEPS_PER_RATE
         grid = [0.0]
         for side in (-1, 1):
-            reach, rejected = 0.0, False
-            while reach < min(self.largest, WIDEST_SEARCH * self.rate):
-                reach = min(reach + max(step, reach / STEPS_PER_RATE / ALWAYS_SEARCHED), self.largest)
-                z, subjects = evaluate(side * reach)
-                if rejected and subjects < FEWEST_SUBJECTS:
+            distance = 0.0
+            rejected = False
+            while distance < min(self.largest_effect, WIDEST_SEARCH * self.event_rate):
+                step = max(shortest_step, distance / STEPS_PER_RATE / ALWAYS_SEARCHED)
+                distance = min(distance + step, self.largest_effect)
+                z, effective_subjects = statistic(side * distance)
+                if rejected and effective_subjects < FEWEST_SUBJECTS:
                     break
-                grid.append(side * reach)
-                rejected |= side * z < -critical  # z falls as the effect grows
-                if rejected and reach >= ALWAYS_SEARCHED * self.rate and abs(z) > critical:
+                grid.append(side * distance)
+                rejected |= side * z < -critical
+                if rejected and distance >= ALWAYS_SEARCHED * self.event_rate and abs(z) > critical:
                     break
-        return invert_test(lambda x: evaluate(x)[0], np.sort(grid), critical)
+        return invert_test(lambda effect: statistic(effect).z, np.sort(grid), critical)
+
+
+def _strata_with_both_arms(trial: Trial) -> list[Ints]:
+    """Return the indexes of the subjects in each stratum that has both arms."""
+    strata = np.unique(trial.stratum[~trial.in_single_arm_stratum])
+    return [np.flatnonzero(trial.stratum == stratum) for stratum in strata]

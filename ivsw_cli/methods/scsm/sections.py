@@ -1,15 +1,15 @@
-"""The fitted model as sections of results.json."""
+"""The fitted model, as sections of results.json."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ivsw_cli.common.text import format_time
 from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival
-from ivsw_cli.methods.scsm.effect import Effect, Robust, why_unsupported
+from ivsw_cli.methods.scsm.effect import CurveEstimate, RobustEstimate, why_unsupported
 from ivsw_cli.methods.scsm.resampling import ResampledTest
-from ivsw_cli.numerics.normal import two_sided_p
+from ivsw_cli.numerics.arrays import Floats
+from ivsw_cli.numerics.normal import Wald, two_sided_p
 from ivsw_cli.results.estimates import Estimate, LogRank, TestedEstimate
 from ivsw_cli.results.scsm import (
     AdjustedSummary,
@@ -28,117 +28,181 @@ from ivsw_cli.survival.logrank import logrank_test
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
-IMPOSSIBLE = "A curve rises so far above 1 that its restricted mean would be longer than the horizon itself."
+MEAN_EXCEEDS_HORIZON = (
+    "An estimated survival curve rises so far above 1 that its restricted mean would be longer than the period that it "
+    "covers."
+)
 
 
-def curve_tests(trial: Trial, effect: Effect, settings: AnalysisSpec, unit: str | None) -> CurveTests:
+def curve_tests(trial: Trial, effect: CurveEstimate, settings: AnalysisSpec, unit: str | None) -> CurveTests:
+    """Return the results that `estimate` and `test-null` share: the curve, its tests, and a test of
+    censoring by arm.
+    """
+    censoring_as_event = replace(Sample.by_arm(trial), event=~trial.event)
     return CurveTests(
         tau=effect.tau,
         horizon=horizon_section(trial, effect, settings, unit),
         curve=curve_section(trial, effect, settings),
         tests=tests_section(effect, settings),
-        censoring=LogRank(*logrank_test(replace(Sample.by_arm(trial), event=~trial.event))),
+        censoring=LogRank(*logrank_test(censoring_as_event)),
     )
 
 
-def robust_section(robust: Robust | None, reason: str | None) -> RobustEffect:
+def robust_section(robust: RobustEstimate | None, reason: str | None) -> RobustEffect:
+    """Return the record of the constant hazard difference from the score test or, if there is none, of the `reason`."""
     if robust is None:
-        return RobustEffect(None, None, None, None, None, (), (), None, None, reason)
-    found, information = robust.inversion, robust.score.information
+        return RobustEffect(
+            estimate=None,
+            lower=None,
+            upper=None,
+            interval=None,
+            searched=None,
+            roots=(),
+            pieces=(),
+            p_value=None,
+            follow_up_used=None,
+            reason=reason,
+        )
+    inversion = robust.inversion
     return RobustEffect(
-        estimate=found.estimate,
-        lower=found.lower,
-        upper=found.upper,
-        interval=found.shape,
-        searched=found.searched,
-        roots=found.roots,
-        pieces=found.pieces,
+        estimate=inversion.estimate,
+        lower=inversion.lower,
+        upper=inversion.upper,
+        interval=inversion.shape,
+        searched=inversion.searched,
+        roots=inversion.roots,
+        pieces=inversion.pieces,
         p_value=two_sided_p(robust.score.z(0.0)),
         follow_up_used=robust.score.end,
         reason=None,
-        information_until=information.until,
+        information_until=robust.score.information.until,
     )
 
 
-def tests_section(effect: Effect, settings: AnalysisSpec) -> MultiplierTests:
-    def test(found: ResampledTest | None) -> MultiplierTest:
-        return MultiplierTest(**vars(found)) if found else MultiplierTest(None, None, None)
-
+def tests_section(effect: CurveEstimate, settings: AnalysisSpec) -> MultiplierTests:
+    """Return the record of the multiplier-bootstrap tests of no effect, and of a constant hazard difference."""
     return MultiplierTests(
-        no_effect=replace(test(effect.no_effect(settings.statistic)), kind=settings.statistic),
-        constant_effect=test(effect.constancy(settings)),
+        no_effect=replace(_test_record(effect.no_effect(settings.statistic)), kind=settings.statistic),
+        constant_effect=_test_record(effect.constancy(settings)),
         draws=settings.draws,
         seed=settings.seed,
     )
 
 
-def horizon_section(trial: Trial, effect: Effect, settings: AnalysisSpec, unit: str | None) -> Horizon:
-    strength, last = effect.strength, effect.strength.horizon
-    stops = f"The curve stops at {format_time(effect.tau, unit)}"
-    if settings.tau != "auto":
-        reason = f"{stops}, the tau that was specified."
-    elif last is None or last + 1 == len(strength.time):
-        reason = f"{stops}, the last event."
-    else:
-        reason = (
-            f"{stops}, the end of the period that the instrument supports. At the next event, at "
-            f"{format_time(strength.time[last + 1], unit)}, {why_unsupported(strength, last + 1)}."
-        )
-    inside = strength.time <= effect.tau
-    unsupported = strength.time[inside & ~strength.supported]
+def _test_record(test: ResampledTest | None) -> MultiplierTest:
+    """Return a resampled test as it is written in results.json, with nulls if it could not be made."""
+    if test is None:
+        return MultiplierTest(statistic=None, p_value=None, monte_carlo_se=None)
+    return MultiplierTest(statistic=test.statistic, p_value=test.p_value, monte_carlo_se=test.monte_carlo_se)
+
+
+def horizon_section(trial: Trial, effect: CurveEstimate, settings: AnalysisSpec, unit: str | None) -> Horizon:
+    """Return the record of how tau, the end of the curve, was chosen, and of the instrument's strength up to then."""
+    strength = effect.strength
+    up_to_tau = strength.time <= effect.tau
+    unsupported = strength.time[up_to_tau & ~strength.supported]
     return Horizon(
         rule="auto" if settings.tau == "auto" else "specified",
-        reason=reason,
-        supported_until=None if last is None else strength.time[last],
+        reason=_why_curve_ends(effect, settings, unit),
+        supported_until=None if strength.last_supported is None else strength.time[strength.last_supported],
         unsupported_times=len(unsupported),
         first_unsupported=unsupported[0] if len(unsupported) else None,
-        smallest_gap=min(strength.gap[inside & ~np.isnan(strength.gap)], default=None),
+        smallest_gap=min(strength.gap[up_to_tau & ~np.isnan(strength.gap)], default=None),
         events_used=int(np.sum(trial.event & (trial.time <= effect.tau))),
         events_after=int(np.sum(trial.event & (trial.time > effect.tau))),
-        gap_reverses_at=strength.reversal(effect.tau),
+        gap_reverses_at=strength.first_reversal(after=effect.tau),
     )
 
 
-def survival_ratio(effect: Any) -> Any:
-    """exp(-B), and infinite (so null in the output) where that would overflow."""
+def _why_curve_ends(effect: CurveEstimate, settings: AnalysisSpec, unit: str | None) -> str:
+    """Return a sentence or two on why the analysis period ends where it does."""
+    strength = effect.strength
+    last = strength.last_supported
+    stops = f"The curve stops at {format_time(effect.tau, unit)}"
+    if settings.tau != "auto":
+        return f"{stops}, the end of the analysis period (tau) that was specified."
+    if last is None or last + 1 == len(strength.time):
+        return f"{stops}, the time of the last event."
+    return (
+        f"{stops}, after which randomisation is too weak an instrument. At the next event, at "
+        f"{format_time(strength.time[last + 1], unit)}, {why_unsupported(strength, last + 1)}."
+    )
+
+
+def survival_ratio(effect: Floats) -> Floats:
+    """Return the ratio of survival probabilities, exp(-`effect`), that a cumulative hazard difference implies.
+
+    It is infinite, and so null in the output, where that would overflow.
+    """
     with np.errstate(over="ignore"):
         return np.exp(-effect)
 
 
-def curve_section(trial: Trial, effect: Effect, settings: AnalysisSpec) -> CurveSummary:
-    curve, points = effect.curve, []
-    for snapped, time in sorted(
-        ({effect.tau: effect.tau} | {trial.snap_to_exit_time(t): t for t in settings.times}).items()
-    ):
-        if (b := effect.at(snapped, settings.level)) is None:
-            points.append(Point(time))
-        else:
-            ratio, least, most = survival_ratio(np.array([b.estimate, b.upper, b.lower]))
-            banded = curve.band_critical and curve.in_band[curve.time <= snapped][-1:].any()
-            low, high = (b.estimate + side * (curve.band_critical or 0) * b.se if banded else None for side in (-1, 1))
-            points.append(
-                Point(time, b.estimate, b.se, b.lower, b.upper, ratio, least, most, band_lower=low, band_upper=high)
-            )
+def curve_section(trial: Trial, effect: CurveEstimate, settings: AnalysisSpec) -> CurveSummary:
+    """Return the record of the cumulative hazard difference: its values at tau and the requested times,
+    and its checks.
+    """
+    curve = effect.curve
+    # A requested time is reported as it was written, but read at any recorded time that differs only by rounding.
+    written_time = {effect.tau: effect.tau} | {trial.snap_to_exit_time(time): time for time in settings.times}
+    points = (_point(effect, time, written_time[time], settings.level) for time in sorted(written_time))
     return CurveSummary(
         at=tuple(points),
         event_times=len(effect.fit.beta_weights),
         reported_times=len(curve.time),
         band_from=curve.time[curve.in_band][0] if curve.band_critical else None,
         band_critical_value=curve.band_critical,
-        skipped_steps=int(effect.fit.steps.skipped.sum()),
+        skipped_steps=int(effect.fit.solution.skipped.sum()),
         unstable_from=effect.unstable_from,
         diverged_at=effect.diverged_at,
         end=effect.end,
     )
 
 
+def _point(effect: CurveEstimate, time: float, reported_as: float, level: float) -> Point:
+    """Return the cumulative hazard difference and survival ratio at `time`, with pointwise and uniform confidence
+    limits.
+    """
+    value = effect.at(time, level)
+    if value is None:
+        return Point(reported_as)
+    ratio, ratio_lower, ratio_upper = survival_ratio(np.array([value.estimate, value.upper, value.lower]))
+    point = Point(reported_as, value.estimate, value.se, value.lower, value.upper, ratio, ratio_lower, ratio_upper)
+    curve = effect.curve
+    in_band = curve.in_band[curve.time <= time][-1:].any()
+    if not (curve.band_critical and in_band):
+        return point
+    margin = curve.band_critical * value.se
+    return replace(point, band_lower=value.estimate - margin, band_upper=value.estimate + margin)
+
+
 def adjusted_section(adjusted: AdjustedSurvival) -> AdjustedSummary:
-    if adjusted.impossible:
-        nothing = Estimate(None, None, None, None)
-        means, withheld = RestrictedMeans(nothing, nothing, TestedEstimate.of(None)), IMPOSSIBLE
+    """Return the record of survival had nobody switched: the restricted means, and how far the estimated
+    curves rise.
+    """
+    if adjusted.exceeds_horizon:
+        means = RestrictedMeans(_estimate_record(None), _estimate_record(None), TestedEstimate.of(None))
     else:
-        *arms, difference = adjusted.restricted_means
-        never, always = (Estimate(mean.estimate, mean.se, mean.lower, mean.upper) for mean in arms)
-        means, withheld = RestrictedMeans(always, never, TestedEstimate.of(difference)), None
-    rises = Rises(*reversed(adjusted.largest_rises))
-    return AdjustedSummary(adjusted.end, means, rises, largest_rise_z=adjusted.rise_z, withheld=withheld)
+        never, always, difference = adjusted.restricted_means
+        means = RestrictedMeans(
+            always_treated=_estimate_record(always),
+            never_treated=_estimate_record(never),
+            difference=TestedEstimate.of(difference),
+        )
+    never_rise, always_rise = adjusted.largest_rises
+    return AdjustedSummary(
+        until=adjusted.end,
+        restricted_mean=means,
+        largest_rise=Rises(always_treated=always_rise, never_treated=never_rise),
+        largest_rise_z=adjusted.rise_z,
+        withheld=MEAN_EXCEEDS_HORIZON if adjusted.exceeds_horizon else None,
+    )
+
+
+def _estimate_record(wald: Wald | None) -> Estimate:
+    """Return an estimate and its interval, without a p-value, as they are written in results.json; nulls if there is
+    none.
+    """
+    if wald is None:
+        return Estimate(estimate=None, se=None, lower=None, upper=None)
+    return Estimate(estimate=wald.estimate, se=wald.se, lower=wald.lower, upper=wald.upper)

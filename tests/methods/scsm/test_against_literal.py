@@ -78,7 +78,7 @@ def test_every_standard_error_is_a_numerical_derivative(design, risk_set, alloca
         return [*fitted.B, *never, *always, fitted.beta, *means, means[1] - means[0]]
 
     derivative = literal.log_weight_derivative(quantities, trial.weight)
-    assert_allclose(effect.fit.system.perturb(np.eye(trial.n)).T, derivative[:, :K], rtol=1e-7, atol=1e-10)
+    assert_allclose(effect.fit.system.effect_change(np.eye(trial.n)).T, derivative[:, :K], rtol=1e-7, atol=1e-10)
     assert_allclose(effect.fit.system.influence(effect.fit.beta_weights), derivative[:, 3 * K], rtol=1e-7, atol=1e-10)
 
     curve = effect.curve

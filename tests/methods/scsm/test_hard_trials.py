@@ -82,7 +82,7 @@ def test_times_outside_the_curve():
     assert [point["estimate"] for point in results["curve"]["at"]][::2] == [0, None]
     assert "times_beyond_tau" in codes(results)
     assert "tau_beyond_follow_up" in codes(run(small_frame(), tau=99).to_dict())
-    with pytest.raises(ivsw_cli.IvswError, match="No event happens by tau"):
+    with pytest.raises(ivsw_cli.IvswError, match="No event occurs by the end of the analysis period"):
         run(small_frame(), tau=1)
 
 

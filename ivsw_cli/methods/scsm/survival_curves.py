@@ -1,0 +1,154 @@
+"""The model's survival curves, in the forms that the comparison of methods, the sensitivity analyses and the export
+take.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivsw_cli.errors import FitError
+from ivsw_cli.methods.assumptions import SensitivityAssumption
+from ivsw_cli.methods.censoring.weights import Reweighting
+from ivsw_cli.methods.fit import ArmSurvival, Fit, Replicates
+from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival, Pointwise, isotonic
+from ivsw_cli.methods.scsm.assumed import AssumedCurve
+from ivsw_cli.methods.scsm.curve import beta_weights
+from ivsw_cli.methods.scsm.effect import CurveEstimate, fit_until, grid_for, informative, instrument_for
+from ivsw_cli.methods.scsm.recursion import LARGEST_EXPONENT
+from ivsw_cli.methods.scsm.sections import MEAN_EXCEEDS_HORIZON
+from ivsw_cli.numerics.arrays import Floats, Ints
+from ivsw_cli.numerics.normal import Wald
+from ivsw_cli.results.comparison import Means
+from ivsw_cli.results.estimates import MethodEstimate, TestedEstimate
+from ivsw_cli.spec.analysis import AnalysisSpec
+from ivsw_cli.survival.curves import Curve, CurveReplicates
+from ivsw_cli.trial import Trial
+
+
+def monotone_curves(
+    effect: CurveEstimate, adjusted: AdjustedSurvival, limits: Pointwise | None = None
+) -> tuple[Curve, Curve]:
+    """Return isotonic fits to the survival curves if never treated, and if always treated.
+
+    Any confidence `limits` of the raw curves are attached, widened where necessary to contain the fit.
+    """
+
+    def monotone_curve(treatment: int) -> Curve:
+        """Return the fitted curve for treatment 0 (never treated) or 1 (always treated)."""
+        fitted = isotonic(adjusted.survival[treatment, effect.curve.index])
+        if limits is None:
+            return Curve(effect.curve.time, fitted, effect.end)
+        lower = np.minimum(limits.lower[treatment], fitted)
+        upper = np.clip(limits.upper[treatment], fitted, 1)
+        return Curve(effect.curve.time, fitted, effect.end, lower, upper)
+
+    return monotone_curve(0), monotone_curve(1)
+
+
+def restricted_means(adjusted: AdjustedSurvival, until: float) -> Means:
+    """Return the restricted mean survival times up to `until`, from the curves as estimated, before any
+    isotonic fit.
+    """
+    adjusted = adjusted.until(until)
+    if adjusted.exceeds_horizon:
+        raise FitError(MEAN_EXCEEDS_HORIZON)
+    return Means.of(adjusted.restricted_means, until)
+
+
+def rmst_difference_influence(adjusted: AdjustedSurvival, observed: Ints, analysed: Ints, until: float) -> Floats:
+    """Return each subject's influence on the difference in restricted mean survival time up to `until`.
+
+    `observed` and `analysed` identify the subjects of the whole trial, and those whom the model used, by their position
+    in the input. The result is in the order of `observed`, and is zero for anyone who was left out.
+    """
+    by_input_position = np.zeros(observed.max() + 1)
+    by_input_position[analysed] = adjusted.until(until).influences.difference
+    return by_input_position[observed]
+
+
+def fit_under_assumption(
+    trial: Trial, settings: AnalysisSpec, assumed: SensitivityAssumption, tau: float, until: float
+) -> Fit:
+    """Return the constant hazard difference up to `tau`, and the survival curves, for one sensitivity analysis.
+
+    It `assumed` a direct effect of assignment, or another effect in switchers. The restricted means run to `until`.
+    """
+    grid = grid_for(trial, settings, tau)
+    if not len(grid.times):
+        raise FitError("No event occurs by that time.")
+    instrument = instrument_for(trial, settings)
+    risk_set_centring = settings.centring == "risk-set"
+    curve = AssumedCurve(grid, trial.arm, instrument, risk_set_centring, assumed.direct_effect, assumed.switcher_effect)
+    hazards = curve.baseline + np.outer((0.0, 1.0), curve.effect)  # never treated, always treated
+    survival = np.exp(-np.maximum(hazards, -LARGEST_EXPONENT))
+
+    never_areas, always_areas = survival * np.diff(np.minimum(grid.times, until), append=until)
+    never_mean = min(grid.times[0], until) + never_areas.sum()
+    always_mean = min(grid.times[0], until) + always_areas.sum()
+    weights = beta_weights(trial, grid, tau, settings.person_time == "exact")
+    # Four estimates, and their derivatives with respect to the two curves at each event time.
+    estimates = (float(weights @ curve.effect), never_mean, always_mean, always_mean - never_mean)
+    zero = np.zeros(len(grid.times))
+    errors = curve.standard_errors(
+        on_effect=np.column_stack((weights, zero, -always_areas, -always_areas)),
+        on_baseline=np.column_stack((zero, -never_areas, -always_areas, never_areas - always_areas)),
+    )
+    beta, *means = (Wald.of(estimate, se, settings.level) for estimate, se in zip(estimates, errors, strict=True))
+
+    def checked_means(_: float) -> Means:
+        """Return the restricted means, or raise FitError if one is longer than its horizon."""
+        if max(never_mean, always_mean) > until * (1 + 1e-9):
+            raise FitError(MEAN_EXCEEDS_HORIZON)
+        return Means.of(means, until)
+
+    end = min(tau, float(trial.time[-1]))
+    curves = (Curve(grid.times, survival[0], end), Curve(grid.times, survival[1], end))
+    arm_survival = ArmSurvival(curves, ends_because="that is tau, the end of its analysis period", means=checked_means)
+    return Fit(MethodEstimate(TestedEstimate.of(beta).tested), survival=arm_survival)
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """Refits the model to bootstrap replicates, one at a time, up to the data's own tau.
+
+    Only `ivsw export` needs it.
+    """
+
+    trial: Trial
+    settings: AnalysisSpec
+    tau: float
+    reweighting: Reweighting | None
+
+    def __call__(self, counts: Floats) -> Replicates:
+        """Return the adjusted survival curves of R bootstrap replicates, which draw each subject `counts` (n, R) times.
+
+        Any weights for dropout are refitted in each.
+        """
+        dropout_factors = None
+        if self.reweighting:
+            counts = counts[self.reweighting.order]
+            dropout_factors = self.reweighting.factors(counts)
+        times = np.unique(self.trial.time[self.trial.event])
+        survival = np.ones((2, len(times), counts.shape[1]))
+        failed = np.ones(counts.shape[1], dtype=bool)
+        for replicate, count in enumerate(counts.T.astype(np.intp)):
+            weight_steps = None
+            if self.trial.weight_steps and dropout_factors is not None:
+                weight_steps = replace(self.trial.weight_steps, factor=dropout_factors[:, :, replicate])
+            resample = replace(self.trial, weight_steps=weight_steps).take(np.repeat(np.arange(self.trial.n), count))
+            with suppress(FitError), np.errstate(over="ignore"):
+                survival[:, :, replicate] = self._survival_at(informative(resample, self.settings), times)
+                failed[replicate] = False
+        never, always = (CurveReplicates.of(times[:, None], curves) for curves in survival)
+        return Replicates((never, always), failed)
+
+    def _survival_at(self, trial: Trial, times: Floats) -> Floats:
+        """Fit the model to `trial`, and return isotonic survival at `times` if never and if always
+        treated: (2, times).
+        """
+        solution = fit_until(trial, self.settings, instrument_for(trial, self.settings), self.tau).solution
+        steps_passed = np.searchsorted(solution.grid.times, times, "right")
+        never_treated = np.cumsum(solution.baseline_steps)
+        hazards = (never_treated, never_treated + solution.effect)
+        return np.array([np.append(1.0, isotonic(np.exp(-hazard)))[steps_passed] for hazard in hazards])
