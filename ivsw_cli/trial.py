@@ -8,31 +8,33 @@ from typing import Any
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
+from ivsw_cli.numerics.sums import expand_ranges, rows_by_position
 
 TIE_TOLERANCE = 1e-9
 """Times whose relative difference is below this are one time."""
 AT_BASELINE = " at baseline"
+"""Follows the name of a time-varying covariate, for the column that holds its baseline value."""
 
 
 @dataclass(frozen=True)
 class Spells:
-    """Follow-up cut into (start, stop] spells of constant treatment, by subject and then time.
+    """Follow-up cut into (start, stop] spells of constant treatment, in order of subject and then time.
 
-    A switch at time 0 or at the exit time leaves a spell of no length.
+    A switch at time 0, or at the end of follow-up, leaves a spell of no length.
     """
 
     subject: Ints
     start: Floats
     stop: Floats
-    treated: Flags
-    last: Flags
+    treated: Flags  # on the experimental treatment
+    last: Flags  # the subject's last spell
     weight: Floats  # the case weight, times any weight for dropout
-    opened_by_weight_step: Flags  # a step in that weight opened the spell, and not a switch
+    opened_by_weight_step: Flags  # a change in that weight opened the spell, and not a switch
 
 
 @dataclass(frozen=True)
 class Visits:
-    """Follow-up cut into (start, stop] rows of constant covariates, by subject and then time."""
+    """Follow-up cut into (start, stop] rows of constant covariates, in order of subject and then time."""
 
     subject: Ints
     start: Floats
@@ -40,99 +42,141 @@ class Visits:
     values: Floats  # (rows, p), categories already coded as indicators. NaN only where no model reads it
     sources: tuple[str, ...] = ()  # (p,) the file's column behind each
     terms: tuple[str, ...] = ()  # (p,) its name in a table of coefficients
-    # Covariates from other tables have dates of their own. Bit 0 marks a row of the main table, and bit k + 1 one that
-    # a measurement of series[k] opens.
+    # Covariates from other tables, the `series`, have dates of their own. So each row records what opened it, as bits:
+    # bit 0 for a row of the main table, and bit k + 1 for a measurement of series[k].
     opened_by: Ints | None = None
     series: tuple[str, ...] = ()
 
     def columns(self, names: Iterable[str]) -> list[int]:
-        return [j for name in dict.fromkeys(names) for j, source in enumerate(self.sources) if source == name]
+        """Return the positions of the columns of `values` that code these covariates. A category has several."""
+        return [column for name in dict.fromkeys(names) for column, source in enumerate(self.sources) if source == name]
 
     def with_covariates(self, names: Iterable[str]) -> "Visits":
+        """Return the same rows with only these covariates."""
         kept = self.columns(names)
-        sources, terms = (tuple(labels[j] for j in kept) for labels in (self.sources, self.terms))
-        return replace(self, values=self.values[:, kept], sources=sources, terms=terms)
+        return replace(
+            self,
+            values=self.values[:, kept],
+            sources=tuple(self.sources[column] for column in kept),
+            terms=tuple(self.terms[column] for column in kept),
+        )
 
     def take(self, rows: Ints | Flags) -> "Visits":
-        by_row = ("subject", "start", "stop", "values", "opened_by")
-        return replace(self, **{name: x[rows] for name in by_row if (x := getattr(self, name)) is not None})
+        """Return only these rows, given as indexes or as a mask."""
+        return replace(
+            self,
+            subject=self.subject[rows],
+            start=self.start[rows],
+            stop=self.stop[rows],
+            values=self.values[rows],
+            opened_by=None if self.opened_by is None else self.opened_by[rows],
+        )
 
     def merged_for(self, names: Iterable[str]) -> "Visits":
-        """The rows that there would be with these covariates alone, so that no other cuts a model's rows."""
+        """Return the rows that there would be if only these covariates had been measured.
+
+        A row that a measurement of any other covariate opened is merged into the row before. So a model's rows do not
+        depend on covariates that it does not use.
+        """
         if self.opened_by is None:
             return self
-        own = 1 + sum(2 << k for k, name in enumerate(self.series) if name in names)
-        first = np.flatnonzero(self.opened_by & own)
-        return replace(self.take(first), stop=self.stop[np.append(first[1:], len(self.stop)) - 1], opened_by=None)
+        main_table_bit = 1
+        wanted_bits = main_table_bit + sum(1 << (k + 1) for k, name in enumerate(self.series) if name in names)
+        first_rows = np.flatnonzero(self.opened_by & wanted_bits)
+        last_rows = np.append(first_rows[1:], len(self.stop)) - 1
+        return replace(self.take(first_rows), stop=self.stop[last_rows], opened_by=None)
 
     def at_baseline(self, names: Iterable[str]) -> tuple[str, ...]:
-        """The sources that hold these covariates' baseline values."""
-        return tuple(name + AT_BASELINE * (name + AT_BASELINE in self.sources) for name in names)
+        """Return the name under which each covariate's baseline value is held: a column of its own, if there is one."""
+        return tuple(name + AT_BASELINE if name + AT_BASELINE in self.sources else name for name in names)
 
-    def split_at(self, at: Floats) -> "Visits":
-        """Split the row that holds each subject's time in `at`."""
-        when = at[self.subject]
-        split = (self.start < when) & (when < self.stop)
-        rows = np.repeat(np.arange(len(split)), 1 + split)
-        second, both = np.diff(rows, prepend=-1) == 0, self.take(rows)
-        start, stop = np.where(second, when[rows], both.start), np.where(np.roll(second, -1), when[rows], both.stop)
-        return replace(both, start=start, stop=stop)
+    def split_at(self, times: Floats) -> "Visits":
+        """Return the rows, with any that contains its subject's entry in `times` split in two there."""
+        time = times[self.subject]
+        is_split = (self.start < time) & (time < self.stop)
+        source_row = np.repeat(np.arange(len(is_split)), 1 + is_split)
+        is_second_half = np.diff(source_row, prepend=-1) == 0
+        is_first_half = np.roll(is_second_half, -1)
+        rows = self.take(source_row)
+        return replace(
+            rows,
+            start=np.where(is_second_half, time[source_row], rows.start),
+            stop=np.where(is_first_half, time[source_row], rows.stop),
+        )
 
     def truncated_at(self, end: Floats) -> "Visits":
-        """Each subject's rows up to their time in `end`."""
+        """Return each subject's rows, cut off at that subject's entry in `end`."""
         kept = self.take(self.start < end[self.subject])
         return replace(kept, stop=np.minimum(kept.stop, end[kept.subject]))
 
     def row_at(self, subject: Ints, time: Floats) -> Ints:
-        """The last row of each subject that starts at or before their `time`."""
-        starts = np.unique(self.start)
-        keys = self.subject * (len(starts) + 1) + np.searchsorted(starts, self.start, "right")
-        return np.searchsorted(keys, subject * (len(starts) + 1) + np.searchsorted(starts, time, "right"), "right") - 1
+        """Return, for each pair of `subject` and `time`, the index of that subject's last row that starts by then."""
+        distinct_starts = np.unique(self.start)
+
+        def sort_key(subjects: Ints, times: Floats) -> Ints:
+            """Return one integer for each pair, which sorts by subject and then by time."""
+            return subjects * (len(distinct_starts) + 1) + np.searchsorted(distinct_starts, times, "right")
+
+        return np.searchsorted(sort_key(self.subject, self.start), sort_key(subject, time), "right") - 1
 
     def of_subjects(self, index: Ints) -> "Visits":
-        """The rows of these subjects, who are numbered afresh in that order."""
-        subject, rows = _rows_of(self.subject, index)
+        """Return the rows of these subjects, who may repeat, and who are numbered afresh in that order."""
+        subject, rows = _rows_of_subjects(self.subject, index)
         return replace(self.take(rows), subject=subject)
 
 
 @dataclass(frozen=True)
 class WeightSteps:
-    """Weights that multiply the case weights, and change just after each of the `cuts`."""
+    """Weights for dropout. They multiply the case weights, and change just after each of the `cuts`."""
 
-    cuts: Floats  # (steps - 1,) ascending
-    factor: Floats  # (n, steps)
+    cuts: Floats  # (periods - 1,) ascending
+    factor: Floats  # (n, periods)
+
+
+_BY_SUBJECT = (
+    "time",
+    "event",
+    "arm",
+    "weight",
+    "stratum",
+    "covariates",
+    "cutoff",
+    "progression",
+    "dropout",
+    "other_therapy",
+    "input_position",
+)
+"""The fields of a Trial that have one entry for each subject."""
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One entry per subject, in an order that depends on the data alone. Make one with `build`.
+    """A trial of n subjects, in an order that depends on the data alone. Make one with `build`.
 
-    Everyone begins on the treatment of their arm, and each switch flips it. A switch at time 0
-    means starting on the other treatment.
+    Everyone begins on the treatment of their arm, and each switch changes it to the other. A switch at time 0 means
+    starting on the other treatment.
     """
 
-    time: Floats  # (n,) end of follow-up, ascending
+    time: Floats  # (n,) the end of follow-up, ascending
     event: Flags  # (n,)
     arm: Flags  # (n,) true in the experimental arm
-    weight: Floats  # (n,) mean 1
+    weight: Floats  # (n,) case weights, with mean 1
     switch_subject: Ints  # (switches,) ascending
-    switch_time: Floats  # (switches,) ascending within a subject; may lie after the exit
+    switch_time: Floats  # (switches,) ascending within a subject; may lie after the end of follow-up
     stratum: Ints  # (n,) codes from 0
     covariates: Floats  # (n, p), categories already coded as indicators
     covariate_names: tuple[str, ...] = field(default=())  # (p,) the source of each column
-    cutoff: Floats | None = None  # (n,) administrative censoring time; infinite if unknown and unused
+    cutoff: Floats | None = None  # (n,) the administrative censoring time; infinite if unknown and unused
     visits: Visits | None = None
-    progression: Floats | None = None  # (n,) infinite unless it came by the exit
+    progression: Floats | None = None  # (n,) its time; infinite unless it came by the end of follow-up
     dropout: Flags | None = None  # (n,) the censoring was a loss to follow-up
-    other_therapy: Floats | None = None  # (n,) its start; infinite unless that came before the exit
+    other_therapy: Floats | None = None  # (n,) its start; infinite unless that came before the end of follow-up
     weight_steps: WeightSteps | None = None
     counts_switch_at_exit: bool = False  # in the methods that model the decision to switch
     efron: bool = True  # for ties in Cox models; else Breslow's method
     main_effects: Mapping[str, Floats] | None = None  # each term's value by stratum, if the strata are not crossed
     therapy_switches: bool = False  # whoever has an `other_therapy` switched to that, and not to the other arm's
-    input_position: Ints = field(
-        default_factory=lambda: np.empty(0, np.intp)
-    )  # (n,) each one's place in what `build` took
+    input_position: Ints = field(default_factory=lambda: np.empty(0, np.intp))  # (n,) in the arrays that `build` took
 
     @classmethod
     def build(
@@ -153,218 +197,258 @@ class Trial:
         dropout: Flags | None = None,
         other_therapy: Floats | None = None,
     ) -> "Trial":
-        """Put subjects in canonical order, so that neither sums nor draws depend on row order or ids."""
+        """Return a trial whose subjects are sorted by their data, so that no result depends on row order or on ids.
+
+        `switch_subject` and `switch_time` have an entry for each switch, and the other arrays one for each subject. The
+        case weights are scaled to mean 1. A progression or other therapy after the end of follow-up is ignored.
+        """
         n = len(time)
-        weight = np.ones(n) if weight is None else weight
-        stratum = np.zeros(n, dtype=np.intp) if stratum is None else stratum
-        covariates = np.empty((n, 0)) if covariates is None else covariates
-        by_subject = np.lexsort((switch_time, switch_subject))
-        who, when = switch_subject[by_subject], switch_time[by_subject]
-        early = when < time[who]
-        keys: list[np.ndarray] = [time, event, arm, _rank_histories(n, who[early], when[early]), weight]
-        keys += [stratum, *covariates.T]
-        # Not every layout records the rest, so they only order otherwise identical subjects.
-        keys.append(_rank_histories(n, who[~early], when[~early]))
-        if progression is not None:
-            progression = np.where(progression <= time, progression, np.inf)
-        if other_therapy is not None:
-            other_therapy = np.where(other_therapy < time, other_therapy, np.inf)
-        dropout = None if dropout is None else dropout & ~event
-        keys += [known for known in (cutoff, progression, dropout, other_therapy) if known is not None]
-        if visits is not None:
-            cells = np.nan_to_num(np.column_stack((visits.stop, visits.values)), nan=np.inf)
-            ranked, kind = np.lexsort(cells.T[::-1]), np.zeros(len(cells))
-            kind[ranked[1:]] = np.cumsum((cells[ranked[1:]] != cells[ranked[:-1]]).any(axis=1))
-            keys.append(_rank_histories(n, visits.subject, kind))
-        order = np.lexsort(keys[::-1])
-        place = np.empty(n, dtype=np.intp)
-        place[order] = np.arange(n)
-        by_place = np.argsort(place[who], kind="stable")
-        return cls(
-            time=time[order],
-            event=event[order],
-            arm=arm[order],
-            weight=weight[order] / weight[order].mean(),
-            switch_subject=place[who][by_place],
-            switch_time=when[by_place],
-            stratum=stratum[order],
-            covariates=covariates[order],
+        by_subject_and_time = np.lexsort((switch_time, switch_subject))
+        unsorted = cls(
+            time=time,
+            event=event,
+            arm=arm,
+            weight=np.ones(n) if weight is None else weight,
+            switch_subject=switch_subject[by_subject_and_time],
+            switch_time=switch_time[by_subject_and_time],
+            stratum=np.zeros(n, dtype=np.intp) if stratum is None else stratum,
+            covariates=np.empty((n, 0)) if covariates is None else covariates,
             covariate_names=covariate_names,
-            cutoff=None if cutoff is None else cutoff[order],
-            visits=None if visits is None else visits.of_subjects(order),
-            progression=None if progression is None else progression[order],
-            dropout=None if dropout is None else dropout[order],
-            other_therapy=None if other_therapy is None else other_therapy[order],
-            input_position=order,
+            cutoff=cutoff,
+            visits=visits,
+            progression=None if progression is None else np.where(progression <= time, progression, np.inf),
+            dropout=None if dropout is None else dropout & ~event,
+            other_therapy=None if other_therapy is None else np.where(other_therapy < time, other_therapy, np.inf),
+            input_position=np.arange(n),
         )
+        trial = unsorted.take(_canonical_order(unsorted))
+        return replace(trial, weight=trial.weight / trial.weight.mean())
 
     @property
     def n(self) -> int:
+        """Return the number of subjects."""
         return len(self.time)
 
     @cached_property
     def weighted(self) -> bool:
+        """Return whether the subjects' case weights are unequal."""
         return bool(np.ptp(self.weight) > 0)
 
     @cached_property
     def first_switch(self) -> Floats:
-        """Each subject's first recorded switch; infinite where there is none."""
+        """Return the time of each subject's first recorded switch, which is infinite where there is none."""
         first = np.full(self.n, np.inf)
         np.minimum.at(first, self.switch_subject, self.switch_time)
         return first
 
     @cached_property
     def switched(self) -> Flags:
-        """Who switched before their event or censoring."""
+        """Return who switched treatment before their event or censoring."""
         return self.first_switch < self.time
 
     @property
     def switch_or_exit(self) -> Floats:
-        """The end of each subject's time on their own arm's treatment."""
+        """Return the earlier of each subject's first switch and the end of their follow-up."""
         return np.minimum(self.time, self.first_switch)
 
     @cached_property
     def spells(self) -> Spells:
-        seen = self.switch_time <= self.time[self.switch_subject]
-        count = 1 + np.bincount(self.switch_subject[seen], minlength=self.n)
-        subject = np.repeat(np.arange(self.n), count)
-        number = np.arange(len(subject)) - (np.cumsum(count) - count)[subject]
-        last = number == count[subject] - 1
-        start, stop = np.zeros(len(subject)), self.time[subject]
-        start[number > 0] = stop[~last] = self.switch_time[seen]
+        """Return each subject's follow-up cut at their switches, into (start, stop] spells of constant treatment."""
+        during_follow_up = self.switch_time <= self.time[self.switch_subject]
+        switches = np.bincount(self.switch_subject[during_follow_up], minlength=self.n)
+        subject, earlier_switches = expand_ranges(np.zeros(self.n, dtype=np.intp), switches + 1)
+        is_last = earlier_switches == switches[subject]
+        start = np.zeros(len(subject))
+        start[earlier_switches > 0] = self.switch_time[during_follow_up]
+        stop = self.time[subject]
+        stop[~is_last] = self.switch_time[during_follow_up]
+        on_other_arms_treatment = earlier_switches % 2 == 1
         return Spells(
-            subject,
-            start,
-            stop,
-            self.arm[subject] ^ (number % 2 == 1),
-            last,
-            self.weight[subject],
-            np.zeros(len(last), dtype=bool),
+            subject=subject,
+            start=start,
+            stop=stop,
+            treated=self.arm[subject] != on_other_arms_treatment,
+            last=is_last,
+            weight=self.weight[subject],
+            opened_by_weight_step=np.zeros(len(subject), dtype=bool),
         )
 
     @cached_property
     def weighted_spells(self) -> Spells:
-        """`spells`, cut again wherever the weights step."""
-        whole, steps = self.spells, self.weight_steps
-        if steps is None:
-            return whole
-        first = np.searchsorted(steps.cuts, whole.start)
-        count = np.maximum(np.searchsorted(steps.cuts, whole.stop) - first, 0) + 1
-        spell = np.repeat(np.arange(len(count)), count)
-        number = np.arange(len(spell)) - (np.cumsum(count) - count)[spell]
-        step, final, subject = first[spell] + number, number == count[spell] - 1, whole.subject[spell]
-        start = np.where(number > 0, np.append(0.0, steps.cuts)[step], whole.start[spell])
-        stop = np.where(final, whole.stop[spell], np.roll(start, -1))
-        weight = self.weight[subject] * steps.factor[subject, step]
-        return Spells(subject, start, stop, whole.treated[spell], whole.last[spell] & final, weight, number > 0)
+        """Return the spells of constant treatment, cut again wherever the weights for dropout change,
+        and so weighted.
+        """
+        spells = self.spells
+        if self.weight_steps is None:
+            return spells
+        cuts = self.weight_steps.cuts
+        first_period = np.searchsorted(cuts, spells.start)
+        last_period = np.maximum(np.searchsorted(cuts, spells.stop), first_period)
+        spell, period = expand_ranges(first_period, last_period + 1)
+        continues_spell = period > first_period[spell]
+        ends_spell = period == last_period[spell]
+        subject = spells.subject[spell]
+        start = np.where(continues_spell, np.append(0.0, cuts)[period], spells.start[spell])
+        return Spells(
+            subject=subject,
+            start=start,
+            stop=np.where(ends_spell, spells.stop[spell], np.roll(start, -1)),
+            treated=spells.treated[spell],
+            last=spells.last[spell] & ends_spell,
+            weight=self.weight[subject] * self.weight_steps.factor[subject, period],
+            opened_by_weight_step=continues_spell,
+        )
 
     @cached_property
     def covariate_rows(self) -> Visits:
-        """`visits` or, where the trial has none, one row for each subject."""
+        """Return the (start, stop] rows of time-varying covariates or, if there are none, one row for each subject."""
         return self.visits or Visits(np.arange(self.n), np.zeros(self.n), self.time, np.empty((self.n, 0)))
 
     def baseline_terms(self, names: Iterable[str]) -> dict[str, Floats]:
-        """The terms of these covariates, from each subject's first row."""
+        """Return the baseline values of these covariates for each subject, by the name of their term in
+        a regression.
+        """
         rows = self.covariate_rows.with_covariates(self.covariate_rows.at_baseline(names))
-        return dict(zip(rows.terms, rows.values[np.searchsorted(rows.subject, np.arange(self.n))].T, strict=True))
+        first_rows = np.searchsorted(rows.subject, np.arange(self.n))
+        return dict(zip(rows.terms, rows.values[first_rows].T, strict=True))
 
     @property
     def stratum_terms(self) -> dict[str, Floats]:
-        """Indicators of the strata, against the first."""
+        """Return the strata as regression terms for each subject, by name.
+
+        They are indicators with the first stratum as the reference level or, if the spec asks, each factor's main
+        effects.
+        """
         if self.main_effects is not None:
             return {name: values[self.stratum] for name, values in self.main_effects.items()}
-        return {f"stratum {s + 1}": (self.stratum == s).astype(float) for s in np.unique(self.stratum)[1:]}
+        return {f"stratum {code + 1}": (self.stratum == code).astype(float) for code in np.unique(self.stratum)[1:]}
+
+    @cached_property
+    def in_single_arm_stratum(self) -> Flags:
+        """Return who is in a stratum that holds only one arm."""
+        share_experimental = np.bincount(self.stratum, self.arm)[self.stratum] / np.bincount(self.stratum)[self.stratum]
+        return (share_experimental == 0) | (share_experimental == 1)
 
     def without_switches(self) -> "Trial":
+        """Return the trial as if nobody had switched, for an intention-to-treat analysis."""
         return replace(self, switch_subject=self.switch_subject[:0], switch_time=self.switch_time[:0])
 
     def with_other_therapy_as_switch(self) -> "Trial":
-        """For those who began one before any crossover."""
-        began = np.full(self.n, np.inf) if self.other_therapy is None else self.other_therapy
-        first = began < self.first_switch
-        kept = ~first[self.switch_subject]
-        who = np.append(self.switch_subject[kept], np.flatnonzero(first))
-        order = np.argsort(who, kind="stable")
+        """Return the trial with the start of another therapy as the only switch of anyone who began one before
+        switching.
+        """
+        therapy_start = np.full(self.n, np.inf) if self.other_therapy is None else self.other_therapy
+        therapy_first = therapy_start < self.first_switch
+        kept = ~therapy_first[self.switch_subject]
+        subject = np.append(self.switch_subject[kept], np.flatnonzero(therapy_first))
+        time = np.append(self.switch_time[kept], therapy_start[therapy_first])
+        order = np.argsort(subject, kind="stable")
         return replace(
             self,
-            switch_subject=who[order],
-            switch_time=np.append(self.switch_time[kept], began[first])[order],
-            other_therapy=np.where(first, began, np.inf),
+            switch_subject=subject[order],
+            switch_time=time[order],
+            other_therapy=np.where(therapy_first, therapy_start, np.inf),
             therapy_switches=True,
         )
 
     def truncated_at(self, end: float) -> "Trial":
-        """Had the trial been cut off at `end`."""
-        time, whole = np.minimum(self.time, end), self.time <= end
-        cut: dict[str, Any] = {
-            name: np.where(x < end, x, np.inf)
-            for name in ("progression", "other_therapy")
-            if (x := getattr(self, name)) is not None
-        }
-        cut |= {} if self.cutoff is None else {"cutoff": np.minimum(self.cutoff, end)}
-        cut |= {} if self.dropout is None else {"dropout": self.dropout & whole}
+        """Return the trial as it would be with administrative censoring at time `end`."""
+
+        def before_end(times: Floats | None) -> Floats | None:
+            """Return the times, with those that would not have been observed made infinite."""
+            return None if times is None else np.where(times < end, times, np.inf)
+
+        time = np.minimum(self.time, end)
+        fully_observed = self.time <= end
         return replace(
-            self, time=time, event=self.event & whole, visits=self.visits and self.visits.truncated_at(time), **cut
+            self,
+            time=time,
+            event=self.event & fully_observed,
+            visits=self.visits and self.visits.truncated_at(time),
+            progression=before_end(self.progression),
+            other_therapy=before_end(self.other_therapy),
+            cutoff=None if self.cutoff is None else np.minimum(self.cutoff, end),
+            dropout=None if self.dropout is None else self.dropout & fully_observed,
         )
 
     def take(self, index: Ints) -> "Trial":
-        """These subjects, who may repeat, in an order in which time still ascends. Weights keep their scale."""
-        who, switches = _rows_of(self.switch_subject, index)
-        own = (
-            "time",
-            "event",
-            "arm",
-            "stratum",
-            "covariates",
-            "cutoff",
-            "progression",
-            "dropout",
-            "other_therapy",
-            "input_position",
-        )
+        """Return a trial of these subjects, who may repeat. `index` must leave their follow-up times in ascending
+        order.
+
+        The case weights are not rescaled.
+        """
+        by_subject: dict[str, Any] = {
+            name: getattr(self, name)[index] for name in _BY_SUBJECT if getattr(self, name) is not None
+        }
+        switch_subject, switches = _rows_of_subjects(self.switch_subject, index)
         return replace(
             self,
-            **{name: values[index] for name in own if (values := getattr(self, name)) is not None},
-            weight=self.weight[index],
+            **by_subject,
             weight_steps=self.weight_steps and replace(self.weight_steps, factor=self.weight_steps.factor[index]),
-            switch_subject=who,
+            switch_subject=switch_subject,
             switch_time=self.switch_time[switches],
             visits=self.visits and self.visits.of_subjects(index),
         )
 
-    @cached_property
-    def in_single_arm_stratum(self) -> Flags:
-        """Who is in a stratum that holds only one arm."""
-        share = np.bincount(self.stratum, self.arm)[self.stratum] / np.bincount(self.stratum)[self.stratum]
-        return (share == 0) | (share == 1)
-
     def snap_to_exit_time(self, time: float) -> float:
-        """Move a requested time onto the exit time from which only rounding separates it."""
+        """Return a requested `time`, moved onto a subject's end of follow-up if only rounding separates the two."""
         nearest = float(self.time[np.argmin(np.abs(self.time - time))])
         return nearest if abs(nearest - time) <= TIE_TOLERANCE * time else time
 
 
 def snap_to_recorded(times: Floats, recorded: Floats) -> Floats:
-    """Return computed times, each moved onto a recorded time from which only rounding separates it."""
+    """Return computed `times`, each moved onto one of the `recorded` times if only rounding separates the two."""
     recorded = np.append(np.unique(recorded[np.isfinite(recorded)]), np.nan)
-    nearest = recorded[np.searchsorted(recorded[:-1], times * (1 - TIE_TOLERANCE))]
-    return np.where(nearest <= times * (1 + TIE_TOLERANCE), nearest, times)
+    candidate = recorded[np.searchsorted(recorded[:-1], times * (1 - TIE_TOLERANCE))]
+    return np.where(candidate <= times * (1 + TIE_TOLERANCE), candidate, times)
 
 
-def _rows_of(owner: Ints, index: Ints) -> tuple[Ints, Ints]:
-    """For rows sorted by `owner`: each row of each subject in `index`, with that subject's place in `index`."""
-    first, last = np.searchsorted(owner, index), np.searchsorted(owner, index, "right")
-    place = np.repeat(np.arange(len(index)), last - first)
-    return place, np.arange(len(place)) + (last - np.cumsum(last - first))[place]
+def _rows_of_subjects(row_subject: Ints, subjects: Ints) -> tuple[Ints, Ints]:
+    """Find every row of each of `subjects`, in a table whose rows are sorted by `row_subject`.
+
+    Return two arrays with an entry for each such row: its subject's position in `subjects`, and its index in the table.
+    """
+    return expand_ranges(np.searchsorted(row_subject, subjects), np.searchsorted(row_subject, subjects, "right"))
 
 
-def _rank_histories(n: int, who: Ints, when: Floats) -> Ints:
-    """Rank subjects by their lists of switch times (sorted by subject, then time); equal lists tie."""
+def _canonical_order(trial: Trial) -> Ints:
+    """Return the order that sorts subjects by the end of their follow-up, and breaks ties by all their other data.
+
+    Sums and random draws follow this order, so changing it would change the p-values in stored bundles.
+    """
+    subject = trial.switch_subject
+    before_exit = trial.switch_time < trial.time[subject]
+    switch_history = _rank_sequences(trial.n, subject[before_exit], trial.switch_time[before_exit])
+    keys: list[np.ndarray] = [trial.time, trial.event, trial.arm, switch_history, trial.weight, trial.stratum]
+    keys.extend(trial.covariates.T)
+
+    # Not every layout of a file records the rest, so they only order subjects who are otherwise identical.
+    keys.append(_rank_sequences(trial.n, subject[~before_exit], trial.switch_time[~before_exit]))
+    optional = (trial.cutoff, trial.progression, trial.dropout, trial.other_therapy)
+    keys += [values for values in optional if values is not None]
+    if trial.visits is not None:
+        contents = np.nan_to_num(np.column_stack((trial.visits.stop, trial.visits.values)), nan=np.inf)
+        keys.append(_rank_sequences(trial.n, trial.visits.subject, _rank_rows(contents)))
+    return np.lexsort(keys[::-1])
+
+
+def _rank_rows(matrix: Floats) -> Floats:
+    """Return the rank of each row of `matrix` in dictionary order, from 0. Equal rows have the same rank."""
+    order = np.lexsort(matrix.T[::-1])
+    rank = np.zeros(len(matrix))
+    rank[order[1:]] = np.cumsum((matrix[order[1:]] != matrix[order[:-1]]).any(axis=1))
+    return rank
+
+
+def _rank_sequences(n: int, subject: Ints, value: Floats) -> Ints:
+    """Rank `n` subjects by their sequences of values, such as switch times. Equal sequences tie, and an empty one is 0.
+
+    `subject` is sorted, and has an entry for each `value`. The sequences are compared from their last entries
+    backwards, each pass ranking them by one more entry and then by the rank of what follows it.
+    """
     rank = np.zeros(n, dtype=np.intp)
-    number = np.arange(len(who)) - np.searchsorted(who, who)
-    by_number = np.argsort(number, kind="stable")
-    for rows in np.split(by_number, np.cumsum(np.bincount(number))[:-1])[::-1]:
-        rows = rows[np.lexsort((rank[who[rows]], when[rows]))]
-        differs = (np.diff(when[rows], prepend=-1) != 0) | (np.diff(rank[who[rows]], prepend=-1) != 0)
-        rank[who[rows]] = np.cumsum(differs)
+    for rows in reversed(rows_by_position(subject)):
+        rows = rows[np.lexsort((rank[subject[rows]], value[rows]))]
+        differs = (np.diff(value[rows], prepend=-1) != 0) | (np.diff(rank[subject[rows]], prepend=-1) != 0)
+        rank[subject[rows]] = np.cumsum(differs)
     return rank

@@ -24,47 +24,65 @@ from ivsw_cli.trial import Trial
 
 
 def intention_to_treat_cox(trial: Trial, until: float | None, covariates: tuple[str, ...], level: float) -> Wald | None:
-    """Return the arms' log hazard ratio up to `until`, given these baseline covariates, or None if there is none."""
-    events = trial.event & (trial.time <= (until or np.inf))
-    with suppress(FitError):
-        return OutcomeModel.by_subject(trial, replace(Sample.by_arm(trial), event=events), covariates, level).log_ratio
-    return None
+    """Return the randomised arms' log hazard ratio, given these baseline covariates, or None if it cannot be estimated.
+
+    It uses the events up to `until` or, if that is None, all of them.
+    """
+    sample = replace(Sample.by_arm(trial), event=trial.event & (trial.time <= (until or np.inf)))
+    try:
+        return OutcomeModel.by_subject(trial, sample, covariates, level).log_ratio
+    except FitError:
+        return None
 
 
 class Comparator(Method[Options]):
+    """A method whose estimate is a hazard ratio."""
+
     measure = "hazard_ratio"
-    record_type: type[HazardRatio] = HazardRatio
-    selection_bias = False  # it compares patients who were not randomised to differ
+    record_type: type[HazardRatio] = HazardRatio  # of its part of results.json
+    selection_bias = False  # it compares groups that randomisation did not form
 
     def conditional_on(self, options: Options, spec: Spec) -> tuple[str, ...]:
-        """Return the covariates of its hazard ratio."""
+        """Return the names of the covariates on which this method's hazard ratio is conditional."""
         return spec.analysis.adjust_for
 
     def estimand(self, spec: Spec) -> tuple[float | None, tuple[str, ...]]:
-        """Return when its hazard ratio stops, if before the end of follow-up, and what it is conditional on."""
+        """Return the time at which this method's hazard ratio stops (None for all follow-up), and its covariates."""
         return None, self.conditional_on(self.options_in(spec), spec)
 
     def has_stratum_terms(self, options: Options) -> bool:
-        """Whether the strata are covariates of one of its models."""
+        """Return whether the strata enter one of this method's models as covariates."""
         return False
 
     def cuts_at_every_event(self, options: Options) -> bool:
-        """Whether its time grows as subjects times events."""
+        """Return whether this method splits follow-up at every event time, so that its cost grows as
+        subjects * events.
+        """
         return False
 
     def contradictions(self, trial: Trial, options: Options) -> Iterable[str]:
-        """Return whatever its options say of the trial that the data deny."""
+        """Return an error message for each thing that the options assert about the trial, and that the
+        data contradict.
+        """
         return ()
 
     def trial_as_specified(self, trial: Trial, spec: Spec) -> Trial:
-        """Return the trial with the switches that the spec gives this method."""
+        """Return the trial as this method is to see it: with another therapy counted as a switch, if the
+        spec says so.
+        """
         return trial.with_other_therapy_as_switch() if spec.switches_at_other_therapy(self.name) else trial
 
     def run(self, trial: Trial, options: Options, context: FitContext) -> Fit:
-        return self.finished(self.fit(self.trial_as_specified(trial, context.spec), options, context), options)
+        """Fit the method to the switches that the spec gives it, and finish the result as all
+        hazard-ratio methods do.
+        """
+        fit = self.fit(self.trial_as_specified(trial, context.spec), options, context)
+        return self.finished(fit, options)
 
     def finished(self, fit: Fit, options: Options) -> Fit:
-        """Warn if there is no estimate, and leave out an interval that the bootstrap is to give."""
+        """Return the fit with a warning if it has no estimate, and without its interval if the bootstrap is to give
+        that.
+        """
         if fit.record.reason:
             failed = Caution("comparator_failed", f"{self.label} could not be fitted. {fit.record.reason}")
             fit = replace(fit, cautions=(failed, *fit.cautions))
@@ -73,26 +91,40 @@ class Comparator(Method[Options]):
         return fit
 
     def failed_fit(self, reason: str, spec: Spec) -> Fit:
+        """Return a result with no hazard ratio, which gives the `reason` and has the warning `comparator_failed`."""
         return self.finished(Fit(self.hazard_ratio_record(None, reason)), self.options_in(spec))
 
     def has_bootstrap_interval(self, options: Options) -> bool:
+        """Return whether the options ask for the hazard ratio's confidence interval to come from the bootstrap."""
         return self.interval_kind(options) == "bootstrap"
 
     def interval_kind(self, options: Options) -> str | None:
-        """Return the kind of interval that the options ask for, if they offer a choice."""
+        """Return the kind of confidence interval that the options ask for, or None if the method offers no choice."""
         return getattr(options, "interval", None)
 
     def with_bootstrap_interval(self, record: Any, margin: float, psi_margin: float, p_value: float | None) -> Any:
-        """Return the record with limits `margin` either side of its log hazard ratio."""
+        """Return the method's result with the bootstrap's p-value, and limits `margin` either side of the log hazard
+        ratio.
+
+        `psi_margin` is the same half-width for the log acceleration factor, for methods that override this and have
+        one.
+        """
         log_ratio = math.log(record.hazard_ratio)
-        lower, upper = exp_or_none(log_ratio - margin), exp_or_none(log_ratio + margin)
-        return replace(record, lower=lower, upper=upper, p_value=p_value)
+        return replace(
+            record, lower=exp_or_none(log_ratio - margin), upper=exp_or_none(log_ratio + margin), p_value=p_value
+        )
 
     def diagnose(self, fit: Fit, options: Options) -> Diagnosis:
-        """Return its own diagnostics and their tables."""
+        """Return the diagnostics that are particular to this method, and their CSV tables.
+
+        By default there are none.
+        """
         return Diagnostics(), {}
 
     def with_diagnostics(self, fit: Fit, options: Options, context: FitContext) -> Fit:
+        """Return the fit with the method's own diagnostics, and the test of proportional hazards if that
+        can be made.
+        """
         if not fit.rows:
             return fit
         diagnostics, tables = self.diagnose(fit, options)
@@ -103,26 +135,38 @@ class Comparator(Method[Options]):
         return replace(fit, record=replace(fit.record, diagnostics=diagnostics), tables={**fit.tables, **tables})
 
     def intention_to_treat(self, trial: Trial, fit: Fit, context: FitContext) -> TestedInterval:
+        """Return the randomised arms' hazard ratio, over the same period as `fit` and given the same covariates."""
         log_ratio = intention_to_treat_cox(trial, fit.estimate.until, fit.estimate.conditional_on, context.level)
         return self.hazard_ratio_record(log_ratio).tested
 
     def refit_under_assumption(self, trial: Trial, context: FitContext, until: float) -> Fit:
+        """Refit the method for the sensitivity analysis in `context.assumed`.
+
+        If that sets an earlier end to the analysis, follow-up is censored there, and any dropout weights are refitted.
+        """
         if context.assumed.tau is not None:
+            # Fix who dropped out first, so that the new administrative censoring is not mistaken for dropout.
             trial = replace(trial, dropout=dropouts(trial)[0]).truncated_at(context.assumed.tau)
             context = replace(context, weights=Reweightings(trial, context.spec))
         return self.run(trial, self.options_in(context.spec), context)
 
     def alternative_options(self, trial: Trial, options: Options) -> NamedChanges:
-        """Yield the standard alternatives that change only its own section of the spec."""
+        """Yield the name and changed options of each standard alternative analysis that alters only this method's
+        options.
+        """
         yield from ()
 
     def standard_alternatives(self, trial: Trial, spec: Spec) -> NamedChanges:
+        """Yield the name and changed spec keys of each analysis that `alternatives: auto` adds for this method.
+
+        They vary its own options; the handling of ties, for the simple methods; and the adjustment for covariates.
+        """
         options = self.options_in(spec)
-        for name, keys in self.alternative_options(trial, options):
-            yield name, {self.section or "": keys}
+        for name, changed_options in self.alternative_options(trial, options):
+            yield name, {self.section or "": changed_options}
         if not self.assumption_family:
-            ties = "breslow" if spec.analysis.ties == "efron" else "efron"
-            yield f"{ties.capitalize()}'s ties", {"analysis": {"ties": ties}}
+            other_ties = "breslow" if spec.analysis.ties == "efron" else "efron"
+            yield f"{other_ties.capitalize()}'s ties", {"analysis": {"ties": other_ties}}
         unadjusted = spec.with_analysis(adjust_for=())
         if set(self.conditional_on(options, spec)) != set(self.conditional_on(options, unadjusted)):
             yield "Without adjust_for", {"analysis": {"adjust_for": []}}
@@ -130,8 +174,14 @@ class Comparator(Method[Options]):
     def hazard_ratio_record(
         self, log_ratio: Wald | None, reason: str | None = None, conditional_on: tuple[str, ...] = ()
     ) -> HazardRatio:
-        """Return the record of a log hazard ratio, or of the reason that there is none."""
-        values: tuple[float | None, ...] = (None,) * 4
-        if log_ratio:
-            values = *map(exp_or_none, (log_ratio.estimate, log_ratio.lower, log_ratio.upper)), log_ratio.p_value
-        return HazardRatio(self.label, self.selection_bias, reason, *values, conditional_on=conditional_on)
+        """Return this method's result for results.json, from a log hazard ratio or the `reason` that there is none."""
+        return HazardRatio(
+            label=self.label,
+            selection_bias=self.selection_bias,
+            reason=reason,
+            hazard_ratio=exp_or_none(log_ratio.estimate) if log_ratio else None,
+            lower=exp_or_none(log_ratio.lower) if log_ratio else None,
+            upper=exp_or_none(log_ratio.upper) if log_ratio else None,
+            p_value=log_ratio.p_value if log_ratio else None,
+            conditional_on=conditional_on,
+        )

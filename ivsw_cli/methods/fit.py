@@ -1,4 +1,4 @@
-"""What a method gives back: its fit, its survival curves, its Cox model's rows and its bootstrap replicates."""
+"""What a method returns: its result, its survival curves, its Cox model's rows and its bootstrap replicates."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,50 +17,67 @@ from ivsw_cli.survival.curves import Curve, CurveReplicates
 from ivsw_cli.survival.pieces import EarlierPieces, expand_pieces, piece_counts
 from ivsw_cli.survival.risk_sets import Sample
 
-LEAST_WEIGHT = 1e-300  # a weight may underflow, and its row is in the curves all the same
+LEAST_WEIGHT = 1e-300  # a weight may underflow to zero, and its row is in the curves all the same
 Diagnosis = tuple[Diagnostics, Mapping[str, pl.DataFrame]]
+"""A method's diagnostics for results.json, and their CSV tables by name."""
 
 
 @dataclass(frozen=True)
 class Replicates:
-    """Estimates from a batch of R resamples."""
+    """A method's estimates from a batch of R bootstrap resamples."""
 
     curves: tuple[CurveReplicates, CurveReplicates]  # control, experimental
     failed: Flags  # (R,) the other values mean nothing there
-    log_ratio: Floats | None = None
-    psi: Floats | None = None
+    log_ratio: Floats | None = None  # (R,) the log hazard ratio
+    psi: Floats | None = None  # (R,) the log acceleration factor
 
 
-def join_replicates(parts: Sequence[Replicates]) -> Replicates:
-    """Batches whose curves share their times, side by side."""
-    control, experimental = (
-        CurveReplicates(parts[0].curves[z].time, np.hstack([x.curves[z].drop for x in parts])) for z in (0, 1)
+def join_replicates(batches: Sequence[Replicates]) -> Replicates:
+    """Return several batches of bootstrap replicates as one. Their survival curves must step at the same times."""
+
+    def joined_curves(arm: int) -> CurveReplicates:
+        """Return all the replicates of one arm's curve."""
+        drops = np.hstack([batch.curves[arm].drop for batch in batches])
+        return CurveReplicates(batches[0].curves[arm].time, drops)
+
+    return Replicates(
+        curves=(joined_curves(0), joined_curves(1)),
+        failed=np.concatenate([batch.failed for batch in batches]),
+        log_ratio=np.concatenate([batch.log_ratio for batch in batches if batch.log_ratio is not None]),
     )
-    ratios = [part.log_ratio for part in parts if part.log_ratio is not None]
-    return Replicates((control, experimental), np.concatenate([part.failed for part in parts]), np.concatenate(ratios))
 
 
 @dataclass(frozen=True)
 class CoxRows:
-    """The rows of a method's Cox model, for its diagnostics and `ivsw export`."""
+    """The rows of a method's Cox model of the outcome, for its diagnostics and for `ivsw export`."""
 
     sample: Sample
     covariates: Mapping[str, Floats]
-    curve_weight: Floats  # what the curves were weighted by; 0 for a row that is not in them
+    curve_weight: Floats  # what the survival curves were weighted by; 0 for a row that is not in them
     cox: GroupCox
-    earlier: Sequence[EarlierPieces] = ()  # where a weight changes within a row, `sample` has only the last piece
+    # Where a weight changes within a row, `sample` has only the row's last constant-weight piece. These hold the rest,
+    # with their weights in the Cox model and in the curves.
+    earlier: Sequence[EarlierPieces] = ()
     earlier_in_curves: Sequence[EarlierPieces] = ()
 
     @property
     def pieces(self) -> int:
+        """Return how many rows the Cox model would have if each were cut wherever its weight changes."""
         return int(piece_counts(self.sample, self.earlier).sum())
 
     def with_all_pieces(self) -> "CoxRows":
-        """With a row for every piece."""
-        row, sample = expand_pieces(self.sample, self.earlier)
-        weight = expand_pieces(replace(self.sample, weight=self.curve_weight), self.earlier_in_curves)[1].weight
-        covariates = {name: x[row] for name, x in self.covariates.items()}
-        return CoxRows(sample, covariates, np.maximum(weight, LEAST_WEIGHT) * (self.curve_weight[row] > 0), self.cox)
+        """Return the Cox model's rows cut wherever a weight changes, so that each has one weight, as other software
+        needs.
+        """
+        original_row, sample = expand_pieces(self.sample, self.earlier)
+        _, curve_sample = expand_pieces(replace(self.sample, weight=self.curve_weight), self.earlier_in_curves)
+        in_curves = self.curve_weight[original_row] > 0
+        return CoxRows(
+            sample=sample,
+            covariates={name: values[original_row] for name, values in self.covariates.items()},
+            curve_weight=np.maximum(curve_sample.weight, LEAST_WEIGHT) * in_curves,
+            cox=self.cox,
+        )
 
 
 @dataclass(frozen=True)
@@ -69,21 +86,24 @@ class ArmSurvival:
 
     curves: tuple[Curve, Curve]  # control, experimental
     at_risk: Sample | None = None  # the weighted rows behind the curves
-    ends_because: str = "follow-up ends there"
-    means: Callable[[float], Means] | None = None  # to a horizon, if they need no bootstrap; raises FitError
-    influence: Callable[[float], Floats] | None = None  # each subject's, on the time gained by a horizon
+    ends_because: str = "follow-up ends there"  # completes "The curve ends at ..., because"
+    means: Callable[[float], Means] | None = None  # restricted to a horizon, if they need no bootstrap; raises FitError
+    influence: Callable[[float], Floats] | None = None  # each subject's, on the difference in those means
 
 
 @dataclass(frozen=True)
 class Fit:
+    """All that fitting a method gives."""
+
     record: Any  # its part of results.json, which has `as_estimate`; or else just a MethodEstimate
     cautions: tuple[Caution, ...] = ()
     tables: Mapping[str, pl.DataFrame] = field(default_factory=dict)
     survival: ArmSurvival | None = None
-    replicate: Callable[[Floats], Replicates] | None = None  # from counts (subjects, R); it must pickle
+    replicate: Callable[[Floats], Replicates] | None = None  # from bootstrap counts (subjects, R); it must pickle
     rows: CoxRows | None = None
     internals: Any = None  # the method's own objects, for its later steps
 
     @property
     def estimate(self) -> MethodEstimate:
+        """Return the method's estimate of the treatment effect, in the form that all methods share."""
         return self.record if isinstance(self.record, MethodEstimate) else self.record.as_estimate

@@ -1,4 +1,4 @@
-"""The last step of most comparators: a Cox model and two Kaplan-Meier curves, on rows that the method prepared."""
+"""The last step of most methods: a Cox model and two Kaplan-Meier curves, on rows that the method has prepared."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -18,8 +18,12 @@ from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
+GROUPS = (False, True)  # control, experimental
+
 
 class OutcomeModel:
+    """The hazard ratio and survival curves of two groups, in the data and in bootstrap replicates."""
+
     def __init__(
         self,
         sample: Sample,
@@ -30,66 +34,81 @@ class OutcomeModel:
         earlier: Sequence[EarlierPieces] = (),
         earlier_in_curves: Sequence[EarlierPieces] = (),
     ) -> None:
-        """`covariates` are by row. Raises FitError if there is no hazard ratio."""
-        curve_weight = sample.weight if curve_weight is None else curve_weight
-        self._cox, self._sample = (
-            GroupCox(sample, level, stack_columns(covariates, len(sample.stop)), robust, earlier),
-            sample,
-        )
-        self.rows = CoxRows(sample, covariates, curve_weight, self._cox, earlier, earlier_in_curves)
-        followed = replace(sample, weight=curve_weight)
-        self.at_risk_rows = RiskTally.of(followed, earlier_in_curves) if earlier else followed.take(curve_weight > 0)
+        """Fit the Cox model of the sample's two groups, given `covariates` by row. Raise FitError if it has no
+        estimate.
+
+        `robust` asks for the sandwich variance. `curve_weight` replaces the sample's weights in the Kaplan-Meier
+        curves, and 0 leaves a row out of them. Where a weight changes within a row, the sample has the row's last
+        constant-weight piece. `earlier` and `earlier_in_curves` then hold the other pieces, weighted for the Cox model
+        and for the curves.
+        """
+        if curve_weight is None:
+            curve_weight = sample.weight
+        self._sample = sample
+        self._cox = GroupCox(sample, level, stack_columns(covariates, len(sample.stop)), robust, earlier)
         self.log_ratio = self._cox.log_ratio
-        self._groups = [np.flatnonzero((sample.group == side) & (curve_weight > 0)) for side in (False, True)]
-        start = sample.start
-        self._indexes = [
-            RiskIndex.of(sample.stop[own], sample.event[own], None, None if start is None else start[own])
-            for own in self._groups
-        ]
+        self.rows = CoxRows(sample, covariates, curve_weight, self._cox, earlier, earlier_in_curves)
+
+        curve_sample = replace(sample, weight=curve_weight)
+        in_curves = curve_weight > 0
+        self.at_risk_rows = RiskTally.of(curve_sample, earlier_in_curves) if earlier else curve_sample.take(in_curves)
+        self._group_rows = [np.flatnonzero((sample.group == group) & in_curves) for group in GROUPS]
+        self._group_risk_sets = []
+        for rows in self._group_rows:
+            start = None if sample.start is None else sample.start[rows]
+            self._group_risk_sets.append(RiskIndex.of(sample.stop[rows], sample.event[rows], start=start))
 
     @classmethod
     def by_subject(cls, trial: Trial, sample: Sample, adjust_for: Iterable[str], level: float) -> "OutcomeModel":
-        """With these baseline covariates."""
-        return cls(sample, {name: x[sample.subject] for name, x in trial.baseline_terms(adjust_for).items()}, level)
+        """Return the Cox model of the sample's two groups, adjusted for the trial's baseline covariates
+        `adjust_for`.
+        """
+        covariates = {name: values[sample.subject] for name, values in trial.baseline_terms(adjust_for).items()}
+        return cls(sample, covariates, level)
 
     @property
     def fitted_model(self) -> FittedModel:
-        sample, names = self._sample, ["experimental", *self.rows.covariates]
-        return fitted(
-            "the event",
-            "Cox",
-            None,
-            np.count_nonzero(np.bincount(sample.subject)),
-            sample.event.sum(),
-            names,
-            self._cox.coefficients,
-        )
+        """Return the Cox model of the outcome as a table of coefficients, with its numbers of subjects and events."""
+        subjects = np.count_nonzero(np.bincount(self._sample.subject))
+        events = self._sample.event.sum()
+        terms = ["experimental", *self.rows.covariates]
+        return fitted("the event", "Cox", None, subjects, events, terms, self._cox.coefficients)
 
     def survival(self, ends_because: str = ArmSurvival.ends_because) -> ArmSurvival:
+        """Return both groups' Kaplan-Meier curves, with the rows at risk, and a clause that says why the curves end."""
         return ArmSurvival(self.curves(), self.at_risk_rows, ends_because)
 
     def curves(self) -> tuple[Curve, Curve]:
-        falls = self._falls(self._indexes, self.rows.curve_weight[:, None], self.rows.earlier_in_curves)
-        control, experimental = (
-            x.first_curve(float(self._sample.stop[own].max(initial=0)))
-            for x, own in zip(falls, self._groups, strict=True)
-        )
-        return control, experimental
+        """Return the weighted Kaplan-Meier curves of control and of the experimental group, each to its
+        last follow-up.
+        """
+        weight = self.rows.curve_weight[:, None]
+        control, experimental = self._kaplan_meier(self._group_risk_sets, weight, self.rows.earlier_in_curves)
+        control_end, experimental_end = (float(self._sample.stop[rows].max(initial=0)) for rows in self._group_rows)
+        return control.first_curve(control_end), experimental.first_curve(experimental_end)
 
-    def _falls(
-        self, indexes: list[RiskIndex], weight: Floats, earlier: Sequence[EarlierPieces] = ()
+    def _kaplan_meier(
+        self, risk_sets: list[RiskIndex], weight: Floats, earlier: Sequence[EarlierPieces] = ()
     ) -> tuple[CurveReplicates, CurveReplicates]:
-        control, experimental = (
-            product_limit(index, weight[own], sum(x.at_risk(index.time[:, 0]) for x in earlier if x.group == side))
-            for side, index, own in zip((False, True), indexes, self._groups, strict=True)
-        )
-        return control, experimental
+        """Return the Kaplan-Meier curves of control and of the experimental group, for each column of `weight` (rows,
+        R).
+
+        `risk_sets` has each group's. Where a weight changes within a row, `earlier` holds its values before the last
+        change.
+        """
+        curves = []
+        for group, index, rows in zip(GROUPS, risk_sets, self._group_rows, strict=True):
+            also_at_risk = sum(pieces.at_risk(index.time[:, 0]) for pieces in earlier if pieces.group == group)
+            curves.append(product_limit(index, weight[rows], also_at_risk))
+        return curves[0], curves[1]
 
     def replicate(self, counts: Floats) -> Replicates:
-        """The same rows, resampled by subject."""
-        count = counts[self._sample.subject]
-        weight = self._sample.weight[:, None] * count
-        return self.replicate_with_weights(count, weight, weight)
+        """Refit the Cox model and the curves to R bootstrap replicates, which draw each subject `counts` (subjects, R)
+        times.
+        """
+        row_count = counts[self._sample.subject]
+        weight = self._sample.weight[:, None] * row_count
+        return self.replicate_with_weights(row_count, weight, curve_weight=weight)
 
     def replicate_with_weights(
         self,
@@ -99,21 +118,32 @@ class OutcomeModel:
         earlier: Sequence[EarlierPieces] = (),
         earlier_in_curves: Sequence[EarlierPieces] = (),
     ) -> Replicates:
-        """Each array is (rows, R), and the weights include the count."""
+        """Refit the Cox model and the Kaplan-Meier curves to R bootstrap replicates, each with weights of its own.
+
+        Each row is drawn `count` times, and has `weight` in the Cox model and `curve_weight` in the curves. All three
+        have shape (rows, R), and the weights include the count. Where a weight changes within a row, those are its last
+        values, and `earlier` and `earlier_in_curves` hold the values before.
+        """
         log_ratio = self._cox.replicates(weight, count, earlier=earlier)
-        return Replicates(self._falls(self._indexes, curve_weight, earlier_in_curves), np.isnan(log_ratio), log_ratio)
+        curves = self._kaplan_meier(self._group_risk_sets, curve_weight, earlier_in_curves)
+        return Replicates(curves, failed=np.isnan(log_ratio), log_ratio=log_ratio)
 
     def replicate_with_times(
         self, counts: Floats, stop: Floats, event: Flags, psi: Floats, failed: Flags, whole: Flags | None = None
     ) -> Replicates:
-        """For one row per subject, with each replicate's own counterfactual times. `whole` is as in Resampling."""
+        """Refit the Cox model and the curves to R bootstrap replicates, each with counterfactual times of its own.
+
+        There is one row for each subject. `counts`, the times `stop` and the flags `event` have shape (subjects, R).
+        `psi` is each replicate's log acceleration factor, and `failed` marks those that have none. `whole` marks the
+        subjects who were drawn with their whole stratum.
+        """
         weight = self._sample.weight[:, None] * counts
-        index = RiskIndex.of(stop, event, self._sample.stratum)
-        log_ratio = self._cox.replicates(weight, counts if whole is None else within_stratum(counts, whole), index)
-        falls = self._falls([RiskIndex.of(stop[own], event[own]) for own in self._groups], weight)
-        return Replicates(falls, failed | np.isnan(log_ratio), log_ratio, psi)
+        count_in_stratum = counts if whole is None else within_stratum(counts, whole)
+        log_ratio = self._cox.replicates(weight, count_in_stratum, RiskIndex.of(stop, event, self._sample.stratum))
+        curves = self._kaplan_meier([RiskIndex.of(stop[rows], event[rows]) for rows in self._group_rows], weight)
+        return Replicates(curves, failed=failed | np.isnan(log_ratio), log_ratio=log_ratio, psi=psi)
 
 
 def with_times(sample: Sample, stop: Floats, event: Flags) -> Sample:
-    """From arrays with one column."""
+    """Return the sample with other survival times and event flags, each given as an array of shape (rows, 1)."""
     return replace(sample, stop=stop[:, 0], event=event[:, 0])

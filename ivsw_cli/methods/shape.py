@@ -1,4 +1,4 @@
-"""The one shape that every method has. The analysis, report and simulation work on this, and name no method."""
+"""The one interface that every method has. The analysis, report and simulation work on this, and name no method."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -19,7 +19,7 @@ from ivsw_cli.trial import Trial
 
 Options = TypeVar("Options", bound=Section)
 NamedChanges = Iterator[tuple[str, dict[str, Any]]]
-"""Alternative analyses: each one's name, and the keys that it changes."""
+"""Alternative analyses: each one's name, and the keys of the spec that it changes."""
 
 
 @dataclass(frozen=True)
@@ -34,21 +34,25 @@ class FitContext:
 
     @property
     def level(self) -> float:
+        """Return the confidence level of the analysis, such as 0.95."""
         return self.spec.analysis.level
 
     @property
     def unit(self) -> str | None:
+        """Return the name of the unit of time, or None if the spec gives none."""
         return self.spec.data.unit
 
     def reweighted(self, trial: Trial, method: str) -> Trial:
-        """Return the trial, censored and weighted as the spec asks of this method."""
+        """Return the trial, censored and weighted for dropout and other therapies as the spec asks of this method."""
         reweighting = self.weights.of(method)
         return reweighting.trial if reweighting else trial
 
 
 class Method(ABC, Generic[Options]):
+    """A way to estimate the effect of treatment. `Options` is the type of its section of the spec."""
+
     name: str  # as a spec and results.json spell it
-    label: str
+    label: str  # as a report prints it
     assumption: str  # the key one, in a sentence
     measure: Measure
     section: str | None = None  # the spec's key for its options
@@ -56,78 +60,101 @@ class Method(ABC, Generic[Options]):
     references: tuple[Reference, ...] = ()
     assumption_family: Literal["randomisation", "measured causes of switching"] | None = None
     published = True  # if not, it is this project's own
-    sensitivity_parameters: tuple[str, ...] = ()  # the members of `Context.assumed` that it honours
+    sensitivity_parameters: tuple[str, ...] = ()  # the fields of SensitivityAssumption that it honours
     has_own_horizon = False  # it ends where the data stop supporting it, and says nothing of later times
     resamples_whole_strata = False  # its bootstrap draws many small strata whole, as its hazard ratio needs
 
     @property
     def model(self) -> str:
-        """The method whose weights, survival curves and section of the report serve this one. Usually itself."""
+        """Return the name of the method whose weights, survival curves and report section this one uses: usually its
+        own.
+        """
         return self.name
 
     def options_in(self, spec: Spec) -> Any:
+        """Return this method's section of the spec, or the default options if it has no section."""
         return getattr(spec, self.section) if self.section else self.options()
 
     def needs(self, options: Options) -> Needs:
-        """Return the columns that it reads, beyond times, events, arms and switches."""
+        """Return the columns that this method reads, beyond times, events, arms and switches.
+
+        By default there are none.
+        """
         return Needs()
 
     def check(self, trial: Trial, spec: Spec) -> None:
-        """Raise FitError if it is plain, before anything is estimated, that the data cannot support it."""
+        """Raise FitError if it is plain, before anything is estimated, that the data cannot support this method."""
         return
 
     @abstractmethod
     def fit(self, trial: Trial, options: Options, context: FitContext) -> Fit:
-        """Raises FitError, with the reason, if the data cannot support it."""
+        """Estimate the effect of treatment. Raise FitError, with the reason, if the data cannot support an estimate."""
 
     def run(self, trial: Trial, options: Options, context: FitContext) -> Fit:
-        """`fit`, with any preparation that a family of methods shares."""
+        """Fit the method. A family of methods overrides this to add the steps that they share, before
+        and after `fit`.
+        """
         return self.fit(trial, options, context)
 
     @abstractmethod
     def failed_fit(self, reason: str, spec: Spec) -> Fit:
-        """Return what stands in the results when `fit` has raised, with the warning that says so."""
+        """Return what stands in the results when `fit` has raised an error: the `reason`, and a warning
+        that says so.
+        """
 
     def is_essential(self, spec: Spec) -> bool:
-        """Whether its failure should stop the analysis."""
+        """Return whether a failure of this method should stop the whole analysis. By default it does not."""
         return False
 
     def has_bootstrap_interval(self, options: Options) -> bool:
-        """Whether the bootstrap gives its estimate's interval."""
+        """Return whether the confidence interval of this method's estimate comes from the bootstrap."""
         return False
 
     def without_recensoring(self, options: Options) -> Options | None:
-        """Return the options under which to show it a second time, if it recensors."""
+        """Return the options under which to fit the method a second time, without recensoring; None if it does none."""
         return None
 
     def with_diagnostics(self, fit: Fit, options: Options, context: FitContext) -> Fit:
-        """Add what only a report needs, so that alternatives and simulations do not pay for it."""
+        """Return the fit with any diagnostics and tables that only a report needs. Simulations skip this step."""
         return fit
 
     @abstractmethod
     def intention_to_treat(self, trial: Trial, fit: Fit, context: FitContext) -> TestedInterval:
-        """Return the intention-to-treat estimate on this fit's scale, over its period and given its covariates."""
+        """Return the intention-to-treat estimate on the same scale as `fit`, over its period and given
+        its covariates.
+        """
 
     @abstractmethod
     def refit_under_assumption(self, trial: Trial, context: FitContext, until: float) -> Fit:
-        """Refit it under `context.assumed`, with restricted means to `until`. Raises FitError."""
+        """Refit the method for the sensitivity analysis in `context.assumed`, with restricted means up to `until`.
+
+        Raise FitError if there is no estimate.
+        """
 
     def standard_alternatives(self, trial: Trial, spec: Spec) -> NamedChanges:
-        """Yield its own part of `alternatives: auto`. Released specs keep their numbers, so this never changes."""
+        """Yield the name and changed spec keys of each analysis that `alternatives: auto` adds for this method.
+
+        A released spec must keep its results, so a method's list never changes.
+        """
         yield from ()
 
-    def methods_text(self, options: Options, record: Any, tell: ReportContext) -> Iterable[str]:
-        """Its paragraph of methods, in whole sentences. Every option must show in it. `record` may be a failure's."""
+    def methods_text(self, options: Options, record: Any, context: ReportContext) -> Iterable[str]:
+        """Return the sentences of this method's paragraph in the report's statistical methods.
+
+        Every option must show in them. `record` is the method's result, which may be that of a failed fit.
+        """
         return ()
 
-    def report(self, record: Any, options: Options, tell: ReportContext) -> MethodReport:
-        """What it shows beyond the results, curves and warnings that every method has."""
+    def report(self, record: Any, options: Options, context: ReportContext) -> MethodReport:
+        """Return the tables and figures of this method's section of the report, beyond those that every method has."""
         return MethodReport(self.label, references=self.references)
 
     def suggested_options(self, roles: Collection[str], covariates: list[str]) -> Mapping[str, object]:
-        """Return the options that `ivsw init` suggests for a file with these roles."""
+        """Return the options that `ivsw init` suggests for a file with columns in these `roles`, and
+        these covariates.
+        """
         return {}
 
     def simulation_defaults(self, has_cutoff: bool) -> Mapping[str, object]:
-        """Return the options to change for a simulated trial, which may record too little for the defaults."""
+        """Return the options to change for a simulated trial, which may lack the administrative censoring times."""
         return {}

@@ -1,6 +1,7 @@
 """The standard alternatives to a primary analysis, and the parts of them that methods share.
 
-docs/robustness.md lists them. A spec that says `auto` must keep its numbers, so a released set never changes.
+docs/robustness.md lists them. A spec that says `auto` must keep its results, so a released list, names and all, never
+changes.
 """
 
 from typing import Any, get_args
@@ -16,29 +17,37 @@ from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
 
-MOST_LEFT_OUT = 8
+MOST_COVARIATES_LEFT_OUT = 8
 
 
 def standard_alternatives(method: Method[Any], spec: Spec, trial: Trial) -> NamedChanges:
+    """Yield the name and changed spec keys of each analysis that `alternatives: auto` runs for this primary method.
+
+    The method's own come first, and then those that apply to any method.
+    """
     settings = spec.analysis
     yield from method.standard_alternatives(trial, spec)
-    if method.model in CENSORING and not method.has_own_horizon:
+    stops_at_tau = method.model in CENSORING
+    if stops_at_tau and not method.has_own_horizon:
         median = rounded_down(float(np.median(trial.time[trial.event & (trial.time > 0)])))
         if settings.tau == "auto" or median < settings.tau:
-            yield (
-                f"Up to the median event time, {format_exact(median)}",
-                {"analysis": {"tau": float(format_exact(median))}},
-            )
+            written = format_exact(median)
+            yield f"Up to the median event time, {written}", {"analysis": {"tau": float(written)}}
     if settings.strata:
         yield "Not stratified", {"analysis": {"strata": [], "strata_terms": "crossed"}}
     if "dropout" in Reweightings(trial, spec).allowed_for(method.model):
         yield "Not weighted for dropout", {"dropout": {"covariates": [], "methods": list(CENSORING)}}
-    if method.name != "itt" and trial.switched[trial.arm].any() and trial.switched[~trial.arm].any():
+    both_arms_switch = trial.switched[trial.arm].any() and trial.switched[~trial.arm].any()
+    if method.name != "itt" and both_arms_switch:
         yield "Only control's switches adjusted", {"data": {"switching_arm": "control"}}
 
 
 def alternative_values(options: Section, key: str, noun: str, **also: Any) -> NamedChanges:
-    """Yield every other value that this option can take, with any keys that must `also` change."""
+    """Yield an alternative analysis for every other value that the option `key` can take.
+
+    Each is named by its value and `noun`, such as "Log-normal distribution". `also` gives other options that must
+    change too.
+    """
     for value in get_args(type(options).model_fields[key].annotation):
         if value != getattr(options, key):
             name = f"{spelt(value)} {noun}"
@@ -46,16 +55,28 @@ def alternative_values(options: Section, key: str, noun: str, **also: Any) -> Na
 
 
 def alternative_recensoring(recensor: bool, trial: Trial) -> NamedChanges:
-    if recensor or trial.cutoff is not None:
-        yield "Not recensored" if recensor else "Recensored", {"recensor": not recensor}
+    """Yield the alternative analysis that reverses the choice to `recensor`.
+
+    Recensoring needs the trial's cut-off times.
+    """
+    if recensor:
+        yield "Not recensored", {"recensor": False}
+    elif trial.cutoff is not None:
+        yield "Recensored", {"recensor": True}
 
 
 def alternative_splines(spline_terms: int) -> NamedChanges:
+    """Yield alternative analyses in which the model of switching has 1 or 5 terms in time, in place of
+    `spline_terms`.
+    """
     for terms, name in ((1, "Switching linear in time"), (5, "Spline of 5 terms")):
         if terms != spline_terms:
             yield name, {"spline_terms": terms}
 
 
 def without_each_covariate(names: list[str], covariates: tuple[str, ...]) -> NamedChanges:
-    for name in names[:MOST_LEFT_OUT]:
+    """Yield an alternative analysis for each of the first few `names`, which leaves it out of the method's
+    `covariates`.
+    """
+    for name in names[:MOST_COVARIATES_LEFT_OUT]:
         yield f"Without {name}", {"covariates": [other for other in covariates if other != name]}

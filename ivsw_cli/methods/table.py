@@ -28,145 +28,210 @@ from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import Trial
 
 MODEL_ESTIMATORS = (Scsm(), RobustConstantEffect())
-"""The paper's model gives these two, whatever the spec lists."""
+"""The two estimators of the paper's model. They are fitted whatever the spec lists."""
 ITT = naive.INTENTION_TO_TREAT
 SIMULATED_COMPARATORS = (ITT, naive.EXCLUDE_SWITCHERS, naive.CENSOR_AT_SWITCH, naive.AS_TREATED, Rpsftm())
-"""Those that `simulate --comparators` fits."""
+"""The methods that `simulate --comparators` fits."""
 COMPARATORS: dict[str, Comparator[Any]] = {
     method.name: method
     for method in (*SIMULATED_COMPARATORS, StructuralHazardRatio(), Ipe(), Ipcw(), Msm(), TwoStage(), TwoStageG())
 }
+FAMILY_IN_WORDS = {
+    "randomisation": "is randomisation-based",
+    "measured causes of switching": "assumes that the causes of switching were measured",
+}
 
 
 def all_methods() -> dict[str, Method[Any]]:
+    """Return every method by its name in a spec: the two estimators of the paper's model, and then the others."""
     return {**{method.name: method for method in MODEL_ESTIMATORS}, **COMPARATORS}
 
 
 def with_shared_models(names: Iterable[str]) -> tuple[str, ...]:
-    """Return these methods, and all that share a model with one of them, in the order in which to fit them."""
+    """Return these methods' names, and those of all that share a fitted model with one, in the order of fitting."""
     methods = all_methods()
     models = dict.fromkeys(methods[name].model for name in names)
     return tuple(name for model in models for name, method in methods.items() if method.model == model)
 
 
 def spec_model() -> type[Spec]:
+    """Return the pydantic class of a whole analysis spec, with a section for each method's options."""
     return _spec_model(tuple(COMPARATORS.values()), tuple(RULES))
 
 
 @cache
 def _spec_model(methods: tuple[Comparator[Any], ...], warning_codes: tuple[str, ...]) -> type[Spec]:
+    """Build the pydantic class of a spec that can list these `methods`, set their options, and accept
+    these warnings.
+    """
     names = tuple(method.name for method in methods)
-    listed: Any = Several
+    list_of: Any = Several  # as Any, since a type checker cannot follow a Literal that is built at run time
+    methods_help = f"The supportive methods to fit, beside the paper's model: any of {', '.join(names)}."
+    warnings_help = (
+        "The codes of warnings that are expected. They are still shown, but do not fail a run under --strict."
+    )
     fields: dict[str, Any] = {
-        "comparators": (listed[Literal[names]], Field(("itt",), description=f"Any of {', '.join(names)}.")),
-        "accept_warnings": (
-            listed[Literal[warning_codes]],
-            Field((), description="Warning codes that --strict lets pass."),
-        ),
+        "comparators": (list_of[Literal[names]], Field(("itt",), description=methods_help)),
+        "accept_warnings": (list_of[Literal[warning_codes]], Field((), description=warnings_help)),
     }
     for method in methods:
         if method.section:
-            default = Field(method.options.model_validate({}), description=f"Settings of {method.name}.")
+            default = Field(method.options.model_validate({}), description=f"The settings of the method {method.name}.")
             fields[method.section] = (method.options, default)
     return create_model("Spec", __base__=Spec, **fields)
 
 
 def load_spec(source: Path | Mapping[str, Any] | None, **overrides: Any) -> Spec:
-    """Read a spec. `overrides` that are not None replace keys of its analysis section."""
+    """Read and check a spec from a file or a mapping.
+
+    `overrides` that are not None replace keys of its analysis section.
+    """
     return complete_spec(read_spec(spec_model(), source, **overrides))
 
 
 def complete_spec(spec: Spec) -> Spec:
-    """With the methods that it names among its comparators. Raises SpecError if they cannot do as it asks."""
-    primary, other = spec.analysis.primary, spec.analysis.cross_check
+    """Return the spec with its primary and cross-check methods added to its list of methods to fit.
+
+    Raises SpecError if its methods cannot do what it asks of them.
+    """
+    primary = spec.analysis.primary
+    cross_check = spec.analysis.cross_check
     methods = all_methods()
     if primary is not None and primary not in methods:
         raise SpecError(f"analysis.primary cannot be {quote(primary)}. Choose from {', '.join(methods)}.")
-    if other is not None and (problem := _unpaired(spec, other)):
-        raise SpecError(f"analysis.cross_check cannot be {quote(other)}. {problem}")
-    able = [name for name, method in methods.items() if "switch_benefit" in method.sensitivity_parameters]
-    if spec.sensitivity.switch_benefit and primary not in able:
+    if cross_check is not None:
+        problem = _different_family_problem(spec, cross_check) or _same_estimand_problem(spec, cross_check)
+        if problem:
+            raise SpecError(f"analysis.cross_check cannot be {quote(cross_check)}. {problem}")
+    have_switch_benefit = [
+        name for name, method in methods.items() if "switch_benefit" in method.sensitivity_parameters
+    ]
+    if spec.sensitivity.switch_benefit and primary not in have_switch_benefit:
         raise SpecError(
-            f"sensitivity.switch_benefit needs analysis.primary to be {' or '.join(able)}. Remove it, or change that."
+            f"sensitivity.switch_benefit needs analysis.primary to be {' or '.join(have_switch_benefit)}. Remove "
+            "sensitivity.switch_benefit, or change the primary method."
         )
-    if unlisted := [name for name in (primary, other) if name in COMPARATORS and name not in spec.comparators]:
+
+    unlisted = [name for name in (primary, cross_check) if name in COMPARATORS and name not in spec.comparators]
+    if unlisted:
         spec = spec.model_copy(update={"comparators": (*spec.comparators, *unlisted)})
-    for method in (methods[name] for name in spec.methods):
-        asked = method.has_bootstrap_interval(method.options_in(spec)) and not method.has_bootstrap_interval(
-            method.options()
-        )
-        if asked and spec.analysis.bootstrap < 2:
-            raise SpecError(
-                f"{method.section}.interval is bootstrap, but there are too few replicates. Set analysis.bootstrap, to "
-                "1000, say."
-            )
+    _check_bootstrap_replicates(spec)
     return spec
 
 
-def _unpaired(spec: Spec, other: str) -> str | None:
-    """Why these two cannot check each other."""
-    methods, primary = all_methods(), spec.analysis.primary
-    kinds = {name: method.assumption_family for name, method in methods.items() if method.assumption_family}
-    if primary not in kinds or primary is None:
-        return f"It needs analysis.primary to be one of {', '.join(kinds)}."
-    if kinds.get(other) in (None, kinds[primary]):
-        choices = ", ".join(name for name, kind in kinds.items() if kind != kinds[primary])
-        return f"The primary rests on {kinds[primary]}, so choose a method that does not: {choices}."
-    differ = "The two would have different estimands"
-    for cause in ("other_therapy", *["dropout"] * spec.insists_on_dropout):
-        if len(able := [name for name in (primary, other) if cause in spec.asks_of(name)]) == 1:
-            return f"{differ}: only {able[0]} is in {cause}.methods. List both there, or neither."
-    if primary in COMPARATORS and other in COMPARATORS:
-        first, second = (
-            set(x.conditional_on(x.options_in(spec), spec)) - set(spec.analysis.strata)
-            for x in (COMPARATORS[primary], COMPARATORS[other])
-        )
-        if first != second:
-            return (
-                f"{differ}: only one hazard ratio is conditional on {', '.join(sorted(first ^ second))}. Remove that "
-                "from analysis.adjust_for or `stabilise`, or choose a pair that both adjust for it."
+def _check_bootstrap_replicates(spec: Spec) -> None:
+    """Raise SpecError if a method's options ask for a bootstrap interval, and the spec has too few
+    replicates for one.
+    """
+    for name in spec.methods:
+        method = all_methods()[name]
+        by_default = method.has_bootstrap_interval(method.options())
+        if method.has_bootstrap_interval(method.options_in(spec)) and not by_default and spec.analysis.bootstrap < 2:
+            raise SpecError(
+                f"{method.section}.interval is bootstrap, but there are too few replicates. Set analysis.bootstrap, "
+                "for "
+                "example to 1000."
             )
-        if spec.analysis.tau != "auto" and (short := {primary, other} & set(CENSORING)):
-            return f"{differ}: only {short.pop()} stops at analysis.tau. Set that to auto, or use data.cutoff_at."
+
+
+def _different_family_problem(spec: Spec, other: str) -> str | None:
+    """Return why the method `other` cannot cross-check the primary one, if they do not rest on different
+    assumptions.
+    """
+    families = {name: method.assumption_family for name, method in all_methods().items() if method.assumption_family}
+    primary_family = families.get(spec.analysis.primary or "")
+    if primary_family is None:
+        return f"A cross-check needs analysis.primary to be one of {', '.join(families)}."
+    if families.get(other) in (None, primary_family):
+        choices = ", ".join(name for name, family in families.items() if family != primary_family)
+        return (
+            f"The primary method {FAMILY_IN_WORDS[primary_family]}, so choose a method that rests on the other kind of "
+            f"assumption: {choices}."
+        )
     return None
 
 
-def unused_keys(spec: Spec, others: Iterable[Spec] = ()) -> list[str]:
-    """Those that no method reads, in this spec or its alternatives. They are no error, since `export` can use them."""
-    run = [(COMPARATORS[name], spec) for name in (ITT.name, *spec.comparators)]
-    run += [(COMPARATORS[x.analysis.primary], x) for x in others if x.analysis.primary in COMPARATORS]
-    names = {*spec.methods, *(method.name for method, _ in run)}
-    idle = [
+def _same_estimand_problem(spec: Spec, other: str) -> str | None:
+    """Return why the method `other` cannot cross-check the primary one, if the two would target different estimands.
+
+    They must treat other therapies and dropout alike, be conditional on the same covariates, and cover the same period.
+    """
+    pair = (str(spec.analysis.primary), other)
+    differ = "The two methods would have different estimands"
+    for cause in ("other_therapy", "dropout") if spec.insists_on_dropout else ("other_therapy",):
+        adjusting = [name for name in pair if cause in spec.asks_of(name)]
+        if len(adjusting) == 1:
+            return f"{differ}: only {adjusting[0]} is in {cause}.methods. List both methods under that key, or neither."
+    if not all(name in COMPARATORS for name in pair):
+        return None
+
+    first, second = (
+        set(method.conditional_on(method.options_in(spec), spec)) - set(spec.analysis.strata)
+        for method in (COMPARATORS[name] for name in pair)
+    )
+    if first != second:
+        return (
+            f"{differ}: only one hazard ratio is conditional on {', '.join(sorted(first ^ second))}. Remove that from "
+            "analysis.adjust_for or from the method's `stabilise`, or choose two methods that both adjust for it."
+        )
+    stopping_at_tau = set(pair) & set(CENSORING)
+    if spec.analysis.tau != "auto" and stopping_at_tau:
+        return (
+            f"{differ}: only {stopping_at_tau.pop()} stops at analysis.tau. Set analysis.tau to auto, or end follow-up "
+            "for both with data.cutoff_at."
+        )
+    return None
+
+
+def unused_keys(spec: Spec, alternatives: Iterable[Spec] = ()) -> list[str]:
+    """Return the settings in a spec that no method reads, in the main analysis or in its `alternatives`.
+
+    They are not an error, since `ivsw export` can use them.
+    """
+    runs = [(COMPARATORS[name], spec) for name in (ITT.name, *spec.comparators)]
+    for alternative in alternatives:
+        if alternative.analysis.primary in COMPARATORS:
+            runs.append((COMPARATORS[alternative.analysis.primary], alternative))
+    names_run = {*spec.methods, *(method.name for method, _ in runs)}
+
+    unused = [
         str(method.section)
         for method in COMPARATORS.values()
-        if method.name not in names and method.options_in(spec) != method.options()
+        if method.name not in names_run and method.options_in(spec) != method.options()
     ]
     for key, listed in (("dropout", spec.dropout.methods), ("other_therapy", spec.other_therapy.methods)):
-        idle += [f"{name} in {key}.methods" for name in listed if name not in {*names, *CENSORING}]
-    if spec.analysis.strata_terms == "main" and not any(x.has_stratum_terms(x.options_in(own)) for x, own in run):
-        idle.append("analysis.strata_terms")
-    return idle
+        unused += [f"{name} in {key}.methods" for name in listed if name not in {*names_run, *CENSORING}]
+    uses_stratum_terms = any(method.has_stratum_terms(method.options_in(its_spec)) for method, its_spec in runs)
+    if spec.analysis.strata_terms == "main" and not uses_stratum_terms:
+        unused.append("analysis.strata_terms")
+    return unused
 
 
 def suggested_methods(roles: Collection[str], covariates: list[str]) -> dict[str, tuple[str, Mapping[str, Any]]]:
-    """For a draft: the methods that a file with these roles allows, each with its key and its section."""
-    offered = {}
+    """Return the methods that `ivsw init` can suggest for a file with columns in these `roles`, and these covariates.
+
+    Each method's name maps to its key in the spec, and the options to write under that.
+    """
+    suggested = {}
     for method in COMPARATORS.values():
-        section = method.suggested_options(roles, covariates)
-        if method.section and section and set(method.needs(method.options(**section)).roles) <= set(roles):
-            offered[method.name] = method.section, section
-    return offered
+        options = method.suggested_options(roles, covariates)
+        if method.section and options and set(method.needs(method.options(**options)).roles) <= set(roles):
+            suggested[method.name] = method.section, options
+    return suggested
 
 
 def needs_of(spec: Spec) -> Needs:
+    """Return the columns that the spec's methods read from the data, beyond times, events, arms and switches."""
     needs = censoring_needs(spec)
     if spec.analysis.adjust_for:
         needs |= Needs(baseline={"analysis.adjust_for": spec.analysis.adjust_for})
     for name in spec.comparators:
-        own = COMPARATORS[name].needs(COMPARATORS[name].options_in(spec))
-        needs |= own.after(Trial.with_other_therapy_as_switch) if spec.switches_at_other_therapy(name) else own
-    if counts(spec, "dropout_not_adjusted", "likely") and (
-        needs.covariates or spec.analysis.strata or spec.analysis.covariates
-    ):
-        needs |= Needs(optional=DROPOUT_ROLES)  # to see whether those covariates predict dropout
+        method = COMPARATORS[name]
+        method_needs = method.needs(method.options_in(spec))
+        if spec.switches_at_other_therapy(name):
+            method_needs = method_needs.after(Trial.with_other_therapy_as_switch)
+        needs |= method_needs
+    has_covariates = needs.covariates or spec.analysis.strata or spec.analysis.covariates
+    if has_covariates and counts(spec, "dropout_not_adjusted", "likely"):
+        needs |= Needs(optional=DROPOUT_ROLES)  # so that the warning can test whether those covariates predict dropout
     return needs

@@ -81,7 +81,7 @@ def test_the_models_equations_know_no_spec_or_output():
 def test_few_modules_lie_loose():
     loose = {path.stem for path in PACKAGE.glob("[a-z]*.py")}
     assert loose == {"api", "errors", "limits", "trial", "version"}
-    assert not outside([PACKAGE / f"{name}.py" for name in loose - {"api"}], {"numpy", "numerics.arrays"})
+    assert not outside([PACKAGE / f"{name}.py" for name in loose - {"api"}], {"numpy", "numerics"})
 
 
 def test_only_the_table_reaches_into_a_comparator():
