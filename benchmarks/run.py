@@ -23,7 +23,8 @@ import polars as pl
 import pyreadstat
 
 import ivsw_cli
-from ivsw_cli.analysis.comparison import bootstrapped, last_well_followed
+from ivsw_cli.analysis.comparison import with_bootstrap_intervals
+from ivsw_cli.analysis.horizon import last_with_ten_in_each_arm
 from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.analysis.request import load_with_spec
 from ivsw_cli.common.processes import available_cores
@@ -154,8 +155,10 @@ def bootstrap(folder: Path) -> None:
         def task(loaded: Loaded = loaded) -> None:
             context = context_for(loaded.trial, loaded.spec)
             entries = fit_comparators(loaded.trial, loaded.spec.comparators, context)
-            (entry,) = bootstrapped(loaded.trial, entries, last_well_followed(loaded.trial), context, 1).values()
-            assert entry.spread and entry.spread.usable
+            (entry,) = with_bootstrap_intervals(
+                loaded.trial, entries, last_with_ten_in_each_arm(loaded.trial), context, 1
+            ).values()
+            assert entry.bootstrap and entry.bootstrap.usable
 
         with numerical_work():
             floor, seconds = medians(7, lambda: rng.standard_normal((1600, DRAWS)), task)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ivsw_cli.analysis.comparison import bootstrapped, compared
+from ivsw_cli.analysis.comparison import comparison_row, with_bootstrap_intervals
 from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.common.processes import available_cores, in_order
 from ivsw_cli.methods.table import load_spec
@@ -23,8 +23,8 @@ def covered(sites: int, seed: int) -> list[float]:
     trial, spec = many_sites(seed, sites), load_spec({"analysis": {"bootstrap": REPLICATES, "seed": seed}})
     with numerical_work():
         context = context_for(trial, spec)
-        entries = bootstrapped(trial, fit_comparators(trial, METHODS, context), UNTIL, context, workers=1)
-        found = [compared(entries[name], UNTIL, context) for name in METHODS]
+        entries = with_bootstrap_intervals(trial, fit_comparators(trial, METHODS, context), UNTIL, context, workers=1)
+        found = [comparison_row(entries[name], UNTIL, context) for name in METHODS]
     pairs = [(x.restricted_mean.difference, true_time_gained(UNTIL)) for x in found]
     pairs.append((found[-1].hazard_ratio, 1 / TIME_RATIO))
     return [math.nan if x.lower is None or x.upper is None else x.lower <= truth <= x.upper for x, truth in pairs]

@@ -28,18 +28,22 @@ class Result:
 
     @property
     def curve(self) -> pl.DataFrame:
-        """B(t) with its interval and band: the content of curve.csv. Raises IvswError if it could not be fitted."""
-        if reason := self._findings.results.why_no_curve:
+        """Return the content of curve.csv: the cumulative hazard difference B(t), with its interval and uniform band.
+
+        Raises IvswError if it could not be estimated.
+        """
+        reason = self._findings.results.why_no_curve
+        if reason:
             raise FitError(reason)
         return self._findings.tables["curve"].clone()
 
     @property
     def tables(self) -> dict[str, pl.DataFrame]:
-        """Every CSV table of the bundle, by its name without the suffix."""
+        """Return every CSV table of the results folder, by its file's name without the suffix."""
         return {name: table.clone() for name, table in self._findings.tables.items()}
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of results.json."""
+        """Return the content of results.json."""
         return to_plain(self._findings.results)
 
     def write(self, folder: str | os.PathLike[str], figures: bool = True) -> Path:
@@ -50,12 +54,16 @@ class Result:
         return Path(folder)
 
     def _repr_html_(self) -> str:
+        """Return what a notebook shows: the report's first page without figures, the table of methods, and all
+        warnings.
+        """
         from ivsw_cli.present.report.answer import first_page
         from ivsw_cli.present.report.comparison import brief_view
         from ivsw_cli.present.report.document import main_report
         from ivsw_cli.present.writers.html import html_fragment
 
-        tell = ReportContext(self._findings.results, self._spec)
-        blocks = [block for block in first_page(main_report(self._findings), tell) if not isinstance(block, Figure)]
-        others = [x for x in tell.warning_paragraphs(*(x.method for x in tell.cautions)) if x not in blocks]
-        return html_fragment([*blocks, brief_view(tell), *others])
+        context = ReportContext(self._findings.results, self._spec)
+        page = [block for block in first_page(main_report(self._findings), context) if not isinstance(block, Figure)]
+        warnings = context.warning_paragraphs(*(caution.method for caution in context.cautions))
+        other_warnings = [paragraph for paragraph in warnings if paragraph not in page]
+        return html_fragment([*page, brief_view(context), *other_warnings])

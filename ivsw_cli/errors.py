@@ -9,6 +9,7 @@ class IvswError(Exception):
         self.problems = problems
 
     def __str__(self) -> str:
+        """Return the messages of all the problems, one to a line."""
         return "\n".join(self.problems)
 
 

@@ -26,7 +26,7 @@ def _content(given, whole_spec):
 
 def _once(function, whole_spec):
     def call(*given, **named):
-        if any(getattr(x, "known", None) for x in given):
+        if any(getattr(x, "reuse", None) for x in given):
             return function(*given, **named)
         inputs = function.__name__, [_content(x, whole_spec) for x in given], named
         key = hashlib.sha256(pickle.dumps(inputs)).digest()

@@ -1,13 +1,13 @@
 """One bootstrap for all methods: every method is refitted to the same resamples.
 
 Replicates are fitted in batches whose size depends on the trial alone, and each batch is reduced to sums. So memory
-hardly grows with the replicates, and no number depends on the workers.
+hardly grows with the number of replicates, and no result depends on the number of workers.
 """
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -22,25 +22,29 @@ from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.survival.curves import Curve
 from ivsw_cli.trial import Trial
 
-Done = TypeVar("Done")
-CURVE_TIMES = 300
-MOSTLY = 0.95
+BatchResult = TypeVar("BatchResult")
+MOST_CURVE_TIMES = 300
+CELLS_IN_BATCH = 1_000_000  # subjects times replicates
+WIDEST_BATCH = 250
+LEAST_SHARE_ON_LOG_LOG = 0.95
 
 
 @dataclass(frozen=True)
-class Draws:
-    """One method's batch. Each array has a column for each replicate."""
+class ReplicateValues:
+    """One method's estimates in a batch of R replicates. NaN stands for a quantity that the method does not have."""
 
-    failed: Flags
-    log_ratio: Floats
-    psi: Floats
-    means: Floats  # (3, R): control, experimental and their difference
+    failed: Flags  # (R,)
+    log_ratio: Floats  # (R,)
+    psi: Floats  # (R,)
+    means: Floats  # (3, R) restricted means: control, experimental and their difference
     survival: Floats  # (2, times, R)
 
 
 @dataclass(frozen=True)
 class Moments:
-    """For each of several quantities: how many finite values there were, their mean and their sum of squares."""
+    """For each of several quantities: how many finite values it had, their mean, and their sum of
+    squared deviations.
+    """
 
     n: Floats
     mean: Floats
@@ -48,108 +52,186 @@ class Moments:
 
     @classmethod
     def of(cls, values: Floats) -> "Moments":
+        """Return the count, mean and sum of squared deviations of the finite `values`, along their last axis."""
         finite = np.isfinite(values)
-        n, values = finite.sum(axis=-1), np.where(finite, values, 0.0)
+        n = finite.sum(axis=-1)
+        values = np.where(finite, values, 0.0)
         mean = values.sum(axis=-1) / np.maximum(n, 1)
-        return cls(n, mean, np.sum(((values - mean[..., None]) * finite) ** 2, axis=-1))
+        return cls(n, mean, squares=np.sum(((values - mean[..., None]) * finite) ** 2, axis=-1))
 
     def __add__(self, other: "Moments") -> "Moments":
-        n, shift = self.n + other.n, other.mean - self.mean
-        share = other.n / np.maximum(n, 1)
-        return Moments(n, self.mean + shift * share, self.squares + other.squares + shift**2 * self.n * share)
+        """Return the count, mean and sum of squared deviations of two samples pooled."""
+        n = self.n + other.n
+        shift = other.mean - self.mean
+        other_share = other.n / np.maximum(n, 1)
+        squares = self.squares + other.squares + shift**2 * self.n * other_share
+        return Moments(n, self.mean + shift * other_share, squares)
 
     @property
     def sd(self) -> Floats:
+        """Return each quantity's sample standard deviation; NaN where it had fewer than two values."""
         return np.where(self.n > 1, np.sqrt(self.squares / np.maximum(self.n - 1, 1)), np.nan)
+
+    def select_columns(self, index: Ints) -> "Moments":
+        """Return the moments of only these columns of a table of quantities."""
+        return Moments(self.n[:, index], self.mean[:, index], self.squares[:, index])
+
+
+class Margins(NamedTuple):
+    """The half-widths of a method's bootstrap confidence intervals."""
+
+    log_ratio: float
+    control_mean: float
+    experimental_mean: float
+    mean_difference: float
+    psi: float
+
+
+LOG_RATIO = Margins._fields.index("log_ratio")
+CONTROL_MEAN = Margins._fields.index("control_mean")
 
 
 @dataclass(frozen=True)
-class Spread:
-    """What one method's replicates came to."""
+class BootstrapSummary:
+    """What one method's bootstrap replicates came to."""
 
     failed: int
-    scalars: Moments  # the log hazard ratio, the three means and psi
-    survival: Moments
-    log_log: Moments
-    each: Floats  # (2, R): the log hazard ratio and the time gained, or NaN where the replicate failed
+    scalars: Moments  # of the five quantities in Margins, in that order
+    survival: Moments  # (arm, time)
+    log_log: Moments  # of log(-log(survival)), where that exists
+    by_replicate: Floats  # (2, R) the log hazard ratio and the difference in means; NaN where the replicate failed
 
     @classmethod
-    def of(cls, draws: Draws) -> "Spread":
-        good = ~draws.failed
-        survival = draws.survival[..., good]
+    def of(cls, values: ReplicateValues) -> "BootstrapSummary":
+        """Reduce one batch of bootstrap replicates to the moments of its estimates, leaving out those that failed."""
+        fitted = ~values.failed
+        survival = values.survival[..., fitted]
         inside = (survival > 1e-12) & (survival < 1 - 1e-12)
         log_log = np.where(inside, np.log(-np.log(np.where(inside, survival, 0.5))), np.nan)
-        scalars = np.vstack((draws.log_ratio, draws.means, draws.psi))[:, good]
-        each = np.where(good, np.array([draws.log_ratio, draws.means[2]]), np.nan)
-        return cls(int(draws.failed.sum()), Moments.of(scalars), Moments.of(survival), Moments.of(log_log), each)
+        _, _, mean_difference = values.means
+        return cls(
+            failed=int(values.failed.sum()),
+            scalars=Moments.of(np.vstack((values.log_ratio, values.means, values.psi))[:, fitted]),
+            survival=Moments.of(survival),
+            log_log=Moments.of(log_log),
+            by_replicate=np.where(fitted, np.array([values.log_ratio, mean_difference]), np.nan),
+        )
 
-    def __add__(self, other: "Spread") -> "Spread":
-        return Spread(
-            self.failed + other.failed,
-            self.scalars + other.scalars,
-            self.survival + other.survival,
-            self.log_log + other.log_log,
-            np.hstack((self.each, other.each)),
+    def __add__(self, other: "BootstrapSummary") -> "BootstrapSummary":
+        """Return the summary of two batches of bootstrap replicates together."""
+        return BootstrapSummary(
+            failed=self.failed + other.failed,
+            scalars=self.scalars + other.scalars,
+            survival=self.survival + other.survival,
+            log_log=self.log_log + other.log_log,
+            by_replicate=np.hstack((self.by_replicate, other.by_replicate)),
         )
 
     @property
+    def fitted(self) -> int:
+        """Return the number of bootstrap replicates that could be fitted.
+
+        Every such replicate has a restricted mean.
+        """
+        return int(self.scalars.n[CONTROL_MEAN])
+
+    @property
+    def ratios_fitted(self) -> int:
+        """Return the number of bootstrap replicates that gave a finite log hazard ratio."""
+        return int(self.scalars.n[LOG_RATIO])
+
+    @property
     def usable(self) -> bool:
-        """At least two replicates were fitted, and most of them."""
-        return bool(self.scalars.n[1] > max(1, self.failed))
+        """Return whether the bootstrap can give intervals: at least two replicates were fitted, and more
+        than failed.
+        """
+        return self.fitted > max(1, self.failed)
 
-    def margins(self, level: float) -> Floats:
-        return self._quantile(level) * self.scalars.sd
+    def margins(self, level: float) -> Margins:
+        """Return the half-widths of the confidence intervals: the t quantile times the replicates'
+        standard deviation.
+        """
+        return Margins(*(self._t_quantile(level) * self.scalars.sd).tolist())
 
-    def _quantile(self, level: float) -> float:
-        return float(stdtrit(self.scalars.n[1] - 1, 0.5 + level / 2))
+    def _t_quantile(self, level: float) -> float:
+        """Return the two-sided t quantile for this confidence level, on one fewer degrees of freedom
+        than replicates.
+        """
+        return float(stdtrit(self.fitted - 1, 0.5 + level / 2))
 
     def p_value(self, log_ratio: float) -> float | None:
-        sd = self.scalars.sd[0]
-        return float(2 * stdtr(self.scalars.n[1] - 1, -abs(log_ratio) / sd)) if sd > 0 else None
+        """Return the two-sided t-test p-value of an estimated log hazard ratio, with its bootstrap standard error."""
+        se = self.scalars.sd[LOG_RATIO]
+        return float(2 * stdtr(self.fitted - 1, -abs(log_ratio) / se)) if se > 0 else None
 
-    def at(self, index: Ints) -> "Spread":
-        """At these of its curve times."""
-        survival, log_log = (
-            Moments(*(x[:, index] for x in vars(own).values())) for own in (self.survival, self.log_log)
-        )
-        return Spread(self.failed, self.scalars, survival, log_log, self.each)
+    def at_times(self, index: Ints) -> "BootstrapSummary":
+        """Return the summary with survival at only these of the times at which the replicates' curves were read."""
+        return replace(self, survival=self.survival.select_columns(index), log_log=self.log_log.select_columns(index))
 
-    def limits(self, arm: int, survival: Floats, level: float) -> tuple[Floats, Floats]:
-        """On the log-log scale. Where many replicates are at 0 or 1, its spread comes by the delta method."""
+    def survival_limits(self, arm: int, survival: Floats, level: float) -> tuple[Floats, Floats]:
+        """Return lower and upper bootstrap confidence limits for one arm's estimated `survival`, on the log-log scale.
+
+        Where many replicates are at 0 or 1, and so have no log-log, its standard error comes by the delta method.
+        """
         inside = (survival > 0) & (survival < 1)
-        s = np.where(inside, survival, 0.5)
-        direct = self.log_log.n[arm] >= MOSTLY * self.survival.n[arm]
-        sd = np.where(direct, self.log_log.sd[arm], self.survival.sd[arm] / (s * -np.log(s)))
-        power = np.exp(np.minimum(self._quantile(level) * sd, 50))
-        return np.where(inside, s**power, survival), np.where(inside, s ** (1 / power), survival)
+        safe_survival = np.where(inside, survival, 0.5)
+        by_delta_method = self.survival.sd[arm] / (safe_survival * -np.log(safe_survival))
+        most_have_log_log = self.log_log.n[arm] >= LEAST_SHARE_ON_LOG_LOG * self.survival.n[arm]
+        se = np.where(most_have_log_log, self.log_log.sd[arm], by_delta_method)
+        power = np.exp(np.minimum(self._t_quantile(level) * se, 50))  # so that exp cannot overflow
+        return np.where(inside, safe_survival**power, survival), np.where(
+            inside, safe_survival ** (1 / power), survival
+        )
 
 
 def curve_times(curves: tuple[Curve, Curve], requested: Floats) -> Floats:
-    """Where a method's curves get their limits: at each step, or an even spread of them, and at the requested times."""
+    """Return the times at which a method's two survival curves get bootstrap confidence limits.
+
+    They are the times of the curves' steps, or an even spread of them if they are many, and the `requested` times.
+    """
     times = np.union1d(*(curve.time for curve in curves))
-    if len(times) > CURVE_TIMES:
-        times = times[np.linspace(0, len(times) - 1, CURVE_TIMES).round().astype(np.intp)]
+    if len(times) > MOST_CURVE_TIMES:
+        times = times[np.linspace(0, len(times) - 1, MOST_CURVE_TIMES).round().astype(np.intp)]
     return np.union1d(times, requested)
+
+
+class ToResample(NamedTuple):
+    """A fit to bootstrap."""
+
+    fit: Fit
+    whole_strata: bool  # if there are many small strata, draw them whole
+
+
+class MethodPlan(NamedTuple):
+    """How one method is bootstrapped."""
+
+    refit: Callable[[Floats], Replicates]  # from the subjects' counts
+    curve_times: Floats
+    resampling: Resampling
 
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """All that a worker needs."""
+    """A bootstrap of several methods. It holds all that a worker process needs."""
 
     subjects: int
     seed: int
     replicates: int
-    until: float
-    methods: Mapping[str, tuple[Callable[[Floats], Replicates], Floats, Resampling]]  # with its curve times
+    until: float  # the horizon of the restricted means
+    methods: Mapping[str, MethodPlan]
 
     @classmethod
     def of(
-        cls, trial: Trial, fits: Mapping[str, tuple[Fit, bool]], settings: AnalysisSpec, until: float, requested: Floats
+        cls, trial: Trial, fits: Mapping[str, ToResample], settings: AnalysisSpec, until: float, requested: Floats
     ) -> "Bootstrap":
-        """Beside each fit stands whether to draw small strata whole."""
-        plans = [Resampling.of(trial.stratum, trial.arm, for_ratio) for for_ratio in (False, True)]
+        """Plan the bootstrap of those `fits` that can be refitted and have survival curves.
+
+        Each replicate gives restricted means up to `until`, and survival at the curves' steps and the `requested`
+        times.
+        """
+        resampling = {whole: Resampling.of(trial.stratum, trial.arm, for_ratio=whole) for whole in (False, True)}
         methods = {
-            name: (fit.replicate, curve_times(fit.survival.curves, requested), plans[whole_strata])
+            name: MethodPlan(fit.replicate, curve_times(fit.survival.curves, requested), resampling[whole_strata])
             for name, (fit, whole_strata) in fits.items()
             if fit.replicate and fit.survival
         }
@@ -157,29 +239,47 @@ class Bootstrap:
 
     @property
     def batches(self) -> list[range]:
-        width = min(max(1_000_000 // self.subjects, 1), 250)
+        """Return the numbers of the bootstrap replicates, in batches whose size depends only on the
+        number of subjects.
+        """
+        width = min(max(CELLS_IN_BATCH // self.subjects, 1), WIDEST_BATCH)
         return [range(first, min(first + width, self.replicates)) for first in range(0, self.replicates, width)]
 
-    def _draw(self, batch: range) -> Iterator[tuple[str, Draws]]:
-        counts, nothing = dict[str, Floats](), np.full(len(batch), np.nan)
-        for name, (replicate, times, plan) in self.methods.items():
-            if plan.scheme not in counts:
-                counts[plan.scheme] = plan.counts(self.seed, batch)
+    def _refit_each(self, batch: range) -> Iterator[tuple[str, ReplicateValues]]:
+        """Yield each method's name, and its estimates in this batch of bootstrap replicates."""
+        counts_by_scheme: dict[str, Floats] = {}
+        missing = np.full(len(batch), np.nan)
+        for name, (refit, times, resampling) in self.methods.items():
+            if resampling.scheme not in counts_by_scheme:
+                counts_by_scheme[resampling.scheme] = resampling.counts(self.seed, batch)
             with numerical_work(), np.errstate(all="ignore"):
-                found = replicate(counts[plan.scheme])
-                control, experimental = (falls.restricted_mean(self.until) for falls in found.curves)
-                survival = np.clip([falls.at(times) for falls in found.curves], 0, 1)
-            log_ratio, psi = (nothing if x is None else x for x in (found.log_ratio, found.psi))
-            means = np.array([control, experimental, experimental - control])
-            yield name, Draws(found.failed | ~np.isfinite(means[2]), log_ratio, psi, means, survival)
+                replicates = refit(counts_by_scheme[resampling.scheme])
+                control, experimental = (curves.restricted_mean(self.until) for curves in replicates.curves)
+                survival = np.clip([curves.at(times) for curves in replicates.curves], 0, 1)
+            difference = experimental - control
+            values = ReplicateValues(
+                failed=replicates.failed | ~np.isfinite(difference),
+                log_ratio=missing if replicates.log_ratio is None else replicates.log_ratio,
+                psi=missing if replicates.psi is None else replicates.psi,
+                means=np.array([control, experimental, difference]),
+                survival=survival,
+            )
+            yield name, values
 
-    def draws(self, batch: range) -> dict[str, Draws]:
-        return dict(self._draw(batch))
+    def values(self, batch: range) -> dict[str, ReplicateValues]:
+        """Return each method's estimates in every bootstrap replicate of this batch."""
+        return dict(self._refit_each(batch))
 
-    def spreads(self, batch: range) -> dict[str, Spread]:
-        return {name: Spread.of(draws) for name, draws in self._draw(batch)}
+    def summaries(self, batch: range) -> dict[str, BootstrapSummary]:
+        """Return each method's estimates in this batch of bootstrap replicates, reduced to their moments."""
+        return {name: BootstrapSummary.of(values) for name, values in self._refit_each(batch)}
 
-    def each(self, work: Callable[[range], Done], workers: int, progress: Progress) -> Iterator[Done]:
+    def map_batches(
+        self, work: Callable[[range], BatchResult], workers: int, progress: Progress
+    ) -> Iterator[BatchResult]:
+        """Yield the result of `work` on each batch of bootstrap replicates, in order, using up to
+        `workers` processes.
+        """
         batches = self.batches if self.methods else []
         with closing(in_order(work, batches, workers)) as results:
             for batch in batches:
@@ -187,8 +287,10 @@ class Bootstrap:
                 yield next(results)
                 progress("Bootstrap", batch.stop, self.replicates)
 
-    def run(self, workers: int, progress: Progress) -> dict[str, Spread]:
-        total: dict[str, Spread] = {}
-        for found in self.each(self.spreads, workers, progress):
-            total = {name: total[name] + spread if total else spread for name, spread in found.items()}
-        return total
+    def run(self, workers: int, progress: Progress) -> dict[str, BootstrapSummary]:
+        """Run every bootstrap replicate, and return each method's summary of them."""
+        totals: dict[str, BootstrapSummary] = {}
+        for summaries in self.map_batches(self.summaries, workers, progress):
+            for name, summary in summaries.items():
+                totals[name] = totals[name] + summary if name in totals else summary
+        return totals

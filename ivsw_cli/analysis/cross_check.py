@@ -1,4 +1,4 @@
-"""The primary against a method that rests on the other kind of assumption."""
+"""The cross-check: a paired comparison of the primary method with one that rests on the other kind of assumption."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from ivsw_cli.analysis.bootstrap import Bootstrap
-from ivsw_cli.analysis.comparison import Entry
+from ivsw_cli.analysis.bootstrap import Bootstrap, ToResample
+from ivsw_cli.analysis.fitted_method import FittedMethod
 from ivsw_cli.common.text import format_p_value
 from ivsw_cli.methods.shape import FitContext
 from ivsw_cli.numerics.arrays import Floats
@@ -20,73 +20,115 @@ from ivsw_cli.trial import Trial
 
 
 def cross_check(
-    trial: Trial, entries: Mapping[str, Entry], methods: Mapping[str, Compared], until: float, context: FitContext
+    trial: Trial, methods: Mapping[str, FittedMethod], rows: Mapping[str, Compared], until: float, context: FitContext
 ) -> CrossCheck | None:
-    settings = context.spec.analysis
-    if settings.cross_check is None or settings.primary is None:
+    """Test whether the primary method and the spec's `cross_check` method differ, or return None if it names none.
+
+    They are compared in their hazard ratios, and in their differences in restricted mean survival time up to `until`,
+    on the same bootstrap resamples. `rows` holds each method's estimates.
+    """
+    primary = context.spec.analysis.primary
+    other = context.spec.analysis.cross_check
+    if primary is None or other is None:
         return None
-    pair = settings.primary, settings.cross_check
-    drawn, (first, second) = (
-        np.subtract(*(_replicates(trial, entries[x], until, context) for x in pair)),
-        map(methods.__getitem__, pair),
-    )
+    primary_replicates = _replicates(trial, methods[primary], until, context)
+    other_replicates = _replicates(trial, methods[other], until, context)
+    log_ratio_differences, rmst_differences = primary_replicates - other_replicates
     return CrossCheck(
-        settings.cross_check,
-        _paired(first.hazard_ratio, second.hazard_ratio, drawn[0], context.level),
-        _paired(first.restricted_mean.difference, second.restricted_mean.difference, drawn[1], context.level, until),
+        method=other,
+        hazard_ratio=_paired(
+            rows[primary].hazard_ratio, rows[other].hazard_ratio, log_ratio_differences, context.level
+        ),
+        restricted_mean=_paired(
+            rows[primary].restricted_mean.difference,
+            rows[other].restricted_mean.difference,
+            rmst_differences,
+            context.level,
+            until,
+        ),
     )
 
 
-def _replicates(trial: Trial, entry: Entry, until: float, context: FitContext) -> Floats:
-    """The log hazard ratio and the time gained, (2, R), on resamples that are the same for every method."""
-    settings, fit = context.spec.analysis, entry.fit
-    common = Bootstrap.of(trial, {"": (fit, False)}, settings, until, np.empty(0))
-    found = np.full((2, settings.bootstrap), np.nan)
-    if fit.survival and fit.survival.influence and settings.bootstrap:  # to first order
-        influence, plan = fit.survival.influence(until), Resampling.of(trial.stratum, trial.arm, for_ratio=False)
-        found[1] = np.concatenate([influence @ (plan.counts(settings.seed, batch) - 1) for batch in common.batches])
-    elif (
-        entry.spread
-        and entry.method.resamples_whole_strata
-        and Resampling.of(trial.stratum, trial.arm).in_whole_stratum.any()
-    ):
-        found = common.run(1, context.progress)[""].each
-    elif entry.spread:
-        found = entry.spread.each
-    return found
+def _replicates(trial: Trial, fitted: FittedMethod, until: float, context: FitContext) -> Floats:
+    """Return a method's log hazard ratio, and its difference in restricted means to `until`, in each bootstrap
+    replicate.
+
+    The shape is (2, replicates), with NaN for what the method lacks. Every method gets the same resamples, so one whose
+    own bootstrap drew whole strata is resampled afresh. One with an influence function is not refitted: its replicates
+    are the first-order changes from its estimate, which have the right spread.
+    """
+    settings = context.spec.analysis
+    survival = fitted.fit.survival
+    to_resample = {fitted.name: ToResample(fitted.fit, whole_strata=False)}
+    common_bootstrap = Bootstrap.of(trial, to_resample, settings, until, requested=np.empty(0))
+    no_values = np.full(settings.bootstrap, np.nan)
+    if survival and survival.influence and settings.bootstrap:
+        influence = survival.influence(until)
+        resampling = Resampling.of(trial.stratum, trial.arm, for_ratio=False)
+        changes = [influence @ (resampling.counts(settings.seed, batch) - 1) for batch in common_bootstrap.batches]
+        return np.array([no_values, np.concatenate(changes)])
+    if fitted.bootstrap is None:
+        return np.array([no_values, no_values])
+    if fitted.method.resamples_whole_strata and Resampling.of(trial.stratum, trial.arm).in_whole_stratum.any():
+        return common_bootstrap.run(1, context.progress)[fitted.name].by_replicate
+    return fitted.bootstrap.by_replicate
 
 
 def _paired(
-    first: Interval, second: Interval, drawn: Floats, level: float, until: float | None = None
+    first: Interval, second: Interval, differences: Floats, level: float, until: float | None = None
 ) -> Paired | None:
-    """Of the times gained by `until` or, without it, of the hazard ratios."""
+    """Return the paired t test of two methods' estimates, from their `differences` in the same bootstrap replicates.
+
+    The estimates are differences in restricted mean up to `until` or, without it, hazard ratios, which are compared on
+    the log scale. The test needs more than half the replicates. The result is None if either method has no estimate.
+    """
     if first.estimate is None or second.estimate is None:
         return None
-    logs = until is None
-    gap = math.log(first.estimate / second.estimate) if logs else first.estimate - second.estimate
-    rounding = 1e-9 * (until or 1)  # before anyone has switched, two methods can be the same but for that
-    gap *= abs(gap) > rounding
-    both, difference, either = drawn[np.isfinite(drawn)], TestedInterval(gap + 0.0), Span()
-    if len(both) > max(1, len(drawn) / 2) and (sd := float(both.std(ddof=1))) > rounding:
-        margin = float(stdtrit(len(both) - 1, 0.5 + level / 2)) * sd
-        difference = TestedInterval(gap, gap - margin, gap + margin, 2 * stdtr(len(both) - 1, -abs(gap) / sd))
-    if all(x.lower is not None or x.upper is not None for x in (first, second)):
-        either = Span(
-            None if first.lower is None or second.lower is None else min(first.lower, second.lower),
-            None if first.upper is None or second.upper is None else max(first.upper, second.upper),
-        )
-    return Paired(difference, either, len(both))
+    difference = math.log(first.estimate / second.estimate) if until is None else first.estimate - second.estimate
+    rounding = 1e-9 * (until or 1)  # before anyone has switched, two methods can be the same but for this
+    if abs(difference) <= rounding:
+        difference = 0.0
+
+    usable = differences[np.isfinite(differences)]
+    tested = TestedInterval(difference)
+    if len(usable) > max(1, len(differences) / 2):
+        se = float(usable.std(ddof=1))
+        if se > rounding:
+            margin = float(stdtrit(len(usable) - 1, 0.5 + level / 2)) * se
+            p_value = 2 * stdtr(len(usable) - 1, -abs(difference) / se)
+            tested = TestedInterval(difference, difference - margin, difference + margin, p_value)
+    return Paired(tested, either=_covering_interval(first, second), replicates=len(usable))
 
 
-def disagreement(found: CrossCheck | None, entries: Mapping[str, Entry], context: FitContext) -> Iterator[Caution]:
-    primary, p = context.spec.analysis.primary, found and found.leading and found.leading.difference.p_value
-    if found and primary and isinstance(p, float) and p < 1 - context.level:
+def _covering_interval(first: Interval, second: Interval) -> Span:
+    """Return the smallest interval that contains two confidence intervals. A limit of None is unbounded.
+
+    It is empty if either estimate has no confidence limits at all.
+    """
+    if any(interval.lower is None and interval.upper is None for interval in (first, second)):
+        return Span()
+    return Span(
+        lower=None if first.lower is None or second.lower is None else min(first.lower, second.lower),
+        upper=None if first.upper is None or second.upper is None else max(first.upper, second.upper),
+    )
+
+
+def disagreement_cautions(
+    check: CrossCheck | None, methods: Mapping[str, FittedMethod], context: FitContext
+) -> Iterator[Caution]:
+    """Yield a warning if the paired test finds that the primary method and the one that cross-checks it differ."""
+    primary = context.spec.analysis.primary
+    if not (check and check.leading and primary):
+        return
+    p_value = check.leading.difference.p_value
+    if p_value is not None and p_value < 1 - context.level:
+        measure = "hazard ratios" if check.hazard_ratio else "differences in restricted mean survival time"
         yield Caution(
             "methods_disagree",
-            f"{entries[primary].label} and {entries[found.method].label} differ in the "
-            f"{'hazard ratio' if found.hazard_ratio else 'time gained'} by more than chance explains (paired p-value "
-            f"{format_p_value(p)}). At least one of their assumptions is probably false, and the data cannot say "
-            "which. "
-            "Report both, with the interval that holds if either is right.",
+            f"{methods[primary].label} and {methods[check.method].label} give {measure} that differ by more than "
+            "chance "
+            f"explains (paired p-value {format_p_value(p_value)}). At least one method's assumptions are probably "
+            "false, and the data cannot say which. Report both, with the interval that covers both of their confidence "
+            "intervals.",
             method=primary,
         )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,19 +20,27 @@ from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.proportions import difference_in_proportions
 from ivsw_cli.trial import Trial
 
-FEWEST_LATE = 5
+FEWEST_LATE_SWITCHES = 5
+SHORTER_THAN_A_DAY = re.compile(r"(?i)\s*(h|mi|s)")  # the start of "hours", "minutes" or "seconds"
 
 
 def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
-    """The paper's Table 2, in subjects and without case weights, and how the file was read."""
-    sizes, began = ByArm(int(trial.arm.sum()), int((~trial.arm).sum())), trial.other_therapy
+    """Return each arm's numbers of subjects, events and switches, without case weights, and how the file was read.
 
-    def counted(has: Flags) -> Count:
-        one, zero = int(np.sum(has & trial.arm)), int(np.sum(has & ~trial.arm))
-        return Count(
-            one, zero, *difference_in_proportions(one, sizes.experimental, zero, sizes.control, spec.analysis.level)
+    `account` is the record of that reading. The counts are those of the paper's Table 2.
+    """
+    sizes = ByArm(experimental=int(trial.arm.sum()), control=int((~trial.arm).sum()))
+
+    def count_by_arm(flag: Flags) -> Count:
+        """Return how many in each arm have this flag, with the difference in proportions and its confidence limits."""
+        experimental = int(np.sum(flag & trial.arm))
+        control = int(np.sum(flag & ~trial.arm))
+        difference = difference_in_proportions(
+            experimental, sizes.experimental, control, sizes.control, spec.analysis.level
         )
+        return Count(experimental, control, *difference)
 
+    time_notes = [doubt.note for doubt in _doubts_about_times(trial, spec) if counts(spec, doubt.note.code, doubt.case)]
     return TrialSummary(
         synthetic=spec.data.synthetic,
         time_unit=spec.data.unit,
@@ -39,60 +48,104 @@ def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
         rows=account.rows,
         arms=ByArm(account.experimental, account.control),
         subjects=sizes,
-        counts=Counts(counted(trial.event), counted(np.isfinite(trial.first_switch)), counted(trial.switched)),
+        counts=Counts(
+            events=count_by_arm(trial.event),
+            switched=count_by_arm(np.isfinite(trial.first_switch)),
+            switched_before_event=count_by_arm(trial.switched),
+        ),
         last_follow_up=trial.time[-1],
         weighted=trial.weighted,
         exclusions=account.exclusions,
-        notes=(*account.notes, *(note for note, case in _implausible(trial, spec) if counts(spec, note.code, case))),
+        notes=(*account.notes, *time_notes),
         derived=account.derived or None,
         strata=account.strata or None,
         filters=account.filters or None,
-        other_therapy=None
-        if began is None
-        else ByArm(*(Quartiles.of(began[np.isfinite(began) & own]) for own in (trial.arm, ~trial.arm))),
+        other_therapy=_other_therapy_starts(trial),
     )
 
 
-def _implausible(trial: Trial, spec: Spec) -> Iterator[tuple[Note, str]]:
-    """Yield each sign that a unit or an origin is wrong, with the case of its warning."""
-    switches, scale = trial.switch_time, DAYS_PER[spec.data.rescale_to or "days"]
+def _other_therapy_starts(trial: Trial) -> ByArm[Quartiles] | None:
+    """Return the quartiles of the time to another therapy, among those in each arm who began one; None
+    if not recorded.
+    """
+    if trial.other_therapy is None:
+        return None
+    began = np.isfinite(trial.other_therapy)
+    return ByArm(
+        experimental=Quartiles.of(trial.other_therapy[began & trial.arm]),
+        control=Quartiles.of(trial.other_therapy[began & ~trial.arm]),
+    )
+
+
+class _Doubt(NamedTuple):
+    """A sign that a unit or an origin of time is wrong."""
+
+    note: Note
+    case: str = ""  # of the warning's rule, which decides under which specs it counts
+
+
+def _doubts_about_times(trial: Trial, spec: Spec) -> Iterator[_Doubt]:
+    """Yield each sign that the times have the wrong unit or origin: switches after follow-up, or no follow-up near
+    zero.
+    """
+    switches = trial.switch_time
     late = int(np.sum(switches > trial.time[trial.switch_subject]))
-    if late >= FEWEST_LATE and 2 * late > len(switches):
+    if late >= FEWEST_LATE_SWITCHES and 2 * late > len(switches):
         message = (
-            f"{late:,} of {len(switches):,} switches fall after the end of follow-up, so they adjust nothing. Unless "
-            "patients switched after the event, the switch times have another unit or origin than the follow-up."
+            f"{late:,} of {len(switches):,} switches fall after the end of follow-up, so no adjustment is made for "
+            "them. Unless patients switched after the event, the switch times have a different unit or origin from the "
+            "follow-up times."
         )
         plausible = np.mean(switches > trial.time[-1]) < AFTER_EVERY_EXIT  # as after an event that is not fatal
-        yield Note("switches_after_follow_up", late, message), "plausible" if plausible else ""
-    if far_from_zero(trial.time * scale) and not re.match(r"(?i)\s*(h|mi|s)", spec.data.time_unit or ""):
+        yield _Doubt(Note("switches_after_follow_up", late, message), case="plausible" if plausible else "")
+
+    times_as_read = trial.time * DAYS_PER[spec.data.rescale_to or "days"]
+    if far_from_zero(times_as_read) and not SHORTER_THAN_A_DAY.match(spec.data.time_unit or ""):
         message = (
-            f"Nobody's follow-up ends before {format_number(trial.time[0] * scale)}, so these may be calendar day "
-            "numbers, or "
-            "count from the wrong origin. Times must run from randomisation."
+            f"Nobody's follow-up ends before time {format_number(times_as_read[0])}, so the times may be calendar day "
+            "numbers, or be counted from the wrong origin. Times must run from randomisation."
         )
-        yield Note("follow_up_far_from_zero", trial.n, message), ""
+        yield _Doubt(Note("follow_up_far_from_zero", trial.n, message))
 
 
 def data_cautions(trial: Trial, account: Account, summary: TrialSummary, spec: Spec) -> Iterator[Caution]:
-    switched = summary.counts.switched_before_event
-    began = summary.other_therapy if spec.other_therapy.strategy == "censor" else None
-    taken_away = bool(began and began.experimental.subjects + began.control.subjects)
-    as_switch = taken_away and any(map(spec.switches_at_other_therapy, spec.comparators))
-    if not switched.experimental + switched.control and not as_switch:
-        yield Caution(
-            "no_switching",
-            "Nobody switched to the other arm's treatment during follow-up, so no crossover was adjusted for."
-            if taken_away
-            else "Nobody switched treatment during follow-up, so nothing was adjusted: the estimates compare the "
-            "arms as randomised.",
-        )
-    for group in account.exclusions:
-        if not group.requested:
+    """Yield the warnings that need no method: no switching, excluded subjects, and suspect values or times.
+
+    `account` records how the data were read, with its own notes on them.
+    """
+    yield from _no_switching(summary, spec)
+    for excluded in account.exclusions:
+        if not excluded.requested:
             yield Caution(
                 "subjects_excluded",
-                f"{count_of(group.total, 'subject')} left out ({group.reason}): {group.experimental} experimental, "
-                f"{group.control} control and {group.other} in neither. They are left out of every method, "
-                "whichever needed the value, and leaving out randomised patients can bias every result.",
+                f"{count_of(excluded.total, 'subject')} left out ({excluded.reason}): {excluded.experimental} "
+                f"experimental, {excluded.control} control and {excluded.other} in neither. They are left out of every "
+                "method, even one that does not need the value. Leaving out randomised patients can bias every result.",
             )
-    yield from (Caution(note.code, note.message) for note in account.notes if note.code in RULES)
-    yield from (Caution(note.code, note.message, case=case) for note, case in _implausible(trial, spec))
+    for note in account.notes:
+        if note.code in RULES:
+            yield Caution(note.code, note.message)
+    for doubt in _doubts_about_times(trial, spec):
+        yield Caution(doubt.note.code, doubt.note.message, case=doubt.case)
+
+
+def _no_switching(summary: TrialSummary, spec: Spec) -> Iterator[Caution]:
+    """Yield a warning if nobody switched during follow-up, and no method counts the start of another therapy as a
+    switch.
+    """
+    switched = summary.counts.switched_before_event
+    if switched.experimental + switched.control:
+        return
+    therapies = summary.other_therapy if spec.other_therapy.strategy == "censor" else None
+    adjusts_for_therapies = bool(therapies and therapies.experimental.subjects + therapies.control.subjects)
+    if not adjusts_for_therapies:
+        yield Caution(
+            "no_switching",
+            "Nobody switched treatment during follow-up, so nothing was adjusted: the estimates compare the arms as "
+            "randomised.",
+        )
+    elif not any(spec.switches_at_other_therapy(name) for name in spec.comparators):
+        yield Caution(
+            "no_switching",
+            "Nobody switched to the other arm's treatment during follow-up, so no crossover was adjusted for.",
+        )

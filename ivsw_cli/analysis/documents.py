@@ -4,7 +4,7 @@ The pipeline treats all methods alike. results.json does not: the SCSM's keys st
 has a section of its own, and some tables repeat the JSON. Only this module knows that.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
@@ -21,7 +21,7 @@ from ivsw_cli.methods.table import ITT, MODEL_ESTIMATORS
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.account import Account
 from ivsw_cli.results.blocks import ReportTable
-from ivsw_cli.results.cautions import attributed_to, split_warnings_and_advice
+from ivsw_cli.results.cautions import Caution, attributed_to, split_warnings_and_advice
 from ivsw_cli.results.comparison import Primary
 from ivsw_cli.results.documents import Description, IntentionToTreat, NullTests, Results
 from ivsw_cli.results.estimates import HazardRatio, LogRank, WithoutRecensoring
@@ -40,7 +40,10 @@ SCSM, ROBUST = MODEL_ESTIMATORS
 
 
 def description(trial: Trial, account: Account, spec: Spec) -> Description:
-    """Return what `ivsw check` reports: the data as understood, with no effect estimated."""
+    """Return what `ivsw check` reports: the data as they were understood, and their warnings, with no effect estimated.
+
+    `account` records how the data were read.
+    """
     summary = trial_summary(trial, account, spec)
     cautions = list(data_cautions(trial, account, summary, spec))
     try:
@@ -49,93 +52,116 @@ def description(trial: Trial, account: Account, spec: Spec) -> Description:
         if SCSM.is_essential(spec):
             raise
         cautions += attributed_to(SCSM.name, SCSM.failed_fit(str(failure), spec).cautions)
-    raised, columns = (
-        split_warnings_and_advice(cautions, spec),
-        spec.data.columns.model_dump(mode="json", exclude_none=True),
-    )
-    return Description(FORMAT_VERSION, summary, raised.warnings, columns, raised.advice)
+    warnings, advice = split_warnings_and_advice(cautions, spec)
+    columns = spec.data.columns.model_dump(mode="json", exclude_none=True)
+    return Description(FORMAT_VERSION, summary, warnings, columns, advice)
 
 
 def null_tests(
     trial: Trial, account: Account, spec: Spec, progress: Progress = silent
 ) -> tuple[NullTests, ReportTable]:
-    """Return what `ivsw test-null` reports, and its table."""
+    """Return what `ivsw test-null` reports, the tests of no effect and of a constant effect, as a record and as a
+    table.
+
+    `account` records how the data were read.
+    """
     wanted = Wanted((SCSM.name,), essential=(SCSM.name,), comparison=False, companions=False)
     with numerical_work():
         analysis = run(trial, account, context_for(trial, spec, progress), wanted)
-    record = analysis.entries[SCSM.name].fit.record
-    # It shows no survival curve, so it does not warn of one.
-    warnings, advice = (tuple(x for x in own if x.code != "adjusted_survival_rises") for own in analysis.raised)
-    keys = {key.name: getattr(record, key.name) for key in fields(CurveTests)}
+    record = analysis.methods[SCSM.name].fit.record
     tests = NullTests(
-        FORMAT_VERSION, settings=spec.analysis, trial=analysis.summary, warnings=warnings, advice=advice, **keys
+        format_version=FORMAT_VERSION,
+        settings=spec.analysis,
+        trial=analysis.summary,
+        warnings=_without_survival_warning(analysis.cautions.warnings),
+        advice=_without_survival_warning(analysis.cautions.advice),
+        **{field.name: getattr(record, field.name) for field in fields(CurveTests)},
     )
     return tests, tests_table(tests, analysis.summary.time_unit)
 
 
+def _without_survival_warning(cautions: Iterable[Caution]) -> tuple[Caution, ...]:
+    """Return the warnings, less any about the adjusted survival curves, which `ivsw test-null` does not show."""
+    return tuple(caution for caution in cautions if caution.code != "adjusted_survival_rises")
+
+
 def robust_sensitivity(analysis: Analysis) -> Sensitivity:
-    return analysis.entries[ROBUST.name].fit.internals.sensitivity
+    """Return the sensitivity analyses of the robust constant effect, the hazard difference that every analysis fits."""
+    return analysis.methods[ROBUST.name].fit.internals.sensitivity
 
 
 def results_of(analysis: Analysis, primary: Primary | None, alternatives: tuple[Alternative, ...]) -> Results:
-    """Return the content of results.json."""
-    trial, entries, spec = analysis.trial, analysis.entries, analysis.context.spec
-    curve, robust = entries[SCSM.name].fit, entries[ROBUST.name].fit
+    """Return the content of results.json.
+
+    The SCSM's results are its top-level keys, which are null if it was not fitted.
+    """
     assert analysis.comparison
-    top_level: dict[str, Any] = {key.name: None for key in fields(ScsmRecord)} | (
-        vars(curve.record) if curve.internals else {}
+    spec = analysis.context.spec
+    scsm_fit = analysis.methods[SCSM.name].fit
+    scsm_keys: dict[str, Any] = {field.name: None for field in fields(ScsmRecord)}
+    if scsm_fit.internals:
+        scsm_keys |= vars(scsm_fit.record)
+
+    robust_fit = analysis.methods[ROBUST.name].fit
+    robust = None
+    if robust_fit.internals.reported:
+        robust = replace(robust_fit.record, caveats=caveats(analysis, ROBUST.name))
+
+    intention_to_treat = IntentionToTreat(
+        **vars(analysis.methods[ITT.name].fit.record),
+        logrank=LogRank(*logrank_test(Sample.by_arm(analysis.trial))),
+        hazard_difference=scsm_fit.internals.intention_to_treat if scsm_fit.internals else None,
     )
     return Results(
         format_version=FORMAT_VERSION,
         settings=spec.analysis,
         trial=analysis.summary,
-        **top_level,
-        robust_constant_effect=replace(robust.record, caveats=caveats(analysis, ROBUST.name))
-        if robust.internals.reported
-        else None,
+        **scsm_keys,
+        robust_constant_effect=robust,
         sensitivity=robust_sensitivity(analysis),
-        intention_to_treat=IntentionToTreat(
-            **vars(entries[ITT.name].fit.record),
-            logrank=LogRank(*logrank_test(Sample.by_arm(trial))),
-            hazard_difference=curve.internals.intention_to_treat if curve.internals else None,
-        ),
-        comparators={name: _with_second_row(analysis, name) for name in spec.comparators},
+        intention_to_treat=intention_to_treat,
+        comparators={name: _hazard_ratio_record(analysis, name) for name in spec.comparators},
         comparison=analysis.comparison,
         primary=primary,
         cross_check=analysis.cross_check,
         alternatives=alternatives,
         censoring_weights=analysis.weights.record if analysis.weights else None,
-        switching=switching_summary(trial),
-        warnings=analysis.raised.warnings,
-        advice=analysis.raised.advice,
+        switching=switching_summary(analysis.trial),
+        warnings=analysis.cautions.warnings,
+        advice=analysis.cautions.advice,
     )
 
 
-def _with_second_row(analysis: Analysis, name: str) -> HazardRatio:
-    """Return a comparator's record, with its estimate without recensoring inside it."""
-    record, second = analysis.entries[name].fit.record, analysis.entries.get(name + NOT_RECENSORED)
-    if second is None:
+def _hazard_ratio_record(analysis: Analysis, name: str) -> HazardRatio:
+    """Return a method's record for results.json.
+
+    If it was also fitted without recensoring, that estimate goes inside.
+    """
+    record = analysis.methods[name].fit.record
+    extra = analysis.methods.get(name + NOT_RECENSORED)
+    if extra is None:
         return record
-    ratio = second.fit.estimate.tested
-    psi = second.fit.record.psi if second.fit.survival else None
-    return replace(
-        record,
-        without_recensoring=WithoutRecensoring(
-            ratio.estimate, ratio.lower, ratio.upper, ratio.p_value, psi, second.fit.estimate.reason
-        ),
+    ratio = extra.fit.estimate.tested
+    without_recensoring = WithoutRecensoring(
+        hazard_ratio=ratio.estimate,
+        lower=ratio.lower,
+        upper=ratio.upper,
+        p_value=ratio.p_value,
+        psi=extra.fit.record.psi if extra.fit.survival else None,
+        reason=extra.fit.estimate.reason,
     )
+    return replace(record, without_recensoring=without_recensoring)
 
 
 def repeated_tables(results: Results) -> Mapping[str, pl.DataFrame]:
-    """Return those sections of results.json that are also written as tables."""
+    """Return the sections of results.json that are also written as CSV tables: the counts by arm, and the hazard
+    ratios.
+    """
+    counts = [{"measure": name, **row} for name, row in to_plain(results.trial.counts).items()]
     keys = ("label", "hazard_ratio", "lower", "upper", "p_value", "selection_bias", "reason")
-    rows = {
-        "description": [{"measure": name, **row} for name, row in to_plain(results.trial.counts).items()],
-        "comparators": [
-            {"method": name}
-            | {key: getattr(record, key) for key in keys}
-            | {"ignores": " ".join(results.comparison.methods[name].ignores or ()) or None}
-            for name, record in results.comparators.items()
-        ],
-    }
-    return {name: frame_from_records(content) for name, content in rows.items() if content}
+    hazard_ratios = []
+    for name, record in results.comparators.items():
+        ignores = " ".join(results.comparison.methods[name].ignores or ()) or None
+        hazard_ratios.append({"method": name, **{key: getattr(record, key) for key in keys}, "ignores": ignores})
+    rows_by_table = {"description": counts, "comparators": hazard_ratios}
+    return {name: frame_from_records(rows) for name, rows in rows_by_table.items() if rows}

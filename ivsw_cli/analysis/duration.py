@@ -7,15 +7,24 @@ from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
 
 # Seconds for each subject, on one current core.
-FIXED, PER_DRAW, PER_REPLICATE = 4e-5, 1.5e-8, 1e-6
-PER_EVENT, PER_EVENT_AND_REPLICATE = 1.5e-7, 4e-9  # more, if a method cuts follow-up at every event
-WITH_WEIGHTS = 2
+FIXED_COST = 4e-5
+PER_MULTIPLIER_DRAW = 1.5e-8
+PER_REPLICATE = 1e-6
+PER_EVENT = 1.5e-7  # this and the next are for a method that splits follow-up at every event time
+PER_EVENT_AND_REPLICATE = 4e-9
+SLOWDOWN_WITH_DROPOUT_WEIGHTS = 2
 
 
 def seconds_needed(trial: Trial, spec: Spec, workers: int) -> float:
-    settings, factor = spec.analysis, WITH_WEIGHTS if spec.dropout_covariates else 1
-    bootstrap = PER_REPLICATE * settings.bootstrap * (len(spec.comparators) + len(spec.alternatives)) / workers
-    methods, events = (COMPARATORS[name] for name in spec.comparators), len(np.unique(trial.time[trial.event]))
-    cuts = events * sum(method.cuts_at_every_event(method.options_in(spec)) for method in methods)
-    cutting = cuts * (PER_EVENT + PER_EVENT_AND_REPLICATE * settings.bootstrap / workers)
-    return trial.n * factor * (FIXED + PER_DRAW * settings.draws + bootstrap + cutting)
+    """Return a rough lower bound on the seconds that an analysis will take, with this many worker processes."""
+    settings = spec.analysis
+    bootstrapped_fits = len(spec.comparators) + len(spec.alternatives)
+    bootstrap = PER_REPLICATE * settings.bootstrap * bootstrapped_fits / workers
+
+    methods = [COMPARATORS[name] for name in spec.comparators]
+    splitting_methods = sum(method.cuts_at_every_event(method.options_in(spec)) for method in methods)
+    splits = len(np.unique(trial.time[trial.event])) * splitting_methods
+    splitting = splits * (PER_EVENT + PER_EVENT_AND_REPLICATE * settings.bootstrap / workers)
+
+    slowdown = SLOWDOWN_WITH_DROPOUT_WEIGHTS if spec.dropout_covariates else 1
+    return trial.n * slowdown * (FIXED_COST + PER_MULTIPLIER_DRAW * settings.draws + bootstrap + splitting)

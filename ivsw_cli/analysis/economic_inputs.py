@@ -1,134 +1,192 @@
-"""What an economic model needs from one method: its rows, its curves and their bootstrap replicates."""
+"""What an economic model needs from one method: its Cox model's rows, its curves and their bootstrap replicates."""
 
 import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from ivsw_cli import limits
-from ivsw_cli.analysis.bootstrap import Bootstrap
-from ivsw_cli.analysis.comparison import Entry, bootstrapped, curve_frame, horizon
+from ivsw_cli.analysis.bootstrap import Bootstrap, ReplicateValues, ToResample
+from ivsw_cli.analysis.comparison import with_bootstrap_intervals
+from ivsw_cli.analysis.comparison_tables import curve_table
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
-from ivsw_cli.analysis.doubts import estimand_cautions, interval_cautions
-from ivsw_cli.analysis.pipeline import Wanted, context_for, detailed, fit_methods
+from ivsw_cli.analysis.fitted_method import FittedMethod
+from ivsw_cli.analysis.horizon import rmst_horizon
+from ivsw_cli.analysis.method_cautions import estimand_cautions, interval_cautions
+from ivsw_cli.analysis.pipeline import Wanted, context_for, fit_methods, with_diagnostics
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.common.text import format_number
 from ivsw_cli.errors import FitError
 from ivsw_cli.ingest.load import Loaded
 from ivsw_cli.methods.fit import CoxRows
 from ivsw_cli.methods.shape import FitContext
-from ivsw_cli.methods.table import all_methods
-from ivsw_cli.numerics.arrays import Flags, Floats
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.runtime import numerical_work
-from ivsw_cli.results.cautions import WarningsAndAdvice, split_warnings_and_advice
+from ivsw_cli.results.cautions import Caution, WarningsAndAdvice, split_warnings_and_advice
 from ivsw_cli.results.report_context import NOT_RECENSORED
 from ivsw_cli.results.tables import frame_from_columns
+from ivsw_cli.survival.curves import Curve
 from ivsw_cli.survival.risk_sets import Sample
+from ivsw_cli.trial import Trial
 
-INSTANT = 1e-6  # of the longest follow-up
+INSTANT = 1e-6  # as a share of the longest follow-up: a row this short has almost no length
 
 
 @dataclass(frozen=True)
 class Export:
+    """The content of an export's folder."""
+
     tables: dict[str, pl.DataFrame]
-    script: str | None
-    raised: WarningsAndAdvice
-    without_rows: str | None  # why the rows are left out
+    script: str | None  # refit.R
+    cautions: WarningsAndAdvice
+    why_no_rows: str | None
 
 
 def export_tables(loaded: Loaded, name: str, workers: int, progress: Progress) -> Export:
-    """`name` is a row of the comparison, whose method the spec lists."""
-    trial, spec, method = loaded.trial, loaded.spec, all_methods()[name.removesuffix(NOT_RECENSORED)]
-    sets_horizon = (
-        [spec.analysis.primary] if spec.analysis.primary and spec.analysis.restricted_mean_until == "auto" else []
-    )
-    wanted = Wanted((method.name, *sets_horizon), essential=(), not_recensored=name.endswith(NOT_RECENSORED))
+    """Fit the method `name`, and return its survival curves, its Cox model's rows and its bootstrap replicates as
+    tables.
+
+    The spec must list the method. Raises FitError if it has no survival curves.
+    """
+    trial = loaded.trial
+    settings = loaded.spec.analysis
+    method_name = name.removesuffix(NOT_RECENSORED)
+    names = [method_name]
+    if settings.primary and settings.restricted_mean_until == "auto":
+        names.append(settings.primary)  # which can decide the horizon of the restricted means
+    wanted = Wanted(tuple(names), essential=(), not_recensored=name != method_name)
     with numerical_work():
-        context = context_for(trial, spec, progress)
-        entries = fit_methods(trial, wanted, context)
-        entry, until = entries.get(name) or entries[method.name], horizon(trial, spec, entries)
-        if entry.fit.survival is None:
-            reason = entry.fit.estimate.reason or "Its estimate runs away. Choose an earlier analysis.tau."
-            raise FitError(f"{entry.label} has nothing to export. {reason}")
-        if not entry.fit.rows:  # then its details may be its curves' limits, and are never a Cox model's diagnostics
-            entry = detailed(entry, context)
-        entry = bootstrapped(trial, {name: entry}, until, context, workers)[name]
-        assert entry.fit.survival
-        tables = {"curves": curve_frame(entry.fit.survival.curves, context.weights.ignored_by(method.name))}
-        refusal, script = _too_many(entry.fit.rows) if entry.fit.rows else None, None
-        if entry.fit.rows and not refusal:
-            tables["rows"] = _rows(entry.fit.rows.with_all_pieces(), loaded.ids)
-            script = refit_script(tables["rows"], entry.label, entry.fit.record.hazard_ratio, spec.analysis.ties)
-        if spec.analysis.bootstrap and entry.fit.replicate:
-            tables |= _replicates(loaded, entry, until, context, workers)
-    of_data = data_cautions(trial, loaded.account, trial_summary(trial, loaded.account, spec), spec)
-    cautions = [caution for caution in of_data if caution.code == "subjects_excluded"]
-    for own in (entry, *(x for x in entries.values() if x.method.model == method.name and not x.has_row)):
-        cautions += own.fit.cautions
-    cautions += [*estimand_cautions(method.name, context), *interval_cautions({name: entry}, context)]
-    return Export(tables, script, split_warnings_and_advice(cautions, spec), refusal)
+        context = context_for(trial, loaded.spec, progress)
+        methods = fit_methods(trial, wanted, context)
+        until = rmst_horizon(trial, loaded.spec, methods)
+        fitted = methods.get(name) or methods[method_name]
+        if fitted.fit.survival is None:
+            reason = fitted.fit.estimate.reason or "Its estimate diverges. Choose an earlier analysis.tau."
+            raise FitError(f"{fitted.label} has nothing to export. {reason}")
+        if not fitted.fit.rows:  # with no Cox model to diagnose, this step may add the curves' confidence limits
+            fitted = with_diagnostics(fitted, context)
+        fitted = with_bootstrap_intervals(trial, {name: fitted}, until, context, workers)[name]
+        assert fitted.fit.survival
+
+        tables = {"curves": curve_table(fitted.fit.survival.curves, context.weights.ignored_by(method_name))}
+        why_no_rows = _why_too_many_rows(fitted.fit.rows) if fitted.fit.rows else None
+        script = None
+        if fitted.fit.rows and not why_no_rows:
+            tables["rows"] = _rows_table(fitted.fit.rows.with_all_pieces(), loaded.ids)
+            script = refit_script(tables["rows"], fitted.label, fitted.fit.record.hazard_ratio, settings.ties)
+        if settings.bootstrap and fitted.fit.replicate:
+            tables |= _replicate_tables(trial, fitted, until, context, workers)
+    cautions = _export_cautions(loaded, fitted, methods, context)
+    return Export(tables, script, split_warnings_and_advice(cautions, loaded.spec), why_no_rows)
 
 
-def _too_many(rows: CoxRows) -> str | None:
+def _export_cautions(
+    loaded: Loaded, exported: FittedMethod, methods: Mapping[str, FittedMethod], context: FitContext
+) -> Iterator[Caution]:
+    """Yield the warnings that concern an export: excluded subjects, and those about the exported method
+    and its model.
+    """
+    summary = trial_summary(loaded.trial, loaded.account, loaded.spec)
+    for caution in data_cautions(loaded.trial, loaded.account, summary, loaded.spec):
+        if caution.code == "subjects_excluded":
+            yield caution
+    yield from exported.fit.cautions
+    for other in methods.values():
+        if other.method.model == exported.method.name and not other.has_row:
+            yield from other.fit.cautions
+    yield from estimand_cautions(exported.method.name, context)
+    yield from interval_cautions({exported.name: exported}, context)
+
+
+def _why_too_many_rows(rows: CoxRows) -> str | None:
+    """Return a message if a Cox model's rows, split wherever a weight changes, would be too many to
+    write; else None.
+    """
     if not rows.earlier or rows.pieces <= limits.MODEL_ROWS:
         return None
     return (
-        f"rows.csv and refit.R are left out. Cut at every event time, follow-up would make {rows.pieces:,} rows, and "
+        f"rows.csv and refit.R are left out. Split at every event time, follow-up would make {rows.pieces:,} rows, and "
         f"the limit is {limits.MODEL_ROWS:,}. To export rows, set ipcw.model to logistic, or round the times."
     )
 
 
-def _rows(rows: CoxRows, ids: pl.Series) -> pl.DataFrame:
-    """`subject` repeats the id in a form that no spreadsheet or reader takes for a number or a date."""
-    sample, own, kept = rows.sample, ids.gather(rows.sample.subject), rows.sample.stop > 0
-    times = {"time": sample.stop}
-    if sample.start is not None:
-        start, kept = _without_instants(sample, sample.start)
+def _rows_table(rows: CoxRows, ids: pl.Series) -> pl.DataFrame:
+    """Return rows.csv: the data of a method's Cox model, with each subject's entry from `ids`.
+
+    The column `subject` repeats the id in a form that no spreadsheet or reader takes for a number or a date.
+    """
+    sample = rows.sample
+    if sample.start is None:
+        times = {"time": sample.stop}
+        kept = sample.stop > 0
+    else:
+        start, kept = _merge_instant_rows(sample, sample.start)
         times = {"start": start, "stop": sample.stop}
+    row_ids = ids.gather(sample.subject)
     columns = {
-        "id": own,
-        "subject": "id " + own,
+        "id": row_ids,
+        "subject": "id " + row_ids,
         **times,
         "event": sample.event.astype(int),
         "experimental": sample.group.astype(int),
+        "weight": sample.weight,
+        "stratum": sample.stratum + 1,
     }
-    columns |= {"weight": sample.weight, "stratum": sample.stratum + 1}
     for term, values in rows.covariates.items():
-        name = re.sub(r"\W+", "_", term).strip("_")
-        name = name if name[:1].isalpha() else f"x_{name}"
-        while name in (*columns, "curve_weight"):
-            name += "_"
-        columns[name] = values
-    return frame_from_columns(columns | {"curve_weight": rows.curve_weight}).filter(kept).sort("id", *times)
+        columns[_column_name(term, taken=[*columns, "curve_weight"])] = values
+    columns["curve_weight"] = rows.curve_weight
+    return frame_from_columns(columns).filter(kept).sort("id", *times)
 
 
-def _without_instants(sample: Sample, start: Floats) -> tuple[Floats, Flags]:
-    """The new starts, and the rows to keep. Other software refuses a row of almost no length.
-
-    A row in which no event falls changes neither model nor curve, so it can join the next.
+def _column_name(term: str, taken: list[str]) -> str:
+    """Return a plain name for a covariate's column, which starts with a letter and is not among those
+    already `taken`.
     """
-    events, follows = np.unique(sample.stop[sample.event]), np.append(np.diff(sample.subject) == 0, False)
-    idle = np.searchsorted(events, start, "right") == np.searchsorted(events, sample.stop, "right")
-    instant = sample.stop - start <= INSTANT * sample.stop.max()
-    joins = idle & follows & (instant | np.roll(instant & ~idle, -1))
-    first = np.maximum.accumulate(np.where(np.roll(joins, 1), 0, np.arange(len(start))))
-    return start[first], ~joins & ~(idle & (sample.stop - start[first] <= INSTANT * sample.stop.max()))
+    name = re.sub(r"\W+", "_", term).strip("_")
+    if not name[:1].isalpha():
+        name = f"x_{name}"
+    while name in taken:
+        name += "_"
+    return name
 
 
-def refit_script(rows: pl.DataFrame, label: str, ratio: float | None, ties: str) -> str:
-    """R that gives the reported hazard ratio and curves from rows.csv."""
+def _merge_instant_rows(sample: Sample, start: Floats) -> tuple[Floats, Flags]:
+    """Get rid of (start, stop] rows of almost no length, which other software refuses. Return new starts and rows to
+    keep.
+
+    A row during which nobody has an event changes neither the Cox model nor the curves. So it can be merged into its
+    subject's next row, if it is very short or that one is. If it is still very short, it is dropped.
+    """
+    event_times = np.unique(sample.stop[sample.event])
+    spans_no_event = np.searchsorted(event_times, start, "right") == np.searchsorted(event_times, sample.stop, "right")
+    has_next_row = np.append(np.diff(sample.subject) == 0, False)
+    instant = INSTANT * sample.stop.max()
+    is_instant = sample.stop - start <= instant
+    next_needs_length = np.roll(is_instant & ~spans_no_event, -1)
+    joins_next = spans_no_event & has_next_row & (is_instant | next_needs_length)
+
+    first_row_of_run = np.maximum.accumulate(np.where(np.roll(joins_next, 1), 0, np.arange(len(start))))
+    new_start = start[first_row_of_run]
+    dropped = spans_no_event & (sample.stop - new_start <= instant)
+    return new_start, ~joins_next & ~dropped
+
+
+def refit_script(rows: pl.DataFrame, label: str, hazard_ratio: float | None, ties: str) -> str:
+    """Return an R script that gives a method's reported hazard ratio and survival curves from its exported `rows`."""
     times = "start, stop" if "start" in rows else "time"
-    terms = ["experimental", *(f"`{name}`" for name in rows.columns[rows.columns.index("stratum") + 1 : -1])]
-    robust = rows["weight"].n_unique() > 1
+    covariates = rows.columns[rows.columns.index("stratum") + 1 : -1]
+    terms = " + ".join(["experimental", *(f"`{name}`" for name in covariates)])
+    cluster = "cluster = subject, " if rows["weight"].n_unique() > 1 else ""
     return f"""\
-# {label}: ivsw reports a hazard ratio of {format_number(ratio, 7)}. Run this in the export's folder.
+# {label}: ivsw reports a hazard ratio of {format_number(hazard_ratio, 7)}. Run this in the export's folder.
 # The model's interval takes the rows as given. It is not valid where the times were adjusted: use the report's.
 library(survival)
 rows <- read.csv("rows.csv", colClasses = c(id = "character"), check.names = FALSE, encoding = "UTF-8")
 fit <- coxph(
-  Surv({times}, event) ~ {" + ".join(terms)} + strata(stratum),
-  rows, weights = weight, {"cluster = subject, " * robust}ties = "{ties}", control = coxph.control(timefix = FALSE)
+  Surv({times}, event) ~ {terms} + strata(stratum),
+  rows, weights = weight, {cluster}ties = "{ties}", control = coxph.control(timefix = FALSE)
 )
 curves <- survfit(
   Surv({times}, event) ~ experimental, rows, weights = curve_weight, subset = curve_weight > 0, timefix = FALSE
@@ -137,43 +195,67 @@ print(exp(coef(fit)["experimental"]), digits = 7)
 """
 
 
-def _replicates(
-    loaded: Loaded, entry: Entry, until: float, context: FitContext, workers: int
+def _replicate_tables(
+    trial: Trial, fitted: FittedMethod, until: float, context: FitContext, workers: int
 ) -> dict[str, pl.DataFrame]:
-    settings, curves = context.spec.analysis, entry.fit.survival.curves if entry.fit.survival else ()
-    plan = Bootstrap.of(
-        loaded.trial, {"": (entry.fit, entry.method.resamples_whole_strata)}, settings, until, np.array(settings.times)
-    )
-    times, summaries, survival = plan.methods[""][1], [], []
-    for batch, found in zip(plan.batches, plan.each(plan.draws, workers, context.progress), strict=True):
-        draws, counted = found[""], np.array(batch) + 1
-        reaches = all(curve.covers(until) for curve in curves)
-        values = {"log_hazard_ratio": draws.log_ratio, "psi": draws.psi}
-        for label, mean in zip(("control", "experimental", "difference"), draws.means, strict=True):
-            values[f"restricted_mean_{label}"] = mean if reaches else np.full(len(mean), np.nan)
-        values = {key: np.where(draws.failed, np.nan, x) for key, x in values.items()}
-        summaries.append(
-            frame_from_columns(
-                {
-                    "replicate": counted,
-                    "failed": draws.failed.astype(int),
-                    "until": np.full(len(counted), until),
-                    **values,
-                }
-            )
-        )
-        for arm, curve, own in zip(("control", "experimental"), curves, draws.survival, strict=True):
-            kept = own[times <= curve.end][:, ~draws.failed].T
-            columns = {
-                "replicate": np.repeat(counted[~draws.failed], kept.shape[1]),
-                "arm": pl.repeat(arm, kept.size, eager=True),
-            }
-            survival.append(
-                frame_from_columns(
-                    columns | {"time": np.tile(times[times <= curve.end], len(kept)), "survival": kept.ravel()}
-                )
-            )
+    """Bootstrap one method, and return two tables: each replicate's estimates, and each replicate's survival curves.
+
+    `until` is the horizon of the restricted means.
+    """
+    assert fitted.fit.survival
+    settings = context.spec.analysis
+    curves = fitted.fit.survival.curves
+    to_resample = {fitted.name: ToResample(fitted.fit, fitted.method.resamples_whole_strata)}
+    bootstrap = Bootstrap.of(trial, to_resample, settings, until, np.array(settings.times))
+    times = bootstrap.methods[fitted.name].curve_times
+    has_means = all(curve.covers(until) for curve in curves)
+    estimates = []
+    survival: list[pl.DataFrame] = []
+    batch_values = bootstrap.map_batches(bootstrap.values, workers, context.progress)
+    for batch, values in zip(bootstrap.batches, batch_values, strict=True):
+        numbers = np.array(batch) + 1
+        estimates.append(_replicate_estimates(values[fitted.name], numbers, until, has_means))
+        survival += _replicate_curves(values[fitted.name], numbers, times, curves)
     return {
-        "replicates": pl.concat(summaries),
+        "replicates": pl.concat(estimates),
         "replicate_curves": pl.concat(survival).sort("replicate", "arm", "time"),
     }
+
+
+def _replicate_estimates(values: ReplicateValues, numbers: Ints, until: float, has_means: bool) -> pl.DataFrame:
+    """Return a row of estimates for each bootstrap replicate with these `numbers`. A failed one has empty cells.
+
+    The restricted means up to `until` are left empty unless the method's own curves reach that far (`has_means`).
+    """
+    estimates = {"log_hazard_ratio": values.log_ratio, "psi": values.psi}
+    for label, mean in zip(("control", "experimental", "difference"), values.means, strict=True):
+        estimates[f"restricted_mean_{label}"] = mean if has_means else np.full(len(mean), np.nan)
+    return frame_from_columns(
+        {
+            "replicate": numbers,
+            "failed": values.failed.astype(int),
+            "until": np.full(len(numbers), until),
+            **{name: np.where(values.failed, np.nan, column) for name, column in estimates.items()},
+        }
+    )
+
+
+def _replicate_curves(
+    values: ReplicateValues, numbers: Ints, times: Floats, curves: tuple[Curve, Curve]
+) -> Iterator[pl.DataFrame]:
+    """Yield a table for each arm, of survival at `times` in each bootstrap replicate that could be fitted.
+
+    `numbers` identifies the replicates. Each arm's times stop where its curve in the observed data, in `curves`, does.
+    """
+    fitted = ~values.failed
+    for arm, curve, survival in zip(("control", "experimental"), curves, values.survival, strict=True):
+        covered = times <= curve.end
+        by_replicate = survival[covered][:, fitted].T
+        yield frame_from_columns(
+            {
+                "replicate": np.repeat(numbers[fitted], by_replicate.shape[1]),
+                "arm": pl.repeat(arm, by_replicate.size, eager=True),
+                "time": np.tile(times[covered], len(by_replicate)),
+                "survival": by_replicate.ravel(),
+            }
+        )

@@ -1,44 +1,77 @@
-"""The whole analysis: the results, how far they survive other choices, and the tables and words that go with them."""
+"""The whole of `estimate`: the results, how far they survive other choices, and the tables and words
+that go with them.
+"""
 
 from dataclasses import replace
 
+import polars as pl
+
 from ivsw_cli.analysis import documents, tables
 from ivsw_cli.analysis.alternatives import alternatives_table, run_alternatives
-from ivsw_cli.analysis.comparison import comparison_tables
+from ivsw_cli.analysis.comparison_tables import comparison_tables
 from ivsw_cli.analysis.method_reports import method_reports
-from ivsw_cli.analysis.pipeline import Wanted, context_for, run
-from ivsw_cli.analysis.primary import primary_of
+from ivsw_cli.analysis.pipeline import Analysis, Wanted, context_for, run
+from ivsw_cli.analysis.primary import primary_estimate
 from ivsw_cli.analysis.request import Request
 from ivsw_cli.analysis.sensitivity import refit_primary, refitted_table
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.methods.censoring.account import weights_report
 from ivsw_cli.numerics.runtime import numerical_work
-from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.report_context import NOT_RECENSORED, ReportContext
+from ivsw_cli.results.comparison import Primary
+from ivsw_cli.results.documents import Findings, Results
+from ivsw_cli.results.report_context import ReportContext
 
 
 def analyse(request: Request, progress: Progress = silent, workers: int = 1) -> Findings:
-    trial, spec = request.trial, request.spec
+    """Run every analysis that a spec asks for, and return the results, the CSV tables and each method's
+    report section.
+    """
+    trial = request.trial
+    spec = request.spec
     wanted = Wanted(spec.methods, not_recensored=True, details=True)
     with numerical_work():
         analysis = run(trial, request.account, context_for(trial, spec, progress), wanted, workers)
-        if primary := primary_of(analysis):
-            tried = documents.robust_sensitivity(analysis).analyses
-            values = {name: [row.value for row in varied.rows] for name, varied in tried.items()}
-            primary = replace(primary, sensitivity=refit_primary(analysis, primary, values))
-        results = documents.results_of(analysis, primary, run_alternatives(request, analysis, workers, progress))
-        fits = [entry.fit for name, entry in analysis.entries.items() if not name.endswith(NOT_RECENSORED)]
-        frames = {name: table for fit in filter(None, (*fits, analysis.weights)) for name, table in fit.tables.items()}
-        frames |= {
-            **tables.observed_tables(trial, results.trial.arms, spec.analysis),
-            **tables.at_risk_tables(analysis, results.curve.end if results.curve else None),
-            **documents.repeated_tables(results),
-            **comparison_tables(results.comparison, analysis.entries),
-        }
-    if primary and primary.sensitivity:
-        frames["sensitivity_primary"] = refitted_table(primary.sensitivity)
+        primary = _primary_with_sensitivity(analysis)
+        alternatives = run_alternatives(request, analysis, workers, progress)
+        results = documents.results_of(analysis, primary, alternatives)
+        csv_tables = _csv_tables(analysis, results)
+    context = ReportContext(results, spec)
+    return Findings(
+        results=results,
+        tables=csv_tables,
+        reports=method_reports(analysis.methods, context),
+        weights=weights_report(analysis.weights.record, context) if analysis.weights else None,
+        unused=tuple(request.unused),
+    )
+
+
+def _primary_with_sensitivity(analysis: Analysis) -> Primary | None:
+    """Return the primary estimate with its sensitivity analyses, or None if the spec names no primary method.
+
+    It is refitted at the same assumed values as the report's other sensitivity analyses used.
+    """
+    primary = primary_estimate(analysis)
+    if primary is None:
+        return None
+    others = documents.robust_sensitivity(analysis).analyses
+    values_used = {name: [row.value for row in other.rows] for name, other in others.items()}
+    return replace(primary, sensitivity=refit_primary(analysis, primary, values_used))
+
+
+def _csv_tables(analysis: Analysis, results: Results) -> dict[str, pl.DataFrame]:
+    """Return every CSV table of the results folder, by its file's name without the suffix."""
+    csv_tables: dict[str, pl.DataFrame] = {}
+    for fitted in analysis.methods.values():
+        if not fitted.is_without_recensoring:
+            csv_tables |= fitted.fit.tables
+    if analysis.weights:
+        csv_tables |= analysis.weights.tables
+    csv_tables |= tables.observed_tables(analysis.trial, results.trial.arms, results.settings)
+    csv_tables |= tables.at_risk_tables(analysis, results.curve.end if results.curve else None)
+    csv_tables |= documents.repeated_tables(results)
+    csv_tables |= comparison_tables(results.comparison, analysis.methods)
+    if results.primary and results.primary.sensitivity:
+        csv_tables["sensitivity_primary"] = refitted_table(results.primary.sensitivity)
     if results.alternatives:
-        frames["alternatives"] = alternatives_table(results.alternatives)
-    tell = ReportContext(results, spec)
-    leaving = weights_report(analysis.weights.record, tell) if analysis.weights else None
-    return Findings(results, frames, method_reports(analysis.entries, tell), leaving, tuple(request.unused))
+        csv_tables["alternatives"] = alternatives_table(results.alternatives)
+    return csv_tables

@@ -1,10 +1,10 @@
-"""Each method's section: its own words and exhibits, inside those that every method has."""
+"""Each method's section of the report: its own words and exhibits, inside those that every method has."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from ivsw_cli.analysis.comparison import Entry
+from ivsw_cli.analysis.fitted_method import FittedMethod
 from ivsw_cli.common.text import count_of, format_limits, format_number, format_p_value, format_time
 from ivsw_cli.methods.references import GRAMBSCH
 from ivsw_cli.methods.table import with_shared_models
@@ -20,6 +20,8 @@ from ivsw_cli.results.blocks import (
     SurvivalChart,
 )
 from ivsw_cli.results.comparison import Compared
+from ivsw_cli.results.diagnostics import ProportionalHazards
+from ivsw_cli.results.estimates import HazardRatio
 from ivsw_cli.results.report_context import (
     NOT_RECENSORED,
     ReportContext,
@@ -29,181 +31,240 @@ from ivsw_cli.results.report_context import (
     other_estimand_note,
 )
 
-DRAWN = {
+RESAMPLED = {
     "within-cells": "subjects within their arm and stratum",
     "small-strata-pooled": "subjects within their arm and stratum, with the small strata pooled",
     "small-strata-whole": "the small strata whole, and other subjects within their arm and stratum",
 }
 
 
-def method_reports(entries: Mapping[str, Entry], tell: ReportContext) -> dict[str, MethodReport]:
-    return {
-        name: _marked(_report(name, x, replace(tell, method=name)), tell.results.comparison.methods[name].ignores)
-        for name, x in entries.items()
-        if x.has_row and not name.endswith(NOT_RECENSORED)
-    }
+def method_reports(methods: Mapping[str, FittedMethod], context: ReportContext) -> dict[str, MethodReport]:
+    """Return the report's section on each method, by name.
+
+    A fit without recensoring goes inside its method's section.
+    """
+    reports = {}
+    for name, fitted in methods.items():
+        if fitted.has_row and not fitted.is_without_recensoring:
+            report = _method_report(fitted, replace(context, method=name))
+            ignores = context.results.comparison.methods[name].ignores
+            reports[name] = _marked_as_other_estimand(report, ignores) if ignores else report
+    return reports
 
 
-def _marked(report: MethodReport, ignores: tuple[str, ...] | None) -> MethodReport:
-    """Every table of a method that answers another question."""
+def _marked_as_other_estimand(report: MethodReport, ignores: tuple[str, ...]) -> MethodReport:
+    """Return a method's section with a mark and a footnote on every table, to say that it targets a different estimand.
 
-    def mark(block: Any) -> Any:
-        if not ignores or not isinstance(block, ReportTable):
+    `ignores` names what the spec asks to adjust for, and the method does not: dropout or other therapies.
+    """
+
+    def marked(block: Any) -> Any:
+        """Return a table with the mark and footnote, and any other block as it is."""
+        if not isinstance(block, ReportTable):
             return block
-        return replace(
-            block, title=block.title + other_estimand_mark(ignores), notes=[*block.notes, *other_estimand_note(ignores)]
-        )
+        notes = [*block.notes, *other_estimand_note(ignores)]
+        return replace(block, title=block.title + other_estimand_mark(ignores), notes=notes)
 
-    parts: dict[str, Any] = {key: tuple(map(mark, getattr(report, key))) for key in ("blocks", "models", "sensitivity")}
-    return replace(report, lead_table=mark(report.lead_table), **parts)
-
-
-def _report(name: str, entry: Entry, tell: ReportContext) -> MethodReport:
-    method, results = entry.method, tell.results
-    record, options = results.comparators.get(name, entry.fit.record), method.options_in(tell.spec)
-    own, found = method.report(record, options, tell), results.comparison.methods[name]
-    own = replace(own, is_lead_method=own.is_lead_method or name == tell.spec.analysis.primary)
-    words = " ".join((*method.methods_text(options, record, tell), *_shared_sentences(entry, found, tell)))
-    assumed = Paragraph(f"Its key assumption: {method.assumption}")
-    warnings = tell.warning_paragraphs(*with_shared_models([name]), name + NOT_RECENSORED)
-    blocks: list[Block] = [Paragraph(words), assumed]
-    if found.curves_until is None and found.hazard_ratio.estimate is None:
-        said = f"{found.label} has no {'estimate' if entry.ratio else 'survival curves'}. {found.reason}"
-        blocks.insert(0, Paragraph(f"{said} The next paragraph says what was attempted, and not all of it was done."))
-        return replace(own, blocks=(*blocks, *warnings, *own.blocks))
-    common: list[Block] = [_result(name, found, tell), *_curves(name, entry, tell)]
-    ordered: list[Block] = (
-        [*own.blocks, *common, *warnings]
-        if own.own_blocks_first
-        else [*common[:1], *warnings, *common[1:], *own.blocks]
-    )
-    title, caption = f"Survival: {entry.label}", _curves_caption(entry)
-    wide = Figure((SurvivalChart("primary_survival", title, name, wide=True),), caption)
-    tested = bool(entry.ratio and entry.ratio.diagnostics and entry.ratio.diagnostics.proportional_hazards)
     return replace(
-        own,
-        blocks=(*blocks, *ordered),
-        references=(*own.references, *[GRAMBSCH] * tested),
-        lead_figure=own.lead_figure or (wide if name == tell.spec.analysis.primary else None),
+        report,
+        lead_table=marked(report.lead_table),
+        blocks=tuple(map(marked, report.blocks)),
+        models=tuple(map(marked, report.models)),
+        sensitivity=tuple(map(marked, report.sensitivity)),
     )
 
 
-def _shared_sentences(entry: Entry, found: Compared, tell: ReportContext) -> Iterator[str]:
-    results, settings = tell.results, tell.spec.analysis
-    if "dropout" in (found.allows_for or ()):
-        yield f"Subjects were weighted for dropout, given {join_with_and(tell.spec.dropout_covariates)}."
-    if tell.spec.switches_at_other_therapy(tell.method):
+def _method_report(fitted: FittedMethod, context: ReportContext) -> MethodReport:
+    """Return one method's whole section of the report: how it was done, its assumption, results, curves
+    and warnings.
+    """
+    name = fitted.name
+    method = fitted.method
+    record = context.results.comparators.get(name, fitted.fit.record)
+    options = method.options_in(context.spec)
+    row = context.results.comparison.methods[name]
+    is_primary = name == context.spec.analysis.primary
+
+    report = method.report(record, options, context)
+    report = replace(report, is_lead_method=report.is_lead_method or is_primary)
+    sentences = (*method.methods_text(options, record, context), *_shared_sentences(fitted, row, context))
+    introduction = (Paragraph(" ".join(sentences)), Paragraph(f"Its key assumption: {method.assumption}"))
+    warnings = context.warning_paragraphs(*with_shared_models([name]), name + NOT_RECENSORED)
+    if row.curves_until is None and row.hazard_ratio.estimate is None:
+        missing = "estimate" if fitted.hazard_ratio else "survival curves"
+        failure = Paragraph(
+            f"{row.label} has no {missing}. {row.reason} The next paragraph describes the intended analysis, which "
+            "could "
+            "not be completed."
+        )
+        return replace(report, blocks=(failure, *introduction, *warnings, *report.blocks))
+
+    results_table = _results_table(name, row, context)
+    figures = list(_survival_figures(fitted))
+    body: tuple[Block, ...]
+    if report.own_blocks_first:
+        body = (*report.blocks, results_table, *figures, *warnings)
+    else:
+        body = (results_table, *warnings, *figures, *report.blocks)
+    report = replace(report, blocks=(*introduction, *body))
+    if _proportional_hazards_test(fitted):
+        report = replace(report, references=(*report.references, GRAMBSCH))
+    if is_primary and not report.lead_figure:
+        chart = SurvivalChart("primary_survival", f"Survival: {fitted.label}", name, wide=True)
+        report = replace(report, lead_figure=Figure((chart,), _survival_caption(fitted)))
+    return report
+
+
+def _shared_sentences(fitted: FittedMethod, row: Compared, context: ReportContext) -> Iterator[str]:
+    """Yield the sentences of methods that any method may need: on dropout, other therapies, case weights and the
+    bootstrap.
+    """
+    spec = context.spec
+    allows_for = row.allows_for or ()
+    if "dropout" in allows_for:
+        yield f"Subjects were weighted for dropout, given {join_with_and(spec.dropout_covariates)}."
+    if spec.switches_at_other_therapy(context.method):
         yield "In either arm, the switch was the earlier of a crossover and the start of another therapy."
-    elif "other_therapy" in (found.allows_for or ()):
-        weights, names = results.censoring_weights, tell.spec.other_therapy.covariates
-        unweighted = not names or (weights and weights.other_therapy and not weights.other_therapy.models)
-        given = "without weights" if unweighted else f"with weights given {join_with_and(names)}"
-        yield f"Follow-up was censored at the start of another therapy, {given}."
-    if results.trial.weighted:
+    elif "other_therapy" in allows_for:
+        weights = context.results.censoring_weights
+        no_model_fitted = weights and weights.other_therapy and not weights.other_therapy.models
+        if no_model_fitted or not spec.other_therapy.covariates:
+            yield "Follow-up was censored at the start of another therapy, without weights."
+        else:
+            covariates = join_with_and(spec.other_therapy.covariates)
+            yield f"Follow-up was censored at the start of another therapy, with weights given {covariates}."
+    if context.results.trial.weighted:
         yield "Case weights were used throughout."
-    if entry.spread and not entry.spread.usable:
-        yield f"Too few of {count_of(settings.bootstrap, 'bootstrap replicate')} could be fitted to give intervals."
-    elif found.failed_replicates is not None:
-        scheme = results.comparison.resampling
-        scheme = (
-            "small-strata-pooled"
-            if scheme == "small-strata-whole" and not entry.method.resamples_whole_strata
-            else scheme
-        )
-        analytic = entry.fit.survival and entry.fit.survival.means
-        what = "hazard ratio's interval is" if analytic else "intervals of its curves and restricted means are"
-        drawn = DRAWN[scheme] if settings.strata else "subjects within their arm"
-        yield (
-            f"The {what} from "
-            f"{count_of(settings.bootstrap, 'bootstrap replicate')} "
-            f"(seed {settings.seed}), which drew {drawn} and refitted every step."
-        )
-        if found.failed_replicates:
-            yield f"They leave out {count_of(found.failed_replicates, 'replicate')} that could not be fitted."
+    yield from _bootstrap_sentences(fitted, context)
 
 
-def _median(found: Compared, arm: Arm, end: float | None) -> str:
-    median = found.median[arm]
-    if median.estimate is None:
-        return "not reached" if end is None else f"over {format_time(end)}, where the curve ends"
-    span = f" ({format_limits((median.lower, median.upper), 3, 'past its end')})" * (median.lower is not None)
-    return format_number(median.estimate, 3) + span
-
-
-def _result(name: str, found: Compared, tell: ReportContext) -> ReportTable:
-    results, means, ends = tell.results, found.restricted_mean, found.curve_ends
-    until, ratio, rows = tell.format_time(results.comparison.until), results.comparators.get(name), []
-    if ratio := ratio or (results.intention_to_treat if found.hazard_ratio.estimate else None):
-        rows.append(
-            [
-                f"Hazard ratio (p-value {format_p_value(ratio.p_value)})",
-                "",
-                "",
-                estimate_with_interval(found.hazard_ratio),
-            ]
-        )
-        if (uncut := ratio.without_recensoring) and (other := results.comparison.methods.get(name + NOT_RECENSORED)):
-            rows.append(
-                [
-                    f"  not recensored (p-value {format_p_value(uncut.p_value)})",
-                    "",
-                    "",
-                    estimate_with_interval(other.hazard_ratio),
-                ]
-            )
-    if means.difference.estimate is not None:
-        rows.append(
-            [
-                f"Restricted mean to {until}",
-                *(estimate_with_interval(getattr(means, key)) for key in (*ARMS, "difference")),
-            ]
-        )
-    rows.append([f"Median{tell.unit_suffix}", *(_median(found, arm, ends[arm] if ends else None) for arm in ARMS), ""])
-    for at in found.survival:
-        shares = (getattr(at, arm) for arm in ARMS)
-        rows.append(
-            [
-                f"Percent event-free at {tell.format_time(at.time)}",
-                *("curve has ended" if x.estimate is None else estimate_with_interval(x, 100) for x in shares),
-                "",
-            ]
-        )
-    notes = [f"It has no restricted mean to {until}. {found.reason}"] * bool(found.reason)
-    if not found.reason and (least := found.effective_at_risk):
-        notes.append(f"Up to that horizon, the effective number at risk falls to {tell.format_by_arm(least)}.")
-    if ratio and ratio.without_recensoring and (why := ratio.without_recensoring.reason):
-        notes.append(f"Without recensoring there is no estimate. {why}")
-    if ratio and ratio.until:
-        notes.append(f"The hazard ratio uses follow-up to {tell.format_time(ratio.until)}.")
-    if ratio and ratio.conditional_on:
-        notes.append(
-            f"The hazard ratio is conditional on {join_with_and(ratio.conditional_on)}; the curves are marginal."
-        )
-    header = ["", *(tell.arms[arm] for arm in ARMS), f"{tell.arms.experimental} against {tell.arms.control}"]
-    return ReportTable(f"{found.label}: results ({tell.interval_label})", header, rows, [" ".join(notes)] * bool(notes))
-
-
-def _curves_caption(entry: Entry) -> str:
-    limits_too = ", with pointwise intervals" * bool(
-        entry.fit.survival and entry.fit.survival.curves[0].lower is not None
-    )
-    return (
-        f"{entry.label}: each arm's survival{limits_too}, over the observed Kaplan-Meier curves (dotted). "
-        "The numbers at risk are the method's own."
-    )
-
-
-def _curves(name: str, entry: Entry, tell: ReportContext) -> Iterator[Figure]:
-    if not entry.ratio or not entry.fit.survival:
+def _bootstrap_sentences(fitted: FittedMethod, context: ReportContext) -> Iterator[str]:
+    """Yield the sentences of methods on how a method was bootstrapped, if it was."""
+    if fitted.bootstrap is None:
         return
-    stem, caption = name.replace("-", "_"), _curves_caption(entry)
-    charts: list[Chart] = [SurvivalChart(f"{stem.removesuffix('_hr')}_survival", "Survival", name)]
-    if entry.ratio.diagnostics and (test := entry.ratio.diagnostics.proportional_hazards):
-        charts.append(HazardsChart(f"{stem}_schoenfeld", name))
+    settings = context.spec.analysis
+    replicates = count_of(settings.bootstrap, "bootstrap replicate")
+    if not fitted.bootstrap.usable:
+        yield f"Too few of {replicates} could be fitted to give confidence intervals."
+        return
+
+    scheme = context.results.comparison.resampling
+    if scheme == "small-strata-whole" and not fitted.method.resamples_whole_strata:
+        scheme = "small-strata-pooled"
+    resampled = RESAMPLED[scheme] if settings.strata else "subjects within their arm"
+    intervals = "The confidence intervals of its survival curves and restricted means are"
+    if fitted.fit.survival and fitted.fit.survival.means:  # those have analytic intervals
+        intervals = "The hazard ratio's confidence interval is"
+    yield f"{intervals} from {replicates} (seed {settings.seed}), which resampled {resampled} and refitted every step."
+    if fitted.bootstrap.failed:
+        yield f"They leave out {count_of(fitted.bootstrap.failed, 'replicate')} that could not be fitted."
+
+
+def _results_table(name: str, row: Compared, context: ReportContext) -> ReportTable:
+    """Return the table of one method's hazard ratio, restricted means, medians and survival probabilities, by arm."""
+    results = context.results
+    ratio: HazardRatio | None = results.comparators.get(name)
+    if ratio is None and row.hazard_ratio.estimate:  # intention to treat, which the spec need not list
+        ratio = results.intention_to_treat
+    horizon = context.format_time(results.comparison.until)
+
+    rows = list(_hazard_ratio_rows(name, ratio, context)) if ratio else []
+    means = row.restricted_mean
+    if means.difference.estimate is not None:
+        cells = map(estimate_with_interval, (means.experimental, means.control, means.difference))
+        rows.append([f"Restricted mean survival time to {horizon}", *cells])
+    rows.append([f"Median{context.unit_suffix}", *(_median_cell(row, arm) for arm in ARMS), ""])
+    for survival in row.survival:
+        percentages = [
+            "curve has ended" if probability.estimate is None else estimate_with_interval(probability, 100)
+            for probability in (survival.experimental, survival.control)
+        ]
+        rows.append([f"Percent event-free at {context.format_time(survival.time)}", *percentages, ""])
+
+    notes = list(_results_notes(row, ratio, context))
+    arms = context.arms
+    return ReportTable(
+        title=f"{row.label}: results ({context.interval_label})",
+        header=["", arms.experimental, arms.control, f"{arms.experimental} against {arms.control}"],
+        rows=rows,
+        notes=[" ".join(notes)] if notes else [],
+    )
+
+
+def _hazard_ratio_rows(name: str, ratio: HazardRatio, context: ReportContext) -> Iterator[list[str]]:
+    """Yield the row of a method's results table for its hazard ratio, and another for that without recensoring, if
+    fitted.
+    """
+    compared = context.results.comparison.methods
+    label = f"Hazard ratio (p-value {format_p_value(ratio.p_value)})"
+    yield [label, "", "", estimate_with_interval(compared[name].hazard_ratio)]
+    not_recensored = compared.get(name + NOT_RECENSORED)
+    if ratio.without_recensoring and not_recensored:
+        label = f"  not recensored (p-value {format_p_value(ratio.without_recensoring.p_value)})"
+        yield [label, "", "", estimate_with_interval(not_recensored.hazard_ratio)]
+
+
+def _median_cell(row: Compared, arm: Arm) -> str:
+    """Return one arm's median survival time and its confidence interval as text, or say that it was not reached."""
+    median = row.median[arm]
+    if median.estimate is None and row.curve_ends:
+        return f"over {format_time(row.curve_ends[arm])}, where the curve ends"
+    if median.estimate is None:
+        return "not reached"
+    if median.lower is None:
+        return format_number(median.estimate, 3)
+    return f"{format_number(median.estimate, 3)} ({format_limits((median.lower, median.upper), 3, 'not reached')})"
+
+
+def _results_notes(row: Compared, ratio: HazardRatio | None, context: ReportContext) -> Iterator[str]:
+    """Yield the footnotes of a method's results table: what is missing and why, and what its hazard ratio covers."""
+    horizon = context.format_time(context.results.comparison.until)
+    if row.reason:
+        yield f"There is no restricted mean survival time to {horizon}. {row.reason}"
+    elif row.effective_at_risk:
+        yield (
+            f"Up to {horizon}, the smallest number at risk, allowing for any weights, is "
+            f"{context.format_by_arm(row.effective_at_risk)}."
+        )
+    if ratio is None:
+        return
+    if ratio.without_recensoring and ratio.without_recensoring.reason:
+        yield f"Without recensoring there is no estimate. {ratio.without_recensoring.reason}"
+    if ratio.until:
+        yield f"The hazard ratio uses follow-up to {context.format_time(ratio.until)}."
+    if ratio.conditional_on:
+        yield f"The hazard ratio is conditional on {join_with_and(ratio.conditional_on)}; the curves are marginal."
+
+
+def _survival_caption(fitted: FittedMethod) -> str:
+    """Return the caption of the figure of one method's survival curves."""
+    has_limits = fitted.fit.survival and fitted.fit.survival.curves[0].lower is not None
+    shown = "each arm's survival, with pointwise confidence intervals" if has_limits else "each arm's survival"
+    return (
+        f"{fitted.label}: {shown}, drawn over the observed Kaplan-Meier curves (dotted). The numbers at risk are those "
+        "in this method's analysis."
+    )
+
+
+def _proportional_hazards_test(fitted: FittedMethod) -> ProportionalHazards | None:
+    """Return the test of proportional hazards in a method's Cox model, or None if it has none."""
+    ratio = fitted.hazard_ratio
+    return ratio.diagnostics.proportional_hazards if ratio and ratio.diagnostics else None
+
+
+def _survival_figures(fitted: FittedMethod) -> Iterator[Figure]:
+    """Yield the figure of a hazard-ratio method's survival curves, beside its Schoenfeld residuals if it has them."""
+    if not fitted.hazard_ratio or not fitted.fit.survival:
+        return
+    file_stem = fitted.name.replace("-", "_")
+    charts: list[Chart] = [SurvivalChart(f"{file_stem.removesuffix('_hr')}_survival", "Survival", fitted.name)]
+    caption = _survival_caption(fitted)
+    test = _proportional_hazards_test(fitted)
+    if test:
+        charts.append(HazardsChart(f"{file_stem}_schoenfeld", fitted.name))
         caption += (
-            " Right: scaled Schoenfeld residuals of the treatment's term, with a smooth, which is flat if hazards are "
+            " Right: scaled Schoenfeld residuals for treatment, with a smooth curve, which is flat if the hazards are "
             f"proportional. The test ({GRAMBSCH.cited_as}) gives chi-square {format_number(test.chi_square, 3)} and "
-            "p-value "
-            f"{format_p_value(test.p_value)}, taking the model's rows and weights as given."
+            f"p-value {format_p_value(test.p_value)}, treating any adjusted times and weights as known."
         )
     yield Figure(tuple(charts), caption)

@@ -7,10 +7,12 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from ivsw_cli import limits
-from ivsw_cli.analysis.comparison import Entry, bootstrapped, compare, horizon
-from ivsw_cli.analysis.cross_check import cross_check, disagreement
+from ivsw_cli.analysis.comparison import compare, with_bootstrap_intervals
+from ivsw_cli.analysis.cross_check import cross_check, disagreement_cautions
 from ivsw_cli.analysis.describe import data_cautions, trial_summary
-from ivsw_cli.analysis.doubts import estimand_cautions, few_at_risk, interval_cautions
+from ivsw_cli.analysis.fitted_method import FittedMethod
+from ivsw_cli.analysis.horizon import rmst_horizon
+from ivsw_cli.analysis.method_cautions import estimand_cautions, few_at_risk_cautions, interval_cautions
 from ivsw_cli.common.memory import check_room
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
@@ -31,111 +33,153 @@ from ivsw_cli.trial import Trial
 
 @dataclass(frozen=True)
 class Wanted:
-    """What a command needs. None of it changes a number that is computed."""
+    """The outputs that a command needs. None of these choices changes a number that is computed."""
 
     methods: tuple[str, ...]
-    essential: Collection[str] | None = None  # their failure raises FitError; by default, each method says
-    companions: bool = True  # also the methods that share a model with those
-    not_recensored: bool = False  # a second row for each method that recensors
-    comparison: bool = True  # the bootstrap, restricted means and the cross-check
-    details: bool = False  # diagnostics, tables and all else that only a report needs
-    known: Mapping[str, Entry] = field(default_factory=dict)  # fits to reuse
+    essential: Collection[str] | None = None  # the methods whose failure raises FitError; by default, each method says
+    companions: bool = True  # also fit the methods that share a model with those listed
+    not_recensored: bool = False  # fit each method that recensors a second time, without
+    comparison: bool = True  # run the bootstrap, the restricted means and the cross-check
+    details: bool = False  # add diagnostics, tables and all else that only a report needs
+    reuse: Mapping[str, FittedMethod] = field(default_factory=dict)  # fits that are already known, by method
 
 
 @dataclass(frozen=True)
 class Analysis:
+    """All that the pipeline found."""
+
     trial: Trial
     context: FitContext
     summary: TrialSummary
-    entries: dict[str, Entry]
+    methods: dict[str, FittedMethod]
     comparison: Comparison | None
     cross_check: CrossCheck | None
     weights: Fit | None  # for dropout and other therapies
-    raised: WarningsAndAdvice
+    cautions: WarningsAndAdvice
 
 
 def context_for(trial: Trial, spec: Spec, progress: Progress = silent) -> FitContext:
+    """Return what the methods of one analysis share, after checking that there is enough memory for the trial."""
     check_room("The trial", trial.n, "subjects", limits.BYTES_PER_SUBJECT)
     return FitContext(spec, Reweightings(trial, spec), progress)
 
 
 def run(trial: Trial, account: Account, context: FitContext, wanted: Wanted, workers: int = 1) -> Analysis:
-    """Call this under `numerical_work`."""
+    """Fit the `wanted` methods, bootstrap and compare them, and collect every warning.
+
+    `account` records how the data were read. Call this under `numerical_work`, so that the results are reproducible.
+    """
     spec = context.spec
     summary = trial_summary(trial, account, spec)
-    entries = fit_methods(trial, wanted, context)
-    context = with_fits(context, entries)
+    methods = fit_methods(trial, wanted, context)
+    context = with_fits(context, methods)
     if wanted.details:
-        entries = {name: detailed(entry, context) for name, entry in entries.items()}
+        methods = {name: with_diagnostics(fitted, context) for name, fitted in methods.items()}
 
-    comparison = checked = None
+    comparison = paired_check = None
     if wanted.comparison:
-        until = horizon(trial, spec, entries)
-        entries = bootstrapped(trial, entries, until, context, workers)
-        comparison = compare(trial, entries, until, context)
-        checked = cross_check(trial, entries, comparison.methods, until, context)
+        until = rmst_horizon(trial, spec, methods)
+        methods = with_bootstrap_intervals(trial, methods, until, context, workers)
+        comparison = compare(trial, methods, until, context)
+        paired_check = cross_check(trial, methods, comparison.methods, until, context)
 
     weights = describe_weights(context.weights.methods_text) if context.weights.methods_text else None
-    cautions = [*(weights.cautions if weights else ()), *unadjusted_dropout(trial, context)]
-    cautions += [*data_cautions(trial, account, summary, spec), *method_cautions(entries, spec)]
+    cautions = list(weights.cautions if weights else ())
+    cautions += unadjusted_dropout(trial, context)
+    cautions += data_cautions(trial, account, summary, spec)
+    cautions += fit_cautions(methods, spec)
     if comparison:
-        cautions += [*interval_cautions(entries, context), *estimand_cautions(spec.analysis.primary, context)]
-        cautions += [*disagreement(checked, entries, context), *few_at_risk(comparison, entries, summary)]
+        cautions += interval_cautions(methods, context)
+        cautions += estimand_cautions(spec.analysis.primary, context)
+        cautions += disagreement_cautions(paired_check, methods, context)
+        cautions += few_at_risk_cautions(comparison, methods, summary)
     return Analysis(
-        trial, context, summary, entries, comparison, checked, weights, split_warnings_and_advice(cautions, spec)
+        trial=trial,
+        context=context,
+        summary=summary,
+        methods=methods,
+        comparison=comparison,
+        cross_check=paired_check,
+        weights=weights,
+        cautions=split_warnings_and_advice(cautions, spec),
     )
 
 
-def fit_methods(trial: Trial, wanted: Wanted, context: FitContext) -> dict[str, Entry]:
-    """Return a row for each method. One that cannot be fitted gives its reason, and the rest complete."""
-    spec, entries = context.spec, dict[str, Entry]()
+def fit_methods(trial: Trial, wanted: Wanted, context: FitContext) -> dict[str, FittedMethod]:
+    """Fit each of the `wanted` methods, and return the fits by name.
+
+    A method that cannot be fitted records its reason, and the rest complete, unless it is essential to the analysis.
+    """
+    spec = context.spec
     names = with_shared_models(wanted.methods) if wanted.companions else wanted.methods
-    methods = [all_methods()[name] for name in names]
-    for done, method in enumerate(methods):
-        context.progress("Methods", done, len(methods))
-        rows = {method.name: (method.label, method.options_in(spec))}
-        if wanted.not_recensored and (options := method.without_recensoring(method.options_in(spec))):
-            rows[method.name + NOT_RECENSORED] = f"{method.label}, not recensored", options
-        for name, (label, options) in rows.items():
-            if name in wanted.known:
-                entries[name] = replace(wanted.known[name], name=name, label=label)
+    fitted: dict[str, FittedMethod] = {}
+    for done, method_name in enumerate(names):
+        context.progress("Methods", done, len(names))
+        method = all_methods()[method_name]
+        versions = [(method.name, method.label, method.options_in(spec))]
+        without_recensoring = method.without_recensoring(method.options_in(spec))
+        if wanted.not_recensored and without_recensoring:
+            versions.append((method.name + NOT_RECENSORED, f"{method.label}, not recensored", without_recensoring))
+
+        for name, label, options in versions:
+            if name in wanted.reuse:
+                fitted[name] = replace(wanted.reuse[name], name=name, label=label)
                 continue
             try:
-                fit = method.run(trial, options, with_fits(context, entries))
+                fit = method.run(trial, options, with_fits(context, fitted))
             except FitError as failure:
-                if method.is_essential(spec) if wanted.essential is None else name in wanted.essential:
+                essential = method.is_essential(spec) if wanted.essential is None else name in wanted.essential
+                if essential:
                     raise
                 fit = method.failed_fit(str(failure), spec)
-            entries[name] = Entry(name, label, method, options, fit)
-    return entries
+            fitted[name] = FittedMethod(name, label, method, options, fit)
+    return fitted
 
 
-def with_fits(context: FitContext, entries: Mapping[str, Entry]) -> FitContext:
-    return replace(context, fits={name: entry.fit for name, entry in entries.items()})
+def with_fits(context: FitContext, methods: Mapping[str, FittedMethod]) -> FitContext:
+    """Return the context with these methods' fits in it, so that later steps can reuse them."""
+    return replace(context, fits={name: fitted.fit for name, fitted in methods.items()})
 
 
-def detailed(entry: Entry, context: FitContext) -> Entry:
-    if entry.name.endswith(NOT_RECENSORED):
-        return entry
-    return replace(entry, fit=entry.method.with_diagnostics(entry.fit, entry.options, context))
+def with_diagnostics(fitted: FittedMethod, context: FitContext) -> FittedMethod:
+    """Return a fitted method with the diagnostics that only a report needs.
+
+    An extra fit without recensoring gets none.
+    """
+    if fitted.is_without_recensoring:
+        return fitted
+    return replace(fitted, fit=fitted.method.with_diagnostics(fitted.fit, fitted.options, context))
 
 
-def method_cautions(entries: Mapping[str, Entry], spec: Spec) -> list[Caution]:
-    """Return the methods' own warnings. Intention to treat is always fitted, but warns only if the spec lists it."""
-    names = [
+def fit_cautions(methods: Mapping[str, FittedMethod], spec: Spec) -> list[Caution]:
+    """Return the warnings that the methods raised as they were fitted, with those that the spec lists last, in its
+    order.
+
+    Intention to treat is always fitted, but warns only if the spec lists it. An extra fit without recensoring never
+    warns.
+    """
+    unlisted = [
         name
-        for name in entries
-        if name not in spec.comparators and name != ITT.name and not name.endswith(NOT_RECENSORED)
+        for name, fitted in methods.items()
+        if name not in spec.comparators and name != ITT.name and not fitted.is_without_recensoring
     ]
-    names += [name for name in spec.comparators if name in entries]
-    return [caution for name in names for caution in attributed_to(name, entries[name].fit.cautions)]
+    listed = [name for name in spec.comparators if name in methods]
+    return [caution for name in unlisted + listed for caution in attributed_to(name, methods[name].fit.cautions)]
 
 
 def gated(warnings: Iterable[Caution], spec: Spec) -> list[Caution]:
-    """Return those that --strict counts."""
+    """Return the warnings that can fail a run under --strict.
+
+    That is all of them or, if the spec's `gate` is `primary`, only those about the data and about the primary method.
+    """
     primary = spec.analysis.primary
     if spec.gate == "all" or primary is None:
         return list(warnings)
-    # Where these two are no one method's, they are about the weights for leaving follow-up.
-    unused = () if spec.weighted_for(all_methods()[primary].model) else ("extreme_weights", "separation")
-    return [x for x in warnings if x.method == primary or (x.method is None and x.code not in unused)]
+    # Where these two codes belong to no one method, they are about the weights for dropout and other therapies.
+    primary_uses_weights = spec.weighted_for(all_methods()[primary].model)
+    irrelevant = () if primary_uses_weights else ("extreme_weights", "separation")
+    return [
+        warning
+        for warning in warnings
+        if warning.method == primary or (warning.method is None and warning.code not in irrelevant)
+    ]

@@ -1,5 +1,6 @@
-"""The one estimate that leads, beside intention to treat on the same scale and over the same period."""
+"""The primary estimate, beside intention to treat on the same scale and over the same period."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -14,78 +15,120 @@ from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.risk_sets import Sample
 
 
-def primary_of(analysis: Analysis) -> Primary | None:
+def primary_estimate(analysis: Analysis) -> Primary | None:
+    """Return the primary method's estimate, with the matching intention-to-treat one; None if the spec
+    names no method.
+    """
     name = analysis.context.spec.analysis.primary
     if name is None:
         return None
-    entry = analysis.entries[name]
-    method, estimate, as_randomised = entry.method, entry.fit.estimate, _as_randomised(analysis, name)
+    fitted = analysis.methods[name]
+    method = fitted.method
+    estimate = fitted.fit.estimate
+    intention_to_treat = _matching_intention_to_treat(analysis, name)
     return Primary(
         method=name,
-        label=entry.label,
+        label=fitted.label,
         measure=method.measure,
         until=estimate.until,
         **vars(estimate.tested),
-        intention_to_treat=as_randomised,
+        intention_to_treat=intention_to_treat,
         conditional_on=estimate.conditional_on,
         assumption=method.assumption,
         published=method.published,
         information_until=estimate.information_until,
         reason=estimate.reason if estimate.tested.estimate is None else None,
-        sentence=_what_changed(analysis, name, as_randomised.estimate, estimate.tested.estimate),
+        sentence=_adjustment_sentence(analysis, name, intention_to_treat.estimate, estimate.tested.estimate),
         ignores=analysis.context.weights.ignored_by(method.model) or None,
         caveats=caveats(analysis, name),
     )
 
 
-def _as_randomised(analysis: Analysis, name: str) -> TestedInterval:
-    """The comparison's own row serves where it is the same measure, over the same period and given the same."""
-    entry, row = analysis.entries[name], analysis.entries[ITT.name].fit.estimate
-    own = entry.fit.estimate
-    if (entry.method.measure, own.until, own.conditional_on) == (ITT.measure, row.until, row.conditional_on):
-        return row.tested
-    return entry.method.intention_to_treat(analysis.trial, entry.fit, analysis.context)
+def _matching_intention_to_treat(analysis: Analysis, name: str) -> TestedInterval:
+    """Return the intention-to-treat estimate with the same measure, period and covariates as the method `name`.
+
+    The analysis's usual intention-to-treat hazard ratio is reused if it already matches.
+    """
+    fitted = analysis.methods[name]
+    estimate = fitted.fit.estimate
+    usual = analysis.methods[ITT.name].fit.estimate
+    same_scope = estimate.until == usual.until and estimate.conditional_on == usual.conditional_on
+    if fitted.method.measure == ITT.measure and same_scope:
+        return usual.tested
+    return fitted.method.intention_to_treat(analysis.trial, fitted.fit, analysis.context)
 
 
-def _what_changed(analysis: Analysis, name: str, before: float | None, after: float | None) -> str:
+def _adjustment_sentence(analysis: Analysis, name: str, unadjusted: float | None, adjusted: float | None) -> str:
+    """Return a sentence on how the method `name` moves the intention-to-treat estimate, `unadjusted`, to `adjusted`."""
     if name == ITT.name:
         return "This is the intention-to-treat estimate, so switching is not adjusted for."
-    if before is None or after is None:
-        return "There are not two estimates to compare, so what switching changed cannot be said."
-    method, rates = analysis.entries[name].method, analysis.summary.rates
+    if unadjusted is None or adjusted is None:
+        return "The adjusted or the intention-to-treat estimate is missing, so the two cannot be compared."
+    method = analysis.methods[name].method
+    rates = analysis.summary.rates
     is_ratio = method.measure == "hazard_ratio"
-    show = partial(format_number, digits=3) if is_ratio else rates.format_rate
     measure = "hazard ratio" if is_ratio else f"hazard difference {rates.label}"
-    causes = [CENSORING_CAUSES[cause] for cause in analysis.context.weights.allowed_for(method.model)]
-    what = join_with_and(["switching"] * bool(analysis.trial.switched.any() or not causes) + causes)
-    if show(before) == show(after):
-        return f"Adjusting for {what} leaves the {measure} at {show(after)}."
-    return f"Adjusting for {what} moves the {measure} from {show(before)} to {show(after)}."
+    format_estimate = partial(format_number, digits=3) if is_ratio else rates.format_rate
+    before = format_estimate(unadjusted)
+    after = format_estimate(adjusted)
+
+    adjusted_for = [CENSORING_CAUSES[cause] for cause in analysis.context.weights.allowed_for(method.model)]
+    if analysis.trial.switched.any() or not adjusted_for:
+        adjusted_for.insert(0, "switching")
+    if before == after:
+        return f"Adjusting for {join_with_and(adjusted_for)} leaves the {measure} at {after}."
+    return f"Adjusting for {join_with_and(adjusted_for)} moves the {measure} from {before} to {after}."
 
 
 def caveats(analysis: Analysis, name: str) -> tuple[str, ...]:
-    """Return sentences on what happens after the period from which a method's estimate is learnt."""
-    trial, unit, entry = analysis.trial, analysis.context.unit, analysis.entries[name]
-    stops = entry.method.has_own_horizon
-    learnt_by = entry.fit.estimate.until if stops else entry.fit.estimate.information_until
-    if learnt_by is None or not (later := trial.event & (trial.time > learnt_by)).any():
+    """Return sentences on the follow-up after the period that informs the estimate of the method `name`, if it has
+    events.
+    """
+    trial = analysis.trial
+    fitted = analysis.methods[name]
+    stops = fitted.method.has_own_horizon
+    period_end = fitted.fit.estimate.until if stops else fitted.fit.estimate.information_until
+    if period_end is None:
         return ()
-    when, events = format_time(learnt_by, unit), f"{later.sum():,} of the trial's {trial.event.sum():,} events"
+    later_events = int((trial.event & (trial.time > period_end)).sum())
+    if not later_events:
+        return ()
+
+    end = format_time(period_end, analysis.context.unit)
+    events = f"{later_events:,} of the trial's {trial.event.sum():,} events"
     if stops:
-        said = [f"It covers the time up to {when}, and says nothing about later follow-up, which holds {events}."]
+        opening = (
+            f"The estimate covers the time up to {end}, and says nothing about later follow-up, which holds {events}."
+        )
     else:
-        said = [f"It is learnt mostly by {when}, and assumed to hold afterwards. Later follow-up holds {events}."]
+        opening = (
+            f"Most of the information for the estimate comes by {end}, and the effect is assumed to be the same "
+            f"afterwards. Later follow-up holds {events}."
+        )
+    return (opening, *_later_reversals(analysis, period_end))
+
+
+def _later_reversals(analysis: Analysis, period_end: float) -> Iterator[str]:
+    """Yield a sentence if the arms differ significantly the other way after `period_end`, in outcome or in treatment
+    taken.
+    """
+    trial = analysis.trial
+    unit = analysis.context.unit
     sample = Sample.by_arm(trial)
-    before, after = (logrank_z(replace(sample, event=own)) or 0.0 for own in (trial.event & ~later, later))
-    if before * after < 0 and two_sided_p(after) < 1 - analysis.context.level:
-        said.append(
-            f"After {when} the randomised arms differ the other way (log-rank p-value "
-            f"{format_p_value(two_sided_p(after))}), "
-            "so the effect may change sign."
+    is_later = trial.time > period_end
+    z_before = logrank_z(replace(sample, event=trial.event & ~is_later)) or 0.0
+    z_after = logrank_z(replace(sample, event=trial.event & is_later)) or 0.0
+    p_value = two_sided_p(z_after)
+    if z_before * z_after < 0 and p_value < 1 - analysis.context.level:
+        yield (
+            f"After {format_time(period_end, unit)} the randomised arms differ in the opposite direction (log-rank "
+            f"p-value {format_p_value(p_value)}), so the effect may change sign."
         )
-    for reversal in filter(None, (other.fit.estimate.gap_reverses_at for other in analysis.entries.values())):
-        said.append(
-            f"By {format_time(reversal, unit)}, the gap has reversed: more of the control arm "
-            "than of the experimental arm are on the experimental treatment."
-        )
-    return tuple(said)
+    for fitted in analysis.methods.values():
+        reversal = fitted.fit.estimate.gap_reverses_at
+        if reversal:
+            yield (
+                f"By {format_time(reversal, unit)}, a greater proportion of the control arm than of the experimental "
+                "arm "
+                "is on the experimental treatment."
+            )

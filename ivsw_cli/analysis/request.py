@@ -1,18 +1,18 @@
 """Read what a command was given: the spec, and then whatever its methods need from the data."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ivsw_cli.analysis.variants import (
     Variant,
-    as_reported,
+    changes_as_reported,
     changes_between,
-    idle_nulls,
-    naming,
+    errors_naming,
+    ineffective_nulls,
     standard_specs,
     stated_specs,
 )
@@ -29,106 +29,167 @@ from ivsw_cli.spec.needs import Needs, Use
 
 @dataclass(frozen=True)
 class Request(Loaded):
-    """Its spec states each alternative as the least change to the rest, and its inputs hold their tables too."""
+    """A trial and its spec, with the spec and trial of each alternative analysis.
+
+    The spec states each alternative as the least change to the main analysis, and the inputs include their tables.
+    """
 
     variants: tuple[Variant, ...] = ()
-    idle_nulls: tuple[str, ...] = ()
+    ineffective_nulls: tuple[str, ...] = ()  # a message for each
 
     @property
     def unused(self) -> list[str]:
-        """A sentence about whatever the spec sets to no effect."""
+        """Return a sentence about each thing that the spec sets to no effect."""
         keys = unused_keys(self.spec, (variant.spec for variant in self.variants))
-        return [f"Not used, since no method that is run reads them: {'; '.join(keys)}."] * bool(keys) + [
-            *self.idle_nulls
-        ]
+        sentences = []
+        if keys:
+            sentences.append(f"These settings are not used, since no method that is run reads them: {'; '.join(keys)}.")
+        return [*sentences, *self.ineffective_nulls]
 
 
 def load_with_spec(
     data: object, source: Path | Mapping[str, Any] | None, folder: Path = Path(), /, **overrides: Any
 ) -> Request:
-    """The spec's tables are sought beside its file or, if it has none, in `folder`."""
+    """Read the spec in `source`, and then the trial in `data` (a file or a data frame) as the spec describes it.
+
+    Other tables that the spec names are sought beside its file or, if it has no file, in `folder`. `overrides` that are
+    not None replace keys of its analysis section.
+    """
     written = read_spec(spec_model(), source, **overrides)
-    folder = source.parent if isinstance(source, Path) else folder
+    if isinstance(source, Path):
+        folder = source.parent
     paths = find_tables(complete_spec(written), folder, data)
-    for i, own in stated_specs(written).items():
-        for role, path in find_tables(own, folder, data).items():
+    for position, alternative_spec in stated_specs(written).items():
+        for role, path in find_tables(alternative_spec, folder, data).items():
             if role not in paths or os.path.normpath(path) != os.path.normpath(paths[role]):
-                paths[table_role(i, role)] = path
+                paths[table_role(position, role)] = path
     return load_request(data, written, paths)
 
 
 def load_request(data: object, written: Spec, paths: Mapping[str, Path]) -> Request:
-    """`written` is the spec as it was read, and `paths` has every table by its role."""
-    shelf, stated = Shelf(), stated_specs(written)
-    base = load_trial(data, complete_spec(written), paths, shelf)
-    inputs, listed, variants = dict(base.inputs), list(written.alternatives), list[Variant]()
+    """Read the trial for the main analysis, and again for each alternative analysis, so that any bad one is refused
+    early.
 
-    for i, alternative in enumerate(written.alternatives):
-        if isinstance(alternative, AlternativeSpec):
-            spec, roles = stated[i], find_tables(stated[i], Path(), None)
-            own = {role: paths[table_role(i, role)] for role in roles if table_role(i, role) in paths}
-            with naming(alternative):
-                loaded, reason = _stated(
-                    data, spec, {role: paths[role] for role in roles if role in paths} | own, shelf, base
-                )
-            inputs |= {table_role(i, role): shelf.inputs[path.resolve()] for role, path in own.items()}
-            before, after = (base.spec, loaded.spec) if loaded else (complete_spec(written), spec)
-            changes = changes_between(before, after, own.keys())
-            variants.append(Variant(alternative.name, after, as_reported(changes), loaded, reason))
-            listed[i] = AlternativeSpec(name=alternative.name, method=spec.analysis.primary, **changes)
-        elif written.alternatives.index(alternative) == i:
-            for name, spec in standard_specs(written, base):
-                changed = as_reported(changes_between(base.spec, spec, ()))
-                variants.append(Variant(name, spec, changed, *_standard(data, spec, paths, shelf, base)))
-    spec = base.spec.model_copy(update={"alternatives": tuple(listed)})
-    return Request(base.trial, base.ids, base.account, spec, inputs, tuple(variants), tuple(idle_nulls(written)))
+    `written` is the spec as it was read, and `paths` gives the file of every other table, by its role in the spec.
+    """
+    cache = Shelf()
+    alternative_specs = stated_specs(written)
+    main = load_trial(data, complete_spec(written), paths, cache)
+    inputs = dict(main.inputs)
+    restated = list(written.alternatives)
+    variants: list[Variant] = []
+    for position, alternative in enumerate(written.alternatives):
+        if not isinstance(alternative, AlternativeSpec):  # it is `auto`, which counts once
+            if written.alternatives.index(alternative) == position:
+                variants += _standard_variants(data, written, paths, cache, main)
+            continue
+
+        spec = alternative_specs[position]
+        roles = find_tables(spec, Path(), None)
+        shared_paths = {role: paths[role] for role in roles if role in paths}
+        new_paths = {role: paths[table_role(position, role)] for role in roles if table_role(position, role) in paths}
+        with errors_naming(alternative):
+            loaded, reason = _load_stated(data, spec, shared_paths | new_paths, cache, main)
+        inputs |= {table_role(position, role): cache.inputs[path.resolve()] for role, path in new_paths.items()}
+
+        # Reading the data settles some keys, so compare like with like.
+        main_spec = main.spec if loaded else complete_spec(written)
+        variant_spec = loaded.spec if loaded else spec
+        changes = changes_between(main_spec, variant_spec, new_paths.keys())
+        variants.append(Variant(alternative.name, variant_spec, changes_as_reported(changes), loaded, reason))
+        restated[position] = AlternativeSpec(name=alternative.name, method=spec.analysis.primary, **changes)
+    return Request(
+        trial=main.trial,
+        ids=main.ids,
+        account=main.account,
+        spec=main.spec.model_copy(update={"alternatives": tuple(restated)}),
+        inputs=inputs,
+        variants=tuple(variants),
+        ineffective_nulls=tuple(ineffective_nulls(written)),
+    )
 
 
-Outcome = tuple[Loaded | None, str | None]  # an alternative's trial, or why it has none
+class _Attempt(NamedTuple):
+    """An alternative analysis's trial, or the reason that it has none."""
+
+    loaded: Loaded | None
+    reason: str | None = None
 
 
-def _stated(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf, base: Loaded) -> Outcome:
+def _load_stated(data: object, spec: Spec, paths: Mapping[str, Path], cache: Shelf, main: Loaded) -> _Attempt:
+    """Read the trial for an alternative analysis that the spec spells out.
+
+    If it leaves no events or only one arm, return that reason. Raise SpecError if it reverses the `main` analysis's
+    arms.
+    """
     try:
-        loaded = load_trial(data, spec, paths, shelf)
+        loaded = load_trial(data, spec, paths, cache)
     except TooLittleError as failure:
-        return None, failure.reason
-    if loaded.account.experimental == base.account.control or loaded.account.control == base.account.experimental:
+        return _Attempt(None, failure.reason)
+    if loaded.account.experimental == main.account.control or loaded.account.control == main.account.experimental:
         raise SpecError(
-            "it changes an arm's side, so its estimate would point the other way. Run that spec on its own."
+            "it moves an arm between experimental and control, so its estimate would point the other way. Run that "
+            "spec "
+            "on its own."
         )
-    return loaded, None
+    return _Attempt(loaded)
 
 
-def _standard(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf, base: Loaded) -> Outcome:
-    """Nobody asked for this one, so it may neither stop the run nor change who is analysed."""
-    with suppress(DataError):  # whose words name subjects, and so cannot enter a bundle
-        if (loaded := load_trial(data, spec, paths, shelf)).trial.n >= base.trial.n:
-            return loaded, None
-    return None, "Some subjects lack a value that it needs. `ivsw check` on that spec alone shows where."
+def _standard_variants(
+    data: object, written: Spec, paths: Mapping[str, Path], cache: Shelf, main: Loaded
+) -> Iterator[Variant]:
+    """Yield the alternative analyses that `alternatives: auto` stands for, each with its own reading of the data.
+
+    Nobody asked for them one by one, so none may stop the run, or analyse fewer subjects than the `main` analysis.
+    """
+    for name, spec in standard_specs(written, main):
+        changed = changes_as_reported(changes_between(main.spec, spec, ()))
+        loaded = None
+        with suppress(DataError):  # its message names subjects, and so cannot enter a results folder
+            loaded = load_trial(data, spec, paths, cache)
+        if loaded and loaded.trial.n >= main.trial.n:
+            yield Variant(name, spec, changed, loaded)
+        else:
+            reason = "Some subjects lack a value that it needs. `ivsw check` on that spec alone shows where."
+            yield Variant(name, spec, changed, loaded=None, reason=reason)
 
 
-def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], shelf: Shelf | None = None) -> Loaded:
-    loaded, denied = load(data, spec, needs_of(spec), paths, shelf), list[str]()
-    for method in (COMPARATORS[name] for name in dict.fromkeys(spec.comparators)):
-        denied += method.contradictions(method.trial_as_specified(loaded.trial, spec), method.options_in(spec))
-    if denied:
-        raise DataError(*denied)
+def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], cache: Shelf | None = None) -> Loaded:
+    """Read the trial with every column that the spec's methods need. Raise DataError if it contradicts their options.
+
+    `paths` gives the file of every other table, by its role, and `cache` holds the tables that have already been read.
+    """
+    loaded = load(data, spec, needs_of(spec), paths, cache)
+    contradictions: list[str] = []
+    for name in dict.fromkeys(spec.comparators):
+        method = COMPARATORS[name]
+        contradictions += method.contradictions(method.trial_as_specified(loaded.trial, spec), method.options_in(spec))
+    if contradictions:
+        raise DataError(*contradictions)
     return loaded
 
 
 def load_for_export(data: Path, source: Path | None, name: str, **overrides: Any) -> Loaded:
-    """The spec need not list the method. Its comparators' columns are still read, to keep the same subjects."""
-    spec, method = load_spec(source, **overrides), name.removesuffix(NOT_RECENSORED)
-    choices = [key for key, own in all_methods().items() if own.model == key]
-    if name not in choices and method not in COMPARATORS:
+    """Read the spec in `source` and the trial, for exporting the method `name`, which the spec need not list.
+
+    The columns of the methods that it does list are still read, so that the same subjects are analysed.
+    """
+    spec = load_spec(source, **overrides)
+    method_name = name.removesuffix(NOT_RECENSORED)
+    choices = [choice for choice, method in all_methods().items() if method.model == choice]
+    if name not in choices and method_name not in COMPARATORS:
         raise SpecError(f"--method cannot be {quote(name)}. Choose from {', '.join(choices)}.")
-    if method in COMPARATORS:
-        spec = spec.model_copy(update={"comparators": (*spec.comparators, method)})
+    if method_name in COMPARATORS:
+        spec = spec.model_copy(update={"comparators": (*spec.comparators, method_name)})
     return load_trial(data, spec, find_tables(spec, source.parent if source else Path(), data))
 
 
 def load_for_likeness(data: Path, source: Path | None, **overrides: Any) -> Loaded:
-    """With all that the file records of the course of the disease."""
-    spec, roles = load_spec(source, times=[], **overrides), ("progression_time", "progressed", "cutoff", "dropout")
-    course = Needs(optional=frozenset(roles), role_uses=(Use("--like", roles, lambda trial: trial.time > 0),))
-    return load(data, spec, needs_of(spec) | course, find_tables(spec, source.parent if source else Path(), data))
+    """Read the spec in `source` and the trial for `simulate --like`, with any progression, cut-off and
+    dropout columns.
+    """
+    spec = load_spec(source, times=[], **overrides)
+    roles = ("progression_time", "progressed", "cutoff", "dropout")
+    disease_course = Needs(optional=frozenset(roles), role_uses=(Use("--like", roles, lambda trial: trial.time > 0),))
+    paths = find_tables(spec, source.parent if source else Path(), data)
+    return load(data, spec, needs_of(spec) | disease_course, paths)

@@ -1,4 +1,4 @@
-"""The primary estimate and its restricted means, refitted under each assumed value."""
+"""The primary estimate and its restricted means, refitted under each assumed value of a sensitivity parameter."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,105 +6,176 @@ from functools import cache, partial
 
 import polars as pl
 
-from ivsw_cli.analysis.comparison import bootstrapped, compared
+from ivsw_cli.analysis.comparison import comparison_row, with_bootstrap_intervals
 from ivsw_cli.analysis.pipeline import Analysis
 from ivsw_cli.analysis.tipping import switch_benefit
 from ivsw_cli.common.progress import silent
 from ivsw_cli.common.text import RateScale, count_of, format_limits, format_time
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.assumptions import SensitivityAssumption, assumed_values
+from ivsw_cli.methods.shape import FitContext
 from ivsw_cli.results.comparison import Means, Primary, Refitted, Refittings
 from ivsw_cli.results.estimates import Interval
 
 MOST_REPLICATES = 200
+SENSITIVITY_COLUMNS = {
+    "varied": str,
+    "value": float,
+    "measure": str,
+    "until": float,
+    "estimate": float,
+    "lower": float,
+    "upper": float,
+    "reason": str,
+}
 
 
-def refit_primary(analysis: Analysis, primary: Primary, tried: Mapping[str, list[float]]) -> dict[str, Refittings]:
-    """`tried` holds the values that the report's other sensitivity analyses used, so that the primary has the same."""
-    trial, context, entry = analysis.trial, analysis.context, analysis.entries[primary.method]
-    refittings = {}
-    for name, values in (assumed_values(trial, context.spec) | dict(tried)).items():
-        if name != "tau" and name not in entry.method.sensitivity_parameters:
-            refittings[name] = Refittings((), None, f"{primary.label} has no such parameter, so it is not refitted.")
-            continue
-        end = entry.fit.estimate.tau or primary.until or float(trial.time[-1])
-        main = end if name == "tau" else getattr(SensitivityAssumption(), name)
-        rows: list[Refitted] = []
-        for value in sorted({*values, main}):
-            context.progress("Sensitivity of the primary estimate", len(rows), len({*values, main}))
-            rows.append(_refitted(analysis, primary, name, main, value))
-        sentence = _sentence(name, rows, primary, analysis.summary.rates, context.unit)
-        refittings[name] = Refittings(tuple(rows), main, sentence)
-    if shares := context.spec.sensitivity.switch_benefit:
-        refit = cache(partial(_refitted, analysis, primary, "switch_benefit", 1.0))
-        refittings["switch_benefit"] = switch_benefit(refit, shares, primary)
+def refit_primary(
+    analysis: Analysis, primary: Primary, values_used: Mapping[str, list[float]]
+) -> dict[str, Refittings]:
+    """Return the primary method's sensitivity analyses, by the name of the parameter that each varies.
+
+    `values_used` holds the values that the report's other sensitivity analyses tried, so that these use the same.
+    """
+    spec = analysis.context.spec
+    values_by_parameter = assumed_values(analysis.trial, spec) | dict(values_used)
+    refittings = {
+        parameter: _vary_parameter(analysis, primary, parameter, values)
+        for parameter, values in values_by_parameter.items()
+    }
+    if spec.sensitivity.switch_benefit:
+        refit = cache(partial(_refit_at, analysis, primary, "switch_benefit", 1.0))
+        refittings["switch_benefit"] = switch_benefit(refit, spec.sensitivity.switch_benefit, primary)
     return refittings
 
 
-def _refitted(analysis: Analysis, primary: Primary, name: str, main: float, value: float) -> Refitted:
-    """Return the primary with one assumption set to `value`, and the restricted means of its model."""
+def _vary_parameter(analysis: Analysis, primary: Primary, parameter: str, values: list[float]) -> Refittings:
+    """Refit the primary method at each of these `values` of a sensitivity parameter, and at the main
+    analysis's value.
+    """
+    fitted = analysis.methods[primary.method]
+    if parameter == "tau":  # the end of the analysis period, which every method has
+        main_value = fitted.fit.estimate.tau or primary.until or float(analysis.trial.time[-1])
+    elif parameter in fitted.method.sensitivity_parameters:
+        main_value = getattr(SensitivityAssumption(), parameter)
+    else:
+        return Refittings((), None, f"{primary.label} has no such parameter, so it is not refitted.")
+    values = sorted({*values, main_value})
+    rows: list[Refitted] = []
+    for value in values:
+        analysis.context.progress("Sensitivity of the primary estimate", len(rows), len(values))
+        rows.append(_refit_at(analysis, primary, parameter, main_value, value))
+    sentence = _summary_sentence(parameter, rows, primary, analysis.summary.rates, analysis.context.unit)
+    return Refittings(tuple(rows), main_value, sentence)
+
+
+def _refit_at(analysis: Analysis, primary: Primary, parameter: str, main_value: float, value: float) -> Refitted:
+    """Return the primary estimate, and its restricted means, with one sensitivity `parameter` set to `value`.
+
+    At the main analysis's value nothing is refitted. A method that shares another's model takes the means from that
+    one.
+    """
     assert analysis.comparison
-    trial, spec, until = analysis.trial, analysis.context.spec, analysis.comparison.until
-    model = analysis.entries[primary.method].method.model
-    if value == main:
-        row, effect = analysis.comparison.methods[model], primary.tested.interval
-        return Refitted(value, effect, until, row.restricted_mean, primary.reason or row.reason)
-    if name == "tau":
-        spec, until = spec.with_analysis(tau=value), min(until, value)
-    if name != "switch_benefit":  # that has the main analysis's own replicates of psi, so they cost little
-        spec = spec.with_analysis(bootstrap=min(spec.analysis.bootstrap, MOST_REPLICATES))
-    context = replace(analysis.context, spec=spec, progress=silent, assumed=SensitivityAssumption(**{name: value}))
-    effect, means, reason = Interval(), Means(), None
-    for entry in map(analysis.entries.__getitem__, dict.fromkeys((model, primary.method))):
+    until = analysis.comparison.until
+    model = analysis.methods[primary.method].method.model
+    if value == main_value:
+        row = analysis.comparison.methods[model]
+        return Refitted(value, primary.tested.interval, until, row.restricted_mean, primary.reason or row.reason)
+
+    context = _context_assuming(analysis.context, parameter, value)
+    if parameter == "tau":
+        until = min(until, value)
+    effect = Interval()
+    means = Means()
+    reason = None
+    for name in dict.fromkeys((model, primary.method)):
+        fitted = analysis.methods[name]
         try:
-            entry = replace(entry, fit=entry.method.refit_under_assumption(trial, context, until), spread=None)
+            fit = fitted.method.refit_under_assumption(analysis.trial, context, until)
         except FitError as failure:
             reason = str(failure)
             continue
-        entry = bootstrapped(trial, {entry.name: entry}, until, context, workers=1)[entry.name]
-        if entry.name == model:
-            row = compared(entry, until, context)
-            means, reason = row.restricted_mean, row.reason
-        if entry.name == primary.method:
-            effect, reason = entry.fit.estimate.tested.interval, entry.fit.estimate.reason or reason
+        fitted = replace(fitted, fit=fit, bootstrap=None)
+        fitted = with_bootstrap_intervals(analysis.trial, {name: fitted}, until, context, workers=1)[name]
+        if name == model:
+            row = comparison_row(fitted, until, context)
+            means = row.restricted_mean
+            reason = row.reason
+        if name == primary.method:
+            effect = fitted.fit.estimate.tested.interval
+            reason = fitted.fit.estimate.reason or reason
     return Refitted(value, effect, until, means, reason)
 
 
-def _sentence(name: str, rows: list[Refitted], primary: Primary, rates: RateScale, unit: str | None) -> str:
-    ends = rows[0].value, rows[-1].value
-    opening = {
-        "direct_effect": f"If assignment itself adds {rates.format_limits(ends)} {rates.label} to the hazard",
-        "switcher_effect": f"If control's switchers get {format_time(ends[0])} to {format_time(ends[1])} "
-        "times the effect",
-        "tau": f"If the analysis ends at {format_time(ends[0])} to {format_time(ends[1], unit)}",
-    }[name]
+def _context_assuming(context: FitContext, parameter: str, value: float) -> FitContext:
+    """Return the settings for a sensitivity analysis in which `parameter` has this `value`, with a
+    smaller bootstrap.
+    """
+    spec = context.spec
+    if parameter == "tau":
+        spec = spec.with_analysis(tau=value)
+    if parameter != "switch_benefit":  # that reuses the main analysis's replicates of psi, so they cost little
+        spec = spec.with_analysis(bootstrap=min(spec.analysis.bootstrap, MOST_REPLICATES))
+    return replace(context, spec=spec, progress=silent, assumed=SensitivityAssumption(**{parameter: value}))
+
+
+def _summary_sentence(
+    parameter: str, rows: list[Refitted], primary: Primary, rates: RateScale, unit: str | None
+) -> str:
+    """Return a sentence on how far the primary estimate, and the difference in restricted means, move
+    with a parameter.
+    """
+    lowest = rows[0].value
+    highest = rows[-1].value
+    condition = {
+        "direct_effect": (
+            f"If assignment itself adds {rates.format_limits((lowest, highest))} {rates.label} to the hazard"
+        ),
+        "switcher_effect": (
+            f"If the treatment effect in control patients who switch is {format_time(lowest)} to "
+            f"{format_time(highest)} "
+            "times that in the experimental arm"
+        ),
+        "tau": f"If the analysis ends at a time from {format_time(lowest)} to {format_time(highest, unit)}",
+    }[parameter]
     estimates = [row.effect.estimate for row in rows if row.effect.estimate is not None]
     if not estimates:
-        return f"{opening}, there is no primary estimate."
-    ratio = primary.measure == "hazard_ratio"
-    span = (partial(format_limits, digits=3) if ratio else rates.format_limits)((min(estimates), max(estimates)))
-    text = f"{opening}, the primary {'hazard ratio' if ratio else f'hazard difference {rates.label}'} runs from {span}"
-    gains = [x for row in rows if (x := row.restricted_mean.difference.estimate) is not None]
-    if gains and name != "tau":  # there the horizons differ
-        text += f", and the time gained from {format_limits((min(gains), max(gains)), 3)}{f' {unit}' if unit else ''}"
-    failed = len(rows) - len(estimates)
-    return text + (f" ({count_of(failed, 'value')} gave no estimate)." if failed else ".")
+        return f"{condition}, there is no primary estimate."
 
-
-def refitted_table(found: Mapping[str, Refittings]) -> pl.DataFrame:
-    rows = [
-        (name, row.value, measure, until, x.estimate, x.lower, x.upper, row.reason if x.estimate is None else None)
-        for name, own in found.items()
-        for row in own.rows
-        for measure, until, x in (
-            ("primary", None, row.effect),
-            *((f"restricted_mean_{arm}", row.until, mean) for arm, mean in vars(row.restricted_mean).items()),
+    extremes = (min(estimates), max(estimates))
+    if primary.measure == "hazard_ratio":
+        sentence = f"{condition}, the primary hazard ratio ranges from {format_limits(extremes, 3)}"
+    else:
+        sentence = (
+            f"{condition}, the primary hazard difference ranges from {rates.format_limits(extremes)} {rates.label}"
         )
-    ]
-    schema = {
-        "varied": str,
-        "value": float,
-        "measure": str,
-        **dict.fromkeys(("until", "estimate", "lower", "upper"), float),
-    }
-    return pl.DataFrame(rows, schema | {"reason": str}, orient="row")
+    differences = [row.restricted_mean.difference.estimate for row in rows]
+    known = [difference for difference in differences if difference is not None]
+    if known and parameter != "tau":  # there the horizons differ
+        sentence += (
+            f", and the difference in restricted mean survival time from {format_limits((min(known), max(known)), 3)}"
+        )
+        if unit:
+            sentence += f" {unit}"
+    if len(estimates) < len(rows):
+        sentence += f" ({count_of(len(rows) - len(estimates), 'value')} gave no estimate)"
+    return sentence + "."
+
+
+def refitted_table(refittings: Mapping[str, Refittings]) -> pl.DataFrame:
+    """Return sensitivity_primary.csv: the primary estimate and its restricted means, at each value of
+    each parameter.
+    """
+    rows = []
+    for parameter, refitting in refittings.items():
+        for refit in refitting.rows:
+            measures: list[tuple[str, float | None, Interval]] = [("primary", None, refit.effect)]
+            measures += [
+                (f"restricted_mean_{arm}", refit.until, mean) for arm, mean in vars(refit.restricted_mean).items()
+            ]
+            for measure, until, result in measures:
+                reason = refit.reason if result.estimate is None else None
+                rows.append(
+                    (parameter, refit.value, measure, until, result.estimate, result.lower, result.upper, reason)
+                )
+    return pl.DataFrame(rows, SENSITIVITY_COLUMNS, orient="row")

@@ -1,4 +1,4 @@
-"""Who switched, when, and how they differed from those who could have and did not."""
+"""Who switched, when, and how they differed from those who could have switched and did not."""
 
 from collections.abc import Iterator
 
@@ -11,60 +11,103 @@ from ivsw_cli.results.diagnostics import Quartiles
 from ivsw_cli.results.switching import ArmSwitching, Contrast, Recorded, SwitchingSummary
 from ivsw_cli.trial import Trial
 
-MOSTLY = 0.8
+SHARE_AFTER_PROGRESSION = 0.8
 
 
 def switching_summary(trial: Trial) -> SwitchingSummary:
-    """In subjects, without case weights. A switch counts if it came before the exit."""
-    rows, spells, switched = trial.covariate_rows, trial.spells, trial.switched
-    progression = np.full(trial.n, np.inf) if trial.progression is None else trial.progression
-    after = switched & (progression <= trial.first_switch)
-    at_progression = bool(switched.any() and after.sum() >= MOSTLY * switched.sum())
-    could = (np.isfinite(progression) | switched) if at_progression else trial.time > 0
-    when = np.where(could & at_progression, np.minimum(progression, trial.first_switch), 0.0)
-    values = dict(zip(rows.terms, rows.values[rows.row_at(np.arange(trial.n), when)].T, strict=True))
-    names = trial.covariate_names
-    values = {
-        name: x
-        for name, x in zip(names, trial.covariates.T, strict=True)
-        if names.count(name) == 1 and name not in rows.sources
-    } | values
-    across = spells.treated != trial.arm[spells.subject]
-    crossed = sum_by_index(spells.subject, (spells.stop - spells.start) * across, len(trial.time))
+    """Describe the switching in each arm, in subjects and without case weights. Only switches during follow-up count.
 
-    def of(own: Flags) -> ArmSwitching:
-        groups = own & switched, own & could & ~switched
+    If at least 80% of switches follow progression, only those who progressed or switched count as having had the
+    chance, and they are compared at that time. Otherwise everyone had the chance, and is compared at baseline.
+    """
+    switched = trial.switched
+    progression = np.full(trial.n, np.inf) if trial.progression is None else trial.progression
+    switched_after_progression = switched & (progression <= trial.first_switch)
+    mostly_after_progression = bool(
+        switched.any() and switched_after_progression.sum() >= SHARE_AFTER_PROGRESSION * switched.sum()
+    )
+    if mostly_after_progression:
+        could_switch = np.isfinite(progression) | switched
+        compared_at = np.where(could_switch, np.minimum(progression, trial.first_switch), 0.0)
+    else:
+        could_switch = trial.time > 0
+        compared_at = np.zeros(trial.n)
+    covariates = _covariates_at(trial, compared_at)
+    time_on_other_treatment = _time_on_other_treatment(trial)
+
+    def arm_summary(in_arm: Flags) -> ArmSwitching:
+        """Return the description of switching among these subjects."""
+        switchers = in_arm & switched
+        others = in_arm & could_switch & ~switched
+        from_progression = None
+        if trial.progression is not None:
+            waited = in_arm & switched_after_progression
+            from_progression = Quartiles.of(trial.first_switch[waited] - progression[waited])
+        contrasts = [
+            _contrast(term, values, switchers, others) for term, values in covariates.items() if switchers.any()
+        ]
         return ArmSwitching(
-            could_switch=int(np.sum(own & could)),
-            switched=int(groups[0].sum()),
-            from_randomisation=Quartiles.of(trial.first_switch[groups[0]]),
-            from_progression=None
-            if trial.progression is None
-            else Quartiles.of(trial.first_switch[own & after] - progression[own & after]),
-            on_new_treatment=Quartiles.of(crossed[groups[0]]),
-            covariates=tuple(_contrast(term, x, *groups) for term, x in values.items() if groups[0].any()),
+            could_switch=int(np.sum(in_arm & could_switch)),
+            switched=int(switchers.sum()),
+            from_randomisation=Quartiles.of(trial.first_switch[switchers]),
+            from_progression=from_progression,
+            on_new_treatment=Quartiles.of(time_on_other_treatment[switchers]),
+            covariates=tuple(contrasts),
         )
 
-    return SwitchingSummary(at_progression, ByArm(of(trial.arm), of(~trial.arm)), tuple(_recorded(trial)))
+    arms = ByArm(experimental=arm_summary(trial.arm), control=arm_summary(~trial.arm))
+    return SwitchingSummary(mostly_after_progression, arms, tuple(_completeness(trial)))
 
 
-def _contrast(term: str, values: Floats, *groups: Flags) -> Contrast:
-    known = [values[group & ~np.isnan(values)] for group in groups]
-    switchers, others = (float(x.mean()) if len(x) else np.nan for x in known)
-    spread = np.sqrt(np.mean([x.var(ddof=1) for x in known])) if min(map(len, known)) > 1 else 0.0
-    return Contrast(term, switchers, others, (switchers - others) / spread if spread > 1e-9 * abs(others) else None)
+def _covariates_at(trial: Trial, times: Floats) -> dict[str, Floats]:
+    """Return each covariate's value for every subject, at that subject's entry in `times`, by the name of its term.
+
+    A baseline covariate is included if it has a single column, and is not also among those that vary over time.
+    """
+    rows = trial.covariate_rows
+    names = trial.covariate_names
+    baseline = {
+        name: values
+        for name, values in zip(names, trial.covariates.T, strict=True)
+        if names.count(name) == 1 and name not in rows.sources
+    }
+    current_values = rows.values[rows.row_at(np.arange(trial.n), times)]
+    return baseline | dict(zip(rows.terms, current_values.T, strict=True))
 
 
-def _recorded(trial: Trial) -> Iterator[Recorded]:
+def _time_on_other_treatment(trial: Trial) -> Floats:
+    """Return each subject's total time on the treatment of the arm to which they were not randomised."""
+    spells = trial.spells
+    on_other_treatment = spells.treated != trial.arm[spells.subject]
+    return sum_by_index(spells.subject, (spells.stop - spells.start) * on_other_treatment, trial.n)
+
+
+def _contrast(term: str, values: Floats, switchers: Flags, others: Flags) -> Contrast:
+    """Return a covariate's mean in the switchers and in the others, and their standardised difference.
+
+    That is the difference in means over the root of the mean of the two variances. Missing values are left out.
+    """
+    groups = [values[group & ~np.isnan(values)] for group in (switchers, others)]
+    switcher_mean, other_mean = (float(group.mean()) if len(group) else np.nan for group in groups)
+    pooled_sd = np.sqrt(np.mean([group.var(ddof=1) for group in groups])) if min(map(len, groups)) > 1 else 0.0
+    varies = pooled_sd > 1e-9 * abs(other_mean)
+    return Contrast(term, switcher_mean, other_mean, (switcher_mean - other_mean) / pooled_sd if varies else None)
+
+
+def _completeness(trial: Trial) -> Iterator[Recorded]:
+    """Yield how completely each covariate is recorded and, if it changes over time, how often it is measured."""
     for name in dict.fromkeys(trial.covariate_rows.sources):
         rows = trial.covariate_rows.merged_for([name]).with_covariates([name])
-        length, known, same = rows.stop - rows.start, ~np.isnan(rows.values[:, 0]), np.diff(rows.subject) == 0
-        cells = np.nan_to_num(rows.values, nan=np.inf)
-        changes = bool(np.any(same & np.any(cells[1:] != cells[:-1], axis=1)))
+        length = rows.stop - rows.start
+        known = ~np.isnan(rows.values[:, 0])
+        next_is_same_subject = np.diff(rows.subject) == 0
+        is_first_row = np.append(True, ~next_is_same_subject)
+        values = np.nan_to_num(rows.values, nan=np.inf)  # so that two missing values are equal
+        changes = bool(np.any(next_is_same_subject & np.any(values[1:] != values[:-1], axis=1)))
         yield Recorded(
             name=name,
-            at_baseline=int(known[np.append(True, ~same)].sum()),
+            at_baseline=int(known[is_first_row].sum()),
             share_of_follow_up=float(length @ known / length.sum()),
             values_each=float(known.sum() / trial.n) if changes else None,
-            median_gap=float(np.median(length[:-1][same])) if changes else None,
+            median_gap=float(np.median(length[:-1][next_is_same_subject])) if changes else None,
         )

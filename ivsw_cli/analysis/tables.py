@@ -1,4 +1,4 @@
-"""The tables that belong to no one method: the trial as observed, and the numbers at risk."""
+"""The CSV tables that belong to no one method: the trial as observed, and the numbers at risk."""
 
 from collections.abc import Mapping
 from itertools import product
@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ivsw_cli.analysis.comparison import Entry, at_risk
+from ivsw_cli.analysis.fitted_method import FittedMethod
+from ivsw_cli.analysis.horizon import number_at_risk
 from ivsw_cli.analysis.pipeline import Analysis
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.thinning import reported_index
@@ -17,85 +18,124 @@ from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.survival.kaplan_meier import cumulative_incidence, kaplan_meier
 from ivsw_cli.trial import Trial
 
-CALENDAR = {"month": (1, 2, 3, 6, 12, 24), "week": (1, 2, 4, 8, 12, 26, 52)}
-
-
-def _by_arm(trial: Trial, time: Floats, event: Flags, labels: ByArm[str], level: float) -> pl.DataFrame:
-    frames = []
-    for arm in ARMS:
-        own = trial.arm == (arm == "experimental")
-        curve = kaplan_meier(time[own], event[own], trial.weight[own], level)
-        k = reported_index(curve.time, np.empty(0))
-        columns = {name: values[k] for name, values in vars(curve).items()}
-        columns["at_risk"] = columns["at_risk"].astype(np.int64)
-        frames.append(frame_from_columns({"arm": [arm] * len(k), "label": [labels[arm]] * len(k), **columns}))
-    return pl.concat(frames)
+CALENDAR_STEPS = {"month": (1, 2, 3, 6, 12, 24), "week": (1, 2, 4, 8, 12, 26, 52)}
+ROUND_STEPS = (1, 2, 2.5, 3, 4, 5, 6, 8, 10)
+ROUNDEST_STEPS = (1, 2, 5, 10)
 
 
 def observed_tables(trial: Trial, labels: ByArm[str], settings: AnalysisSpec) -> dict[str, pl.DataFrame]:
-    """Kaplan-Meier curves of the event, and the time to the first switch."""
-    level, ended = settings.level, trial.event & ~trial.switched
-    switches = _by_arm(trial, trial.switch_or_exit, trial.switched, labels, level).rename({"survival": "switched"})
-    switches = switches.with_columns(
-        switched=1 - pl.col("switched"), lower=1 - pl.col("upper"), upper=1 - pl.col("lower")
-    )
+    """Return the CSV tables of each arm's observed Kaplan-Meier curve, and of its time to the first switch."""
+    return {
+        "kaplan_meier": _kaplan_meier_by_arm(trial, trial.time, trial.event, labels, settings.level),
+        "time_to_switch": _time_to_switch(trial, labels, settings),
+    }
+
+
+def _kaplan_meier_by_arm(trial: Trial, time: Floats, event: Flags, labels: ByArm[str], level: float) -> pl.DataFrame:
+    """Return a table of each randomised arm's Kaplan-Meier curve, for these times and event flags."""
+    frames = []
+    for arm in ARMS:
+        in_arm = trial.arm == (arm == "experimental")
+        curve = kaplan_meier(time[in_arm], event[in_arm], trial.weight[in_arm], level)
+        index = reported_index(curve.time, np.empty(0))
+        columns = {name: values[index] for name, values in vars(curve).items()}
+        columns["at_risk"] = columns["at_risk"].astype(np.int64)
+        frames.append(frame_from_columns({"arm": [arm] * len(index), "label": [labels[arm]] * len(index), **columns}))
+    return pl.concat(frames)
+
+
+def _time_to_switch(trial: Trial, labels: ByArm[str], settings: AnalysisSpec) -> pl.DataFrame:
+    """Return a table of the proportion of each arm who have switched, over time.
+
+    The `incidence` columns hold the Aalen-Johansen estimate, with the event competing. The `switched` column holds that
+    too or, as `settings` say, one minus the Kaplan-Meier curve.
+    """
+    table = _kaplan_meier_by_arm(trial, trial.switch_or_exit, trial.switched, labels, settings.level)
+    table = table.rename({"survival": "switched"})
+    table = table.with_columns(switched=1 - pl.col("switched"), lower=1 - pl.col("upper"), upper=1 - pl.col("lower"))
+
+    event_before_switch = trial.event & ~trial.switched
     by_arm = []
-    for own in (trial.arm, ~trial.arm):
-        found = cumulative_incidence(
-            trial.switch_or_exit[own], trial.switched[own], ended[own], trial.weight[own], level
+    for in_arm in (trial.arm, ~trial.arm):
+        curve = cumulative_incidence(
+            time=trial.switch_or_exit[in_arm],
+            event=trial.switched[in_arm],
+            competing=event_before_switch[in_arm],
+            weight=trial.weight[in_arm],
+            level=settings.level,
         )
-        by_arm.append(found[:, reported_index(found[0], np.empty(0))])
-    incidence = frame_from_columns(
-        dict(zip(("incidence", "incidence_lower", "incidence_upper"), np.hstack(by_arm), strict=True))
+        by_arm.append(curve[:, reported_index(curve[0], np.empty(0))])
+    incidence, lower, upper = np.hstack(by_arm)
+    table = table.hstack(
+        frame_from_columns({"incidence": incidence, "incidence_lower": lower, "incidence_upper": upper})
     )
-    switches = switches.hstack(incidence)
     if settings.time_to_switch == "incidence":
-        switches = switches.with_columns(switched="incidence", lower="incidence_lower", upper="incidence_upper")
-    return {"kaplan_meier": _by_arm(trial, trial.time, trial.event, labels, level), "time_to_switch": switches}
+        return table.with_columns(switched="incidence", lower="incidence_lower", upper="incidence_upper")
+    return table
 
 
 def round_times(end: float, unit: str | None = None) -> Floats:
-    """Evenly spaced round times from 0, none after `end`: five to eight or, by the calendar, four to seven."""
-    calendar = CALENDAR.get((unit or "").strip().casefold().removesuffix("s"), ())
-    step = next((step for step in calendar if 3 <= end / step + 1e-9 < 7), None)
+    """Return evenly spaced round times from 0, none after `end`, for the ticks of a time axis.
+
+    There are five to eight or, if the `unit` is weeks or months and a calendar step fits, four to seven.
+    """
+
+    def steps_to_end(step: float) -> float:
+        """Return how many steps of this length fit before the end, allowing for rounding."""
+        return end / step + 1e-9
+
+    calendar = CALENDAR_STEPS.get((unit or "").strip().casefold().removesuffix("s"), ())
+    step: float | None = next((step for step in calendar if 3 <= steps_to_end(step) < 7), None)
     if step is None:
-        power = 10 ** np.floor(np.log10(end / 7))
-        steps = [m * power for m in (1, 2, 2.5, 3, 4, 5, 6, 8, 10) if 4 <= end / (m * power) + 1e-9 < 8]
-        step = min(
-            steps, key=lambda s: round((end / s + 1e-9) % 1, 6) + 0.3 * (round(s / power, 1) not in (1, 2, 5, 10))
-        )
-    return np.array([float(f"{i * step:.12g}") for i in range(int(end / step + 1e-9) + 1)])
+        power_of_ten = 10 ** np.floor(np.log10(end / 7))
+
+        def awkwardness(step: float) -> float:
+            """Return the share of a step that is left over at the end, plus a penalty unless the step is very round."""
+            penalty = 0.0 if round(step / power_of_ten, 1) in ROUNDEST_STEPS else 0.3
+            return round(steps_to_end(step) % 1, 6) + penalty
+
+        candidates = [multiple * power_of_ten for multiple in ROUND_STEPS]
+        step = min((step for step in candidates if 4 <= steps_to_end(step) < 8), key=awkwardness)
+    return np.array([float(f"{tick * step:.12g}") for tick in range(int(steps_to_end(step)) + 1)])
 
 
 def at_risk_table(trial: Trial, curve_end: float | None, unit: str | None = None) -> pl.DataFrame:
-    """The numbers under the figures' time axes: one axis spans all follow-up, the other the curve."""
-    axes = {"follow_up": round_times(trial.time[-1], unit)} | (
-        {"curve": round_times(curve_end, unit)} if curve_end else {}
-    )
-    times = np.concatenate(list(axes.values()))
-    columns: dict[str, Any] = {"axis": [name for name, ticks in axes.items() for _ in ticks], "time": times}
-    for prefix, exits in (("", trial.time), ("unswitched_", trial.switch_or_exit)):
+    """Return each arm's numbers at risk, and at risk without having switched, to print under the figures' time axes.
+
+    One axis spans all follow-up. If `curve_end` is given, a second one ends there.
+    """
+    ticks_by_axis = {"follow_up": round_times(trial.time[-1], unit)}
+    if curve_end:
+        ticks_by_axis["curve"] = round_times(curve_end, unit)
+    times = np.concatenate(list(ticks_by_axis.values()))
+    columns: dict[str, Any] = {"axis": [axis for axis, ticks in ticks_by_axis.items() for _ in ticks], "time": times}
+    for prefix, exit_times in (("", trial.time), ("unswitched_", trial.switch_or_exit)):
         for arm in ARMS:
-            own = np.sort(exits[trial.arm == (arm == "experimental")])
-            columns[prefix + arm] = len(own) - np.searchsorted(own, times)
+            exits_in_arm = np.sort(exit_times[trial.arm == (arm == "experimental")])
+            columns[prefix + arm] = len(exits_in_arm) - np.searchsorted(exits_in_arm, times)
     return frame_from_columns(columns)
 
 
-def _at_risk_by_method(entries: Mapping[str, Entry], times: Floats) -> pl.DataFrame:
+def _at_risk_by_method(methods: Mapping[str, FittedMethod], times: Floats) -> pl.DataFrame:
+    """Return each method's actual and effective numbers at risk in each arm, after its own censoring and weights."""
     frames = []
-    for (name, entry), arm in product(entries.items(), ARMS):
-        if entry.fit.survival and entry.fit.survival.at_risk:
-            count, effective = at_risk(entry.fit.survival.at_risk, arm == "experimental", times)
-            columns = {"time": times, "at_risk": count.astype(int), "effective_at_risk": effective}
+    for (name, fitted), arm in product(methods.items(), ARMS):
+        if fitted.fit.survival and fitted.fit.survival.at_risk:
+            at_risk = number_at_risk(fitted.fit.survival.at_risk, arm == "experimental", times)
+            columns = {"time": times, "at_risk": at_risk.actual.astype(int), "effective_at_risk": at_risk.effective}
             frames.append(frame_from_columns({"method": [name] * len(times), "arm": [arm] * len(times), **columns}))
     return pl.concat(frames)
 
 
 def at_risk_tables(analysis: Analysis, curve_end: float | None) -> dict[str, pl.DataFrame]:
-    """Return the numbers at risk at round times, at the figures' own ticks, and under each method's curves."""
-    trial, unit = analysis.trial, analysis.context.unit
+    """Return the CSV tables of the numbers at risk: at round times, at the figures' own ticks, and for each method.
+
+    `curve_end` is where the curve of the cumulative hazard difference ends, if there is one.
+    """
+    trial = analysis.trial
+    unit = analysis.context.unit
     return {
         "at_risk": at_risk_table(trial, curve_end),
         "axis_at_risk": at_risk_table(trial, curve_end, unit),
-        "comparison_at_risk": _at_risk_by_method(analysis.entries, round_times(trial.time[-1], unit)),
+        "comparison_at_risk": _at_risk_by_method(analysis.methods, round_times(trial.time[-1], unit)),
     }

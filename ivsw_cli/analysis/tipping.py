@@ -1,4 +1,4 @@
-"""A two-stage estimate if only a share of the effect that it credits to switching is real."""
+"""The sensitivity of a two-stage estimate, if only a share of the effect that it credits to switching is real."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -7,48 +7,84 @@ from ivsw_cli.common.text import format_limits, format_time
 from ivsw_cli.results.comparison import Primary, Refitted, Refittings
 from ivsw_cli.results.estimates import Interval
 
-AUTO = (0.0, 0.25, 0.5, 0.75)
+AUTO_SHARES = (0.0, 0.25, 0.5, 0.75)
+NO_EFFECT = 1.0  # as a hazard ratio
 STEEPEST = 0.03
-"""The most that a log limit is taken to move in a hundredth of psi, where the search takes longer steps."""
+"""The most that the log of a confidence limit is taken to move for one percent of the effect of switching."""
+LONGEST_STEP = 10  # percent
 
 
-def switch_benefit(at: Callable[[float], Refitted], shares: str | Iterable[float], primary: Primary) -> Refittings:
-    """`at` refits the primary at one share, and `shares` are those that the spec asks to see."""
+def switch_benefit(refit: Callable[[float], Refitted], shares: str | Iterable[float], primary: Primary) -> Refittings:
+    """Return the primary hazard ratio if switching has only each of these `shares` of its estimated effect.
+
+    `refit` fits the primary method at one share. The result also has the tipping point: the least share that keeps a
+    hazard ratio of 1 outside the confidence interval.
+    """
     if primary.estimate is None:
         return Refittings((), None, f"{primary.label} has no estimate, so it is not refitted.")
-    rows, itt = (
-        tuple(map(at, sorted({1.0, *(AUTO if isinstance(shares, str) else shares)}))),
-        primary.intention_to_treat,
-    )
+    shown = sorted({1.0, *(AUTO_SHARES if isinstance(shares, str) else shares)})
+    rows = tuple(refit(share) for share in shown)
     ratios = [row.effect.estimate for row in rows if row.effect.estimate is not None]
-    tipping, verdict = _tipping_point(lambda share: at(share).effect, [row.value for row in rows], itt)
+    tipping_point, verdict = _tipping_point(lambda share: refit(share).effect, shown, primary.intention_to_treat)
     sentence = (
-        f"If switching has {format_time(rows[0].value)} to {format_time(rows[-1].value)} times the effect that was "
-        "estimated for "
-        f"it, the primary hazard ratio runs from {format_limits((min(ratios), max(ratios)), 3)}. {verdict}"
+        f"If switching has {format_time(shown[0])} to {format_time(shown[-1])} times the effect that was estimated for "
+        f"it, the primary hazard ratio ranges from {format_limits((min(ratios), max(ratios)), 3)}. {verdict}"
     )
-    return Refittings(rows, 1.0, sentence, tipping_point=tipping)
+    return Refittings(rows, main=1.0, sentence=sentence, tipping_point=tipping_point)
 
 
-def _tipping_point(at: Callable[[float], Interval], shown: Iterable[float], itt: Interval) -> tuple[float | None, str]:
-    """Down from 1, in hundredths wherever the limit is near no effect, since recensoring makes it jump."""
-    side, k = at(1.0).side(1.0), 100
+def _tipping_point(
+    interval_at: Callable[[float], Interval], shown: Iterable[float], intention_to_treat: Interval
+) -> tuple[float | None, str]:
+    """Return the least share of the effect of switching that keeps the hazard ratio significant, and a sentence on it.
+
+    `interval_at` gives the hazard ratio's confidence interval at any share, and `shown` are the shares in the report.
+    The share is None if the main estimate is not significant.
+    """
+    side = interval_at(1.0).side(NO_EFFECT)
     if side is None:
-        return None, "There is no tipping point without an interval. Set analysis.bootstrap."
-    if not side:
-        if any(at(share).side(1.0) for share in shown):
-            return None, "Its interval includes no effect at the estimate itself, but excludes it at other multiples."
-        return None, "Its interval includes no effect even if all of the estimated effect of switching is real."
-    while (found := at(k / 100)).side(1.0) == side:
-        if not k:
-            return 0.0, "Its interval excludes no effect even if none of that is real, which is intention to treat."
-        room = abs(math.log((found.lower if side > 0 else found.upper) or 1e-300))
-        held, k = k, max(k - min(max(int(room / STEEPEST), 1), 10), 0)
-    least = 1 + next(j for j in range(held - 1, k - 1, -1) if at(j / 100).side(1.0) != side)
-    lower = [share for share in (*shown, *(j / 10 for j in range(10))) if share < least / 100]
-    if itt.side(1.0) == side or any(at(share).side(1.0) == side for share in lower):
-        return least / 100, (
-            f"Its interval excludes no effect from {least}% of that effect upwards. It also does so at some smaller "
-            "shares, or as randomised, so the tipping point is not a sharp one."
+        return None, "There is no tipping point without a confidence interval. Set analysis.bootstrap."
+    if side == 0:
+        if any(interval_at(share).side(NO_EFFECT) for share in shown):
+            return (
+                None,
+                "Its confidence interval includes 1 at the estimate itself, but excludes it at other multiples.",
+            )
+        return None, "Its confidence interval includes 1 even if all of the estimated effect of switching is real."
+
+    percent = _least_significant_percent(interval_at, side)
+    if percent == 0:
+        return 0.0, "Its confidence interval excludes 1 even if none of that effect is real, as in intention to treat."
+    smaller_shares = [share for share in (*shown, *(tenth / 10 for tenth in range(10))) if share < percent / 100]
+    intention_to_treat_agrees = intention_to_treat.side(NO_EFFECT) == side
+    if intention_to_treat_agrees or any(interval_at(share).side(NO_EFFECT) == side for share in smaller_shares):
+        return percent / 100, (
+            f"Its confidence interval excludes 1 from {percent}% of that effect upwards. It also does so at some "
+            "smaller "
+            "shares, or under intention to treat, so the tipping point is not a sharp one."
         )
-    return least / 100, f"At least {least}% of that effect must be real for its interval to exclude no effect."
+    return percent / 100, f"At least {percent}% of that effect must be real for its confidence interval to exclude 1."
+
+
+def _least_significant_percent(interval_at: Callable[[float], Interval], side: int) -> int:
+    """Go down from 100% of the effect of switching, and return the last percent at which the hazard ratio is
+    significant.
+
+    `interval_at` gives its confidence interval at a share, and `side` is -1 if that lies below 1, or 1 if above. The
+    search takes long steps while the nearer limit is far from 1. Near it, recensoring makes the limit jump, so it takes
+    single ones.
+    """
+    last_significant = percent = 100
+    interval = interval_at(1.0)
+    while interval.side(NO_EFFECT) == side:
+        if percent == 0:
+            return 0
+        nearer_limit = interval.lower if side > 0 else interval.upper
+        safe_step = int(abs(math.log(nearer_limit or 1e-300)) / STEEPEST)
+        last_significant = percent
+        percent = max(percent - min(max(safe_step, 1), LONGEST_STEP), 0)
+        interval = interval_at(percent / 100)
+    # The last step went too far, so retrace it one percent at a time.
+    while interval_at((last_significant - 1) / 100).side(NO_EFFECT) == side:
+        last_significant -= 1
+    return last_significant

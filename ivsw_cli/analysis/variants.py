@@ -1,8 +1,8 @@
-"""Turn each alternative into a whole spec and its trial, so that a bad one is refused before any work begins."""
+"""Turn each alternative analysis into a whole spec, so that a bad one is refused before any work begins."""
 
 import os
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import PureWindowsPath
 from typing import Any
@@ -17,125 +17,187 @@ from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.documents import validate
 from ivsw_cli.spec.model import Spec
 
-WHOLE_RUN = ("spec_version", "alternatives", "sensitivity", "report", "gate", "accept_warnings", "analysis.cross_check")
-OF_THE_MODEL = ("tau", "covariates", "allocation", "person_time", "switch_at_event_time", "within_strata", "statistic")
-SHARED_BY_ROWS = ("analysis.level", "data.rescale_to", "data.time_unit", "data.synthetic")
+FIXED_FOR_THE_REPORT = (
+    # These govern the whole run.
+    *("spec_version", "alternatives", "sensitivity", "report", "gate", "accept_warnings", "analysis.cross_check"),
+    # These must be the same in every row of one table.
+    *("analysis.level", "data.rescale_to", "data.time_unit", "data.synthetic"),
+)
+STRUCTURAL_MODEL_KEYS = (
+    "analysis.tau",
+    "analysis.covariates",
+    "analysis.allocation",
+    "analysis.person_time",
+    "analysis.switch_at_event_time",
+    "analysis.within_strata",
+    "analysis.statistic",
+)
+"""The keys that only the methods based on the paper's model read."""
+KEY_FOR_OTHER_METHODS = {"analysis.tau": "data.cutoff_at", "analysis.covariates": "analysis.adjust_for"}
 
 
 @dataclass(frozen=True)
 class Variant:
+    """An alternative analysis, ready to run."""
+
     name: str
     spec: Spec
-    changed: dict[str, Any]  # as results.json gives it
-    loaded: Loaded | None
+    changed: dict[str, Any]  # the keys that differ from the main analysis, as results.json gives them
+    loaded: Loaded | None  # its trial
     reason: str | None = None  # why it has no trial
 
 
 @contextmanager
-def naming(alternative: AlternativeSpec) -> Iterator[None]:
+def errors_naming(alternative: AlternativeSpec) -> Iterator[None]:
+    """Put the name of this alternative analysis before the message of any error that is raised inside the block."""
     try:
         yield
     except IvswError as failure:
-        raise type(failure)(*(f"The alternative {quote(alternative.name)}: {x}" for x in failure.problems)) from None
+        problems = (f"The alternative {quote(alternative.name)}: {problem}" for problem in failure.problems)
+        raise type(failure)(*problems) from None
 
 
 def stated_specs(spec: Spec) -> dict[int, Spec]:
-    """Of the alternatives that the spec spells out, by their places in its list. `spec` is as it was written."""
-    given = {i: x for i, x in enumerate(spec.alternatives) if isinstance(x, AlternativeSpec)}
-    names, found = [x.name for x in given.values()], {}
-    for i, alternative in given.items():
-        with naming(alternative):
+    """Return a whole spec for each alternative analysis that `spec` spells out, by its position in `spec.alternatives`.
+
+    `spec` must be as it was written, before anything was added to it.
+    """
+    stated = {position: entry for position, entry in enumerate(spec.alternatives) if isinstance(entry, AlternativeSpec)}
+    names = [alternative.name for alternative in stated.values()]
+    specs = {}
+    for position, alternative in stated.items():
+        with errors_naming(alternative):
             if names.count(alternative.name) > 1:
-                raise SpecError("another has the same name. Give each its own.")
-            found[i] = _spec_of(spec, alternative)
-    return found
+                raise SpecError("another alternative has the same name. Give each its own.")
+            specs[position] = _whole_spec(spec, alternative)
+    return specs
 
 
-def idle_nulls(spec: Spec) -> Iterator[str]:
-    """Yield a message for each null in an alternative that removes no filter, and so may have meant an empty cell."""
-    base = spec.model_dump(mode="json", by_alias=True, exclude_unset=True)
+def ineffective_nulls(spec: Spec) -> Iterator[str]:
+    """Yield a message for each null in an alternative analysis that removes no filter, and so may have meant an empty
+    cell.
+    """
+    main = spec.model_dump(mode="json", by_alias=True, exclude_unset=True)
     for alternative in spec.alternatives:
         if isinstance(alternative, AlternativeSpec):
-            for column in idle_removals(base, alternative.changes):
+            for column in idle_removals(main, alternative.changes):
                 yield (
-                    f"The alternative {quote(alternative.name)} does not filter on {quote(column)}: there, null only "
-                    "removes a filter of the spec. To keep the rows in which it is empty, write {empty: true}."
+                    f"The alternative {quote(alternative.name)} does not filter on {quote(column)}: in an alternative, "
+                    "null only removes a filter of the main analysis. To keep the rows in which that column is empty, "
+                    "write {empty: true}."
                 )
 
 
-def _spec_of(spec: Spec, alternative: AlternativeSpec) -> Spec:
-    changes = merged(alternative.changes, {"analysis": {"primary": alternative.method}} if alternative.method else {})
+def _whole_spec(spec: Spec, alternative: AlternativeSpec) -> Spec:
+    """Return the main `spec` with an alternative analysis's changes made. Raise SpecError if they are invalid or idle.
+
+    The result has no alternatives, sensitivity analyses or cross-check of its own.
+    """
+    changes = _checked_changes(alternative)
+    main = spec.model_dump(mode="json", by_alias=True, exclude_unset=True)
+    main = merged(main, {"analysis": {"cross_check": None}, "alternatives": [], "sensitivity": None})
+    content = merged(main, changes)
+    if spec.analysis.cross_check in COMPARATORS and "comparators" not in changes:
+        # That method's columns are read all the same, so that the same subjects are analysed.
+        content["comparators"] = list(dict.fromkeys((*spec.comparators, spec.analysis.cross_check)))
+    whole = validate(spec_model(), content, "")
+    if whole.analysis.primary is None:
+        raise SpecError("it has no method. Remove analysis.primary from it.")
+    whole = complete_spec(whole)
+    _refuse_ignored_changes(changes, str(whole.analysis.primary))
+    return whole
+
+
+def _checked_changes(alternative: AlternativeSpec) -> dict[str, Any]:
+    """Return the spec keys that an alternative analysis changes, its method among them.
+
+    Raise SpecError if it changes nothing, contradicts itself, or changes a key that the whole report must share.
+    """
     if (
         alternative.method
         and dotted(alternative.changes).get("analysis.primary", alternative.method) != alternative.method
     ):
         raise SpecError("its method and its analysis.primary differ. Remove one.")
-    if not (keys := dotted(changes)):
+    changes = merged(alternative.changes, {"analysis": {"primary": alternative.method}} if alternative.method else {})
+    keys = dotted(changes)
+    if not keys:
         raise SpecError("it changes nothing. Give it a method, or keys of the spec to replace.")
     for key in keys:
-        if any(f"{key}.".startswith(f"{fixed}.") for fixed in (*WHOLE_RUN, *SHARED_BY_ROWS)):
+        if any(key == fixed or key.startswith(f"{fixed}.") for fixed in FIXED_FOR_THE_REPORT):
             raise SpecError(f"{key} is the same for the whole report. Remove it, or run that spec on its own.")
-    base = spec.model_dump(mode="json", by_alias=True, exclude_unset=True)
-    content = merged(
-        merged(base, {"analysis": {"cross_check": None}, "alternatives": [], "sensitivity": None}), changes
-    )
-    if spec.analysis.cross_check in COMPARATORS and "comparators" not in changes:  # its columns are read all the same
-        content["comparators"] = list(dict.fromkeys((*spec.comparators, spec.analysis.cross_check)))
-    own = validate(spec_model(), content, "")
-    if own.analysis.primary is None:
-        raise SpecError("it has no method. Remove analysis.primary from it.")
-    own, used = complete_spec(own), (all_methods()[str(own.analysis.primary)], ITT)
-    for method in COMPARATORS.values():
-        if method.section in changes and method not in used:
+    return changes
+
+
+def _refuse_ignored_changes(changes: Mapping[str, Any], method_name: str) -> None:
+    """Raise SpecError if an alternative analysis `changes` a key that its method, `method_name`, does not read."""
+    method = all_methods()[method_name]
+    for other in COMPARATORS.values():
+        if other.section in changes and other not in (method, ITT):
             raise SpecError(
-                f"{method.section} would be ignored, since its method is {own.analysis.primary}. "
-                f"Add `method: {method.name}`."
+                f"{other.section} would be ignored, since its method is {method_name}. Add `method: {other.name}`."
             )
-    if used[0].model not in CENSORING:
-        for key in (f"analysis.{name}" for name in OF_THE_MODEL if f"analysis.{name}" in keys):
-            instead = {"analysis.tau": "data.cutoff_at", "analysis.covariates": "analysis.adjust_for"}.get(key)
-            raise SpecError(
-                f"{key} would be ignored by {used[0].name}. {f'Use {instead}' if instead else 'Remove it'}."
-            )
-    return own
+    reads_structural_model_keys = method.model in CENSORING
+    for key in STRUCTURAL_MODEL_KEYS:
+        if key in dotted(changes) and not reads_structural_model_keys:
+            remedy = f"Use {KEY_FOR_OTHER_METHODS[key]}" if key in KEY_FOR_OTHER_METHODS else "Remove it"
+            raise SpecError(f"{key} would be ignored by {method_name}. {remedy}.")
 
 
-def standard_specs(spec: Spec, base: Loaded) -> Iterator[tuple[str, Spec]]:
-    """One that the rest of the spec rules out is not offered."""
-    taken = {x.name for x in spec.alternatives if isinstance(x, AlternativeSpec)}
-    primary = all_methods()[base.spec.analysis.primary or ""]
-    for name, changes in standard_alternatives(primary, base.spec, base.trial):
-        with suppress(SpecError):
-            own = _spec_of(base.spec, AlternativeSpec.model_validate({"name": name, **changes}))
-            used = {x for names in needs_of(own).covariates.values() for x in names} | {
-                *own.analysis.covariates,
-                *own.analysis.strata,
-            }
-            kept = tuple(x for x in own.analysis.categorical if x in used)
-            own = own.model_copy(update={"analysis": own.analysis.model_copy(update={"categorical": kept})})
-            yield name + " (standard)" * (name in taken), own
+def standard_specs(written: Spec, main: Loaded) -> Iterator[tuple[str, Spec]]:
+    """Yield the name and whole spec of each alternative analysis that `alternatives: auto` adds to the `main` analysis.
+
+    One that the rest of the spec rules out is skipped. One whose name the `written` spec already uses is marked
+    "(standard)".
+    """
+    names_taken = {entry.name for entry in written.alternatives if isinstance(entry, AlternativeSpec)}
+    primary = all_methods()[main.spec.analysis.primary or ""]
+    for name, changes in standard_alternatives(primary, main.spec, main.trial):
+        try:
+            spec = _whole_spec(main.spec, AlternativeSpec.model_validate({"name": name, **changes}))
+        except SpecError:
+            continue
+        yield (f"{name} (standard)" if name in names_taken else name), _without_unused_categories(spec)
 
 
-def changes_between(base: Spec, other: Spec, new_tables: Collection[str]) -> dict[str, Any]:
-    """What a bundle's spec.yaml states for an alternative. It leaves out a table that is the spec's own."""
-    shared = {"alternatives": True, "sensitivity": True, "analysis": {"cross_check"}}
-    first, second = (x.model_dump(mode="json", by_alias=True, exclude=shared) for x in (base, other))  # type: ignore[arg-type]
-    if second["data"]["join"] and "join" not in new_tables:
-        second["data"]["join"] = first["data"]["join"]
-    for name, rule in second["data"]["derive"].items():
+def _without_unused_categories(spec: Spec) -> Spec:
+    """Return the spec with `analysis.categorical` cut down to the covariates that it still uses."""
+    used = {name for names in needs_of(spec).covariates.values() for name in names}
+    used |= {*spec.analysis.covariates, *spec.analysis.strata}
+    categorical = tuple(name for name in spec.analysis.categorical if name in used)
+    return spec.model_copy(update={"analysis": spec.analysis.model_copy(update={"categorical": categorical})})
+
+
+def changes_between(main: Spec, alternative: Spec, new_tables: Collection[str]) -> dict[str, Any]:
+    """Return the keys in which an alternative analysis's spec differs from the `main` one, as a results folder records
+    them.
+
+    A table's path counts as changed only if its role is in `new_tables`, since one file can be named in several ways.
+    """
+    not_compared: Any = {"alternatives": True, "sensitivity": True, "analysis": {"cross_check"}}
+    before = main.model_dump(mode="json", by_alias=True, exclude=not_compared)
+    after = alternative.model_dump(mode="json", by_alias=True, exclude=not_compared)
+    if after["data"]["join"] and "join" not in new_tables:
+        after["data"]["join"] = before["data"]["join"]
+    for name, rule in after["data"]["derive"].items():
         if rule["from"] and f"derive.{name}" not in new_tables:
-            rule["from"] = first["data"]["derive"][name]["from"]
-    return difference(first, second)
+            rule["from"] = before["data"]["derive"][name]["from"]
+    return difference(before, after)
 
 
-def as_reported(changes: Mapping[str, Any], key: str = "") -> dict[str, Any]:
-    """Without the method, which has a key of its own, and without folders."""
-    found = {}
+def changes_as_reported(changes: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return an alternative analysis's changed spec keys as results.json shows them.
+
+    The method is left out, since it has a field of its own, and each path is cut to its file's name. `prefix` is the
+    dotted key under which `changes` lies.
+    """
+    reported = {}
     for name, value in changes.items():
+        key = prefix + name
+        is_path = key == "data.join" or (name == "from" and prefix.startswith("data.derive."))
         if isinstance(value, Mapping):
-            value = as_reported(value, f"{key}{name}.")
-        elif value and (key + name == "data.join" or (name == "from" and key.startswith("data.derive."))):
-            value = PureWindowsPath(os.fspath(value)).name
-        if value != {} and key + name not in ("comparators", "analysis.primary"):
-            found[name] = value
-    return found
+            value = changes_as_reported(value, f"{key}.")
+        elif value and is_path:
+            value = PureWindowsPath(os.fspath(value)).name  # which splits on either kind of slash
+        if value != {} and key not in ("comparators", "analysis.primary"):
+            reported[name] = value
+    return reported

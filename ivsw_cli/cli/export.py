@@ -40,8 +40,8 @@ def command(
         terminal.say(f"This method does not adjust as the spec asks under {' and '.join(ignored.split())}.")
     if "rows" in tables:
         terminal.say("rows.csv holds subjects' ids and times. Share it only as you would the data. refit.R refits it.")
-    if export.without_rows:
-        terminal.say(export.without_rows)
+    if export.why_no_rows:
+        terminal.say(export.why_no_rows)
     if "replicates" not in tables:
         terminal.say("Set analysis.bootstrap to export replicates too.")
-    finish(export.raised, export.raised.warnings if strict else ())
+    finish(export.cautions, export.cautions.warnings if strict else ())

@@ -17,11 +17,14 @@ class Exclusion:
 
     @property
     def total(self) -> int:
+        """Return the number of subjects who were left out for this reason, over all arms."""
         return self.experimental + self.control + self.other
 
 
 @dataclass(frozen=True)
 class Note:
+    """Something that was done to the data, or noticed in them. A note whose code is that of a warning becomes one."""
+
     code: str
     count: int
     message: Sentence
@@ -29,6 +32,8 @@ class Note:
 
 @dataclass(frozen=True)
 class AppliedFilter:
+    """One of the spec's filters, and how many rows it kept."""
+
     key: str  # where it stands in the spec
     rule: Sentence
     rows_before: int
@@ -38,6 +43,8 @@ class AppliedFilter:
 
 @dataclass(frozen=True)
 class DerivedColumn:
+    """A column that the spec derives from another table, and how many rows and subjects it rests on."""
+
     name: str
     table: str
     rule: Sentence
@@ -50,6 +57,8 @@ class DerivedColumn:
 
 @dataclass(frozen=True)
 class Account:
+    """The record of how the data were read: their layout, the arms' labels, and all that was left out or derived."""
+
     layout: str
     rows: int
     experimental: str  # the arms' labels

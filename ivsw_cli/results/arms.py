@@ -12,8 +12,11 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class ByArm(Record, Generic[Value]):
+    """A value for the experimental arm, and one for control."""
+
     experimental: Value
     control: Value
 
     def __getitem__(self, arm: Arm) -> Value:
+        """Return the value for the arm with this name."""
         return self.experimental if arm == "experimental" else self.control

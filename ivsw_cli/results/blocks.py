@@ -6,27 +6,29 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Paragraph:
+    """A paragraph of the report. `kind` decides how it is styled."""
+
     text: str
     kind: Literal["text", "strong", "note", "point", "warning", "banner"] = "text"
 
 
 @dataclass(frozen=True)
 class ReportTable:
-    """A table in words and formatted numbers."""
+    """A table of the report, in words and formatted numbers."""
 
     title: str
     header: list[str]
     rows: list[list[str]]
     notes: list[str] = field(default_factory=list)
     prose: bool = False  # its cells are sentences
-    number: int = 0  # in a whole report
+    number: int = 0  # given when the whole report is put together
 
 
 @dataclass(frozen=True)
 class Chart:
-    """A picture, described without drawing it. `name` is its file's, and that of the table that it draws.
+    """A picture, described without drawing it. `name` is that of its file, and of the CSV table that it draws.
 
-    One of no further kind is drawn by the function of that name in present/figures.
+    A plain Chart, of no subclass, is drawn by the function of that name in present/figures.
     """
 
     name: str
@@ -47,12 +49,14 @@ class ScoreChart(Chart):
 
 @dataclass(frozen=True)
 class WeightsChart(Chart):
+    """A method's inverse probability weights over time."""
+
     title: str
 
 
 @dataclass(frozen=True)
 class SurvivalChart(Chart):
-    """A method's two curves, from the comparison, over the observed ones."""
+    """A method's two survival curves, drawn over the observed ones."""
 
     title: str
     method: str
@@ -68,7 +72,7 @@ class HazardsChart(Chart):
 
 @dataclass(frozen=True)
 class ArmsChart(Chart):
-    """A line for each arm: the table's third column against its second."""
+    """A line for each arm: the CSV table's third column against its second."""
 
     title: str
     x_label: str | None  # None: time since randomisation
@@ -90,6 +94,8 @@ Block = Paragraph | ReportTable | Figure
 
 @dataclass(frozen=True)
 class Section:
+    """A titled part of the report, which may have parts of its own."""
+
     title: str
     blocks: tuple[Block, ...] = ()
     parts: "tuple[Section, ...]" = ()
@@ -98,17 +104,19 @@ class Section:
 
 @dataclass(frozen=True)
 class Reference:
+    """A published source: how the text cites it, and its entry in the list of references."""
+
     cited_as: str
     text: str
 
 
 @dataclass(frozen=True)
 class MethodReport:
-    """What a method says of itself."""
+    """A method's own contribution to the report."""
 
     title: str
     blocks: tuple[Block, ...] = ()
-    is_lead_method: bool = False  # it is the primary or, with none, the method that the report opens with
+    is_lead_method: bool = False  # it is the primary method or, with none, the one that the report opens with
     own_blocks_first: bool = False  # its own blocks come before those that every method has
     models: tuple[ReportTable, ...] = ()  # for the appendix
     references: tuple[Reference, ...] = ()

@@ -12,23 +12,30 @@ from ivsw_cli.results.record import Number, Record, Sentence, added
 
 @dataclass(frozen=True)
 class Means(Record):
+    """The restricted mean survival time in each arm, and their difference: experimental minus control."""
+
     control: Interval = field(default_factory=Interval)
     experimental: Interval = field(default_factory=Interval)
     difference: Interval = field(default_factory=Interval)
 
     @classmethod
     def of(cls, means: Iterable[Wald], until: float) -> "Means":
-        """From control, experimental and their difference, with limits kept to what a mean up to `until` can be."""
+        """Return restricted mean survival times up to `until`, with their confidence limits kept to the possible range.
+
+        `means` holds the estimates for control, for the experimental arm, and for their difference.
+        """
+        control, experimental, difference = means
         return cls(
-            *(
-                Interval(found.estimate, max(found.lower, least), min(found.upper, until))
-                for found, least in zip(means, (0.0, 0.0, -until), strict=True)
-            )
+            control=Interval(control.estimate, max(control.lower, 0.0), min(control.upper, until)),
+            experimental=Interval(experimental.estimate, max(experimental.lower, 0.0), min(experimental.upper, until)),
+            difference=Interval(difference.estimate, max(difference.lower, -until), min(difference.upper, until)),
         )
 
 
 @dataclass(frozen=True)
 class SurvivalAt(Record):
+    """Each arm's probability of being event-free at one time."""
+
     time: float
     control: Interval
     experimental: Interval
@@ -36,6 +43,8 @@ class SurvivalAt(Record):
 
 @dataclass(frozen=True)
 class Compared(Record):
+    """One method's row in the comparison of methods."""
+
     label: Sentence
     assumption: Sentence
     published: bool  # if not, it is this project's own
@@ -57,6 +66,8 @@ class Compared(Record):
 
 @dataclass(frozen=True)
 class Comparison(Record):
+    """Every method on the same scales. `until` is the horizon of the restricted means."""
+
     until: float
     replicates: int
     methods: Mapping[str, Compared]
@@ -65,6 +76,8 @@ class Comparison(Record):
 
 @dataclass(frozen=True)
 class Refitted(Record):
+    """The primary estimate under one assumed value of a sensitivity parameter."""
+
     value: float
     effect: Interval  # on the primary's scale
     until: float  # the horizon of the means
@@ -74,16 +87,20 @@ class Refitted(Record):
 
 @dataclass(frozen=True)
 class Refittings(Record):
+    """The primary estimate under each assumed value of one sensitivity parameter."""
+
     rows: tuple[Refitted, ...]
     main: Number  # the value in the main analysis
     sentence: Sentence
-    tipping_point: Number = added(
-        "0.3.0"
-    )  # of switch_benefit: the least share at which the interval excludes no effect
+    # For switch_benefit: the least share of the effect of switching at which the confidence interval excludes no
+    # effect.
+    tipping_point: Number = added("0.3.0")
 
 
 @dataclass(frozen=True)
 class Primary(Record):
+    """The primary method's estimate, beside intention to treat."""
+
     method: str
     label: Sentence
     measure: Measure
@@ -105,4 +122,5 @@ class Primary(Record):
 
     @property
     def tested(self) -> TestedInterval:
+        """Return the primary estimate with its confidence limits and p-value."""
         return TestedInterval(self.estimate, self.lower, self.upper, self.p_value)

@@ -13,6 +13,8 @@ from ivsw_cli.results.record import Number, Record, Sentence, unless_absent
 
 @dataclass(frozen=True)
 class Term(Record):
+    """One coefficient of a fitted regression."""
+
     name: str
     coefficient: Number  # None if it repeats other terms, or is separated
     se: Number
@@ -21,6 +23,8 @@ class Term(Record):
 
 @dataclass(frozen=True)
 class FittedModel(Record):
+    """A fitted regression, such as a model of switching or of the outcome."""
+
     of: Sentence  # what it explains
     kind: str
     arm: Arm | None
@@ -31,6 +35,8 @@ class FittedModel(Record):
 
 @dataclass(frozen=True)
 class Quartiles(Record):
+    """The quartiles of a quantity, and the number of subjects who have it."""
+
     subjects: int
     first: Number
     median: Number
@@ -38,12 +44,15 @@ class Quartiles(Record):
 
     @classmethod
     def of(cls, values: Floats) -> Self:
-        return cls(len(values), *(np.quantile(values, (0.25, 0.5, 0.75)) if len(values) else (None,) * 3))
+        """Return the number of `values` and their three quartiles, which are None if there are no values."""
+        if not len(values):
+            return cls(subjects=0, first=None, median=None, third=None)
+        return cls(len(values), *np.quantile(values, (0.25, 0.5, 0.75)))
 
 
 @dataclass(frozen=True)
 class WeightSpread(Record):
-    """Over one arm's rows, without the case weights."""
+    """The distribution of the inverse probability weights over one arm's rows, without the case weights."""
 
     rows: int
     minimum: float
@@ -61,7 +70,7 @@ class WeightSpread(Record):
 
 @dataclass(frozen=True)
 class Leaving(Record):
-    """One way of leaving follow-up that weights make up for."""
+    """One kind of informative censoring that weights make up for: dropout, or the start of another therapy."""
 
     definition: Sentence
     subjects: ByArm[int]
@@ -71,18 +80,21 @@ class Leaving(Record):
 
 @dataclass(frozen=True)
 class CensoringWeights(Record):
+    """The weights for dropout and for other therapies, and the models behind them."""
+
     dropout: Leaving | None
     other_therapy: Leaving | None
     weights: ByArm[WeightSpread | None] | None
 
     @property
     def models(self) -> tuple[FittedModel, ...]:
+        """Return the fitted models of dropout, and then those of starting another therapy."""
         return tuple(model for cause in (self.dropout, self.other_therapy) if cause for model in cause.models)
 
 
 @dataclass(frozen=True)
 class ProportionalHazards(Record):
-    """The test for the treatment's term, and for every term at once."""
+    """The test of proportional hazards for the treatment's term, and for every term at once."""
 
     chi_square: Number
     p_value: Number
@@ -93,6 +105,8 @@ class ProportionalHazards(Record):
 
 @dataclass(frozen=True)
 class FollowUpLost(Record):
+    """How much of one arm's follow-up recensoring removed, and its longest time before and after."""
+
     share_lost: float
     longest_before: float
     longest_after: float
@@ -100,6 +114,8 @@ class FollowUpLost(Record):
 
 @dataclass(frozen=True)
 class WeightSet(Record):
+    """A summary of one arm's inverse probability weights, for one use and at one stage of truncation."""
+
     used_for: Sentence
     arm: Arm
     stage: Sentence  # before or after any cap
@@ -111,7 +127,7 @@ class WeightSet(Record):
 
 @dataclass(frozen=True)
 class Diagnostics(Record):
-    """Each is given by the methods that it concerns."""
+    """A method's diagnostics. Each is given only by the methods that it concerns."""
 
     proportional_hazards: ProportionalHazards | None = unless_absent()
     untreated_hazard_ratio: Number = unless_absent()

@@ -28,7 +28,7 @@ from ivsw_cli.spec.analysis import AnalysisSpec
 
 @dataclass(frozen=True)
 class Description(Record):
-    """From `ivsw check`."""
+    """What `ivsw check` reports."""
 
     format_version: int
     trial: TrialSummary
@@ -39,7 +39,7 @@ class Description(Record):
 
 @dataclass(frozen=True)
 class NullTests(Record):
-    """From `ivsw test-null`."""
+    """What `ivsw test-null` reports."""
 
     format_version: int
     tau: float
@@ -55,6 +55,8 @@ class NullTests(Record):
 
 @dataclass(frozen=True)
 class IntentionToTreat(HazardRatio):
+    """The comparison of the arms as randomised."""
+
     logrank: LogRank
     hazard_difference: TestedEstimate | None = added("0.2.0")  # the constant effect up to tau, with switching ignored
 
@@ -89,12 +91,16 @@ class Results(Record):
 
     @property
     def ratio_rows(self) -> dict[str, Compared]:
-        """The rows of the comparison whose methods give a hazard ratio."""
+        """Return the rows of the comparison of methods for those whose estimate is a hazard ratio."""
         return {name: row for name, row in self.comparison.methods.items() if name != "scsm"}
 
     @property
     def hazard_differences(self) -> list[tuple[str, float | None, tuple[str, ...] | None, Bounded]]:
-        """Each one that was fitted: its label, its tau if it stops there, what it ignores, and its interval."""
+        """Return each constant hazard difference that was fitted, as (label, end of its period, ignores, interval).
+
+        The end is None for one that uses all follow-up. `ignores` names what the spec asks to adjust for, and it does
+        not.
+        """
         itt, scsm = (self.comparison.methods[name] for name in ("itt", "scsm"))
         rows = (
             (itt.label, self.tau, itt.ignores, self.intention_to_treat.hazard_difference),
@@ -105,6 +111,9 @@ class Results(Record):
 
     @property
     def why_no_curve(self) -> str | None:
+        """Return the warning that says why the cumulative hazard difference could not be estimated; None
+        if it could.
+        """
         return next((warning.message for warning in self.warnings if warning.code == "scsm_failed"), None)
 
 

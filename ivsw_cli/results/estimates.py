@@ -13,16 +13,25 @@ Pieces = tuple[tuple[Number, Number], ...]
 
 
 class Bounded(Protocol):
+    """Anything with an estimate and confidence limits."""
+
     @property
-    def estimate(self) -> Number: ...
+    def estimate(self) -> Number:
+        """Return the point estimate, or None if there is none."""
+
     @property
-    def lower(self) -> Number: ...
+    def lower(self) -> Number:
+        """Return the lower confidence limit, or None if there is none."""
+
     @property
-    def upper(self) -> Number: ...
+    def upper(self) -> Number:
+        """Return the upper confidence limit, or None if there is none."""
 
 
 @dataclass(frozen=True)
 class Estimate(Record):
+    """An estimate with its standard error and confidence limits."""
+
     estimate: Number
     se: Number
     lower: Number
@@ -31,19 +40,25 @@ class Estimate(Record):
 
 @dataclass(frozen=True)
 class TestedEstimate(Estimate):
+    """An estimate with its standard error, confidence limits and p-value."""
+
     p_value: Number
 
     @classmethod
-    def of(cls, found: Wald | None) -> Self:
-        return cls(**vars(found)) if found else cls(None, None, None, None, None)
+    def of(cls, wald: Wald | None) -> Self:
+        """Return the record of a Wald estimate or, given None, a record in which every value is missing."""
+        return cls(**vars(wald)) if wald else cls(None, None, None, None, None)
 
     @property
     def tested(self) -> "TestedInterval":
+        """Return the estimate, confidence limits and p-value, without the standard error."""
         return TestedInterval(self.estimate, self.lower, self.upper, self.p_value)
 
 
 @dataclass(frozen=True)
 class LogRank(Record):
+    """A stratified log-rank test."""
+
     chi_square: Number
     p_value: Number
     strata: int
@@ -51,41 +66,56 @@ class LogRank(Record):
 
 @dataclass(frozen=True)
 class Interval(Record):
+    """An estimate with its confidence limits."""
+
     estimate: Number = None
     lower: Number = None
     upper: Number = None
 
     def side(self, null: float) -> int | None:
-        """-1 if it lies below `null`, 1 if above, 0 if it holds it, and None if it has no limit."""
+        """Return -1 if the confidence interval lies below `null`, 1 if above, and 0 if it contains it.
+
+        A missing limit is taken to be unbounded. If both are missing there is no interval, and the result is None.
+        """
         if self.lower is None and self.upper is None:
             return None
-        return (self.lower is not None and self.lower > null) - (self.upper is not None and self.upper < null)
+        is_above = self.lower is not None and self.lower > null
+        is_below = self.upper is not None and self.upper < null
+        return int(is_above) - int(is_below)
 
 
 @dataclass(frozen=True)
 class TestedInterval(Interval):
+    """An estimate with its confidence limits and p-value."""
+
     p_value: Number = None
 
     @property
     def interval(self) -> Interval:
+        """Return the estimate and its confidence limits, without the p-value."""
         return Interval(self.estimate, self.lower, self.upper)
 
 
 @dataclass(frozen=True)
 class MethodEstimate:
-    """What every method estimates, on its own measure. It is not written as such, but the primary is made from it."""
+    """What every method estimates, on its own measure.
+
+    It is not written as such, but the primary estimate is made from it.
+    """
 
     tested: TestedInterval = field(default_factory=TestedInterval)
     until: Number = None  # None: all follow-up
     reason: Sentence | None = None  # why there is no estimate
     conditional_on: tuple[str, ...] = ()
-    information_until: Number = None  # by when it is mostly learnt, if it is assumed to hold afterwards
+    information_until: Number = None  # by when most of its information has accrued; it is assumed to hold afterwards
     tau: Number = None  # where it was meant to end, if that can be later than `until`
     gap_reverses_at: Number = None  # when control becomes the more treated arm, if the method looks for that
 
 
 @dataclass(frozen=True)
 class WithoutRecensoring(Record):
+    """A method's hazard ratio and log acceleration factor, when it is fitted again without recensoring."""
+
     hazard_ratio: Number
     lower: Number
     upper: Number
@@ -96,7 +126,7 @@ class WithoutRecensoring(Record):
 
 @dataclass(frozen=True)
 class HazardRatio(Record):
-    """What every comparator reports. A method adds its own fields in a subclass."""
+    """What every method that gives a hazard ratio reports. A method adds its own fields in a subclass."""
 
     label: Sentence
     selection_bias: bool
@@ -113,12 +143,15 @@ class HazardRatio(Record):
 
     @property
     def tested(self) -> TestedInterval:
+        """Return the hazard ratio with its confidence limits and p-value."""
         return TestedInterval(self.hazard_ratio, self.lower, self.upper, self.p_value)
 
     @property
     def as_estimate(self) -> MethodEstimate:
+        """Return the hazard ratio in the form that all methods' estimates share, with its period and covariates."""
         return MethodEstimate(self.tested, self.until, self.reason, self.conditional_on)
 
 
 def exp_or_none(log: Number) -> Number:
+    """Return exp(`log`), or None if `log` is missing or so large in size that the result would overflow or vanish."""
     return math.exp(log) if log is not None and abs(log) < 700 else None

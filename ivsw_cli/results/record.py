@@ -14,33 +14,36 @@ Sentence = Annotated[str, "wording"]  # a sentence or label, which a later relea
 
 @dataclass(frozen=True)
 class Record:
-    """A number that is not finite is stored as None, so that nothing downstream can print one."""
+    """The base of every result. A number that is not finite is stored as None, so that nothing downstream can print
+    one.
+    """
 
     def __post_init__(self) -> None:
+        """Turn each NumPy scalar into a plain Python one, and each number that is not finite into None."""
         for name, value in vars(self).items():
             object.__setattr__(self, name, _scalar(value))
 
 
 def unless_absent() -> Any:
-    """A field that the JSON leaves out while it is None."""
+    """Declare a field of a result that the JSON leaves out while it is None."""
     return field(default=None, kw_only=True, metadata={"optional": True})
 
 
 def added(release: str, default: Any = None, *, optional: bool = False) -> Any:
-    """A field that earlier bundles lack. The schema does not require it, nor does `verify` of those bundles.
+    """Declare a field of a result that is new in this `release`, so that results stored by earlier ones may lack it.
 
-    If `optional`, the JSON leaves it out while it is None.
+    Neither the schema nor `ivsw verify` then requires it. If `optional`, the JSON leaves it out while it is None.
     """
     return field(default=default, kw_only=True, metadata={"added": release, "optional": optional})
 
 
 def unwritten(default: Any) -> Any:
-    """A field that the JSON never has."""
+    """Declare a field of a result that is never written to the JSON."""
     return field(default=default, kw_only=True, metadata={"unwritten": True})
 
 
 def written_fields(record: Any) -> Iterator[tuple[Field[Any], Any]]:
-    """Yield each field that the JSON has, with its value."""
+    """Yield each field of a result that is written to the JSON, with its value."""
     for item in fields(record):
         value = getattr(record, item.name)
         if not item.metadata.get("unwritten") and (value is not None or not item.metadata.get("optional")):
@@ -48,22 +51,28 @@ def written_fields(record: Any) -> Iterator[tuple[Field[Any], Any]]:
 
 
 def is_wording(annotation: Any) -> bool:
-    """Whether a field's type is `Sentence`, alone, optionally or in a tuple."""
+    """Return whether a field's type is `Sentence` (text that a later release may reword), alone, optionally or in a
+    tuple.
+    """
     return annotation == Sentence or any(map(is_wording, get_args(annotation)))
 
 
 def _scalar(value: Any) -> Any:
+    """Return a NumPy scalar as a plain Python one, and a float that is not finite as None.
+
+    Anything else is unchanged.
+    """
     if isinstance(value, np.generic):
         value = value.item()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def to_plain(value: Any) -> Any:
-    """Dicts, lists and scalars, with keys in the order of the fields."""
+    """Return a result as the dicts, lists and scalars that JSON can hold, with keys in the order of its fields."""
     if isinstance(value, BaseModel):
         return value.model_dump(mode="json")
     if is_dataclass(value):
-        return {item.name: to_plain(x) for item, x in written_fields(value)}
+        return {item.name: to_plain(content) for item, content in written_fields(value)}
     if isinstance(value, Mapping):
         return {key: to_plain(item) for key, item in value.items()}
     return [to_plain(item) for item in value] if isinstance(value, list | tuple) else _scalar(value)

@@ -11,88 +11,129 @@ from ivsw_cli.results.documents import Results
 from ivsw_cli.results.estimates import Bounded, Interval
 from ivsw_cli.spec.model import Spec
 
-UNPUBLISHED_MARK = "\u2020"  # marks a method of this project's own
-OTHER_ESTIMAND_MARK = "\u2021"  # marks one that answers another question than the spec asks
+UNPUBLISHED_MARK = "\u2020"  # a dagger, for a method of this project's own
+OTHER_ESTIMAND_MARK = "\u2021"  # a double dagger, for one that targets a different estimand from the spec's
 CENSORING_CAUSES = {"dropout": "dropout", "other_therapy": "other therapies"}
 NOT_RECENSORED = "-without-recensoring"
+"""Follows a method's name, for its extra fit without recensoring."""
 SENSITIVITY_LABELS = {
     "direct_effect": ("a direct effect of assignment", "Direct effect"),
-    "switcher_effect": ("the effect in control's switchers", "Relative effect"),
-    "switch_benefit": ("the benefit of switching", "Multiple of psi"),
-    "tau": ("the choice of tau", "tau"),
+    "switcher_effect": ("the effect in control patients who switch", "Relative effect"),
+    "switch_benefit": ("the benefit of switching", "Share of benefit"),
+    "tau": ("the end of the analysis period, tau", "tau"),
 }
+"""For each sensitivity parameter: its name in a title, and the heading of its column."""
 
 
 @dataclass(frozen=True)
 class ReportContext:
+    """What every part of a report is written from."""
+
     results: Results
     spec: Spec
-    method: str = ""  # whose section is being told
+    method: str = ""  # whose section is being written
 
     @property
     def arms(self) -> ByArm[str]:
+        """Return the labels of the two arms, as the data give them."""
         return self.results.trial.arms
 
     @property
     def unit(self) -> str | None:
+        """Return the name of the unit of time, or None if the spec gives none."""
         return self.results.trial.time_unit
 
     @property
     def unit_suffix(self) -> str:
-        """To end a heading."""
+        """Return the unit of time as the end of a heading, such as ", months"; empty if there is no unit."""
         return f", {self.unit}" if self.unit else ""
 
     @property
     def rate_scale(self) -> RateScale:
+        """Return the scale on which this trial's hazard differences are shown, such as per 100 person-years."""
         return self.results.trial.rates
 
     @property
     def interval_label(self) -> str:
+        """Return the heading for a confidence interval, such as "95% CI"."""
         return f"{format_percent(self.results.settings.level)} CI"
 
     def format_time(self, time: float) -> str:
+        """Return a time as text, with the trial's unit if it has one."""
         return format_time(time, self.unit)
 
-    def format_by_arm(self, least: ByArm[float]) -> str:
-        return join_with_and(f"{least[arm]:,.1f} on {self.arms[arm]}" for arm in ARMS)
+    def format_by_arm(self, numbers: ByArm[float]) -> str:
+        """Return a number for each arm as text, such as "12.0 on New drug and 9.5 on Placebo"."""
+        return join_with_and(f"{numbers[arm]:,.1f} on {self.arms[arm]}" for arm in ARMS)
 
     @property
     def cautions(self) -> tuple[Caution, ...]:
+        """Return all the analysis's warnings, followed by those that are only advice under this spec."""
         return *self.results.warnings, *self.results.advice
 
     def warning_paragraphs(self, *methods: str | None) -> list[Paragraph]:
-        """Those about these methods, where None is the data, and then the advice."""
-        marked = [(x, "; accepted in the spec" * x.accepted) for x in self.results.warnings]
-        marked += [(x, "; advice, which this spec does not count as a warning") for x in self.results.advice]
-        return [Paragraph(f"{x.message} ({x.code}{mark})", "warning") for x, mark in marked if x.method in methods]
+        """Return a paragraph for each warning about these methods, and then for each piece of advice about them.
+
+        None among the `methods` selects the warnings about the data.
+        """
+        texts = []
+        for warning in self.results.warnings:
+            if warning.method in methods:
+                status = "; accepted in the spec" if warning.accepted else ""
+                texts.append(f"{warning.message} ({warning.code}{status})")
+        for advice in self.results.advice:
+            if advice.method in methods:
+                texts.append(f"{advice.message} ({advice.code}; advice, which this spec does not count as a warning)")
+        return [Paragraph(text, "warning") for text in texts]
 
 
 def other_estimand_mark(ignores: Iterable[str] | None) -> str:
-    """To follow a method's name."""
-    return f" {OTHER_ESTIMAND_MARK}" * bool(ignores)
+    """Return the footnote mark to put after a method's name if it `ignores` something that the spec asks
+    to adjust for.
+    """
+    return f" {OTHER_ESTIMAND_MARK}" if ignores else ""
 
 
-def other_estimand_note(*ignored: Iterable[str] | None) -> list[str]:
-    causes = sorted({CENSORING_CAUSES[cause] for own in ignored for cause in own or ()})
+def other_estimand_note(*ignored_by_method: Iterable[str] | None) -> list[str]:
+    """Return the footnote for methods that do not adjust for dropout or other therapies as the spec asks; [] if all do.
+
+    Each argument lists the causes of censoring that one method ignores.
+    """
+    causes = sorted({CENSORING_CAUSES[cause] for ignored in ignored_by_method for cause in ignored or ()})
+    if not causes:
+        return []
     return [
-        f"{OTHER_ESTIMAND_MARK} Answers another question: not adjusted, as the spec asks, for {' or '.join(causes)}."
-    ] * bool(causes)
+        f"{OTHER_ESTIMAND_MARK} A different estimand: not adjusted for {' or '.join(causes)}, though the spec asks "
+        "for that."
+    ]
 
 
-def estimate_cells(found: Bounded, factor: float = 1.0, shape: str | None = None) -> list[str]:
-    """An estimate and its interval. `shape` is that of a confidence set that need not be one closed interval."""
-    estimate, lower, upper = (None if x is None else x * factor for x in (found.estimate, found.lower, found.upper))
-    if shape == "empty" or (shape is None and (estimate is None or lower is upper is None)):
-        return [format_number(estimate, 3), shape or NOT_AVAILABLE]
-    return [format_number(estimate, 3), format_limits((lower, upper), 3) + " (broken)" * (shape == "broken")]
+def estimate_cells(result: Bounded, factor: float = 1.0, shape: str | None = None) -> list[str]:
+    """Return two cells of a table: an estimate and its confidence interval, each multiplied by `factor`.
+
+    `shape` describes a confidence set from inverting a test, which may be empty, unbounded, or disjoint (`broken`).
+    """
+    estimate, lower, upper = (
+        None if value is None else value * factor for value in (result.estimate, result.lower, result.upper)
+    )
+    if shape == "empty":
+        interval = "empty"
+    elif shape is None and (estimate is None or (lower is None and upper is None)):
+        interval = NOT_AVAILABLE
+    else:
+        interval = format_limits((lower, upper), 3)
+    if shape == "broken":
+        interval += " (disjoint)"
+    return [format_number(estimate, 3), interval]
 
 
-def estimate_with_interval(found: Interval, factor: float = 1.0) -> str:
-    estimate, span = estimate_cells(found, factor)
-    return estimate if span == NOT_AVAILABLE else f"{estimate} ({span})"
+def estimate_with_interval(result: Interval, factor: float = 1.0) -> str:
+    """Return an estimate as text, with any confidence interval in brackets, each multiplied by `factor`."""
+    estimate, interval = estimate_cells(result, factor)
+    return estimate if interval == NOT_AVAILABLE else f"{estimate} ({interval})"
 
 
 def join_with_and(names: Iterable[str]) -> str:
-    """a, b and c."""
-    *first, last = [*names] or ["nothing"]
-    return f"{', '.join(first)} and {last}" if first else last
+    """Return names as an English list, such as "a, b and c". With no names, it is "nothing"."""
+    *others, last = [*names] or ["nothing"]
+    return f"{', '.join(others)} and {last}" if others else last

@@ -14,7 +14,7 @@ from ivsw_cli.spec.alternatives import dotted
 
 @dataclass(frozen=True)
 class Span(Record):
-    """One limit of None is open. With both None there is no interval."""
+    """An interval. A limit of None is unbounded, and with both None there is no interval."""
 
     lower: Number = None
     upper: Number = None
@@ -22,6 +22,8 @@ class Span(Record):
 
 @dataclass(frozen=True)
 class Paired(Record):
+    """A paired bootstrap comparison of two methods' estimates, on one scale."""
+
     difference: TestedInterval  # the primary's less the other's; of the logs, for a ratio
     either: Span  # the smallest interval that holds both
     replicates: int  # in which both were fitted
@@ -29,7 +31,7 @@ class Paired(Record):
 
 @dataclass(frozen=True)
 class CrossCheck(Record):
-    """A scale is None if either method lacks it."""
+    """The paired comparison of the primary method with another. A scale is None if either method lacks it."""
 
     method: str
     hazard_ratio: Paired | None
@@ -37,13 +39,15 @@ class CrossCheck(Record):
 
     @property
     def leading(self) -> Paired | None:
-        """The one scale on which the warning is raised."""
+        """Return the comparison that decides the warning: of the hazard ratios if both have one, else of the restricted
+        means.
+        """
         return self.hazard_ratio or self.restricted_mean
 
 
 @dataclass(frozen=True)
 class Alternative(Record):
-    """The primary estimate of the spec with some keys changed."""
+    """An alternative analysis: the primary estimate of the spec with some keys changed."""
 
     name: str
     method: str
@@ -67,15 +71,20 @@ class Alternative(Record):
 
     @property
     def tested(self) -> TestedInterval:
+        """Return the alternative analysis's estimate with its confidence limits and p-value."""
         return TestedInterval(self.estimate, self.lower, self.upper, self.p_value)
 
     @property
     def codes(self) -> list[str]:
+        """Return the codes of the alternative analysis's warnings, without repeats."""
         return list(dict.fromkeys(warning.code for warning in self.warnings))
 
 
 def changes_in_words(changed: Mapping[str, Any]) -> str:
+    """Return an alternative analysis's changed spec keys as one line of text, such as `analysis.tau: 40`."""
+
     def shown(value: Any) -> str:
+        """Return one value as it would be written in a spec."""
         if isinstance(value, list | tuple):
             return f"[{', '.join(map(shown, value))}]"
         return value if isinstance(value, str) else json.dumps(value)

@@ -11,20 +11,24 @@ from ivsw_cli.version import FORMAT_VERSION
 
 
 def schema_of(kind: type) -> dict[str, Any]:
+    """Return the JSON Schema of a dataclass or pydantic model."""
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **TypeAdapter(kind).json_schema()}
 
 
 def results_schema(records: Mapping[str, type[HazardRatio]], codes: Iterable[str]) -> dict[str, Any]:
-    """`records` gives each comparator's own type."""
+    """Return the JSON Schema of results.json, given each method's own type of result, and the possible
+    warning `codes`.
+    """
     schema = schema_of(Results)
-    parts, named = schema["$defs"], {}
+    definitions = schema["$defs"]
     not_fitted = {"$ref": "#/$defs/HazardRatio", "properties": {"reason": {"type": "string"}}}
+    by_method = {}
     for name, record in records.items():
-        own = TypeAdapter(record).json_schema()
-        parts |= own.pop("$defs", {}) | {record.__name__: own}
-        named[name] = {"anyOf": [{"$ref": f"#/$defs/{record.__name__}"}, not_fitted]}
-    schema["properties"]["comparators"]["properties"] = named
+        record_schema = TypeAdapter(record).json_schema()
+        definitions |= record_schema.pop("$defs", {}) | {record.__name__: record_schema}
+        by_method[name] = {"anyOf": [{"$ref": f"#/$defs/{record.__name__}"}, not_fitted]}
+    schema["properties"]["comparators"]["properties"] = by_method
     schema["properties"]["format_version"]["const"] = FORMAT_VERSION
-    parts["Caution"]["properties"]["code"]["enum"] = list(codes)
-    del parts["AnalysisSpec"]["additionalProperties"]  # later settings may appear
+    definitions["Caution"]["properties"]["code"]["enum"] = list(codes)
+    del definitions["AnalysisSpec"]["additionalProperties"]  # later settings may appear
     return schema

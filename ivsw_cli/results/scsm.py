@@ -18,6 +18,8 @@ from ivsw_cli.results.record import Number, Record, Sentence, added, unless_abse
 
 @dataclass(frozen=True)
 class Horizon(Record):
+    """How tau, the end of the curve, was chosen, and how strong the instrument is up to then."""
+
     rule: Literal["auto", "specified"]
     reason: Sentence
     supported_until: Number
@@ -31,7 +33,7 @@ class Horizon(Record):
 
 @dataclass(frozen=True)
 class Point(Record):
-    """B at one time, and the survival ratio exp(-B)."""
+    """The cumulative hazard difference B at one time, and the survival ratio exp(-B)."""
 
     time: float
     estimate: Number = None
@@ -47,6 +49,8 @@ class Point(Record):
 
 @dataclass(frozen=True)
 class CurveSummary(Record):
+    """The cumulative hazard difference B(t) at tau and the requested times, with the checks on its estimation."""
+
     at: tuple[Point, ...]
     event_times: int
     reported_times: int
@@ -60,6 +64,8 @@ class CurveSummary(Record):
 
 @dataclass(frozen=True)
 class MultiplierTest(Record):
+    """A test whose p-value comes from the multiplier bootstrap."""
+
     statistic: Number
     p_value: Number
     monte_carlo_se: Number
@@ -68,6 +74,8 @@ class MultiplierTest(Record):
 
 @dataclass(frozen=True)
 class MultiplierTests(Record):
+    """The tests of no effect at any time, and of a constant hazard difference."""
+
     no_effect: MultiplierTest
     constant_effect: MultiplierTest
     draws: int
@@ -76,6 +84,8 @@ class MultiplierTests(Record):
 
 @dataclass(frozen=True)
 class RobustEffect(Record):
+    """The robust constant effect: a hazard difference from inverting a score test."""
+
     estimate: Number
     lower: Number
     upper: Number
@@ -91,13 +101,18 @@ class RobustEffect(Record):
 
     @property
     def as_estimate(self) -> MethodEstimate:
+        """Return the constant hazard difference in the form that all methods' estimates share."""
         tested = TestedInterval(self.estimate, self.lower, self.upper, self.p_value)
-        reason = self.reason or ("No single constant effect balances the arms." if self.estimate is None else None)
+        reason = self.reason
+        if not reason and self.estimate is None:
+            reason = "The estimating equation for the constant hazard difference has no single root."
         return MethodEstimate(tested, self.follow_up_used, reason, information_until=self.information_until)
 
 
 @dataclass(frozen=True)
 class RestrictedMeans(Record):
+    """The restricted mean survival times had nobody switched, and their difference."""
+
     always_treated: Estimate
     never_treated: Estimate
     difference: TestedEstimate
@@ -105,12 +120,16 @@ class RestrictedMeans(Record):
 
 @dataclass(frozen=True)
 class Rises(Record):
+    """The most by which each estimated survival curve rises above its own earlier minimum."""
+
     always_treated: float
     never_treated: float
 
 
 @dataclass(frozen=True)
 class AdjustedSummary(Record):
+    """A summary of the survival curves had nobody switched."""
+
     until: float
     restricted_mean: RestrictedMeans
     largest_rise: Rises
@@ -120,7 +139,7 @@ class AdjustedSummary(Record):
 
 @dataclass(frozen=True)
 class SensitivityRow(Record):
-    """The robust effect at one assumed value."""
+    """The robust constant effect at one assumed value of a sensitivity parameter."""
 
     value: float
     estimate: Number
@@ -133,6 +152,8 @@ class SensitivityRow(Record):
 
 @dataclass(frozen=True)
 class TauRow(SensitivityRow):
+    """The robust constant effect up to one choice of tau, and the paper's constant effect up to the same time."""
+
     paper_estimate: Number
     paper_lower: Number
     paper_upper: Number
@@ -141,6 +162,8 @@ class TauRow(SensitivityRow):
 
 @dataclass(frozen=True)
 class DirectEffects(Record):
+    """The robust constant effect under each assumed direct effect of assignment."""
+
     rows: tuple[SensitivityRow, ...]
     tipping_point: Number
     includes_zero: bool
@@ -149,18 +172,24 @@ class DirectEffects(Record):
 
 @dataclass(frozen=True)
 class SwitcherEffects(Record):
+    """The robust constant effect under each assumed multiple of the effect in control patients who switch."""
+
     rows: tuple[SensitivityRow, ...]
     sentence: Sentence
 
 
 @dataclass(frozen=True)
 class Taus(Record):
+    """The constant effects under each choice of tau."""
+
     rows: tuple[TauRow, ...]
     sentence: Sentence
 
 
 @dataclass(frozen=True)
 class JointEstimate(Record):
+    """The effect of treatment and a direct effect of assignment, estimated together."""
+
     effect: Interval
     direct_effect: Interval
     separable: bool
@@ -169,6 +198,8 @@ class JointEstimate(Record):
 
 @dataclass(frozen=True)
 class Sensitivity(Record):
+    """The sensitivity analyses of the robust constant effect. One that the spec does not ask for is absent."""
+
     direct_effect: DirectEffects | None = unless_absent()
     switcher_effect: SwitcherEffects | None = unless_absent()
     tau: Taus | None = unless_absent()
@@ -176,7 +207,9 @@ class Sensitivity(Record):
 
     @property
     def analyses(self) -> dict[str, DirectEffects | SwitcherEffects | Taus]:
-        """Those that vary an assumed value, by name."""
+        """Return the sensitivity analyses that were run over a range of assumed values, by the name of
+        their parameter.
+        """
         named: dict[str, DirectEffects | SwitcherEffects | Taus | None]
         named = {"direct_effect": self.direct_effect, "switcher_effect": self.switcher_effect, "tau": self.tau}
         return {name: analysis for name, analysis in named.items() if analysis}
@@ -195,12 +228,19 @@ class CurveTests(Record):
 
 @dataclass(frozen=True)
 class ScsmRecord(CurveTests):
+    """All the results of the paper's estimator."""
+
     constant_effect: TestedEstimate
     adjusted_survival: AdjustedSummary | None
 
     @property
     def as_estimate(self) -> MethodEstimate:
-        reason = "The estimate of B(t) runs away before tau." if self.constant_effect.estimate is None else None
+        """Return the constant hazard difference up to the end of the curve, in the form that all methods' estimates
+        share.
+        """
+        reason = None
+        if self.constant_effect.estimate is None:
+            reason = "The estimate of the cumulative hazard difference B(t) diverges before the end of its period, tau."
         reversal = self.horizon.gap_reverses_at
         return MethodEstimate(
             self.constant_effect.tested, self.curve.end, reason, tau=self.tau, gap_reverses_at=reversal

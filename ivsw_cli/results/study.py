@@ -37,6 +37,8 @@ class Performance(Record):
 
 @dataclass(frozen=True)
 class Rate(Record):
+    """How often something happened over the simulated trials of one size, with its Monte Carlo standard error."""
+
     n: int
     measure: str
     rate: Number
@@ -46,6 +48,8 @@ class Rate(Record):
 
 @dataclass(frozen=True)
 class Failure(Record):
+    """How many simulated trials of one size could not be analysed, for one reason."""
+
     n: int
     reason: str
     replicates: int
@@ -53,6 +57,8 @@ class Failure(Record):
 
 @dataclass(frozen=True)
 class StudySummary(Record):
+    """The content of simulation.json."""
+
     format_version: int
     synthetic: bool
     scenario: Mapping[str, Any]
@@ -64,4 +70,5 @@ class StudySummary(Record):
 
     @property
     def level(self) -> float:
+        """Return the confidence level of the intervals in the simulated analyses, such as 0.95."""
         return self.scenario["analysis"]["level"]

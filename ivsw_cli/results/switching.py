@@ -19,6 +19,8 @@ class Contrast(Record):
 
 @dataclass(frozen=True)
 class ArmSwitching(Record):
+    """How many in one arm switched, when, and how they differed from those who did not."""
+
     could_switch: int
     switched: int
     from_randomisation: Quartiles
@@ -29,7 +31,7 @@ class ArmSwitching(Record):
 
 @dataclass(frozen=True)
 class Recorded(Record):
-    """How complete a covariate is and, if it changes, how frequent."""
+    """How completely a covariate is recorded and, if it changes over time, how often it is measured."""
 
     name: str
     at_baseline: int
@@ -40,6 +42,8 @@ class Recorded(Record):
 
 @dataclass(frozen=True)
 class SwitchingSummary(Record):
+    """The switching that was observed in each arm."""
+
     after_progression: bool  # most switches follow one, so only those who progressed are taken to have had the chance
     arms: ByArm[ArmSwitching]
     recorded: tuple[Recorded, ...]

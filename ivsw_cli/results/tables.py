@@ -10,16 +10,16 @@ from ivsw_cli.results.record import to_plain
 
 
 def frame_from_columns(columns: Mapping[str, Any]) -> pl.DataFrame:
-    """Numbers that are not finite become empty cells."""
-    return pl.DataFrame(
-        [
-            pl.Series(name, np.where(np.isfinite(x), x, np.nan), nan_to_null=True)
-            if isinstance(x, np.ndarray) and x.dtype.kind == "f"
-            else pl.Series(name, x)
-            for name, x in columns.items()
-        ]
-    )
+    """Return a table of these named columns, in which numbers that are not finite become empty cells."""
+    series = []
+    for name, values in columns.items():
+        if isinstance(values, np.ndarray) and values.dtype.kind == "f":
+            series.append(pl.Series(name, np.where(np.isfinite(values), values, np.nan), nan_to_null=True))
+        else:
+            series.append(pl.Series(name, values))
+    return pl.DataFrame(series)
 
 
 def frame_from_records(rows: Iterable[object]) -> pl.DataFrame:
+    """Return a table with a row for each result, and a column for each of their fields."""
     return pl.DataFrame([to_plain(row) for row in rows], infer_schema_length=None)

@@ -11,7 +11,7 @@ from ivsw_cli.results.record import Number, Record, Sentence, added, unless_abse
 
 @dataclass(frozen=True)
 class Count(ByArm[int]):
-    """With the difference between the arms' shares."""
+    """A count in each arm, with the difference between the arms' proportions and its confidence limits."""
 
     difference: float
     lower: Number
@@ -20,6 +20,8 @@ class Count(ByArm[int]):
 
 @dataclass(frozen=True)
 class Counts(Record):
+    """How many in each arm had the event, switched at any time, and switched during follow-up."""
+
     events: Count
     switched: Count
     switched_before_event: Count
@@ -27,6 +29,8 @@ class Counts(Record):
 
 @dataclass(frozen=True)
 class TrialSummary(Record):
+    """The trial's size and counts by arm, and how its data were read."""
+
     synthetic: bool
     time_unit: str | None
     layout: Sentence
@@ -45,8 +49,10 @@ class TrialSummary(Record):
 
     @property
     def size(self) -> int:
+        """Return the number of subjects who were analysed, over both arms."""
         return self.subjects.experimental + self.subjects.control
 
     @property
     def rates(self) -> RateScale:
+        """Return the scale on which this trial's hazard differences are shown, such as per 100 person-years."""
         return RateScale.of(self.time_unit, self.last_follow_up)

@@ -10,17 +10,21 @@ from dataclasses import dataclass
 from ivsw_cli.spec.model import Spec
 
 Levels = tuple[str, ...]  # the values of `checks` under which something counts
-EVERY, EXTENDED, FULL = ("original", "extended", "full"), ("extended", "full"), ("full",)
+EVERY = ("original", "extended", "full")
+EXTENDED = ("extended", "full")
+FULL = ("full",)
 
 # The thresholds on which the levels differ.
-AFTER_EVERY_EXIT = 0.25
-NOTABLE_RISE, RISE_Z = 0.02, 3
-DROPOUT_P, CERTAIN_P = 0.01, 0.0001
+AFTER_EVERY_EXIT = 0.25  # the share of switches that fall after everyone's follow-up
+NOTABLE_RISE = 0.02  # in an estimated survival curve
+RISE_Z = 3
+DROPOUT_P = 0.01
+CERTAIN_P = 0.0001
 
 
 @dataclass(frozen=True)
 class Case:
-    """A kind of one warning that counts under other levels than the rest."""
+    """One situation in which a warning counts under other levels of `checks` than it usually does."""
 
     name: str
     levels: Levels
@@ -29,6 +33,8 @@ class Case:
 
 @dataclass(frozen=True)
 class Rule:
+    """One warning code: what it means, what to do, and under which specs it counts."""
+
     code: str
     meaning: str
     remedy: str
@@ -37,34 +43,40 @@ class Rule:
     since: int = 1  # the first spec version under which it counts
 
     def levels_of(self, case: str) -> Levels:
-        return {own.name: own.levels for own in self.cases}[case] if case else self.levels
+        """Return the values of the spec's key `checks` under which this warning counts, in the named `case` or in
+        general.
+        """
+        return {special.name: special.levels for special in self.cases}[case] if case else self.levels
 
 
 IN_ORDER = (
     Rule(
         "weak_instrument",
-        "Some event time up to tau is [unsupported](methods.md#instrument-strength-and-the-horizon)",
-        "Report the robust effect or the structural hazard ratio. Read the curve only up to the first such time, or "
+        "The instrument is [too weak](methods.md#instrument-strength-and-the-horizon) at some event time up to tau",
+        "Report the robust constant effect or the structural hazard ratio. Read the curve only up to the first such "
+        "time, or "
         "use `tau: auto`",
     ),
     Rule(
         "horizon_shortened",
         "`tau: auto` left more than a fifth of the events after the curve",
-        "Say that the curve and its tests describe only the early period. Report the robust effect beside them",
+        "Say that the curve and its tests describe only the early period. Report the robust constant effect beside "
+        "them",
     ),
     Rule(
         "curve_diverged",
-        "B(t) or its constant effect ran away, so the curve is cut and its summaries are null",
-        "Choose an earlier tau, and report the robust effect",
+        "B(t) or its constant effect diverged, so the curve ends early and its summaries are null",
+        "Choose an earlier tau, and report the robust constant effect",
     ),
     Rule(
         "unstable_denominator",
-        "At a supported time, a step's denominator is under a third of what the gap implies",
+        "The instrument looks strong, but the denominator of an increment of B(t) is under a third of what the "
+        "treatment gap implies",
         "Set `centring: risk-set`, or choose an earlier tau",
     ),
     Rule(
         "small_denominator",
-        "A step's denominator was below 0.01, and the step was set to zero",
+        "The denominator of an increment of B(t) was below 0.01, so the increment was set to zero",
         "Choose an earlier tau",
     ),
     Rule("few_events", "Fewer than 10 events up to tau", "Treat the results as descriptive"),
@@ -73,7 +85,7 @@ IN_ORDER = (
         "Nobody was followed as long as tau",
         "Check tau's unit. The restricted means stop at the last follow-up",
     ),
-    Rule("times_beyond_tau", "A requested time lies after the curve", "Drop it, or specify a later tau"),
+    Rule("times_beyond_tau", "A requested time lies after the curve ends", "Drop it, or specify a later tau"),
     Rule(
         "censoring_differs_by_arm",
         "Under baseline centring, a log-rank test of censoring has p < 0.01",
@@ -101,13 +113,13 @@ IN_ORDER = (
     ),
     Rule(
         "switches_after_follow_up",
-        "Most switches, and at least 5, fall after the subject's exit",
+        "Most switches, and at least 5, fall after the subject's follow-up has ended",
         "Check the switch times' unit and origin. After a non-fatal event it may be true",
         cases=(Case("plausible", EXTENDED, f"under {AFTER_EVERY_EXIT:.0%} of them fall after everyone's"),),
     ),
     Rule(
         "follow_up_far_from_zero",
-        "Every exit is after 2,000, and the last is under three times the first",
+        "Every follow-up time is over 2,000, and the longest is under three times the shortest",
         "Check the origin, and that the times are not calendar day numbers",
     ),
     Rule(
@@ -126,12 +138,20 @@ IN_ORDER = (
     ),
     Rule(
         "robust_no_root",
-        "No constant effect in the range searched balances the arms",
+        "The estimating equation of the robust constant effect has no root in the range searched",
         "Look at `robust_z.png`. If a few very long follow-ups narrow the range, specify tau",
     ),
-    Rule("robust_several_roots", "Several do", "Report the confidence set and no point estimate"),
-    Rule("robust_interval_open", "The interval does not close within the range searched", "Report that limit as open"),
-    Rule("robust_interval_broken", "The confidence set is in pieces", "Report the pieces. The instrument is weak"),
+    Rule("robust_several_roots", "That equation has several roots", "Report the confidence set and no point estimate"),
+    Rule(
+        "robust_interval_open",
+        "The robust constant effect's confidence interval is unbounded within the range searched",
+        "Report that limit as not reached",
+    ),
+    Rule(
+        "robust_interval_broken",
+        "Its confidence set is made of disjoint intervals",
+        "Report each interval. The instrument is weak",
+    ),
     Rule(
         "adjusted_survival_rises",
         f"An SCSM curve rises by more than {NOTABLE_RISE}, or its restricted mean is withheld",
@@ -140,19 +160,21 @@ IN_ORDER = (
     ),
     Rule(
         "effect_extrapolated",
-        "Over half the events come after [the effect is learnt](methods.md#where-the-information-lies-ours)",
+        "Over half the events come after [90% of the information on the effect has "
+        "accrued](methods.md#where-the-information-lies-ours)",
         "Say which period the data speak for. Do not read the estimate as a lasting effect",
-        cases=(Case("robust", EXTENDED, "it is the robust effect"),),
+        cases=(Case("robust", EXTENDED, "it is the robust constant effect"),),
     ),
     Rule(
         "effect_not_constant",
-        "A test of constancy rejects",
+        "A test that the effect is constant over time rejects",
         "Report B(t) and the restricted means. The constant is only an average",
         cases=(Case("curve", EXTENDED, "it is the SCSM's"),),
     ),
     Rule(
         "direct_effect_inseparable",
-        "The gap hardly moves, so the joint estimate says little",
+        "The treatment gap hardly changes over time, so a direct effect of assignment cannot be told from that of "
+        "treatment",
         "Report the tipping point instead",
     ),
     Rule(
@@ -163,12 +185,13 @@ IN_ORDER = (
     ),
     Rule(
         "extreme_weights",
-        "With at least 10 at risk, one weighs over 10 times the mean, or all count for under a third of their number",
+        "With at least 10 at risk, one weight is over 10 times the mean, or the effective number at risk is under a "
+        "third of the actual one",
         "Look at the weights' figure. Simplify the model, or truncate and compare",
     ),
     Rule(
         "separation",
-        "A term predicts its model's outcome perfectly, other than by marking a stage in which nobody leaves follow-up",
+        "A term predicts its model's outcome perfectly, other than by marking a stage in which nobody is censored",
         "Merge categories, drop it, or set `after_progression` or `firth`",
         cases=(Case("leaving", FULL, "the model is of dropout or other therapies"),),
     ),
@@ -179,17 +202,22 @@ IN_ORDER = (
     ),
     Rule(
         "switching_at_progression",
-        "The row that finds progression has other odds of a switch than later ones (over 3 standard errors)",
+        "The odds of a switch at the visit that finds progression differ from those at later visits, by over 3 "
+        "standard errors",
         "Set `at_progression`",
         cases=(Case("hard", FULL, "that test's model is hard to fit"),),
     ),
-    Rule("few_unswitched", "Over 90% of those who could switch did", "Prefer a method that rests on randomisation"),
+    Rule("few_unswitched", "Over 90% of those who could switch did", "Prefer a randomisation-based method"),
     Rule(
         "bootstrap_failures",
         "Over 5% of a method's replicates failed",
         "Treat its bootstrap intervals as too narrow. Widen `psi_range`, or use fewer covariates",
     ),
-    Rule("comparator_failed", "A comparator could not be fitted", "Read its reason. The other results stand"),
+    Rule(
+        "comparator_failed",
+        "A method other than the SCSM could not be fitted",
+        "Read its reason. The other results stand",
+    ),
     Rule(
         "scsm_failed",
         "The SCSM could not be fitted, and its keys are null. If it is the primary, or the spec has no primary and "
@@ -200,13 +228,14 @@ IN_ORDER = (
         "few_at_risk",
         "Before the horizon, a method's effective number at risk in either arm rounds to under 10. Not for a row "
         "without recensoring",
-        "Do not lean on its time gained. The message gives the last time with 10: set `restricted_mean_until`, or "
+        "Do not rely on its RMST difference. The message gives the last time with 10: set `restricted_mean_until`, or "
         "`horizon_from: primary`",
         FULL,
     ),
     Rule(
         "interval_unreliable",
-        "An interval that keeps a p-value is under two thirds as wide as the bootstrap's or, with under 50 "
+        "A test-based interval, which matches the intention-to-treat p-value, is under two thirds as wide as the "
+        "bootstrap's or, with under 50 "
         "replicates, under 0.9 of the Cox model's own",
         "Set the method's `interval` to `bootstrap`",
         cases=(Case("wide", FULL, "it is instead over 2 or 4 times as wide as those"),),
@@ -233,19 +262,19 @@ IN_ORDER = (
     Rule(
         "methods_disagree",
         "The paired test of [the cross-check](robustness.md#the-cross-check-another-assumption) rejects",
-        "Report both methods, and the interval that holds if either is right",
+        "Report both methods, and the interval that covers both of theirs",
     ),
 )
 """Results list these in this order, which stored bundles rely on."""
 BY_METHOD = (
     Rule(
         "rpsftm_irregular",
-        "RPSFTM has several roots, or an open or broken set for psi",
+        "RPSFTM has several roots, or a confidence set for psi that is unbounded or disjoint",
         "Report psi's set beside the hazard ratio. A wider `rpsftm.psi_range` may close it",
     ),
     Rule(
         "structural_irregular",
-        "The structural hazard ratio's confidence set is open or in pieces",
+        "The structural hazard ratio's confidence set is unbounded or disjoint",
         "Report it as it is. The instrument is weak",
     ),
     Rule(
@@ -254,7 +283,9 @@ BY_METHOD = (
         "Give what randomisation depended on as `strata`",
     ),
     Rule(
-        "ipe_irregular", "IPE has several roots, or its hazard ratio jumps by over 2% at the root", "Report both sides"
+        "ipe_irregular",
+        "IPE has several roots, or its hazard ratio jumps by over 2% at the root",
+        "Report the hazard ratio on both sides of the root",
     ),
     Rule(
         "long_wait_to_switch",
@@ -262,7 +293,9 @@ BY_METHOD = (
         "Prefer `two-stage-g`",
     ),
     Rule(
-        "two_stage_g_irregular", "psi's interval is open, or its roots lie far apart", "Treat the estimate as fragile"
+        "two_stage_g_irregular",
+        "The confidence interval for psi is unbounded, or its roots lie far apart",
+        "Treat the estimate as fragile",
     ),
 )
 """Each of these is one comparator's. They come last, in the order of the spec's comparators."""
@@ -270,5 +303,9 @@ RULES = {rule.code: rule for rule in (*IN_ORDER, *BY_METHOD)}
 
 
 def counts(spec: Spec, code: str, case: str = "") -> bool:
+    """Return whether the warning with this `code` counts under the spec's version and level of `checks`.
+
+    One that counts can fail a run under --strict. `case` names a special situation in the warning's rule.
+    """
     rule = RULES[code]
     return spec.spec_version >= rule.since and spec.checks in rule.levels_of(case)

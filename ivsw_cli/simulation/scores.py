@@ -69,7 +69,7 @@ class Scores:
 
     def __init__(self, scenario: Scenario, analysis: Analysis) -> None:
         self._scenario, self._analysis, self._level = scenario, analysis, analysis.context.level
-        trial, warnings = analysis.trial, analysis.raised.warnings
+        trial, warnings = analysis.trial, analysis.cautions.warnings
         self.failures: list[str] = []
         self.record: Record = {
             "rate.switching": trial.switched.mean(),
@@ -77,7 +77,7 @@ class Scores:
             "p.logrank": logrank_test(Sample.by_arm(trial))[1],
             "warnings": " ".join(sorted({f"{x.method}:{x.code}" if x.method else x.code for x in warnings})) or None,
         }
-        if (curve := analysis.entries[SCSM.name].fit).internals:
+        if (curve := analysis.methods[SCSM.name].fit).internals:
             self._curve(curve.internals)
         else:
             self.failures.append(f"curve: {curve.estimate.reason}")
@@ -126,7 +126,7 @@ class Scores:
 
     def _robust(self) -> None:
         analysis, hazard, design = self._analysis, _additive_truth(self._scenario), self._scenario.hazard
-        fit, truth = analysis.entries[ROBUST.name].fit, hazard.effect if hazard and not hazard.changes else None
+        fit, truth = analysis.methods[ROBUST.name].fit, hazard.effect if hazard and not hazard.changes else None
         if not fit.internals.robust:
             self.failures.append(f"robust_beta: {fit.estimate.reason}")
             return
@@ -156,11 +156,11 @@ class Scores:
         scenario, analysis = self._scenario, self._analysis
         assert analysis.comparison
         self._truths(unswitched)
-        curve = [SCSM.name] if analysis.entries[SCSM.name].fit.internals else []
+        curve = [SCSM.name] if analysis.methods[SCSM.name].fit.internals else []
         for name in dict.fromkeys((*curve, *scenario.comparators)):
-            row, ratio = analysis.comparison.methods[name], analysis.entries[name].ratio
+            row, ratio = analysis.comparison.methods[name], analysis.methods[name].hazard_ratio
             # Two methods' disagreement is no warning about either alone.
-            warned = any(x.method in (None, name) and x.code != "methods_disagree" for x in analysis.raised.warnings)
+            warned = any(x.method in (None, name) and x.code != "methods_disagree" for x in analysis.cautions.warnings)
             scored = [(LOG_HR + name, _logs(row.hazard_ratio), ratio.reason)] if ratio else []
             if scenario.horizon:  # a reason's numbers vary, so its first words stand for it
                 scored.append(
@@ -174,7 +174,7 @@ class Scores:
                     self._put(quantity, interval, warned=warned)
         if (checked := analysis.cross_check) and (primary := analysis.context.spec.analysis.primary):
             row = analysis.comparison.methods[primary]
-            warned = any(x.method in (None, primary, checked.method) for x in analysis.raised.warnings)
+            warned = any(x.method in (None, primary, checked.method) for x in analysis.cautions.warnings)
             self.record["p.cross_check"] = checked.leading and checked.leading.difference.p_value
             if paired := checked.hazard_ratio:
                 either = _logs(Interval(row.hazard_ratio.estimate, **vars(paired.either)))

@@ -96,7 +96,7 @@ def test_without_a_bootstrap_there_is_the_interval_alone_and_a_lacking_scale_is_
 @pytest.mark.parametrize(
     ("keys", "said"),
     [
-        ({"analysis": {"cross_check": "ipe"}}, "rests on randomisation"),
+        ({"analysis": {"cross_check": "ipe"}}, "is randomisation-based"),
         ({"analysis": {"cross_check": "itt"}}, "choose a method"),
         ({"analysis": {"primary": "scsm-robust"}}, "needs analysis.primary"),
         ({"other_therapy": {"strategy": "censor", "methods": "two-stage"}}, "different estimands"),

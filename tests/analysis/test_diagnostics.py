@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from ivsw_cli.analysis.comparison import at_risk, last_supported
+from ivsw_cli.analysis.horizon import last_with_ten_effective, number_at_risk
 from ivsw_cli.simulation.trial_file import as_frame
 from ivsw_cli.survival.risk_sets import Sample
 from tests.support import REFERENCE, VERSION_2, codes, read_json, run, simulated
@@ -45,10 +45,10 @@ def test_the_effective_number_is_its_definition():
     times = np.arange(1.0, 16)
     literal = {side: [weight[(group == side) & (start < t) & (t <= stop)] for t in times] for side in (True, False)}
     effective = {side: [w.sum() ** 2 / (w @ w) if len(w) else 0 for w in own] for side, own in literal.items()}
-    count, found = at_risk(rows, True, times)
+    count, found = number_at_risk(rows, True, times)
     assert list(count) == [len(w) for w in literal[True]] and found == pytest.approx(effective[True])
     few = np.minimum(effective[True], effective[False]) < 10
-    assert last_supported(rows, 15) == (None if few[0] else times[np.argmax(few) - 1])
+    assert last_with_ten_effective(rows, 15) == (None if few[0] else times[np.argmax(few) - 1])
 
 
 def ipcw(**analysis):
@@ -65,7 +65,7 @@ def test_few_at_risk_and_a_horizon_that_keeps_ten():
     assert by_arms["comparison"]["methods"]["ipcw"]["effective_at_risk"]["control"] <= unswitched < 10
     (warning,) = (x for x in by_arms["warnings"] if x["code"] == "few_at_risk")
     assert warning["method"] == "ipcw" and "few_at_risk" not in codes(kept)
-    advised = float(warning["message"].split("remain up to ")[1].partition(":")[0])
+    advised = float(warning["message"].split("at least ten up to ")[1].partition(",")[0])
     assert 0.99 * kept["comparison"]["until"] < advised <= kept["comparison"]["until"] < until
     assert 10 <= min(kept["comparison"]["methods"]["ipcw"]["effective_at_risk"].values()) < 12
     earlier = ipcw(checks="extended")[0]

@@ -81,7 +81,7 @@ def test_an_effect_learnt_early_is_flagged(trial):
     assert "structural-hr" in flagged
     assert "effect_not_constant" in codes(results) if trial == "sign-change" else "scsm-robust" in flagged
     assert results["primary"]["information_until"] < results["trial"]["last_follow_up"] / 4
-    assert "assumed to hold afterwards" in result._repr_html_()
+    assert "assumed to be the same afterwards" in result._repr_html_()
 
 
 def test_a_reversal_after_the_estimates_period_is_mentioned():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ivsw_cli.analysis.comparison import at_risk
+from ivsw_cli.analysis.horizon import number_at_risk
 from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.methods.diagnostics import Weights
 from ivsw_cli.methods.outcome import OutcomeModel
@@ -88,7 +88,9 @@ def test_the_model_curves_and_diagnostics_are_those_of_the_rows_written_out(foun
     assert_allclose(tables["ipcw_weights"].drop("arm"), weights.table.drop("arm"), 1e-10)
     for group, arm in enumerate(("control", "experimental")):
         assert_allclose(fit.survival.curves[group].survival, plain.curves()[group].survival, 1e-10)
-        assert_allclose(at_risk(fit.survival.at_risk, group, times), at_risk(plain.at_risk_rows, group, times), 1e-10)
+        assert_allclose(
+            number_at_risk(fit.survival.at_risk, group, times), number_at_risk(plain.at_risk_rows, group, times), 1e-10
+        )
         assert_allclose(astuple(fit.record.weights[arm]), astuple(weights.spread[arm]), 1e-10)
 
 

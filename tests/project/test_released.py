@@ -47,7 +47,7 @@ COMMANDS = {
     "0.3.0/simulate-cross-check": (*SIMULATE, "--n", 300, "--scenario", THIRD / "cross-check-scenario.yaml"),
     "0.3.0/simulate-ties": (*SIMULATE, "--n", 300, "--scenario", "weekly-ties", "--comparators"),
 }
-PROSE = ("/message", "/reason", "/sentence", "/label", "/failure", "/caveats/0")
+PROSE = ("/message", "/reason", "/sentence", "/label", "/failure", "/caveats/", "/assumption", "/withheld")
 
 
 def sampled(tables):

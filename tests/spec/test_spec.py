@@ -56,7 +56,7 @@ BAD = {
     "analysis: {allocation: 1}": "analysis.allocation",
     "analysis: {allocation: 0.5, covariates: [age]}": "would be ignored",
     "analysis: 3": "expected indented",
-    "comparators: [per-protocol]": "Any of itt",
+    "comparators: [per-protocol]": "any of itt",
     "accept_warnings: [weak]": "'weak_instrument'",
     "spec_version: 99": "This release reads versions up to",
     "data: {time_unit: months, rescale_to: weeks}": "contradicts",
