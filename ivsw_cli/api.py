@@ -57,13 +57,13 @@ class Result:
         """Return what a notebook shows: the report's first page without figures, the table of methods, and all
         warnings.
         """
-        from ivsw_cli.present.report.answer import first_page
-        from ivsw_cli.present.report.comparison import brief_view
+        from ivsw_cli.present.report.comparison import brief_table
         from ivsw_cli.present.report.document import main_report
+        from ivsw_cli.present.report.first_page import first_page
         from ivsw_cli.present.writers.html import html_fragment
 
         context = ReportContext(self._findings.results, self._spec)
         page = [block for block in first_page(main_report(self._findings), context) if not isinstance(block, Figure)]
         warnings = context.warning_paragraphs(*(caution.method for caution in context.cautions))
         other_warnings = [paragraph for paragraph in warnings if paragraph not in page]
-        return html_fragment([*page, brief_view(context), *other_warnings])
+        return html_fragment([*page, brief_table(context), *other_warnings])

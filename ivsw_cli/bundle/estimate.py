@@ -50,7 +50,7 @@ def exports_in(folder: Path) -> Iterator[str]:
 def write_bundle(
     folder: Path, findings: Findings, spec: Spec, inputs: Mapping[str, Input], figures: bool, progress: Progress
 ) -> None:
-    from ivsw_cli.present.report.document import compose, numbered
+    from ivsw_cli.present.report.document import compose_report, numbered
     from ivsw_cli.present.writers.html import html_report
 
     check_folder(folder)
@@ -81,7 +81,7 @@ def write_bundle(
     pins = "".join(f"{name}=={found}\n" for name, found in software.items() if name not in ("ivsw", "python"))
     sources = list(dict.fromkeys((source.location[-1], source.sha256) for source in recorded.values()))
     embedded = {name.removesuffix(".png"): png for name, png in pictures.items() if name.endswith(".png")}
-    document = numbered(compose(findings, ReportContext(findings.results, spec), sources, software), embedded)
+    document = numbered(compose_report(findings, ReportContext(findings.results, spec), sources, software), embedded)
     files = {
         **number_files(findings),
         **{f"figures/{name}": png for name, png in pictures.items()},

@@ -28,9 +28,9 @@ def exclusive(folder: Path) -> Iterator[None]:
                     f"replaced. Stop that process, or choose another --out.{left}"
                 )
             if waited >= QUIET_SECONDS and not said:
-                from ivsw_cli.present.terminal import tell
+                from ivsw_cli.present.terminal import say_on_stderr
 
-                tell(f"Waiting for another process, which holds the lock on {folder}.")
+                say_on_stderr(f"Waiting for another process, which holds the lock on {folder}.")
                 said = True
             time.sleep(0.02)
         yield

@@ -64,8 +64,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
                     "space, or send the output elsewhere."
                 ) from None
         except (IvswError, MemoryError) as error:
-            from ivsw_cli.present.terminal import tell
+            from ivsw_cli.present.terminal import say_on_stderr
 
             for problem in getattr(error, "problems", ["Out of memory. Drop unused columns, or use a larger machine."]):
-                tell(f"Error: {problem}", "red")
+                say_on_stderr(f"Error: {problem}", "red")
             sys.exit(BAD_INPUT)

@@ -80,7 +80,7 @@ def command(
         terminal.show_summary(findings, ReportContext(results, spec), data.name, full)
         terminal.say(f"Open {out / bundle.REPORT} for the full report" + (", or add --full." if brief else "."))
     for line in findings.unused:
-        terminal.tell(line)
+        terminal.say_on_stderr(line)
     if config is None:
-        terminal.tell("No spec, so version 1's defaults apply. `ivsw init` drafts a spec with today's.")
+        terminal.say_on_stderr("No spec, so version 1's defaults apply. `ivsw init` drafts a spec with today's.")
     finish(results, gated(results.warnings, spec) if strict else (), brief)

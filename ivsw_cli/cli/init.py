@@ -39,7 +39,7 @@ def command(
     from ivsw_cli.ingest.draft.guess import draft_spec
     from ivsw_cli.ingest.draft.sheet import read_answers
     from ivsw_cli.methods.table import spec_model, suggested_methods
-    from ivsw_cli.present.terminal import tell
+    from ivsw_cli.present.terminal import say_on_stderr
 
     answers, folder = read_answers(settings or ()), out.parent if out else Path()
 
@@ -52,7 +52,7 @@ def command(
     if draft.questions and sys.stdin.isatty() and sys.stderr.isatty() and typer.confirm(offer, True, err=True):
         skipped = set()
         while key := next((key for key in draft.questions if key not in skipped), None):
-            tell(f"{key}: {draft.questions[key]}")
+            say_on_stderr(f"{key}: {draft.questions[key]}")
             reply = typer.prompt("  (empty to skip)", "", show_default=False, err=True)
             if not reply.strip():
                 skipped.add(key)
@@ -61,17 +61,21 @@ def command(
                 given = answers | read_answers([f"{key}={reply}"])
                 draft, answers = draft_spec(spec_model(), suggested_methods, data, join, folder, given, check), given
             except IvswError as refusal:
-                tell(str(refusal), "red")
+                say_on_stderr(str(refusal), "red")
     if out is None:
         typer.echo(draft.text.encode(), nl=False)
     else:
         write_new(out.parent, {out.name: draft.text.encode()})
-        tell(f"Wrote {out}.")
+        say_on_stderr(f"Wrote {out}.")
     if draft.primary:
-        tell(f"analysis.primary is {draft.primary}, as in every draft. The choice is yours: see docs/choosing.md.")
+        say_on_stderr(
+            f"analysis.primary is {draft.primary}, as in every draft. The choice is yours: see docs/choosing.md."
+        )
     if draft.refusals:
-        tell("The draft cannot run yet:", "red")
+        say_on_stderr("The draft cannot run yet:", "red")
         for problem in draft.refusals:
-            tell(problem, "red")
+            say_on_stderr(problem, "red")
         return
-    tell(f"Still TODO: {', '.join(draft.questions)}." if draft.questions else "Nothing is open. Run `ivsw check`.")
+    say_on_stderr(
+        f"Still TODO: {', '.join(draft.questions)}." if draft.questions else "Nothing is open. Run `ivsw check`."
+    )

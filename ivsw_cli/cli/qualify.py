@@ -20,7 +20,7 @@ def command(
     Example:
       ivsw qualify
     """
-    from ivsw_cli.present.terminal import progress_bar, say, tell
+    from ivsw_cli.present.terminal import progress_bar, say, say_on_stderr
     from ivsw_cli.qualification.record import PAGE, qualify
 
     with progress_bar() as progress:
@@ -31,6 +31,6 @@ def command(
         say(f"{found.verdict} The record is {out / PAGE}.", "green" if found.passed else "red")
         say(found.claim)
     for x in (x for x in found.checks if not x.passed):
-        tell(f"Missed: {x.name}. " + (x.error or f"Expected {x.expected}, and found {x.found}."), "red")
+        say_on_stderr(f"Missed: {x.name}. " + (x.error or f"Expected {x.expected}, and found {x.found}."), "red")
     if not found.passed:
         raise typer.Exit(CHECK_FAILED)

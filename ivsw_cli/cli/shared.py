@@ -51,12 +51,12 @@ def print_json(content: Any) -> None:
 
 def finish(raised: "Warned", strict: "Sequence[Caution]", primary: str | None = None) -> None:
     """Show the warnings last, where they will be seen. Those in `strict` fail the run, unless they are accepted."""
-    from ivsw_cli.present.terminal import show_warnings, tell
+    from ivsw_cli.present.terminal import say_on_stderr, show_warnings
 
     show_warnings(raised.advice, "Advice", primary)
     show_warnings(raised.warnings, "Warning", primary)
     if codes := sorted({warning.code for warning in strict if not warning.accepted}):
-        tell(
+        say_on_stderr(
             f"--strict: not accepted: {', '.join(codes)}. Resolve each, or list it in the spec's accept_warnings.",
             "red",
         )

@@ -66,7 +66,7 @@ def command(
     """
     from ivsw_cli.bundle.folder import write_new
     from ivsw_cli.present import terminal
-    from ivsw_cli.present.study_views import study_views
+    from ivsw_cli.present.study_tables import study_tables
     from ivsw_cli.simulation.scenario import load_scenario
     from ivsw_cli.simulation.study import check_size
     from ivsw_cli.simulation.trial_file import export_trial
@@ -83,7 +83,7 @@ def command(
     design = load_scenario(scenario, comparators, **overrides)
     if export:
         write_new(export, export_trial(design, sizes[0]))
-        terminal.tell(
+        terminal.say_on_stderr(
             f"Wrote a synthetic trial. Run: ivsw estimate {export / 'trial.csv'} --config {export / 'spec.yaml'}"
         )
         return
@@ -92,8 +92,8 @@ def command(
     if as_json:
         return print_json(summary)
     terminal.say(f"Simulation: {design.description or scenario}", "bold")
-    for view in study_views(summary):
-        terminal.show(view)
+    for view in study_tables(summary):
+        terminal.show_table(view)
     terminal.say()
     terminal.say(f"The tables are in {out}.")
 
@@ -108,7 +108,7 @@ class _Plan:
     def run(self, design: "Scenario", sizes: Sequence[int], out: Path, progress: "Progress") -> "StudySummary":
         from ivsw_cli.bundle.folder import check_target
         from ivsw_cli.bundle.study import FILES, KIND, write_study
-        from ivsw_cli.present.terminal import tell
+        from ivsw_cli.present.terminal import say_on_stderr
         from ivsw_cli.simulation.study import run_study
         from ivsw_cli.simulation.summary import summarise
 
@@ -117,7 +117,7 @@ class _Plan:
         summary = summarise(study)
         write_study(out, study, summary, self.figures, progress)
         if study.resumed:
-            tell(f"Resumed: {study.resumed:,} of {len(study.records):,} replicates were already finished.")
+            say_on_stderr(f"Resumed: {study.resumed:,} of {len(study.records):,} replicates were already finished.")
         return summary
 
 
@@ -134,7 +134,7 @@ def _like(
     from ivsw_cli.bundle.folder import check_target
     from ivsw_cli.bundle.like import KIND, write_likeness
     from ivsw_cli.present import terminal
-    from ivsw_cli.present.study_views import likeness_views
+    from ivsw_cli.present.study_tables import likeness_tables
     from ivsw_cli.simulation.like import fit_like
 
     check_target(out, KIND, ())
@@ -154,7 +154,7 @@ def _like(
         write_likeness(out, likeness, sizes[0], summaries, plan.figures)
     if as_json:
         return print_json({"studies": summaries, "notes": likeness.notes})
-    for view in likeness_views(summaries):
-        terminal.show(view)
+    for view in likeness_tables(summaries):
+        terminal.show_table(view)
     terminal.say()
     terminal.say(f"The scenarios, the fitted curves and every table are in {out}.")

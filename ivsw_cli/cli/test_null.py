@@ -33,7 +33,7 @@ def command(
     """
     from ivsw_cli.analysis.documents import null_tests
     from ivsw_cli.analysis.request import load_with_spec
-    from ivsw_cli.present import terminal, trial_views
+    from ivsw_cli.present import terminal, trial_tables
 
     overrides = {"tau": tau, "draws": draws, "seed": seed}
     loaded = load_with_spec(data, config, **overrides) if data else _recorded(config, overrides)
@@ -42,9 +42,9 @@ def command(
     if as_json:
         print_json(results)
     else:
-        terminal.say(trial_views.heading(results.trial, loaded.inputs["data"].path.name), "bold")
+        terminal.say(trial_tables.trial_heading(results.trial, loaded.inputs["data"].path.name), "bold")
         terminal.say(results.horizon.reason)
-        terminal.show(table)
+        terminal.show_table(table)
     finish(results, results.warnings if strict else ())
 
 
@@ -53,7 +53,7 @@ def _recorded(config: Path | None, overrides: dict[str, Any]) -> "Loaded":
     from ivsw_cli.analysis.request import load_trial, load_with_spec
     from ivsw_cli.bundle.estimate import SPEC, find_inputs, open_bundle
     from ivsw_cli.methods.table import load_spec
-    from ivsw_cli.present.terminal import tell
+    from ivsw_cli.present.terminal import say_on_stderr
 
     if not DEFAULT_BUNDLE.exists():
         raise IvswError(
@@ -61,7 +61,9 @@ def _recorded(config: Path | None, overrides: dict[str, Any]) -> "Loaded":
         )
     manifest = open_bundle(DEFAULT_BUNDLE)
     inputs = find_inputs(DEFAULT_BUNDLE, manifest, {})
-    tell(f"Using {inputs['data'].name}, which {DEFAULT_BUNDLE} records, with {config or DEFAULT_BUNDLE / SPEC}.")
+    say_on_stderr(
+        f"Using {inputs['data'].name}, which {DEFAULT_BUNDLE} records, with {config or DEFAULT_BUNDLE / SPEC}."
+    )
     if config:
         loaded: Loaded = load_with_spec(inputs["data"], config, **overrides)
     else:

@@ -18,7 +18,7 @@ from ivsw_cli.cli.schema import json_schema
 from ivsw_cli.common.progress import silent
 from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.present.figures.catalogue import draw_all
-from ivsw_cli.present.report.document import compose, numbered
+from ivsw_cli.present.report.document import compose_report, numbered
 from ivsw_cli.present.writers.html import html_report
 from ivsw_cli.results.report_context import ReportContext
 from ivsw_cli.simulation.trial_file import as_frame
@@ -125,7 +125,7 @@ def check_outputs(frame, spec, figures):
     files = number_files(result)
     SCHEMA.validate(json.loads(files["results.json"]))
     report = html_report(
-        numbered(compose(result, ReportContext(result.results, load_spec(spec)), (), SOFTWARE), {}), {}
+        numbered(compose_report(result, ReportContext(result.results, load_spec(spec)), (), SOFTWARE), {}), {}
     )
     assert not re.search(rb"(?i)\b(nan|inf|infinity)\b", b"".join(files.values()) + report.encode())
     if figures:

@@ -107,8 +107,8 @@ def test_the_first_screen_has_the_curve_the_constant_and_both_tests(ivsw):
         assert (point["band_lower"], point["band_upper"]) == pytest.approx((row["band_lower"], row["band_upper"]))
         assert f"{point['band_lower']:#.3g} to {point['band_upper']:#.3g}" in done.text
     assert f"no effect at any time {results['tests']['no_effect']['p_value']:.4f}" in done.text
-    assert f"a constant effect {results['tests']['constant_effect']['p_value']:.3f}" in done.text
-    assert "can differ" in done.text and "can differ" in ivsw("test-null", "--draws", 50).text
+    assert f"the effect is constant {results['tests']['constant_effect']['p_value']:.3f}" in done.text
+    assert "can disagree" in done.text and "can disagree" in ivsw("test-null", "--draws", 50).text
 
 
 def test_a_separated_model_of_dropout_warns_under_the_full_checks():

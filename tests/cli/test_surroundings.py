@@ -43,7 +43,7 @@ def test_standard_output_that_fails_does_not_stop_the_run(ivsw, monkeypatch, tmp
 
 def test_a_code_page_without_the_marks_keeps_a_table_aligned(monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp437", "backslashreplace"))
-    terminal.show(
+    terminal.show_table(
         ReportTable("Title", ["", "Ratio"], [["Ours \u2020 \u2021", "0.5"], ["\u4e2d", "0.6"]], ["\u2020 Own."]),
         gap=False,
     )

@@ -94,8 +94,9 @@ def tests_table(record: NullTests | ScsmRecord, unit: str | None) -> ReportTable
         for name, test in hypotheses.items()
     ]
     note = (
-        "The first test uses the largest distance of B(t) from zero, and the second its largest distance from the "
-        "straight line that a constant hazard difference would give. The p-values come from "
+        "The first test uses the largest distance of B(t) from zero, so it can disagree with a test of the average "
+        "hazard difference. The second uses the largest distance from the straight line that a constant hazard "
+        "difference would give. The p-values come from "
         f"{count_of(tests.draws, 'multiplier bootstrap draw')}, with seed {tests.seed}."
     )
     return ReportTable(

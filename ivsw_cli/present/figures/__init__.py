@@ -9,7 +9,9 @@ import tempfile
 
 
 def _import_matplotlib() -> None:
-    """It refuses to load under a backend that it lacks, or a matplotlibrc that is not UTF-8. We use neither."""
+    """Import matplotlib. If the user's backend or matplotlibrc stops it from loading, import it again
+    without either.
+    """
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     try:
         importlib.import_module("matplotlib")

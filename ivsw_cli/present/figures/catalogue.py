@@ -7,49 +7,55 @@ from matplotlib.figure import Figure
 
 from ivsw_cli.common.progress import Progress
 from ivsw_cli.present.figures.canvas import render
-from ivsw_cli.present.figures.curve import CurveFigures, robust_sensitivity
-from ivsw_cli.present.figures.diagnostics import MethodFigures
+from ivsw_cli.present.figures.curve import CurveFigures, robust_sensitivity_figure
+from ivsw_cli.present.figures.diagnostics import DiagnosticFigures
 from ivsw_cli.present.figures.estimates import EstimateFigures
-from ivsw_cli.present.figures.sensitivity import refitted
+from ivsw_cli.present.figures.sensitivity import primary_sensitivity_figure
 from ivsw_cli.results import blocks
 from ivsw_cli.results.documents import Findings
 
 
-def _charts(findings: Findings) -> Iterator[blocks.Chart]:
+def _method_charts(findings: Findings) -> Iterator[blocks.Chart]:
+    """Yield the description of every chart in the methods' own sections of the report, and in that on
+    dropout weights.
+    """
     for report in filter(None, (*findings.reports.values(), findings.weights)):
         for block in (*report.blocks, report.lead_figure):
-            yield from block.charts if isinstance(block, blocks.Figure) else ()
+            if isinstance(block, blocks.Figure):
+                yield from block.charts
 
 
 def draw_all(findings: Findings, progress: Progress, formats: Sequence[str] = ()) -> dict[str, bytes]:
-    """Each figure by the name of its file."""
-    over_time, own, estimates, results = (
-        CurveFigures(findings),
-        MethodFigures(findings),
-        EstimateFigures(findings),
-        findings.results,
-    )
+    """Draw every figure of an analysis, and return the files by name: a PNG of each, and one in each further format."""
+    results = findings.results
+    over_time = CurveFigures(findings)
+    diagnostics = DiagnosticFigures(findings)
+    estimates = EstimateFigures(findings)
+    draw_by_kind: dict[type, Callable[..., Figure]] = {
+        blocks.Chart: lambda chart: getattr(over_time, chart.name)(),
+        blocks.ScoreChart: estimates.score,
+        blocks.SurvivalChart: over_time.method_survival,
+        blocks.WeightsChart: diagnostics.weights,
+        blocks.HazardsChart: diagnostics.hazards,
+        blocks.ArmsChart: diagnostics.by_arm,
+    }
+
     drawings: dict[str, Callable[[], Figure]] = {
         "survival": over_time.survival,
         "time_to_switch": over_time.time_to_switch,
     }
-    kinds: dict[type, Callable[..., Figure]] = {
-        blocks.Chart: lambda chart: getattr(over_time, chart.name)(),
-        blocks.ScoreChart: estimates.score,
-        blocks.SurvivalChart: over_time.method_survival,
-        blocks.WeightsChart: own.weights,
-        blocks.HazardsChart: own.hazards,
-        blocks.ArmsChart: own.by_arm,
-    }
-    drawings |= {chart.name: partial(kinds[type(chart)], chart) for chart in _charts(findings)}
+    for chart in _method_charts(findings):
+        drawings[chart.name] = partial(draw_by_kind[type(chart)], chart)
     if set(results.comparators) - {"itt"}:
-        drawings |= {"comparators": estimates.comparators, "control_survival": over_time.control_survival}
-    drawings |= {
-        f"sensitivity_{name}": partial(robust_sensitivity, findings, name) for name in results.sensitivity.analyses
-    }
+        drawings["comparators"] = estimates.comparators
+        drawings["control_survival"] = over_time.control_survival
+    for parameter in results.sensitivity.analyses:
+        drawings[f"sensitivity_{parameter}"] = partial(robust_sensitivity_figure, findings, parameter)
     if results.alternatives:
         drawings["alternatives"] = estimates.alternatives
-    if primary := results.primary:
-        varied = [name for name, found in primary.sensitivity.items() if found.rows]
-        drawings |= {f"sensitivity_primary_{name}": partial(refitted, results, primary, name) for name in varied}
+    if results.primary:
+        for parameter, refittings in results.primary.sensitivity.items():
+            if refittings.rows:
+                draw = partial(primary_sensitivity_figure, results, results.primary, parameter)
+                drawings[f"sensitivity_primary_{parameter}"] = draw
     return render(drawings, results.trial.synthetic, progress, formats)

@@ -1,9 +1,10 @@
-"""The figures of the SCSM's curve B(t), and of the robust effect that goes with it."""
+"""The figures of the SCSM's cumulative hazard difference B(t), and of the robust constant effect that goes with it."""
 
 from typing import Any
 
 import numpy as np
 import polars as pl
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ivsw_cli.common.text import format_p_value, format_percent, format_time
@@ -13,164 +14,193 @@ from ivsw_cli.present.figures.canvas import (
     GREEN,
     GREY,
     VERMILION,
+    LegendEntry,
     legend,
+    new_figure,
     rate_label,
     round_ticks,
-    sheet,
     zero_line,
 )
-from ivsw_cli.present.figures.over_time import AT_RISK_MARGIN, TimeFigures
-from ivsw_cli.present.figures.sensitivity import axis_label, draw_intervals, mark_failures
+from ivsw_cli.present.figures.over_time import AT_RISK_MARGIN, StepCurve, TimeFigures, step_series
+from ivsw_cli.present.figures.sensitivity import draw_intervals, mark_failures, parameter_axis_label
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.documents import Findings
 from ivsw_cli.results.report_context import SENSITIVITY_LABELS
 
 
 class CurveFigures(TimeFigures):
+    """Draws the SCSM's figures too. Each method is named after the chart that it draws."""
+
     def effect(self) -> Figure:
-        horizon, curve, constant = self.results.horizon, self.results.curve, self.results.constant_effect
-        assert horizon and curve and constant
-        weak = horizon.first_unsupported
-        title, top = "SCSM: effect of treatment, adjusted for switching", 0.6 if weak is None else 0.72
-        figure, (axes,) = sheet(title, 3.5, bottom=AT_RISK_MARGIN, left=1.2, top=top)
+        """Draw the cumulative hazard difference, with its pointwise interval, uniform band and the constant effect's
+        line.
+
+        Any period in which the instrument is weak is hatched.
+        """
+        results = self.results
+        assert results.horizon and results.curve and results.constant_effect
+        weak_from = results.horizon.first_unsupported
+        title = "SCSM: effect of treatment, adjusted for switching"
+        figure, (axes,) = new_figure(
+            title, 3.5, bottom=AT_RISK_MARGIN, left=1.2, top=0.6 if weak_from is None else 0.72
+        )
         columns = ("estimate", "lower", "upper", "band_lower", "band_upper")
-        time, estimate, lower, upper, *band = self._steps(self.tables["curve"], columns, 0.0, self.end)
+        time, estimate, lower, upper, *band = step_series(self.tables["curve"], columns, start=0.0, end=self.curve_end)
+
         zero_line(axes)
         interval = axes.fill_between(time, lower, upper, step="post", color=BLUE, alpha=0.2, linewidth=0)
-        entries: list[tuple[Any, str]] = [(axes.step(time, estimate, where="post", color=BLUE)[0], "B(t)")]
-        entries.append((interval, f"{self.level} pointwise interval"))
-        if curve.band_from is not None:
+        line = axes.step(time, estimate, where="post", color=BLUE)[0]
+        entries: list[LegendEntry] = [(line, "B(t)"), (interval, f"{self.level} pointwise interval")]
+        if results.curve.band_from is not None:
             edges = [axes.step(time[1:], edge[1:], where="post", color=GREY, linewidth=0.8)[0] for edge in band]
             entries.append((edges[0], f"{self.level} uniform band"))
-        if (beta := constant.estimate) is not None:
-            line = axes.plot([0, self.end], [0, beta * self.end], color=VERMILION, linestyle="--")[0]
+        beta = results.constant_effect.estimate
+        if beta is not None:
+            line = axes.plot([0, self.curve_end], [0, beta * self.curve_end], color=VERMILION, linestyle="--")[0]
             entries.append((line, "Constant effect"))
-        if weak is not None:
-            span = axes.axvspan(
-                weak,
-                self.end * 1.01,
-                facecolor="none",
-                edgecolor="#bbbbbb",
-                hatch="//",
-                linewidth=0,
-                zorder=0,
-            )
-            entries.append((span, "Weak instrument"))
+        if weak_from is not None:
+            hatching: dict[str, Any] = {"facecolor": "none", "edgecolor": "#bbbbbb", "hatch": "//", "linewidth": 0}
+            entries.append((axes.axvspan(weak_from, self.curve_end * 1.01, zorder=0, **hatching), "Weak instrument"))
         legend(axes, entries)
-        axes.set_ylabel(f"Cumulative hazard difference\n(above 0: more events on {self._arms(14)['experimental']})")
+        axes.set_ylabel(
+            f"Cumulative hazard difference\n(above 0: more events on {self._arm_label('experimental', 14)})"
+        )
         self._time_axis(axes, "curve")
+        self._numbers_at_risk(axes, "curve")
         return figure
 
     def test_process(self) -> Figure:
-        table, tests = self.tables["test_process"], self.results.tests
+        """Draw the observed curve behind each test, of no effect and of a constant effect, among draws
+        under its null.
+        """
+        tests = self.results.tests
         assert tests
-        figure, panels = sheet(
-            "Tests against their null distributions", 2.3, columns=2, top=0.55, left=0.8, wspace=0.35
-        )
-        for axes, (name, title, quantity, test) in zip(
-            panels,
-            (
-                ("no_effect", "No effect", "B(t)", tests.no_effect),
-                ("constant_effect", "Constant effect", "B(t) - beta t", tests.constant_effect),
-            ),
-            strict=True,
-        ):
-            draws = tuple(column for column in table.columns if column.startswith(f"{name}_draw"))
-            time, observed, *paths = self._steps(table, (name, *draws), 0.0, self.end)
-            drawn = axes.plot(time, np.transpose(paths), drawstyle="steps-post", color="#aaaaaa", linewidth=0.5)
-            line = axes.step(time, observed, where="post", color=BLUE, linewidth=1.8)[0]
-            zero_line(axes)
-            axes.set_title(f"{title}: p-value {format_p_value(test.p_value)}", fontsize=8)
-            axes.set_ylabel(
-                quantity + "\n(one step from the null)" * (self.results.settings.tests_under == "hypothesis")
-            )
-            self._time_axis(axes, "curve", None)
-        figure.legend(
-            [line, drawn[0]],
-            ["Observed", f"{len(paths)} resampled paths"],
-            ncols=2,
-            loc="upper right",
-            bbox_to_anchor=(1, 1),
-            fontsize=7,
-            columnspacing=0.8,
-        )
+        title = "Tests against their null distributions"
+        figure, (left, right) = new_figure(title, 2.3, columns=2, top=0.55, left=0.8, wspace=0.35)
+        self._test_panel(left, "no_effect", "B(t)", f"No effect: p-value {format_p_value(tests.no_effect.p_value)}")
+        constancy = f"Constant effect: p-value {format_p_value(tests.constant_effect.p_value)}"
+        entries = self._test_panel(right, "constant_effect", "B(t) - beta t", constancy)
+        handles, labels = zip(*entries, strict=True)
+        figure.legend(handles, labels, ncols=2, loc="upper right", bbox_to_anchor=(1, 1), fontsize=7, columnspacing=0.8)
         return figure
 
+    def _test_panel(self, axes: Axes, test: str, quantity: str, title: str) -> list[LegendEntry]:
+        """Draw one test's observed curve, of this `quantity`, over its multiplier bootstrap draws.
+
+        Return the legend's entries.
+        """
+        table = self.tables["test_process"]
+        draws = tuple(column for column in table.columns if column.startswith(f"{test}_draw"))
+        time, observed, *paths = step_series(table, (test, *draws), start=0.0, end=self.curve_end)
+        path_lines = axes.plot(time, np.transpose(paths), drawstyle="steps-post", color="#aaaaaa", linewidth=0.5)
+        observed_line = axes.step(time, observed, where="post", color=BLUE, linewidth=1.8)[0]
+        zero_line(axes)
+        axes.set_title(title, fontsize=8)
+        if self.results.settings.tests_under == "hypothesis":
+            quantity += "\n(linearised at the null)"
+        axes.set_ylabel(quantity)
+        self._time_axis(axes, "curve")
+        return [(observed_line, "Observed"), (path_lines[0], f"{len(paths)} resampled paths")]
+
     def instrument_strength(self) -> Figure:
+        """Draw each arm's proportion on the experimental treatment over time, and the difference between the arms."""
         table = self.tables["instrument_strength"]
+        time = table["time"].to_numpy()
         title = "Strength of the instrument over time"
-        figure, (shares, gap) = sheet(title, 2.4, columns=2, top=0.65, left=0.8, wspace=0.3)
-        time, entries = table["time"].to_numpy(), []
+        figure, (by_arm, difference) = new_figure(title, 2.4, columns=2, top=0.65, left=0.8, wspace=0.3)
+
+        entries = []
         for arm in ARMS:
-            entries.append(
-                (shares.plot(time, table[f"treated_{arm}"].to_numpy(), **ARM_STYLE[arm])[0], self._arms(18)[arm])
-            )
-        legend(shares, entries, 1)
-        shares.set(ylim=(-0.03, 1.03), ylabel=f"Share of those at risk\non {self._arms(16)['experimental']}")
-        values, supported = table["gap"].to_numpy(), table["supported"].to_numpy()
-        zero_line(gap)
-        gap.plot(time, values, color="black")
-        weak = gap.plot(time[~supported], values[~supported], "x", color=VERMILION, markersize=4)[0]
-        horizon = [axes.axvline(self.end, color=GREY, linestyle=":", clip_on=False) for axes in (shares, gap)]
-        legend(gap, [(weak, "Unsupported time"), (horizon[0], f"Curve ends ({format_time(self.end)})")], 1)
-        gap.set(ylim=(min(-0.03, gap.get_ylim()[0]), 1.03), ylabel="Gap between the arms")
-        self._time_axis(shares, "follow_up", None)
-        self._time_axis(gap, "follow_up", None)
+            line = by_arm.plot(time, table[f"treated_{arm}"].to_numpy(), **ARM_STYLE[arm])[0]
+            entries.append((line, self._arm_label(arm, 18)))
+        legend(by_arm, entries, columns=1)
+        by_arm.set(ylim=(-0.03, 1.03), ylabel=f"Proportion of those at risk\non {self._arm_label('experimental', 16)}")
+
+        gap = table["gap"].to_numpy()
+        weak = ~table["supported"].to_numpy()
+        zero_line(difference)
+        difference.plot(time, gap, color="black")
+        crosses = difference.plot(time[weak], gap[weak], "x", color=VERMILION, markersize=4)[0]
+        ends = [axes.axvline(self.curve_end, color=GREY, linestyle=":", clip_on=False) for axes in (by_arm, difference)]
+        legend(difference, [(crosses, "Weak instrument"), (ends[0], f"Curve ends ({format_time(self.curve_end)})")], 1)
+        difference.set(ylim=(min(-0.03, difference.get_ylim()[0]), 1.03), ylabel="Difference between arms")
+        self._time_axis(by_arm, "follow_up")
+        self._time_axis(difference, "follow_up")
         return figure
 
     def adjusted_survival(self) -> Figure:
-        title = "SCSM: survival had nobody switched"
-        table, curves = self.tables["adjusted_survival"], {}
+        """Draw the model's survival curves if always and if never treated, with their isotonic fits, over the observed
+        ones.
+        """
+        curves = {}
         for arm, name in zip(ARMS, ("always_treated", "never_treated"), strict=True):
-            curves[arm] = self._steps(
-                table, (name, f"{name}_lower", f"{name}_upper", f"{name}_isotonic"), 1.0, self.end
+            columns = (name, f"{name}_lower", f"{name}_upper", f"{name}_isotonic")
+            curves[arm] = StepCurve(
+                *step_series(self.tables["adjusted_survival"], columns, start=1.0, end=self.curve_end)
             )
-        return self._over_observed(title, curves, "curve")
+        return self._over_observed("SCSM: survival had nobody switched", curves, "curve")
 
 
-def robust_sensitivity(findings: Findings, name: str) -> Figure:
-    results, tables = findings.results, findings.tables
-    rates, level = results.trial.rates, format_percent(results.settings.level)
-    direct, table = results.sensitivity.direct_effect, tables[f"sensitivity_{name}"]
-    figure, (axes,) = sheet(
-        f"The robust effect's sensitivity to {SENSITIVITY_LABELS[name][0]}", 3.8, top=1.0, left=1.05
-    )
-    factor = rates.factor
-    across = factor if name == "direct_effect" else 1.0
-    width = np.ptp(table["value"].to_numpy()) * across
+def robust_sensitivity_figure(findings: Findings, parameter: str) -> Figure:
+    """Draw the constant hazard difference from ivsw's score test against each assumed value of a sensitivity
+    `parameter`.
 
-    def series(rows: pl.DataFrame, prefix: str, shift: float, colour: str, marker: str) -> Any:
-        columns = rows.select("value", *(prefix + key for key in ("estimate", "lower", "upper")))
-        at, estimate, lower, upper = (columns.cast(pl.Float64).to_numpy() * (across, factor, factor, factor)).T
-        at = at + shift * width
-        return draw_intervals(axes, at, estimate, lower, upper, colour, marker)
+    Against tau, the end of the analysis period, the published estimator is drawn beside it wherever its instrument is
+    strong.
+    """
+    results = findings.results
+    table = findings.tables[f"sensitivity_{parameter}"]
+    rates = results.trial.rates
+    level = format_percent(results.settings.level)
+    title = f"Robust constant effect: sensitivity to {SENSITIVITY_LABELS[parameter][0]}"
+    figure, (axes,) = new_figure(title, 3.8, top=1.0, left=1.05)
+    value_scale = rates.factor if parameter == "direct_effect" else 1.0
+    value_range = np.ptp(table["value"].to_numpy()) * value_scale
+
+    def draw_estimates(rows: pl.DataFrame, column_prefix: str, shift: float, colour: str, marker: str) -> Any:
+        """Draw one estimator's intervals, moved right by `shift` of the axis, and return its marker, for the legend."""
+        columns = rows.select("value", *(column_prefix + key for key in ("estimate", "lower", "upper")))
+        scales = (value_scale, rates.factor, rates.factor, rates.factor)
+        values, estimate, lower, upper = (columns.cast(pl.Float64).to_numpy() * scales).T
+        return draw_intervals(axes, values + shift * value_range, estimate, lower, upper, colour, marker)
 
     zero_line(axes)
-    entries = [(series(table, "", 0.0, BLUE, "o"), f"Robust effect and {level} interval")]
-    if name == "tau":
-        entries.append((series(table.filter("supported"), "paper_", 0.012, VERMILION, "s"), "SCSM, where supported"))
-    main = {"direct_effect": 0.0, "switcher_effect": 1.0, "tau": results.tau or 0.0}[name]
-    entries.append(
-        (
-            axes.axvline(main, color=GREY, linestyle=":", zorder=0),
-            "End of the main curve" if name == "tau" else "Main analysis",
-        )
-    )
-    if name == "direct_effect" and direct and (tipping := direct.tipping_point) is not None:
-        entries.append(
-            (
-                axes.axvline(tipping * factor, color=VERMILION, linestyle="--"),
-                f"Tipping point ({rates.format_rate(tipping)})",
-            )
-        )
-    joint, region = results.sensitivity.estimate_direct_effect, tables.get("direct_effect_region")
-    if name == "direct_effect" and joint and region is not None:
-        effect, direct_effect = np.tile(region.cast(pl.Float64).to_numpy().T * factor, 2)[:, : len(region) + 1]
-        entries.append((axes.plot(direct_effect, effect, color=GREEN)[0], f"Joint {level} confidence region"))
-        point = [(x.estimate or 0) * factor for x in (joint.direct_effect, joint.effect)]
-        entries.append((axes.plot(*point, "D", color=GREEN)[0], "Joint estimate"))
-    entries += mark_failures(axes, table.filter(pl.col("estimate").is_null())["value"].to_numpy() * across)
+    entries = [(draw_estimates(table, "", 0.0, BLUE, "o"), f"Robust constant effect and {level} interval")]
+    if parameter == "tau":
+        published = draw_estimates(table.filter("supported"), "paper_", 0.012, VERMILION, "s")
+        entries.append((published, "SCSM, while the instrument is strong"))
+    main_value = {"direct_effect": 0.0, "switcher_effect": 1.0, "tau": results.tau or 0.0}[parameter]
+    main_line = axes.axvline(main_value, color=GREY, linestyle=":", zorder=0)
+    entries.append((main_line, "End of the main curve" if parameter == "tau" else "Main analysis"))
+    if parameter == "direct_effect":
+        entries += _mark_direct_effects(axes, findings)
+    entries += mark_failures(axes, table.filter(pl.col("estimate").is_null())["value"].to_numpy() * value_scale)
     legend(axes, entries)
     axes.xaxis.set_major_locator(round_ticks(8))
-    axes.set(xlabel=axis_label(results, name), ylabel=f"Hazard difference\n{rate_label(results.trial.rates)}")
+    axes.set(xlabel=parameter_axis_label(results, parameter), ylabel=f"Hazard difference\n{rate_label(rates)}")
     return figure
+
+
+def _mark_direct_effects(axes: Axes, findings: Findings) -> list[LegendEntry]:
+    """On a plot of the treatment effect against a direct effect of assignment, add what is known of the latter.
+
+    That is the tipping point, and any joint estimate of the two with its confidence region. Return the legend's
+    entries.
+    """
+    results = findings.results
+    rates = results.trial.rates
+    entries: list[LegendEntry] = []
+    direct_effects = results.sensitivity.direct_effect
+    if direct_effects and direct_effects.tipping_point is not None:
+        line = axes.axvline(direct_effects.tipping_point * rates.factor, color=VERMILION, linestyle="--")
+        entries.append((line, f"Tipping point ({rates.format_rate(direct_effects.tipping_point)})"))
+    joint = results.sensitivity.estimate_direct_effect
+    region = findings.tables.get("direct_effect_region")
+    if joint and region is not None:
+        boundary = region.cast(pl.Float64).to_numpy() * rates.factor
+        effect, direct_effect = np.vstack((boundary, boundary[:1])).T  # which closes the loop
+        level = format_percent(results.settings.level)
+        entries.append((axes.plot(direct_effect, effect, color=GREEN)[0], f"Joint {level} confidence region"))
+        point = [(interval.estimate or 0) * rates.factor for interval in (joint.direct_effect, joint.effect)]
+        entries.append((axes.plot(*point, "D", color=GREEN)[0], "Joint estimate"))
+    return entries

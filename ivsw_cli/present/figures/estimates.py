@@ -1,6 +1,7 @@
-"""Figures with an effect size, or an assumption about one, on the horizontal axis."""
+"""Figures with an effect size on the horizontal axis: score functions and forest plots."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,160 +14,200 @@ from ivsw_cli.present.figures.canvas import (
     BLUE,
     GREY,
     VERMILION,
+    LegendEntry,
     arm_labels,
     drawable,
-    label,
+    half_figure,
     legend,
-    panel,
+    new_figure,
     rate_label,
     ratio_axis,
     round_ticks,
-    sheet,
+    short_label,
     zero_line,
 )
 from ivsw_cli.present.report.alternatives import with_primary
-from ivsw_cli.present.report.comparison import marked
+from ivsw_cli.present.report.comparison import marked_label
 from ivsw_cli.results.blocks import ScoreChart
 from ivsw_cli.results.documents import Findings
-from ivsw_cli.results.estimates import Interval
+from ivsw_cli.results.estimates import Bounded, Interval
 from ivsw_cli.results.report_context import (
     OTHER_ESTIMAND_MARK,
     UNPUBLISHED_MARK,
     estimate_with_interval,
     other_estimand_mark,
 )
+from ivsw_cli.results.robustness import Alternative
+
+
+class _ForestRow(NamedTuple):
+    """One line of a forest plot."""
+
+    name: str
+    interval: Interval
 
 
 class EstimateFigures:
+    """Draws an analysis's score functions and forest plots."""
+
     def __init__(self, findings: Findings) -> None:
-        self.results, self.tables = findings.results, findings.tables
+        self.results = findings.results
+        self.tables = findings.tables
         self.level = format_percent(self.results.settings.level)
         self.rates = self.results.trial.rates
-        self.per = rate_label(self.rates)
 
     def score(self, chart: ScoreChart) -> Figure:
-        (figure, axes), factor = panel(chart.title), self.rates.factor if chart.rate else 1.0
-        x, z = (column.cast(pl.Float64).to_numpy() for column in self.tables[chart.name])
+        """Draw a test statistic or estimating function against its parameter, with its roots and any
+        acceptance region.
+        """
+        figure, axes = half_figure(chart.title)
+        factor = self.rates.factor if chart.rate else 1.0
+        parameter, statistic = (column.cast(pl.Float64).to_numpy() for column in self.tables[chart.name])
         zero_line(axes)
-        axes.axvline(int(chart.log_axis), color=GREY, linewidth=0.6)
-        entries: list[tuple[Any, str]] = [
-            (axes.plot(x * factor, z, color=BLUE)[0], f"{'z' if chart.is_z else 'g'}({chart.symbol})")
+        axes.axvline(1 if chart.log_axis else 0, color=GREY, linewidth=0.6)  # no effect
+        function = "z" if chart.is_z else "g"
+        entries: list[LegendEntry] = [
+            (axes.plot(parameter * factor, statistic, color=BLUE)[0], f"{function}({chart.symbol})")
         ]
         if chart.is_z:
             critical = critical_value(self.results.settings.level)
             strip = axes.axhspan(-critical, critical, color=BLUE, alpha=0.12, linewidth=0)
             entries.append((strip, f"{self.level} interval"))
         if chart.roots:
-            entries.append(
-                (axes.plot(np.array(chart.roots) * factor, np.zeros(len(chart.roots)), "o", color=VERMILION)[0], "Root")
-            )
-        legend(axes, entries, 3)
+            roots = np.array(chart.roots) * factor
+            entries.append((axes.plot(roots, np.zeros(len(roots)), "o", color=VERMILION)[0], "Root"))
+        legend(axes, entries, columns=3)
         if chart.log_axis:
             ratio_axis(axes)
         else:
             axes.xaxis.set_major_locator(round_ticks(5))
-        axes.set(
-            xlabel=chart.axis + f" {self.per}" * chart.rate,
-            ylabel="Standardised score, z" if chart.is_z else "Value of the equation",
-        )
+        axes.set_xlabel(f"{chart.axis} {rate_label(self.rates)}" if chart.rate else chart.axis)
+        axes.set_ylabel("Standardised score, z" if chart.is_z else "Estimating function")
         return figure
 
     def comparators(self) -> Figure:
-        results, methods = self.results, list(self.results.ratio_rows.values())
-        ratios = [(marked(x), *vars(x.hazard_ratio).values()) for x in methods]
-        differences = [
-            (
-                ""
-                ""
-                ""
-                f"{label}{f', to {format_time(until)}' if until else f' {UNPUBLISHED_MARK}'}"
-                + other_estimand_mark(ignores),
-                *map(self.rates.scaled, (x.estimate, x.lower, x.upper)),
-            )
-            for label, until, ignores, x in results.hazard_differences
-        ]
+        """Draw a forest plot of every method's hazard ratio and, on an axis of their own, of the hazard differences."""
+        results = self.results
+        methods = list(results.ratio_rows.values())
+        ratios = [_ForestRow(marked_label(row), row.hazard_ratio) for row in methods]
+        differences = []
+        for label, until, ignores, interval in results.hazard_differences:
+            name = f"{label}, to {format_time(until)}" if until else f"{label} {UNPUBLISHED_MARK}"
+            differences.append(_ForestRow(name + other_estimand_mark(ignores), self._scaled(interval)))
+
         height = 1.7 + 0.17 * (len(ratios) + len(differences))
-        layout: dict[str, Any] = {
-            "height_ratios": (len(ratios), len(differences)),
-            "hspace": 1.25 / (height - 1.7),
-            "right": 0.75,
-        }
-        if not differences:
-            layout = {"right": 0.75}
-        figure, (top, *lower) = sheet(
-            f"Methods compared, with {self.level} intervals", height, 1 + bool(differences), 0.7, 2.35, 0.45, **layout
-        )
-        top.set_xscale("log")
-        _forest(top, ratios, 1.0, BLUE)
-        ratio_axis(top)
-        top.set_xlabel("Hazard ratio (log scale)")
-        for bottom in lower:
-            _forest(bottom, differences, 0.0, VERMILION)
-            bottom.xaxis.set_major_locator(round_ticks(4))
-            bottom.set_xlabel(f"Hazard difference {self.per}")
+        layout: dict[str, Any] = {}
+        if differences:
+            layout = {"rows": 2, "height_ratios": (len(ratios), len(differences)), "hspace": 1.25 / (height - 1.7)}
+        title = f"Methods compared, with {self.level} intervals"
+        figure, panels = new_figure(title, height, bottom=0.7, left=2.35, top=0.45, right=0.75, **layout)
+        panels[0].set_xscale("log")
+        _forest(panels[0], ratios, is_ratio=True, colour=BLUE)
+        self._effect_axis(panels[0], is_ratio=True)
+        if differences:
+            _forest(panels[1], differences, is_ratio=False, colour=VERMILION)
+            self._effect_axis(panels[1], is_ratio=False)
+
         note = f"Left of the line: fewer events on {arm_labels(results.trial.arms, 22)['experimental']}."
-        note += (
-            " * Prone to selection bias." * any(x.selection_bias for x in methods) + f" {UNPUBLISHED_MARK} ivsw's own."
-        )
-        note += f"\n{OTHER_ESTIMAND_MARK} Answers another question." * any(
-            x.ignores for x in results.comparison.methods.values()
-        )
+        if any(row.selection_bias for row in methods):
+            note += " * Prone to selection bias."
+        note += f" {UNPUBLISHED_MARK} ivsw's own."
+        if any(row.ignores for row in results.comparison.methods.values()):
+            note += f"\n{OTHER_ESTIMAND_MARK} A different estimand."
         figure.text(0.015, 0.012, note, fontsize=7.5, color=GREY, va="bottom")
         return figure
 
     def alternatives(self) -> Figure:
-        rows = with_primary(self.results)
-        groups = [[x for x in rows if x.measure == kind] for kind in dict.fromkeys(x.measure for x in rows)]
-        height = 0.65 + 0.6 * len(groups) + min(0.2 * len(rows), 7.0)
-        layout: dict[str, Any] = {
-            "right": 0.75,
-            "height_ratios": list(map(len, groups)),
-            "hspace": 1.2 / (height - 1.85 + 1e-9) * (len(groups) > 1),
-        }
-        figure, panels = sheet(
-            f"Alternative analyses, with {self.level} intervals", height, len(groups), 0.7, 2.5, 0.45, **layout
+        """Draw a forest plot of the primary and alternative analyses, with a panel for each measure of effect among
+        them.
+        """
+        analyses = with_primary(self.results)
+        measures = dict.fromkeys(analysis.measure for analysis in analyses)
+        groups = [[analysis for analysis in analyses if analysis.measure == measure] for measure in measures]
+        height = 0.65 + 0.6 * len(groups) + min(0.2 * len(analyses), 7.0)
+        figure, panels = new_figure(
+            f"Alternative analyses, with {self.level} intervals",
+            height,
+            rows=len(groups),
+            bottom=0.7,
+            left=2.5,
+            top=0.45,
+            right=0.75,
+            height_ratios=[len(group) for group in groups],
+            hspace=1.2 / (height - 1.85 + 1e-9) if len(groups) > 1 else 0.0,
         )
-        for axes, own in zip(panels, groups, strict=True):
-            ratio = own[0].measure == "hazard_ratio"
-            scaled = (lambda x: x) if ratio else self.rates.scaled
-            axes.set_xscale("log" if ratio else "linear")
-            unadjusted = np.array([scaled(x.intention_to_treat.estimate) for x in own], dtype=float)
-            axes.plot(unadjusted, range(len(own)), "o", color=GREY, fillstyle="none", markersize=4, zorder=3)
-            names = [label(x.name, 38) if drawable(x.name) else f"Row {rows.index(x) + 1}" for x in own]
-            lines = [
-                (name + other_estimand_mark(x.ignores), *map(scaled, (x.estimate, x.lower, x.upper)))
-                for name, x in zip(names, own, strict=True)
-            ]
-            _forest(axes, lines, float(ratio), BLUE)
-            if own[0] is rows[0] and (main := scaled(rows[0].estimate)) is not None:
-                axes.axvline(main, color=BLUE, linestyle=":", linewidth=0.8, zorder=0)
-            if ratio:
-                ratio_axis(axes)
-            else:
-                axes.xaxis.set_major_locator(round_ticks(4))
-            axes.set_xlabel("Hazard ratio (log scale)" if ratio else f"Hazard difference {self.per}")
+        for axes, group in zip(panels, groups, strict=True):
+            self._alternatives_panel(axes, group, analyses)
         note = "Left of the line: fewer events. Dotted: the primary. Circles: intention to treat."
-        note += f" {OTHER_ESTIMAND_MARK} Another question." * any(x.ignores for x in rows)
+        if any(analysis.ignores for analysis in analyses):
+            note += f" {OTHER_ESTIMAND_MARK} Other estimand."
         figure.text(0.015, 0.04 / height, note, fontsize=7.5, color=GREY, va="bottom")
         return figure
 
+    def _alternatives_panel(self, axes: Axes, group: list[Alternative], analyses: list[Alternative]) -> None:
+        """Draw the forest plot of a `group` of analyses with the same measure, each beside its intention-to-treat
+        estimate.
 
-def _forest(axes: Axes, rows: list[Any], null: float, colour: str) -> None:
-    """One line for each (name, estimate, lower, upper). An open limit is an arrow to the edge."""
-    axes.axvline(null, color="black", linewidth=0.6)
-    for y, (_, *values) in enumerate(rows):
-        if values[0] is not None:
-            shown = [float(np.clip(x, 1e-4, 1e4)) if null else x for x in values if x is not None]
-            axes.plot([min(shown), max(shown)], [y, y], color=colour)
-            axes.plot(shown[0], y, "s", color=colour, markersize=5)
-    edges = axes.get_xlim()
-    for y, (_, estimate, lower, upper) in enumerate(rows):
-        text = "no estimate" if estimate is None else estimate_with_interval(Interval(estimate, lower, upper))
-        axes.text(1.03, y, text, transform=axes.get_yaxis_transform(), va="center", fontsize=7.5)
-        for limit, edge in zip((lower, upper), edges, strict=True):
-            if estimate is not None and limit is None and (lower, upper) != (None, None):
-                axes.annotate("", (edge, y), (estimate, y), arrowprops={"arrowstyle": "->", "color": colour})
-    axes.set_yticks(range(len(rows)), [row[0] for row in rows], fontsize=8)
+        `analyses` lists them all, with the primary one first. A name that the font cannot draw is replaced by its row
+        in that.
+        """
+        is_ratio = group[0].measure == "hazard_ratio"
+
+        def shown(result: Interval) -> Interval:
+            """Return an estimate and its limits on the scale of the axis."""
+            return result if is_ratio else self._scaled(result)
+
+        axes.set_xscale("log" if is_ratio else "linear")
+        unadjusted = np.array([shown(analysis.intention_to_treat).estimate for analysis in group], dtype=float)
+        axes.plot(unadjusted, range(len(group)), "o", color=GREY, fillstyle="none", markersize=4, zorder=3)
+        rows = []
+        for analysis in group:
+            name = short_label(analysis.name, 38) if drawable(analysis.name) else f"Row {analyses.index(analysis) + 1}"
+            rows.append(_ForestRow(name + other_estimand_mark(analysis.ignores), shown(analysis.tested)))
+        _forest(axes, rows, is_ratio, BLUE)
+        first_estimate = rows[0].interval.estimate
+        if group[0] is analyses[0] and first_estimate is not None:
+            axes.axvline(first_estimate, color=BLUE, linestyle=":", linewidth=0.8, zorder=0)
+        self._effect_axis(axes, is_ratio)
+
+    def _scaled(self, difference: Bounded) -> Interval:
+        """Return a hazard difference and its confidence limits on the report's scale, such as per 100 person-years."""
+        return Interval(*map(self.rates.scaled, (difference.estimate, difference.lower, difference.upper)))
+
+    def _effect_axis(self, axes: Axes, is_ratio: bool) -> None:
+        """Give a forest plot's horizontal axis its ticks and label, for hazard ratios or for hazard differences."""
+        if is_ratio:
+            ratio_axis(axes)
+            axes.set_xlabel("Hazard ratio (log scale)")
+        else:
+            axes.xaxis.set_major_locator(round_ticks(4))
+            axes.set_xlabel(f"Hazard difference {rate_label(self.rates)}")
+
+
+def _forest(axes: Axes, rows: Sequence[_ForestRow], is_ratio: bool, colour: str) -> None:
+    """Draw a forest plot, with each row's name on the left and its numbers on the right.
+
+    An unbounded limit is an arrow.
+    """
+    axes.axvline(1.0 if is_ratio else 0.0, color="black", linewidth=0.6)
+    for position, (_, interval) in enumerate(rows):
+        if interval.estimate is None:
+            continue
+        values = [value for value in (interval.estimate, interval.lower, interval.upper) if value is not None]
+        if is_ratio:
+            values = np.clip(values, 1e-4, 1e4).tolist()
+        axes.plot([min(values), max(values)], [position, position], color=colour)
+        axes.plot(values[0], position, "s", color=colour, markersize=5)
+
+    left_edge, right_edge = axes.get_xlim()
+    for position, (_, interval) in enumerate(rows):
+        text = "no estimate" if interval.estimate is None else estimate_with_interval(interval)
+        axes.text(1.03, position, text, transform=axes.get_yaxis_transform(), va="center", fontsize=7.5)
+        has_one_limit = (interval.lower is None) != (interval.upper is None)
+        if interval.estimate is not None and has_one_limit:
+            tip = (left_edge if interval.lower is None else right_edge, position)
+            axes.annotate("", tip, (interval.estimate, position), arrowprops={"arrowstyle": "->", "color": colour})
+    axes.set_yticks(range(len(rows)), [row.name for row in rows], fontsize=8)
     axes.set_ylim(len(rows) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)

@@ -1,13 +1,14 @@
-"""The primary under other choices."""
+"""The report's part on the alternative analyses: the primary estimate under other choices."""
 
 import math
 from collections.abc import Iterator
 
-from ivsw_cli.common.text import NOT_AVAILABLE, count_of, first_few, format_limits, format_time, quote
+from ivsw_cli.common.text import NOT_AVAILABLE, count_of, first_few, format_limits, format_number, format_time, quote
 from ivsw_cli.results.blocks import Block, Chart, Figure, Paragraph, ReportTable
 from ivsw_cli.results.comparison import Means
 from ivsw_cli.results.documents import Results
 from ivsw_cli.results.report_context import (
+    RMST_NOTE,
     ReportContext,
     estimate_with_interval,
     join_with_and,
@@ -17,125 +18,213 @@ from ivsw_cli.results.report_context import (
 from ivsw_cli.results.robustness import Alternative, changes_in_words
 
 CONCLUSIONS = {-1: "shows a lower event rate", 0: "includes no effect", 1: "shows a higher event rate"}
-ALONE = "Each is the spec with some keys changed, run on its own. None replaces the primary."
+WHAT_THEY_ARE = (
+    "Each alternative is the primary analysis with some settings changed, run on its own. None replaces the primary "
+    "estimate."
+)
 
 
 def with_primary(results: Results) -> list[Alternative]:
-    """The rows of the table and the plot."""
-    own, trial, comparison = results.primary, results.trial, results.comparison
-    assert own
+    """Return the primary analysis, in the same form as an alternative analysis, followed by all the alternatives."""
+    primary = results.primary
+    assert primary
+    comparison = results.comparison
+    events = results.trial.counts.events
+    compared = comparison.methods.get(primary.method)
     first = Alternative(
-        f"Primary: {own.label}",
-        own.method,
-        {},
-        trial.size,
-        trial.counts.events.control + trial.counts.events.experimental,
-        own.measure,
-        **vars(own.tested),
-        intention_to_treat=own.intention_to_treat,
-        restricted_mean=comparison.methods[own.method].restricted_mean if own.method in comparison.methods else Means(),
+        name=f"Primary: {primary.label}",
+        method=primary.method,
+        changed={},
+        size=results.trial.size,
+        events=events.control + events.experimental,
+        measure=primary.measure,
+        **vars(primary.tested),
+        intention_to_treat=primary.intention_to_treat,
+        restricted_mean=compared.restricted_mean if compared else Means(),
         restricted_mean_until=comparison.until,
-        conditional_on=own.conditional_on,
-        ignores=own.ignores,
+        conditional_on=primary.conditional_on,
+        ignores=primary.ignores,
     )
     return [first, *results.alternatives]
 
 
-def _side(found: Alternative) -> int | None:
-    return found.tested.side(float(found.measure == "hazard_ratio"))
+def _conclusion(analysis: Alternative) -> int | None:
+    """Return -1 if an analysis's confidence interval shows a lower event rate, 1 if a higher, 0 if neither; None if it
+    has none.
+    """
+    no_effect = 1.0 if analysis.measure == "hazard_ratio" else 0.0
+    return analysis.tested.side(no_effect)
 
 
-def _repeats(found: Alternative, primary: Alternative) -> bool:
-    """A change that the method or the data gave no effect is no evidence."""
-    own, other = ((x.estimate, x.lower, x.upper) for x in (found, primary))
-    return found.estimate is not None and all(
-        a == b or (a and b and math.isclose(a, b)) for a, b in zip(own, other, strict=True)
-    )
+def _repeats_primary(alternative: Alternative, primary: Alternative) -> bool:
+    """Return whether an alternative analysis has the same estimate and confidence limits as the primary one.
+
+    Its change then had no effect on this method and these data, so it is no evidence that the result is robust.
+    """
+
+    def same(first: float | None, second: float | None) -> bool:
+        """Return whether two values are equal but for rounding, or both missing."""
+        return first == second if first is None or second is None else math.isclose(first, second)
+
+    same_limits = same(alternative.lower, primary.lower) and same(alternative.upper, primary.upper)
+    return alternative.estimate is not None and same(alternative.estimate, primary.estimate) and same_limits
 
 
-def _factor(found: Alternative, tell: ReportContext) -> float:
-    return 1.0 if found.measure == "hazard_ratio" else tell.rate_scale.factor
+def _display_factor(analysis: Alternative, context: ReportContext) -> float:
+    """Return what to multiply an analysis's estimate by for display: 1 for a ratio, or the scale of a hazard
+    difference.
+    """
+    return 1.0 if analysis.measure == "hazard_ratio" else context.rate_scale.factor
 
 
-def alternatives_sentences(tell: ReportContext) -> list[str]:
-    """Their range, and whether any concludes otherwise."""
-    if not tell.results.alternatives:
+def alternatives_sentences(context: ReportContext) -> list[str]:
+    """Return sentences on the range of the alternative analyses' estimates, and on whether any changes
+    the conclusion.
+    """
+    if not context.results.alternatives:
         return []
-    primary, *others = with_primary(tell.results)
-    repeats, others = sum(_repeats(x, primary) for x in others), [x for x in others if not _repeats(x, primary)]
-    fitted, said = [x for x in others if x.estimate is not None], []
-    for measure, words in (
-        ("hazard_ratio", "hazard ratio"),
-        ("hazard_difference", f"hazard difference {tell.rate_scale.label}"),
-    ):
-        if own := [x.estimate * _factor(x, tell) for x in fitted if x.measure == measure and x.estimate is not None]:
-            span = (
-                f"is {format_limits(own[:1], 3)}"
-                if len(own) == 1
-                else f"runs from {format_limits((min(own), max(own)), 3)}"
-            )
-            said.append(f"In {count_of(len(own), 'alternative analysis', 'alternative analyses')}, the {words} {span}.")
-    judged = [x for x in fitted if _side(x) is not None]
-    if (side := _side(primary)) is None or primary.estimate is None:
-        said.append("The primary has no interval, so there is no conclusion to compare.")
-    elif changed := [x for x in judged if _side(x) != side]:
-        groups = {words: [quote(x.name) for x in changed if _side(x) == key] for key, words in CONCLUSIONS.items()}
-        but = "; it ".join(f"{words} under {first_few(names, most=3)}" for words, names in groups.items() if names)
-        said.append(
-            f"The conclusion changes in {len(changed):,}: the primary's interval {CONCLUSIONS[side]}, but it {but}."
+    primary, *alternatives = with_primary(context.results)
+    informative = [alternative for alternative in alternatives if not _repeats_primary(alternative, primary)]
+    fitted = [alternative for alternative in informative if alternative.estimate is not None]
+    with_interval = [alternative for alternative in fitted if _conclusion(alternative) is not None]
+
+    sentences = [*_range_sentences(fitted, context), *_conclusion_sentences(primary, with_interval)]
+    if len(with_interval) < len(fitted):
+        sentences.append(f"{count_of(len(fitted) - len(with_interval), 'alternative')} gave no interval.")
+    if len(fitted) < len(informative):
+        sentences.append(f"{count_of(len(informative) - len(fitted), 'alternative')} gave no estimate.")
+    if len(informative) < len(alternatives):
+        repeats = count_of(len(alternatives) - len(informative), "alternative")
+        sentences.append(f"Not counted: {repeats} whose change made no difference to the fit.")
+    return sentences
+
+
+def _range_sentences(alternatives: list[Alternative], context: ReportContext) -> Iterator[str]:
+    """Yield a sentence on the range of the alternative analyses' hazard ratios, and another on their hazard
+    differences.
+    """
+    measures = {"hazard_ratio": "hazard ratio", "hazard_difference": f"hazard difference {context.rate_scale.label}"}
+    for measure, words in measures.items():
+        estimates = [
+            alternative.estimate * _display_factor(alternative, context)
+            for alternative in alternatives
+            if alternative.measure == measure and alternative.estimate is not None
+        ]
+        if len(estimates) == 1:
+            yield f"In 1 alternative analysis, the {words} is {format_number(estimates[0], 3)}."
+        elif estimates:
+            span = format_limits((min(estimates), max(estimates)), 3)
+            yield f"In {len(estimates):,} alternative analyses, the {words} ranges from {span}."
+
+
+def _conclusion_sentences(primary: Alternative, alternatives: list[Alternative]) -> Iterator[str]:
+    """Yield a sentence on whether the confidence interval of any alternative analysis leads to a
+    different conclusion.
+    """
+    conclusion = _conclusion(primary)
+    if conclusion is None or primary.estimate is None:
+        yield "The primary estimate has no confidence interval, so there is no conclusion to compare."
+        return
+    changed = [alternative for alternative in alternatives if _conclusion(alternative) != conclusion]
+    if changed:
+        clauses = []
+        for other, words in CONCLUSIONS.items():
+            names = [quote(alternative.name) for alternative in changed if _conclusion(alternative) == other]
+            if names:
+                clauses.append(f"{words} under {first_few(names, most=3)}")
+        yield (
+            f"The conclusion changes in {len(changed):,}: the primary confidence interval {CONCLUSIONS[conclusion]}, "
+            "but "
+            f"it {'; it '.join(clauses)}."
         )
-    elif judged:
-        said.append(f"The conclusion does not change: every interval {CONCLUSIONS[side]}, as the primary's does.")
-    for number, what in ((len(fitted) - len(judged), "interval"), (len(others) - len(fitted), "estimate")):
-        said += [f"{count_of(number, 'alternative')} gave no {what}."] * bool(number)
-    return said + [f"Not counted: {count_of(repeats, 'alternative')} whose change left the fit untouched."] * bool(
-        repeats
+    elif alternatives:
+        yield f"The conclusion does not change: every interval {CONCLUSIONS[conclusion]}, as the primary one does."
+
+
+def alternatives_blocks(context: ReportContext) -> Iterator[Block]:
+    """Yield the report's paragraph, two tables and forest plot on the alternative analyses, if there are any."""
+    if not context.results.alternatives:
+        return
+    primary, *alternatives = with_primary(context.results)
+    yield Paragraph(" ".join((*alternatives_sentences(context), WHAT_THEY_ARE)))
+    yield _estimates_table([primary, *alternatives], context)
+    descriptions = [[alternative.name, _description(alternative, primary, context)] for alternative in alternatives]
+    yield ReportTable("What each alternative changed", ["", ""], descriptions, prose=True)
+    yield Figure(
+        (Chart("alternatives"),),
+        "The primary analysis and each alternative, beside the intention-to-treat estimate under the same settings.",
     )
 
 
-def _row(found: Alternative, mixed: bool, tell: ReportContext) -> list[str]:
-    gained, factor = found.restricted_mean.difference, _factor(found, tell)
+def _estimates_table(analyses: list[Alternative], context: ReportContext) -> ReportTable:
+    """Return the table of the primary and alternative analyses' sizes, estimates and differences in
+    restricted means.
+    """
+    measures = {analysis.measure for analysis in analyses}
+    mixed = len(measures) > 1
+    rate = context.rate_scale.label
+    notes = ["Each compares the experimental arm with control. No interval is adjusted for multiplicity.", RMST_NOTE]
+    if mixed:
+        notes.append(f"(difference): a hazard difference {rate}.")
+    notes += other_estimand_note(*(analysis.ignores for analysis in analyses))
+    warned = sum(bool(analysis.warnings) for analysis in analyses)
+    if warned:
+        notes.append(f"{count_of(warned, 'alternative')} raised warnings, which the next table names.")
+    measure = "Hazard ratio" if "hazard_ratio" in measures else f"Hazard difference {rate}"
+    return ReportTable(
+        title=f"Alternative analyses ({context.interval_label})",
+        header=[
+            "Analysis",
+            "Subjects (events)",
+            measure,
+            "Intention to treat",
+            "RMST difference",
+            f"Up to{context.unit_suffix}",
+        ],
+        rows=[_estimates_row(analysis, mixed, context) for analysis in analyses],
+        notes=[" ".join(notes)],
+    )
+
+
+def _estimates_row(analysis: Alternative, mixed_measures: bool, context: ReportContext) -> list[str]:
+    """Return one analysis's row in the table of alternatives.
+
+    Among `mixed_measures`, a hazard difference is labelled.
+    """
+    name = analysis.name
+    if mixed_measures and analysis.measure != "hazard_ratio":
+        name += " (difference)"
+    factor = _display_factor(analysis, context)
+    rmst_difference = analysis.restricted_mean.difference
+    horizon = analysis.restricted_mean_until
     return [
-        found.name + " (difference)" * (mixed and found.measure != "hazard_ratio") + other_estimand_mark(found.ignores),
-        NOT_AVAILABLE if found.size is None else f"{found.size:,} ({found.events:,})",
-        "no estimate" if found.estimate is None else estimate_with_interval(found.tested, factor),
-        estimate_with_interval(found.intention_to_treat, factor),
-        estimate_with_interval(gained),
-        format_time(found.restricted_mean_until) if found.restricted_mean_until and gained.estimate is not None else "",
+        name + other_estimand_mark(analysis.ignores),
+        NOT_AVAILABLE if analysis.size is None else f"{analysis.size:,} ({analysis.events:,})",
+        "no estimate" if analysis.estimate is None else estimate_with_interval(analysis.tested, factor),
+        estimate_with_interval(analysis.intention_to_treat, factor),
+        estimate_with_interval(rmst_difference),
+        format_time(horizon) if horizon and rmst_difference.estimate is not None else "",
     ]
 
 
-def alternatives_blocks(tell: ReportContext) -> Iterator[Block]:
-    if not tell.results.alternatives:
-        return
-    rows = with_primary(tell.results)
-    yield Paragraph(" ".join((*alternatives_sentences(tell), ALONE)))
-    ratios, differences = (any(x.measure == kind for x in rows) for kind in ("hazard_ratio", "hazard_difference"))
-    mixed, measure = ratios and differences, "Hazard ratio" if ratios else f"Hazard difference {tell.rate_scale.label}"
-    notes = ["Each compares the experimental arm with control. No interval is adjusted for multiplicity."]
-    notes += [f"(difference): a hazard difference {tell.rate_scale.label}."] * mixed
-    notes += other_estimand_note(*(x.ignores for x in rows))
-    if warned := [x for x in rows if x.warnings]:
-        notes.append(f"{count_of(len(warned), 'alternative')} raised warnings, which the next table names.")
-    header = ["Analysis", "Subjects (events)", measure, "Intention to treat", "Time gained", f"By{tell.unit_suffix}"]
-    yield ReportTable(
-        f"Alternative analyses ({tell.interval_label})", header, [_row(x, mixed, tell) for x in rows], [" ".join(notes)]
-    )
-    yield ReportTable(
-        "What each alternative changed", ["", ""], [[x.name, _account(x, rows[0], tell)] for x in rows[1:]], prose=True
-    )
-    yield Figure((Chart("alternatives"),), "The primary and each alternative, beside its own intention to treat.")
-
-
-def _account(found: Alternative, primary: Alternative, tell: ReportContext) -> str:
-    changes = [f"method: {found.method}"] * (found.method != primary.method) + [changes_in_words(found.changed)]
-    said = [f"{', '.join(filter(None, changes)) or 'Nothing that the spec does not already say'}."]
-    if found.conditional_on != primary.conditional_on and found.estimate is not None:
-        kind = f"conditional on {join_with_and(found.conditional_on)}" if found.conditional_on else "marginal"
-        said.append(f"Its estimate is {kind}.")
-    said += [f"It ends at {tell.format_time(found.until)}."] if found.until else []
-    said += ["That left the estimate and its interval untouched."] * _repeats(found, primary)
-    said += [f"No estimate: {found.reason}"] * bool(found.reason)
-    for kind, cautions in (("Warnings", found.warnings), ("Advice", found.advice)):
-        said += [f"{kind}: {', '.join(dict.fromkeys(x.code for x in cautions))}."] * bool(cautions)
-    return " ".join(said)
+def _description(alternative: Alternative, primary: Alternative, context: ReportContext) -> str:
+    """Return sentences on what an alternative analysis changed, how its estimand differs, and what
+    warnings it raised.
+    """
+    changes = [f"method: {alternative.method}"] if alternative.method != primary.method else []
+    changes.append(changes_in_words(alternative.changed))
+    sentences = [f"{', '.join(filter(None, changes)) or 'Nothing that the spec does not already say'}."]
+    if alternative.conditional_on != primary.conditional_on and alternative.estimate is not None:
+        covariates = alternative.conditional_on
+        kind = f"conditional on {join_with_and(covariates)}" if covariates else "marginal"
+        sentences.append(f"Its estimate is {kind}.")
+    if alternative.until:
+        sentences.append(f"It ends at {context.format_time(alternative.until)}.")
+    if _repeats_primary(alternative, primary):
+        sentences.append("That made no difference to the estimate or its interval.")
+    if alternative.reason:
+        sentences.append(f"No estimate: {alternative.reason}")
+    for kind, cautions in (("Warnings", alternative.warnings), ("Advice", alternative.advice)):
+        if cautions:
+            sentences.append(f"{kind}: {', '.join(dict.fromkeys(caution.code for caution in cautions))}.")
+    return " ".join(sentences)

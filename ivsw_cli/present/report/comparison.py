@@ -1,14 +1,16 @@
-"""Every method side by side."""
+"""The report's part that sets every method side by side."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 from ivsw_cli.common.text import format_p_value, format_time, rounded_down
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import Block, Chart, Figure, Paragraph, ReportTable
 from ivsw_cli.results.comparison import Compared
+from ivsw_cli.results.estimates import HazardRatio, WithoutRecensoring
 from ivsw_cli.results.report_context import (
     NOT_RECENSORED,
     UNPUBLISHED_MARK,
+    UNPUBLISHED_NOTE,
     ReportContext,
     estimate_with_interval,
     join_with_and,
@@ -16,144 +18,184 @@ from ivsw_cli.results.report_context import (
     other_estimand_note,
 )
 
-
-def marked(found: Compared) -> str:
-    return (
-        found.label
-        + " *" * found.selection_bias
-        + f" {UNPUBLISHED_MARK}" * (not found.published)
-        + other_estimand_mark(found.ignores)
-    )
+FEWEST_AT_RISK = 10
 
 
-def _notes(methods: Iterable[Compared], tell: ReportContext) -> list[str]:
-    methods = list(methods)
-    notes = ["* Prone to selection bias."] * any(found.selection_bias for found in methods)
-    notes += [f"{UNPUBLISHED_MARK} ivsw's own, and unpublished."] * any(not found.published for found in methods)
-    notes += other_estimand_note(*(found.ignores for found in methods))
-    weighted = [x.label for x in methods if "dropout" in (x.allows_for or ())]
-    if weighted and not any("dropout" in (found.ignores or ()) for found in methods):
-        notes.append(f"Weighted for dropout: only {join_with_and(weighted)}.")
-    return notes + [
-        f"The {x.label.lower()} stops at {format_time(x.until)}." for x in tell.results.comparators.values() if x.until
-    ]
-
-
-def _gained(found: Compared, until: float) -> str:
-    if found.curves_until is None:
-        return "no estimate"
-    ends = found.reason and found.curves_until < until
-    return (
-        f"curve ends at {format_time(found.curves_until)}"
-        if ends
-        else estimate_with_interval(found.restricted_mean.difference)
-    )
-
-
-def brief_view(tell: ReportContext) -> ReportTable:
-    """One line for each method that the spec names."""
-    comparison = tell.results.comparison
-    methods = [found for name, found in comparison.methods.items() if not name.endswith(NOT_RECENSORED)]
-    rows = [[marked(x), estimate_with_interval(x.hazard_ratio), _gained(x, comparison.until)] for x in methods]
-    header, notes = (
-        ["Method", f"Hazard ratio ({tell.interval_label})", f"Time gained by {tell.format_time(comparison.until)}"],
-        _notes(methods, tell),
-    )
-    return ReportTable("Supportive: every method", header, rows, [" ".join(notes)] * bool(notes))
-
-
-def _whole_view(tell: ReportContext) -> ReportTable:
-    results, rows = tell.results, []
-    comparison, ratios = results.comparison, {"itt": results.intention_to_treat, **results.comparators}
-    for name, found in comparison.methods.items():
-        own, uncut = ratios.get(name.removesuffix(NOT_RECENSORED)), name.endswith(NOT_RECENSORED)
-        tested = own and own.without_recensoring if uncut else own
-        least = found.effective_at_risk
-        rows.append(
-            [
-                f"  not recensored{other_estimand_mark(found.ignores)}" if uncut else marked(found),
-                estimate_with_interval(found.hazard_ratio),
-                format_p_value(tested.p_value) if tested else "",
-                _gained(found, comparison.until),
-                f"{min(least[arm] for arm in ARMS):,.1f}" if least else "",
-            ]
-        )
-    notes = _notes(comparison.methods.values(), tell)
-    if (constant := results.constant_effect) and constant.estimate is not None and results.tau:
-        label = join_with_and(row.label for name, row in comparison.methods.items() if name not in results.ratio_rows)
-        notes.append(
-            f"The {label} gives no ratio. Up to {tell.format_time(results.tau)} its hazard difference "
-            f"{tell.rate_scale.label} is "
-            f"{estimate_with_interval(constant.tested, tell.rate_scale.factor)}, with p-value "
-            f"{format_p_value(constant.p_value)}."
-        )
-    for covariates in dict.fromkeys(x.conditional_on for x in ratios.values() if x.conditional_on):
-        labels = "; ".join(x.label for x in ratios.values() if x.conditional_on == covariates)
-        notes.append(
-            f"Conditional on {join_with_and(covariates)}, and so not comparable with a marginal ratio: {labels}."
-        )
-    if any(name.endswith(NOT_RECENSORED) for name in comparison.methods):
-        notes.append("Recensoring tends to overstate a benefit, and leaving it out to understate it.")
-    if not comparison.replicates and any(
-        x.restricted_mean.difference.estimate is not None and x.restricted_mean.difference.lower is None
-        for x in comparison.methods.values()
-    ):
-        notes.append("Set analysis.bootstrap for the missing intervals.")
-    notes.append(
-        "At risk: the least effective number in either arm, up to the horizon. No p-value is adjusted for multiplicity."
-    )
-    header = [
-        "Method",
-        f"Hazard ratio ({tell.interval_label})",
-        "p-value",
-        f"Time gained by {tell.format_time(comparison.until)}",
-        "At risk",
-    ]
-    return ReportTable("All methods compared", header, rows, [" ".join(notes)])
-
-
-def _horizon(tell: ReportContext) -> Iterator[str]:
-    results, comparison = tell.results, tell.results.comparison
-    until, primary = tell.format_time(comparison.until), comparison.methods.get(results.settings.primary or "")
-    own = primary.effective_at_risk if primary else None
-    yield (
-        f"The time gained is the restricted mean event-free time on {tell.arms.experimental} less "
-        f"that on {tell.arms.control}."
-    )
-    if results.settings.restricted_mean_until != "auto":
-        yield f"Its horizon, {until}, was specified."
-    elif results.curve and results.primary and results.curve.end == results.primary.until == comparison.until:
-        yield f"Its horizon, {until}, was chosen automatically as the end of the primary's curve."
-    elif min(results.trial.subjects[arm] for arm in ARMS) < 10:
-        yield f"Its horizon, {until}, was chosen automatically as the last time with anyone at risk in each arm."
-    elif results.settings.horizon_from == "primary" and own and min(own[arm] for arm in ARMS) > 10 - 1e-6:
-        yield (
-            f"Its horizon, {until}, was chosen automatically as the last time with 10 at risk in each arm, both as "
-            "randomised and, as an effective number, under the primary method."
-        )
-    else:
-        yield f"Its horizon, {until}, was chosen automatically as the last time with 10 at risk in each randomised arm."
-    yield "The table's last column shows how many each method has at risk up to then."
-    short = {
-        x.label: end
-        for x in comparison.methods.values()
-        if x.reason and (end := x.curves_until) and end < comparison.until
-    }
-    if short:
-        ends = "; ".join(f"{label}, at {format_time(end)}" for label, end in short.items())
-        yield f"No curve is extended, so one that ends before the horizon has no time gained: {ends}."
-        yield (
-            f"With analysis.restricted_mean_until at or below {format_time(rounded_down(min(short.values())))}, "
-            "every curve would reach it."
-        )
-
-
-def comparison_blocks(tell: ReportContext) -> Iterator[Block]:
-    yield Paragraph(" ".join(_horizon(tell)))
-    yield _whole_view(tell)
-    if set(tell.results.comparators) - {"itt"}:
+def comparison_blocks(context: ReportContext) -> Iterator[Block]:
+    """Yield the report's comparison of methods: a paragraph on the restricted means, the table, and a forest plot."""
+    yield Paragraph(" ".join(_horizon_sentences(context)))
+    yield _full_table(context)
+    if set(context.results.comparators) - {"itt"}:
         yield Figure(
             (Chart("comparators"),),
-            "Each method's estimate and interval. Ratios and differences are different measures, "
-            "and never share an axis.",
+            "Each method's estimate and confidence interval. Hazard ratios and hazard differences are different "
+            "measures, so they never share an axis.",
         )
+
+
+def marked_label(row: Compared) -> str:
+    """Return a method's name with its footnote marks: for selection bias, for being unpublished, and for another
+    estimand.
+    """
+    label = row.label
+    if row.selection_bias:
+        label += " *"
+    if not row.published:
+        label += f" {UNPUBLISHED_MARK}"
+    return label + other_estimand_mark(row.ignores)
+
+
+def _mark_notes(rows: Sequence[Compared], context: ReportContext) -> list[str]:
+    """Return the footnotes that a table of these methods needs: their marks, any dropout weights, and any early end."""
+    notes = []
+    if any(row.selection_bias for row in rows):
+        notes.append("* Prone to selection bias.")
+    if not all(row.published for row in rows):
+        notes.append(UNPUBLISHED_NOTE)
+    notes += other_estimand_note(*(row.ignores for row in rows))
+    weighted = [row.label for row in rows if "dropout" in (row.allows_for or ())]
+    if weighted and not any("dropout" in (row.ignores or ()) for row in rows):
+        notes.append(f"Weighted for dropout: only {join_with_and(weighted)}.")
+    for ratio in context.results.comparators.values():
+        if ratio.until:
+            notes.append(f"The {ratio.label.lower()} uses follow-up to {context.format_time(ratio.until)}.")
+    return notes
+
+
+def _rmst_cell(row: Compared, horizon: float) -> str:
+    """Return a method's difference in restricted mean survival time as text, or say why it has none up to the
+    `horizon`.
+    """
+    if row.curves_until is None:
+        return "no estimate"
+    if row.reason and row.curves_until < horizon:
+        return f"curve ends at {format_time(row.curves_until)}"
+    return estimate_with_interval(row.restricted_mean.difference)
+
+
+def rmst_heading(context: ReportContext) -> str:
+    """Return the column heading for the differences in restricted mean survival time, with their horizon."""
+    return f"RMST difference to {context.format_time(context.results.comparison.until)}"
+
+
+def brief_table(context: ReportContext) -> ReportTable:
+    """Return the terminal's table of methods: one line for each, with its hazard ratio and difference in restricted
+    means.
+    """
+    comparison = context.results.comparison
+    methods = [row for name, row in comparison.methods.items() if not name.endswith(NOT_RECENSORED)]
+    notes = _mark_notes(methods, context)
+    return ReportTable(
+        title="Supportive: every method (RMST is restricted mean survival time)",
+        header=["Method", f"Hazard ratio ({context.interval_label})", rmst_heading(context)],
+        rows=[
+            [marked_label(row), estimate_with_interval(row.hazard_ratio), _rmst_cell(row, comparison.until)]
+            for row in methods
+        ],
+        notes=[" ".join(notes)] if notes else [],
+    )
+
+
+def _full_table(context: ReportContext) -> ReportTable:
+    """Return the report's table of methods, with their p-values, their numbers at risk, and their fits without
+    recensoring.
+    """
+    results = context.results
+    ratios = {"itt": results.intention_to_treat, **results.comparators}
+    rows = []
+    for name, row in results.comparison.methods.items():
+        ratio = ratios.get(name.removesuffix(NOT_RECENSORED))
+        tested: HazardRatio | WithoutRecensoring | None = ratio
+        label = marked_label(row)
+        if name.endswith(NOT_RECENSORED):
+            tested = ratio.without_recensoring if ratio else None
+            label = f"  not recensored{other_estimand_mark(row.ignores)}"
+        at_risk = row.effective_at_risk
+        rows.append(
+            [
+                label,
+                estimate_with_interval(row.hazard_ratio),
+                format_p_value(tested.p_value) if tested else "",
+                _rmst_cell(row, results.comparison.until),
+                f"{min(at_risk.experimental, at_risk.control):,.1f}" if at_risk else "",
+            ]
+        )
+    header = ["Method", f"Hazard ratio ({context.interval_label})", "p-value", rmst_heading(context), "At risk"]
+    return ReportTable("All methods compared", header, rows, [" ".join(_full_table_notes(context))])
+
+
+def _full_table_notes(context: ReportContext) -> Iterator[str]:
+    """Yield the footnotes of the report's table of methods."""
+    results = context.results
+    methods = results.comparison.methods
+    yield from _mark_notes(list(methods.values()), context)
+    constant = results.constant_effect
+    if constant and constant.estimate is not None and results.tau:
+        label = join_with_and(row.label for name, row in methods.items() if name not in results.ratio_rows)
+        yield (
+            f"The {label} gives no hazard ratio. Up to {context.format_time(results.tau)} its hazard difference "
+            f"{context.rate_scale.label} is {estimate_with_interval(constant.tested, context.rate_scale.factor)}, with "
+            f"p-value {format_p_value(constant.p_value)}."
+        )
+    ratios = {"itt": results.intention_to_treat, **results.comparators}.values()
+    for covariates in dict.fromkeys(ratio.conditional_on for ratio in ratios if ratio.conditional_on):
+        labels = "; ".join(ratio.label for ratio in ratios if ratio.conditional_on == covariates)
+        yield f"Conditional on {join_with_and(covariates)}, and so not comparable with a marginal ratio: {labels}."
+    if any(name.endswith(NOT_RECENSORED) for name in methods):
+        yield "Recensoring tends to overstate a benefit, and leaving it out to understate it."
+    differences = [row.restricted_mean.difference for row in methods.values()]
+    lacks_interval = any(difference.estimate is not None and difference.lower is None for difference in differences)
+    if lacks_interval and not results.comparison.replicates:
+        yield "Set analysis.bootstrap for the missing intervals."
+    yield (
+        "At risk: the smallest number at risk in either arm, allowing for any weights, up to the end of the restricted "
+        "means. No p-value is adjusted for multiplicity."
+    )
+
+
+def _horizon_sentences(context: ReportContext) -> Iterator[str]:
+    """Yield sentences that define the difference in restricted means, say how its horizon was chosen, and name who
+    lacks it.
+    """
+    comparison = context.results.comparison
+    yield (
+        f"The RMST difference is the restricted mean survival time on {context.arms.experimental} minus that on "
+        f"{context.arms.control}."
+    )
+    yield f"Its horizon, {context.format_time(comparison.until)}, {_how_horizon_was_chosen(context)}."
+    yield "The table's last column shows how many each method has at risk up to then."
+    early_ends = {
+        row.label: row.curves_until
+        for row in comparison.methods.values()
+        if row.reason and row.curves_until and row.curves_until < comparison.until
+    }
+    if early_ends:
+        listed = "; ".join(f"{label}, at {format_time(end)}" for label, end in early_ends.items())
+        yield (
+            "No survival curve is extrapolated, so one that ends before the horizon gives no RMST difference: "
+            f"{listed}."
+        )
+        earliest = format_time(rounded_down(min(early_ends.values())))
+        yield f"With analysis.restricted_mean_until at or below {earliest}, every curve would reach it."
+
+
+def _how_horizon_was_chosen(context: ReportContext) -> str:
+    """Return the end of a sentence on how the horizon of the restricted mean survival times was chosen."""
+    results = context.results
+    settings = results.settings
+    if settings.restricted_mean_until != "auto":
+        return "was specified"
+    chosen = "was chosen automatically as"
+    if results.curve and results.primary and results.curve.end == results.primary.until == results.comparison.until:
+        return f"{chosen} the end of the primary method's curve"
+    if min(results.trial.subjects[arm] for arm in ARMS) < FEWEST_AT_RISK:
+        return f"{chosen} the last time with anyone at risk in each arm"
+    primary = results.comparison.methods.get(settings.primary or "")
+    at_risk = primary.effective_at_risk if primary else None
+    if settings.horizon_from == "primary" and at_risk and min(at_risk[arm] for arm in ARMS) > FEWEST_AT_RISK - 1e-6:
+        return (
+            f"{chosen} the last time with {FEWEST_AT_RISK} at risk in each arm, both as randomised and after the "
+            "primary "
+            "method's censoring and weights"
+        )
+    return f"{chosen} the last time with {FEWEST_AT_RISK} at risk in each randomised arm"

@@ -1,119 +1,172 @@
-"""The primary beside a method that rests on the other kind of assumption."""
+"""The report's part on the cross-check: the primary method beside one that rests on the other kind of assumption."""
 
 from collections.abc import Iterator
 
 from ivsw_cli.common.text import NOT_AVAILABLE, count_of, format_limits, format_p_value
-from ivsw_cli.present.report.comparison import marked
+from ivsw_cli.present.report.comparison import marked_label, rmst_heading
 from ivsw_cli.results.blocks import Block, Paragraph, ReportTable
+from ivsw_cli.results.comparison import Compared
 from ivsw_cli.results.estimates import Interval, exp_or_none
-from ivsw_cli.results.report_context import UNPUBLISHED_MARK, ReportContext, estimate_with_interval, other_estimand_note
-from ivsw_cli.results.robustness import Paired
+from ivsw_cli.results.report_context import (
+    RMST_NOTE,
+    UNPUBLISHED_NOTE,
+    ReportContext,
+    estimate_with_interval,
+    other_estimand_note,
+)
+from ivsw_cli.results.robustness import CrossCheck, Paired
 
-WEAK = "Agreement is weak evidence: the test misses most failures of a common effect, and both can err the same way."
+WHY_THESE_TWO = (
+    "One of the two methods relies on randomisation and on the same effect of treatment in everyone, and the other on "
+    "having measured the causes of switching, so they tend to fail in different trials."
+)
+AGREEMENT_IS_WEAK = (
+    "Agreement is weak evidence: the test usually misses an effect that differs between patients, and both methods can "
+    "err in the same direction."
+)
 
 
-def _either(found: Paired) -> str:
-    span = found.either
-    return NOT_AVAILABLE if span.lower is span.upper is None else format_limits((span.lower, span.upper), 3)
+def _covering_limits(paired: Paired) -> str:
+    """Return the smallest interval that covers two methods' confidence intervals, as text."""
+    span = paired.either
+    if span.lower is None and span.upper is None:
+        return NOT_AVAILABLE
+    return format_limits((span.lower, span.upper), 3)
 
 
-def cross_check_sentences(tell: ReportContext) -> list[str]:
-    found, comparison = tell.results.cross_check, tell.results.comparison
-    if not found:
+def _the_two_methods(check: CrossCheck, context: ReportContext) -> tuple[Compared, Compared]:
+    """Return the results of the primary method, and of the method that cross-checks it."""
+    methods = context.results.comparison.methods
+    return methods[context.results.settings.primary or ""], methods[check.method]
+
+
+def cross_check_sentences(context: ReportContext) -> list[str]:
+    """Return sentences on how the primary method compares with the one that cross-checks it; [] if there is none."""
+    check = context.results.cross_check
+    if not check:
         return []
-    pair = [comparison.methods[name] for name in (tell.results.settings.primary or "", found.method)]
-    opening, scale = f"Cross-check with {comparison.methods[found.method].label}:", found.leading
-    if not scale:
-        reasons = [f"{x.label}: {x.reason}" for x in pair if x.reason]
-        short = any(x.curves_until and x.curves_until < comparison.until for x in pair)
-        remedy = ["An earlier analysis.restricted_mean_until would allow it."] * short
-        return [
-            f"{opening} none was possible, since there is no scale on which both have an estimate.",
-            *reasons,
-            *remedy,
-        ]
-    what = "hazard ratio" if found.hazard_ratio else f"time gained by {tell.format_time(comparison.until)}"
-    side, p = Interval(None, **vars(scale.either)).side(float(bool(found.hazard_ratio))), scale.difference.p_value
+    primary, other = _the_two_methods(check, context)
+    horizon = context.results.comparison.until
+    opening = f"Cross-check with {other.label}:"
+    paired = check.leading
+    if not paired:
+        sentences = [f"{opening} none was possible, since there is no scale on which both methods have an estimate."]
+        sentences += [f"{row.label}: {row.reason}" for row in (primary, other) if row.reason]
+        if any(row.curves_until and row.curves_until < horizon for row in (primary, other)):
+            sentences.append("An earlier analysis.restricted_mean_until would allow it.")
+        return sentences
+
+    measure = (
+        "hazard ratio" if check.hazard_ratio else f"difference in restricted means to {context.format_time(horizon)}"
+    )
+    no_effect = 1.0 if check.hazard_ratio else 0.0
+    side = Interval(None, paired.either.lower, paired.either.upper).side(no_effect)
     if side is None:
-        said = [f"{opening} one of the two has no interval for the {what}."]
+        sentences = [f"{opening} one of the two methods has no confidence interval for the {measure}."]
     else:
         verdict = "excludes" if side else "includes"
-        said = [
-            f"{opening} if either is right, the interval for the {what} is {_either(scale)}, which {verdict} no effect."
+        sentences = [
+            f"{opening} if either method is right, the interval for the {measure} is {_covering_limits(paired)}, which "
+            f"{verdict} no effect."
         ]
-    if pair[0].ignores != pair[1].ignores:
-        said.append(
+    if primary.ignores != other.ignores:
+        sentences.append(
             "Only one of them is weighted for dropout, which the covariates predict, so they may differ for that alone."
         )
-    if p is None and 2 * scale.replicates > max(comparison.replicates, 2):
-        return [*said, "The two are the same in every replicate, so there is nothing to test."]
-    if p is None:
-        return [
-            *said,
-            "Their difference was not tested"
-            + (", for too many replicates failed." if comparison.replicates else ", which needs analysis.bootstrap."),
-        ]
-    if p < 1 - tell.results.settings.level:
-        return [*said, f"The two differ (paired p-value {format_p_value(p)})."]
-    return [
-        *said,
-        f"The two do not clearly differ (paired p-value {format_p_value(p)}), but agreement is weak evidence.",
-    ]
+    return [*sentences, _test_sentence(paired, context)]
 
 
-def cross_check_blocks(tell: ReportContext) -> Iterator[Block]:
-    found, primary, comparison = tell.results.cross_check, tell.results.primary, tell.results.comparison
-    if not found or not primary:
-        return
-    pair = comparison.methods[primary.method], comparison.methods[found.method]
-    yield Paragraph(
-        " ".join(
-            (
-                *cross_check_sentences(tell),
-                "One of the two rests on randomisation and a common effect of treatment, and the other on measured "
-                "causes of switching, so they tend to fail in different trials.",
-            )
+def _test_sentence(paired: Paired, context: ReportContext) -> str:
+    """Return a sentence on the paired bootstrap test of whether two methods' estimates differ, or on why
+    there is none.
+    """
+    p_value = paired.difference.p_value
+    replicates = context.results.comparison.replicates
+    if p_value is not None:
+        if p_value < 1 - context.results.settings.level:
+            return f"The two differ (paired p-value {format_p_value(p_value)})."
+        return (
+            f"The two do not clearly differ (paired p-value {format_p_value(p_value)}), but agreement is weak evidence."
         )
-    )
-    if not found.leading:
+    if 2 * paired.replicates > max(replicates, 2):
+        return "The two are the same in every bootstrap replicate, so there is nothing to test."
+    if replicates:
+        return "Their difference was not tested, because too many bootstrap replicates failed."
+    return "Their difference was not tested, which needs analysis.bootstrap."
+
+
+def cross_check_blocks(context: ReportContext) -> Iterator[Block]:
+    """Yield the report's paragraph and table that compare the primary method with the one that
+    cross-checks it, if any.
+    """
+    check = context.results.cross_check
+    if not check or not context.results.primary:
         return
+    yield Paragraph(" ".join((*cross_check_sentences(context), WHY_THESE_TWO)))
+    if check.leading:
+        yield _cross_check_table(check, context)
+
+
+def _cross_check_table(check: CrossCheck, context: ReportContext) -> ReportTable:
+    """Return the table of two methods' estimates and their paired comparison, with a column for each scale that both
+    have.
+    """
+    primary, other = _the_two_methods(check, context)
     columns = {}
-    if ratio := found.hazard_ratio:
-        gap = ratio.difference
-        shown = Interval(*map(exp_or_none, (gap.estimate, gap.lower, gap.upper)))
-        columns["Hazard ratio"] = [
-            *(estimate_with_interval(x.hazard_ratio) for x in pair),
-            _either(ratio),
-            estimate_with_interval(shown),
-            format_p_value(gap.p_value),
-        ]
-    if means := found.restricted_mean:
-        own = (estimate_with_interval(x.restricted_mean.difference) for x in pair)
-        columns[f"Time gained by {tell.format_time(comparison.until)}"] = [
-            *own,
-            _either(means),
-            estimate_with_interval(means.difference),
-            format_p_value(means.difference.p_value),
-        ]
-    names = [*map(marked, pair), "If either is right", "The first against the second", "  its p-value"]
-    notes = ["The third row is the smallest interval that holds both."]
-    notes += [
-        "The fourth is a ratio of hazard ratios, and a difference of times."
-        if ratio and means
-        else "The fourth is their ratio."
-        if ratio
-        else "The fourth is their difference."
-    ]
-    if found.leading.difference.p_value is not None:
-        notes.append(
-            f"Its interval and test are from {count_of(found.leading.replicates, 'paired bootstrap replicate')}."
+    if check.hazard_ratio:
+        log_ratio = check.hazard_ratio.difference
+        ratio = Interval(exp_or_none(log_ratio.estimate), exp_or_none(log_ratio.lower), exp_or_none(log_ratio.upper))
+        columns["Hazard ratio"] = _column(primary.hazard_ratio, other.hazard_ratio, check.hazard_ratio, ratio)
+    if check.restricted_mean:
+        columns[rmst_heading(context)] = _column(
+            primary.restricted_mean.difference,
+            other.restricted_mean.difference,
+            check.restricted_mean,
+            check.restricted_mean.difference,
         )
-        notes += [f"The {x.label}'s replicates are its linearisation." for x in pair if x.failed_replicates is None]
-        notes += ["The warning goes by the hazard ratio alone."] * bool(ratio and means)
-    notes += [
-        WEAK,
-        *[f"{UNPUBLISHED_MARK} ivsw's own, and unpublished."] * any(not x.published for x in pair),
-        *other_estimand_note(*(x.ignores for x in pair)),
+    names = [
+        marked_label(primary),
+        marked_label(other),
+        "If either is right",
+        "The first against the second",
+        "  p-value",
     ]
     rows = [list(row) for row in zip(names, *columns.values(), strict=True)]
-    yield ReportTable(f"The cross-check ({tell.interval_label})", ["", *columns], rows, [" ".join(notes)])
+    notes = " ".join(_table_notes(check, primary, other))
+    return ReportTable(f"The cross-check ({context.interval_label})", ["", *columns], rows, [notes])
+
+
+def _column(first: Interval, second: Interval, paired: Paired, contrast: Interval) -> list[str]:
+    """Return a column of cells: two methods' estimates, the interval that covers both, their `contrast`, and its
+    p-value.
+    """
+    return [
+        estimate_with_interval(first),
+        estimate_with_interval(second),
+        _covering_limits(paired),
+        estimate_with_interval(contrast),
+        format_p_value(paired.difference.p_value),
+    ]
+
+
+def _table_notes(check: CrossCheck, primary: Compared, other: Compared) -> Iterator[str]:
+    """Yield the footnotes of the table that compares the primary method with the one that cross-checks it."""
+    both_scales = bool(check.hazard_ratio and check.restricted_mean)
+    if check.restricted_mean:
+        yield RMST_NOTE
+    yield "The third row is the smallest interval that covers both methods' confidence intervals."
+    if both_scales:
+        yield "The fourth is the ratio of their hazard ratios, and the difference between their RMST differences."
+    else:
+        yield f"The fourth is the {'ratio of' if check.hazard_ratio else 'difference between'} their estimates."
+    if check.leading and check.leading.difference.p_value is not None:
+        yield f"Its interval and test are from {count_of(check.leading.replicates, 'paired bootstrap replicate')}."
+        for row in (primary, other):
+            if row.failed_replicates is None:
+                yield f"The {row.label} was not refitted: its replicates were approximated by its influence function."
+        if both_scales:
+            yield "Only the hazard ratios decide whether a warning is raised."
+    yield AGREEMENT_IS_WEAK
+    if not (primary.published and other.published):
+        yield UNPUBLISHED_NOTE
+    yield from other_estimand_note(primary.ignores, other.ignores)

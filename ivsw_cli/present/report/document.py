@@ -5,9 +5,9 @@ import string
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ivsw_cli.present.report.answer import first_page
 from ivsw_cli.present.report.comparison import comparison_blocks
-from ivsw_cli.present.report.estimand import estimand
+from ivsw_cli.present.report.estimand import estimand_table
+from ivsw_cli.present.report.first_page import first_page
 from ivsw_cli.present.report.provenance import provenance_blocks
 from ivsw_cli.present.report.sensitivity import sensitivity_blocks
 from ivsw_cli.present.report.switching import trial_blocks
@@ -18,78 +18,92 @@ from ivsw_cli.results.report_context import ReportContext
 
 @dataclass(frozen=True)
 class Document:
+    """A whole report."""
+
     title: str
     sections: tuple[Section, ...]  # the first is the first page, and the contents follow it
 
 
 def main_report(findings: Findings) -> MethodReport | None:
+    """Return the section of the method that leads the report, usually the primary one; None if no method leads."""
     return next((report for report in findings.reports.values() if report.is_lead_method), None)
 
 
-def compose(
+def compose_report(
     findings: Findings,
-    tell: ReportContext,
+    context: ReportContext,
     inputs: Sequence[tuple[str, str]] = (),
     software: Mapping[str, str] | None = None,
 ) -> Document:
-    """`inputs` holds each file's name and SHA-256."""
-    main, reports = main_report(findings), [*findings.reports.values(), *filter(None, [findings.weights])]
-    kind = "The primary method" if tell.results.primary else "The main method"
-    cited = sorted({reference.text for report in reports for reference in report.references})
-    sections = (
-        Section("The primary estimate" if tell.results.primary else "Main results", tuple(first_page(main, tell))),
-        Section("The estimand, the trial and its switching", (estimand(tell), *trial_blocks(tell))),
-        Section(f"{kind}: {main.title}", main.blocks) if main else None,
-        Section("Sensitivity analyses", tuple(sensitivity_blocks(reports, tell))),
-        Section("All methods compared", tuple(comparison_blocks(tell))),
-        Section(
-            "Supportive analyses",
-            parts=tuple(Section(x.title, x.blocks) for x in reports if x is not main),
-            appendix=True,
-        ),
-        Section("Fitted models", tuple(view for report in reports for view in report.models), appendix=True),
-        Section("References", tuple(Paragraph(text, "note") for text in cited), appendix=True),
-        Section(
-            "Inputs, settings and software",
-            (*provenance_blocks(inputs, software or {}, tell), *map(Paragraph, findings.unused)),
-            appendix=True,
-        ),
-    )
-    title = tell.spec.report.title or "Analysis adjusted for treatment switching"
-    return Document(title, tuple(section for section in sections if section and (section.blocks or section.parts)))
+    """Put the report's sections in order, leaving out any that is empty.
+
+    `inputs` holds each input file's name and SHA-256, and `software` the version of each program that was used.
+    """
+    has_primary = context.results.primary is not None
+    main = main_report(findings)
+    reports = list(findings.reports.values())
+    if findings.weights:
+        reports.append(findings.weights)
+    supportive = tuple(Section(report.title, report.blocks) for report in reports if report is not main)
+    references = sorted({reference.text for report in reports for reference in report.references})
+    provenance = (*provenance_blocks(inputs, software or {}, context), *map(Paragraph, findings.unused))
+
+    sections = [
+        Section("The primary estimate" if has_primary else "Main results", tuple(first_page(main, context))),
+        Section("The estimand, the trial and its switching", (estimand_table(context), *trial_blocks(context))),
+    ]
+    if main:
+        sections.append(Section(f"The {'primary' if has_primary else 'main'} method: {main.title}", main.blocks))
+    sections += [
+        Section("Sensitivity analyses", tuple(sensitivity_blocks(reports, context))),
+        Section("All methods compared", tuple(comparison_blocks(context))),
+        Section("Supportive analyses", parts=supportive, appendix=True),
+        Section("Fitted models", tuple(table for report in reports for table in report.models), appendix=True),
+        Section("References", tuple(Paragraph(text, "note") for text in references), appendix=True),
+        Section("Inputs, settings and software", provenance, appendix=True),
+    ]
+    title = context.spec.report.title or "Analysis adjusted for treatment switching"
+    return Document(title, tuple(section for section in sections if section.blocks or section.parts))
 
 
 def numbered(document: Document, pictures: Collection[str]) -> Document:
-    """With a number on each section, table and figure. A figure that was not drawn is left out."""
-    tables, figures, chapters, letters = (
-        itertools.count(1),
-        itertools.count(1),
-        itertools.count(1),
-        iter(string.ascii_uppercase),
-    )
+    """Return the report with its sections, tables and figures numbered.
 
-    def blocks(section: Section) -> Iterator[Block]:
+    A figure that is not among the `pictures` is left out.
+    """
+    table_numbers = itertools.count(1)
+    figure_numbers = itertools.count(1)
+
+    def numbered_blocks(section: Section) -> Iterator[Block]:
+        """Yield a section's blocks, with the next numbers on its tables and figures."""
         for block in section.blocks:
             if isinstance(block, ReportTable):
-                yield replace(block, number=next(tables))
-            elif isinstance(block, Figure):
-                if all(chart.name in pictures for chart in block.charts):
-                    yield replace(block, number=next(figures))
-            else:
+                yield replace(block, number=next(table_numbers))
+            elif not isinstance(block, Figure):
                 yield block
+            elif all(chart.name in pictures for chart in block.charts):
+                yield replace(block, number=next(figure_numbers))
 
-    def number(section: Section, mark: str) -> Section:
-        own, parts = tuple(blocks(section)), (number(part, f"{mark}.{i}") for i, part in enumerate(section.parts, 1))
-        title = (
-            f"Appendix {mark}. {section.title}" if section.appendix else f"{mark}{'.' * mark.isdigit()} {section.title}"
-        )
-        return replace(section, title=title, blocks=own, parts=tuple(parts))
+    def numbered_section(section: Section, mark: str) -> Section:
+        """Return a section and its parts with `mark`, such as 2 or A or A.1, before the title."""
+        blocks = tuple(numbered_blocks(section))
+        parts = tuple(numbered_section(part, f"{mark}.{number}") for number, part in enumerate(section.parts, 1))
+        prefix = f"{mark}." if mark.isdigit() else mark
+        if section.appendix:
+            prefix = f"Appendix {mark}."
+        return replace(section, title=f"{prefix} {section.title}", blocks=blocks, parts=parts)
 
-    sections = (number(x, next(letters) if x.appendix else str(next(chapters))) for x in document.sections)
+    chapter_numbers = map(str, itertools.count(1))
+    appendix_letters = iter(string.ascii_uppercase)
+    sections = [
+        numbered_section(section, next(appendix_letters if section.appendix else chapter_numbers))
+        for section in document.sections
+    ]
     return replace(document, sections=tuple(sections))
 
 
 def outline(sections: Sequence[Section], depth: int = 1) -> Iterator[tuple[int, Section]]:
+    """Yield every section and each of its parts in reading order, with its depth: 1 for a section, and 2 for a part."""
     for section in sections:
         yield depth, section
         yield from outline(section.parts, depth + 1)

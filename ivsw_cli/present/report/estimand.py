@@ -1,9 +1,9 @@
-"""What was estimated, worded from what was really adjusted."""
+"""The table of what was estimated, worded from what was really adjusted."""
 
 from collections.abc import Iterable
 
 from ivsw_cli.common.text import count_of
-from ivsw_cli.present.report.answer import measure
+from ivsw_cli.present.report.first_page import measure_in_words
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import ReportTable
 from ivsw_cli.results.report_context import NOT_RECENSORED, ReportContext, join_with_and
@@ -11,11 +11,44 @@ from ivsw_cli.results.report_context import NOT_RECENSORED, ReportContext, join_
 NOT_STATED = "Not stated"
 
 
-def _switching(tell: ReportContext) -> str:
-    """Only what was recorded as a switch is undone."""
-    arms, switched, primary = tell.arms, tell.results.trial.counts.switched_before_event, tell.results.primary
-    undone = [f"no patient on {arms.control} had switched to {arms.experimental}"] * bool(switched.control)
-    undone += [f"no patient on {arms.experimental} had switched off it"] * bool(switched.experimental)
+def estimand_table(context: ReportContext) -> ReportTable:
+    """Return the table of the estimand: its treatments, population, endpoint, intercurrent events and summary measure.
+
+    It ends with what the analyst has stated in the spec, such as whether the analysis was prespecified.
+    """
+    primary = context.results.primary
+    stated = context.spec.report
+    subjects = f"{count_of(context.results.trial.size, 'subject')} analysed"
+    analysed = "; ".join((subjects, *(row_filter.words for row_filter in context.spec.data.filters)))
+    rows = [
+        ["Treatments", stated.treatments or f"{context.arms.experimental} against {context.arms.control}"],
+        ["Population", f"{stated.population or NOT_STATED} ({analysed})"],
+        ["Endpoint", stated.endpoint or NOT_STATED],
+        ["Switching", _switching_strategy(context)],
+        ["Other therapies", _other_therapy_strategy(context)],
+        ["Dropout", _dropout_assumption(context)],
+        ["Summary measure", f"The {measure_in_words(primary, context)}." if primary else "None was named as primary."],
+        ["Prespecified", stated.prespecified or NOT_STATED],
+        ["Why this method", stated.rationale or NOT_STATED],
+        ["Why these covariates", stated.covariate_rationale or NOT_STATED],
+        ["The protocol's rule for switching", stated.switching_rule or NOT_STATED],
+    ]
+    return ReportTable("The estimand, and what the analyst states", ["", ""], rows, prose=True)
+
+
+def _switching_strategy(context: ReportContext) -> str:
+    """Return the estimand's strategy for treatment switching, in words.
+
+    Only switches that the data record are undone.
+    """
+    arms = context.arms
+    switched = context.results.trial.counts.switched_before_event
+    primary = context.results.primary
+    undone = []
+    if switched.control:
+        undone.append(f"no patient on {arms.control} had switched to {arms.experimental}")
+    if switched.experimental:
+        undone.append(f"no patient on {arms.experimental} had switched off it")
     if not undone:
         return "Treatment policy: no switch was recorded, so none is adjusted for."
     if primary and primary.method == "itt":
@@ -27,71 +60,66 @@ def _switching(tell: ReportContext) -> str:
     )
 
 
-def _who(cause: str, tell: ReportContext) -> tuple[list[str], str]:
-    """The methods that allow for it, and a sentence if the primary is not one."""
-    methods, primary = tell.results.comparison.methods, tell.results.primary
-    names = [
+def _methods_allowing_for(cause: str, context: ReportContext) -> list[str]:
+    """Return the names of the methods that adjust for this `cause` of censoring: `dropout` or `other_therapy`."""
+    return [
         name
-        for name, found in methods.items()
-        if cause in (found.allows_for or ()) and not name.endswith(NOT_RECENSORED)
+        for name, row in context.results.comparison.methods.items()
+        if cause in (row.allows_for or ()) and not name.endswith(NOT_RECENSORED)
     ]
-    return names, " The primary is not one of them." * bool(
-        primary and primary.method.removesuffix("-robust") not in names
-    )
 
 
-def _labels(names: Iterable[str], tell: ReportContext) -> str:
-    return "; ".join(tell.results.comparison.methods[name].label for name in names)
+def _unless_primary_among(names: list[str], context: ReportContext) -> str:
+    """Return a sentence to append if there is a primary method and it is not among these `names`; otherwise nothing."""
+    primary = context.results.primary
+    if primary and primary.method.removesuffix("-robust") not in names:  # that estimator shares its model's weights
+        return " The primary method is not one of them."
+    return ""
 
 
-def _other_therapies(tell: ReportContext) -> str:
-    weights, began = tell.results.censoring_weights, tell.results.trial.other_therapy
+def _labels(names: Iterable[str], context: ReportContext) -> str:
+    """Return the printed names of these methods, separated by semicolons."""
+    return "; ".join(context.results.comparison.methods[name].label for name in names)
+
+
+def _other_therapy_strategy(context: ReportContext) -> str:
+    """Return the estimand's strategy for therapies other than the two randomised ones, and which methods follow it."""
+    began = context.results.trial.other_therapy
     if not began:
         return "Treatment policy: none was read from the data, so the estimates include the effect of any."
-    counted = join_with_and(f"{began[arm].subjects:,} on {tell.arms[arm]}" for arm in ARMS)
-    names, not_primary = _who("other_therapy", tell)
-    if not names:
-        return f"Treatment policy: {counted} began one, and the estimates include its effect."
-    cause, as_switch = weights and weights.other_therapy, [x for x in names if tell.spec.switches_at_other_therapy(x)]
-    how = f"with weights given {join_with_and(cause.covariates)}" if cause and cause.models else "as if at random"
-    ways = {f"censor there, {how}": [x for x in names if x not in as_switch], "take it for a switch": as_switch}
-    said = " ".join(f"These methods {way}: {_labels(own, tell)}." for way, own in ways.items() if own)
+    counts = join_with_and(f"{began[arm].subjects:,} on {context.arms[arm]}" for arm in ARMS)
+    adjusting = _methods_allowing_for("other_therapy", context)
+    if not adjusting:
+        return f"Treatment policy: {counts} began one, and the estimates include its effect."
+
+    as_switch = [name for name in adjusting if context.spec.switches_at_other_therapy(name)]
+    censoring = [name for name in adjusting if name not in as_switch]
+    sentences = [f"Hypothetical strategy: as if nobody had begun one, where {counts} did."]
+    if censoring:
+        weights = context.results.censoring_weights
+        therapy = weights.other_therapy if weights else None
+        how = (
+            f"with weights given {join_with_and(therapy.covariates)}"
+            if therapy and therapy.models
+            else "as if at random"
+        )
+        sentences.append(f"These methods censor follow-up at its start, {how}: {_labels(censoring, context)}.")
+    if as_switch:
+        sentences.append(f"These methods treat its start as a switch: {_labels(as_switch, context)}.")
     return (
-        f"Hypothetical strategy: as if nobody had begun one, where {counted} did. {said}{not_primary} "
-        "The other methods' estimates include its effect."
+        f"{' '.join(sentences)}{_unless_primary_among(adjusting, context)} The other methods' estimates include its "
+        "effect."
     )
 
 
-def _dropout(tell: ReportContext) -> str:
-    names, not_primary = _who("dropout", tell)
-    if not names:
+def _dropout_assumption(context: ReportContext) -> str:
+    """Return what the analysis assumes about loss to follow-up, and which methods are weighted for it, in words."""
+    weighted = _methods_allowing_for("dropout", context)
+    if not weighted:
         return "Taken to be unrelated to prognosis."
     return (
-        f"It may depend on {join_with_and(tell.spec.dropout_covariates)}. These methods are weighted for that, in "
-        "each arm "
-        f"with enough dropout: {_labels(names, tell)}.{not_primary} The other methods take it to be unrelated."
-    )
-
-
-def estimand(tell: ReportContext) -> ReportTable:
-    results, arms, stated = tell.results, tell.arms, tell.spec.report
-    rules = [one.words for one in tell.spec.data.filters]
-    analysed = "; ".join((f"{count_of(results.trial.size, 'subject')} analysed", *rules))
-    rows = {
-        "Treatments": stated.treatments or f"{arms.experimental} against {arms.control}",
-        "Population": f"{stated.population or NOT_STATED} ({analysed})",
-        "Endpoint": stated.endpoint or NOT_STATED,
-        "Switching": _switching(tell),
-        "Other therapies": _other_therapies(tell),
-        "Dropout": _dropout(tell),
-        "Summary measure": f"The {measure(results.primary, tell)}."
-        if results.primary
-        else "None was named as primary.",
-        "Prespecified": stated.prespecified or NOT_STATED,
-        "Why this method": stated.rationale or NOT_STATED,
-        "Why these covariates": stated.covariate_rationale or NOT_STATED,
-        "The protocol's rule for switching": stated.switching_rule or NOT_STATED,
-    }
-    return ReportTable(
-        "The estimand, and what the analyst states", ["", ""], [list(row) for row in rows.items()], prose=True
+        f"It may depend on {join_with_and(context.spec.dropout_covariates)}. These methods are weighted for that, in "
+        "each "
+        f"arm with enough dropout: {_labels(weighted, context)}.{_unless_primary_among(weighted, context)} The other "
+        "methods take it to be unrelated to prognosis."
     )

@@ -1,6 +1,6 @@
-"""The primary estimate under other assumptions."""
+"""The report's section on the primary estimate under other assumptions."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from ivsw_cli.common.text import format_number, format_time
 from ivsw_cli.present.report.alternatives import alternatives_blocks
@@ -17,64 +17,114 @@ from ivsw_cli.results.report_context import (
     other_estimand_note,
 )
 
-SWITCH_BENEFIT = (
-    "An unmeasured cause of switching that also lengthens life would inflate psi. At 0 the estimate is that of "
-    "intention to treat, though its interval here is the bootstrap's."
-)
+PARAMETER_NOTES = {
+    "switch_benefit": (
+        "An unmeasured cause of switching that also lengthens life would inflate the estimated benefit of switching. "
+        "At "
+        "a share of 0 the estimate is that of intention to treat, though its interval here is from the bootstrap."
+    ),
+    "tau": "tau is the time at which the analysis ends.",
+}
+MOST_REASONS = 2
 
 
-def _view(name: str, found: Refittings, primary: Primary, tell: ReportContext) -> ReportTable:
-    (subject, varied), ratio = SENSITIVITY_LABELS[name], primary.measure == "hazard_ratio"
-    shown = tell.rate_scale.format_rate if name == "direct_effect" else format_time
-    rows = [
-        [
-            shown(row.value) + " (main)" * (row.value == found.main),
-            estimate_with_interval(row.effect, 1 if ratio else tell.rate_scale.factor),
-            *(format_number(getattr(row.restricted_mean, arm).estimate, 3) for arm in ARMS),
-            estimate_with_interval(row.restricted_mean.difference),
-        ]
-        for row in found.rows
-    ]
-    horizon = tell.format_time(tell.results.comparison.until) + ", or to tau if that is earlier" * (name == "tau")
-    notes = [found.sentence, f"The means are to {horizon}."]
-    if primary.method not in tell.results.comparison.methods:
-        notes.append("The primary has no curves, so the means are those of the model that it belongs to.")
-    reasons = list(dict.fromkeys(row.reason for row in found.rows if row.reason))
-    for reason in reasons[: 1 if len(reasons) > 2 else 2]:
-        notes.append(f"At {join_with_and(shown(row.value) for row in found.rows if row.reason == reason)}: {reason}")
-    notes += ["sensitivity_primary.csv gives the reasons for the other gaps."] * (len(reasons) > 2)
-    notes = ["tau is the time at which the analysis ends."] * (name == "tau") + notes
-    notes = [SWITCH_BENEFIT] * (name == "switch_benefit") + notes
-    measure = "Hazard ratio" if ratio else "Hazard difference"
-    header = [varied, f"{measure} ({tell.interval_label})", *(f"Mean, {tell.arms[arm]}" for arm in ARMS), "Time gained"]
-    title = f"The primary estimate's sensitivity to {subject}{other_estimand_mark(primary.ignores)}"
-    return ReportTable(title, header, rows, [" ".join((*notes, *other_estimand_note(primary.ignores)))])
+def sensitivity_blocks(reports: Iterable[MethodReport], context: ReportContext) -> Iterator[Block]:
+    """Yield the report's section of sensitivity analyses: the cross-check, the alternatives, and each assumed
+    parameter.
 
-
-def sensitivity_blocks(reports: Iterable[MethodReport], tell: ReportContext) -> Iterator[Block]:
-    primary, others = tell.results.primary, tell.results.sensitivity
-    yield from cross_check_blocks(tell)
-    yield from alternatives_blocks(tell)
-    if primary is None:
+    With no primary method, the methods' own `reports` supply the last of those.
+    """
+    results = context.results
+    primary = results.primary
+    yield from cross_check_blocks(context)
+    yield from alternatives_blocks(context)
+    if primary:
+        for parameter, refittings in primary.sensitivity.items():
+            yield from _parameter_blocks(parameter, refittings, primary, context)
+    else:
         yield from (block for report in reports for block in report.sensitivity)
-    for name, found in primary.sensitivity.items() if primary else ():
-        if primary and found.rows:
-            yield _view(name, found, primary, tell)
-            caption = f"The primary estimate and its time gained: sensitivity to {SENSITIVITY_LABELS[name][0]}."
-            yield Figure((Chart(f"sensitivity_primary_{name}"),), caption)
-        else:
-            yield Paragraph(f"Sensitivity to {SENSITIVITY_LABELS[name][0]} was asked for. {found.sentence}")
-        if name == "direct_effect" and others.direct_effect:
-            yield Paragraph(
-                "The nearest tipping point comes from the robust constant effect, a hazard difference of ivsw's own "
-                f"that is described beside the curve B(t). {others.direct_effect.sentence}"
-            )
-    if others.estimate_direct_effect:
-        yield Paragraph(others.estimate_direct_effect.sentence)
-    if not (
-        others.analyses or (primary and primary.sensitivity) or tell.results.alternatives or tell.results.cross_check
-    ):
+    if results.sensitivity.estimate_direct_effect:
+        yield Paragraph(results.sensitivity.estimate_direct_effect.sentence)
+    varied_parameters = results.sensitivity.analyses or (primary and primary.sensitivity)
+    if not (varied_parameters or results.alternatives or results.cross_check):
         yield Paragraph(
-            "No sensitivity analysis was asked for. The spec's keys are sensitivity, alternatives and "
-            "analysis.cross_check."
+            "No sensitivity analysis was asked for. The spec's keys sensitivity, alternatives and analysis.cross_check "
+            "ask for them."
         )
+
+
+def _parameter_blocks(
+    parameter: str, refittings: Refittings, primary: Primary, context: ReportContext
+) -> Iterator[Block]:
+    """Yield the table and figure of the primary estimate against one sensitivity parameter, or say why
+    there are none.
+    """
+    subject, _ = SENSITIVITY_LABELS[parameter]
+    if refittings.rows:
+        yield _parameter_table(parameter, refittings, primary, context)
+        yield Figure(
+            (Chart(f"sensitivity_primary_{parameter}"),),
+            f"Sensitivity to {subject}: the primary estimate (left), and the difference in restricted mean survival "
+            "time "
+            "(right).",
+        )
+    else:
+        yield Paragraph(f"Sensitivity to {subject} was asked for. {refittings.sentence}")
+    direct_effects = context.results.sensitivity.direct_effect
+    if parameter == "direct_effect" and direct_effects:
+        yield Paragraph(
+            "The direct effect that would change the conclusion is found with the robust constant effect, a hazard "
+            f"difference from an estimator of ivsw's own. {direct_effects.sentence}"
+        )
+
+
+def _parameter_table(parameter: str, refittings: Refittings, primary: Primary, context: ReportContext) -> ReportTable:
+    """Return the table of the primary estimate and the restricted means, at each assumed value of one sensitivity
+    parameter.
+    """
+    subject, value_heading = SENSITIVITY_LABELS[parameter]
+    is_ratio = primary.measure == "hazard_ratio"
+    format_value = context.rate_scale.format_rate if parameter == "direct_effect" else format_time
+    rows = []
+    for row in refittings.rows:
+        means = row.restricted_mean
+        rows.append(
+            [
+                f"{format_value(row.value)} (main)" if row.value == refittings.main else format_value(row.value),
+                estimate_with_interval(row.effect, 1 if is_ratio else context.rate_scale.factor),
+                format_number(means.experimental.estimate, 3),
+                format_number(means.control.estimate, 3),
+                estimate_with_interval(means.difference),
+            ]
+        )
+
+    horizon = context.format_time(context.results.comparison.until)
+    if parameter == "tau":
+        horizon += ", or to tau if that is earlier"
+    notes = [PARAMETER_NOTES[parameter]] if parameter in PARAMETER_NOTES else []
+    notes += [refittings.sentence, f"RMST is the restricted mean survival time to {horizon}."]
+    if primary.method not in context.results.comparison.methods:
+        notes.append(
+            "The primary estimator has no survival curves, so those means are from the model that it belongs to."
+        )
+    notes += _reasons_for_gaps(refittings, format_value)
+    notes += other_estimand_note(primary.ignores)
+
+    measure = f"{'Hazard ratio' if is_ratio else 'Hazard difference'} ({context.interval_label})"
+    header = [value_heading, measure, *(f"RMST, {context.arms[arm]}" for arm in ARMS), "RMST difference"]
+    title = f"The primary estimate's sensitivity to {subject}{other_estimand_mark(primary.ignores)}"
+    return ReportTable(title, header, rows, [" ".join(notes)])
+
+
+def _reasons_for_gaps(refittings: Refittings, format_value: Callable[[float], str]) -> Iterator[str]:
+    """Yield footnotes on why cells of a sensitivity table are empty.
+
+    With more than two reasons, only the first is given.
+    """
+    reasons = list(dict.fromkeys(row.reason for row in refittings.rows if row.reason))
+    too_many = len(reasons) > MOST_REASONS
+    for reason in reasons[:1] if too_many else reasons:
+        values = join_with_and(format_value(row.value) for row in refittings.rows if row.reason == reason)
+        yield f"At {values}: {reason}"
+    if too_many:
+        yield "sensitivity_primary.csv gives the reasons for the other gaps."

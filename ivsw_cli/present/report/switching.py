@@ -1,105 +1,118 @@
-"""The trial and its switching."""
+"""The report's part on the trial as observed, and its switching."""
 
 from collections.abc import Iterator
 
 from ivsw_cli.common.text import format_limits, format_number, format_time
-from ivsw_cli.present.trial_views import trial_view
+from ivsw_cli.present.trial_tables import trial_table
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import Block, Chart, Figure, Paragraph, ReportTable
 from ivsw_cli.results.diagnostics import Quartiles
 from ivsw_cli.results.report_context import ReportContext
 from ivsw_cli.results.switching import SwitchingSummary
 
-OBSERVED = Figure(
+OBSERVED_FIGURE = Figure(
     (Chart("survival"), Chart("time_to_switch")),
-    "Left: Kaplan-Meier curves by randomised arm, with pointwise intervals. Right: the cumulative incidence of a first "
-    "switch, with the event competing; the numbers beneath are those still followed who had not switched.",
+    "Left: Kaplan-Meier curves by randomised arm, with pointwise confidence intervals. Right: the cumulative incidence "
+    "of a first switch, with the event as a competing risk; the numbers beneath are those still followed who had not "
+    "switched.",
 )
 
 
-def _quartiles(found: Quartiles | None) -> str:
-    if not found or found.median is None:
-        return ""
-    return f"{format_number(found.median, 3)} ({format_limits((found.first, found.third), 3)})"
-
-
-def _times(found: SwitchingSummary, tell: ReportContext) -> ReportTable:
-    arms = [found.arms[arm] for arm in ARMS]
-    could = "Progressed or switched" if found.after_progression else "Followed, and so could switch"
-    rows = [
-        [could, *(f"{x.could_switch:,}" for x in arms)],
-        ["Switched before exit", *(f"{x.switched:,}" for x in arms)],
-    ]
-    waits, notes = [x.from_progression for x in arms], ["Times are medians (quartiles) among those who switched."]
-    if all(waits):
-        rows.append(["  after a recorded progression", *(f"{x.subjects:,}" for x in waits if x)])
-    rows.append(
-        [f"From randomisation to the switch{tell.unit_suffix}", *(_quartiles(x.from_randomisation) for x in arms)]
-    )
-    if all(waits):
-        rows.append([f"From a recorded progression to the switch{tell.unit_suffix}", *map(_quartiles, waits)])
-    else:
-        notes.append("Progression was not read: it is read if a column holds it and a listed method can use it.")
-    rows.append([f"Follow-up on the new treatment{tell.unit_suffix}", *(_quartiles(x.on_new_treatment) for x in arms)])
-    return ReportTable(
-        "Who could switch, who did, and when", ["", *(tell.arms[arm] for arm in ARMS)], rows, [" ".join(notes)]
-    )
-
-
-def _contrasts(found: SwitchingSummary, tell: ReportContext) -> Iterator[ReportTable]:
-    arms = [arm for arm in ARMS if found.arms[arm].covariates]
-    rows = [
-        [
-            own[0].term,
-            *(
-                cell
-                for x in own
-                for cell in (
-                    format_number(x.switchers, 3),
-                    format_number(x.others, 3),
-                    format_number(x.standardised_difference, 2),
-                )
-            ),
-        ]
-        for own in zip(*(found.arms[arm].covariates for arm in arms), strict=True)
-    ]
-    header = [cell for arm in arms for cell in (f"{tell.arms[arm]}: switched", "Did not", "Std. difference")]
-    when = "at progression, or at an earlier switch" if found.after_progression else "at baseline"
-    notes = [f"Means of the known values {when}. A category's is its share; its first level is not shown."]
-    if rows:
-        yield ReportTable("Switchers against those who could switch and did not", ["Covariate", *header], rows, notes)
-
-
-def _recorded(found: SwitchingSummary, tell: ReportContext) -> Iterator[ReportTable]:
-    rows = [
-        [
-            x.name,
-            f"{x.at_baseline:,} of {tell.results.trial.size:,}",
-            f"{x.share_of_follow_up:.1%}",
-            f"{x.values_each:.1f}" if x.values_each else "does not change",
-            format_time(x.median_gap) if x.median_gap else "",
-        ]
-        for x in found.recorded
-    ]
-    header = ["Covariate", "Known at baseline", "Follow-up with a value", "Rows each", f"Median gap{tell.unit_suffix}"]
-    notes = [
-        "A value holds until the next row, and one that the file repeats or that was carried forward counts as known."
-    ]
-    if rows:
-        yield ReportTable("How complete and how frequent the covariates are", header, rows, notes)
-
-
-def trial_blocks(tell: ReportContext) -> Iterator[Block]:
-    results = tell.results
-    yield trial_view(results.trial, results.settings.level)
+def trial_blocks(context: ReportContext) -> Iterator[Block]:
+    """Yield the report's description of the trial: its counts by arm, its observed curves, and who switched."""
+    results = context.results
+    yield trial_table(results.trial, results.settings.level)
     if not results.trial.exclusions:
         yield Paragraph("No subject in the file was left out.", "note")
-    yield OBSERVED
-    if (found := results.switching) and any(found.arms[arm].switched for arm in ARMS):
-        yield _times(found, tell)
-        yield from _contrasts(found, tell)
-        yield from _recorded(found, tell)
-        if not found.recorded and not results.settings.covariates:
-            yield Paragraph(
-                "The spec's methods use no covariate, so switchers cannot be compared with the rest.", "note"
-            )
+    yield OBSERVED_FIGURE
+    switching = results.switching
+    if not (switching and any(switching.arms[arm].switched for arm in ARMS)):
+        return
+    yield _timing_table(switching, context)
+    if any(switching.arms[arm].covariates for arm in ARMS):
+        yield _switchers_table(switching, context)
+    if switching.recorded:
+        yield _completeness_table(switching, context)
+    elif not results.settings.covariates:
+        yield Paragraph("The spec's methods use no covariate, so switchers cannot be compared with the rest.", "note")
+
+
+def _median_and_quartiles(times: Quartiles | None) -> str:
+    """Return a table cell with a median, and the quartiles in brackets; empty if nobody has a value."""
+    if not times or times.median is None:
+        return ""
+    return f"{format_number(times.median, 3)} ({format_limits((times.first, times.third), 3)})"
+
+
+def _timing_table(switching: SwitchingSummary, context: ReportContext) -> ReportTable:
+    """Return the table of how many in each arm could switch, how many did, and when."""
+    arms = [switching.arms[arm] for arm in ARMS]
+    unit = context.unit_suffix
+    waits = [arm.from_progression for arm in arms]
+    has_progression = all(waits)
+    could_switch = "Progressed or switched" if switching.after_progression else "Followed, and so could switch"
+    rows = [
+        [could_switch, *(f"{arm.could_switch:,}" for arm in arms)],
+        ["Switched in follow-up", *(f"{arm.switched:,}" for arm in arms)],
+    ]
+    if has_progression:
+        rows.append(["  after a recorded progression", *(f"{wait.subjects:,}" for wait in waits if wait)])
+    rows.append(
+        [f"From randomisation to the switch{unit}", *(_median_and_quartiles(arm.from_randomisation) for arm in arms)]
+    )
+    if has_progression:
+        rows.append([f"From a recorded progression to the switch{unit}", *map(_median_and_quartiles, waits)])
+    rows.append(
+        [f"Follow-up on the new treatment{unit}", *(_median_and_quartiles(arm.on_new_treatment) for arm in arms)]
+    )
+    note = "Times are medians (quartiles) among those who switched."
+    if not has_progression:
+        note += (
+            " Times of progression are not shown, since they are read only if the data have them and a method uses "
+            "them."
+        )
+    return ReportTable("Who could switch, who did, and when", ["", *(context.arms[arm] for arm in ARMS)], rows, [note])
+
+
+def _switchers_table(switching: SwitchingSummary, context: ReportContext) -> ReportTable:
+    """Return the table of covariate means in switchers and in those who could switch and did not, for each arm with
+    switchers.
+    """
+    arms = [arm for arm in ARMS if switching.arms[arm].covariates]
+    header = ["Covariate"]
+    for arm in arms:
+        header += [f"{context.arms[arm]}: switched", "Did not", "Std. difference"]
+    rows = []
+    for contrasts in zip(*(switching.arms[arm].covariates for arm in arms), strict=True):
+        row = [contrasts[0].term]
+        for contrast in contrasts:
+            means = [format_number(contrast.switchers, 3), format_number(contrast.others, 3)]
+            row += [*means, format_number(contrast.standardised_difference, 2)]
+        rows.append(row)
+    when = "at progression, or at an earlier switch" if switching.after_progression else "at baseline"
+    note = (
+        f"Means of the known values {when}. For a categorical covariate, each level but the first is shown as a "
+        "proportion."
+    )
+    return ReportTable("Switchers against those who could switch and did not", header, rows, [note])
+
+
+def _completeness_table(switching: SwitchingSummary, context: ReportContext) -> ReportTable:
+    """Return the table of how completely each covariate is recorded, and how often it is measured."""
+    rows = [
+        [
+            covariate.name,
+            f"{covariate.at_baseline:,} of {context.results.trial.size:,}",
+            f"{covariate.share_of_follow_up:.1%}",
+            f"{covariate.values_each:.1f}" if covariate.values_each else "does not change",
+            format_time(covariate.median_gap) if covariate.median_gap else "",
+        ]
+        for covariate in switching.recorded
+    ]
+    between_rows = f"Median time between rows{context.unit_suffix}"
+    header = ["Covariate", "Known at baseline", "Follow-up with a value", "Rows per subject", between_rows]
+    note = (
+        "A covariate's value applies until the subject's next row of data. A value that the file repeats, or that was "
+        "carried forward, counts as known."
+    )
+    return ReportTable("How complete the covariates are, and how often they were measured", header, rows, [note])

@@ -8,11 +8,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ivsw_cli.common.text import printable
 from ivsw_cli.present.report.document import Document, outline
-from ivsw_cli.present.writers.pictures import shares
+from ivsw_cli.present.writers.pictures import width_shares
 from ivsw_cli.results.blocks import Block
 
 
 def _render(name: str, **content: Any) -> str:
+    """Return the HTML from the template with this `name`. All text is escaped, and control characters are replaced."""
     environment = Environment(
         loader=PackageLoader("ivsw_cli.present", "templates"),
         autoescape=True,
@@ -26,15 +27,16 @@ def _render(name: str, **content: Any) -> str:
 
 
 def html_report(document: Document, pictures: Mapping[str, bytes]) -> str:
-    """`pictures` holds each PNG by its chart's name."""
+    """Return the whole report as one HTML file. `pictures` holds each figure's PNG by its chart's name."""
     return _render(
         "report.html.j2",
         title=document.title,
         sections=list(outline(document.sections)),
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
-        shares=shares(pictures),
+        shares=width_shares(pictures),
     )
 
 
 def html_fragment(blocks: Iterable[Block]) -> str:
+    """Return these paragraphs and tables as a piece of HTML, for display in a notebook."""
     return _render("fragment.html.j2", blocks=blocks, pictures={}, shares={})

@@ -1,0 +1,233 @@
+"""The first page: the primary estimate beside intention to treat, its curves, and how far to trust it."""
+
+from collections.abc import Iterator
+
+from ivsw_cli.common.text import count_of, format_limits, format_number, format_p_value
+from ivsw_cli.present.report.alternatives import alternatives_sentences
+from ivsw_cli.present.report.cross_check import cross_check_sentences
+from ivsw_cli.present.trial_tables import switching_sentence
+from ivsw_cli.results.arms import ARMS
+from ivsw_cli.results.blocks import Block, MethodReport, Paragraph, ReportTable
+from ivsw_cli.results.comparison import Primary
+from ivsw_cli.results.estimates import TestedInterval
+from ivsw_cli.results.report_context import (
+    UNPUBLISHED_MARK,
+    ReportContext,
+    estimate_cells,
+    estimate_with_interval,
+    join_with_and,
+    other_estimand_mark,
+    other_estimand_note,
+)
+
+
+def first_page(main: MethodReport | None, context: ReportContext) -> Iterator[Block]:
+    """Yield the blocks of the report's first page.
+
+    `main` is the section of the method that leads the report, if one does.
+    """
+    trial = context.results.trial
+    primary = context.results.primary
+    if trial.synthetic:
+        yield Paragraph("Synthetic data. These results describe no real patients.", "banner")
+    yield Paragraph(
+        f"{trial.arms.experimental} (the experimental arm) against {trial.arms.control} (control), in "
+        f"{count_of(trial.size, 'subject')}: {switching_sentence(trial)}"
+    )
+    yield lead_table(main, context)
+    if primary:
+        # The usual table has the sentence on what adjustment changed in its footnote, but a method's own does not.
+        sentences = [primary.sentence] if main and main.lead_table else []
+        sentences += _in_plain_words(primary, context)
+        if sentences:
+            yield Paragraph(" ".join(sentences))
+    else:
+        yield Paragraph("No estimate was named as primary. The spec's key analysis.primary names one.")
+    if main and main.lead_figure:
+        yield main.lead_figure
+    yield Paragraph("How far to trust it" if primary else "Warnings", "strong")
+    if primary:
+        yield from (Paragraph(point, "point") for point in _reasons_for_caution(primary, context))
+    yield from _warnings(primary, context)
+
+
+def measure_in_words(primary: Primary, context: ReportContext) -> str:
+    """Return what the primary estimate is, such as "hazard ratio, over all follow-up, conditional on age"."""
+    measure = "hazard ratio" if primary.measure == "hazard_ratio" else f"hazard difference {context.rate_scale.label}"
+    if primary.estimate is None:
+        return measure
+    period = "over all follow-up" if primary.until is None else f"up to {context.format_time(primary.until)}"
+    if primary.conditional_on:
+        return f"{measure}, {period}, conditional on {join_with_and(primary.conditional_on)}"
+    return f"{measure}, {period}"
+
+
+def lead_table(main: MethodReport | None, context: ReportContext) -> ReportTable:
+    """Return the report's first table: the primary estimate beside intention to treat or, with no primary, that alone.
+
+    `main` is the section of the method that leads the report. If that has a table of its own for the purpose, it is
+    used.
+    """
+    if main and main.lead_table:
+        return main.lead_table
+    primary = context.results.primary
+    itt = context.results.intention_to_treat
+    itt_ignores = context.results.comparison.methods["itt"].ignores
+    header = [
+        f"{context.arms.experimental} against {context.arms.control}",
+        "Estimate",
+        context.interval_label,
+        "p-value",
+    ]
+    if not primary:
+        row = _estimate_row(itt.label + other_estimand_mark(itt_ignores), itt.tested, 1.0)
+        return ReportTable("Hazard ratio, as randomised", header, [row], other_estimand_note(itt_ignores))
+
+    factor = 1.0 if primary.measure == "hazard_ratio" else context.rate_scale.factor
+    label = primary.label if primary.published else f"{primary.label} {UNPUBLISHED_MARK}"
+    rows = [_estimate_row(label + other_estimand_mark(primary.ignores), primary.tested, factor)]
+    if primary.label != itt.label:
+        label = itt.label if primary.conditional_on == itt.conditional_on else f"{itt.label}, with the same covariates"
+        rows.append(_estimate_row(label + other_estimand_mark(itt_ignores), primary.intention_to_treat, factor))
+    notes = [primary.sentence, primary.reason or _direction_sentence(primary, context.arms.experimental)]
+    notes += other_estimand_note(primary.ignores, itt_ignores)
+    return ReportTable(f"Primary: {measure_in_words(primary, context)}", header, rows, [" ".join(notes)])
+
+
+def _estimate_row(label: str, result: TestedInterval, factor: float) -> list[str]:
+    """Return a table row: the label, the estimate and its confidence interval times `factor`, and the p-value."""
+    return [label, *estimate_cells(result, factor), format_p_value(result.p_value)]
+
+
+def _direction_sentence(primary: Primary, experimental_arm: str) -> str:
+    """Return a sentence on what the primary confidence interval says about the direction of the effect, and no more."""
+    side = primary.tested.side(1.0 if primary.measure == "hazard_ratio" else 0.0)
+    if side is None:
+        return "There is no confidence interval, so nothing can be said about direction."
+    if side == 0:
+        return f"The data are compatible with a lower or a higher event rate on {experimental_arm}, and with no effect."
+    direction = "higher" if side > 0 else "lower"
+    return f"If the method's assumptions hold, the event rate is {direction} on {experimental_arm}."
+
+
+def _ratio_in_words(hazard_ratio: float | None) -> str:
+    """Return a hazard ratio, or a confidence limit for one, in words such as "30% lower" or "2.5 times as high"."""
+    if hazard_ratio is None:
+        return "no limit"
+    if hazard_ratio >= 2:
+        return f"{format_number(hazard_ratio, 2)} times as high"
+    return f"{abs(hazard_ratio - 1):.0%} {'higher' if hazard_ratio > 1 else 'lower'}"
+
+
+def _in_plain_words(primary: Primary, context: ReportContext) -> Iterator[str]:
+    """Yield sentences that give the primary result as a change in the event rate, and as time without the event."""
+    arms = context.arms
+    if primary.measure == "hazard_ratio" and primary.estimate is not None:
+        than = "as" if primary.estimate >= 2 else "than"
+        yield (
+            f"The best estimate is an event rate {_ratio_in_words(primary.estimate)} on {arms.experimental} {than} on "
+            f"{arms.control}."
+        )
+        if primary.lower is not None or primary.upper is not None:
+            yield (
+                f"Its confidence interval runs from {_ratio_in_words(primary.lower)} to "
+                f"{_ratio_in_words(primary.upper)}."
+            )
+
+    comparison = context.results.comparison
+    row = comparison.methods.get(primary.method)
+    if row is None:
+        return
+    horizon = context.format_time(comparison.until)
+    means = row.restricted_mean
+    if means.difference.estimate is None:
+        if primary.estimate is not None:
+            yield f"There is no restricted mean survival time to {horizon}. {row.reason}"
+        return
+    unit = f" {context.unit}" if context.unit else ""
+    by_arm = join_with_and(f"{format_number(getattr(means, arm).estimate, 3)}{unit} on {arms[arm]}" for arm in ARMS)
+    yield (
+        f"Over the first {horizon}, the average time without the event (the restricted mean survival time) is "
+        f"{by_arm}, "
+        f"a difference of {estimate_with_interval(means.difference)}."
+    )
+    if primary.method != "itt":
+        unadjusted = comparison.methods["itt"].restricted_mean.difference
+        yield f"By intention to treat, the difference is {estimate_with_interval(unadjusted)}."
+
+
+def _reasons_for_caution(primary: Primary, context: ReportContext) -> Iterator[str]:
+    """Yield the first page's points on how far to trust the primary estimate: its assumption, its checks and its
+    sensitivity.
+    """
+    results = context.results
+    yield f"The data cannot confirm the primary method's key assumption. {primary.assumption}"
+    if not primary.published:
+        yield (
+            f"{UNPUBLISHED_MARK} The method is ivsw's own. It is supported by simulation, and has not been published "
+            "or "
+            "peer reviewed."
+        )
+    if primary.caveats:
+        yield " ".join(primary.caveats)
+    yield from _non_proportional_hazards(primary, context)
+    row = results.comparison.methods.get(primary.method)
+    if row and row.effective_at_risk:
+        yield (
+            f"Up to {context.format_time(results.comparison.until)}, where the restricted means end, the smallest "
+            "number "
+            f"at risk, allowing for any weights, is {context.format_by_arm(row.effective_at_risk)}."
+        )
+    for sentences in (cross_check_sentences(context), alternatives_sentences(context)):
+        if sentences:
+            yield " ".join(sentences)
+    for parameter, analysis in primary.sensitivity.items():
+        if analysis.rows and parameter != "tau":
+            yield analysis.sentence
+    yield from _range_of_adjusted_ratios(context)
+
+
+def _non_proportional_hazards(primary: Primary, context: ReportContext) -> Iterator[str]:
+    """Yield a point for the first page if the primary method's Cox model fails the test of proportional hazards."""
+    results = context.results
+    ratio = {"itt": results.intention_to_treat, **results.comparators}.get(primary.method)
+    test = ratio.diagnostics.proportional_hazards if ratio and ratio.diagnostics else None
+    if test and test.p_value is not None and test.p_value < 1 - results.settings.level:
+        yield (
+            f"The test of proportional hazards has p-value {format_p_value(test.p_value)}. If the hazard ratio changes "
+            "with time, the estimate is only an average, and the survival curves say more."
+        )
+
+
+def _range_of_adjusted_ratios(context: ReportContext) -> Iterator[str]:
+    """Yield a sentence on the range of the adjusted hazard ratios, other than those prone to selection bias, if there
+    are two.
+    """
+    methods = context.results.comparison.methods
+    adjusted = [row.hazard_ratio.estimate for name, row in methods.items() if name != "itt" and not row.selection_bias]
+    ratios = [ratio for ratio in adjusted if ratio is not None]
+    if len(ratios) < 2:
+        return
+    left_out = (
+        ", leaving out those prone to selection bias," if any(row.selection_bias for row in methods.values()) else ""
+    )
+    span = format_limits((min(ratios), max(ratios)), 3)
+    yield f"The {len(ratios)} adjusted hazard ratios in the comparison of methods{left_out} range from {span}."
+
+
+def _warnings(primary: Primary | None, context: ReportContext) -> Iterator[Paragraph]:
+    """Yield the first page's warnings: those about the data and the primary method or, with no primary method, all of
+    them.
+    """
+    if primary:
+        shown = context.warning_paragraphs(None, primary.method)
+        closing = [] if shown else ["No warning was raised about the primary method, or about the data."]
+    else:
+        shown = context.warning_paragraphs(*(caution.method for caution in context.cautions))
+        closing = [] if shown else ["None was raised."]
+    yield from shown
+    elsewhere = len(context.cautions) - len(shown)
+    if elsewhere:
+        closing.append(f"The methods' own sections hold {count_of(elsewhere, 'more warning')}.")
+    if closing:
+        yield Paragraph(" ".join(closing), "note")
