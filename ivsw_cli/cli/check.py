@@ -1,8 +1,16 @@
+"""`ivsw check`: show how the data are read."""
+
+from typing import TYPE_CHECKING
+
 from ivsw_cli.cli.shared import Config, Data, Json, Strict, finish, print_json
+
+if TYPE_CHECKING:
+    from ivsw_cli.analysis.request import Request
+    from ivsw_cli.results.documents import Description
 
 
 def command(data: Data, config: Config = None, as_json: Json = False, strict: Strict = False) -> None:
-    """Show how the data are understood, or all their problems.
+    """Show how the data are read, or list every problem in them.
 
     No effect is estimated, and nothing is written.
 
@@ -13,31 +21,36 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
     from ivsw_cli.analysis.documents import description
     from ivsw_cli.analysis.pipeline import gated
     from ivsw_cli.analysis.request import load_with_spec
-    from ivsw_cli.present import terminal, trial_tables
+    from ivsw_cli.present.terminal import say_on_stderr
 
-    loaded = load_with_spec(data, config)
-    results = description(loaded.trial, loaded.account, loaded.spec)
+    request = load_with_spec(data, config)
+    results = description(request.trial, request.account, request.spec)
     if as_json:
         print_json(results)
     else:
-        terminal.say(
-            trial_tables.trial_heading(
-                results.trial,
-                " with ".join(loaded.inputs[role].path.name for role in ("data", "join") if role in loaded.inputs),
-            ),
-            "bold",
-        )
-        terminal.show_table(
-            trial_tables.roles_table(results, loaded.spec.analysis.covariates, loaded.spec.analysis.strata)
-        )
-        if results.trial.filters:
-            terminal.show_table(trial_tables.filters_table(results.trial))
-        if results.trial.derived:
-            terminal.show_table(trial_tables.derived_table(results.trial))
-        terminal.show_table(trial_tables.trial_table(results.trial, loaded.spec.analysis.level))
-        for variant in loaded.variants:
-            size = f"{variant.loaded.trial.n:,} subjects" if variant.loaded else variant.reason
-            terminal.say(f"Alternative: {variant.name} ({variant.spec.analysis.primary}): {size}", indent="  ")
-    for line in loaded.unused:
-        terminal.say_on_stderr(line)
-    finish(results, gated(results.warnings, loaded.spec) if strict else ())
+        _show(results, request)
+    for sentence in request.unused:
+        say_on_stderr(sentence)
+    finish(results, gated(results.warnings, request.spec) if strict else ())
+
+
+def _show(results: "Description", request: "Request") -> None:
+    """Print how a trial was read: its columns, filters, derived columns, counts by arm, and any
+    alternative analyses.
+    """
+    from ivsw_cli.present import trial_tables
+    from ivsw_cli.present.terminal import say, show_table
+
+    trial = results.trial
+    settings = request.spec.analysis
+    files = " with ".join(request.inputs[role].path.name for role in ("data", "join") if role in request.inputs)
+    say(trial_tables.trial_heading(trial, files), "bold")
+    show_table(trial_tables.roles_table(results, settings.covariates, settings.strata))
+    if trial.filters:
+        show_table(trial_tables.filters_table(trial))
+    if trial.derived:
+        show_table(trial_tables.derived_table(trial))
+    show_table(trial_tables.trial_table(trial, settings.level))
+    for variant in request.variants:
+        size = f"{variant.loaded.trial.n:,} subjects" if variant.loaded else variant.reason
+        say(f"Alternative: {variant.name} ({variant.spec.analysis.primary}): {size}", indent="  ")

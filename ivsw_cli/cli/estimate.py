@@ -1,3 +1,5 @@
+"""`ivsw estimate`: run the whole analysis."""
+
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -22,6 +24,8 @@ from ivsw_cli.cli.shared import (
 
 
 class FigureFormat(StrEnum):
+    """The file formats in which figures can be written."""
+
     png = "png"
     svg = "svg"
     pdf = "pdf"
@@ -31,24 +35,26 @@ def command(
     data: Data,
     config: Config = None,
     out: Annotated[
-        Path, typer.Option("--out", "-o", metavar="DIR", help="Where to write the bundle.")
+        Path, typer.Option("--out", "-o", metavar="DIR", help="The folder for the results.")
     ] = DEFAULT_BUNDLE,
     tau: Tau = None,
     draws: Draws = None,
     seed: Seed = None,
     workers: Workers = 1,
     full: Annotated[
-        bool, typer.Option("--full", help="Print the report's text and tables, and not just one screen.")
+        bool, typer.Option("--full", help="Print the report's text and tables, in place of the one-screen summary.")
     ] = False,
     figure_formats: Annotated[
         list[FigureFormat] | None,
-        typer.Option("--figure-format", metavar="KIND", help="Also write svg or pdf figures."),
+        typer.Option("--figure-format", metavar="KIND", help="Also write the figures as svg or pdf. Repeatable."),
     ] = None,
     as_json: Json = False,
     no_figures: NoFigures = False,
     strict: Strict = False,
 ) -> None:
-    """Run the whole analysis and write a bundle.
+    """Run the whole analysis, and write a folder of results (a bundle).
+
+    It holds a report, figures, results.json, CSV tables, and a manifest of their hashes.
 
     \b
     Example:
@@ -73,14 +79,17 @@ def command(
         findings = analyse(loaded, progress, workers)
         bundle.write_bundle(out, findings, spec, loaded.inputs, not no_figures, progress)
     results = findings.results
-    brief = None if full or as_json else spec.analysis.primary
+    summarised_by = None if full or as_json else spec.analysis.primary  # the method of a one-screen summary
     if as_json:
         print_json(results)
     else:
         terminal.show_summary(findings, ReportContext(results, spec), data.name, full)
-        terminal.say(f"Open {out / bundle.REPORT} for the full report" + (", or add --full." if brief else "."))
+        terminal.say(f"Open {out / bundle.REPORT} for the full report" + (", or add --full." if summarised_by else "."))
     for line in findings.unused:
         terminal.say_on_stderr(line)
     if config is None:
-        terminal.say_on_stderr("No spec, so version 1's defaults apply. `ivsw init` drafts a spec with today's.")
-    finish(results, gated(results.warnings, spec) if strict else (), brief)
+        terminal.say_on_stderr(
+            "No spec was given, so the defaults of spec version 1 apply. `ivsw init` drafts a spec with the current "
+            "defaults."
+        )
+    finish(results, gated(results.warnings, spec) if strict else (), summarised_by)

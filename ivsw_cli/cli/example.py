@@ -1,11 +1,15 @@
+"""`ivsw example`: copy the samples."""
+
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 
-def command(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to copy them.")]) -> None:
-    """Copy the synthetic sample data and specs.
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to copy the samples into.")],
+) -> None:
+    """Copy the synthetic sample trials, and their analysis specs, into a folder.
 
     \b
     Example:

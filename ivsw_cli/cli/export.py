@@ -1,3 +1,5 @@
+"""`ivsw export`: write one method's data and curves for an economic model."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -8,16 +10,25 @@ from ivsw_cli.cli.shared import Config, Data, Seed, Strict, Workers, finish
 
 def command(
     data: Data,
-    method: Annotated[str, typer.Option(metavar="NAME", help="scsm or a comparator; or NAME-without-recensoring.")],
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="The method to export, by its name in a spec, such as scsm or ipcw. For one that recensors, "
+            "NAME-without-recensoring exports its fit without that.",
+        ),
+    ],
     config: Config = None,
-    out: Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="Where to write.")] = Path("ivsw-export"),
+    out: Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="The folder for the export.")] = Path(
+        "ivsw-export"
+    ),
     seed: Seed = None,
     workers: Workers = 1,
     strict: Strict = False,
 ) -> None:
-    """Write one method's rows, curves and bootstrap replicates.
+    """Export one method's adjusted data, survival curves and bootstrap replicates.
 
-    They are for an economic model. The rows hold subjects' ids, so they never go into a bundle.
+    They are inputs for an economic model. The data hold subjects' ids, so they never go into a folder of results.
 
     \b
     Example:
@@ -36,12 +47,17 @@ def command(
         tables = export.tables
         write_export(out, tables, export.script, loaded.inputs)
     terminal.say(f"Wrote {first_few([f'{name}.csv' for name in tables])} to {out}.")
-    if ignored := tables["curves"]["ignores"][0]:
-        terminal.say(f"This method does not adjust as the spec asks under {' and '.join(ignored.split())}.")
+    ignored = tables["curves"]["ignores"][0]
+    if ignored:
+        keys = " and ".join(ignored.split())
+        terminal.say(f"This method does not make the adjustment that the spec asks for under {keys}.")
     if "rows" in tables:
-        terminal.say("rows.csv holds subjects' ids and times. Share it only as you would the data. refit.R refits it.")
+        terminal.say(
+            "rows.csv holds subjects' ids and times. Share it only as you would the data. refit.R refits the Cox "
+            "model to it."
+        )
     if export.why_no_rows:
         terminal.say(export.why_no_rows)
     if "replicates" not in tables:
-        terminal.say("Set analysis.bootstrap to export replicates too.")
+        terminal.say("Set analysis.bootstrap to export bootstrap replicates too.")
     finish(export.cautions, export.cautions.warnings if strict else ())

@@ -1,3 +1,5 @@
+"""`ivsw qualify`: check an installation."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -7,14 +9,15 @@ from ivsw_cli.cli.shared import CHECK_FAILED, Json, print_json
 
 
 def command(
-    out: Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="Where to write the record.")] = Path(
-        "ivsw-qualification"
-    ),
+    out: Annotated[
+        Path, typer.Option("--out", "-o", metavar="DIR", help="The folder for the record of the checks.")
+    ] = Path("ivsw-qualification"),
     as_json: Json = False,
 ) -> None:
     """Check this installation against stored reference results.
 
-    It fits every method, reads every format, and writes and verifies a bundle. Exits 3 on any miss.
+    It fits every method, reads every file format, and writes and verifies a folder of results. It exits with code 3 if
+    any check fails.
 
     \b
     Example:
@@ -24,13 +27,15 @@ def command(
     from ivsw_cli.qualification.record import PAGE, qualify
 
     with progress_bar() as progress:
-        found = qualify(out, progress)
+        record = qualify(out, progress)
     if as_json:
-        print_json(found)
+        print_json(record)
     else:
-        say(f"{found.verdict} The record is {out / PAGE}.", "green" if found.passed else "red")
-        say(found.claim)
-    for x in (x for x in found.checks if not x.passed):
-        say_on_stderr(f"Missed: {x.name}. " + (x.error or f"Expected {x.expected}, and found {x.found}."), "red")
-    if not found.passed:
+        say(f"{record.verdict} The record is {out / PAGE}.", "green" if record.passed else "red")
+        say(record.claim)
+    for check in record.checks:
+        if not check.passed:
+            detail = check.error or f"Expected {check.expected}, and found {check.found}."
+            say_on_stderr(f"Missed: {check.name}. {detail}", "red")
+    if not record.passed:
         raise typer.Exit(CHECK_FAILED)

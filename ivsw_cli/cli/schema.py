@@ -1,3 +1,5 @@
+"""`ivsw schema`: print a JSON Schema."""
+
 from enum import StrEnum
 from typing import Annotated, Any
 
@@ -7,13 +9,23 @@ from ivsw_cli.cli.shared import print_json
 
 
 class Document(StrEnum):
+    """The kinds of file that have a schema."""
+
     spec = "spec"
     scenario = "scenario"
     results = "results"
 
 
-def command(document: Annotated[Document, typer.Argument(help="Which schema: spec, scenario or results.")]) -> None:
-    """Print a JSON Schema, for editors and validators.
+def command(
+    document: Annotated[
+        Document,
+        typer.Argument(
+            help="Which file's schema to print: spec (an analysis spec), scenario (a simulation scenario) or results "
+            "(results.json)."
+        ),
+    ],
+) -> None:
+    """Print the JSON Schema of one of ivsw's files, for editors and validators.
 
     \b
     Example:
@@ -23,6 +35,7 @@ def command(document: Annotated[Document, typer.Argument(help="Which schema: spe
 
 
 def json_schema(document: str) -> dict[str, Any]:
+    """Return the JSON Schema of an analysis `spec`, a simulation `scenario`, or the file of `results`."""
     from ivsw_cli.methods.table import COMPARATORS, spec_model
     from ivsw_cli.results.schema import results_schema, schema_of
     from ivsw_cli.results.warning_rules import RULES

@@ -1,3 +1,5 @@
+"""`ivsw simulate`: run a Monte Carlo study."""
+
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,39 +16,70 @@ if TYPE_CHECKING:
     from ivsw_cli.results.study import StudySummary
     from ivsw_cli.simulation.scenario import Scenario
 
+DEFAULT_SIZE = 1600
 TO_SHORTEN = "To shorten it, lower --reps or --n, or use more cores. You may stop it: the same command resumes."
 
 
 def command(
     n: Annotated[
         list[int] | None,
-        typer.Option("--n", metavar="N", help="Subjects per trial; repeat it for a power curve. [default: 1600]"),
+        typer.Option(
+            "--n", metavar="N", help="Subjects in each simulated trial. Repeat it for a power curve. [default: 1600]"
+        ),
     ] = None,
-    reps: Annotated[int, typer.Option(metavar="R", help="Replicates at each size.")] = 1000,
+    reps: Annotated[int, typer.Option(metavar="R", help="The number of trials to simulate at each size.")] = 1000,
     scenario: Annotated[
         str,
-        typer.Option(metavar="NAME|FILE", help="A built-in scenario (docs/simulation.md), or a YAML file."),
+        typer.Option(
+            metavar="NAME|FILE",
+            help="How to generate the trials: the name of a built-in scenario (docs/simulation.md), or a YAML file.",
+        ),
     ] = "paper",
     like: Annotated[
-        Path | None, typer.Option(metavar="DATA", help="Fit scenarios to this trial, and run each kind of effect.")
+        Path | None,
+        typer.Option(
+            metavar="DATA",
+            help="Simulate trials that resemble this real one, under each of several models of the treatment effect.",
+        ),
     ] = None,
     config: Config = None,
-    out: Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="Where to write, and to resume from.")] = Path(
-        "ivsw-simulation"
-    ),
-    centring: Annotated[str | None, typer.Option(metavar="KIND", help="Override analysis.centring.")] = None,
+    out: Annotated[
+        Path,
+        typer.Option(
+            "--out", "-o", metavar="DIR", help="The folder for the results. An interrupted study resumes from it."
+        ),
+    ] = Path("ivsw-simulation"),
+    centring: Annotated[
+        str | None,
+        typer.Option(
+            metavar="KIND",
+            help="Where the randomised arm is centred to form the instrument: once at baseline, or in each risk-set. "
+            "Overrides analysis.centring.",
+        ),
+    ] = None,
     comparators: Annotated[
-        bool, typer.Option("--comparators", help="Also fit the five comparators that need no covariates.")
+        bool,
+        typer.Option(
+            "--comparators",
+            help="Also fit intention to treat, exclusion of switchers, censoring at the switch, as-treated and RPSFTM.",
+        ),
     ] = False,
     workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Processes to use. [default: all available cores]")
+        int | None, typer.Option(metavar="N", help="How many processes to use. [default: all available cores]")
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
+        str | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="Run on the Dask cluster whose scheduler is at this address, in place of local processes.",
+        ),
     ] = None,
     export: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Only write the first trial, with a spec that estimate reads."),
+        typer.Option(
+            metavar="DIR",
+            help="Run no study, but write the first simulated trial to this folder, with a spec for `ivsw estimate`.",
+        ),
     ] = None,
     tau: Tau = None,
     draws: Draws = None,
@@ -71,13 +104,14 @@ def command(
     from ivsw_cli.simulation.study import check_size
     from ivsw_cli.simulation.trial_file import export_trial
 
-    sizes, plan = n or [1600], _Plan(reps, workers, scheduler, not no_figures)
+    sizes = n or [DEFAULT_SIZE]
+    plan = _Plan(reps, workers, scheduler, figures=not no_figures)
     overrides: dict[str, Any] = {"tau": tau, "draws": draws, "seed": seed, "centring": centring}
     check_size(sizes, reps, workers)
     if like and (export or scenario != "paper"):
         raise SpecError("--like makes its own scenarios. Remove --scenario and --export.")
     if like:
-        return _like(like, config, n, out, plan, overrides, as_json)
+        return _simulate_like(like, config, n, out, plan, overrides, as_json)
     if config:
         raise SpecError("--config describes the data of --like. Add --like DATA, or give a scenario with --scenario.")
     design = load_scenario(scenario, comparators, **overrides)
@@ -92,20 +126,25 @@ def command(
     if as_json:
         return print_json(summary)
     terminal.say(f"Simulation: {design.description or scenario}", "bold")
-    for view in study_tables(summary):
-        terminal.show_table(view)
+    for table in study_tables(summary):
+        terminal.show_table(table)
     terminal.say()
     terminal.say(f"The tables are in {out}.")
 
 
 @dataclass(frozen=True)
 class _Plan:
+    """How a simulation study is to be run."""
+
     reps: int
     workers: int | None
     scheduler: str | None
     figures: bool
 
     def run(self, design: "Scenario", sizes: Sequence[int], out: Path, progress: "Progress") -> "StudySummary":
+        """Simulate and analyse trials of each size from the scenario `design`, write the results to `out`, and return
+        the summary.
+        """
         from ivsw_cli.bundle.folder import check_target
         from ivsw_cli.bundle.study import FILES, KIND, write_study
         from ivsw_cli.present.terminal import say_on_stderr
@@ -121,7 +160,7 @@ class _Plan:
         return summary
 
 
-def _like(
+def _simulate_like(
     data: Path,
     config: Path | None,
     n: list[int] | None,
@@ -130,6 +169,12 @@ def _like(
     overrides: dict[str, Any],
     as_json: bool,
 ) -> None:
+    """Run `simulate --like`: fit scenarios to the real trial in `data`, run a study of each, and print the methods'
+    bias.
+
+    The simulated trials have the sizes `n`, or else that of the real one. `overrides` replace keys of the spec's
+    analysis section.
+    """
     from ivsw_cli.analysis.request import load_for_likeness
     from ivsw_cli.bundle.folder import check_target
     from ivsw_cli.bundle.like import KIND, write_likeness
@@ -140,7 +185,8 @@ def _like(
     check_target(out, KIND, ())
     with terminal.progress_bar(TO_SHORTEN) as progress:
         loaded = load_for_likeness(data, config, **overrides)
-        likeness, sizes = fit_like(loaded.trial, loaded.spec, progress, overrides["draws"]), n or [loaded.trial.n]
+        likeness = fit_like(loaded.trial, loaded.spec, progress, overrides["draws"])
+        sizes = n or [loaded.trial.n]
         write_likeness(out, likeness, sizes[0], {}, plan.figures)
     if not as_json:
         terminal.say(f"Synthetic trials like {data.name}", "bold")
@@ -154,7 +200,7 @@ def _like(
         write_likeness(out, likeness, sizes[0], summaries, plan.figures)
     if as_json:
         return print_json({"studies": summaries, "notes": likeness.notes})
-    for view in likeness_tables(summaries):
-        terminal.show_table(view)
+    for table in likeness_tables(summaries):
+        terminal.show_table(table)
     terminal.say()
     terminal.say(f"The scenarios, the fitted curves and every table are in {out}.")

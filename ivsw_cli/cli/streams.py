@@ -10,18 +10,23 @@ from typing import Any
 READER_LEFT = (errno.EPIPE, errno.EINVAL)  # Windows gives the second
 
 
-class Forgiving:
-    """Once a write fails, the rest goes nowhere."""
+class ForgivingStream:
+    """A text stream whose errors do not raise. Once a write fails, the rest goes nowhere."""
 
     def __init__(self, stream: Any) -> None:
-        self._stream, self.failure = stream, ""
+        self._stream = stream
+        self.failure = ""  # why a write failed, unless that was only because the reader had left
         if hasattr(stream, "reconfigure"):  # a label that the locale cannot encode must not stop a run
             stream.reconfigure(errors="backslashreplace")
 
     def __getattr__(self, name: str) -> Any:
+        """Return any other attribute from the wrapped stream."""
         return getattr(self._stream, name)
 
     def _attempt(self, action: Callable[[], object]) -> None:
+        """Write or flush. If that fails, record why, unless the pipe was merely closed, and discard all
+        later output.
+        """
         try:
             action()
         except OSError as cause:
@@ -31,22 +36,27 @@ class Forgiving:
                 os.dup2(nowhere.fileno(), self._stream.fileno())
 
     def write(self, text: str) -> int:
+        """Write text to the wrapped stream, without raising if that fails, and return its length."""
         self._attempt(lambda: self._stream.write(text))
         return len(text)
 
     def flush(self) -> None:
+        """Flush the wrapped stream, without raising if that fails."""
         self._attempt(self._stream.flush)
 
 
 @contextmanager
-def forgiving() -> Iterator[Forgiving]:
-    """Gives standard output."""
-    before = sys.stdout, sys.stderr
+def forgiving_streams() -> Iterator[ForgivingStream]:
+    """Within the block, replace standard output and error by streams that never raise. Yield the standard output."""
+    original_output = sys.stdout
+    original_error = sys.stderr
     with open(os.devnull, "w") as nowhere:  # noqa: PTH123 (for a stream that was closed before the start)
-        out, err = sys.stdout, sys.stderr = Forgiving(before[0] or nowhere), Forgiving(before[1] or nowhere)
+        sys.stdout = output = ForgivingStream(original_output or nowhere)
+        sys.stderr = error = ForgivingStream(original_error or nowhere)
         try:
-            yield out
+            yield output
         finally:
-            out.flush()
-            err.flush()
-            sys.stdout, sys.stderr = before
+            output.flush()
+            error.flush()
+            sys.stdout = original_output
+            sys.stderr = original_error

@@ -1,3 +1,5 @@
+"""`ivsw test-null`: run only the two hypothesis tests."""
+
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,7 +15,10 @@ if TYPE_CHECKING:
 def command(
     data: Annotated[
         Path | None,
-        typer.Argument(metavar="[DATA]", help="The trial. By default, the one that ivsw-results records."),
+        typer.Argument(
+            metavar="[DATA]",
+            help="The trial's data. By default, the file behind the results in the folder ivsw-results.",
+        ),
     ] = None,
     config: Config = None,
     tau: Tau = None,
@@ -22,9 +27,9 @@ def command(
     as_json: Json = False,
     strict: Strict = False,
 ) -> None:
-    """Test for no effect and for a constant effect.
+    """Test the null hypotheses of no treatment effect at any time, and of a constant hazard difference.
 
-    The p-values are those that estimate gives. Nothing is written.
+    The p-values are those that `ivsw estimate` gives. Nothing is written.
 
     \b
     Example:
@@ -36,7 +41,7 @@ def command(
     from ivsw_cli.present import terminal, trial_tables
 
     overrides = {"tau": tau, "draws": draws, "seed": seed}
-    loaded = load_with_spec(data, config, **overrides) if data else _recorded(config, overrides)
+    loaded = load_with_spec(data, config, **overrides) if data else _load_last_analysed(config, overrides)
     with terminal.progress_bar("To shorten it, lower --draws.") as progress:
         results, table = null_tests(loaded.trial, loaded.account, loaded.spec, progress)
     if as_json:
@@ -48,8 +53,12 @@ def command(
     finish(results, results.warnings if strict else ())
 
 
-def _recorded(config: Path | None, overrides: dict[str, Any]) -> "Loaded":
-    """The data that the default bundle records, with its spec unless another is given."""
+def _load_last_analysed(config: Path | None, overrides: dict[str, Any]) -> "Loaded":
+    """Read the data behind the results in the default folder, with that folder's spec unless `config` gives another.
+
+    Raises IvswError if there is no such folder, or a file has changed since. `overrides` replace keys of the analysis
+    section.
+    """
     from ivsw_cli.analysis.request import load_trial, load_with_spec
     from ivsw_cli.bundle.estimate import SPEC, find_inputs, open_bundle
     from ivsw_cli.methods.table import load_spec

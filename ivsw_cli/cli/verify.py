@@ -1,90 +1,142 @@
+"""`ivsw verify`: check a folder of results."""
+
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ivsw_cli.cli.shared import CHECK_FAILED, Json, print_json
 from ivsw_cli.errors import SpecError
 
-SHOWN, FEW = 40, 5
+if TYPE_CHECKING:
+    from ivsw_cli.bundle.verify import Verdict
+
+MOST_LISTED = 40
+MOST_SUPERSEDED_LISTED = 5
+LARGEST_TOLERANCE = 0.01
 
 
 def command(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The bundle.")],
-    data: Annotated[Path | None, typer.Option("--data", metavar="FILE", help="The input, if it has moved.")] = None,
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder of results (the bundle) that `ivsw estimate` wrote.")
+    ],
+    data: Annotated[
+        Path | None,
+        typer.Option("--data", metavar="FILE", help="The trial's data file, if it has moved since the analysis."),
+    ] = None,
     join: Annotated[
-        Path | None, typer.Option("--join", metavar="FILE", help="The joined table, if it has moved.")
+        Path | None,
+        typer.Option(
+            "--join", metavar="FILE", help="The subject-level table that was joined to the data, if it has moved."
+        ),
     ] = None,
     tables: Annotated[
         list[Path] | None,
-        typer.Option("--table", metavar="FILE", help="A table of data.derive that is not beside the data. Repeatable."),
+        typer.Option(
+            "--table",
+            metavar="FILE",
+            help="A table from which the spec derives a column (data.derive), if it has moved and is not beside the "
+            "data. Repeatable.",
+        ),
     ] = None,
     tolerance: Annotated[
         float | None,
-        typer.Option(metavar="X", help="The largest relative difference. [default: 1e-8; 1e-6 across processors]"),
+        typer.Option(
+            metavar="X",
+            help="The largest relative difference allowed between a stored number and the rerun's. [default: 1e-8; "
+            "1e-6 on another kind of processor]",
+        ),
     ] = None,
     strict: Annotated[
-        bool, typer.Option("--strict", help="Also exit 3 unless the rerun gives every stored number and sentence.")
+        bool,
+        typer.Option(
+            "--strict",
+            help="Also exit with code 3 if any stored number or sentence differs from the rerun's, even one that a "
+            "later release has corrected or reworded.",
+        ),
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Check a bundle's hashes, rerun it, and compare.
+    """Check a folder of results against its hashes, rerun its analysis, and compare the numbers.
 
-    Exits 3 if the data changed, the bundle was edited, or the numbers differ.
+    It exits with code 3 if the data have changed, the results were edited, or the numbers differ.
 
     \b
     Example:
       ivsw verify ivsw-results --data sample_data/options.csv
     """
-    from ivsw_cli.bundle.estimate import exports_in
     from ivsw_cli.bundle.verify import verify
-    from ivsw_cli.common.text import count_of, first_few
     from ivsw_cli.present.terminal import progress_bar, say
 
-    if tolerance is not None and not 0 <= tolerance <= 0.01:
-        raise SpecError("--tolerance must be between 0 and 0.01.")
+    if tolerance is not None and not 0 <= tolerance <= LARGEST_TOLERANCE:
+        raise SpecError(f"--tolerance must be between 0 and {LARGEST_TOLERANCE}.")
     with progress_bar() as progress:
         verdict = verify(folder, {"data": data, "join": join}, tolerance, progress, tables or (), strict)
     if as_json:
         print_json(verdict)
     else:
-        if verdict.verified:
-            say(
-                f"Verified: every hash matches{' but for line ends' * bool(verdict.line_ends_changed)}, and a rerun "
-                f"gives the stored numbers within a relative {verdict.tolerance:g}"
-                + (", apart from those that have since been corrected." if verdict.superseded else "."),
-                "green",
-            )
-        else:
-            say(f"Not verified (relative tolerance {verdict.tolerance:g}).", "red")
-        lines = [f"{finding.cause}: {finding.message}" for finding in verdict.findings]
-        lines += [f"- {difference}" for difference in verdict.differences[:SHOWN]]
-        if len(verdict.differences) > SHOWN:
-            lines.append(f"- and {len(verdict.differences) - SHOWN:,} more differences, which --json lists")
-        for heading, names in (
-            ("Hashed, and compared with a rerun", verdict.rerun),
-            ("Only hashed", verdict.only_hashed),
-            (
-                "Worded otherwise than the rerun, so only hashed",
-                [x.replace(", ", ":") for x in verdict.reworded],
-            ),
-            ("Only the line ends changed, as when git converts them", verdict.line_ends_changed),
-            ("Exports, which hold subjects' rows, so move them before you share this", list(exports_in(folder))),
-            ("Not in the manifest, so not checked", verdict.unknown),
-        ):
-            if names:
-                lines.append(f"{heading}: {first_few(names, most=SHOWN)}.")
-        if verdict.superseded:
-            lines.append(
-                f"Superseded, so only hashed: {count_of(len(verdict.superseded), 'result')} (--json lists all)."
-            )
-            lines += [f"- {line}" for line in (*verdict.errata, *verdict.superseded[:FEW])]
-            lines.append("Run `ivsw estimate` again for the corrected results.")
-        if verdict.verified and (verdict.superseded or verdict.reworded):
-            lines.append(f"To check those too, verify with {verdict.written_by}.")
-        if verdict.software:
-            lines.append(f"The software or processor differs from the bundle's: {'; '.join(verdict.software)}.")
-        for line in lines:
+        say(_headline(verdict), "green" if verdict.verified else "red")
+        for line in (*_difference_lines(verdict), *_file_lines(verdict, folder), *_release_lines(verdict)):
             say(line, indent="  ")
     if not verdict.verified:
         raise typer.Exit(CHECK_FAILED)
+
+
+def _headline(verdict: "Verdict") -> str:
+    """Return the first line of `ivsw verify`'s report, which says whether the stored results were verified."""
+    if not verdict.verified:
+        return f"Not verified (relative tolerance {verdict.tolerance:g})."
+    hashes = "every hash matches but for line ends" if verdict.line_ends_changed else "every hash matches"
+    exceptions = ", apart from those that have since been corrected" if verdict.superseded else ""
+    return (
+        f"Verified: {hashes}, and a rerun gives the stored numbers within a relative {verdict.tolerance:g}{exceptions}."
+    )
+
+
+def _difference_lines(verdict: "Verdict") -> Iterator[str]:
+    """Yield a line for each cause of a failed verification, and for each of the first differences from the rerun."""
+    for finding in verdict.findings:
+        yield f"{finding.cause}: {finding.message}"
+    for difference in verdict.differences[:MOST_LISTED]:
+        yield f"- {difference}"
+    if len(verdict.differences) > MOST_LISTED:
+        yield f"- and {len(verdict.differences) - MOST_LISTED:,} more differences, which --json lists"
+
+
+def _file_lines(verdict: "Verdict", folder: Path) -> Iterator[str]:
+    """Yield lines that list the files in the results `folder` by how far each was checked."""
+    from ivsw_cli.bundle.estimate import exports_in
+    from ivsw_cli.common.text import first_few
+
+    names_by_heading = {
+        "Hashed, and compared with a rerun": verdict.rerun,
+        "Only hashed": verdict.only_hashed,
+        "Worded differently from the rerun, so only hashed": [place.replace(", ", ":") for place in verdict.reworded],
+        "Only the line ends changed, as when git converts them": verdict.line_ends_changed,
+        "Exports, which hold subjects' rows, so move them before you share this": list(exports_in(folder)),
+        "Not in the manifest, so not checked": verdict.unknown,
+    }
+    for heading, names in names_by_heading.items():
+        if names:
+            yield f"{heading}: {first_few(names, most=MOST_LISTED)}."
+
+
+def _release_lines(verdict: "Verdict") -> Iterator[str]:
+    """Yield lines on what differs because other software wrote the results: corrected numbers, wording,
+    and versions.
+    """
+    from ivsw_cli.common.text import count_of
+
+    if verdict.superseded:
+        yield (
+            f"Superseded by a later correction, so only hashed: {count_of(len(verdict.superseded), 'result')} (--json "
+            "lists all)."
+        )
+        for line in (*verdict.errata, *verdict.superseded[:MOST_SUPERSEDED_LISTED]):
+            yield f"- {line}"
+        yield "Run `ivsw estimate` again for the corrected results."
+    if verdict.verified and (verdict.superseded or verdict.reworded):
+        yield f"To check those too, verify with {verdict.written_by}."
+    if verdict.software:
+        yield f"The software or processor differs from the bundle's: {'; '.join(verdict.software)}."

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ivsw_cli.errors import IvswError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -28,11 +28,17 @@ class Input:
 
     @classmethod
     def of(cls, path: Path, content: bytes) -> "Input":
+        """Return the record of a file with this `content`: its absolute path, its hash, and its hash with Unix line
+        ends.
+        """
         convertible = b"\0" not in content[:8000] and b"\r\n" in content  # git's own test for text
         return cls(path.absolute(), sha256(content), sha256(content.replace(b"\r\n", b"\n")) if convertible else None)
 
 
 def read_bytes(path: Path, limit: int, error: type[IvswError]) -> bytes:
+    """Return a file's content. If it is missing, unreadable or over `limit` bytes, raise `error` with the cause and a
+    remedy.
+    """
     too_large = error(
         f"{path}: the file is larger than the limit of {limit:,} bytes. Check that it is the right file, "
         "and remove what the analysis does not use."
@@ -54,15 +60,27 @@ def read_bytes(path: Path, limit: int, error: type[IvswError]) -> bytes:
 
 
 def evident_encoding(content: bytes, stated: str | None = None) -> str | None:
-    """By byte-order mark, else as stated, else UTF-16 if every other byte is zero."""
-    encoding, head = next((name for mark, name in _MARKS if content.startswith(mark)), stated), content[:200]
-    if encoding is None and head[1::2].count(0) > len(head) / 4:
+    """Return a text file's encoding: by its byte-order mark, else as `stated`, else UTF-16 if many of its bytes are
+    zero.
+
+    The result is None if none of those settles it.
+    """
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), stated)
+    if encoding is not None:
+        return encoding
+    head = content[:200]
+    if head[1::2].count(0) > len(head) / 4:
         return "utf-16-le"
-    return "utf-16-be" if encoding is None and head[::2].count(0) > len(head) / 4 else encoding
+    if head[::2].count(0) > len(head) / 4:
+        return "utf-16-be"
+    return None
 
 
 def decode(content: bytes) -> str:
-    """By its evident encoding, else as UTF-8, else as Windows-1252. Raises UnicodeError if it is none of these."""
+    """Return a file's bytes as text: in the encoding that they show, else as UTF-8, else as Windows-1252.
+
+    Raises UnicodeError if they are none of these.
+    """
     try:
         return content.decode(evident_encoding(content) or "utf-8").lstrip("\ufeff")
     except UnicodeDecodeError:
@@ -70,20 +88,28 @@ def decode(content: bytes) -> str:
 
 
 def sha256(content: bytes) -> str:
+    """Return the SHA-256 hash of these bytes, in hexadecimal."""
     return hashlib.sha256(content).hexdigest()
 
 
 def only_line_ends_differ(content: bytes, digest: str, unix_digest: str | None = None) -> bool:
-    """Whether `content` is the hashed file after git, or an editor, converted its line ends."""
+    """Return whether `content` is the file with the SHA-256 `digest`, after git or an editor converted its line ends.
+
+    `unix_digest` is the hash that the original file had with Unix line ends, if that was recorded.
+    """
     unix = content.replace(b"\r\n", b"\n")
     if b"\0" in content[:8000] or sha256(content) == digest:
         return False
-    return sha256(unix) in (digest, unix_digest) or digest in map(sha256, _with_returns(unix))
+    return sha256(unix) in (digest, unix_digest) or digest in map(sha256, _windows_versions(unix))
 
 
-def _with_returns(unix: bytes) -> Iterator[bytes]:
-    """Everywhere; or only outside quotes, as Excel writes a CSV file; or only inside them."""
+def _windows_versions(unix: bytes) -> Iterator[bytes]:
+    """Yield a text with Unix line ends changed to CR LF: everywhere; only outside quotes, as Excel writes CSV; only
+    inside.
+    """
     yield unix.replace(b"\n", b"\r\n")
     pieces = unix.split(b'"')
-    for side in (0, 1):
-        yield b'"'.join(x.replace(b"\n", b"\r\n") if i % 2 == side else x for i, x in enumerate(pieces))
+    for first_changed in (0, 1):
+        converted = list(pieces)
+        converted[first_changed::2] = [piece.replace(b"\n", b"\r\n") for piece in pieces[first_changed::2]]
+        yield b'"'.join(converted)

@@ -8,23 +8,30 @@ import psutil
 from ivsw_cli.common.containers import memory_limit
 from ivsw_cli.errors import DataError
 
-AT_REST = 1e9  # bytes, in address space
+AT_REST = 1e9  # the bytes of address space that the program takes before it reads anything
 
 
 @cache
 def allowed() -> float:
-    """The least of the machine's memory, a container's limit and `ulimit -v`, where the system tells."""
-    found = [psutil.virtual_memory().total, memory_limit()]
+    """Return the bytes of memory that this process may use: the least of the machine's, a container's limit and `ulimit
+    -v`.
+    """
+    limits = [psutil.virtual_memory().total, memory_limit()]
     if sys.platform != "win32":
         import resource
 
-        found.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min(limit for limit in found if limit > 0)
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
 
 
 def check_room(source: str, count: int, what: str, bytes_each: int) -> None:
-    if count > (most := max(allowed() - AT_REST, allowed() / 4) / bytes_each):
+    """Raise DataError if `count` items, such as rows or subjects (`what`), would not fit in memory at `bytes_each`.
+
+    `source` names the file or table in the message.
+    """
+    most = max(allowed() - AT_REST, allowed() / 4) / bytes_each
+    if count > most:
         raise DataError(
             f"{source}: {count:,} {what} are more than the {most:,.0f} that fit in the {allowed() / 1e9:.1f} GB "
-            "that this process may use. Allow it more memory, or export less."
+            "that this process may use. Allow it more memory, or supply less data."
         )

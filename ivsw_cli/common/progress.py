@@ -8,10 +8,11 @@ Progress = Callable[[str, int, int], None]
 
 
 def silent(task: str, done: int, total: int) -> None:
-    """Report nothing."""
+    """Ignore a report of progress. This is the default for callers that show none."""
 
 
-LONG_SECONDS, SETTLING_SECONDS = 60, 3
+LONG_SECONDS = 60
+SETTLING_SECONDS = 3  # for which a task must have run before its pace is believed
 
 
 class Forewarning:
@@ -20,21 +21,38 @@ class Forewarning:
     def __init__(
         self, progress: Progress, say: Callable[[str], None], remedy: str, clock: Callable[[], float] = time.monotonic
     ) -> None:
-        self._progress, self._say, self._remedy, self._clock = progress, say, remedy, clock
-        self._began, self._said, self.repeats = clock(), False, 1  # how often the task will be run
-        self._task, self._mark = "", (0, 0.0)
+        """Wrap `progress`. The notice of a long run is printed by `say`, and ends with the advice `remedy`."""
+        self._progress = progress
+        self._say = say
+        self._remedy = remedy
+        self._clock = clock
+        self._run_began = clock()
+        self._has_warned = False
+        self.repeats = 1  # how often the current task will be run
+        self._task = ""
+        self._task_began = 0.0
+        self._done_at_start = 0
 
     def expect(self, seconds: float) -> None:
-        if seconds > LONG_SECONDS and not self._said:
-            self._said, minutes = True, round(seconds / 60)
-            self._say(
-                f"This will take {f'roughly {minutes:,} minutes' if minutes > 1 else 'over a minute'}. {self._remedy}"
-            )
+        """Tell the user that the run will take about this many `seconds`, if that is long and they have not yet been
+        told.
+        """
+        if seconds > LONG_SECONDS and not self._has_warned:
+            self._has_warned = True
+            minutes = round(seconds / 60)
+            duration = f"roughly {minutes:,} minutes" if minutes > 1 else "over a minute"
+            self._say(f"This will take {duration}. {self._remedy}")
 
     def __call__(self, task: str, done: int, total: int) -> None:
-        now, (since, then) = self._clock(), self._mark
-        if task != self._task or done < since:
-            self._task, self._mark = task, (done, now)
-        elif since < done < total and now - then > SETTLING_SECONDS:
-            self.expect(now - self._began + (now - then) / (done - since) * (self.repeats * total - done))
+        """Pass on that `done` of a task's `total` units are finished, and forecast the whole run's length from their
+        pace.
+        """
+        now = self._clock()
+        if task != self._task or done < self._done_at_start:
+            self._task = task
+            self._task_began = now
+            self._done_at_start = done
+        elif self._done_at_start < done < total and now - self._task_began > SETTLING_SECONDS:
+            seconds_per_unit = (now - self._task_began) / (done - self._done_at_start)
+            self.expect(now - self._run_began + seconds_per_unit * (self.repeats * total - done))
         self._progress(task, done, total)

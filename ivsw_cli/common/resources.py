@@ -8,14 +8,16 @@ _PACKAGE = Path(__file__).parent.parent
 
 
 def bundled(folder: str) -> Path:
-    """A folder of the repository: inside the package once installed, and beside it in a checkout."""
+    """Return the path of a folder that ships with ivsw: inside the package once installed, and beside it
+    in a checkout.
+    """
     inside = _PACKAGE / "bundled" / folder
     return inside if inside.is_dir() else _PACKAGE.parent / folder
 
 
 @cache
 def code_fingerprint() -> str:
-    """A hash of the source, which tells apart two builds with one version number."""
+    """Return a SHA-256 hash of ivsw's source code, which tells apart two builds with one version number."""
     digest = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py"), key=lambda path: path.parts):
         if not path.is_relative_to(_PACKAGE / "bundled"):

@@ -12,7 +12,7 @@ from ivsw_cli.results.study import Performance, Rate, StudySummary
 RATE_NAMES = {
     "reject_no_effect": "Test of no effect",
     "reject_no_effect_standardised": "Test of no effect, standardised",
-    "reject_constant_effect": "Test that the effect is constant",
+    "reject_constant_effect": "Test of constancy over time",
     "reject_robust": "Robust test of no effect",
     "reject_logrank": "Log-rank test",
     "reject_cross_check": "The cross-check's paired test",

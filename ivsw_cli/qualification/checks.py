@@ -6,8 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache, reduce
-from operator import getitem
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,8 @@ from ivsw_cli.results.record import to_plain
 
 REFERENCE = bundled("tests/data/reference")
 COVARIATES = {"covariates": ["risk", "marker"]}
-WEIGHTED, STAGED = COVARIATES | {"stabilise": ["risk"]}, COVARIATES | {"offset": 1}
+WEIGHTING_OPTIONS = COVARIATES | {"stabilise": ["risk"]}
+TWO_STAGE_OPTIONS = COVARIATES | {"offset": 1}
 SIMPLE = ("itt", "exclude-switchers", "censor-at-switch", "as-treated")
 FORMATS = {
     "CSV": "adam/same_trial.csv",
@@ -53,89 +53,131 @@ READ_AS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Check:
+    """One number that an installation must reproduce."""
+
     name: str
     source: str  # of the expected value
     expected: float
-    tolerance: float
-    find: Callable[[], float]
+    tolerance: float  # of the absolute difference
+    compute: Callable[[], float]
 
 
 def _stored(name: str) -> Any:
+    """Return the content of a JSON file of reference values that ships with ivsw."""
     return json.loads((REFERENCE / name).read_text(encoding="utf-8"))
 
 
-def _analysis(data: str, spec: Mapping[str, Any], **analysis: Any) -> Callable[..., Callable[[], float]]:
-    """From the keys that lead to a value in results.json, a function that finds it. The analysis is run once."""
+class _ReferenceAnalysis:
+    """An analysis of a stored trial. It is run once, when the first of its values is needed."""
 
-    @cache
-    def results() -> Any:
-        request = load_with_spec(REFERENCE / data, {**spec, "analysis": {"draws": 20, **analysis}})
-        return to_plain(analyse(request).results)
+    def __init__(self, data: str, spec: Mapping[str, Any], **settings: Any) -> None:
+        """Prepare to analyse the stored file `data` under `spec`, with these `settings` in its analysis section."""
+        self._path = REFERENCE / data
+        self._spec = {**spec, "analysis": {"draws": 20, **settings}}
 
-    return lambda *keys: lambda: float(reduce(getitem, keys, results()))
+    @cached_property
+    def _results(self) -> Any:
+        """Run the analysis, and return the content of its results.json."""
+        return to_plain(analyse(load_with_spec(self._path, self._spec)).results)
+
+    def _read(self, keys: tuple[str | int, ...]) -> float:
+        """Return the number in the analysis's results.json to which this path of keys leads."""
+        value = self._results
+        for key in keys:
+            value = value[key]
+        return float(value)
+
+    def value(self, *keys: str | int) -> Callable[[], float]:
+        """Return a function that runs the analysis, if need be, and reads the number at this path in its
+        results.json.
+        """
+        return partial(self._read, keys)
+
+    def hazard_ratio(self, method: str) -> Callable[[], float]:
+        """Return a function that runs the analysis, if need be, and reads this method's hazard ratio."""
+        return self.value("comparators", method, "hazard_ratio")
 
 
-def _model() -> Iterator[Check]:
-    r, source = _stored("two_way.ivsacim.json"), "R, ivsacim 2.1.0"
-    at = _analysis(
-        "two_way.csv", {}, tau=r["tau"], person_time="event-grid", switch_at_event_time="new", draws=r["draws"]
+def _model_checks() -> Iterator[Check]:
+    """Yield the checks of the structural model: against the authors' R package and, for ivsw's own estimators, a
+    prototype.
+    """
+    stored = _stored("two_way.ivsacim.json")
+    source = "R, ivsacim 2.1.0"
+    as_in_r = {"person_time": "event-grid", "switch_at_event_time": "new"}
+    analysis = _ReferenceAnalysis("two_way.csv", {}, tau=stored["tau"], draws=stored["draws"], **as_in_r)
+    for name, expected, keys in (
+        ("B(tau)", stored["estimate"][-1], ("curve", "at", -1, "estimate")),
+        ("B(tau), se", stored["se"][-1], ("curve", "at", -1, "se")),
+        ("constant effect", stored["beta"], ("constant_effect", "estimate")),
+        ("constant effect, se", stored["beta_se"], ("constant_effect", "se")),
+    ):
+        yield Check(f"scsm: {name}", source, expected, 1e-10, analysis.value(*keys))
+    # R drew other multipliers, so allow four Monte Carlo standard errors of the difference.
+    p_value = stored["p_no_effect"]
+    tolerance = 4 * math.sqrt(2 * p_value * (1 - p_value) / stored["draws"])
+    yield Check(
+        "scsm: p-value of no effect", source, p_value, tolerance, analysis.value("tests", "no_effect", "p_value")
     )
-    for name, key in (("B(tau)", "estimate"), ("B(tau), se", "se")):
-        yield Check(f"scsm: {name}", source, r[key][-1], 1e-10, at("curve", "at", -1, key))
-    for name, key, own in (("constant effect", "beta", "estimate"), ("constant effect, se", "beta_se", "se")):
-        yield Check(f"scsm: {name}", source, r[key], 1e-10, at("constant_effect", own))
-    p = r["p_no_effect"]  # R drew other multipliers, so allow four standard errors of the difference
-    allowed = 4 * math.sqrt(2 * p * (1 - p) / r["draws"])
-    yield Check("scsm: p-value of no effect", source, p, allowed, at("tests", "no_effect", "p_value"))
-    # R has neither of these.
-    r = _stored("two_way.prototype.json")
-    at = _analysis("two_way.csv", {}, tau=2)
-    yield Check("scsm-robust: effect", r["software"], r["robust"], 1e-6, at("robust_constant_effect", "estimate"))
-    at = _analysis("two_way.csv", {"comparators": "structural-hr"})
-    ratio = at("comparators", "structural-hr", "hazard_ratio")
-    yield Check("structural-hr: hazard ratio", r["software"], r["structural"], 1e-5, ratio)
+
+    stored = _stored("two_way.prototype.json")
+    robust = _ReferenceAnalysis("two_way.csv", {}, tau=2).value("robust_constant_effect", "estimate")
+    yield Check("scsm-robust: effect", stored["software"], stored["robust"], 1e-6, robust)
+    structural = _ReferenceAnalysis("two_way.csv", {"comparators": "structural-hr"}).hazard_ratio("structural-hr")
+    yield Check("structural-hr: hazard ratio", stored["software"], stored["structural"], 1e-5, structural)
 
 
-def _established() -> Iterator[Check]:
-    r, options = _stored("visits.trtswitch.json"), _stored("visits.options.trtswitch.json")
-    names = ("ipe", "ipcw", "msm", "two-stage", "two-stage-g")
+def _established_checks() -> Iterator[Check]:
+    """Yield the checks of the established methods for treatment switching, against stored results from
+    R's trtswitch.
+    """
+    stored = _stored("visits.trtswitch.json")
+    stored_options = _stored("visits.options.trtswitch.json")
+    source = f"R, {stored['software']}"
+    methods = ("ipe", "ipcw", "msm", "two-stage", "two-stage-g")
     spec = {
-        "comparators": ["rpsftm", *names],
-        "ipcw": WEIGHTED,
-        "msm": WEIGHTED,
-        "two_stage": STAGED,
-        "two_stage_g": STAGED,
+        "comparators": ["rpsftm", *methods],
+        "ipcw": WEIGHTING_OPTIONS,
+        "msm": WEIGHTING_OPTIONS,
+        "two_stage": TWO_STAGE_OPTIONS,
+        "two_stage_g": TWO_STAGE_OPTIONS,
     }
-    at, source = _analysis("visits.csv", spec, adjust_for="risk"), f"R, {r['software']}"
-    yield Check("rpsftm: psi", source, options["rpsftm_logrank"]["psi"], 1e-5, at("comparators", "rpsftm", "psi"))
-    for name in names:
-        expected = r[name.replace("-", "_")]
-        second = ("psi", "psi") if "psi" in expected else ("upper", "upper limit")
-        for key, words in (("hazard_ratio", "hazard ratio"), second):
-            yield Check(f"{name}: {words}", source, expected[key], 1e-5, at("comparators", name, key))
-    at = _analysis(
-        "visits.csv",
-        {"comparators": "ipcw", "ipcw": WEIGHTED | {"model": "logistic", "firth": True}},
-        adjust_for="risk",
-    )
-    ratio = at("comparators", "ipcw", "hazard_ratio")
-    yield Check("ipcw, Firth: hazard ratio", source, options["ipcw_firth"]["hazard_ratio"], 1e-5, ratio)
+    analysis = _ReferenceAnalysis("visits.csv", spec, adjust_for="risk")
+    psi = analysis.value("comparators", "rpsftm", "psi")
+    yield Check("rpsftm: psi", source, stored_options["rpsftm_logrank"]["psi"], 1e-5, psi)
+    for method in methods:
+        expected = stored[method.replace("-", "_")]
+        yield Check(f"{method}: hazard ratio", source, expected["hazard_ratio"], 1e-5, analysis.hazard_ratio(method))
+        key, words = ("psi", "psi") if "psi" in expected else ("upper", "upper limit")
+        yield Check(f"{method}: {words}", source, expected[key], 1e-5, analysis.value("comparators", method, key))
+
+    spec = {"comparators": "ipcw", "ipcw": WEIGHTING_OPTIONS | {"model": "logistic", "firth": True}}
+    firth = _ReferenceAnalysis("visits.csv", spec, adjust_for="risk").hazard_ratio("ipcw")
+    yield Check("ipcw, Firth: hazard ratio", source, stored_options["ipcw_firth"]["hazard_ratio"], 1e-5, firth)
 
 
-def _simple_and_formats() -> Iterator[Check]:
-    r = _stored("same_trial.survival.json")
-    at, source = _analysis(FORMATS["CSV"], {"comparators": SIMPLE}), f"R, {r['software']}"
-    for name in SIMPLE:
-        yield Check(f"{name}: hazard ratio", source, r[name], 1e-8, at("comparators", name, "hazard_ratio"))
-    yield Check("log-rank: chi-square", source, r["log-rank"], 1e-8, at("intention_to_treat", "logrank", "chi_square"))
-    for kind, path in FORMATS.items():  # this ratio needs every time, event, arm and switch
-        at = _analysis(path, {"comparators": "as-treated", "data": READ_AS.get(kind, {})})
-        ratio = at("comparators", "as-treated", "hazard_ratio")
-        yield Check(f"{kind}: as-treated ratio", source, r["as-treated"], 1e-8, ratio)
+def _simple_and_format_checks() -> Iterator[Check]:
+    """Yield the checks of the simple methods against R's survival package, and of one trial read from every file
+    format.
+    """
+    stored = _stored("same_trial.survival.json")
+    source = f"R, {stored['software']}"
+    analysis = _ReferenceAnalysis(FORMATS["CSV"], {"comparators": SIMPLE})
+    for method in SIMPLE:
+        yield Check(f"{method}: hazard ratio", source, stored[method], 1e-8, analysis.hazard_ratio(method))
+    logrank = analysis.value("intention_to_treat", "logrank", "chi_square")
+    yield Check("log-rank: chi-square", source, stored["log-rank"], 1e-8, logrank)
+    for kind, path in FORMATS.items():  # this hazard ratio needs every time, event, arm and switch to be read correctly
+        analysis = _ReferenceAnalysis(path, {"comparators": "as-treated", "data": READ_AS.get(kind, {})})
+        yield Check(
+            f"{kind}: as-treated ratio", source, stored["as-treated"], 1e-8, analysis.hazard_ratio("as-treated")
+        )
 
 
-def _bundle() -> float:
-    """How many faults `verify`, on one worker, finds in a whole bundle from two."""
+def _count_verification_faults() -> float:
+    """Write a whole folder of results with two worker processes, verify it with one, and return how many faults that
+    finds.
+    """
     spec = {
         "spec_version": 2,
         "data": {"synthetic": True},
@@ -150,13 +192,16 @@ def _bundle() -> float:
     return len(verdict.findings) + len(verdict.differences)
 
 
-def _whole() -> Iterator[Check]:
-    yield Check("Bundle, 2 workers: faults", "ivsw verify", 0, 0, _bundle)
+def _bundle_checks() -> Iterator[Check]:
+    """Yield the check that a whole folder of results, with its figures and reports, can be written and
+    then verified.
+    """
+    yield Check("Bundle, 2 workers: faults", "ivsw verify", expected=0, tolerance=0, compute=_count_verification_faults)
 
 
 GROUPS: dict[str, Callable[[], Iterator[Check]]] = {
-    "The SCSM": _model,
-    "The established methods": _established,
-    "The simple methods, and each format": _simple_and_formats,
-    "A whole bundle": _whole,
+    "The SCSM": _model_checks,
+    "The established methods": _established_checks,
+    "The simple methods, and each format": _simple_and_format_checks,
+    "A whole bundle": _bundle_checks,
 }

@@ -17,7 +17,9 @@ from ivsw_cli.common.text import count_of, printable, shorten
 from ivsw_cli.qualification.checks import GROUPS, REFERENCE, Check
 from ivsw_cli.results.record import Number, Record
 
-KIND, PAGE, DATA = "ivsw qualify", "qualification.txt", "qualification.json"
+KIND = "ivsw qualify"
+PAGE = "qualification.txt"
+DATA = "qualification.json"
 WIDTH = 100
 CLAIM = (
     "This shows that this installation reproduces stored results on synthetic trials. It is no approval, certification "
@@ -27,6 +29,8 @@ CLAIM = (
 
 @dataclass(frozen=True)
 class Outcome(Record):
+    """The result of one check."""
+
     name: str
     source: str
     expected: Number
@@ -38,6 +42,8 @@ class Outcome(Record):
 
 @dataclass(frozen=True)
 class Qualification(Record):
+    """The record of an installation's checks, as qualification.json holds it."""
+
     passed: bool
     created: str
     platform: dict[str, str]
@@ -49,68 +55,91 @@ class Qualification(Record):
 
     @property
     def verdict(self) -> str:
-        missed, total = sum(not x.passed for x in self.checks), count_of(len(self.checks), "check")
+        """Return a sentence that says whether every check passed, or how many failed."""
+        missed = sum(not check.passed for check in self.checks)
+        total = count_of(len(self.checks), "check")
         return f"FAILED: {missed} of {total} missed." if missed else f"PASSED: all {total}."
 
 
 def _outcome(check: Check) -> Outcome:
+    """Compute one check's value, and return whether it is within its tolerance of the stored one.
+
+    An error is a failure.
+    """
     try:
-        found = check.find()
+        value = check.compute()
     except Exception as cause:  # a broken installation may raise anything
-        return Outcome(check.name, check.source, check.expected, None, check.tolerance, False, _words(cause))
-    return Outcome(
-        check.name, check.source, check.expected, found, check.tolerance, abs(found - check.expected) <= check.tolerance
-    )
+        return Outcome(check.name, check.source, check.expected, None, check.tolerance, False, _error_in_words(cause))
+    passed = abs(value - check.expected) <= check.tolerance
+    return Outcome(check.name, check.source, check.expected, value, check.tolerance, passed)
 
 
-def _words(cause: Exception) -> str:
+def _error_in_words(cause: Exception) -> str:
+    """Return an exception's type and message, on one printable line."""
     return printable(f"{type(cause).__name__}: {cause}")
 
 
 def _outcomes(progress: Progress) -> Iterator[Outcome]:
+    """Run every check of the installation, and yield its result.
+
+    A group whose stored values cannot be read fails as one.
+    """
     for done, (name, group) in enumerate(GROUPS.items()):
         progress("Checks", done, len(GROUPS))
         try:
             yield from map(_outcome, group())
         except (OSError, ValueError, KeyError) as cause:
-            yield Outcome(name, "its stored values", None, None, None, False, _words(cause))
+            yield Outcome(name, "its stored values", None, None, None, False, _error_in_words(cause))
 
 
 def qualify(folder: Path, progress: Progress) -> Qualification:
+    """Check this installation against every stored reference result, write the record to `folder`, and return it."""
     check_target(folder, KIND, (PAGE, DATA))
-    checks, now = tuple(_outcomes(progress)), datetime.now(UTC).isoformat(timespec="seconds")
-    machine = {"system": platform.platform(), **processor()}
-    stored = sorted((path for path in REFERENCE.rglob("*") if path.is_file()), key=lambda path: path.parts)
-    hashes = code_fingerprint(), sha256(b"".join(path.read_bytes() for path in stored))
-    found = Qualification(all(x.passed for x in checks), now, machine, versions(), *hashes, checks)
-    publish(folder, KIND, with_manifest({PAGE: page(found).encode(), DATA: json_text(found).encode()}, KIND, {}))
-    return found
+    checks = tuple(_outcomes(progress))
+    reference_files = sorted((path for path in REFERENCE.rglob("*") if path.is_file()), key=lambda path: path.parts)
+    record = Qualification(
+        passed=all(check.passed for check in checks),
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        platform={"system": platform.platform(), **processor()},
+        versions=versions(),
+        code_sha256=code_fingerprint(),
+        reference_sha256=sha256(b"".join(path.read_bytes() for path in reference_files)),
+        checks=checks,
+    )
+    publish(folder, KIND, with_manifest({PAGE: page(record).encode(), DATA: json_text(record).encode()}, KIND, {}))
+    return record
 
 
-def page(found: Qualification) -> str:
-    def row(name: str, source: str, *values: str) -> str:
-        return f"{name:<34}{source:<20}{values[0]:>14}{values[1]:>15}{values[2]:>10}{values[3]:>7}"
-
-    def shown(value: Number, digits: int = 11) -> str:
-        return "none" if value is None else f"{value:.{digits}g}"
-
-    head = (
-        f"Installation record for ivsw {found.versions['ivsw']}, made {found.created}. {found.verdict}",
+def page(record: Qualification) -> str:
+    """Return the record of an installation's checks as one page of plain text: the software, and a row
+    for each check.
+    """
+    heading = (
+        f"Installation record for ivsw {record.versions['ivsw']}, made {record.created}. {record.verdict}",
         CLAIM,
-        "Platform: " + "; ".join(f"{name} {value}" for name, value in found.platform.items()),
-        "Versions: " + ", ".join(f"{name}={value}" for name, value in found.versions.items()),
-        f"SHA-256 of ivsw's code: {found.code_sha256}",
-        f"SHA-256 of the reference files: {found.reference_sha256}",
+        "Platform: " + "; ".join(f"{name} {value}" for name, value in record.platform.items()),
+        "Versions: " + ", ".join(f"{name}={value}" for name, value in record.versions.items()),
+        f"SHA-256 of ivsw's code: {record.code_sha256}",
+        f"SHA-256 of the reference files: {record.reference_sha256}",
     )
-    lines = [
-        line for text in head for line in textwrap.wrap(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-    ]
-    lines += ["", row("Check", "Source", "Expected", "Found", "Tolerance", "Result"), "-" * WIDTH]
-    lines += [
-        row(x.name, x.source, shown(x.expected), shown(x.found), shown(x.tolerance, 2), "pass" if x.passed else "MISS")
-        for x in found.checks
-    ]
-    errors = [shorten(error, WIDTH) for error in dict.fromkeys(x.error for x in found.checks if x.error)]
-    return "\n".join(
-        (*lines, "", f"Tolerances are absolute. {DATA} has every digit, and any error in full.", *errors[:5], "")
-    )
+    lines = []
+    for text in heading:
+        lines += textwrap.wrap(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    lines += ["", _table_line("Check", "Source", "Expected", "Found", "Tolerance", "Result"), "-" * WIDTH]
+    for check in record.checks:
+        values = (_significant(check.expected), _significant(check.found), _significant(check.tolerance, 2))
+        lines.append(_table_line(check.name, check.source, *values, "pass" if check.passed else "MISS"))
+    lines += ["", f"Tolerances are absolute. {DATA} has every digit, and any error in full."]
+    errors = list(dict.fromkeys(check.error for check in record.checks if check.error))
+    lines += [shorten(error, WIDTH) for error in errors[:5]]
+    return "\n".join(lines) + "\n"
+
+
+def _table_line(name: str, source: str, expected: str, computed: str, tolerance: str, result: str) -> str:
+    """Return one line of the table of checks, with its six cells in fixed-width columns."""
+    return f"{name:<34}{source:<20}{expected:>14}{computed:>15}{tolerance:>10}{result:>7}"
+
+
+def _significant(value: Number, digits: int = 11) -> str:
+    """Return a number as text with this many significant digits, or "none" if it is missing."""
+    return "none" if value is None else f"{value:.{digits}g}"

@@ -157,7 +157,7 @@ def test_they_are_reported_verified_and_the_same_on_any_workers(ivsw):
     done = ivsw("estimate", "data/adtte.xpt", "-c", "spec.yaml", "--workers", 2, "--no-figures")
     results, page = read_json(Path("ivsw-results/results.json")), Path("ivsw-results/report.html").read_text("utf-8")
     ratios = [x["estimate"] for x in results["alternatives"]]
-    sentence = f"In {len(ratios)} alternative analyses, the hazard ratio runs from {min(ratios):.3f} to"
+    sentence = f"In {len(ratios)} alternative analyses, the hazard ratio ranges from {min(ratios):.3f} to"
     assert sentence in " ".join(done.out.split()) and page.count(sentence) == 2 and "<b>$x" not in page
     assert pl.read_csv("ivsw-results/alternatives.csv")["name"][-1] == f"'{name}"
     assert ivsw("verify", "ivsw-results").code == 0  # on one worker

@@ -95,5 +95,5 @@ def test_in_a_simulation(ivsw):
     Path("scenario.yaml").write_text("comparators: [toy]")
     done = ivsw("simulate", "--scenario", "scenario.yaml", "--n", 300, "--reps", 3, "--workers", 1, "--no-figures")
     row = pl.read_csv("ivsw-simulation/summary.csv").row(by_predicate=pl.col("quantity") == "log_hr_toy", named=True)
-    assert "log_hr_toy" in done.out
+    assert "\ntoy " in done.out
     assert row["failures"] == 0 and abs(row["bias"]) < 0.05  # nobody switches, and the hazards are nearly constant

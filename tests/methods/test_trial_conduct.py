@@ -160,7 +160,7 @@ def test_a_method_that_answers_another_question_is_marked_and_warned_of(tmp_path
     assert page.count("Marginal structural model \u2021") == 2 and "IPCW \u2021" not in page
     own = re.findall(r"<caption>(.*?)</caption>", page, re.S)
     assert all(("\u2021" in x) == ("IPCW" not in x) for x in own if re.search("IPCW:|Marginal structural model:", x))
-    assert "to another therapy." in page and "take it for a switch: IPCW. The primary is not one" in page
+    assert "to another therapy." in page and "treat its start as a switch: IPCW. The primary method is not one" in page
 
 
 @pytest.mark.parametrize(("slope", "warned"), [(3, True), (0, False)])

@@ -25,7 +25,7 @@ def test_a_sound_installation_passes_on_one_page(ivsw):
 
 
 def test_a_fault_that_is_put_in_is_a_miss(ivsw, monkeypatch):
-    real, few = cox.WeightedRiskSets.__init__, {"few": lambda: list(checks._simple_and_formats())[3:7]}
+    real, few = cox.WeightedRiskSets.__init__, {"few": lambda: list(checks._simple_and_format_checks())[3:7]}
     monkeypatch.setattr(record, "GROUPS", few)
     assert ivsw("qualify").code == 0
     monkeypatch.setattr(cox.WeightedRiskSets, "__init__", lambda self, *given: real(self, *given[:3], efron=False))
