@@ -29,7 +29,7 @@ except (IvswError, KeyboardInterrupt) as cause:
 
 
 @posix
-@pytest.mark.parametrize(("where", "code", "said"), [("pipe", 3, "--strict: not"), ("/dev/full", 2, "No space left")])
+@pytest.mark.parametrize(("where", "code", "said"), [("pipe", 3, "--strict fails"), ("/dev/full", 2, "No space left")])
 def test_standard_output_that_fails_does_not_stop_the_run(ivsw, monkeypatch, tmp_path, where, code, said):
     reading, writing = os.pipe()
     os.close(reading)
