@@ -15,7 +15,7 @@ from ivsw_cli.analysis.primary import primary_estimate
 from ivsw_cli.analysis.request import Request
 from ivsw_cli.analysis.sensitivity import refit_primary, refitted_table
 from ivsw_cli.common.progress import Progress, silent
-from ivsw_cli.methods.censoring.account import weights_report
+from ivsw_cli.methods.censoring.report import weights_report
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.comparison import Primary
 from ivsw_cli.results.documents import Findings, Results

@@ -16,7 +16,7 @@ from ivsw_cli.analysis.method_cautions import estimand_cautions, few_at_risk_cau
 from ivsw_cli.common.memory import check_room
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.censoring.account import describe_weights, unadjusted_dropout
+from ivsw_cli.methods.censoring.diagnostics import describe_weights, unadjusted_dropout
 from ivsw_cli.methods.censoring.weights import Reweightings
 from ivsw_cli.methods.fit import Fit
 from ivsw_cli.methods.shape import FitContext

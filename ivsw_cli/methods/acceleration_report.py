@@ -1,11 +1,12 @@
-"""What the methods that stretch time say of themselves."""
+"""The sentences, tables and figures that the methods which rescale survival time share in a report."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 
 from ivsw_cli.common.text import format_number, format_time
-from ivsw_cli.methods.acceleration import EventsLost, Stretched
+from ivsw_cli.methods.acceleration import AccelerationResult
+from ivsw_cli.methods.recensoring import EventsLost
 from ivsw_cli.methods.references import WHITE
-from ivsw_cli.methods.wording import BY_BOOTSTRAP, cox_model, switching_arms
+from ivsw_cli.methods.wording import BOOTSTRAP_INTERVAL_SENTENCE, cox_model_sentence, switching_arm_labels
 from ivsw_cli.results.arms import ARMS
 from ivsw_cli.results.blocks import ArmsChart, Block, Figure, Paragraph, ReportTable, ScoreChart
 from ivsw_cli.results.diagnostics import Diagnostics
@@ -15,90 +16,126 @@ from ivsw_cli.results.report_context import ReportContext, estimate_with_interva
 PSI_AXIS = "psi: log acceleration factor"
 
 
-def recensoring(recensor: bool, tell: ReportContext) -> str:
+def recensoring_sentence(recensor: bool, context: ReportContext) -> str:
+    """Return the sentence of methods that says whether, and in which arms, counterfactual times were recensored."""
     if not recensor:
-        return "The adjusted times were not recensored, so their censoring may depend on prognosis."
-    if not (arms := switching_arms(tell)):
+        return "The counterfactual times were not recensored, so their censoring may depend on prognosis."
+    arms = switching_arm_labels(context)
+    if not arms:
         return "Nobody switched, so no time was recensored."
     return (
-        f"Times on {join_with_and(arms)} were recensored at the earliest that each subject's cut-off could have "
-        f"fallen ({WHITE.cited_as})."
+        f"Counterfactual times on {join_with_and(arms)} were recensored at the earliest time to which each subject's "
+        f"administrative cut-off could have been rescaled ({WHITE.cited_as})."
     )
 
 
-def stretching(recensor: bool, interval: str, test: str, tell: ReportContext) -> Iterator[str]:
-    """The sentences that follow the estimation of psi."""
-    experimental = tell.arms.experimental
-    if tell.results.trial.counts.switched_before_event.experimental:
+def comparison_sentences(recensor: bool, interval: str, test_name: str, context: ReportContext) -> Iterator[str]:
+    """Yield the sentences of methods that say how the arms' counterfactual times were formed and compared.
+
+    `interval` is the kind of confidence interval. `test_name` names the test whose p-value a test-based one matches.
+    """
+    experimental = context.arms.experimental
+    if context.results.trial.counts.switched_before_event.experimental:
         yield f'Time after a switch away from {experimental} counted as untreated (the "on treatment" approach).'
     else:
         yield (
-            f"All follow-up in the {experimental} arm counted as treated, "
-            'whenever dosing stopped (the "treatment group" approach).'
+            f"All follow-up of subjects randomised to {experimental} counted as treated, even after dosing stopped "
+            '(the "treatment group" approach).'
         )
-    yield recensoring(recensor, tell)
-    yield cox_model(tell, compared="The times that each arm would have had without switching")
+    yield recensoring_sentence(recensor, context)
+    yield cox_model_sentence(context, compared="The times that each arm would have had without switching")
     if interval == "bootstrap":
-        yield BY_BOOTSTRAP
+        yield BOOTSTRAP_INTERVAL_SENTENCE
     else:
-        yield f"The hazard ratio's interval was set to keep the p-value of the intention-to-treat {test}."
-        yield "Such an interval can be far too narrow where the ratio happens to be near 1."
+        yield (
+            "The confidence interval of the hazard ratio is test-based, matching the p-value of the "
+            f"intention-to-treat {test_name}."
+        )
+        yield "A test-based interval can be far too narrow when the estimated hazard ratio is near 1."
 
 
-def time_ratio(psi: Interval) -> str:
-    """exp(-psi), whose limits change places."""
+def format_time_ratio(psi: Interval) -> str:
+    """Return the time ratio exp(-psi) and its confidence interval as text, from the log acceleration factor `psi`."""
+
+    def time_ratio(value: float | None) -> float | None:
+        """Return exp(-value), or None if the value is missing or too far from zero to exponentiate."""
+        return None if value is None else exp_or_none(-value)
+
+    # exp(-psi) decreases with psi, so the confidence limits change places.
     return estimate_with_interval(
-        Interval(*(None if x is None else exp_or_none(-x) for x in (psi.estimate, psi.upper, psi.lower)))
+        Interval(estimate=time_ratio(psi.estimate), lower=time_ratio(psi.upper), upper=time_ratio(psi.lower))
     )
 
 
-def recensoring_rows(lost: EventsLost | None, found: Diagnostics | None, tell: ReportContext) -> list[list[str]]:
-    if not lost or not found or not found.follow_up:
+def recensoring_rows(
+    events_lost: EventsLost | None, diagnostics: Diagnostics | None, context: ReportContext
+) -> list[list[str]]:
+    """Return table rows of the events and follow-up that each arm lost to recensoring; none if it was not used."""
+    if not events_lost or not diagnostics or not diagnostics.follow_up:
         return []
-    events, arms = tell.results.trial.counts.events, [found.follow_up[arm] for arm in ARMS]
-    return [
-        ["Events lost to recensoring", *(f"{getattr(lost, arm):,} of {events[arm]:,}" for arm in ARMS)],
-        ["Adjusted follow-up lost to recensoring", *(f"{x.share_lost:.1%}" for x in arms)],
-        [
-            f"Longest adjusted time{tell.unit_suffix}: before, after",
-            *(f"{format_time(x.longest_before)}, {format_time(x.longest_after)}" for x in arms),
-        ],
-    ]
+    events_row = ["Events lost to recensoring"]
+    share_row = ["Counterfactual follow-up lost to recensoring"]
+    longest_row = [f"Longest counterfactual time{context.unit_suffix}: before, after recensoring"]
+    for arm in ARMS:
+        follow_up = diagnostics.follow_up[arm]
+        events_row.append(f"{getattr(events_lost, arm):,} of {context.results.trial.counts.events[arm]:,}")
+        share_row.append(f"{follow_up.share_lost:.1%}")
+        longest_row.append(f"{format_time(follow_up.longest_before)}, {format_time(follow_up.longest_after)}")
+    return [events_row, share_row, longest_row]
 
 
-def stretched_blocks(
-    record: Stretched, score: ScoreChart, caption: str, notes: Mapping[str, bool], tell: ReportContext
-) -> Iterator[Block]:
-    psi, found, label = Interval(record.psi, record.psi_lower, record.psi_upper), record.diagnostics, record.label
-    said = [text for text, holds in notes.items() if holds]
+def _psi_sentences(record: AccelerationResult, notes: Sequence[str]) -> Iterator[str]:
+    """Yield the report's sentences on the log acceleration factor psi: its estimate, then `notes`, then diagnostics."""
     if record.psi is not None:
-        said.insert(
-            0,
-            f"psi is {estimate_with_interval(psi)}, so the time ratio exp(-psi) is {time_ratio(psi)}. Above 1, "
-            "treatment delays the event.",
+        psi = Interval(record.psi, record.psi_lower, record.psi_upper)
+        yield (
+            f"The log acceleration factor psi is {estimate_with_interval(psi)}, so the time ratio exp(-psi) is "
+            f"{format_time_ratio(psi)}. A time ratio above 1 means that treatment delays the event."
         )
+    yield from notes
     if len(record.roots) > 1:
-        said.append(f"The equation has roots at {join_with_and(format_number(root, 3) for root in record.roots)}.")
-    other = format_number(record.hazard_ratio_other_side, 3)
-    if record.hazard_ratio_other_side and other != format_number(record.hazard_ratio, 3):
-        said.append(f"The root is a jump, and just on its other side the hazard ratio is {other}.")
-    if found and found.untreated_hazard_ratio:
-        said.append(
-            f"The arms' untreated times have a hazard ratio of {format_number(found.untreated_hazard_ratio, 3)}, "
-            "which should be near 1."
+        roots = join_with_and(format_number(root, 3) for root in record.roots)
+        yield f"The estimating function has roots at {roots}."
+    other_side = format_number(record.hazard_ratio_other_side, 3)
+    if record.hazard_ratio_other_side and other_side != format_number(record.hazard_ratio, 3):
+        yield (
+            "The estimating function jumps across zero at the estimate. On the other side of the jump, the hazard "
+            f"ratio is {other_side}."
         )
-    yield from [Paragraph(" ".join(said))] * bool(said)
-    if rows := recensoring_rows(record.events_lost_to_recensoring, found, tell):
-        yield ReportTable(
-            f"{label}: what recensoring cost the Cox model", ["", *(tell.arms[arm] for arm in ARMS)], rows
-        )
-    if found:
-        untreated = ArmsChart(
-            f"{score.name.rpartition('_')[0]}_untreated", "Untreated survival", None, "Probability of no event"
-        )
-        yield Figure(
-            (score, untreated),
-            f"{label}. Left: {caption} Right: each arm's survival had nobody been treated. The two should coincide.",
-        )
-    else:
-        yield Figure((score,), f"{label}: {caption}")
+    if record.diagnostics and record.diagnostics.untreated_hazard_ratio:
+        ratio = format_number(record.diagnostics.untreated_hazard_ratio, 3)
+        yield f"The hazard ratio between the arms' counterfactual untreated times, which should be near 1, is {ratio}."
+
+
+def acceleration_blocks(
+    record: AccelerationResult,
+    *,
+    method: str,
+    chart: ScoreChart,
+    caption: str,
+    notes: Sequence[str] = (),
+    context: ReportContext,
+) -> Iterator[Block]:
+    """Yield the report's paragraph on the log acceleration factor, its table of recensoring, and its figure.
+
+    `method` is the method's name, which begins the names of its CSV tables. `chart` plots its estimating function, and
+    `caption` describes that chart. `notes` are further sentences for the paragraph.
+    """
+    sentences = list(_psi_sentences(record, notes))
+    if sentences:
+        yield Paragraph(" ".join(sentences))
+    rows = recensoring_rows(record.events_lost_to_recensoring, record.diagnostics, context)
+    if rows:
+        header = ["", *(context.arms[arm] for arm in ARMS)]
+        yield ReportTable(f"{record.label}: events and follow-up lost to recensoring in the Cox model", header, rows)
+    if not record.diagnostics:
+        yield Figure((chart,), f"{record.label}: {caption}")
+        return
+    untreated = ArmsChart(
+        name=f"{method}_untreated", title="Untreated survival", x_label=None, y_label="Probability of no event"
+    )
+    yield Figure(
+        (chart, untreated),
+        f"{record.label}. Left: {caption} Right: each arm's survival had nobody been treated. The two curves should "
+        "coincide.",
+    )

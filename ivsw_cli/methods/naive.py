@@ -1,4 +1,4 @@
-"""Intention to treat and the simple corrections: one Cox model, on different rows."""
+"""Intention to treat and the three simple adjustments. Each is one Cox model, and they differ only in its rows."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,12 +11,13 @@ from pydantic import Field
 from ivsw_cli.common.text import format_number, format_p_value
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.comparator import Comparator
-from ivsw_cli.methods.diagnostics import separation
+from ivsw_cli.methods.diagnostics import separation_cautions
 from ivsw_cli.methods.fit import ArmSurvival, Fit
 from ivsw_cli.methods.outcome import OutcomeModel
 from ivsw_cli.methods.references import COX
 from ivsw_cli.methods.shape import FitContext
-from ivsw_cli.methods.wording import BY_BOOTSTRAP, cox_model
+from ivsw_cli.methods.wording import BOOTSTRAP_INTERVAL_SENTENCE, cox_model_sentence
+from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.numerics.normal import Wald
 from ivsw_cli.results.blocks import MethodReport, Paragraph
 from ivsw_cli.results.comparison import Means
@@ -30,117 +31,179 @@ from ivsw_cli.trial import Trial
 
 
 def exclude_switchers(trial: Trial) -> Sample:
+    """Return the randomised arms without the subjects who switched before their event or censoring."""
     return Sample.by_arm(trial).take(~trial.switched)
 
 
 def censor_at_switch(trial: Trial) -> Sample:
+    """Return the randomised arms with follow-up censored at each subject's first switch."""
     return replace(Sample.by_arm(trial), stop=trial.switch_or_exit, event=trial.event & ~trial.switched)
 
 
 def as_treated(trial: Trial) -> Sample:
-    spells, who = trial.spells, trial.spells.subject
-    event = trial.event[who] & (spells.stop == trial.time[who])
+    """Return follow-up as (start, stop] rows of constant treatment, grouped by the treatment taken and not by arm."""
+    spells = trial.spells
+    subject = spells.subject
     rows = Sample(
-        spells.stop, event, spells.treated, trial.weight[who], trial.stratum[who], who, spells.start, trial.efron
+        stop=spells.stop,
+        event=trial.event[subject] & (spells.stop == trial.time[subject]),
+        group=spells.treated,
+        weight=trial.weight[subject],
+        stratum=trial.stratum[subject],
+        subject=subject,
+        start=spells.start,
+        efron=trial.efron,
     )
     return rows.take(spells.start < spells.stop)
 
 
 class PlainOptions(Section):
+    """Options of intention to treat, and of each simple adjustment for switching."""
+
     interval: Literal["wald", "bootstrap"] = Field(
-        "wald", description="The hazard ratio's interval: wald or bootstrap."
+        "wald", description="The confidence interval of the hazard ratio: wald or bootstrap."
     )
 
 
 class PlainCox(Comparator[PlainOptions]):
-    options = PlainOptions
+    """A method that fits one Cox model to rows taken directly from the trial, with no model of switching."""
 
-    def __init__(self, name: str, label: str, sample: Callable[[Trial], Sample], assumption: str, words: str) -> None:
-        self.references, self._words = (COX,), words
-        self.name, self.label, self.sample, self.assumption = name, label, sample, assumption
-        self.selection_bias, self.section = name != "itt", name.replace("-", "_")
+    options = PlainOptions
+    references = (COX,)
+
+    def __init__(
+        self, *, name: str, label: str, select_rows: Callable[[Trial], Sample], assumption: str, description: str
+    ) -> None:
+        """Define a method by `select_rows`, which gives its Cox model's rows. `description` opens its methods text."""
+        self.name = name
+        self.section = name.replace("-", "_")
+        self.label = label
+        self.assumption = assumption
+        self.selection_bias = name != "itt"
+        self._select_rows = select_rows
+        self._description = description
 
     def fit(self, trial: Trial, options: PlainOptions, context: FitContext) -> Fit:
+        """Fit a Cox model and Kaplan-Meier curves to the method's rows. Raise FitError if there is no hazard ratio."""
         adjust_for = context.spec.analysis.adjust_for
-        outcome = OutcomeModel.by_subject(trial, self.sample(trial), adjust_for, context.level)
+        outcome = OutcomeModel.by_subject(trial, self._select_rows(trial), adjust_for, context.level)
+        models_with_covariates = [outcome.fitted_model] if adjust_for else []
         return Fit(
-            self.hazard_ratio_record(outcome.log_ratio, conditional_on=adjust_for),
-            tuple(separation(self.label, [outcome.fitted_model] if adjust_for else [])),
+            record=self.hazard_ratio_record(outcome.log_ratio, conditional_on=adjust_for),
+            cautions=tuple(separation_cautions(self.label, models_with_covariates)),
             survival=outcome.survival(),
             replicate=outcome.replicate,
             rows=outcome.rows,
         )
 
-    def methods_text(self, options: PlainOptions, record: HazardRatio, tell: ReportContext) -> Iterator[str]:
-        yield self._words
-        yield cox_model(tell, compared="The two groups" if self.selection_bias else "The arms")
-        variance = "a robust" if tell.results.trial.weighted else "the model"
-        yield BY_BOOTSTRAP if options.interval == "bootstrap" else f"Its interval is Wald's, with {variance} variance."
+    def methods_text(self, options: PlainOptions, record: HazardRatio, context: ReportContext) -> Iterator[str]:
+        """Yield the sentences of the report's paragraph of methods: who was compared, and by which Cox model."""
+        yield self._description
+        yield cox_model_sentence(context, compared="The two groups" if self.selection_bias else "The arms")
+        if options.interval == "bootstrap":
+            yield BOOTSTRAP_INTERVAL_SENTENCE
+        elif context.results.trial.weighted:
+            yield "The hazard ratio has a Wald confidence interval, with a robust variance."
+        else:
+            yield "The hazard ratio has a Wald confidence interval, with the model-based variance."
         if self.selection_bias:
-            yield "The groups were not randomised to differ, so this is prone to selection bias."
+            yield "The groups compared are not those formed by randomisation, so the result is prone to selection bias."
+
+
+class _ObservedArm:
+    """The Kaplan-Meier curve and restricted mean survival time of one randomised arm, ignoring switching."""
+
+    def __init__(self, trial: Trial, in_arm: Flags, level: float) -> None:
+        """Estimate the Kaplan-Meier curve of the subjects flagged by `in_arm`, with confidence limits at `level`."""
+        self._time = trial.time[in_arm]
+        self._event = trial.event[in_arm]
+        self._weight = trial.weight[in_arm]
+        self._level = level
+        estimate = kaplan_meier(self._time, self._event, self._weight, level)
+        self.curve = Curve(
+            time=estimate.time,
+            survival=estimate.survival,
+            end=estimate.time[-1],
+            lower=np.nan_to_num(estimate.lower),
+            upper=estimate.upper,
+        )
+
+    def restricted_mean(self, until: float) -> Wald:
+        """Return the arm's restricted mean survival time up to `until`, with its analytic confidence interval."""
+        se = restricted_mean_se(self._time, self._event, self._weight, until)
+        return Wald.of(self.curve.restricted_mean(until), se, self._level)
 
 
 class IntentionToTreat(PlainCox):
-    """Its curves and means have Greenwood's intervals, with or without a bootstrap."""
+    """The comparison of the randomised arms. Its curves and means have analytic intervals, even with a bootstrap."""
 
     def fit(self, trial: Trial, options: PlainOptions, context: FitContext) -> Fit:
+        """Compare the randomised arms. The Kaplan-Meier curves are given even if the Cox model has no estimate."""
         try:
             fit = super().fit(trial, options, context)
-        except FitError as failure:  # the curves exist all the same
+        except FitError as failure:
             fit = Fit(self.hazard_ratio_record(None, str(failure)))
-        arms = [(trial.time[own], trial.event[own], trial.weight[own]) for own in (~trial.arm, trial.arm)]
-        estimates = [kaplan_meier(*arm, context.level) for arm in arms]
-        control, experimental = (
-            Curve(x.time, x.survival, x.time[-1], np.nan_to_num(x.lower), x.upper) for x in estimates
+        control = _ObservedArm(trial, ~trial.arm, context.level)
+        experimental = _ObservedArm(trial, trial.arm, context.level)
+
+        def restricted_means(until: float) -> Means:
+            """Return each randomised arm's restricted mean survival time up to `until`, and their difference."""
+            control_mean = control.restricted_mean(until)
+            experimental_mean = experimental.restricted_mean(until)
+            difference = Wald.of(
+                experimental_mean.estimate - control_mean.estimate,
+                math.hypot(control_mean.se, experimental_mean.se),
+                context.level,
+            )
+            return Means.of((control_mean, experimental_mean, difference), until)
+
+        curves = (control.curve, experimental.curve)
+        return replace(fit, survival=ArmSurvival(curves, at_risk=Sample.by_arm(trial), means=restricted_means))
+
+    def methods_text(self, options: PlainOptions, record: HazardRatio, context: ReportContext) -> Iterator[str]:
+        """Yield the sentences of the report's paragraph of methods for intention to treat."""
+        yield from super().methods_text(options, record, context)
+        yield (
+            "Survival was estimated by the Kaplan-Meier method. The confidence intervals of the curves and of the "
+            "restricted mean survival times are analytic."
         )
 
-        def means(until: float) -> Means:
-            first, second = (curve.restricted_mean(until) for curve in (control, experimental))
-            errors = [restricted_mean_se(*arm, until) for arm in arms]
-            pairs = zip((first, second, second - first), (*errors, math.hypot(*errors)), strict=True)
-            return Means.of((Wald.of(*pair, context.level) for pair in pairs), until)
-
-        return replace(fit, survival=ArmSurvival((control, experimental), Sample.by_arm(trial), means=means))
-
-    def methods_text(self, options: PlainOptions, record: HazardRatio, tell: ReportContext) -> Iterator[str]:
-        yield from super().methods_text(options, record, tell)
-        yield "The curves are Kaplan-Meier's. Their intervals, and those of the restricted means, are analytic."
-
-    def report(self, record: HazardRatio, options: PlainOptions, tell: ReportContext) -> MethodReport:
-        test = tell.results.intention_to_treat.logrank
-        kind = f"The log-rank test, in {test.strata} strata," if test.strata > 1 else "The log-rank test"
-        said = Paragraph(
-            f"{kind} gives chi-square {format_number(test.chi_square)} and p-value {format_p_value(test.p_value)}."
+    def report(self, record: HazardRatio, options: PlainOptions, context: ReportContext) -> MethodReport:
+        """Return the part of the report that only intention to treat has: the result of the log-rank test."""
+        test = context.results.intention_to_treat.logrank
+        test_name = f"The log-rank test, in {test.strata} strata," if test.strata > 1 else "The log-rank test"
+        paragraph = Paragraph(
+            f"{test_name} gives chi-square {format_number(test.chi_square)} and p-value {format_p_value(test.p_value)}."
         )
-        return MethodReport(self.label, (said,), references=self.references)
+        return MethodReport(self.label, (paragraph,), references=self.references)
 
 
 INTENTION_TO_TREAT = IntentionToTreat(
-    "itt",
-    "Intention to treat",
-    Sample.by_arm,
-    "Censoring is unrelated to prognosis. Switching counts as part of each arm's policy.",
-    "Subjects were analysed in the arm to which they were randomised, whatever they took.",
+    name="itt",
+    label="Intention to treat",
+    select_rows=Sample.by_arm,
+    assumption="Censoring is unrelated to prognosis. Switching counts as part of each arm's treatment policy.",
+    description="Subjects were analysed in the arm to which they were randomised, whatever treatment they took.",
 )
 EXCLUDE_SWITCHERS = PlainCox(
-    "exclude-switchers",
-    "Excluding switchers",
-    exclude_switchers,
-    "Those who never switched stand for their whole arm.",
-    "Every subject who switched before their event or censoring was left out.",
+    name="exclude-switchers",
+    label="Excluding switchers",
+    select_rows=exclude_switchers,
+    assumption="Subjects who never switched are representative of their whole arm.",
+    description="Every subject who switched before their event or censoring was excluded.",
 )
 CENSOR_AT_SWITCH = PlainCox(
-    "censor-at-switch",
-    "Censoring at the switch",
-    censor_at_switch,
-    "Switching is unrelated to prognosis.",
-    "Follow-up was censored at each subject's first switch, without weights.",
+    name="censor-at-switch",
+    label="Censoring at the switch",
+    select_rows=censor_at_switch,
+    assumption="Switching is unrelated to prognosis.",
+    description="Follow-up was censored at each subject's first switch, without weighting.",
 )
 AS_TREATED = PlainCox(
-    "as-treated",
-    "Time-varying treatment",
-    as_treated,
-    "The treatment taken at any time is unrelated to prognosis.",
-    "Follow-up was grouped by the treatment being taken, and not by arm. "
-    "Each arm's name stands for its treatment here.",
+    name="as-treated",
+    label="Time-varying treatment",
+    select_rows=as_treated,
+    assumption="The treatment taken at any time is unrelated to prognosis.",
+    description="Follow-up was grouped by the treatment being taken at the time, and not by randomised arm. In this "
+    "method's results, the name of an arm refers to time on that arm's treatment.",
 )

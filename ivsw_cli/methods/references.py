@@ -1,4 +1,4 @@
-"""Where each method was published."""
+"""The publications that a report cites for each method: the short form used in its text, and the full reference."""
 
 from ivsw_cli.results.blocks import Reference
 

@@ -1,4 +1,8 @@
-"""Who switched, when, and after which progression: the ground of the methods that model the decision to switch."""
+"""Who switched, when, and after which progression: the data of the methods that model the decision to switch.
+
+Those are IPCW, the marginal structural model and both two-stage methods. They use only a subject's first switch, and
+adjust every arm in which anyone switched.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,15 +13,14 @@ import numpy as np
 from pydantic import Field
 
 from ivsw_cli import limits
-from ivsw_cli.common.text import count_of, format_number, format_time
+from ivsw_cli.common.text import count_of, format_time
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.acceleration import in_switching_arm
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name
+from ivsw_cli.methods.recensoring import in_switching_arm
+from ivsw_cli.methods.switching_grid import VisitGrid
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.resampling import Resampling
-from ivsw_cli.numerics.sums import expand_ranges
 from ivsw_cli.results.arms import ByArm
-from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import Quartiles
 from ivsw_cli.results.record import Record, unless_absent
 from ivsw_cli.spec.documents import Section
@@ -25,55 +28,73 @@ from ivsw_cli.spec.fields import Positive, Whole
 from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.trial import TIE_TOLERANCE, Trial, Visits, snap_to_recorded
 
-MOST_SWITCHED = 0.9
-IRREGULAR = 0.5  # the coefficient of variation of the rows' lengths
-ROUNDED, NEAR_VISIT = 0.02, 0.01  # as shares of visits_every
+INSTANT = 1e-6
+"""A negligible length of time, as a proportion of the shortest follow-up that is not zero."""
 
 
 class DecisionOptions(Section):
-    """Of a model of the decision to switch."""
+    """Options of a model of the decision to switch."""
 
     at_progression: bool = Field(
-        False, description="Give the row that finds progression its own chance of a switch: true or false."
+        False,
+        description="Whether the model of switching has a term for the interval in which progression was detected: "
+        "true or false.",
     )
     switch_within: Annotated[float, Field(ge=0, le=limits.LARGEST_NUMBER)] | None = Field(
-        None, description="A switch was allowed only from progression to this long after it, in the results' unit."
+        None,
+        description="A switch was allowed only from progression until this long after it, in the results' unit of "
+        "time.",
     )
     visits_every: Positive | None = Field(
-        None, description="Lay rows of this length over follow-up, where the file's rows are irregular."
+        None, description="Divide follow-up into intervals of this length. Use it if the file's rows vary in length."
     )
     spline_terms: Annotated[int, Field(ge=0, le=10), Whole] = Field(
-        3, description="The columns of the logistic model's spline in time, up to 10. 0 is none, and 1 is linear."
+        3,
+        description="The degrees of freedom of the spline in time in the logistic model of switching, up to 10. 0 "
+        "leaves time out, and 1 makes it linear.",
     )
-    firth: bool = Field(False, description="Fit the logistic models with Firth's penalty: true or false.")
+    firth: bool = Field(
+        False, description="Whether to fit the logistic models of switching with Firth's penalty: true or false."
+    )
 
 
 @dataclass(frozen=True)
 class WhoSwitched(Record):
-    could_switch: int  # those who progressed, if the method asks for that; else the whole arm
+    """The numbers of subjects in one arm who could switch and who did, as a model of switching counts them."""
+
+    could_switch: int  # those who progressed, if the method requires progression; otherwise the whole arm
     switched: int
     at_start: int  # switched at time 0
-    switched_again: int  # only the first switch is used
-    given_a_progression: int  # they switched with none recorded earlier, so it is put at the switch
-    wait: Quartiles | None  # from progression to the switch
-    to_other_therapy: int | None = unless_absent()  # of those who switched, if that counts as a switch
+    switched_again: int  # only their first switch is used
+    given_a_progression: int  # switched with no earlier progression recorded, so progression is put at the switch
+    wait: Quartiles | None  # of the time from progression to the switch
+    to_other_therapy: int | None = unless_absent()  # of those who switched, if another therapy counts as a switch
 
 
-def with_progression(covariates: tuple[str, ...], at_progression: bool) -> tuple[str, ...]:
+def with_progression_term(covariates: tuple[str, ...], at_progression: bool) -> tuple[str, ...]:
+    """Return the covariates and, if `at_progression`, the indicator of the row in which progression was detected."""
     return (*covariates, AT_PROGRESSION) if at_progression else covariates
 
 
-def progression_needs(who: str) -> Needs:
-    absent = f"{who} needs the time of progression. Name that column in data.columns.progression_time."
+def progression_needs(needed_by: str) -> Needs:
+    """Return the requirement for a time of progression in each arm with switches.
+
+    `needed_by` names the method or option that requires it, and begins the error message.
+    """
+    if_missing = f"{needed_by} needs the time of progression. Name that column in data.columns.progression_time."
     return Needs(
-        {"progression_time": absent},
-        frozenset(("progressed",)),
-        role_uses=(Use(who, ("progression_time",), in_switching_arm),),
+        roles={"progression_time": if_missing},
+        optional=frozenset(("progressed",)),
+        role_uses=(Use(needed_by, ("progression_time",), in_switching_arm),),
     )
 
 
 class Switching:
-    """Each arm with a switch is adjusted."""
+    """Each subject's first switch and progression, and the rows of follow-up on which switching is modelled.
+
+    The switching window is the period in which a subject could switch: from progression until `switch_within` later.
+    Arrays have an entry for each subject, and a time is infinite if the thing never happened.
+    """
 
     def __init__(
         self,
@@ -82,233 +103,232 @@ class Switching:
         options: DecisionOptions | None = None,
         covariates: tuple[str, ...] = (),
     ) -> None:
-        self.trial, self.after_progression = trial, after_progression
-        self.options = options = options or DecisionOptions.model_validate({})
-        visits_every, window = options.visits_every, options.switch_within
-        self._rows = trial.covariate_rows.merged_for(covariates)
-        self._schedule = _schedule(self._rows, visits_every) if visits_every else None
-        self.every = self._schedule or visits_every
-        self.drawn_whole = Resampling.of(trial.stratum, trial.arm).in_whole_stratum
-        self.adjusted = in_switching_arm(trial)
-        self.arms = [arm for arm in (False, True) if self.adjusted[trial.arm == arm].any()]
-        self.instant = 1e-6 * float(trial.time[trial.time > 0][0])
-        at_exit = (trial.first_switch == trial.time) & trial.counts_switch_at_exit
-        self.switched = self.adjusted & (trial.switched | at_exit) & (trial.time > 0)
-        # A switch at time 0 comes an instant later, so that it has a row to end.
-        self.time = np.where(self.switched, np.maximum(trial.first_switch, self.instant), np.inf)
-        self.recorded = np.full(trial.n, np.inf) if trial.progression is None else trial.progression
-        self.progression = np.minimum(self.recorded, self.time)
-        self.could = np.isfinite(self.progression) if after_progression else trial.time > 0
-        for problem in outside_window(trial, window, "switch_within"):
+        """Work out who could switch, who did, and when. Raise FitError if switching cannot be modelled.
+
+        With `after_progression`, only those who have progressed can switch. `covariates` names the covariates of the
+        model of switching, whose measurement times divide follow-up into rows.
+        """
+        self.trial = trial
+        self.after_progression = after_progression
+        self.options = options or DecisionOptions.model_validate({})
+        self.recorded_rows = trial.covariate_rows.merged_for(covariates)
+        visits_every = self.options.visits_every
+        self._grid = VisitGrid.for_rows(self.recorded_rows, visits_every) if visits_every else None
+        self.grid_spacing = self._grid.spacing if self._grid else None
+        # The bootstrap draws these subjects together with their whole stratum.
+        self.in_whole_stratum = Resampling.of(trial.stratum, trial.arm).in_whole_stratum
+
+        self.in_adjusted_arm = in_switching_arm(trial)
+        self.adjusted_arms = [arm for arm in (False, True) if self.in_adjusted_arm[trial.arm == arm].any()]
+        self.switched = self.in_adjusted_arm & _has_counted_switch(trial) & (trial.time > 0)
+        # A switch at time 0 is put an instant later, so that it ends a row of positive length.
+        self.instant = INSTANT * float(trial.time[trial.time > 0][0])
+        self.switch_time = np.where(self.switched, np.maximum(trial.first_switch, self.instant), np.inf)
+        self.recorded_progression = np.full(trial.n, np.inf) if trial.progression is None else trial.progression
+        # A switcher with no earlier progression is given one at the switch.
+        self.progression = np.minimum(self.recorded_progression, self.switch_time)
+        self.could_switch = np.isfinite(self.progression) if after_progression else trial.time > 0
+
+        problem = _late_switches_message(trial, self.options.switch_within, "switch_within")
+        if problem:
             raise FitError(problem)
-        # The last moment at which each subject could switch.
-        self.closes = np.full(trial.n, np.inf) if window is None else self.progression + window
-        if window is not None:  # rounding must not decide whether it closes just before another time, or just after
-            self.closes = snap_to_recorded(self.closes, np.concatenate((self._rows.stop, self.time[self.switched])))
-        self.closes = np.where(self.switched, np.maximum(self.closes, self.time), self.closes)
-        for arm in self.arms:
-            own, name = trial.arm == arm, arm_name(arm)
-            if after_progression and not np.any(own & self.switched & np.isfinite(self.recorded)):
-                raise FitError(
-                    f"No switcher in the {name} arm has a recorded progression. If its switches are not to be "
-                    "adjusted, set data.switching_arm."
-                )
-            if not np.any(own & self.could & ~self.switched):
-                raise FitError(
-                    f"Everyone in the {name} arm{' who progressed' * after_progression} switched, so nobody is left to "
-                    "stand for the switchers. Use a method that rests on randomisation."
-                )
+        self.window_end = self._window_end()
+        for arm in self.adjusted_arms:
+            self._check_arm(arm)
+
+    def _window_end(self) -> Floats:
+        """Return the last time at which each subject could switch: `switch_within` after progression, or infinity."""
+        if self.options.switch_within is None:
+            end = np.full(self.trial.n, np.inf)
+        else:
+            # Rounding must not decide whether the window ends just before a recorded time, or just after it.
+            recorded_times = np.concatenate((self.recorded_rows.stop, self.switch_time[self.switched]))
+            end = snap_to_recorded(self.progression + self.options.switch_within, recorded_times)
+        return np.where(self.switched, np.maximum(end, self.switch_time), end)
+
+    def _check_arm(self, arm: bool) -> None:
+        """Raise FitError if switching cannot be modelled in this arm, where True is the experimental arm.
+
+        It needs someone who could switch and did not. If switching must follow progression, it also needs a switcher
+        with a recorded progression.
+        """
+        in_arm = self.trial.arm == arm
+        if self.after_progression and not np.any(in_arm & self.switched & np.isfinite(self.recorded_progression)):
+            raise FitError(
+                f"No switcher in the {arm_name(arm)} arm has a recorded progression, so switching after progression "
+                "cannot be modelled. If that arm's switches are not to be adjusted, set data.switching_arm."
+            )
+        if not np.any(in_arm & self.could_switch & ~self.switched):
+            everyone = f"Everyone in the {arm_name(arm)} arm"
+            if self.after_progression:
+                everyone += " who progressed"
+            raise FitError(
+                f"{everyone} switched, so there are no non-switchers to compare them with. Use a randomisation-based "
+                "method."
+            )
+
+    def switchers_in(self, arm: bool) -> Flags:
+        """Return which subjects are switchers of this arm, where True is the experimental arm."""
+        return self.switched & (self.trial.arm == arm)
 
     @cached_property
-    def _whole_rows(self) -> Visits:
-        """The file's rows, or a regular grid."""
-        trial, rows = self.trial, self._rows
-        if every := self.every:
-            slack = NEAR_VISIT * every if self._schedule else 0.0
-            steps = np.maximum(np.ceil((trial.time - slack) / every * (1 - TIE_TOLERANCE)), trial.time > 0)
-            if steps.sum() > limits.MODEL_ROWS:
-                raise FitError(f"visits_every would make more than {limits.MODEL_ROWS:,} rows. Make it longer.")
-            who, k = expand_ranges(np.zeros(trial.n, dtype=np.intp), steps.astype(np.intp))
-            stop = (k + 1.0) * every
-            visit = rows.start[rows.row_at(who, stop + slack)]
-            stop = np.where(k + 1 == steps[who], trial.time[who], np.where(np.abs(visit - stop) < slack, visit, stop))
-            # 3 x 1.4 falls just short of 4.2, and rounding must not decide on which side of it a progression lies.
-            stop = snap_to_recorded(stop, np.concatenate((rows.stop, trial.time, self.time, self.recorded)))
-            start = np.where(k > 0, np.roll(stop, 1), 0.0)
-            rows = replace(rows.take(rows.row_at(who, start * (1 + TIE_TOLERANCE))), start=start, stop=stop)
-        return rows.truncated_at(trial.time)
+    def _visit_rows(self) -> Visits:
+        """Return follow-up as the rows of the data file or, if `visits_every` is set, as a regular grid of rows."""
+        rows = self.recorded_rows
+        if self._grid:
+            exact_times = np.concatenate((self.switch_time, self.recorded_progression))
+            rows = self._grid.rows(rows, self.trial.time, exact_times)
+        return rows.truncated_at(self.trial.time)
 
     @cached_property
-    def _closing(self) -> Floats:
-        """Where the window's end splits a row, or infinity.
+    def _window_split(self) -> Floats:
+        """Return the time at which each non-switcher's row is split by the end of the switching window, or infinity.
 
-        If anyone switched in the part of such a row before it, that part is a decision for everyone in their arm.
+        The window is the period after progression in which a switch was allowed, and it may end inside a row. The part
+        of such a row that lies in the window counts as an opportunity to switch only if someone in the same arm
+        switched in such a part. Only then are that arm's rows split.
         """
         if self.options.switch_within is None:
-            return self.closes
-        rows, closes, arm = self._whole_rows, self.closes[self._whole_rows.subject], self.trial.arm
-        split = (rows.start < closes * (1 - TIE_TOLERANCE)) & (rows.stop > closes * (1 + TIE_TOLERANCE))
-        who = rows.subject[split]
-        used = arm[who[self.switched[who] & (self.time[who] > rows.start[split])]]
-        cut = np.isin(np.arange(self.trial.n), who) & np.isin(arm, used) & ~self.switched
-        return np.where(cut, self.closes, np.inf)
-
-    def rows(self) -> Visits:
-        """Cut at the switch, and perhaps at the window's end."""
-        return self._cut_rows
+            return self.window_end
+        rows = self._visit_rows
+        end = self.window_end[rows.subject]
+        holds_end = (rows.start < end * (1 - TIE_TOLERANCE)) & (rows.stop > end * (1 + TIE_TOLERANCE))
+        subjects = rows.subject[holds_end]
+        switched_in_part = self.switched[subjects] & (self.switch_time[subjects] > rows.start[holds_end])
+        arms_to_split = self.trial.arm[subjects[switched_in_part]]
+        is_split = np.isin(np.arange(self.trial.n), subjects) & np.isin(self.trial.arm, arms_to_split) & ~self.switched
+        return np.where(is_split, self.window_end, np.inf)
 
     @cached_property
-    def _cut_rows(self) -> Visits:
-        rows = self._whole_rows.split_at(np.minimum(self.time, self._closing))
-        found = (self.progression if self.after_progression else self.recorded)[rows.subject]
-        values = np.column_stack((rows.values, (rows.start < found) & (found <= rows.stop)))
+    def rows(self) -> Visits:
+        """Return follow-up as (start, stop] rows, split at the switch and, if need be, at the last time allowed for it.
+
+        A last covariate is added, which is 1 in the row in which progression was detected.
+        """
+        rows = self._visit_rows.split_at(np.minimum(self.switch_time, self._window_split))
+        progression = (self.progression if self.after_progression else self.recorded_progression)[rows.subject]
+        detects_progression = (rows.start < progression) & (progression <= rows.stop)
         return replace(
-            rows, values=values, sources=(*rows.sources, AT_PROGRESSION), terms=(*rows.terms, AT_PROGRESSION)
+            rows,
+            values=np.column_stack((rows.values, detects_progression)),
+            sources=(*rows.sources, AT_PROGRESSION),
+            terms=(*rows.terms, AT_PROGRESSION),
         )
 
-    def decisions(self, rows: Visits, arm: bool, after_progression: bool) -> Flags:
-        """The rows of a logistic model: up to the switch, or all but a non-switcher's last."""
-        who = rows.subject
-        open_ = np.where(self.switched[who], rows.start < self.time[who], rows.stop < self.trial.time[who])
-        # The numerator must not depend on progression, as it would through a row that only the window makes.
-        possible = self.in_window(rows) if after_progression else rows.stop != self._closing[who]
-        return open_ & (self.trial.arm[who] == arm) & possible
+    def cox_rows(self) -> Visits:
+        """Return the (start, stop] rows for a Cox model of switching.
+
+        If switching must follow progression, they are also split where a switch becomes possible, an instant before
+        progression, and where it stops being possible.
+        """
+        if not self.after_progression:
+            return self.rows
+        return self.rows.split_at(self.progression - self.instant / 2).split_at(self.window_end)
+
+    def is_decision(self, rows: Visits, arm: bool, after_progression: bool) -> Flags:
+        """Return which rows enter one arm's pooled logistic model of switching, each as one opportunity to switch.
+
+        They are a switcher's rows up to the switch, and all of a non-switcher's but the last. With `after_progression`,
+        they must also end in the period after progression in which a switch was allowed. `arm` is True for the
+        experimental arm.
+        """
+        subject = rows.subject
+        before_switch = rows.start < self.switch_time[subject]
+        before_last_row = rows.stop < self.trial.time[subject]
+        undecided = np.where(self.switched[subject], before_switch, before_last_row)
+        # The weights' numerator must not depend on progression, as it would through a row that exists only because
+        # the end of the window split it off.
+        eligible = self.in_window(rows) if after_progression else rows.stop != self._window_split[subject]
+        return undecided & (self.trial.arm[subject] == arm) & eligible
+
+    def decision_rows(self) -> Visits:
+        """Return the rows that enter the pooled logistic model of switching, in every arm in which anyone switched."""
+        rows = self.rows
+        in_control_model = self.is_decision(rows, False, self.after_progression)
+        in_experimental_model = self.is_decision(rows, True, self.after_progression)
+        return rows.take((in_control_model | in_experimental_model) & self.in_adjusted_arm[rows.subject])
 
     def in_window(self, rows: Visits) -> Flags:
-        who = rows.subject
-        return (rows.stop >= self.progression[who]) & (rows.stop <= self.closes[who] * (1 + TIE_TOLERANCE))
-
-    def timed_rows(self) -> Visits:
-        """For a Cox model, in which the chance to switch opens an instant before progression."""
-        rows = self.rows()
-        return (
-            rows.split_at(self.progression - self.instant / 2).split_at(self.closes) if self.after_progression else rows
-        )
-
-    def deciding(self) -> Visits:
-        """The rows of every arm's logistic model."""
-        rows = self.rows()
-        by_arm = (self.decisions(rows, arm, self.after_progression) for arm in (False, True))
-        return rows.take(np.logical_or(*by_arm) & self.adjusted[rows.subject])
+        """Return which rows end between progression and the last time at which a switch was allowed, both included."""
+        subject = rows.subject
+        return (rows.stop >= self.progression[subject]) & (rows.stop <= self.window_end[subject] * (1 + TIE_TOLERANCE))
 
     def ends_in_switch(self, rows: Visits) -> Flags:
-        return rows.stop == self.time[rows.subject]
+        """Return which rows end at the subject's first switch. This is the outcome of a model of switching."""
+        return rows.stop == self.switch_time[rows.subject]
 
     def summary(self) -> ByArm[WhoSwitched | None]:
+        """Return the numbers who could switch and who did in each arm, with None for an arm where nobody switched."""
+        return ByArm(experimental=self._arm_summary(True), control=self._arm_summary(False))
+
+    def _arm_summary(self, arm: bool) -> WhoSwitched | None:
+        """Return the numbers who could switch and who did in one arm (True is experimental), or None if nobody did."""
+        if arm not in self.adjusted_arms:
+            return None
         trial = self.trial
-        began = trial.other_therapy if trial.therapy_switches else None
-        again = (
-            np.bincount(trial.switch_subject[trial.switch_time < trial.time[trial.switch_subject]], minlength=trial.n)
-            > 1
+        switchers = self.switchers_in(arm)
+        during_follow_up = trial.switch_time < trial.time[trial.switch_subject]
+        switch_count = np.bincount(trial.switch_subject[during_follow_up], minlength=trial.n)
+        given_a_progression = 0
+        if self.after_progression:
+            given_a_progression = int(np.sum(switchers & (self.recorded_progression > self.switch_time)))
+        wait = None
+        if trial.progression is not None:
+            wait = Quartiles.of(np.maximum(trial.first_switch[switchers] - self.progression[switchers], 0))
+        to_other_therapy = None
+        if trial.therapy_switches and trial.other_therapy is not None:
+            to_other_therapy = int(np.sum(switchers & np.isfinite(trial.other_therapy)))
+        return WhoSwitched(
+            could_switch=int(np.sum(self.could_switch & (trial.arm == arm))),
+            switched=int(switchers.sum()),
+            at_start=int(np.sum(switchers & (trial.first_switch == 0))),
+            switched_again=int(np.sum(switchers & (switch_count > 1))),
+            given_a_progression=given_a_progression,
+            wait=wait,
+            to_other_therapy=to_other_therapy,
         )
 
-        def of(arm: bool) -> WhoSwitched | None:
-            switched = self.switched & (trial.arm == arm)
-            waits = Quartiles.of(np.maximum(trial.first_switch[switched] - self.progression[switched], 0))
-            return (
-                WhoSwitched(
-                    could_switch=int(np.sum(self.could & (trial.arm == arm))),
-                    switched=int(switched.sum()),
-                    at_start=int(np.sum(switched & (trial.first_switch == 0))),
-                    switched_again=int(np.sum(switched & again)),
-                    given_a_progression=int(np.sum(switched & (self.recorded > self.time))) * self.after_progression,
-                    wait=None if trial.progression is None else waits,
-                    to_other_therapy=None if began is None else int(np.sum(switched & np.isfinite(began))),
-                )
-                if arm in self.arms
-                else None
-            )
 
-        return ByArm(of(True), of(False))
-
-    def cautions(self, label: str) -> Iterator[Caution]:
-        for arm in reversed(self.arms):
-            could, switched = (int(x[self.trial.arm == arm].sum()) for x in (self.could, self.switched))
-            if switched > MOST_SWITCHED * could:
-                yield Caution(
-                    "few_unswitched",
-                    f"{label}: of {count_of(could, 'subject')} in the {arm_name(arm)} arm who could switch, only "
-                    f"{could - switched:,} did not. They stand for all the rest, so the estimate is "
-                    "fragile.",
-                )
-
-    def irregular(self, label: str, section: str, unit: str | None) -> Iterator[Caution]:
-        """For the logistic models, which take every row as one chance to switch, whatever its length."""
-        rows = self._rows
-        whole = (self.adjusted[rows.subject]) & (rows.stop < np.minimum(self.time, self.trial.time)[rows.subject])
-        lengths = (rows.stop - rows.start)[whole]
-        if not self.every and len(lengths) and lengths.std() > IRREGULAR * lengths.mean():
-            yield Caution(
-                "irregular_rows",
-                f"{label}: rows vary in length (coefficient of variation "
-                f"{format_number(lengths.std() / lengths.mean(), 2)}), "
-                "but its logistic model treats them alike, which can even reverse the estimate. Set "
-                f"{section}.visits_every, such as to {format_time(float(f'{np.median(lengths):.2g}'), unit)}, the "
-                "median "
-                "row, and see that a shorter one changes little.",
-            )
+def _has_counted_switch(trial: Trial) -> Flags:
+    """Return who switched before the end of their follow-up or, if the spec counts that, exactly at its end."""
+    return trial.switched | ((trial.first_switch == trial.time) & trial.counts_switch_at_exit)
 
 
-def outside_window(trial: Trial, window: float | None, key: str) -> Iterator[str]:
+def _late_switches_message(trial: Trial, window: float | None, key: str) -> str | None:
+    """Return an error message if anyone switched more than `window` after progression, and otherwise None.
+
+    `key` is the spec's key that gave the window, for the message.
+    """
     if window is None or trial.progression is None:
-        return
-    seen = trial.switched | ((trial.first_switch == trial.time) & trial.counts_switch_at_exit)
-    when = trial.first_switch[seen]
-    waits = when - np.minimum(trial.progression[seen], when)
-    if late := int(np.sum(waits > window + TIE_TOLERANCE * when)):
-        kinds = " (other therapies included)" * trial.therapy_switches
-        yield (
-            f"{key} is {format_time(window)}, but {count_of(late, 'switch', 'switches')}{kinds} came later than that "
-            "after "
-            f"progression. The longest wait is {waits.max():.6g}, in the results' unit. Correct those times, or make "
-            "the window at least that long."
-        )
+        return None
+    switched = _has_counted_switch(trial)
+    switch_time = trial.first_switch[switched]
+    waits = switch_time - np.minimum(trial.progression[switched], switch_time)
+    late_count = int(np.sum(waits > window + TIE_TOLERANCE * switch_time))
+    if not late_count:
+        return None
+    late_switches = count_of(late_count, "switch", "switches")
+    if trial.therapy_switches:
+        late_switches += " (other therapies included)"
+    return (
+        f"{key} is {format_time(window)}, but {late_switches} came later than that after progression. The longest time "
+        f"from progression to a switch is {waits.max():.6g}, in the results' unit. Correct those times, or make the "
+        "window at least that long."
+    )
 
 
 def window_problems(trial: Trial, window: float | None, key: str) -> Iterator[str]:
-    yield from outside_window(trial, window, key)
-    if window is not None and window > 2 * trial.time[-1]:
+    """Yield an error message for each way in which the data contradict `window`, the time allowed for a switch.
+
+    The window runs from progression, and `key` is the spec's key for it. It is refused if anyone switched later, or if
+    it is more than twice the longest follow-up, which suggests a wrong unit.
+    """
+    late_switches = _late_switches_message(trial, window, key)
+    if late_switches:
+        yield late_switches
+    longest_follow_up = trial.time[-1]
+    if window is not None and window > 2 * longest_follow_up:
         yield (
-            f"{key} is {format_time(window)}, but all follow-up ends by {format_time(trial.time[-1])}. Give it in the "
-            "results' "
-            "unit, after any data.rescale_to, or remove it."
+            f"{key} is {format_time(window)}, but all follow-up ends by {format_time(longest_follow_up)}, so its unit "
+            "may be wrong. Give it in the results' unit of time, after any data.rescale_to, or remove it."
         )
-
-
-def _schedule(rows: Visits, every: float) -> float | None:
-    """The multiple or part of the file's usual row of which `every` is a rounding, if there is one.
-
-    A grid that runs just ahead of the visits would take every covariate from the visit before.
-    """
-    lengths = np.sort((rows.stop - rows.start)[:-1][np.diff(rows.subject) == 0])
-    alike = np.searchsorted(lengths, lengths * (1 + NEAR_VISIT), "right") - np.arange(len(lengths))
-    if not len(lengths) or 4 * alike.max() < len(lengths):
-        return None
-    run = lengths[alike.argmax() :][: alike.max()]
-    exact = 2 * np.sum(np.abs(run - np.median(run)) <= TIE_TOLERANCE * run) > 1.9 * len(run)
-    usual = float(np.median(run) if exact else run.mean())  # times that were stored rounded err both ways
-    choices = [usual * ratio for k in range(1, 7) for ratio in (k, 1 / k)]
-    nearest = min(choices, key=lambda choice: abs(choice - every))
-    return nearest if abs(nearest - every) <= ROUNDED * every else None
-
-
-def time_spline(time: Floats, switches: Floats, columns: int = 3, mirrored: bool = False) -> dict[str, Floats]:
-    """A natural cubic spline with knots at even quantiles of the switch times, from the least to the greatest.
-
-    Its curved columns are zero before the first knot or, if `mirrored`, after the last. The span is the same.
-    """
-    if not columns:
-        return {}
-    places = (len(switches) - 1) * np.linspace(0, 1, columns + 1)
-    knots = np.interp(places, np.arange(len(switches)), np.sort(switches))
-    inner = knots[1:-1]
-    inside = inner[(inner > knots[0]) & (inner < knots[-1])]
-    if len(inside):  # a knot on a boundary moves an eighth of the way in
-        inner[inner == knots[0]] += (inside.min() - knots[0]) / 8
-        inner[inner == knots[-1]] -= (knots[-1] - inside.max()) / 8
-    knots, scale = np.unique(knots), time.max()
-    x, knots = (-time / scale, -knots[::-1] / scale) if mirrored else (time / scale, knots / scale)
-    past = np.maximum(x - knots[:, None], 0)
-    cubes = past * past * past
-    g = (cubes[:-1] - cubes[-1]) / (knots[-1] - knots[:-1, None])
-    return {f"time spline {k + 1}": column for k, column in enumerate([x, *(g[:-1] - g[-1:])])}

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from ivsw_cli.methods.censoring.weights import LeavingModel, Reweighting, dropouts
+from ivsw_cli.methods.censoring.model import CensoringModel
+from ivsw_cli.methods.censoring.weights import Reweighting, dropouts
 from ivsw_cli.methods.scsm.adjusted import adjusted_survival
 from ivsw_cli.methods.scsm.effect import estimate_effect, instrument_for, robust_score
 from ivsw_cli.methods.structural.score import StructuralScore
@@ -116,9 +117,9 @@ def test_a_replicates_weights_are_those_of_the_resampled_trial():
     counts = resample_counts(trial.arm.astype(int), 1, 0, 2)
     index = np.repeat(np.arange(trial.n), counts[:, 1].astype(int))
     again, own = trial.take(index), np.flatnonzero(trial.arm[index])
-    model = LeavingModel(again, again.covariate_rows.with_covariates(["risk", "marker"]), dropouts(again)[0], True)
-    expected = np.exp(model.log_weights(None, own, found._since, found._middle)[:, :, 0])
-    present = again.time[own, None] > found._since
+    model = CensoringModel(again, again.covariate_rows.with_covariates(["risk", "marker"]), dropouts(again)[0], True)
+    expected = np.exp(model.log_weights(None, own, found._step_start, found._step_middle)[:, :, 0])
+    present = again.time[own, None] > found._step_start
     assert_allclose(found.factors(counts)[index[own], :, 1][present], expected[present], rtol=1e-3)
 
 

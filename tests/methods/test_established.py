@@ -124,7 +124,7 @@ def test_separation_is_reported():
 def test_nobody_left_unswitched_gives_a_reason_and_the_rest_complete():
     frame = VISITS.with_columns(switch_time=pl.when(c("arm") == 0).then(c("time").max().over("id") / 2))
     results = fit([*MODELLED, "structural-hr"], frame)
-    assert all("nobody is left" in results["comparators"][name]["reason"] for name in MODELLED)
+    assert all("no non-switchers" in results["comparators"][name]["reason"] for name in MODELLED)
     assert results["comparators"]["structural-hr"]["hazard_ratio"] > 0
     assert codes(results).count("comparator_failed") == 4
 

@@ -14,9 +14,10 @@ from scipy.special import expit
 import ivsw_cli
 from ivsw_cli.analysis.pipeline import context_for
 from ivsw_cli.analysis.request import load_with_spec
-from ivsw_cli.methods.switching import Switching, time_spline
+from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.table import COMPARATORS, load_spec
-from ivsw_cli.methods.weighting.models import decision_model
+from ivsw_cli.methods.weighting.models import fit_decision_model
+from ivsw_cli.methods.weighting.spline import time_spline
 from ivsw_cli.numerics.newton import maximise
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.streams import resample_counts
@@ -57,9 +58,9 @@ def test_the_model_of_switching_reaches_its_maximum_however_early_the_switches(l
     """Visits are close enough to fall among the switches, so that a maximum exists."""
     for seed in range(3):
         switching = Switching(early_crossover(seed, last_switch, visit=last_switch / 8, n=30), False)
-        rows = switching.rows()
-        rows = rows.take(switching.decisions(rows, False, False))
-        model, y, _ = decision_model(switching, rows.with_covariates(["marker"]), False, "")
+        rows = switching.rows
+        rows = rows.take(switching.is_decision(rows, False, False))
+        model, y, _ = fit_decision_model(switching, rows.with_covariates(["marker"]), stratified=False, outcome="")
         design = np.column_stack((rows.values[:, 0], *time_spline(rows.stop, rows.stop[y]).values()))
         assert np.isfinite(model.coefficients.estimate).all() and score_is_zero(model, design, y)
 

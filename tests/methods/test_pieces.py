@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 from ivsw_cli.analysis.horizon import number_at_risk
 from ivsw_cli.analysis.pipeline import context_for
-from ivsw_cli.methods.diagnostics import Weights
 from ivsw_cli.methods.outcome import OutcomeModel
 from ivsw_cli.methods.table import COMPARATORS, load_spec
+from ivsw_cli.methods.weight_diagnostics import WeightDiagnostics
 from ivsw_cli.methods.weighting import rows as weighting
 from ivsw_cli.numerics import quantiles
 from ivsw_cli.survival import piece_weights, pieces
@@ -83,7 +83,7 @@ def test_the_model_curves_and_diagnostics_are_those_of_the_rows_written_out(foun
     assert_allclose(astuple(fit.rows.cox.log_ratio), astuple(plain.log_ratio), 1e-10)
     ours, theirs = (proportionality(x.cox, x.sample, x.earlier, 0.95) for x in (fit.rows, plain.rows))
     assert_allclose([*ours.overall, *ours.residual], [*theirs.overall, *theirs.residual], 1e-8)
-    weights = Weights(cut.start, cut.stop, cut.weight, cut.group, cut.stop[cut.event])
+    weights = WeightDiagnostics(cut.start, cut.stop, cut.weight, cut.group, cut.stop[cut.event])
     _, tables = COMPARATORS["ipcw"].diagnose(fit, load_spec({}).ipcw)
     assert_allclose(tables["ipcw_weights"].drop("arm"), weights.table.drop("arm"), 1e-10)
     for group, arm in enumerate(("control", "experimental")):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ivsw_cli.methods.acceleration import EventsLost
-from ivsw_cli.methods.rpsftm import Model, RpsftmOptions
+from ivsw_cli.methods.recensoring import EventsLost
+from ivsw_cli.methods.rpsftm_estimation import GEstimation
 from ivsw_cli.survival.logrank import logrank_z
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
@@ -48,9 +48,9 @@ def test_rpsftm_recensors_only_the_arm_that_switches(psi, recensor):
     limit = np.where(trial.arm | (not recensor), np.inf, trial.cutoff * min(1, np.exp(psi)))
     event = trial.event & (time <= limit)
     score, variance = literal.logrank(np.minimum(time, limit), event, trial.arm, trial.stratum, trial.weight)
-    model = Model(trial, RpsftmOptions(recensor=recensor))
+    model = GEstimation(trial, test="log-rank", recensor=recensor, psi_range=(-2.0, 2.0))
     assert model.z(psi) == pytest.approx(score / np.sqrt(variance))
-    assert EventsLost.of(trial, model.exposure.unswitched(np.array([psi]))[1][:, 0]) == EventsLost(
+    assert EventsLost.of(trial, model.times.unswitched(np.array([psi])).event[:, 0]) == EventsLost(
         np.sum(trial.event & ~event), 0
     )
 
@@ -67,8 +67,9 @@ def test_rpsftm_without_a_root_or_with_an_open_limit_says_so():
 
 @pytest.mark.parametrize("n", [12, 80])
 def test_the_scan_sees_every_replicate_on_the_side_that_double_precision_does(n):
-    model = Model(random_trial(2, n, ties=True, covariates=True), RpsftmOptions())
+    trial = random_trial(2, n, ties=True, covariates=True)
+    model = GEstimation(trial, test="log-rank", recensor=True, psi_range=(-2.0, 2.0))
     counts = np.random.default_rng(0).poisson(1, (n, 30)).astype(float)
-    exact = np.array([model._logrank(np.array([psi]), counts) for psi in model.grid])
+    exact = np.array([model._replicate_logrank_z(np.array([psi]), counts) for psi in model.grid])
     sides = [-1.96, -1e-9, 1e-9, 1.96]
-    assert (np.digitize(model._scanned(counts, 1.96), sides) == np.digitize(exact, sides)).all()
+    assert (np.digitize(model._logrank_z_on_grid(counts, 1.96), sides) == np.digitize(exact, sides)).all()

@@ -69,7 +69,7 @@ def test_a_window_shorter_than_a_row_gives_each_non_switcher_the_same_chance(mod
 
 def test_a_switch_outside_the_window_is_refused_with_its_count():
     late = WINDOW.filter(c("switch_time") - c("progression_time") > 2)["id"].n_unique()
-    with pytest.raises(DataError, match=f"msm.switch_within is 2, but {late} switches .* longest wait is 3,"):
+    with pytest.raises(DataError, match=f"msm.switch_within is 2, but {late} switches .* longest time .* switch is 3,"):
         fits(WINDOW, comparators="msm", msm={"switch_within": 2})
     with pytest.raises(DataError, match="all follow-up ends by"):
         fits(WINDOW, comparators="msm", msm={"switch_within": 91})
@@ -141,7 +141,7 @@ def test_the_weights_are_multiplied_by_those_for_dropout_in_replicates_too(name)
     drawn = trial.take(np.repeat(np.arange(trial.n), counts))
     again, kept = context_for(drawn, spec), context.weights.of(name)
     own = again.weights.of(name)  # a replicate keeps the data's own steps
-    own._since, own._middle = kept._since, kept._middle
+    own._step_start, own._step_middle = kept._step_start, kept._step_middle
     own.trial = replace(drawn, weight_steps=replace(steps, factor=own.factors(None)[:, :, 0]))
     literal = np.log(fit_comparators(drawn, [name], again)[name].fit.record.hazard_ratio)
     assert fit.replicate(counts[:, None].astype(float)).log_ratio[0] == pytest.approx(literal, abs=1e-3)

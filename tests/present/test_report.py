@@ -99,7 +99,7 @@ def test_word_holds_what_the_page_holds(ivsw):
     assert len(word.inline_shapes) == page.count("<img")
     assert set(re.findall(r'href="#([^"]+)"', page)) <= set(re.findall(r'id="([^"]+)"', page))
 
-    methods = next(x for x in styled("Normal") if x.startswith("Follow-up was censored at the switch"))
+    methods = next(x for x in styled("Normal") if x.startswith("In inverse probability of censoring weighting"))
     assert methods in tagged("p") and "99th percentile" in methods and "Robins and Finkelstein" in methods
     assert f"{read_json(BUNDLE / 'results.json')['primary']['estimate']:.3f}" in cells[:8]
     assert ivsw("verify", BUNDLE).code == 0
@@ -111,7 +111,11 @@ def test_the_paragraphs_describe_only_what_was_fitted(tmp_path, switching):
     spec |= {"data": {} if switching else {"switching_arm": "experimental"}}
     ivsw_cli.estimate(VISITS, spec).write(tmp_path / "bundle", figures=False)
     page = (tmp_path / "bundle" / "report.html").read_text(encoding="utf-8")
-    for words in ("Switching was modelled on Arm 0, by", "was fitted on Arm 0, by", "Strata are against risk: 0"):
+    for words in (
+        "Switching was modelled on Arm 0, by",
+        "Survival from progression was modelled on Arm 0, by",
+        "The reference level of the strata is risk: 0",
+    ):
         assert (words in page) == switching
     assert ("no model of switching was fitted" in page) != switching and "stratum 2" not in page
 
@@ -122,4 +126,5 @@ def test_a_row_without_recensoring_says_why_it_has_no_estimate(tmp_path, results
     options = MARKER | {"psi_range": [(both.without_recensoring.psi + both.psi) / 2, 1]}
     ivsw_cli.estimate(VISITS, EVERY | {"comparators": ["two-stage-g"], "two_stage_g": options}).write(tmp_path, False)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "Without recensoring there is no estimate. In the control arm z(psi) has no root" in page
+    reason = "the estimating function for psi, the log acceleration factor of switching, has no root"
+    assert f"Without recensoring there is no estimate. In the control arm, {reason}" in page

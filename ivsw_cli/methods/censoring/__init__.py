@@ -1,1 +1,1 @@
-"""Inverse probability weights for dropout, and for censoring at the start of another therapy."""
+"""Inverse probability of censoring weights for dropout, and for censoring at the start of another therapy."""

@@ -1,1 +1,4 @@
-"""The structural hazard ratio: the SCSM with dB = (h - 1) dLambda. Symbols are those of docs/methods.md."""
+"""The structural hazard ratio h: the SCSM with an effect proportional to the untreated hazard, dB = (h - 1) dLambda.
+
+The equations and their symbols are in docs/methods.md, under "The structural hazard ratio".
+"""

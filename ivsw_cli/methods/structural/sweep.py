@@ -1,228 +1,344 @@
-"""One pass through the event times for a value of h, in O(spells + K), or for a column of values for each replicate.
+"""One pass through the event times, which gives the risk-set sums of the structural hazard ratio in linear time.
 
-Within a spell of constant dose d, e = w exp(a + d B) with a fixed. So each of four sums (by arm, and by whether
-treated) changes only when a spell opens or closes, or the weights step. A subject's first spell has a = 0, so its share
-is summed in advance, for every h. The loop tends only the spells that a switch opens.
+For a hazard ratio h, each subject at risk has the weight e = w exp(sum of D dB over their past), which undoes the
+effect of the treatment that they have taken. Here w is their case and censoring weight, D their dose of treatment, and
+B the cumulative hazard difference, which grows by dB = (h - 1) dLambda at each event time.
+
+Within a spell of constant dose d, e = w exp(a + d B) with the offset a fixed. A subject's first spell has a = 0, so the
+first spells are summed in advance, for every h. The pass tends only the spells that a switch opened (later_spells.py).
+Its cost is proportional to the number of spells plus the number of event times.
 """
 
-import math
-from collections.abc import Callable
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ivsw_cli.numerics.arrays import Floats, Ints
+from ivsw_cli.methods.structural.later_spells import GROUPS, Arithmetic, Changes, LaterSpells, SwitcherSums, Value
+from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.survival.risk_index import cumsum_in_place
 from ivsw_cli.trial import Trial
 
-GROUPS = 4  # 2 * arm + treated
-CLOSE, RESTART, STEP, OPEN, EVENT = range(5)  # what can change at a time, in this order
 
+@dataclass(frozen=True, kw_only=True)
+class RiskSetSums:
+    """Sums over each arm's risk set, at each event time of each stratum, just before that time's increment of B.
 
-@dataclass(frozen=True)
-class Sums:
-    """At each time of each stratum, before that time's step. Arrays are (arms, times, R), control first."""
+    The sums have shape (arms, times, R), with control first, for R values of the hazard ratio.
+    """
 
     time: Floats  # (times,)
-    effect: Floats  # (times, R) B
+    effect: Floats  # (times, R) the cumulative hazard difference B
     at_risk: Floats  # r, the sum of w
     total: Floats  # the sum of e
-    dosed: Floats  # of e D
-    events: Floats  # of e dN
-    squares: Floats  # of e^2 (1 + (h - 1) D)
-    direct: Floats  # (times, 1) the hazard that assignment itself added since the time before; `events` is net of it
+    treated: Floats  # the sum of e D
+    events: Floats  # the sum of e dN, less the events that a direct effect explains
+    squares: Floats  # the sum of e^2 (1 + (h - 1) D)
+    direct_hazard: Floats  # (times, 1) what an assumed direct effect of assignment has added since the time before
 
 
-@dataclass(frozen=True)
-class Weighed:
-    """All that the sums need of the weights. The last axis is the replicates', or has one column for all."""
+class _LoopInputs(NamedTuple):
+    """The sums of weights in the form that the pass reads. All but the last have an item for each event time."""
 
-    at_risk: Floats  # (arms, times, R)
-    first: Floats  # (3, groups, times, R) over first spells: the sums of w, of w^2 and of w dN
-    later: Floats  # (steps, spells that a switch opened, R) w
-
-    def columns(self, index: Ints) -> "Weighed":
-        return Weighed(self.at_risk[..., index], self.first[..., index], self.later[..., index])
-
-    @cached_property
-    def rows(self) -> tuple[Any, Any, Any]:
-        """As the loop reads them."""
-        sizes, everyone = self.first[0].copy(), self.at_risk.sum(axis=0, keepdims=True)
-        sizes[::2] += self.at_risk == 0  # an empty arm must not divide by zero
-        by_time = np.concatenate((self.at_risk, everyone + (everyone == 0), sizes)).swapaxes(0, 1)
-        return _rows(by_time), _rows(self.first[2].swapaxes(0, 1)), _rows(self.later)
+    at_risk: Any  # by arm
+    both_arms: Any
+    first_total: Any  # by group
+    first_events: Any  # by group
+    later_weight: Any  # by step and spell
 
 
-def _rows(values: Floats) -> Any:
-    """Plain floats are far faster than rows of one."""
+def _for_loop(values: Floats) -> Any:
+    """Return an array in the form that a Python loop reads fastest: as nested lists if its last axis has length 1."""
     return values[..., 0].tolist() if values.shape[-1] == 1 else np.ascontiguousarray(values)
 
 
-class _Open:
-    """The sums over spells that a switch opened. They are added afresh if a subtraction cancels their digits."""
+@dataclass(frozen=True, kw_only=True)
+class WeightSums:
+    """All that a sweep needs of the weights w. The last axis has R bootstrap replicates, or one column for all."""
 
-    def __init__(self, zero: Any, larger: Callable[[Any, Any], Any], anywhere: Callable[[Any], Any]) -> None:
-        self.members: dict[int, Any] = {}
-        self._zero, self._larger, self._anywhere = zero, larger, anywhere
-        self.total = self.squares = self._peak = zero
+    at_risk: Floats  # (arms, times, R) the sum of w over everyone at risk
+    # These are (groups, times, R), over the subjects who are still in their first spell.
+    first_total: Floats  # the sum of w
+    first_squares: Floats  # the sum of w^2
+    first_events: Floats  # the sum of w dN
+    later_weight: Floats  # (steps, spells that a switch opened, R)
 
-    def open(self, spell: int, size: Any) -> None:
-        self.members[spell] = size
-        self.total, self.squares = self.total + size, self.squares + size * size
-        self._peak = self._larger(self._peak, self.squares)
+    def for_replicates(self, index: Ints) -> "WeightSums":
+        """Return the sums of weights of the bootstrap replicates in `index` alone."""
+        return WeightSums(
+            at_risk=self.at_risk[..., index],
+            first_total=self.first_total[..., index],
+            first_squares=self.first_squares[..., index],
+            first_events=self.first_events[..., index],
+            later_weight=self.later_weight[..., index],
+        )
 
-    def close(self, spell: int) -> None:
-        size = self.members.pop(spell)
-        self.total, self.squares = self.total - size, self.squares - size * size
-        if self._anywhere(self.squares < 1e-5 * self._peak):
-            self.afresh(self.members)
+    @cached_property
+    def loop_inputs(self) -> _LoopInputs:
+        """Return the sums of weights arranged by event time, for a Python loop.
 
-    def afresh(self, members: dict[int, Any]) -> None:
-        self.members, self.total = members, sum(members.values(), self._zero)
-        self._peak = self.squares = sum([x * x for x in members.values()], self._zero)
+        Where an arm, or both, has nobody at risk, 1 is added to the sum that is a divisor. Its numerator is zero.
+        """
+        first_total = self.first_total.copy()
+        first_total[::2] += self.at_risk == 0  # each arm's untreated group
+        both_arms = self.at_risk.sum(axis=0)
+        return _LoopInputs(
+            at_risk=_for_loop(self.at_risk.swapaxes(0, 1)),
+            both_arms=_for_loop(both_arms + (both_arms == 0)),
+            first_total=_for_loop(first_total.swapaxes(0, 1)),
+            first_events=_for_loop(self.first_events.swapaxes(0, 1)),
+            later_weight=_for_loop(self.later_weight),
+        )
+
+
+class _Stratum(NamedTuple):
+    """A stratum's subjects, and its range [begin, end) on the axis of event times."""
+
+    subjects: Ints
+    begin: int
+    end: int
+
+
+class _Recursion(NamedTuple):
+    """What one pass through the event times records."""
+
+    effect: list[Value]  # B just before each time
+    later_sums: list[Value]  # after each change: the four groups' sums of w exp(a), and then of its square
+    later_events: list[Value]  # w exp(a) of each later spell that ends in an event, in order of time
+
+
+def _by_arm(by_group: Floats) -> Floats:
+    """Return sums by arm from sums by group of arm and treatment, adding each arm's untreated and treated groups."""
+    return by_group[::2] + by_group[1::2]
 
 
 class Sweep:
-    """The strata follow each other on one axis of times."""
+    """A trial's spells, indexed by event time. The strata follow each other on one axis of times."""
 
-    def __init__(self, trial: Trial, tau: float, at_once: bool, every_time: bool = False) -> None:
-        """With `every_time`, each stratum is summed at all the trial's event times, as the survival curves need."""
-        counted, spells = trial.event & (trial.time <= tau), trial.spells
-        self.event_times, self._arm = trial.time[counted], trial.arm
-        self._exit, lo = np.empty(trial.n, dtype=np.intp), np.empty_like(spells.subject)
-        self._strata, times, begin = [], [], 0
+    def __init__(self, trial: Trial, tau: float, event_on_new_treatment: bool, every_time: bool = False) -> None:
+        """Index the trial's spells of constant treatment by its event times up to `tau`.
+
+        With `event_on_new_treatment`, an event at the time of a switch belongs to the treatment switched to. With
+        `every_time`, each stratum is summed at the event times of all strata, as the survival curves need.
+        """
+        has_event = trial.event & (trial.time <= tau)
+        self.event_times = trial.time[has_event]
+        self._arm = trial.arm
+        entry = self._lay_out_times(trial, has_event, event_on_new_treatment, every_time)
+
+        # A spell is at risk at the times with index entry <= k < end. One that is never at risk is dropped.
+        spells = trial.spells
+        end = np.where(spells.last, self._exit[spells.subject], np.roll(entry, -1))
+        kept = entry < end
+        subject = spells.subject[kept]
+        group = (2 * trial.arm[spells.subject] + spells.treated)[kept]
+        entry = entry[kept]
+        end = end[kept]
+        ends_in_event = has_event[subject] & (end == self._exit[subject])
+
+        # These two are by subject, with -1 for anyone who is never at risk.
+        is_first = np.diff(subject, prepend=-1) > 0
+        self._first_group = np.full(trial.n, -1)
+        self._first_group[subject[is_first]] = group[is_first]
+        self._first_end = np.full(trial.n, -1)
+        self._first_end[subject[is_first]] = end[is_first]
+        self._subjects_with_first_event = subject[is_first & ends_in_event]
+
+        later = np.flatnonzero(~is_first)
+        self._later = LaterSpells(
+            subject=subject[later],
+            group=group[later],
+            previous_group=group[later - 1],
+            previous=np.where(is_first[later - 1], -1, np.arange(len(later)) - 1),
+        )
+        self._schedule_changes(entry[later], end[later], ends_in_event[later])
+
+    def _lay_out_times(self, trial: Trial, has_event: Flags, event_on_new_treatment: bool, every_time: bool) -> Ints:
+        """Lay each stratum's event times end to end on one axis, and return where each spell enters it.
+
+        This also records the index at which each subject leaves the axis, and the step of the weights at each time.
+        With `event_on_new_treatment`, a spell is at risk at its very start. With `every_time`, each stratum is given
+        the event times of all strata.
+        """
+        spells = trial.spells
+        entry = np.empty_like(spells.subject)
+        self._exit = np.empty(trial.n, dtype=np.intp)
+        self._strata: list[_Stratum] = []
+        times_by_stratum = []
+        begin = 0
         for stratum in np.unique(trial.stratum):
             members = trial.stratum == stratum
-            own, rows = np.unique(trial.time[counted & (every_time | members)]), members[spells.subject]
-            self._exit[members] = begin + np.searchsorted(own, trial.time[members], "right")
-            lo[rows] = begin + np.searchsorted(own, spells.start[rows], "left" if at_once else "right")
-            if len(own):
-                self._strata.append((np.flatnonzero(members), begin, begin + len(own)))
-            times.append(own)
-            begin += len(own)
-        self._time, self._lapse = np.concatenate(times), np.concatenate([np.diff(own, prepend=0.0) for own in times])
-        self._step = np.searchsorted(np.empty(0) if trial.weight_steps is None else trial.weight_steps.cuts, self._time)
+            times = np.unique(trial.time[has_event if every_time else has_event & members])
+            self._exit[members] = begin + np.searchsorted(times, trial.time[members], "right")
+            rows = members[spells.subject]
+            starts = spells.start[rows]
+            entry[rows] = begin + np.searchsorted(times, starts, "left" if event_on_new_treatment else "right")
+            if len(times):
+                self._strata.append(_Stratum(np.flatnonzero(members), begin, begin + len(times)))
+            times_by_stratum.append(times)
+            begin += len(times)
+        self._time = np.concatenate(times_by_stratum)
+        self._time_since_previous = np.concatenate([np.diff(times, prepend=0.0) for times in times_by_stratum])
+        weight_cuts = np.empty(0) if trial.weight_steps is None else trial.weight_steps.cuts
+        self._weight_step = np.searchsorted(weight_cuts, self._time)
+        return entry
 
-        hi = np.where(spells.last, self._exit[spells.subject], np.roll(lo, -1))
-        group = 2 * trial.arm[spells.subject] + spells.treated
-        subject, group, lo, hi = (x[lo < hi] for x in (spells.subject, group, lo, hi))
-        event = counted[subject] & (hi == self._exit[subject])
-        first = np.diff(subject, prepend=-1) > 0
-        self._first_group, self._first_hi = np.full((2, trial.n), -1)
-        self._first_group[subject[first]], self._first_hi[subject[first]] = group[first], hi[first]
-        self._first_ended, later = subject[first & event], np.flatnonzero(~first)
-        self._later, self._groups = subject[later], (group[later - 1], group[later])
-        self._before = np.where(first[later - 1], -1, np.arange(len(later)) - 1).tolist()
+    def _schedule_changes(self, entry: Ints, end: Ints, ends_in_event: Flags) -> None:
+        """List, for each event time, the spells opened by a switch that join or leave the risk set, or have an event.
 
-        begins, ended = np.array([begin for _, begin, _ in self._strata], dtype=np.intp), np.flatnonzero(event[later])
-        steps = np.union1d(begins, np.flatnonzero(np.diff(self._step)) + 1)
-        lo, hi, group, spell = lo[later], hi[later], group[later], np.arange(len(later))
-        ended = ended[np.argsort(hi[ended], kind="stable")]
-        self._later_ended = group[ended], hi[ended] - 1
-        self._changes: list[Any] = [()] * (len(self._time) + 1)
-        for kind, *columns in (
-            (CLOSE, hi, spell, group),
-            (RESTART, begins, begins, begins),
-            (STEP, steps, self._step[steps], steps),
-            (OPEN, lo, spell, group),
-            (EVENT, hi[ended] - 1, ended, group[ended]),
-        ):
-            for k, which, own_group in zip(*(x.tolist() for x in columns), strict=True):
-                self._changes[k] = self._changes[k] or []
-                self._changes[k].append((kind, which, own_group))
-        del self._changes[-1]
-        self._latest = np.cumsum([bool(x) for x in self._changes], dtype=np.intp) - 1
-
-    def weighed(self, weight: Floats) -> Weighed:
-        """`weight` is (subjects, steps, R)."""
-        size = len(self._time), weight.shape[2]
-        at_risk, first = np.zeros((2, *size)), np.zeros((3, GROUPS, *size))
-        for members, begin, end in self._strata:
-            for found, groups, hi in (
-                (at_risk[None], self._arm, self._exit),
-                (first[:2], self._first_group, self._first_hi),
-            ):
-                for group in range(found.shape[1]):
-                    own = members[groups[members] == group]
-                    own = own[np.argsort(-hi[own], kind="stable")]  # the last to leave first, so nothing is subtracted
-                    count = np.searchsorted(-hi[own], -np.arange(begin, end))
-                    k = begin + np.flatnonzero(count)
-                    for power, sums in enumerate(found[:, group] if len(k) else ()):
-                        sums[k] = cumsum_in_place(weight[own] ** 2 if power else weight[own])[
-                            count[: len(k)] - 1, self._step[k]
-                        ]
-        who = self._first_ended
-        k = self._first_hi[who] - 1
-        np.add.at(first[2], (self._first_group[who], k), weight[who, self._step[k]])
-        return Weighed(at_risk, first, weight[self._later].swapaxes(0, 1))
-
-    def sums(self, h: Floats, weighed: Weighed, kappa: float = 1.0, alpha: float = 0.0) -> Sums:
-        """`h` is (R,). `kappa` is the dose of treated time in the control arm, and `alpha` a direct effect of
-        assignment. A replicate that runs away has sums that are not finite."""
-        doses, added, found = np.array([0.0, kappa, 0.0, 1.0]), alpha * self._lapse, None
-        if len(h) == 1:
-            with suppress(OverflowError, ZeroDivisionError):
-                found = self._through(float(h[0] - 1), weighed, doses, added, math.exp, 0.0, max, bool)
-        with np.errstate(all="ignore"):
-            found = found or self._through(h - 1, weighed, doses, added, np.exp, 0 * h, np.maximum, np.count_nonzero)
-            before, running, ended = (np.array(x).reshape(-1, len(h)) for x in found)
-            running = running.reshape(-1, 2, GROUPS, len(h))[self._latest].transpose(1, 2, 0, 3)
-            events = np.broadcast_to(weighed.first[2], running.shape[1:]).copy()
-            np.add.at(events, self._later_ended, ended)
-            (sizes, squares), dose = weighed.first[:2] + running, doses[:, None, None]
-            growth = np.exp(dose * before)
-            e, squares = sizes * growth, squares * growth**2 * (1 + (h - 1) * dose)
-            total, dosed, events, squares = (x[::2] + x[1::2] for x in (e, e * dose, events * growth, squares))
-            if alpha:
-                events[1] -= added[:, None] * total[1]
-        at_risk = np.broadcast_to(weighed.at_risk, total.shape)
-        return Sums(self._time, before, at_risk, total, dosed, events, squares, added[:, None])
-
-    def _through(
-        self, excess: Any, weighed: Weighed, doses: Floats, direct: Floats, exp: Any, zero: Any, *tools: Any
-    ) -> tuple[list[Any], list[Any], list[Any]]:
-        """B before each time; the running sums after each change; and the size of each later spell at its event.
-
-        The arithmetic is the same for plain floats as for rows of replicates.
+        Such a spell is at risk at the times with index entry <= k < end. The start of each stratum, and each step of
+        the weights, is listed too.
         """
-        (by_time, events, by_step), kappa = weighed.rows, float(doses[1])
-        jump, chained = (doses[self._groups[0]] - doses[self._groups[1]]).tolist(), self._before  # e is continuous
-        off0, on0, off1, on1 = running = [_Open(zero, *tools) for _ in range(GROUPS)]
-        B, a, grown, weight = zero, [zero] * (len(jump) + 1), [zero] * len(jump), by_step[0]
-        effect, record, ended = [], list[Any](), []
-        for changes, added, (r0, r1, everyone, s00, s01, s10, s11), n in zip(
-            self._changes, direct.tolist(), by_time, events, strict=True
+        changes: defaultdict[int, Changes] = defaultdict(Changes)
+        stratum_starts = [stratum.begin for stratum in self._strata]
+        for k in stratum_starts:
+            changes[k].starts_stratum = True
+        for k in (*stratum_starts, *(np.flatnonzero(np.diff(self._weight_step)) + 1).tolist()):
+            changes[k].weight_step = int(self._weight_step[k])
+        for spell, k in enumerate(entry.tolist()):
+            changes[k].opening.append(spell)
+        for spell, k in enumerate(end.tolist()):
+            changes[k].closing.append(spell)
+        with_event = np.flatnonzero(ends_in_event)
+        with_event = with_event[np.argsort(end[with_event], kind="stable")]
+        self._later_event_group = self._later.group[with_event]
+        self._later_event_time = end[with_event] - 1
+        for spell, k in zip(with_event.tolist(), self._later_event_time.tolist(), strict=True):
+            changes[k].events.append(spell)
+        self._changes = [changes.get(k) for k in range(len(self._time))]
+        self._latest_change = np.cumsum([change is not None for change in self._changes], dtype=np.intp) - 1
+
+    def _sum_at_risk(
+        self, weight: Floats, group: Ints | Flags, groups: int, end: Ints, squared: bool = False
+    ) -> Floats:
+        """Return the sum of the weights at risk, or of their squares, in each of `groups` groups: (groups, times, R).
+
+        `weight` is (subjects, steps, R). Each subject is in one `group`, and is at risk from the start of their stratum
+        until time index `end`. Those who stay longest are added first, so that nothing has to be subtracted.
+        """
+        sums = np.zeros((groups, len(self._time), weight.shape[2]))
+        for stratum in self._strata:
+            for code in range(groups):
+                subjects = stratum.subjects[group[stratum.subjects] == code]
+                subjects = subjects[np.argsort(-end[subjects], kind="stable")]
+                at_risk_count = np.searchsorted(-end[subjects], -np.arange(stratum.begin, stratum.end))
+                occupied = np.flatnonzero(at_risk_count)
+                if len(occupied):
+                    k = stratum.begin + occupied
+                    cumulative = cumsum_in_place(weight[subjects] ** 2 if squared else weight[subjects])
+                    sums[code, k] = cumulative[at_risk_count[occupied] - 1, self._weight_step[k]]
+        return sums
+
+    def sum_weights(self, weight: Floats) -> WeightSums:
+        """Return the risk-set sums that do not depend on the hazard ratio, from `weight` (subjects, steps, R)."""
+        first_events = np.zeros((GROUPS, len(self._time), weight.shape[2]))
+        subjects = self._subjects_with_first_event
+        k = self._first_end[subjects] - 1
+        np.add.at(first_events, (self._first_group[subjects], k), weight[subjects, self._weight_step[k]])
+        return WeightSums(
+            at_risk=self._sum_at_risk(weight, self._arm, 2, self._exit),
+            first_total=self._sum_at_risk(weight, self._first_group, GROUPS, self._first_end),
+            first_squares=self._sum_at_risk(weight, self._first_group, GROUPS, self._first_end, squared=True),
+            first_events=first_events,
+            later_weight=weight[self._later.subject].swapaxes(0, 1),
+        )
+
+    def sums(self, h: Floats, weights: WeightSums, kappa: float = 1.0, alpha: float = 0.0) -> RiskSetSums:
+        """Return each arm's risk-set sums at each event time, for R values `h` of the structural hazard ratio.
+
+        A subject's weight in them is e = w exp(a + d B), where d is their dose, B is the cumulative hazard difference,
+        and the offset a carries their earlier treatment (docs/methods.md). Two sensitivity parameters apply: `kappa` is
+        the dose of a treated subject in the control arm, and `alpha` is a hazard that assignment to the experimental
+        arm adds directly. Where the recursion diverges, the sums are not finite.
+        """
+        doses = np.array([0.0, kappa, 0.0, 1.0])  # by group
+        direct_hazard = alpha * self._time_since_previous
+        columns = len(h)
+        recursion = None
+        if columns == 1:
+            with suppress(OverflowError, ZeroDivisionError):  # arrays carry on, with values that are not finite
+                recursion = self._recurse(float(h[0] - 1), weights, doses, direct_hazard, Arithmetic.of_floats())
+        with np.errstate(all="ignore"):
+            if recursion is None:
+                recursion = self._recurse(h - 1, weights, doses, direct_hazard, Arithmetic.of_arrays(h))
+            effect = np.array(recursion.effect).reshape(-1, columns)
+            after_each_change = np.array(recursion.later_sums).reshape(-1, 2, GROUPS, columns)
+            later_total, later_squares = after_each_change[self._latest_change].transpose(1, 2, 0, 3)
+            group_events = np.broadcast_to(weights.first_events, later_total.shape).copy()
+            later_events = np.array(recursion.later_events).reshape(-1, columns)
+            np.add.at(group_events, (self._later_event_group, self._later_event_time), later_events)
+
+            dose = doses[:, None, None]
+            growth = np.exp(dose * effect)
+            e = (weights.first_total + later_total) * growth
+            squares = (weights.first_squares + later_squares) * growth**2 * (1 + (h - 1) * dose)
+            total = _by_arm(e)
+            events = _by_arm(group_events * growth)
+            if alpha:
+                events[1] -= direct_hazard[:, None] * total[1]  # in the experimental arm
+            return RiskSetSums(
+                time=self._time,
+                effect=effect,
+                at_risk=np.broadcast_to(weights.at_risk, total.shape),
+                total=total,
+                treated=_by_arm(e * dose),
+                events=events,
+                squares=_by_arm(squares),
+                direct_hazard=direct_hazard[:, None],
+            )
+
+    def _recurse(
+        self, h_minus_1: Value, weights: WeightSums, doses: Floats, direct_hazard: Floats, arithmetic: Arithmetic
+    ) -> _Recursion:
+        """Compute the cumulative hazard difference B, one event time after another, for a structural hazard ratio h.
+
+        Over the risk set of arm z (0 is control), with w the weights, D the doses, and e = w exp(a + D B),
+
+            r_z = sum w       p_z = sum e D / sum e       m_z = r_z sum e dN / sum e
+            dB = (h - 1) (m_0 + m_1 - direct_hazard r_1) / (r_0 + r_1 + (h - 1) (r_0 p_0 + r_1 p_1))
+
+        as in docs/methods.md. B restarts at 0 in each stratum. `doses` is by group of arm and treatment. In the names
+        below, "off" and "on" are the untreated and treated groups, and the digit is the arm.
+        """
+        inputs = weights.loop_inputs
+        kappa = float(doses[1])
+        exp = arithmetic.exp
+        switchers = SwitcherSums(self._later, doses, inputs.later_weight, arithmetic)
+        later_off0, later_on0, later_off1, later_on1 = switchers.by_group
+        B = arithmetic.zero
+        effect: list[Value] = []
+        later_sums: list[Value] = []
+        for changes, direct, (r0, r1), both_arms, (first_off0, first_on0, first_off1, first_on1), events in zip(
+            self._changes,
+            direct_hazard.tolist(),
+            inputs.at_risk,
+            inputs.both_arms,
+            inputs.first_total,
+            inputs.first_events,
+            strict=True,
         ):
-            if changes:
-                for kind, j, group in changes:
-                    if kind == CLOSE:
-                        running[group].close(j)
-                    elif kind == OPEN:
-                        a[j] = a[chained[j]] + jump[j] * B
-                        grown[j] = exp(a[j])
-                        running[group].open(j, weight[j] * grown[j])
-                    elif kind == EVENT:
-                        ended.append(size := running[group].members[j])
-                        n = list(n)
-                        n[group] = n[group] + size
-                    elif kind == STEP:
-                        weight = by_step[j]
-                        for own in running:
-                            own.afresh({i: weight[i] * grown[i] for i in own.members})
-                    else:
-                        B = zero
-                t00, t01, t10, t11 = off0.total, on0.total, off1.total, on1.total
-                record += t00, t01, t10, t11, off0.squares, on0.squares, off1.squares, on1.squares
+            if changes is not None:
+                if changes.starts_stratum:
+                    B = arithmetic.zero
+                switchers.update(changes, B)
+                if changes.events:
+                    events = switchers.add_events(changes.events, events)
+                later_sums += later_off0.total, later_on0.total, later_off1.total, later_on1.total
+                later_sums += later_off0.squares, later_on0.squares, later_off1.squares, later_on1.squares
             effect.append(B)
-            n00, n01, n10, n11 = n
-            x1 = exp(B)
-            x0 = x1 if kappa == 1 else exp(kappa * B)
-            treated0, treated1 = x0 * (s01 + t01), x1 * (s11 + t11)
-            scale0, scale1 = r0 / (s00 + t00 + treated0), r1 / (s10 + t10 + treated1)
-            expected = everyone + excess * (kappa * scale0 * treated0 + scale1 * treated1)
-            seen = scale0 * (n00 + x0 * n01) + scale1 * (n10 + x1 * n11)
-            B = B + excess * (seen - added * r1 if added else seen) / expected
-        return effect, record, ended
+            events_off0, events_on0, events_off1, events_on1 = events
+            growth1 = exp(B)
+            growth0 = growth1 if kappa == 1 else exp(kappa * B)
+            treated0 = growth0 * (first_on0 + later_on0.total)  # the sum of e over the treated
+            treated1 = growth1 * (first_on1 + later_on1.total)
+            scale0 = r0 / (first_off0 + later_off0.total + treated0)  # r_z / sum e
+            scale1 = r1 / (first_off1 + later_off1.total + treated1)
+            expected = both_arms + h_minus_1 * (kappa * scale0 * treated0 + scale1 * treated1)
+            observed = scale0 * (events_off0 + growth0 * events_on0) + scale1 * (events_off1 + growth1 * events_on1)
+            if direct:
+                observed = observed - direct * r1
+            B = B + h_minus_1 * observed / expected
+        return _Recursion(effect=effect, later_sums=later_sums, later_events=switchers.event_values)

@@ -1,1 +1,1 @@
-"""Two-stage estimation: learn the effect of switching from those who progressed, and take it out of their times."""
+"""Two-stage estimation: estimate the effect of switching after progression, then remove it from the survival times."""

@@ -1,136 +1,230 @@
-"""What both two-stage methods say of themselves."""
+"""The paragraph of methods, tables and figures of both two-stage methods."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from ivsw_cli.common.text import count_of, format_limits, format_number
-from ivsw_cli.methods import wording
-from ivsw_cli.methods.acceleration_report import PSI_AXIS, recensoring, recensoring_rows, time_ratio
+from ivsw_cli.methods.acceleration_report import PSI_AXIS, format_time_ratio, recensoring_rows, recensoring_sentence
+from ivsw_cli.methods.model_tables import coefficient_tables
 from ivsw_cli.methods.references import LATIMER_2017, LATIMER_2020
-from ivsw_cli.methods.switching_report import decisions_note, logistic_regression, time_terms, who_switched, window
+from ivsw_cli.methods.switching import WhoSwitched
+from ivsw_cli.methods.switching_report import (
+    IMPUTED_PROGRESSION_SENTENCE,
+    PROGRESSION_TERM_PHRASE,
+    first_switch_sentence,
+    grid_sentence,
+    logistic_regression_phrase,
+    omitted_subjects_sentences,
+    switch_count_sentences,
+    time_term_phrases,
+    window_phrase,
+)
 from ivsw_cli.methods.two_stage.options import TwoStageGOptions, TwoStageOptions, TwoStageRecord
-from ivsw_cli.results.arms import ARMS
+from ivsw_cli.methods.wording import (
+    cox_model_sentence,
+    modelled_arms_phrase,
+    spelt,
+    switching_arm_labels,
+    terms_with_strata,
+)
+from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.blocks import ArmsChart, Block, Figure, Paragraph, ReportTable, ScoreChart
 from ivsw_cli.results.estimates import HazardRatio
 from ivsw_cli.results.report_context import ReportContext, estimate_with_interval, join_with_and
 
 
-def methods_text(
-    options: TwoStageOptions | TwoStageGOptions, record: HazardRatio, tell: ReportContext
+def methods_sentences(
+    options: TwoStageOptions | TwoStageGOptions, record: HazardRatio, context: ReportContext
 ) -> Iterator[str]:
-    if not wording.switching_arms(tell):
+    """Yield the sentences of the report's paragraph of methods for either two-stage method."""
+    if not switching_arm_labels(context):
         yield "Nobody switched, so no first stage was fitted, and no time was adjusted."
-        yield wording.cox_model(tell)
+        yield cox_model_sentence(context)
         return
-    arms = wording.where_modelled(tell)
     if isinstance(options, TwoStageOptions):
-        terms = wording.with_strata(tell, ["ever having switched", *options.covariates])
-        yield f"The simple two-stage method ({LATIMER_2017.cited_as}) took progression as a second baseline."
-        yield (
-            f"Survival from progression was fitted {arms}, by an accelerated failure time model "
-            f"({wording.spelt(options.distribution)} distribution) on {join_with_and(terms)}, "
-            "with the values in force at progression."
-        )
-        yield (
-            "All of a switcher's time after progression was then multiplied by exp(psi), "
-            "the inverse of the fitted time ratio."
-        )
+        yield from _simple_first_stage_sentences(options, context)
     else:
-        terms = [*options.covariates, *["whether the row finds progression"] * options.at_progression]
-        terms = [*wording.with_strata(tell, terms), *time_terms(options)]
-        yield (
-            f"Two-stage estimation with g-estimation ({LATIMER_2020.cited_as}) multiplied the time "
-            "after each switch by exp(psi)."
-        )
-        period = window(options.switch_within, tell)
-        yield f"Switching {period} was modelled {arms}, by {logistic_regression(options, terms)}."
-        yield wording.grid_sentence(options.visits_every, record, tell)
-        yield (
-            f"psi is the value nearest zero, from {format_limits(options.psi_range, 2)}, at which the martingale "
-            "residual of "
-            "the adjusted time does not predict switching in that model."
-        )
-    offset = tell.spec.data.one_day if options.offset == "auto" else options.offset
+        yield from _g_estimation_sentences(options, record, context)
+    offset = options.resolved_offset(context.spec)
     if offset:
         yield (
-            f"Times from progression and from the switch were lengthened by {tell.format_time(offset)}, "
-            "so that one that ends the same day has a length."
+            f"An offset of {context.format_time(offset)} was added to times from progression and from the switch, so "
+            "that follow-up ending on the same day had a positive length."
         )
     else:
         yield "No offset was added to the times from progression."
-    yield "A switcher with no earlier progression was given one at the switch."
-    yield wording.exit_sentence(tell)
-    yield recensoring(options.recensor, tell)
-    yield wording.cox_model(tell, compared="The adjusted arms")
-    if tell.spec.analysis.bootstrap:
-        yield "The hazard ratio has no interval or p-value but the bootstrap's, which repeats both stages."
+    yield IMPUTED_PROGRESSION_SENTENCE
+    yield first_switch_sentence(context)
+    yield recensoring_sentence(options.recensor, context)
+    yield cox_model_sentence(context, compared="The adjusted arms")
+    if context.spec.analysis.bootstrap:
+        yield "Only the bootstrap, which repeats both stages, gives the hazard ratio a confidence interval and p-value."
     else:
         yield (
-            "The hazard ratio has no interval, since only the bootstrap allows for the first stage. "
-            "Set analysis.bootstrap."
+            "The hazard ratio has no confidence interval, because only the bootstrap allows for the uncertainty of the "
+            "first stage, and analysis.bootstrap was 0."
         )
 
 
-def shown(record: TwoStageRecord, options: TwoStageOptions | TwoStageGOptions, tell: ReportContext) -> Iterator[Block]:
-    by_g, within = isinstance(options, TwoStageGOptions), getattr(options, "switch_within", None)
-    first, found, label = [model for model in record.models if model.arm], record.diagnostics, record.label
-    said = [*who_switched(record.switching, True, tell, within), *decisions_note(record.switching, first, tell)]
-    for model in () if by_g else first:
-        if model.arm and (who := record.switching[model.arm]) and (left := who.could_switch - model.subjects):
-            said.append(
-                f"The model for {tell.arms[model.arm]} leaves out {count_of(left, 'subject')} with "
-                "no time after progression."
-            )
-    yield Paragraph(" ".join(said))
-    if not first:
-        return
-    psis, waits = (
-        [record.psi_by_arm[arm] for arm in ARMS],
-        [who and who.wait for who in (record.switching[arm] for arm in ARMS)],
+def _simple_first_stage_sentences(options: TwoStageOptions, context: ReportContext) -> Iterator[str]:
+    """Yield the sentences of methods that say how the simple two-stage method estimated the effect of switching."""
+    terms = terms_with_strata(context, ["ever having switched", *options.covariates])
+    yield f"The simple two-stage method ({LATIMER_2017.cited_as}) used progression as a secondary baseline."
+    yield (
+        f"Survival from progression was modelled {modelled_arms_phrase(context)}, by an accelerated failure time model "
+        f"({spelt(options.distribution)} distribution) with terms for {join_with_and(terms)}, using the covariate "
+        "values at progression."
     )
-    rows = [
-        [f"psi ({tell.interval_label})", *(estimate_with_interval(psi) if psi else "" for psi in psis)],
-        [
-            f"Time ratio of switching, exp(-psi) ({tell.interval_label})",
-            *(time_ratio(psi) if psi else "" for psi in psis),
-        ],
-        [
-            f"Wait from progression to the switch{tell.unit_suffix}: median (quartiles)",
-            *(f"{format_number(x.median, 3)} ({format_limits((x.first, x.third), 3)})" if x else "" for x in waits),
-        ],
-        *recensoring_rows(record.events_lost_to_recensoring, found, tell),
-    ]
-    if found and found.aic:
-        fits = [found.aic[arm] or {} for arm in ARMS]
-        rows += [
-            [f"AIC, {wording.spelt(name)}", *(f"{x[name]:.1f}" if x.get(name) else "no fit" * bool(x) for x in fits)]
-            for name in fits[0] or fits[1]
-        ]
-    notes = [
-        "A time ratio above 1 means that switching delayed the event." + " A lower AIC is a better fit." * (not by_g)
-    ]
-    if any(who and who.given_a_progression for who in (record.switching[arm] for arm in ARMS)):
-        notes[0] += " The wait is 0 for a switcher who was given a progression."
-    yield ReportTable(f"{label}: the first stage", ["", *(tell.arms[arm] for arm in ARMS)], rows, notes)
-    if by_g and found and found.roots:
-        charts = tuple(
-            ScoreChart(f"two_stage_g_z_{arm}", f"g-estimation: {arm} arm", "psi", PSI_AXIS, roots)
-            for arm in ARMS
-            if (roots := found.roots[arm])
-        )
-        named = join_with_and(tell.arms[arm] for arm in ARMS if found.roots[arm])
-        caption = f"{label}: how well the adjusted time predicts switching on {named}."
-        yield Figure(charts, f"{caption} The estimate is the root nearest zero.")
-    elif not by_g:
-        chart = ArmsChart(
-            "two_stage_residuals", "Fit of the first stage", "Cox-Snell residual", "Its cumulative hazard", True
-        )
-        yield Figure(
-            (chart,),
-            f"{label}: the first stage's Cox-Snell residuals. They follow the diagonal if its distribution fits.",
-        )
+    yield (
+        "All of a switcher's time after progression was then multiplied by exp(psi), where psi, the log acceleration "
+        "factor, is minus the logarithm of the fitted time ratio for switching."
+    )
 
 
-def fitted(record: TwoStageRecord, tell: ReportContext) -> Iterator[ReportTable]:
-    *first, second = record.models
-    yield from wording.model_views(first, tell, record.label)
-    yield from wording.model_views([second] * bool(record.conditional_on), tell, record.label, errors=False)
+def _g_estimation_sentences(options: TwoStageGOptions, record: HazardRatio, context: ReportContext) -> Iterator[str]:
+    """Yield the sentences of methods that say how two-stage g-estimation estimated the effect of switching."""
+    terms = list(options.covariates)
+    if options.at_progression:
+        terms.append(PROGRESSION_TERM_PHRASE)
+    terms = [*terms_with_strata(context, terms), *time_term_phrases(options)]
+    yield (
+        f"In two-stage estimation with g-estimation ({LATIMER_2020.cited_as}), the time after each switch was "
+        "multiplied by exp(psi), where psi is the log acceleration factor of switching."
+    )
+    yield (
+        f"Switching {window_phrase(options.switch_within, context)} was modelled {modelled_arms_phrase(context)}, by "
+        f"{logistic_regression_phrase(options, terms)}."
+    )
+    yield grid_sentence(options.visits_every, record, context)
+    yield (
+        f"The estimate of psi was the value nearest zero, in the range {format_limits(options.psi_range, 2)}, at which "
+        "the martingale residual of the counterfactual survival time had a coefficient of zero when added to the model "
+        "of switching."
+    )
+
+
+def first_stage_blocks(
+    record: TwoStageRecord, options: TwoStageOptions | TwoStageGOptions, context: ReportContext
+) -> Iterator[Block]:
+    """Yield a two-stage method's paragraph on who switched and, if anyone did, its first stage's table and figure."""
+    yield Paragraph(" ".join(_population_sentences(record, options, context)))
+    if not any(model.arm for model in record.models):  # only a first stage belongs to one arm
+        return
+    is_simple = isinstance(options, TwoStageOptions)
+    yield _first_stage_table(record, is_simple, context)
+    if is_simple:
+        yield _cox_snell_figure(record.label)
+    elif record.diagnostics and record.diagnostics.roots:
+        yield _g_estimation_figure(record.label, record.diagnostics.roots, context)
+
+
+def _population_sentences(
+    record: TwoStageRecord, options: TwoStageOptions | TwoStageGOptions, context: ReportContext
+) -> Iterator[str]:
+    """Yield the report's sentences on who could switch, who did, and whom the first stage's model leaves out."""
+    switch_within = options.switch_within if isinstance(options, TwoStageGOptions) else None
+    yield from switch_count_sentences(
+        record.switching, after_progression=True, switch_within=switch_within, context=context
+    )
+    if isinstance(options, TwoStageGOptions):
+        yield from omitted_subjects_sentences(record.switching, record.models, context)
+        return
+    for model in record.models:
+        counts = record.switching[model.arm] if model.arm else None
+        if model.arm and counts and counts.could_switch != model.subjects:
+            omitted = count_of(counts.could_switch - model.subjects, "subject")
+            yield f"The model for {context.arms[model.arm]} leaves out {omitted} with no follow-up after progression."
+
+
+def _first_stage_table(record: TwoStageRecord, is_simple: bool, context: ReportContext) -> ReportTable:
+    """Return the table of each arm's effect of switching, time from progression to the switch, and recensoring.
+
+    `is_simple` is true for the simple two-stage method, whose table also has the AIC of each distribution.
+    """
+    psi_row = [f"Log acceleration factor, psi ({context.interval_label})"]
+    ratio_row = [f"Time ratio of switching, exp(-psi) ({context.interval_label})"]
+    wait_row = [f"Time from progression to the switch{context.unit_suffix}: median (quartiles)"]
+    for arm in ARMS:
+        psi = record.psi_by_arm[arm]
+        psi_row.append(estimate_with_interval(psi) if psi else "")
+        ratio_row.append(format_time_ratio(psi) if psi else "")
+        wait_row.append(_wait_cell(record.switching[arm]))
+    rows = [psi_row, ratio_row, wait_row]
+    rows += recensoring_rows(record.events_lost_to_recensoring, record.diagnostics, context)
+    if record.diagnostics and record.diagnostics.aic:
+        rows += _aic_rows(record.diagnostics.aic)
+
+    notes = ["A time ratio above 1 means that switching delayed the event."]
+    if is_simple:
+        notes.append("A lower Akaike information criterion (AIC) means a better fit.")
+    counts_by_arm = (record.switching.experimental, record.switching.control)
+    if any(counts and counts.given_a_progression for counts in counts_by_arm):
+        notes.append("The time to the switch is 0 for a switcher with no earlier progression.")
+    header = ["", *(context.arms[arm] for arm in ARMS)]
+    return ReportTable(f"{record.label}: the first stage", header, rows, notes=[" ".join(notes)])
+
+
+def _wait_cell(counts: WhoSwitched | None) -> str:
+    """Return one arm's median time from progression to the switch, with its quartiles, or "" if there is none."""
+    if not counts or not counts.wait:
+        return ""
+    wait = counts.wait
+    return f"{format_number(wait.median, 3)} ({format_limits((wait.first, wait.third), 3)})"
+
+
+def _aic_rows(aic: ByArm[Mapping[str, float | None] | None]) -> list[list[str]]:
+    """Return a table row for each distribution, with its AIC in each arm. An arm with no model has empty cells."""
+    rows = []
+    for distribution in aic.experimental or aic.control or ():
+        row = [f"AIC, {spelt(distribution)}"]
+        for arm in ARMS:
+            arm_aic = aic[arm]
+            if not arm_aic:
+                row.append("")
+            elif arm_aic.get(distribution):
+                row.append(f"{arm_aic[distribution]:.1f}")
+            else:
+                row.append("no fit")
+        rows.append(row)
+    return rows
+
+
+def _cox_snell_figure(label: str) -> Figure:
+    """Return the figure of the first stage's Cox-Snell residuals. Its caption begins with the method's `label`."""
+    chart = ArmsChart(
+        name="two_stage_residuals",
+        title="Fit of the first stage",
+        x_label="Cox-Snell residual",
+        y_label="Cumulative hazard of residuals",
+        diagonal=True,
+    )
+    return Figure(
+        (chart,),
+        f"{label}: Cox-Snell residuals of the model of survival after progression. They follow the diagonal if the "
+        "chosen distribution fits.",
+    )
+
+
+def _g_estimation_figure(label: str, roots: ByArm[tuple[float, ...] | None], context: ReportContext) -> Figure:
+    """Return the figure of the g-estimation statistic in each arm that has `roots`, with a caption begun by `label`."""
+    charts = []
+    arm_labels = []
+    for arm in ARMS:
+        arm_roots = roots[arm]
+        if arm_roots:
+            title = f"g-estimation: {arm} arm"
+            charts.append(ScoreChart(f"two_stage_g_z_{arm}", title, symbol="psi", axis=PSI_AXIS, roots=arm_roots))
+            arm_labels.append(context.arms[arm])
+    return Figure(
+        tuple(charts),
+        f"{label}: the z statistic for the association between counterfactual survival and switching on "
+        f"{join_with_and(arm_labels)}, against psi, the log acceleration factor. The estimate is the root nearest "
+        "zero.",
+    )
+
+
+def appendix_tables(record: TwoStageRecord, context: ReportContext) -> Iterator[ReportTable]:
+    """Yield the coefficient tables of the first stage and, if it has covariates, of the second stage's Cox model."""
+    *first_stages, cox_model = record.models
+    yield from coefficient_tables(first_stages, context, record.label)
+    if record.conditional_on:
+        yield from coefficient_tables([cox_model], context, record.label, with_limits=False)

@@ -1,1 +1,1 @@
-"""Inverse probability of censoring weights, and the marginal structural model."""
+"""Inverse probability of censoring weighting (IPCW), and the marginal structural model."""

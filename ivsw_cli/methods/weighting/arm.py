@@ -1,121 +1,256 @@
-"""One arm's weights for switching: the ratio of two models' probabilities, and its cap."""
+"""One arm's stabilised weights for switching, and their truncation.
+
+    weight(t) = K_numerator(t) / K_denominator(t)
+
+where K(t) is the probability of the subject's switching history up to t, under a model of switching (models.py).
+
+Under a Cox model of switching the weight changes at every event time, so a row of follow-up is made of pieces of
+constant weight. Only each row's last piece is held. The earlier ones are computed in batches when they are needed
+(survival/pieces.py). Under a logistic model every row is a single piece.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ivsw_cli.methods.switching import Switching
-from ivsw_cli.methods.weighting.models import CoxSwitching, History, LogisticSwitching
+from ivsw_cli.methods.weighting.models import CoxSwitchingModel, History, LogisticSwitchingModel, SwitchingModel
+from ivsw_cli.methods.weighting.options import DENOMINATOR_OUTCOME, NUMERATOR_OUTCOME
 from ivsw_cli.numerics.arrays import Floats, Ints
 from ivsw_cli.numerics.quantiles import condense_for_quantiles, counted_quantiles
 from ivsw_cli.survival.pieces import EarlierPieces
 from ivsw_cli.trial import Visits
 
 LARGEST_LOG_WEIGHT = 30.0
-Model = CoxSwitching | LogisticSwitching
+"""Log weights are limited to this, so that sums of weights cannot overflow."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightingDesign:
+    """The choices that define a weighted analysis."""
+
+    denominator_covariates: tuple[str, ...]
+    numerator_covariates: tuple[str, ...]
+    outcome_covariates: tuple[str, ...]
+    truncate: float  # the proportion of each arm's weights, the largest, to truncate
+    uses_cox: bool  # for the models of switching; otherwise they are logistic
+    keeps_time_after_switch: bool  # true for the marginal structural model, and false for IPCW
+
+
+@dataclass(frozen=True, kw_only=True)
+class FollowUp:
+    """Both arms' follow-up, as the models of switching and the outcome model each divide it."""
+
+    model_rows: Visits  # the rows of the models of switching
+    outcome_rows: Visits  # those rows, split again wherever a weight for dropout changes
+    model_row_index: Ints  # (outcome rows,) the model row of which each is a part
+    update_times: Floats  # the event times at which a weight changes within a row; none under a logistic model
+
+
+class RowWeights(NamedTuple):
+    """The weights for switching of one arm's rows, in R fits."""
+
+    last: Floats  # (rows, R) of each row's last piece
+    earlier: EarlierPieces  # of the other pieces, scaled by the number of times that the subject was drawn
 
 
 @dataclass(frozen=True)
-class Design:
-    covariates: tuple[str, ...]  # of the denominator
-    stabilise: tuple[str, ...]
-    conditional_on: tuple[str, ...]
-    truncate: float
-    by_cox: bool
-    keep_switched: bool  # the marginal structural model
+class _SetsPassed:
+    """How many of a switching model's risk sets have passed by the end of each piece of constant weight."""
+
+    by_row: Ints  # (rows,) at each row's last piece
+    by_stratum_and_time: Ints  # (strata, update times) at the earlier pieces
+    stratum_index: Ints  # (rows with earlier pieces,) into `by_stratum_and_time`
+
+    def at_earlier_pieces(self, rows: Ints, piece_count: Ints, time_index: Ints) -> Ints:
+        """Return the number of a Cox model's risk sets that have passed by the end of each piece of these `rows`.
+
+        A piece is a part of a row with a constant weight. Each row has `piece_count` of them, and each ends at the
+        event time given by `time_index`. This equals by_stratum_and_time[stratum of the row, time_index].
+        """
+        stratum_count, time_count = self.by_stratum_and_time.shape
+        if stratum_count > 1:
+            time_index = time_index + np.repeat(self.stratum_index[rows] * time_count, piece_count)
+        return self.by_stratum_and_time.take(time_index)
 
 
-@dataclass(frozen=True)
-class _Places:
-    """Where the ends of the pieces fall among a model's risk sets."""
+@dataclass(frozen=True, kw_only=True)
+class _EarlierWeights:
+    """The function that an `EarlierPieces` calls to compute its weights. It is a class so that it can be pickled."""
 
-    last: Ints  # (rows,)
-    events: Ints  # (strata, event times)
-    line: Ints  # (rows with earlier pieces,) of `events`
+    model_row_index: Ints  # (rows with earlier pieces,)
+    denominator: History
+    denominator_sets: _SetsPassed
+    numerator: History
+    numerator_sets: _SetsPassed
+    truncated_at: Floats | None = None  # (R,)
 
-    def earlier(self, rows: Ints, each: Ints, time: Ints) -> Ints:
-        strata, times = self.events.shape
-        return self.events.take(time + np.repeat(self.line[rows] * times, each) if strata > 1 else time)
+    def __call__(self, rows: Ints, piece_count: Ints, time_index: Ints) -> Floats:
+        """Return the stabilised weight for switching in each piece of these `rows`, shape (pieces, R fits).
+
+        A piece is a part of a row with a constant weight. Each row has `piece_count` of them, and each ends at the
+        event time given by `time_index`. The weight is the probability of the switching history under the numerator's
+        model over that under the denominator's, truncated if that is asked for. The arithmetic is in place, for speed.
+        """
+        model_rows = self.model_row_index[rows]
+        sets_passed = self.denominator_sets.at_earlier_pieces(rows, piece_count, time_index)
+        log_weight = self.denominator.minus_log_probability(model_rows, piece_count, sets_passed)
+        if self.numerator_sets is not self.denominator_sets:
+            sets_passed = self.numerator_sets.at_earlier_pieces(rows, piece_count, time_index)
+        log_weight -= self.numerator.minus_log_probability(model_rows, piece_count, sets_passed)
+        np.minimum(log_weight, LARGEST_LOG_WEIGHT, out=log_weight)
+        weight = np.exp(log_weight, out=log_weight)
+        if self.truncated_at is not None:
+            np.minimum(weight, self.truncated_at, out=weight)
+        return weight
 
 
-@dataclass(frozen=True)
-class _Ratio:
-    """The factor of an `EarlierPieces`."""
+class Numerator(NamedTuple):
+    """The model of switching that stabilises a set of weights, and where its risk sets fall."""
 
-    parent: Ints  # its rows in the models
-    denominator: tuple[History, _Places]
-    numerator: tuple[History, _Places]
-    cap: Floats | None = None
-
-    def __call__(self, rows: Ints, each: Ints, time: Ints) -> Floats:
-        (below, own), (above, other), parent = self.denominator, self.numerator, self.parent[rows]
-        place = own.earlier(rows, each, time)
-        found = below.upto(parent, each, place)
-        found -= above.upto(parent, each, place if other is own else other.earlier(rows, each, time))
-        np.exp(np.minimum(found, LARGEST_LOG_WEIGHT, out=found), out=found)
-        return found if self.cap is None else np.minimum(found, self.cap, out=found)
+    model: SwitchingModel
+    sets: _SetsPassed
 
 
 class ArmWeights:
-    def __init__(
-        self, switching: Switching, design: Design, rows: Visits, parent: Ints, cut: Visits, events: Floats, arm: bool
-    ) -> None:
-        """The models take `rows`. The outcome model takes `cut`, which has parts of them, cut again at the `events`."""
-        trial, own = switching.trial, switching.trial.arm[rows.subject] == arm
-        self.arm, self.rows, self._truncate, self._events = arm, np.flatnonzero(own[parent]), design.truncate, events
-        self._who, start, stop = cut.subject[self.rows], cut.start[self.rows], cut.stop[self.rows]
-        self._parent, stratum = (np.cumsum(own) - 1)[parent[self.rows]], trial.stratum[self._who]
-        following = np.searchsorted(events, stop)
-        self.last_start = np.maximum(start, np.append(0.0, events)[following])
-        self._long = np.flatnonzero(self.last_start > start)
-        self._span = start[self._long], self.last_start[self._long]
-        # A piece has the weight at the next event or its model row's end. A step for dropout may end it sooner.
-        weighed_at = np.minimum(np.append(events, np.inf)[following], rows.stop[parent[self.rows]])
-        self.counted, modelled = weighed_at == stop, rows.take(np.flatnonzero(own))
+    """The models of switching in one arm, and the weights that they give its rows of the outcome model."""
 
-        def model(names: tuple[str, ...], of: str, after_progression: bool = False, stratified: bool = True) -> Model:
-            kind = CoxSwitching if design.by_cox else LogisticSwitching
-            return kind(switching, modelled.with_covariates(names), after_progression, stratified, of)
+    def __init__(self, switching: Switching, design: WeightingDesign, follow_up: FollowUp, arm: bool) -> None:
+        """Fit the models of switching for the weights' denominator and numerators in one arm (True is experimental).
 
-        def places(model: Model, stratum: Ints) -> _Places:
-            strata, line = np.unique(stratum[self._long], return_inverse=True)
-            return _Places(model.places(stratum, weighed_at), model.places(strata[:, None], events), line)
+        The first numerator is for the outcome Cox model. Survival curves must be marginal, so if that numerator has
+        covariates or strata, a second one, of time alone, is fitted for the curves.
+        """
+        trial = switching.trial
+        self.arm = arm
+        self._truncate = design.truncate
+        self._update_times = follow_up.update_times
+        in_arm = trial.arm[follow_up.model_rows.subject] == arm
+        self.rows = np.flatnonzero(in_arm[follow_up.model_row_index])  # this arm's, among the outcome rows
+        model_row_index = follow_up.model_row_index[self.rows]
+        self._model_row_index = (np.cumsum(in_arm) - 1)[model_row_index]  # counting only this arm's model rows
+        self._subject = follow_up.outcome_rows.subject[self.rows]
+        self._divide_into_pieces(follow_up, model_row_stop=follow_up.model_rows.stop[model_row_index])
 
-        self.denominator = model(design.covariates, "switching", switching.after_progression)
-        self._places = places(self.denominator, stratum)
-        # For the Cox model, and then for the curves, which must be marginal.
-        self.numerators = [(model(design.stabilise, "switching, for the numerator"), self._places)]
-        if design.stabilise or trial.stratum.any():
-            alone = model((), "", stratified=False)
-            self.numerators.append((alone, places(alone, 0 * stratum) if trial.stratum.any() else self._places))
-
-    def uncapped(self, counts: Floats | None) -> list[tuple[Floats, EarlierPieces]]:
-        """For each numerator: the last pieces' weights (rows, R), and the earlier pieces, scaled by their counts."""
-        below, found = self.denominator.history(counts), []
-        logs = below.upto(self._parent, 1, self._places.last)
-        count = np.ones((len(self._long), 1)) if counts is None else counts[self._who[self._long]]
-        for model, places in self.numerators:
-            above = model.history(counts)
-            last = np.exp(np.minimum(logs - above.upto(self._parent, 1, places.last), LARGEST_LOG_WEIGHT))
-            ratio = _Ratio(self._parent[self._long], (below, self._places), (above, places))
-            found.append(
-                (last, EarlierPieces(self.arm, self.rows[self._long], *self._span, self._events, ratio, count))
-            )
-        return found
-
-    def capped(self, last: Floats, earlier: EarlierPieces, counts: Floats | None) -> tuple[Floats, EarlierPieces]:
-        """At a quantile over all the pieces."""
-        if not self._truncate:
-            return last, earlier
-        own, share = last[self.counted], 1 - self._truncate
-
-        def stream() -> Iterator[tuple[Floats, Floats]]:
-            yield own, np.ones(own.shape) if counts is None else counts[self._who[self.counted]]
-            yield from ((some.factor, some.scale) for some in earlier.pieces())
-
-        cap = counted_quantiles(
-            *condense_for_quantiles(stream, (len(own) + earlier.counts.sum(), own.shape[1]), share), share
+        model_rows = follow_up.model_rows.take(np.flatnonzero(in_arm))
+        model_type = CoxSwitchingModel if design.uses_cox else LogisticSwitchingModel
+        self.denominator = model_type(
+            switching,
+            model_rows.with_covariates(design.denominator_covariates),
+            after_progression=switching.after_progression,
+            stratified=True,
+            outcome=DENOMINATOR_OUTCOME,
         )
-        assert isinstance(earlier.factor, _Ratio)
-        return np.minimum(last, cap), replace(earlier, factor=replace(earlier.factor, cap=cap))
+        stratum = trial.stratum[self._subject]
+        self._denominator_sets = self._sets_passed(self.denominator, stratum)
+        for_cox_model = model_type(
+            switching,
+            model_rows.with_covariates(design.numerator_covariates),
+            after_progression=False,
+            stratified=True,
+            outcome=NUMERATOR_OUTCOME,
+        )
+        self.numerators = [Numerator(for_cox_model, self._denominator_sets)]
+        if design.numerator_covariates or trial.stratum.any():
+            for_curves = model_type(
+                switching, model_rows.with_covariates(()), after_progression=False, stratified=False, outcome=""
+            )
+            sets = self._denominator_sets
+            if trial.stratum.any():
+                sets = self._sets_passed(for_curves, np.zeros_like(stratum))
+            self.numerators.append(Numerator(for_curves, sets))
+
+    def _divide_into_pieces(self, follow_up: FollowUp, model_row_stop: Floats) -> None:
+        """Record where the last piece of constant weight begins in each of the arm's rows, and when it is evaluated.
+
+        The weight changes at each of the update times that falls inside a row. `model_row_stop` is the end of the
+        switching model's row of which each row is a part.
+        """
+        start = follow_up.outcome_rows.start[self.rows]
+        stop = follow_up.outcome_rows.stop[self.rows]
+        updates_before_stop = np.searchsorted(self._update_times, stop)
+        previous_update = np.append(0.0, self._update_times)[updates_before_stop]
+        next_update = np.append(self._update_times, np.inf)[updates_before_stop]
+        self.last_piece_start = np.maximum(start, previous_update)
+        self._rows_with_earlier = np.flatnonzero(self.last_piece_start > start)
+        self._earlier_start = start[self._rows_with_earlier]
+        self._earlier_stop = self.last_piece_start[self._rows_with_earlier]
+        # A piece takes the weight at the next update, or at the end of its model row. A change in the weight for
+        # dropout may end the row sooner. The next row then repeats the weight, which must count only once in quantiles.
+        self._evaluated_at = np.minimum(next_update, model_row_stop)
+        self.counts_in_quantiles = self._evaluated_at == stop
+
+    def _sets_passed(self, model: SwitchingModel, stratum: Ints) -> _SetsPassed:
+        """Return how many of a switching model's risk sets have passed at each time when a weight is evaluated.
+
+        `stratum` has the stratum of each of the arm's rows.
+        """
+        strata, stratum_index = np.unique(stratum[self._rows_with_earlier], return_inverse=True)
+        return _SetsPassed(
+            by_row=model.sets_passed(stratum, self._evaluated_at),
+            by_stratum_and_time=model.sets_passed(strata[:, None], self._update_times),
+            stratum_index=stratum_index,
+        )
+
+    def untruncated(self, counts: Floats | None) -> list[RowWeights]:
+        """Return the arm's stabilised weights for switching, before truncation, under each of its numerators.
+
+        A weight is K_numerator(t) / K_denominator(t), where K(t) is a model's probability of the subject's switching
+        history (Robins and Finkelstein 2000; Hernan and others 2000). `counts` (subjects, R) refits the models to R
+        bootstrap replicates, and None uses the observed data.
+        """
+        rows = self._model_row_index
+        with_earlier = self._rows_with_earlier
+        denominator = self.denominator.history(counts)
+        minus_log_denominator = denominator.minus_log_probability(rows, 1, self._denominator_sets.by_row)
+        times_drawn = np.ones((len(with_earlier), 1)) if counts is None else counts[self._subject[with_earlier]]
+        weights = []
+        for model, sets in self.numerators:
+            numerator = model.history(counts)
+            log_weight = minus_log_denominator - numerator.minus_log_probability(rows, 1, sets.by_row)
+            earlier = EarlierPieces(
+                group=self.arm,
+                row=self.rows[with_earlier],
+                start=self._earlier_start,
+                stop=self._earlier_stop,
+                times=self._update_times,
+                factor=_EarlierWeights(
+                    model_row_index=rows[with_earlier],
+                    denominator=denominator,
+                    denominator_sets=self._denominator_sets,
+                    numerator=numerator,
+                    numerator_sets=sets,
+                ),
+                scale=times_drawn,
+            )
+            weights.append(RowWeights(last=np.exp(np.minimum(log_weight, LARGEST_LOG_WEIGHT)), earlier=earlier))
+        return weights
+
+    def truncated(self, weights: RowWeights, counts: Floats | None) -> RowWeights:
+        """Return the arm's weights with the largest set to the (1 - `truncate`) quantile, if truncation is asked for.
+
+        The quantile is over every interval of constant weight in the arm. `counts` (subjects, R) is how often each
+        subject was drawn in R bootstrap replicates, or None for the observed data.
+        """
+        if not self._truncate:
+            return weights
+        last = weights.last[self.counts_in_quantiles]
+        earlier = weights.earlier
+
+        def weights_and_counts() -> Iterator[tuple[Floats, Floats]]:
+            """Yield the arm's weights in batches, each with the number of times that their subjects were drawn."""
+            yield last, np.ones(last.shape) if counts is None else counts[self._subject[self.counts_in_quantiles]]
+            for batch in earlier.pieces():
+                yield batch.factor, batch.scale
+
+        probability = 1 - self._truncate
+        shape = (len(last) + earlier.counts.sum(), last.shape[1])
+        values, value_counts = condense_for_quantiles(weights_and_counts, shape, probability)
+        limit = counted_quantiles(values, value_counts, probability)
+        assert isinstance(earlier.factor, _EarlierWeights)
+        return RowWeights(
+            last=np.minimum(weights.last, limit),
+            earlier=replace(earlier, factor=replace(earlier.factor, truncated_at=limit)),
+        )

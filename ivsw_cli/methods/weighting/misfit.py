@@ -1,115 +1,168 @@
-"""Whether a model of switching fits when the switches came, counted from progression."""
+"""Checks that a model of switching fits the timing of the switches, relative to progression."""
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ivsw_cli.common.text import count_of, format_time
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name
-from ivsw_cli.methods.shape import FitContext
 from ivsw_cli.methods.switching import Switching
-from ivsw_cli.methods.weighting.models import CoxSwitching, LogisticSwitching, decision_model
+from ivsw_cli.methods.weighting.models import CoxSwitchingModel, LogisticSwitchingModel, fit_decision_model
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.trial import TIE_TOLERANCE, Visits
 
-PEAK_Z = 3.0
+NOTABLE_Z = 3.0
+"""A discrepancy is reported if it exceeds this many standard errors."""
 NEARLY_ALL = 0.9
-MANY = 5.0
-"""Under a right model, the number expected after the longest wait is about exponential with mean 1."""
+"""If this proportion of an arm's switches follow progression, it is taken to be their main cause."""
+NOTABLE_EXCESS = 5.0
+"""A model is reported if it expects more than this many switches that did not occur.
+
+Under a correct model, the number expected after the longest observed wait is about exponential with mean 1.
+"""
 
 
-def misfits(
-    switching: Switching, covariates: tuple[str, ...], by_cox: bool, label: str, section: str, context: FitContext
-) -> Iterator[Caution]:
-    yield from _peak(switching, covariates, label, section)
-    for arm in switching.arms:
-        with suppress(FitError):
-            if switching.after_progression:
-                yield from _window(switching, arm, covariates, by_cox, label, section, context.unit)
+class _ExpectedSwitches(NamedTuple):
+    """One arm's rows before any switch, and the number of switches that a model expects in each."""
+
+    rows: Visits
+    expected: Floats
+
+
+@dataclass(frozen=True)
+class TimingChecks:
+    """The checks of when a model of switching expects switches, against when they occurred."""
+
+    switching: Switching
+    covariates: tuple[str, ...]  # of the model of switching
+    _: KW_ONLY
+    uses_cox: bool  # otherwise the model is logistic
+    label: str  # of the method, to begin each message
+    section: str  # the key of the method's options in the spec
+    unit: str | None  # of time
+
+    def cautions(self) -> Iterator[Caution]:
+        """Yield a warning for each way in which the model of switching misses the timing of the switches.
+
+        A check whose own model cannot be fitted is skipped.
+        """
+        switching = self.switching
+        if switching.after_progression and AT_PROGRESSION not in self.covariates:
+            for arm in switching.adjusted_arms:
+                with suppress(FitError):
+                    yield from self._peak_at_progression(arm)
+        for arm in switching.adjusted_arms:
+            with suppress(FitError):
+                if switching.after_progression:
+                    yield from self._late_switches_expected(arm)
+                else:
+                    yield from self._early_switches_expected(arm)
+
+    def _expected_switches(self, arm: bool, split_at: Floats) -> _ExpectedSwitches:
+        """Fit the model of switching to one arm (True is experimental), and return the switches expected in each row.
+
+        A Cox model's rows are first split at each subject's time in `split_at`, so that none straddles it.
+        """
+        switching = self.switching
+        rows = switching.cox_rows().split_at(split_at) if self.uses_cox else switching.rows
+        before_switch = rows.start < switching.switch_time[rows.subject]
+        rows = rows.take((switching.trial.arm[rows.subject] == arm) & before_switch)
+        model_type = CoxSwitchingModel if self.uses_cox else LogisticSwitchingModel
+        model = model_type(
+            switching,
+            rows.with_covariates(self.covariates),
+            after_progression=switching.after_progression,
+            stratified=True,
+            outcome="",
+        )
+        return _ExpectedSwitches(rows, model.expected_switches())
+
+    def _late_switches_expected(self, arm: bool) -> Iterator[Caution]:
+        """Yield a warning if the model expects many switches longer after progression than any that occurred.
+
+        That suggests that the protocol limited the time for switching. `arm` is True for the experimental arm.
+        """
+        switching = self.switching
+        switchers = switching.switchers_in(arm)
+        longest_wait = float(np.max(switching.switch_time[switchers] - switching.progression[switchers]))
+        wait_end = (switching.progression + longest_wait) * (1 + TIE_TOLERANCE)
+        rows, expected = self._expected_switches(arm, split_at=wait_end)
+        # A row that straddles the end of the longest wait may hold a switch, so only whole rows after it count.
+        row_wait_end = wait_end[rows.subject]
+        is_later = (rows.start >= row_wait_end * (1 - 2 * TIE_TOLERANCE)) & (rows.stop > row_wait_end)
+        expected_later = expected[is_later].sum()
+        if expected_later > NOTABLE_EXCESS:
+            key = f"{self.section}.switch_within"
+            window = switching.options.switch_within
+            if window is None:
+                remedy = f"If the protocol limited the time for switching, give that limit as {key}."
             else:
-                yield from _ignored(switching, arm, covariates, by_cox, label, section)
+                remedy = f"Check {key}, which is {format_time(window, self.unit)}."
+            yield Caution(
+                "switching_window",
+                f"{self.label}: in the {arm_name(arm)} arm nobody switched more than "
+                f"{format_time(longest_wait, self.unit)} after progression, yet the model of switching expects "
+                f"{expected_later:,.0f} later switches, which biases the estimate. {remedy}",
+            )
 
+    def _early_switches_expected(self, arm: bool) -> Iterator[Caution]:
+        """Yield a warning if nearly all switches followed progression, but the model expects many before it.
 
-def _expected(
-    switching: Switching, arm: bool, covariates: tuple[str, ...], by_cox: bool, at: Floats
-) -> tuple[Visits, Floats]:
-    """One arm's rows, and the switches expected in each. A Cox model's are cut `at` each subject's time."""
-    rows = switching.timed_rows().split_at(at) if by_cox else switching.rows()
-    rows = rows.take((switching.trial.arm[rows.subject] == arm) & (rows.start < switching.time[rows.subject]))
-    kind = CoxSwitching if by_cox else LogisticSwitching
-    model = kind(switching, rows.with_covariates(covariates), switching.after_progression, True, "")
-    return rows, model.expected()
+        A covariate may carry the information on progression, so the check is of the fitted model and not of its
+        options. `arm` is True for the experimental arm.
+        """
+        switching = self.switching
+        progression = switching.recorded_progression
+        switchers = switching.switchers_in(arm)
+        total = int(switchers.sum())
+        observed_before = int(np.sum(switchers & (progression > switching.switch_time)))
+        observed_after = total - observed_before
+        if observed_after < NEARLY_ALL * total:
+            return
+        rows, expected = self._expected_switches(arm, split_at=progression - switching.instant / 2)
+        expected_before = expected[rows.stop < progression[rows.subject]].sum()
+        binomial_se = np.sqrt(expected_before * max(1 - expected_before / total, 0))
+        if expected_before - observed_before > max(NOTABLE_EXCESS, NOTABLE_Z * binomial_se):
+            yield Caution(
+                "switching_ignores_progression",
+                f"{self.label}: in the {arm_name(arm)} arm {observed_after:,} of "
+                f"{count_of(total, 'switch', 'switches')} followed progression, yet the model of switching expects "
+                f"{expected_before:,.0f} before progression. It misses the main cause of switching, which can even "
+                f"reverse the estimated effect. Set {self.section}.after_progression and {self.section}.at_progression "
+                "to true.",
+            )
 
+    def _peak_at_progression(self, arm: bool) -> Iterator[Caution]:
+        """Yield a warning if, given the covariates, the odds of switching differ in the row that detects progression.
 
-def _window(
-    switching: Switching,
-    arm: bool,
-    covariates: tuple[str, ...],
-    by_cox: bool,
-    label: str,
-    section: str,
-    unit: str | None,
-) -> Iterator[Caution]:
-    own = switching.switched & (switching.trial.arm == arm)
-    longest = float(np.max(switching.time[own] - switching.progression[own]))
-    last = (switching.progression + longest) * (1 + TIE_TOLERANCE)
-    rows, expected = _expected(switching, arm, covariates, by_cox, last)
-    # A row that straddles that wait may hold a switch, so only whole rows after it count.
-    after = (rows.start >= last[rows.subject] * (1 - 2 * TIE_TOLERANCE)) & (rows.stop > last[rows.subject])
-    if (late := expected[after].sum()) > MANY:
-        remedy = f"If the protocol limited the time for switching, give that limit as {section}.switch_within."
-        if (given := switching.options.switch_within) is not None:
-            remedy = f"Check {section}.switch_within, which is {format_time(given, unit)}."
+        An indicator of that row is added to a logistic model of switching after progression, and its coefficient is
+        tested. `arm` is True for the experimental arm.
+        """
+        switching = self.switching
+        rows = switching.rows.with_covariates((*self.covariates, AT_PROGRESSION))
+        rows = rows.take(switching.is_decision(rows, arm, after_progression=True))
+        model = fit_decision_model(switching, rows, stratified=True, outcome="")
+        term = next(term for term in model.record.terms if term.name == AT_PROGRESSION)
+        is_notable = term.coefficient and term.se and abs(term.coefficient) > NOTABLE_Z * term.se
+        if not term.separated and not is_notable:
+            return
+        # If it is the added term that makes the model hard to fit, the warning counts only under `checks: full`.
+        case = ""
+        if model.regression.converged_slowly:
+            without_term = fit_decision_model(
+                switching, rows.with_covariates(self.covariates), stratified=True, outcome=""
+            )
+            if not without_term.regression.converged_slowly:
+                case = "hard"
         yield Caution(
-            "switching_window",
-            f"{label}: in the {arm_name(arm)} arm nobody switched more than {format_time(longest, unit)} after "
-            "progression, "
-            f"yet the model expects {late:,.0f} later switches, which biases the estimate. {remedy}",
+            "switching_at_progression",
+            f"{self.label}: in the {arm_name(arm)} arm the probability of switching when progression is detected "
+            "differs from that later on. The model of switching does not allow for this, which biases the estimate. "
+            f"Set {self.section}.at_progression to true.",
+            case=case,
         )
-
-
-def _ignored(
-    switching: Switching, arm: bool, covariates: tuple[str, ...], by_cox: bool, label: str, section: str
-) -> Iterator[Caution]:
-    """A covariate may stand for progression, so the test is of what the model expects before it."""
-    own = switching.switched & (switching.trial.arm == arm)
-    total, early = int(own.sum()), int(np.sum(own & (switching.recorded > switching.time)))
-    if total - early < NEARLY_ALL * total:
-        return
-    rows, expected = _expected(switching, arm, covariates, by_cox, switching.recorded - switching.instant / 2)
-    before = expected[rows.stop < switching.recorded[rows.subject]].sum()
-    if before - early > max(MANY, PEAK_Z * np.sqrt(before * max(1 - before / total, 0))):
-        yield Caution(
-            "switching_ignores_progression",
-            f"{label}: in the {arm_name(arm)} arm {total - early:,} of {count_of(total, 'switch', 'switches')} "
-            "followed "
-            f"progression, yet the model expects {before:,.0f} before it. So it misses the main cause of switching, "
-            f"which can even reverse the estimate. Set {section}.after_progression and {section}.at_progression.",
-        )
-
-
-def _peak(switching: Switching, covariates: tuple[str, ...], label: str, section: str) -> Iterator[Caution]:
-    """Whether the row that finds progression has odds that the covariates do not explain."""
-    if not switching.after_progression or AT_PROGRESSION in covariates:
-        return
-    rows = switching.rows().with_covariates((*covariates, AT_PROGRESSION))
-    for arm in switching.arms:
-        with suppress(FitError):
-            own = rows.take(switching.decisions(rows, arm, True))
-            fit, _, model = decision_model(switching, own, True, "")
-            peak = next(term for term in model.terms if term.name == AT_PROGRESSION)
-            if peak.separated or (peak.coefficient and peak.se and abs(peak.coefficient) > PEAK_Z * peak.se):
-                hard = (
-                    fit.converged_slowly
-                    and not decision_model(switching, own.with_covariates(covariates), True, "")[0].converged_slowly
-                )
-                yield Caution(
-                    "switching_at_progression",
-                    f"{label}: in the {arm_name(arm)} arm the chance of a switch is not the same when progression is "
-                    "found as it is later, but the model takes them to be alike, which biases the estimate. Set "
-                    f"{section}.at_progression.",
-                    case="hard" if hard else "",
-                )

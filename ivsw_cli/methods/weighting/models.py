@@ -1,17 +1,23 @@
-"""One arm's model of switching, and from it the log probability of each subject's history so far."""
+"""One arm's model of switching, and from it K(t): the probability of each subject's switching history up to time t.
+
+Both kinds of model give -log K(t), as a `History`. A weight is the ratio of two models' K(t) (arm.py).
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
-from ivsw_cli.methods.switching import Switching, time_spline
+from ivsw_cli.methods.switching import Switching
+from ivsw_cli.methods.weighting.spline import time_spline
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 from ivsw_cli.numerics.sums import log_spread, stack_columns, sum_of_earlier_rows, without_cancellation
 from ivsw_cli.results.diagnostics import FittedModel
+from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.cox import CoxModel
 from ivsw_cli.survival.regression import LogisticModel
 from ivsw_cli.survival.risk_index import RiskIndex
@@ -20,141 +26,287 @@ from ivsw_cli.trial import Visits
 
 @dataclass(frozen=True)
 class History:
-    """Minus the log probability of each subject's history, in R replicates."""
+    """Minus the log probability of each subject's switching history, in R fits. It is constant within a row."""
 
-    before: Floats  # (rows, R) when each row starts
+    at_row_start: Floats  # (rows, R)
 
-    def upto(self, rows: Ints, each: Ints | int, place: Ints) -> Floats:
-        """At `each` times within each of these rows, whose places are from the model's `places`."""
-        return np.repeat(self.before[rows], each, axis=0)
+    def minus_log_probability(self, rows: Ints, repeats: Ints | int, sets_passed: Ints) -> Floats:
+        """Return minus the log probability of the switching history, at `repeats` times within each of these `rows`.
+
+        The shape is (times, R), for R fits. Under a logistic model it is constant within a row, so `sets_passed`, which
+        locates the times for a Cox model, is not used.
+        """
+        return np.repeat(self.at_row_start[rows], repeats, axis=0)
 
 
 @dataclass(frozen=True)
 class CoxHistory(History):
-    risk: Floats  # (rows, R)
-    steps: Floats  # (sets, R) of the baseline hazard
-    index: RiskIndex  # of every row
-    spread: float
+    """Each subject's cumulative hazard of switching, in R fits of a Cox model. It grows within a row."""
 
-    def upto(self, rows: Ints, each: Ints | int, place: Ints) -> Floats:
-        def so_far(steps: Floats) -> Floats:
-            total = self.index.cumulative_before(steps)
-            found = total.take(place, axis=0)
-            found -= np.repeat(total[self.index.lo[rows, 0]], each, axis=0)
-            return found
+    relative_risk: Floats  # (rows, R); 0 in a row in which no switch is possible
+    baseline_hazard: Floats  # (risk sets, R) its increments
+    risk_sets: RiskIndex  # of every row
+    log_risk_spread: float  # how far the relative risks differ, which decides how carefully to sum
 
-        found = without_cancellation(so_far, self.steps, self.spread * self.index.has_late_entry)
-        found *= np.repeat(self.risk[rows], each, axis=0)
-        found += super().upto(rows, each, place)
-        return found
+    def minus_log_probability(self, rows: Ints, repeats: Ints | int, sets_passed: Ints) -> Floats:
+        """Return the cumulative hazard of switching at `repeats` times within each of these `rows`: (times, R fits).
+
+        `sets_passed` is the number of the Cox model's risk sets up to and including each time. The result is the hazard
+        before the row, plus the row's relative risk times the baseline hazard since the row began.
+        """
+
+        def since_row_start(increments: Floats) -> Floats:
+            """Return the sum of these baseline hazard increments from the start of each row to each requested time."""
+            cumulative = self.risk_sets.cumulative_before(increments)
+            within_row = cumulative.take(sets_passed, axis=0)
+            within_row -= np.repeat(cumulative[self.risk_sets.lo[rows, 0]], repeats, axis=0)
+            return within_row
+
+        spread = self.log_risk_spread if self.risk_sets.has_late_entry else 0.0
+        hazard = without_cancellation(since_row_start, self.baseline_hazard, spread)
+        hazard *= np.repeat(self.relative_risk[rows], repeats, axis=0)
+        hazard += super().minus_log_probability(rows, repeats, sets_passed)
+        return hazard
 
 
-class CoxSwitching:
-    """log K(t) is minus the subject's cumulative hazard of switching up to and including t."""
+class CoxSwitchingModel:
+    """A Cox model of the time to switching in one arm."""
 
-    def __init__(self, switching: Switching, rows: Visits, after_progression: bool, stratified: bool, of: str) -> None:
-        """`rows` are one arm's, with the model's covariates."""
-        trial, who = switching.trial, rows.subject
-        self._who, self._used = who, switching.in_window(rows) | (not after_progression)
-        stratum, y = trial.stratum[who] * stratified, switching.ends_in_switch(rows)
-        self._switches, self._stratified = (stratum[y], rows.stop[y]), stratified
-        self._whole = whole = RiskIndex.of(rows.stop, y, stratum, rows.start)
-        used = np.flatnonzero(self._used)
-        self._index = RiskIndex(whole.lo[used], whole.hi[used], whole.event[used], whole.time)
-        self._weight = trial.weight[who[used]]
-        self._model = CoxModel(rows.values[used], trial.efron)
+    def __init__(
+        self, switching: Switching, rows: Visits, *, after_progression: bool, stratified: bool, outcome: str
+    ) -> None:
+        """Fit a Cox model of switching to one arm's `rows`, on all their covariates. Raise FitError if that fails.
+
+        With `after_progression`, a subject is at risk of switching only in the period allowed after progression.
+        `outcome` names the model's outcome in the results.
+        """
+        trial = switching.trial
+        subject = rows.subject
+        ends_in_switch = switching.ends_in_switch(rows)
+        stratum = trial.stratum[subject] if stratified else np.zeros_like(subject)
+        self._subject = subject
+        self._stratified = stratified
+        self._switch_strata = stratum[ends_in_switch]
+        self._switch_times = rows.stop[ends_in_switch]
+        self._at_risk = switching.in_window(rows) if after_progression else np.ones(len(subject), dtype=bool)
+        every_row = RiskIndex.of(rows.stop, ends_in_switch, stratum, rows.start)
+        at_risk = np.flatnonzero(self._at_risk)
+        self._every_row_sets = every_row
+        self._risk_sets = replace(
+            every_row, lo=every_row.lo[at_risk], hi=every_row.hi[at_risk], event=every_row.event[at_risk]
+        )
+        self._weight = trial.weight[subject[at_risk]]
+        self._regression = CoxModel(rows.values[at_risk], trial.efron)
         try:
-            found = self._model.fit(self._index, self._weight)
+            coefficients = self._regression.fit(self._risk_sets, self._weight)
         except FitError as failure:
-            hint = " If few switches come at the very time of progression, turn at_progression off."
-            raise FitError(f"{failure}{hint * (AT_PROGRESSION in rows.terms)}") from None
-        self.fitted = fitted(
-            of, "Cox", arm_name(trial.arm[who[0]]), len(np.unique(who[used])), y.sum(), rows.terms, found
+            message = str(failure)
+            if AT_PROGRESSION in rows.terms:
+                message += " If few switches occur at the exact time of progression, set at_progression to false."
+            raise FitError(message) from None
+        self.record = fitted(
+            of=outcome,
+            kind="Cox",
+            arm=arm_name(trial.arm[subject[0]]),
+            subjects=len(np.unique(subject[at_risk])),
+            events=ends_in_switch.sum(),
+            names=rows.terms,
+            coefficients=coefficients,
         )
 
-    def places(self, stratum: Ints, time: Floats) -> Ints:
-        """How many of the model's risk sets have passed by each time, in its stratum."""
-        times = np.unique(self._switches[1])
-        sets, wanted = (
-            own * (len(times) + 1) + np.searchsorted(times, when, "right")
-            for own, when in (self._switches, (stratum * self._stratified, time))
-        )
-        return np.searchsorted(np.unique(sets), wanted, "right")
+    def sets_passed(self, stratum: Ints, time: Floats) -> Ints:
+        """Return how many of the Cox model's risk sets come up to and including each `time` in its `stratum`.
+
+        There is a risk set for each distinct switch time in each stratum, and they are ordered by stratum and then by
+        time, so the count includes all those of earlier strata. The two arguments broadcast against each other.
+        """
+        distinct_times = np.unique(self._switch_times)
+
+        def sort_key(strata: Ints, times: Floats) -> Ints:
+            """Return an integer for each (stratum, time) that sorts by stratum, and then by the switch times passed."""
+            return strata * (len(distinct_times) + 1) + np.searchsorted(distinct_times, times, "right")
+
+        if not self._stratified:
+            stratum = np.zeros_like(stratum)
+        risk_set_keys = np.unique(sort_key(self._switch_strata, self._switch_times))
+        return np.searchsorted(risk_set_keys, sort_key(stratum, time), "right")
 
     def history(self, counts: Floats | None) -> History:
-        index, used = self._index, self._used
-        count = np.ones((len(self._weight), 1)) if counts is None else counts[self._who[used]]
+        """Return each subject's cumulative hazard of switching, which is minus the log probability of no switch yet.
+
+            -log K(t) = sum over switch times u <= t of exp(beta' x(u)) dLambda(u)
+
+        where x(u) holds the covariates and dLambda is the baseline hazard. `counts` (subjects, R) refits the model to R
+        bootstrap replicates, and None uses the observed data.
+        """
+        at_risk = self._at_risk
+        count = np.ones((len(self._weight), 1)) if counts is None else counts[self._subject[at_risk]]
         weight = self._weight[:, None] * count
-        beta = self._model.beta if counts is None else self._model.refit(index, weight, count).estimate
-        risk, whole = np.zeros((2, len(used), count.shape[1]))
-        risk[used], steps = self._model.risk_and_baseline_hazard(beta, index, weight, count)
-        spread = log_spread(risk)
-        whole[used] = risk[used] * index.sum_while_at_risk(steps, spread)
-        return CoxHistory(sum_of_earlier_rows(self._who, whole), risk, steps, self._whole, spread)
+        if counts is None:
+            beta = self._regression.beta
+        else:
+            beta = self._regression.refit(self._risk_sets, weight, count).estimate
+        risk, baseline_hazard = self._regression.risk_and_baseline_hazard(beta, self._risk_sets, weight, count)
+        relative_risk = np.zeros((len(at_risk), count.shape[1]))
+        relative_risk[at_risk] = risk
+        spread = log_spread(relative_risk)
+        row_hazard = np.zeros_like(relative_risk)
+        row_hazard[at_risk] = risk * self._risk_sets.sum_while_at_risk(baseline_hazard, spread)
+        return CoxHistory(
+            at_row_start=sum_of_earlier_rows(self._subject, row_hazard),
+            relative_risk=relative_risk,
+            baseline_hazard=baseline_hazard,
+            risk_sets=self._every_row_sets,
+            log_risk_spread=spread,
+        )
 
-    def expected(self) -> Floats:
-        """The number of switches that the model expects in each row."""
-        found, weight = np.zeros(len(self._used)), self._weight[:, None]
-        risk, steps = self._model.risk_and_baseline_hazard(self._model.beta, self._index, weight, np.ones_like(weight))
-        found[self._used] = (risk * self._index.sum_while_at_risk(steps, log_spread(risk)))[:, 0]
-        return found
+    def expected_switches(self) -> Floats:
+        """Return the number of switches that the Cox model expects in each row: the row's cumulative hazard."""
+        weight = self._weight[:, None]
+        risk, baseline_hazard = self._regression.risk_and_baseline_hazard(
+            self._regression.beta, self._risk_sets, weight, np.ones_like(weight)
+        )
+        expected = np.zeros(len(self._at_risk))
+        expected[self._at_risk] = (risk * self._risk_sets.sum_while_at_risk(baseline_hazard, log_spread(risk)))[:, 0]
+        return expected
 
 
-class LogisticSwitching:
-    """A row's probability is that of the decisions on the subject's earlier rows."""
+class LogisticSwitchingModel:
+    """A pooled logistic model of switching in one arm, in which each row of follow-up is one decision."""
 
-    fitted: FittedModel
+    def __init__(
+        self, switching: Switching, rows: Visits, *, after_progression: bool, stratified: bool, outcome: str
+    ) -> None:
+        """Fit a logistic model of switching to one arm's `rows`, on all their covariates. Raise FitError if that fails.
 
-    def __init__(self, switching: Switching, rows: Visits, after_progression: bool, stratified: bool, of: str) -> None:
-        trial, self._who = switching.trial, rows.subject
-        arm = trial.arm[self._who[0]]
-        self._used = np.flatnonzero(switching.decisions(rows, arm, after_progression))
-        self.model, self.y, self.fitted = decision_model(switching, rows.take(self._used), stratified, of)
-        self._weight = trial.weight[self._who[self._used], None]
+        With `after_progression`, only rows in the period allowed after progression are opportunities to switch.
+        `stratified` adds the strata as covariates. `outcome` names the model's outcome in the results.
+        """
+        trial = switching.trial
+        self._subject = rows.subject
+        arm = trial.arm[rows.subject[0]]
+        self._decisions = np.flatnonzero(switching.is_decision(rows, arm, after_progression))
+        model = fit_decision_model(switching, rows.take(self._decisions), stratified=stratified, outcome=outcome)
+        self._regression = model.regression
+        self._switched = model.switched
+        self._weight = trial.weight[rows.subject[self._decisions], None]
+        self.record = model.record
 
-    def places(self, stratum: Ints, time: Floats) -> Ints:
-        """Nothing changes within a row."""
+    def sets_passed(self, stratum: Ints, time: Floats) -> Ints:
+        """Return zero for every (stratum, time), since a logistic model, unlike a Cox model, has no risk sets."""
         return np.zeros(np.broadcast(stratum, time).shape, dtype=np.intp)
 
     def history(self, counts: Floats | None) -> History:
-        beta = self.model.beta if counts is None else self.model.refit(self._weight * counts[self._who[self._used]])
-        logs = np.zeros((len(self._who), len(beta)))
-        against = self.model.log_odds(beta) * np.where(self.y, -1.0, 1.0)[:, None]
-        logs[self._used] = np.maximum(against, 0) + np.log1p(np.exp(-np.abs(against)))
-        return History(sum_of_earlier_rows(self._who, logs))
+        """Return minus the log probability of the decisions to switch, or not, in each subject's earlier rows.
 
-    def expected(self) -> Floats:
-        found = np.zeros(len(self._who))
-        found[self._used] = expit(self.model.log_odds(self.model.beta))[:, 0]
-        return found
+            K_j = product over rows l < j of (p_l if the subject switched in row l, otherwise 1 - p_l)
+
+        where p_l is the fitted probability of a switch. `counts` (subjects, R) refits the model to R bootstrap
+        replicates, and None uses the observed data.
+        """
+        if counts is None:
+            beta = self._regression.beta
+        else:
+            beta = self._regression.refit(self._weight * counts[self._subject[self._decisions]])
+        log_odds_against_decision = self._regression.log_odds(beta) * np.where(self._switched, -1.0, 1.0)[:, None]
+        minus_log_probability = np.zeros((len(self._subject), len(beta)))
+        minus_log_probability[self._decisions] = _log_one_plus_exp(log_odds_against_decision)
+        return History(sum_of_earlier_rows(self._subject, minus_log_probability))
+
+    def expected_switches(self) -> Floats:
+        """Return the fitted probability of a switch in each row, which is 0 in a row that is not in the model."""
+        expected = np.zeros(len(self._subject))
+        expected[self._decisions] = expit(self._regression.log_odds(self._regression.beta))[:, 0]
+        return expected
 
 
-def decision_model(
-    switching: Switching, rows: Visits, stratified: bool, of: str
-) -> tuple[LogisticModel, Flags, FittedModel]:
-    """Pooled logistic regression of switching on the strata, the covariates of `rows` and a spline in time."""
-    trial, who, y = switching.trial, rows.subject, switching.ends_in_switch(rows)
-    if y.all():
-        raise FitError("Its logistic model needs several rows for each subject. Give visits, or set visits_every.")
-    terms = {name: x[who] for name, x in trial.stratum_terms.items()} if stratified else {}
-    terms |= dict(zip(rows.terms, rows.values.T, strict=True))
-    columns, firth = switching.options.spline_terms, switching.options.firth
-    spline, model = time_spline(rows.stop, rows.stop[y], columns), None
-    with suppress(FitError):
-        model = LogisticModel(stack_columns(terms | spline, len(y)), y, trial.weight[who], firth)
-    if model is None or model.converged_slowly or np.isnan(model.coefficients.estimate[len(terms) :]).any():
-        # If every switch is early, each column is a straight line over most rows, and they all but coincide.
-        spline = time_spline(rows.stop, rows.stop[y], columns, mirrored=True)
-        other = LogisticModel(stack_columns(terms | spline, len(y)), y, trial.weight[who], firth)
-        if model is None or model.converged_slowly or other.design.shape[1] > model.design.shape[1]:
-            other.converged_slowly, model = model is None or model.converged_slowly, other
-    terms |= spline
-    arm = arm_name(trial.arm[who[0]])
-    # The spline's columns are nearly collinear, so their own errors are large without anything being wrong.
-    found, in_time = model.coefficients, np.array([name in spline for name in terms], dtype=bool)
-    if (found.undetermined & in_time).any():  # only rounding would decide their values
-        found = replace(
-            found, estimate=np.where(in_time, np.nan, found.estimate), se=np.where(in_time, np.nan, found.se)
+SwitchingModel = CoxSwitchingModel | LogisticSwitchingModel
+
+
+def _log_one_plus_exp(values: Floats) -> Floats:
+    """Return log(1 + exp(values)), without overflow."""
+    return np.maximum(values, 0) + np.log1p(np.exp(-np.abs(values)))
+
+
+class DecisionModel(NamedTuple):
+    """A fitted pooled logistic regression of switching."""
+
+    regression: LogisticModel
+    switched: Flags  # its outcome, by row
+    record: FittedModel
+
+
+def fit_decision_model(switching: Switching, rows: Visits, *, stratified: bool, outcome: str) -> DecisionModel:
+    """Fit a pooled logistic regression of switching to one arm's `rows`, each of which is one opportunity to switch.
+
+    Its terms are the strata (if `stratified`), the covariates of `rows`, and a spline in the time at which the row
+    ends. `outcome` names the model's outcome in the results. Raise FitError if it cannot be fitted.
+    """
+    trial = switching.trial
+    subject = rows.subject
+    switched = switching.ends_in_switch(rows)
+    if switched.all():
+        raise FitError(
+            "The logistic model of switching has no row without a switch, so it cannot be fitted. It needs several "
+            "rows for each subject: supply a row for each visit, or set visits_every."
         )
-    found = replace(found, undetermined=found.undetermined & ~in_time)
-    return model, y, fitted(of, "Logistic", arm, np.count_nonzero(np.bincount(who)), y.sum(), list(terms), found)
+    terms = {name: values[subject] for name, values in trial.stratum_terms.items()} if stratified else {}
+    terms |= dict(zip(rows.terms, rows.values.T, strict=True))
+    spline = time_spline(rows.stop, rows.stop[switched], switching.options.spline_terms)
+    regression = _fit_on_stable_basis(switching, rows, terms, spline)
+    names = list(terms | spline)
+    is_spline = np.array([name in spline for name in names], dtype=bool)
+    record = fitted(
+        of=outcome,
+        kind="Logistic",
+        arm=arm_name(trial.arm[subject[0]]),
+        subjects=np.count_nonzero(np.bincount(subject)),
+        events=switched.sum(),
+        names=names,
+        coefficients=_reported_coefficients(regression.coefficients, is_spline),
+    )
+    return DecisionModel(regression, switched, record)
+
+
+def _fit_on_stable_basis(
+    switching: Switching, rows: Visits, terms: dict[str, Floats], spline: dict[str, Floats]
+) -> LogisticModel:
+    """Return the logistic regression of switching on `terms` and a `spline` in time, changing its basis if need be.
+
+    If every switch is early, each column of the spline is a straight line over most rows, and they all but coincide.
+    The fit then fails, converges slowly or drops a column, and the basis with time reversed is tried. That spans the
+    same functions. Raise FitError if the second fit fails.
+    """
+    switched = switching.ends_in_switch(rows)
+    weight = switching.trial.weight[rows.subject]
+    options = switching.options
+    model = None
+    with suppress(FitError):
+        model = LogisticModel(stack_columns(terms | spline, len(switched)), switched, weight, options.firth)
+    if model and not model.converged_slowly and not np.isnan(model.coefficients.estimate[len(terms) :]).any():
+        return model
+    mirrored_spline = time_spline(rows.stop, rows.stop[switched], options.spline_terms, mirrored=True)
+    mirrored = LogisticModel(stack_columns(terms | mirrored_spline, len(switched)), switched, weight, options.firth)
+    # Whichever fit is returned, `converged_slowly` says whether the model was hard to fit on the usual basis.
+    if model is None or model.converged_slowly:
+        mirrored.converged_slowly = True
+        return mirrored
+    if mirrored.design.shape[1] > model.design.shape[1]:
+        mirrored.converged_slowly = False
+        return mirrored
+    return model
+
+
+def _reported_coefficients(coefficients: Coefficients, is_spline: Flags) -> Coefficients:
+    """Return a logistic model's coefficients for the results, with no term of the spline in time marked as separated.
+
+    A spline's columns are nearly collinear, so their standard errors can be huge without anything being wrong. If the
+    data do not determine one of them, rounding would decide their values, so none of the spline's is reported.
+    """
+    if (coefficients.undetermined & is_spline).any():
+        coefficients = replace(
+            coefficients,
+            estimate=np.where(is_spline, np.nan, coefficients.estimate),
+            se=np.where(is_spline, np.nan, coefficients.se),
+        )
+    return replace(coefficients, undetermined=coefficients.undetermined & ~is_spline)

@@ -1,128 +1,279 @@
-"""The weighted rows of the outcome model, for the data and for replicates."""
+"""The weighted rows of the outcome model, for the observed data and for bootstrap replicates.
+
+A row's weight is the product of its weight for switching, any weight for dropout, and its subject's case weight.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from ivsw_cli import limits
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import Reweighting
-from ivsw_cli.methods.diagnostics import arm_name, weight_summary
+from ivsw_cli.methods.diagnostics import arm_name
 from ivsw_cli.methods.fit import LEAST_WEIGHT, Replicates, join_replicates
 from ivsw_cli.methods.outcome import OutcomeModel
 from ivsw_cli.methods.switching import Switching
-from ivsw_cli.methods.weighting.arm import ArmWeights, Design
-from ivsw_cli.numerics.arrays import Floats, Ints
+from ivsw_cli.methods.weight_diagnostics import summarise_weights
+from ivsw_cli.methods.weighting.arm import ArmWeights, FollowUp, RowWeights, WeightingDesign
+from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.sums import expand_ranges
-from ivsw_cli.results.diagnostics import WeightSet
+from ivsw_cli.results.diagnostics import FittedModel, WeightSet
 from ivsw_cli.survival.pieces import EarlierPieces
 from ivsw_cli.survival.risk_sets import Sample
-from ivsw_cli.trial import Visits
+from ivsw_cli.trial import Trial, WeightSteps
 
-CELLS_AT_ONCE, PIECES_AT_ONCE = 150_000, 2_500_000  # rows, and their pieces, times replicates
-Weighed = Sequence[Sequence[tuple[Floats, EarlierPieces]]]  # by arm and numerator
+# These bound the memory of one batch of replicates: its rows times replicates, and its pieces times replicates.
+CELLS_AT_ONCE = 150_000
+PIECES_AT_ONCE = 2_500_000
+# Positions in an arm's list of numerators. If it has only one, that serves both purposes.
+FOR_COX_MODEL = 0
+FOR_CURVES = -1
+
+SwitchingWeights = Sequence[Sequence[RowWeights]]
+"""The weights for switching, by adjusted arm and then by numerator."""
+
+
+class _CombinedWeights(NamedTuple):
+    """The weights of both arms' rows, in R fits."""
+
+    last: Floats  # (rows, R) of each row's last piece of constant weight
+    earlier: list[EarlierPieces]  # of the other pieces, for each arm that has any
+
+
+def divide_follow_up(switching: Switching, design: WeightingDesign, dropout_steps: WeightSteps | None) -> FollowUp:
+    """Return follow-up divided into the rows of the models of switching, and into those of the outcome model.
+
+    IPCW censors at the switch, so it drops the later rows. The outcome model's rows are also split wherever a weight
+    for dropout changes. Raise FitError if that would make too many.
+    """
+    trial = switching.trial
+    rows = switching.cox_rows() if design.uses_cox else switching.rows
+    if not design.keeps_time_after_switch:
+        rows = rows.take(np.flatnonzero(rows.start < switching.switch_time[rows.subject]))
+    update_times = np.empty(0)
+    if design.uses_cox:
+        update_times = np.unique(trial.time[trial.event & (trial.time <= switching.switch_time)])
+    follow_up = FollowUp(
+        model_rows=rows, outcome_rows=rows, model_row_index=np.arange(len(rows.stop)), update_times=update_times
+    )
+    return _split_outcome_rows(follow_up, dropout_steps.cuts) if dropout_steps else follow_up
+
+
+def _split_outcome_rows(follow_up: FollowUp, times: Floats) -> FollowUp:
+    """Return the follow-up with the outcome model's rows split at the ascending `times` when dropout weights change.
+
+    Raise FitError if there would be too many rows.
+    """
+    rows = follow_up.model_rows
+    first_step = np.searchsorted(times, rows.start, "right")
+    last_step = np.searchsorted(times, rows.stop)
+    if np.sum(last_step - first_step + 1) > limits.MODEL_ROWS:
+        raise FitError(
+            f"Splitting follow-up wherever a weight for dropout changes would make more than {limits.MODEL_ROWS:,} "
+            "rows, which is too many to model. Remove this method from dropout.methods, or make visits_every longer."
+        )
+    row, step = expand_ranges(first_step, last_step + 1)
+    stop = np.where(step == last_step[row], rows.stop[row], np.append(times, np.inf)[step])
+    start = np.where(step == first_step[row], rows.start[row], np.roll(stop, 1))
+    outcome_rows = replace(rows.with_covariates(()).take(row), start=start, stop=stop)
+    return replace(follow_up, outcome_rows=outcome_rows, model_row_index=row)
 
 
 class WeightedRows:
-    def __init__(self, switching: Switching, design: Design, level: float, dropout: Reweighting | None) -> None:
-        trial, self._truncate, self._dropout = switching.trial, design.truncate, dropout
-        rows = switching.timed_rows() if design.by_cox else switching.rows()
-        if not design.keep_switched:
-            rows = rows.take(np.flatnonzero(rows.start < switching.time[rows.subject]))
-        parent, cut = np.arange(len(rows.stop)), rows
-        if dropout and (steps := dropout.trial.weight_steps):
-            parent, cut = _cut_at(rows, steps.cuts)
-            self._step = np.searchsorted(steps.cuts, cut.start, "right")
-        deaths = np.unique(trial.time[trial.event & (trial.time <= switching.time) & design.by_cox])
-        self._arms = [ArmWeights(switching, design, rows, parent, cut, deaths, arm) for arm in switching.arms]
-        self.models = [model.fitted for arm in self._arms for model in (arm.denominator, arm.numerators[0][0])]
-        who, start = cut.subject, cut.start.copy()
-        for arm in self._arms:
-            start[arm.rows] = arm.last_start
-        self._case, self._who, self._after = trial.weight[who, None], who, cut.start >= switching.time[who]
+    """The weights of IPCW or the marginal structural model, and the outcome model that is fitted with them."""
 
-        self._uncapped, self._capped = self._for_switching(None)
-        scale = self._for_dropout(None)
-        weight, self.earlier = _scaled(self._arms, self._capped, 0, scale)
-        self.weight = weight[:, 0]
-        (weight, earlier), (for_curves, in_curves) = (
-            _scaled(self._arms, self._capped, use, scale * self._case) for use in (0, -1)
+    def __init__(
+        self, switching: Switching, design: WeightingDesign, level: float, dropout: Reweighting | None
+    ) -> None:
+        """Fit the models of switching, weight every row, and fit the outcome Cox model with a robust variance.
+
+        `dropout` has any weights for dropout, which multiply those for switching. `level` is the confidence level.
+        Raise FitError if a model cannot be fitted.
+        """
+        trial = switching.trial
+        dropout_steps = dropout.trial.weight_steps if dropout else None
+        follow_up = divide_follow_up(switching, design, dropout_steps)
+        rows = follow_up.outcome_rows
+        self._truncate = design.truncate
+        self._dropout = dropout
+        if dropout_steps:
+            self._dropout_step = np.searchsorted(dropout_steps.cuts, rows.start, "right")
+        self._subject = rows.subject
+        self._case_weight = trial.weight[rows.subject, None]
+        self._after_switch = rows.start >= switching.switch_time[rows.subject]
+        self._arms = [ArmWeights(switching, design, follow_up, arm) for arm in switching.adjusted_arms]
+        self._untruncated = [arm.untruncated(None) for arm in self._arms]
+        self._truncated = self._truncate_weights(self._untruncated, None)
+
+        # Diagnostics describe the weights without the case weights.
+        dropout_weight = self._dropout_weights(None)
+        for_diagnostics = self._combine(self._truncated, FOR_COX_MODEL, dropout_weight)
+        self.weight = for_diagnostics.last[:, 0]
+        self.earlier = for_diagnostics.earlier
+
+        for_cox_model = self._combine(self._truncated, FOR_COX_MODEL, dropout_weight * self._case_weight)
+        for_curves = self._combine(self._truncated, FOR_CURVES, dropout_weight * self._case_weight)
+        self.sample = self._last_pieces(trial, follow_up, for_cox_model.last[:, 0])
+        self.outcome = OutcomeModel(
+            self.sample,
+            self._outcome_terms(trial, design.outcome_covariates),
+            level,
+            robust=True,
+            # The curves use only the time before a switch. A weight that underflows must not remove a row from them.
+            curve_weight=np.maximum(for_curves.last[:, 0], LEAST_WEIGHT) * ~self._after_switch,
+            earlier=for_cox_model.earlier,
+            earlier_in_curves=for_curves.earlier,
         )
-        event, after = trial.event[who] & (cut.stop == trial.time[who]), self._after
-        covariates = {name: x[who] for name, x in trial.baseline_terms(design.conditional_on).items()}
-        if after.any():
-            covariates["switched"] = after.astype(float)
-        if len(np.unique(trial.arm[who[after]])) == 2:
-            covariates["switched_experimental"] = (after & trial.arm[who]).astype(float)
-        self.sample = Sample(cut.stop, event, trial.arm[who], weight[:, 0], trial.stratum[who], who, start, trial.efron)
-        curve_weight = np.maximum(for_curves[:, 0], LEAST_WEIGHT) * ~after
-        self.outcome = OutcomeModel(self.sample, covariates, level, True, curve_weight, earlier, in_curves)
 
-    def weight_sets(self) -> Iterator[WeightSet]:
-        """Those for switching in the arms that have a model, and then their products with any for dropout."""
-        stages = {"before the cap": self._uncapped, "after the cap": self._capped}
-        for k, arm in reversed(list(enumerate(self._arms))):
-            alike = len(arm.numerators) == 1 and not self._after.any()
-            uses = {"Cox model and curves": 0} if alike else {"Cox model": 0, "Curves": -1}
-            for (use, i), (stage, found) in product(
-                uses.items(), stages.items() if self._truncate else [("", self._capped)]
-            ):
-                last, earlier = found[k][i]
-                own = last[arm.counted & (~self._after[arm.rows] | (i == 0)), 0]
-                yield _weight_set(use, arm.arm, stage, own, [earlier])
-        for side in (True, False) if self._dropout else ():
-            own, parts = self.weight[self.sample.group == side], [x for x in self.earlier if x.group == side]
-            yield _weight_set("Cox model", side, "times those for dropout", own, parts)
+    def _last_pieces(self, trial: Trial, follow_up: FollowUp, weight: Floats) -> Sample:
+        """Return the outcome model's rows, each shortened to the last part of it in which the `weight` is constant."""
+        rows = follow_up.outcome_rows
+        subject = rows.subject
+        start = rows.start.copy()
+        for arm in self._arms:
+            start[arm.rows] = arm.last_piece_start
+        return Sample(
+            stop=rows.stop,
+            event=trial.event[subject] & (rows.stop == trial.time[subject]),
+            group=trial.arm[subject],
+            weight=weight,
+            stratum=trial.stratum[subject],
+            subject=subject,
+            start=start,
+            efron=trial.efron,
+        )
 
-    def _for_switching(self, counts: Floats | None) -> tuple[Weighed, Weighed]:
-        """Before and after the cap."""
-        found = [arm.uncapped(counts) for arm in self._arms]
-        return found, [[arm.capped(*x, counts) for x in own] for arm, own in zip(self._arms, found, strict=True)]
+    def _outcome_terms(self, trial: Trial, covariates: tuple[str, ...]) -> dict[str, Floats]:
+        """Return the outcome Cox model's terms other than the arm, by name, with a value for each row.
 
-    def _for_dropout(self, counts: Floats | None) -> Floats:
-        return self._dropout.factors(counts)[self._who, self._step] if self._dropout else np.ones((len(self._who), 1))
+        They are these baseline `covariates` and, in a marginal structural model, an indicator of having switched. If
+        both arms have follow-up after a switch, that indicator's interaction with the arm is added.
+        """
+        terms = {name: values[self._subject] for name, values in trial.baseline_terms(covariates).items()}
+        experimental = trial.arm[self._subject]
+        if self._after_switch.any():
+            terms["switched"] = self._after_switch.astype(float)
+        if len(np.unique(experimental[self._after_switch])) == 2:
+            terms["switched_experimental"] = (self._after_switch & experimental).astype(float)
+        return terms
+
+    @property
+    def switching_models(self) -> list[FittedModel]:
+        """Return the records of each adjusted arm's models of switching: the weights' denominator, then numerator."""
+        records = []
+        for arm in self._arms:
+            records += [arm.denominator.record, arm.numerators[FOR_COX_MODEL].model.record]
+        return records
+
+    def _truncate_weights(self, weights: SwitchingWeights, counts: Floats | None) -> SwitchingWeights:
+        """Return every arm's weights for switching after any truncation, which is done within each arm.
+
+        `counts` (subjects, R) is how often each subject was drawn in R replicates, or None for the observed data.
+        """
+        return [
+            [arm.truncated(row_weights, counts) for row_weights in by_numerator]
+            for arm, by_numerator in zip(self._arms, weights, strict=True)
+        ]
+
+    def _dropout_weights(self, counts: Floats | None) -> Floats:
+        """Return each row's weight for dropout, shape (rows, R), or a column of ones if the method has none.
+
+        `counts` (subjects, R) refits the models of dropout to R bootstrap replicates, and None uses the observed data.
+        """
+        if not self._dropout:
+            return np.ones((len(self._subject), 1))
+        return self._dropout.factors(counts)[self._subject, self._dropout_step]
+
+    def _combine(self, switching_weights: SwitchingWeights, numerator: int, other_weight: Floats) -> _CombinedWeights:
+        """Return `other_weight` (rows, R) times the weights for switching, which are 1 in an arm with no switches.
+
+        `numerator` chooses the weights that are stabilised for the Cox model, or those for the survival curves.
+        """
+        last = other_weight.copy()
+        earlier = []
+        for arm, by_numerator in zip(self._arms, switching_weights, strict=True):
+            weights = by_numerator[numerator]
+            last[arm.rows] *= weights.last
+            if len(weights.earlier.row):
+                earlier.append(replace(weights.earlier, scale=other_weight[weights.earlier.row]))
+        return _CombinedWeights(last, earlier)
 
     def replicate(self, counts: Floats) -> Replicates:
-        rows, parts = self.outcome.rows, []
-        pieces = max(rows.pieces, rows.cox.exposure.size if rows.cox.exposure else 0)
-        width = max(min(CELLS_AT_ONCE // len(self._who), PIECES_AT_ONCE // pieces), 1)
+        """Return the estimates from R bootstrap replicates, refitting the weights and the outcome model to each.
+
+        `counts` (subjects, R) is how often each subject was drawn. They are fitted in batches, to bound the memory.
+        """
+        rows = self.outcome.rows
+        piece_count = max(rows.pieces, rows.cox.exposure.size if rows.cox.exposure else 0)
+        batch_size = max(min(CELLS_AT_ONCE // len(self._subject), PIECES_AT_ONCE // piece_count), 1)
+        firsts = range(0, counts.shape[1], batch_size)
         with np.errstate(all="ignore"):
-            for first in range(0, counts.shape[1], width):
-                some = counts[:, first : first + width]
-                count, found = some[self._who], self._for_switching(some)[1]
-                scale = self._for_dropout(some) * self._case * count
-                (weight, earlier), (for_curves, in_curves) = (_scaled(self._arms, found, use, scale) for use in (0, -1))
-                parts.append(self.outcome.replicate_with_weights(count, weight, for_curves, earlier, in_curves))
-        return join_replicates(parts)
+            batches = [self._replicate_batch(counts[:, first : first + batch_size]) for first in firsts]
+        return join_replicates(batches)
 
-
-def _scaled(arms: Sequence[ArmWeights], found: Weighed, use: int, scale: Floats) -> tuple[Floats, list[EarlierPieces]]:
-    """`scale` (rows, R) times the weights for switching that have one of the numerators."""
-    weight, parts = scale.copy(), []
-    for arm, own in zip(arms, found, strict=True):
-        last, earlier = own[use]
-        weight[arm.rows] *= last
-        if len(earlier.row):
-            parts.append(replace(earlier, scale=scale[earlier.row]))
-    return weight, parts
-
-
-def _weight_set(use: str, arm: bool, stage: str, weight: Floats, earlier: Sequence[EarlierPieces]) -> WeightSet:
-    _, mean, (least, median, most) = weight_summary(weight, earlier, np.array([0, 0.5, 1]))
-    return WeightSet(use, arm_name(arm), stage, least, median, mean, most)
-
-
-def _cut_at(rows: Visits, times: Floats) -> tuple[Ints, Visits]:
-    """Cut the rows at the `times` strictly inside them. Gives each part's row, and the parts."""
-    first, last = np.searchsorted(times, rows.start, "right"), np.searchsorted(times, rows.stop)
-    if np.sum(last - first + 1) > limits.MODEL_ROWS:
-        raise FitError(
-            f"Cutting follow-up wherever a weight for dropout changes would make more than {limits.MODEL_ROWS:,} "
-            "rows. Take this method out of dropout.methods, or make visits_every longer."
+    def _replicate_batch(self, counts: Floats) -> Replicates:
+        """Refit the weights and the outcome model to bootstrap replicates that draw each subject `counts` times."""
+        row_counts = counts[self._subject]
+        switching_weights = self._truncate_weights([arm.untruncated(counts) for arm in self._arms], counts)
+        other_weight = self._dropout_weights(counts) * self._case_weight * row_counts
+        for_cox_model = self._combine(switching_weights, FOR_COX_MODEL, other_weight)
+        for_curves = self._combine(switching_weights, FOR_CURVES, other_weight)
+        return self.outcome.replicate_with_weights(
+            row_counts, for_cox_model.last, for_curves.last, for_cox_model.earlier, for_curves.earlier
         )
-    parent, k = expand_ranges(first, last + 1)
-    stop = np.where(k == last[parent], rows.stop[parent], np.append(times, np.inf)[k])
-    start = np.where(k == first[parent], rows.start[parent], np.roll(stop, 1))
-    return parent, replace(rows.with_covariates(()).take(parent), start=start, stop=stop)
+
+    def weight_sets(self) -> Iterator[WeightSet]:
+        """Yield a summary of each set of weights, for the report, with the experimental arm first.
+
+        First come the weights for switching in each adjusted arm, and then their products with any weights for dropout.
+        """
+        for arm_index in reversed(range(len(self._arms))):
+            yield from self._switching_weight_sets(arm_index)
+        if self._dropout:
+            for arm in (True, False):
+                weight = self.weight[self.sample.group == arm]
+                earlier = [pieces for pieces in self.earlier if pieces.group == arm]
+                yield _weight_set("Cox model", arm, "multiplied by the weights for dropout", weight, earlier)
+
+    def _switching_weight_sets(self, arm_index: int) -> Iterator[WeightSet]:
+        """Yield summaries of one adjusted arm's weights for switching, before and after any truncation.
+
+        Those of the Cox model and of the survival curves are summarised apart if they differ.
+        """
+        arm = self._arms[arm_index]
+        if len(arm.numerators) == 1 and not self._after_switch.any():
+            uses = {"Cox model and curves": FOR_COX_MODEL}
+        else:
+            uses = {"Cox model": FOR_COX_MODEL, "Curves": FOR_CURVES}
+        if self._truncate:
+            stages = {"before truncation": self._untruncated, "after truncation": self._truncated}
+        else:
+            stages = {"": self._truncated}
+        for used_for, numerator in uses.items():
+            included = arm.counts_in_quantiles
+            if numerator == FOR_CURVES:
+                included = included & ~self._after_switch[arm.rows]
+            for stage, switching_weights in stages.items():
+                weights = switching_weights[arm_index][numerator]
+                yield _weight_set(used_for, arm.arm, stage, weights.last[included, 0], [weights.earlier])
+
+
+def _weight_set(used_for: str, arm: bool, stage: str, weight: Floats, earlier: Sequence[EarlierPieces]) -> WeightSet:
+    """Return the minimum, median, mean and maximum of one arm's weights, labelled by `used_for` and `stage`.
+
+    `weight` is in force at the end of each row, and `earlier` has the earlier weights of rows in which it changes.
+    """
+    summary = summarise_weights(weight, earlier, np.array([0, 0.5, 1]))
+    minimum, median, maximum = summary.quantiles
+    return WeightSet(
+        used_for=used_for,
+        arm=arm_name(arm),
+        stage=stage,
+        minimum=minimum,
+        median=median,
+        mean=summary.mean,
+        maximum=maximum,
+    )
