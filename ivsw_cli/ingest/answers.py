@@ -1,9 +1,14 @@
-"""Where reading stops to ask, read the data under each answer, and say what it would give."""
+"""Help the user to answer an open question: read the data under each answer, and report the counts that it gives.
+
+A question is found by the name of its key in an error message. So a message that asks for one of the keys below must
+spell that key in full, and no other message may name it.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +17,8 @@ from ivsw_cli.errors import DataError, OpenQuestionsError
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
 
-ZERO = ("never", "from-start")
-ANSWERS: dict[str, tuple[Any, ...]] = {
+MEANINGS_OF_ZERO = ("never", "from-start")
+DATA_ANSWERS: dict[str, tuple[Any, ...]] = {
     "date_order": ("day-first", "month-first"),
     "decimal": ("point", "comma"),
     "value_labels": ("codes", "labels"),
@@ -22,89 +27,136 @@ ANSWERS: dict[str, tuple[Any, ...]] = {
     "first_period": (0, 1),
     "treated_holds": ("from-visit", "up-to-visit"),
     "switching_arm": ("control", "experimental"),
-    "switch_time_zero": ZERO,
-    "progression_time_zero": ZERO,
-    "other_therapy_time_zero": ZERO,
+    "switch_time_zero": MEANINGS_OF_ZERO,
+    "progression_time_zero": MEANINGS_OF_ZERO,
+    "other_therapy_time_zero": MEANINGS_OF_ZERO,
     "progression_at_exit": ("none", "progression"),
     "missing": ("exclude",),
 }
-"""The keys of `data` that a message may ask for, and their answers."""
+"""The keys of the spec's `data` section that an error may ask for, and the answers to try for each."""
 DERIVE_ANSWERS: dict[str, tuple[Any, ...]] = {
     "undated": ("ongoing", "ignore"),
     "below_limit": ("half", "limit", "ignore"),
     "after_origin": (True,),
 }
-MOST_QUESTIONS = 4
-Change = Callable[[Spec], Spec]
+"""The keys of a rule in data.derive that an error may ask for, and the answers to try for each."""
+MAX_QUESTIONS = 4
+MAX_DISTINGUISHING_MEANS = 2
 
 
-def with_answers(refusal: DataError, spec: Spec, read: Callable[[Spec], Trial]) -> DataError:
-    """Return the refusal with the counts under each answer. An answer that leads to another refusal is left out."""
-    questions = dict(list(_questions(str(refusal), spec))[:MOST_QUESTIONS])
-    problems, asked = list(refusal.problems), {}
-    for key, answers in questions.items():
-        place = next(i for i, problem in enumerate(problems) if _names(key, problem))
-        # Any question that another problem asks must have some answer meanwhile.
-        others = [
-            own for other, own in questions.items() if other != key and not _names(other, refusal.problems[place])
+class _Question(NamedTuple):
+    """A key of the spec that an error asks the user to set, and the answers to try for it."""
+
+    key: str  # in full, such as data.date_order
+    answers: dict[str, Callable[[Spec], Spec]]  # by the answer as typed: a function that sets it in a spec
+
+
+def with_answers(refusal: DataError, spec: Spec, read_trial: Callable[[Spec], Trial]) -> DataError:
+    """Return the error `refusal`, extended with the counts of subjects and events under each answer to its questions.
+
+    A question is a key of the spec that the error asks the user to set. `read_trial` reads the data again under a
+    changed spec. An answer that leads to another error is left out; if every answer does, `refusal` is returned as is.
+    """
+    questions = list(islice(_questions_in(str(refusal), spec), MAX_QUESTIONS))
+    problems = list(refusal.problems)
+    problem_by_key = {}
+    for question in questions:
+        index = next(i for i, problem in enumerate(problems) if _names_key(problem, question.key))
+        asked_elsewhere = [
+            other
+            for other in questions
+            if other.key != question.key and not _names_key(refusal.problems[index], other.key)
         ]
-        trials = {}
-        for answer, change in answers.items():
-            answered = change(spec)
-            for own in others:
-                answered = next(iter(own.values()))(answered)
-            with suppress(DataError):
-                trials[answer] = read(answered)
+        trials = _trials_by_answer(question, asked_elsewhere, spec, read_trial)
         if trials:
-            problems[place] += " " + _compared(key, trials)
-            asked[key] = problems[place]
-    return OpenQuestionsError(*problems, questions=asked) if asked else refusal
+            problems[index] += " " + _describe_answers(question.key, trials)
+            problem_by_key[question.key] = problems[index]
+    if not problem_by_key:
+        return refusal
+    return OpenQuestionsError(*problems, questions=problem_by_key)
 
 
-def _names(key: str, message: str) -> bool:
+def _trials_by_answer(
+    question: _Question, other_questions: list[_Question], spec: Spec, read_trial: Callable[[Spec], Trial]
+) -> dict[str, Trial]:
+    """Return the trial that `read_trial` gives under each answer to `question`, leaving out answers that it refuses.
+
+    The data cannot be read while any question is open, so each of `other_questions` takes its first answer.
+    """
+    trials = {}
+    for answer, set_answer in question.answers.items():
+        answered_spec = set_answer(spec)
+        for other in other_questions:
+            set_first_answer = next(iter(other.answers.values()))
+            answered_spec = set_first_answer(answered_spec)
+        with suppress(DataError):
+            trials[answer] = read_trial(answered_spec)
+    return trials
+
+
+def _names_key(message: str, key: str) -> bool:
+    """Return whether a message names this key of the spec, and not merely a longer key that begins with it."""
     return bool(re.search(rf"{re.escape(key)}\b", message))
 
 
-def _questions(message: str, spec: Spec) -> Iterator[tuple[str, dict[str, Change]]]:
-    """Yield each key that the message names, with the change to the spec that each of its answers makes."""
-
-    def of_data(key: str, value: Any) -> Change:
-        return lambda spec: spec.with_data(**{key: value})
-
-    def of_rule(name: str, key: str, value: Any) -> Change:
-        return lambda spec: spec.with_data(
-            derive=spec.data.derive | {name: spec.data.derive[name].model_copy(update={key: value})}
-        )
-
-    for key, values in ANSWERS.items():
-        if _names(f"data.{key}", message):
-            yield f"data.{key}", {_spelt(value): of_data(key, value) for value in values}
+def _questions_in(message: str, spec: Spec) -> Iterator[_Question]:
+    """Yield a question for each key of the spec that an error message names and whose answers can be listed."""
+    for key, values in DATA_ANSWERS.items():
+        if _names_key(message, f"data.{key}"):
+            yield _Question(f"data.{key}", {_as_typed(value): _data_setter(key, value) for value in values})
     for name, rule in spec.data.derive.items():
         for key, values in DERIVE_ANSWERS.items():
-            if _names(full := f"data.derive.{name}.{key}", message):
-                yield full, {_spelt(x): of_rule(name, key, x) for x in values if x != "ongoing" or rule.last}
+            full_key = f"data.derive.{name}.{key}"
+            if _names_key(message, full_key):
+                allowed = [value for value in values if value != "ongoing" or rule.last]  # `ongoing` needs `last`
+                yield _Question(full_key, {_as_typed(value): _derive_setter(name, key, value) for value in allowed})
 
 
-def _spelt(value: Any) -> str:
-    return str(value[0] if isinstance(value, tuple) else value).lower()
+def _data_setter(key: str, value: Any) -> Callable[[Spec], Spec]:
+    """Return a function that copies a spec, with data.<key> set to `value`."""
+    return lambda spec: spec.with_data(**{key: value})
 
 
-def _compared(key: str, trials: Mapping[str, Trial]) -> str:
-    """Give the main counts under each answer, and whatever else tells the answers apart."""
-    details = {answer: _details(trial) for answer, trial in trials.items()}
-    counts = {answer: _counts(trial) for answer, trial in trials.items()}
-    if len({tuple(own) for own in counts.values()}) < len(counts):
-        for answer, own in details.items():
-            counts[answer] += [words for words in own if any(words not in other for other in details.values())][:2]
-    name = key.rpartition(".")[2]
-    return " ".join(f"`{name}: {answer}` gives {', '.join(own)}." for answer, own in counts.items())
+def _derive_setter(name: str, key: str, value: Any) -> Callable[[Spec], Spec]:
+    """Return a function that copies a spec, with data.derive.<name>.<key> set to `value`."""
+
+    def set_value(spec: Spec) -> Spec:
+        """Return a copy of the spec in which one key of one rule of data.derive is changed."""
+        rule = spec.data.derive[name].model_copy(update={key: value})
+        return spec.with_data(derive=spec.data.derive | {name: rule})
+
+    return set_value
 
 
-def _counts(trial: Trial) -> list[str]:
+def _as_typed(value: Any) -> str:
+    """Return a value as a user would type it in a spec: `true` for True, and `1` for the one-item tuple ("1",)."""
+    if isinstance(value, tuple):
+        (value,) = value
+    return str(value).lower()
+
+
+def _describe_answers(key: str, trials: Mapping[str, Trial]) -> str:
+    """Return a sentence for each possible value of the spec's `key`, with the counts in the trial that it gives.
+
+    `trials` is keyed by that value. If two values give the same counts, means that tell the trials apart are added.
+    """
+    means = {answer: _describe_means(trial) for answer, trial in trials.items()}
+    phrases = {answer: _describe_counts(trial) for answer, trial in trials.items()}
+    distinct_counts = {tuple(counts) for counts in phrases.values()}
+    if len(distinct_counts) < len(trials):
+        for answer in trials:
+            differing = [mean for mean in means[answer] if any(mean not in other for other in means.values())]
+            phrases[answer] += differing[:MAX_DISTINGUISHING_MEANS]
+    short_key = key.rpartition(".")[2]
+    return " ".join(f"`{short_key}: {answer}` gives {', '.join(phrases[answer])}." for answer in trials)
+
+
+def _describe_counts(trial: Trial) -> list[str]:
+    """Return phrases that count a trial's subjects, events, switches and, if recorded, progressions and therapies."""
     counts = [
         count_of(trial.n, "subject"),
         count_of(int(trial.event.sum()), "event"),
-        f"{count_of(int(trial.switched.sum()), 'switch', 'switches')} before exit",
+        f"{count_of(int(trial.switched.sum()), 'switch', 'switches')} before the end of follow-up",
     ]
     if trial.progression is not None:
         counts.append(count_of(int(np.isfinite(trial.progression).sum()), "progression"))
@@ -113,13 +165,14 @@ def _counts(trial: Trial) -> list[str]:
     return counts
 
 
-def _details(trial: Trial) -> list[str]:
-    details = [f"a mean follow-up of {format_number(trial.time.mean())}"]
+def _describe_means(trial: Trial) -> list[str]:
+    """Return phrases that give a trial's mean follow-up, its mean time to switch and the mean of each covariate."""
+    means = [f"a mean follow-up of {format_number(trial.time.mean())}"]
     if trial.switched.any():
-        details.append(f"a mean time to switch of {format_number(trial.first_switch[trial.switched].mean())}")
+        means.append(f"a mean time to switch of {format_number(trial.first_switch[trial.switched].mean())}")
     covariates = dict(zip(trial.covariate_names, trial.covariates.T, strict=True))
     covariates |= dict(zip(trial.covariate_rows.terms, trial.covariate_rows.values.T, strict=True))
     for name, values in covariates.items():
         if np.isfinite(values).any():
-            details.append(f"a mean {name} of {format_number(float(np.nanmean(values)))}")
-    return details
+            means.append(f"a mean {name} of {format_number(float(np.nanmean(values)))}")
+    return means

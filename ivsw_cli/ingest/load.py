@@ -1,4 +1,4 @@
-"""From a file or frame and a spec to a Trial, with an account of what was done."""
+"""Read a file or data frame into a Trial, as a spec directs, and record what was done to the data on the way."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -10,16 +10,16 @@ import polars as pl
 from ivsw_cli.common.files import Input
 from ivsw_cli.errors import DataError, TooLittleError
 from ivsw_cli.ingest.answers import with_answers
-from ivsw_cli.ingest.columns.arms import Arms, choose_arms, exclusion
+from ivsw_cli.ingest.columns.arms import Arms, choose_arms, count_exclusions
 from ivsw_cli.ingest.columns.cells import Cells
-from ivsw_cli.ingest.columns.derived import derive
-from ivsw_cli.ingest.columns.evidence import dates_beside, witnesses
+from ivsw_cli.ingest.columns.derived import add_derived_columns
+from ivsw_cli.ingest.columns.evidence import date_names_for, witnesses
 from ivsw_cli.ingest.columns.filters import apply_filters, apply_where
 from ivsw_cli.ingest.columns.problems import Problems
-from ivsw_cli.ingest.columns.roles import resolve_roles, used_names, used_roles, with_outcome_parts
-from ivsw_cli.ingest.columns.selection import Selection, check_copies, join
-from ivsw_cli.ingest.formats.table import Table, name_key
-from ivsw_cli.ingest.layouts.assemble import TIMES, assemble
+from ivsw_cli.ingest.columns.roles import TIME_ROLES, resolve_roles, used_names, used_roles, with_surv_columns
+from ivsw_cli.ingest.columns.selection import Selection, check_copies_agree, join
+from ivsw_cli.ingest.formats.table import Column, Table, name_key
+from ivsw_cli.ingest.layouts.assemble import assemble
 from ivsw_cli.ingest.tables import Shelf, read_tables
 from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.results.account import Account, Exclusion, Note
@@ -30,15 +30,22 @@ from ivsw_cli.trial import Trial
 
 @dataclass(frozen=True)
 class Loaded:
+    """A trial that has been read, with the record of how it was read."""
+
     trial: Trial
-    ids: pl.Series  # in the trial's order; only `export` may write them
-    account: Account
-    spec: Spec  # with what the data settled filled in
-    inputs: dict[str, Input]  # by role, where they are files
+    ids: pl.Series  # in the trial's order of subjects; only `export` may write them
+    account: Account  # the exclusions, filters and notes
+    spec: Spec  # with the keys that the data determined filled in
+    inputs: dict[str, Input]  # the files that were read, by role
 
 
 def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], shelf: Shelf | None = None) -> Loaded:
-    """`data` is a Path or a frame, and `paths` has the other tables by role."""
+    """Return the trial in `data`, a Path or a data frame, read as the spec directs.
+
+    `needs` says which columns the requested methods use, `paths` locates the other tables by role, and `shelf` caches
+    the tables already read. Raise DataError if the data cannot be read without guessing. Where setting a key of the
+    spec would resolve the error, its message gives the counts under each value of that key.
+    """
     shelf = shelf or Shelf()
     try:
         return _load(data, spec, needs, paths, shelf)
@@ -49,88 +56,166 @@ def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], shel
 
 
 def _load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], shelf: Shelf) -> Loaded:
-    given, names = spec.data.columns, used_names(spec, needs)
-    wanted = {*names, *(name for _, name in given.named()), *witnesses(given.time)}
-    wanted |= {beside for name in wanted for beside in dates_beside(name)}
-    tables, inputs = read_tables(data, paths, wanted, spec.data, shelf)
-    spec = with_outcome_parts(spec, tables["data"])
-    names = [name for name in used_names(spec, needs) if name != given.period]  # which may turn out to be unused
+    """Return the trial in `data`: read the tables, join them, derive columns, filter rows and assemble the subjects.
+
+    `needs` says which columns the requested methods use, `paths` locates the other tables by role, and `shelf` caches
+    the tables already read. Raise DataError with all the problems of the first stage that has any.
+    """
+    tables, inputs = read_tables(data, paths, _names_to_read(spec, needs), spec.data, shelf)
+    spec = with_surv_columns(spec, tables["data"])
+    # The period column is left out, since it may turn out to be unused.
+    names = [name for name in used_names(spec, needs) if name != spec.data.columns.period]
     tables |= {role: tables[role].without_empty_rows(names) for role in ("data", "join") if role in tables}
+    names_in_rules = [name for rule in spec.data.derive.values() for name in rule.names]
+    columns_in_use = _text_and_number_columns(tables.values(), names + names_in_rules, spec.data.columns.id)
 
     problems = Problems()
-    cells = Cells(spec.data, problems)
-    joined, unmatched = join(tables["data"], tables.get("join"), cells)
-    varying = {name_key(name) for own in needs.varying.values() for name in own}
-    joined, derived, derive_filters = derive(joined, tables, set(map(name_key, names)), varying, cells)
-    keep, where_filters = apply_where(joined, cells)
-    rows = joined.keep(keep)
-    columns = resolve_roles(rows, spec, needs, problems)
-    arm_column = rows.find(columns.arm)
-    usable = not problems and len(rows) > 0
-    arms = choose_arms(arm_column, cells) if arm_column and len(rows) else None
-    if not usable:
-        problems.raise_any()
-        raise DataError(f"{rows.source}: no row meets all of data.where. Loosen it.")
+    cells = Cells(spec.data, problems, columns_in_use=columns_in_use)
+    joined, only_in_joined_table = join(tables["data"], tables.get("join"), cells)
+    used_keys = {name_key(name) for name in names}
+    varying_keys = {name_key(name) for covariates in needs.varying.values() for name in covariates}
+    joined, derived, derive_filters = add_derived_columns(joined, tables, used_keys, varying_keys, cells)
+    meets_where, where_filters = apply_where(joined, cells)
+    rows = joined.keep(meets_where)
+    spec, arms = _resolve_roles_and_arms(rows, spec, needs, cells)
 
-    spec = spec.with_data(columns=columns)
     names = used_names(spec, needs)
-    behind = [name for rule in spec.data.derive.values() for name in rule.names]
-    numeric = [name for role, name in used_roles(spec, needs) if role in (*TIMES, "weight")]
-    numeric += [name for name in spec.analysis.covariates if name not in spec.analysis.categorical]
-    cells = Cells(spec.data, problems, numeric)
-    check_copies(rows, names, cells)
-    built = assemble(rows, derived, spec, needs, arms, cells)
-    assert arms is not None  # otherwise assemble has raised the problem
+    cells = Cells(spec.data, problems, _numeric_names(spec, needs), columns_in_use)
+    check_copies_agree(rows, names, cells)
+    assembled = assemble(rows, derived, spec, needs, arms, cells)
+    assert arms is not None  # otherwise `assemble` has raised the problem
 
-    settled = {
-        "experimental_arm": spec.data.experimental_arm or "1",
-        # Beside rescale_to, `days` may be all that says that the times are days, so a rerun needs it.
-        "time_unit": spec.data.time_unit
-        if spec.data.says_days
-        else spec.data.unit or ("days" if built.dated else None),
-    }
+    exclusions = _excluded_by_where(joined, meets_where, arms, cells)
+    exclusions += _excluded_by_join(only_in_joined_table, arms, cells)
+    encoding_notes = _encoding_notes(tables.values(), names + names_in_rules)
     account = Account(
-        layout=built.layout,
+        layout=assembled.layout,
         rows=len(rows),
-        experimental=_label(arms.experimental),
-        control=_label(arms.control),
-        exclusions=(*_filtered(joined, keep, unmatched, arms, cells), *built.exclusions),
-        notes=(*_encoding_notes(tables.values(), names + behind), *dict.fromkeys(problems.doubts), *built.notes),
-        derived=tuple(built.derived),
-        strata=built.strata,
-        filters=(*where_filters, *derive_filters, *built.filters),
+        experimental=_arm_label(arms.experimental),
+        control=_arm_label(arms.control),
+        exclusions=(*exclusions, *assembled.exclusions),
+        notes=(*encoding_notes, *dict.fromkeys(problems.notes), *assembled.notes),
+        derived=tuple(assembled.derived),
+        strata=assembled.strata,
+        filters=(*where_filters, *derive_filters, *assembled.filters),
     )
-    return Loaded(built.trial, built.ids, account, spec.with_data(**settled), inputs)
+    spec = _with_implied_keys(spec, assembled.from_dates)
+    return Loaded(trial=assembled.trial, ids=assembled.ids, account=account, spec=spec, inputs=inputs)
 
 
-def _encoding_notes(tables: Iterable[Table], used: list[str]) -> list[Note]:
-    guessed = {name_key(name) for table in tables for name in table.guessed} & set(map(name_key, used))
-    message = "The text is not UTF-8 and was read as Windows-1252. If labels look wrong, set data.encoding."
-    return [Note("encoding", 1, message)] * bool(guessed)
+def _names_to_read(spec: Spec, needs: Needs) -> set[str]:
+    """Return the columns to read from the main and joined tables: those the spec names, and those that check them."""
+    columns = spec.data.columns
+    names = set(used_names(spec, needs))
+    names |= {name for _, name in columns.named()}
+    names |= witnesses(columns.time)
+    return names | {date_name for name in names for date_name in date_names_for(name)}
 
 
-def _label(arm: str) -> str:
-    return f"Arm {arm}" if arm.isdigit() and not (len(arm) > 1 and arm[0] == "0") else arm
+def _text_and_number_columns(tables: Iterable[Table], names: list[str], id_name: str | None) -> list[Column]:
+    """Return the columns of these tables that have one of `names` and hold text or numbers, except the id column."""
+    keys = {name_key(name) for name in names if name != id_name}
+    columns = []
+    for table in tables:
+        for position, values in table.values.items():
+            name = table.names[position]
+            is_text = values.dtype in (pl.String, pl.Categorical, pl.Enum)
+            if name_key(name) in keys and (is_text or values.dtype.is_numeric()):
+                columns.append(Column(table, name, values, table.rows))
+    return columns
 
 
-def _filtered(joined: Selection, keep: Flags, unmatched: Selection | None, arms: Arms, cells: Cells) -> list[Exclusion]:
-    """Subjects whom data.where removed, and those who appear only in the joined table."""
-    columns, found = cells.spec.columns, []
-    if not keep.all():
-        gone = ~keep
-        if columns.id:
-            ids = cells.ids(joined.copies(columns.id)[0]).fill_null("").rank("dense").to_numpy()
-            gone = ~np.isin(ids, ids[keep]) & np.isin(np.arange(len(ids)), np.unique(ids, return_index=True)[1])
-        arm = arms.code(joined.keep(gone).copies(columns.arm)[0], cells).values
-        found += exclusion("no row meets data.where", True, arm)
-    if unmatched is not None and len(unmatched):
-        other = Selection(unmatched.parts[1:])
-        filters = [one for one in cells.spec.filters if other.has(one.column)]
-        wanted = apply_filters(other, filters, "data.where", Cells(cells.spec, Problems()))[0]
-        arm = arms.code(unmatched.copies(columns.arm)[-1], cells).values
-        found += exclusion("only in the joined table, and outside data.where", True, arm[~wanted])
-        # Where that table gives the arms, those in neither were never randomised to them: screen failures, say.
-        outside = wanted & ~np.isin(arm, (0, 1)) & other.has(columns.arm)
-        found += exclusion("only in the joined table, and in neither arm", True, arm[outside])
-        found += exclusion("only in the joined table", False, arm[wanted & ~outside])
-    return found
+def _resolve_roles_and_arms(rows: Selection, spec: Spec, needs: Needs, cells: Cells) -> tuple[Spec, Arms | None]:
+    """Return the spec with a column or None stated for every role, and the two arms to compare.
+
+    Raise DataError if there are no rows, or if any problem has been recorded before the arms are chosen. If only the
+    arms are in doubt, record that problem and return None for them, so that later checks are reported with it.
+    """
+    columns = resolve_roles(rows, spec, needs, cells.problems)
+    arm_column = rows.find(columns.arm)
+    can_continue = not cells.problems and len(rows) > 0
+    arms = choose_arms(arm_column, cells) if arm_column and len(rows) else None
+    if not can_continue:
+        cells.problems.raise_any()
+        raise DataError(
+            f"{rows.source}: no row meets all of the filters in data.where, so there is nothing to analyse. Loosen "
+            "the filters."
+        )
+    return spec.with_data(columns=columns), arms
+
+
+def _numeric_names(spec: Spec, needs: Needs) -> list[str]:
+    """Return the names of the columns that may hold decimal numbers: times, weights and non-categorical covariates."""
+    names = [name for role, name in used_roles(spec, needs) if role in (*TIME_ROLES, "weight")]
+    return names + [name for name in spec.analysis.covariates if name not in spec.analysis.categorical]
+
+
+def _with_implied_keys(spec: Spec, from_dates: bool) -> Spec:
+    """Return the spec with the experimental arm and the time unit stated, so that a rerun reads the data alike.
+
+    `from_dates` says that times were computed from dates, and so are in days unless they were rescaled.
+    """
+    if spec.data.says_days:
+        # Beside data.rescale_to, this may be the only statement that the file's times are days, so a rerun needs it.
+        time_unit = spec.data.time_unit
+    elif spec.data.unit:
+        time_unit = spec.data.unit
+    else:
+        time_unit = "days" if from_dates else None
+    return spec.with_data(experimental_arm=spec.data.experimental_arm or "1", time_unit=time_unit)
+
+
+def _encoding_notes(tables: Iterable[Table], names_in_use: list[str]) -> list[Note]:
+    """Return a note if the text encoding of a column in use had to be guessed; otherwise an empty list."""
+    guessed = {name_key(name) for table in tables for name in table.guessed}
+    if guessed.isdisjoint(map(name_key, names_in_use)):
+        return []
+    message = (
+        "Some text in the data is not UTF-8, and was read as Windows-1252. If labels look wrong, set data.encoding."
+    )
+    return [Note("encoding", 1, message)]
+
+
+def _arm_label(arm: str) -> str:
+    """Return an arm's name for display: "Arm 1" for a bare number such as 1, and any other value, even 01, as it is."""
+    has_leading_zero = len(arm) > 1 and arm[0] == "0"
+    return f"Arm {arm}" if arm.isdigit() and not has_leading_zero else arm
+
+
+def _excluded_by_where(rows: Selection, meets_where: Flags, arms: Arms, cells: Cells) -> list[Exclusion]:
+    """Return the count, by arm, of the subjects none of whose rows meets data.where; an empty list if there is none."""
+    if meets_where.all():
+        return []
+    columns = cells.spec.columns
+    counted = ~meets_where  # one row for each excluded subject
+    if columns.id:
+        subject = cells.ids(rows.column(columns.id)).fill_null("").rank("dense").to_numpy()
+        _, first_rows = np.unique(subject, return_index=True)
+        is_first_row = np.isin(np.arange(len(subject)), first_rows)
+        counted = is_first_row & ~np.isin(subject, subject[meets_where])
+    arm = arms.code(rows.keep(counted).column(columns.arm), cells).values
+    return count_exclusions("no row meets data.where", arm, requested=True)
+
+
+def _excluded_by_join(unmatched: Selection | None, arms: Arms, cells: Cells) -> list[Exclusion]:
+    """Return the counts, by reason and arm, of the subjects who are in the joined table but not in the main one.
+
+    `unmatched` has those subjects' rows, and is None if no table is joined.
+    """
+    if unmatched is None or not len(unmatched):
+        return []
+    arm_name = cells.spec.columns.arm
+    _, joined_part = unmatched.parts
+    joined_rows = Selection((joined_part,))
+    filters = [row_filter for row_filter in cells.spec.filters if joined_rows.has(row_filter.column)]
+    meets_where, _ = apply_filters(joined_rows, filters, "data.where", cells.quiet())
+    arm = arms.code(unmatched.copies(arm_name)[-1], cells).values  # from the joined table, if it has the column
+    # If the joined table gives the arms, a subject in neither was never randomised to them: a screen failure, say.
+    in_neither_arm = np.zeros(len(arm), dtype=bool)
+    if joined_rows.has(arm_name):
+        in_neither_arm = meets_where & ~np.isin(arm, (0, 1))
+    return [
+        *count_exclusions("only in the joined table, and outside data.where", arm[~meets_where], requested=True),
+        *count_exclusions("only in the joined table, and in neither arm", arm[in_neither_arm], requested=True),
+        *count_exclusions("only in the joined table", arm[meets_where & ~in_neither_arm], requested=False),
+    ]

@@ -68,8 +68,8 @@ def rule(name, **keys):
 STOPS = {  # what the message says, and the change to the spec that it offers
     "cens-is-event": ("`event_value: 1` gives 120 subjects, 77 events, 34 switches", {"event_value": 1}),
     "event-on-every-row": ("`event_on_every_row: true` gives 120 subjects, 79 events", {"event_on_every_row": True}),
-    "below-limit-series": ("(16 rows in all): set data.derive.MRK.below_limit", rule("MRK", below_limit="half")),
-    "prior-therapy": ("32 switches before exit, 15 other therapies", rule("OT", after_origin=True)),
+    "below-limit-series": ("(16 rows in all). Set data.derive.MRK.below_limit", rule("MRK", below_limit="half")),
+    "prior-therapy": ("32 switches before the end of follow-up, 15 other therapies", rule("OT", after_origin=True)),
     "study-day-from-first-dose": ("first dose (lines 2, 3", rule("XODT", first="ASTDT")),
     "baseline-after-randomisation": (
         "{from: adlb.csv, where: {PARAMCD: MRK, ABLFL: Y}, value: AVAL}",
@@ -152,7 +152,9 @@ def test_what_cannot_be_true_stops_with_its_cause(name, words):
 
 def test_a_flagged_switch_whose_placeholder_is_made_missing_does_not_become_no_switch():
     name = "placeholder-switch-date"
-    assert "switched is true with no switch time" in refusal(data_of(name), spec_of(name, missing_values="01-01-2999"))
+    assert "the switch flag is true with no switch time" in refusal(
+        data_of(name), spec_of(name, missing_values="01-01-2999")
+    )
 
 
 def test_a_strict_workbook_and_a_zone_in_lower_case():
@@ -207,7 +209,7 @@ def test_init_holds_the_flag_for_death_against_cnsr_only_if_the_endpoint_is_deat
 def test_init_asks_whose_assessment_is_the_endpoint_and_check_refuses_both():
     assert "data.where.PARQUAL" in draft(data_of("two-readers"), where__PARAMCD="PFS").questions
     both = spec_of("two-readers", where={"PARAMCD": "PFS"}, treated_holds="from-visit")
-    assert "several readers" in refusal(data_of("two-readers"), both)
+    assert "several assessors" in refusal(data_of("two-readers"), both)
 
 
 @pytest.mark.parametrize("terms", ["crossed", "main"])

@@ -68,7 +68,7 @@ def test_a_switch_at_the_exit_counts_only_if_asked():
     assert results["comparators"]["ipcw"]["switching"]["experimental"]["switched"] == counts(results)[4] == 17
     counted = ivsw_cli.estimate(*given("switch-at-exit", switch_at_exit="count")).to_dict()
     assert counted["comparators"]["ipcw"]["switching"]["control"]["switched"] == counts(counted)[5] + 6
-    assert any("count those at the very end" in note["message"] for note in counted["trial"]["notes"])
+    assert any("count a switch exactly at the end" in note["message"] for note in counted["trial"]["notes"])
 
 
 def test_a_column_named_censored_is_not_taken_on_trust(tmp_path):

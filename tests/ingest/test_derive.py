@@ -109,7 +109,7 @@ FIRST = (c("USUBJID") == "S003") & (c("ADT") == date(2021, 3, 24))
             lambda x: pl.concat([x, x.filter(FIRST).with_columns(AVAL=7.0)]),
             "(id 'S003'). Each is one of several",
         ),
-        ("adlb", lambda x: x.filter(~FIRST), "needs it before its first value (id 'S003')"),
+        ("adlb", lambda x: x.filter(~FIRST), "needs this covariate before its first value (id 'S003')"),
         ("adlb", lambda x: x.with_columns(c("USUBJID") + "X"), "Spell the ids alike"),
         ("adex", lambda x: x.with_columns(c("USUBJID").str.replace("S003", "s-003")), "leading zeros ('s-003')"),
         ("adlb", lambda x: x.with_columns(AVALU=pl.when(FIRST).then(pl.lit("g/L")).otherwise(pl.lit("U/L"))), "units"),

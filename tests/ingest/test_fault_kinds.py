@@ -37,7 +37,7 @@ def saved(frame, path):
 @pytest.mark.parametrize(
     ("frame", "words"),
     [
-        (ADAM.with_columns((c("AVAL") / 7).ceil()), "is in weeks, by ADT - STARTDT + 1"),
+        (ADAM.with_columns((c("AVAL") / 7).ceil()), "is in weeks, judging by ADT - STARTDT + 1"),
         (ADAM.with_columns((c("AVAL") / 7).ceil(), AVALU=pl.lit("WEEKS")).drop("ADT"), "is in weeks, as 'AVALU' says"),
         (
             ADAM.with_columns(c("AVAL") / 365.25, PARAM=pl.lit("Time to death in years")).drop("ADT"),

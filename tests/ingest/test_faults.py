@@ -33,7 +33,7 @@ def test_the_two_trials():
 
 def test_months_as_days():
     path = FAULTS / "months-as-days/adtte.csv"
-    assert "'AVAL': is in months" in refusal(path, path.with_name("spec.yaml"))
+    assert "'AVAL': the column is in months" in refusal(path, path.with_name("spec.yaml"))
     assert round(under(path, "right.yaml")["robust_constant_effect"]["estimate"], 5) == -0.09294
     in_months = drafted(path, experimental_arm="Drug", rescale_to="months")
     assert (counts(in_months), round(in_months["robust_constant_effect"]["estimate"], 5)) == (A[0], -0.09294)

@@ -57,7 +57,7 @@ def test_a_far_censoring_is_cut_off_but_a_far_death_is_not():
 
 def test_a_code_in_place_of_a_duration():
     plain = trial.switch_rows().unique("id", keep="first")
-    assert "is 9999, while no other time passes" in suspicions(with_cell("time", 9999, plain))
+    assert "is 9999, while no other time exceeds" in suspicions(with_cell("time", 9999, plain))
     assert "over 100 years" in refusal(with_cell("time", 99999, plain), {"data": {"time_unit": "days"}})
 
 
@@ -291,7 +291,7 @@ def test_an_option_that_leaves_a_switcher_with_no_row_is_reported(tmp_path):
 @pytest.mark.parametrize(("name", "readers"), [("PARQUAL", [None, "Central"]), ("PARCAT1", "ab"), ("OTHER", "ab")])
 def test_two_readers_however_they_are_marked(tmp_path, name, readers):
     rows = [(f"2019-12-0{5 + i}", "PFS", 0, reader) for i, reader in enumerate(readers)]
-    assert "several readers" in suspicions(
+    assert "several assessors" in suspicions(
         DATED, with_table(tmp_path, rows, ["ADT", "PARAMCD", "CNSR", name], {"first": "ADT"})
     )
 

@@ -62,7 +62,7 @@ CASES = {
     "an overlap": (spells((0, 3, 0), (2, 5, 1)), {}, ["overlap"]),
     "no length": (spells((0, 2, 0), (2, 2, 0), (2, 5, 1)), {}, ["no length"]),
     "a late start": (spells((1, 5, 1)), {}, ["late start"]),
-    "an early event": (spells((0, 2, 1), (2, 5, 0)), {}, ["event before the last row"]),
+    "an early event": (spells((0, 2, 1), (2, 5, 0)), {}, ["event before their last row"]),
     "treated against switch_time": (spells((0, 2, 0), (2, 5, 1), treated=pl.col("start") == 0), {}, ["contradicts"]),
     "ever treated": (F(switch_time=[None] * 4 + [1, 1, 1, None], treated=[1] * 7 + [0]), {}, ["ever treated"]),
     "visits without a rule": (

@@ -14,6 +14,7 @@ PLAIN = trial.switch_rows().unique("id", keep="first", maintain_order=True)
 DATED = trial.dated().unique("id", keep="first", maintain_order=True).drop("row")
 SWITCHED = c("switch_time").is_not_null()
 FIRST_SWITCHER = c("id") == PLAIN.filter(SWITCHED)["id"][0]
+FIRST_STAYER = c("id") == PLAIN.filter(~SWITCHED)["id"][0]
 
 
 def as_read(frame, data=None):
@@ -99,6 +100,12 @@ REMEDIES = {  # the file, the spec so far, what the message says, and the keys t
         "Only if they mean never, set data.missing_values to [2999-01-01]",
         {"missing_values": ["2999-01-01"]},
     ),
+    "a word for no date": (
+        DATED.with_columns(c("switch_time").cast(str).fill_null(pl.when(FIRST_STAYER).then(pl.lit("none")))),
+        {},
+        "no date, set data.missing_values to ['none']",
+        {"missing_values": ["none"]},
+    ),
 }
 
 
@@ -113,6 +120,13 @@ def test_the_remedy_gives_the_trial_and_the_counts_that_it_promised(name):
     if words.endswith("gives"):
         promised = re.search(re.escape(words) + r" (\d+) subjects, (\d+) events, (\d+) switches", message).groups()
         assert tuple(map(int, promised)) == (len(PLAIN), PLAIN["event"].sum(), PLAIN["switch_time"].count())
+
+
+def test_a_word_for_no_date_is_not_offered_as_missing_if_another_column_holds_it():
+    frame = REMEDIES["a word for no date"][0].with_columns(
+        prior=pl.when(SWITCHED).then(pl.lit("none")).otherwise(pl.lit("some"))
+    )
+    assert "would also empty cells of 'prior'" in refusal(frame, {"analysis": {"strata": ["prior"]}})
 
 
 def test_dropping_the_flag_is_not_offered_where_false_flags_overrule_times():

@@ -1,1 +1,1 @@
-"""A table to typed values."""
+"""Turn the columns of a table into typed values: numbers, dates, flags and categories."""

@@ -1,4 +1,4 @@
-"""A table's columns to typed arrays. Every spelling of a number, flag, date or missing value is here."""
+"""Read the cells of a column as text, ids, categories, numbers, yes/no flags or times."""
 
 import re
 from collections import defaultdict
@@ -12,283 +12,416 @@ from ivsw_cli import limits
 from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.dates import (
-    COMPACT_DATE,
     FIRST_DAY,
     LAST_DAY,
-    LOOKS_LIKE_DATE,
     TIME_OF_DAY,
-    day_number,
-    half_converted,
+    day_numbers,
+    mostly_dates,
+    swapped_by_spreadsheet,
 )
+from ivsw_cli.ingest.columns.decimals import with_decimal_points
 from ivsw_cli.ingest.columns.labels import Labels, label_key
+from ivsw_cli.ingest.columns.placeholders import USUAL_MISSING, as_missing, matches_code
 from ivsw_cli.ingest.columns.problems import Problems
-from ivsw_cli.ingest.formats.table import UNKNOWN, Column, Table, name_key
+from ivsw_cli.ingest.formats.table import UNKNOWN, Column, name_key
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.spec.data import DataSpec
 
-MISSING = r"^((?i:na|n/a|nan|null|#n/a|<na>)|\.[A-Za-z_]?)$"
 NUMBER = r"[+-]?[\d.,]*\d\.?([eE][+-]?\d+)?"
-ODDLY_SIGNED, MOST_CODES = rf"^[(\u2212\u2013]?{NUMBER}[)-]?$", 20
-THOUSANDS = r"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+$"
-"""A number in which `mark` might group thousands."""
-BEYOND_LIMIT = rf"^[<>\u2264\u2265]=? ?({NUMBER})(?: ?[^\d\s.,].*)?$"  # perhaps with its unit
-NO, YES = "0|n|no|f", "1|y|yes|t"
+NUMBER_WITH_ODD_SIGN = rf"^[(\u2212\u2013]?{NUMBER}[)-]?$"
+"""A number that may be made negative by brackets, a typographic minus sign, a dash or a trailing hyphen."""
+BEYOND_LIMIT = rf"^[<>\u2264\u2265]=? ?({NUMBER})(?: ?[^\d\s.,].*)?$"
+"""A result such as <9 or >500 U/L. The first group captures the limit."""
+INFINITY = r"(?i)^\+?inf(inity)?$"
+NO = "0|n|no|f"
+YES = "1|y|yes|t"
 FLAGS = dict.fromkeys(YES.split("|"), 1.0) | dict.fromkeys(NO.split("|"), 0.0)
+"""The value of each spelling of a yes/no flag, by `label_key`, which has already turned TRUE and FALSE into 1 and 0."""
+FEW_LEVELS = 20  # a column with at most this many distinct values may well be a category
+COMPACT_DATE_RANGE = (19e6, 21e6)  # numbers that may be dates written as YYYYMMDD
+MAX_IDS_LOOKED_UP = 10
 
 
 @dataclass(frozen=True)
 class Values:
-    """NaN where a cell is missing or unreadable. Unreadable cells have been reported already."""
+    """A column read as numbers, with NaN where a cell is missing or unreadable.
+
+    A problem has already been recorded for any unreadable cell.
+    """
 
     column: Column
     values: Floats
-    missing: Flags
-    dated: bool = False  # the values are days since 1970
+    missing: Flags  # the cell is empty or holds a missing value, as opposed to being unreadable
+    dated: bool = False  # the values are dates, as days since 1970-01-01
+
+    @property
+    def unreadable(self) -> Flags:
+        """Return which cells hold something that could not be read as a value."""
+        return np.isnan(self.values) & ~self.missing
+
+    @property
+    def is_derived(self) -> bool:
+        """Return whether the values come from a rule of data.derive, and not straight from the main or joined table."""
+        return bool(self.column.table.derive_key)
 
 
 class Cells:
-    """`numeric` names the used columns that may settle each other's decimal mark."""
+    """Reads the cells of columns as the spec's `data` section directs, and records what cannot be read."""
 
-    def __init__(self, spec: DataSpec, problems: Problems, numeric: Sequence[str] = ()) -> None:
-        self.spec, self.problems, self._numeric = spec, problems, numeric
-        self._last: tuple[Column, Labels] | None = None  # a column's labels are often wanted twice in a row
+    def __init__(
+        self,
+        spec: DataSpec,
+        problems: Problems,
+        numeric_names: Sequence[str] = (),
+        columns_in_use: Sequence[Column] = (),
+    ) -> None:
+        """Make a reader of cells that follows `spec` and records faults in `problems`.
+
+        `numeric_names` are the columns whose numbers may show each other's decimal mark. `columns_in_use` are checked
+        before a message suggests data.missing_values, since that key applies to all of them.
+        """
+        self.spec = spec
+        self.problems = problems
+        self._numeric_names = numeric_names
+        self._columns_in_use = columns_in_use
+        self._latest_column: Column | None = None
+        self._latest_labels: Labels | None = None
+
+    def quiet(self) -> "Cells":
+        """Return a reader with the same spec whose recorded problems are discarded, so that they stop nothing."""
+        return Cells(self.spec, Problems())
+
+    @property
+    def id_name(self) -> str:
+        """Return the name of the column of subject ids on which tables are matched: data.columns.id, or else "id"."""
+        return self.spec.columns.id or "id"
 
     def text(self, column: Column) -> pl.Series:
-        """Trimmed text, null where the value is missing."""
-        text = self._text(column, self.spec.missing_values)
-        if self.spec.value_labels == "labels" and (named := _value_labels(column)):
-            labels = {code: named.get(label_key(code), code) for code in text.drop_nulls().unique()}
-            text = text.replace(labels) if labels else text
+        """Return a column's cells as trimmed text, with null where the value is missing.
+
+        Codes are replaced by their value labels if data.value_labels is `labels`. In a column that
+        data.blank_means_no lists, missing cells become "N" or "0", to match the column's way of writing yes.
+        """
+        text = _trimmed_text(column, self.spec.missing_values)
+        if self.spec.value_labels == "labels" and (value_labels := _value_labels(column)):
+            label_of = {code: value_labels.get(label_key(code), code) for code in text.drop_nulls().unique()}
+            text = text.replace(label_of) if label_of else text
         if self._blank_means_no(column):
             return text.fill_null("N" if text.str.contains("(?i)^y").any() else "0")
         return text
 
     def is_empty(self, column: Column) -> Flags:
-        """Return the cells that are empty or hold a missing value, even in a flag whose empty cells mean no."""
-        return self._text(column, self.spec.missing_values).is_null().to_numpy()
+        """Return which cells are empty or hold a missing value, even in a column that data.blank_means_no lists."""
+        return _trimmed_text(column, self.spec.missing_values).is_null().to_numpy()
 
     def _blank_means_no(self, column: Column) -> bool:
+        """Return whether data.blank_means_no lists this column, as a flag in which an empty cell means no."""
         return name_key(column.name) in map(name_key, self.spec.blank_means_no)
 
-    def _text(self, column: Column, stated: tuple[str, ...] | None) -> pl.Series:
-        if column.values.dtype in (pl.Date, pl.Datetime):  # polars cannot print a date far outside the calendar
-            days = column.values.cast(pl.Date).to_physical()
-            if not days.is_between(FIRST_DAY, LAST_DAY).all():
-                raise DataError(f"{column}: holds dates outside the years 1 to 9999. Export the file again.")
-        try:
-            text = column.values.cast(pl.String).str.strip_chars()
-        except pl.exceptions.PolarsError:
-            raise DataError(
-                f"{column}: holds values of type {column.values.dtype}. Convert it to numbers, dates or text."
-            ) from None
-        if (unknown := text.str.starts_with(UNKNOWN)).any():
-            raise _unknown(column, text, unknown.fill_null(False))
-        missing = (
-            text.str.contains(f"^$|{MISSING}") if stated is None or column.values.dtype != pl.String else text == ""
-        )
-        if stated:  # 9999 stands for 9999.0 too
-            numbers = pl.Series(stated).cast(pl.Float64, strict=False).drop_nulls().to_list()
-            missing |= text.is_in(list(stated)) | text.cast(pl.Float64, strict=False).is_in(numbers)
-        return text.set(missing.fill_null(False), None) if missing.any() else text
-
     def ids(self, column: Column) -> pl.Series:
-        """Ids are text: 007 is not 7. Only a trailing .0 is dropped. A code for missing values is an id here."""
-        words = self.spec.missing_values and tuple(x for x in self.spec.missing_values if not re.fullmatch(NUMBER, x))
-        return self._text(column, words).str.replace(r"^(\d+)\.0+$", "$1")
+        """Return subject ids as text, with null where one is missing. So 007 is not 7; only a trailing .0 is dropped.
 
-    def ids_beside(self, column: Column) -> pl.Series | None:
-        """Return whose each cell is, for a message. A derived column's table says that itself."""
-        ids = None if column.table.derive_key else column.table.find(self.spec.columns.id or "")
-        return self.ids(ids.take(np.searchsorted(column.table.rows, column.rows))) if ids else None
+        A number in data.missing_values, such as 999, is a valid id.
+        """
+        missing_values = self.spec.missing_values
+        if missing_values is not None:
+            missing_values = tuple(value for value in missing_values if not re.fullmatch(NUMBER, value))
+        return _trimmed_text(column, missing_values).str.replace(r"^(\d+)\.0+$", "$1")
+
+    def required_ids(self, column: Column) -> pl.Series:
+        """Return subject ids as text, with null where one is missing, and record a problem for any missing id."""
+        ids = self.ids(column)
+        self.problems.add_rows(
+            column,
+            ids.is_null().to_numpy(),
+            "the id is missing, so the row cannot be assigned to a subject",
+            "Fill in the id, or remove the row.",
+        )
+        return ids
+
+    def ids_for_message(self, column: Column) -> pl.Series | None:
+        """Return the subject id of each cell of `column`, to show in a message, or None if its table has no ids.
+
+        It is also None for the table of a derived column, whose ids are looked up when the message is written.
+        """
+        if column.table.derive_key:
+            return None
+        id_column = column.table.find(self.spec.columns.id or "")
+        if id_column is None:
+            return None
+        return self.ids(id_column.take(np.searchsorted(column.table.rows, column.rows)))
 
     def labels(self, column: Column) -> Labels:
-        named = {} if self.spec.value_labels == "labels" else column.table.value_labels.get(column.name, {})
-        if self._last is None or self._last[0] is not column:
-            self._last = column, Labels.of(self.text(column), named, str(column), self.spec.value_labels is not None)
-        return self._last[1]
+        """Return a column as a category: its distinct levels, and the level of each row.
+
+        The latest result is cached, since one column's levels are often wanted twice in a row.
+        """
+        if self._latest_labels is None or self._latest_column is not column:
+            already_labelled = self.spec.value_labels == "labels"
+            self._latest_labels = Labels.of(
+                self.text(column),
+                value_labels={} if already_labelled else column.table.value_labels.get(column.name, {}),
+                source=str(column),
+                reading_chosen=self.spec.value_labels is not None,
+            )
+            self._latest_column = column
+        return self._latest_labels
+
+    def category_codes(self, column: Column) -> Values:
+        """Return each row's level of a categorical column as a number from 0, with NaN where it is missing."""
+        codes = self.labels(column).codes
+        return Values(column, np.where(codes < 0, np.nan, codes), missing=codes < 0)
 
     def numeric_share(self, column: Column) -> float:
-        """The share of the filled cells that look like numbers."""
+        """Return the proportion of a column's non-missing cells that look like numbers; 0 if all are missing."""
         text = self.text(column).drop_nulls()
         return int(text.str.contains(f"^{NUMBER}$").sum()) / len(text) if len(text) else 0
 
     def is_category(self, column: Column) -> bool:
-        """As the file declares, by a factor or by a label for every code; or else if it is mostly not numbers."""
+        """Return whether a column should be read as categorical, and not as numeric.
+
+        It should if the file declares it a factor, or has a value label for every code and data.value_labels is not
+        set. Otherwise it should if most cells are not numbers, unless they look like badly written measurements.
+        """
         if column.name in column.table.factors:
             return True
-        named = _value_labels(column) if self.spec.value_labels is None else {}
-        if named and set(self.labels(column).keys) <= named.keys():
+        value_labels = _value_labels(column) if self.spec.value_labels is None else {}
+        if value_labels and set(self.labels(column).keys) <= value_labels.keys():
             return True
         if self.numeric_share(column) >= 0.5:
             return False
-        distinct = self.text(column).drop_nulls().unique()  # so many are measurements, with an odd minus sign
-        if distinct.str.contains(BEYOND_LIMIT).any() and distinct.str.contains(f"^{NUMBER}$").sum() > MOST_CODES / 2:
-            return False  # an assay, most of whose results are below its limit
-        return len(distinct) <= MOST_CODES or 2 * distinct.str.contains(ODDLY_SIGNED).sum() < len(distinct)
+        return not _look_like_measurements(self.text(column).drop_nulls().unique())
 
-    def without_unknown(self, column: Column) -> tuple[Column, Flags]:
-        """With the cells whose value the file does not hold made empty, and which those are."""
+    def unknown_cells(self, column: Column) -> Flags:
+        """Return which cells are marked as having a value that is not known, such as a formula saved with no result."""
         if column.values.dtype != pl.String:
-            return column, np.zeros(len(column.values), dtype=bool)
-        unknown = column.values.str.starts_with(UNKNOWN).fill_null(False)
-        return replace(column, values=column.values.set(unknown, None)), unknown.to_numpy()
+            return np.zeros(len(column.values), dtype=bool)
+        return column.values.str.starts_with(UNKNOWN).fill_null(False).to_numpy()
 
-    def numbers(
-        self, column: Column, infinite: bool = False, what: str = "a number", text: pl.Series | None = None
+    def without_unknown(self, column: Column) -> Column:
+        """Return the column with its cells of unknown value emptied, so that reading it does not raise an error.
+
+        Such a cell is not empty in the file, but its value cannot be had: a formula saved with no result, for example.
+        """
+        if column.values.dtype != pl.String:
+            return column
+        return replace(column, values=column.values.set(pl.Series(self.unknown_cells(column)), None))
+
+    def numbers(self, column: Column) -> Values:
+        """Return a column as finite numbers, and record a problem for any cell that is neither one nor missing."""
+        return self._numbers(column)
+
+    def measurements(self, column: Column) -> Values:
+        """Return a numeric covariate's values, and record a problem for any cell that is neither a number nor missing.
+
+        If the column has few distinct values, it may be a category that was taken for numbers, and the message says so.
+        """
+        return self._numbers(column, may_be_category=column.values.n_unique() <= FEW_LEVELS)
+
+    def _numbers(
+        self,
+        column: Column,
+        text: pl.Series | None = None,
+        *,
+        infinite: bool = False,
+        expected: str = "a number",
+        may_be_category: bool = False,
     ) -> Values:
-        """`text` is the column's text, if the caller has it already."""
-        if labelled := _value_labels(column):
+        """Return a column as numbers, and record a problem for any cell that is neither a usable number nor missing.
+
+        `text` is the column's trimmed text, if the caller has it already. `infinite` allows positive infinity. The
+        message says that a cell is not the `expected` thing and, with `may_be_category`, how to declare a category.
+        """
+        value_labels = _value_labels(column)
+        if value_labels:
             labels = self.labels(column)
-            words = dict.fromkeys(labels.keys, rf"{NUMBER}|.*(missing|unknown).*")
-            labels.contradict(words, "its numbers are codes whose labels say something else")
-        plain = not (labelled or self.spec.missing_values or self._blank_means_no(column))
+            labels.refuse_contradiction(
+                dict.fromkeys(labels.keys, rf"{NUMBER}|.*(missing|unknown).*"),
+                "the numbers are codes whose labels say something else",
+            )
+        is_recoded = value_labels or self.spec.missing_values or self._blank_means_no(column)
         # Single precision goes through text, so that 0.1 is read as 0.1.
-        if plain and (column.values.dtype == pl.Float64 or column.values.dtype.is_integer()):
+        if not is_recoded and (column.values.dtype == pl.Float64 or column.values.dtype.is_integer()):
             values = column.values.cast(pl.Float64).to_numpy().copy()
             missing = np.isnan(values)
         else:
             text = self.text(column) if text is None else text
             missing = text.is_null().to_numpy()
-            values = self._plain_decimals(column, text).cast(pl.Float64, strict=False).to_numpy().copy()
-        usable = (np.abs(values) <= limits.LARGEST_NUMBER) | (infinite & (values == np.inf))
-        remedy = (
-            f"Use plain, finite values like -1.5, of at most {limits.LARGEST_NUMBER:g}, and an empty cell for missing."
-        )
-        unread = ~missing & ~usable
-        if text is not None and unread.any() and text.filter(unread).str.contains(BEYOND_LIMIT).all():
-            what = "a number, but a result beyond a limit"
+            standard = with_decimal_points(column, text, self.spec.decimal, self._numeric_names, self.problems)
+            values = standard.cast(pl.Float64, strict=False).to_numpy().copy()
+
+        usable = np.abs(values) <= limits.LARGEST_NUMBER
+        if infinite:
+            usable |= values == np.inf
+        unreadable = ~missing & ~usable
+        if text is not None and unreadable.any() and text.filter(unreadable).str.contains(BEYOND_LIMIT).all():
+            fault = "a value is not a number, but a result beyond a limit of measurement"
+            remedy = _remedy_for_results_beyond_limit(column)
+        else:
+            fault = f"a value is not {expected}"
             remedy = (
-                f"Add {{NEW: {{value: {quote(column.name)}, below_limit: half}}}} to data.derive, or `limit` in place "
-                "of "
-                "`half`, and use NEW. If it changes, also give its date as `at`."
+                f"Write plain, finite numbers such as -1.5, no larger than {limits.LARGEST_NUMBER:g}, and leave the "
+                "cell empty for a missing value."
             )
-            if key := column.table.derive_key:
-                remedy = f"Set {key}.below_limit to half or limit, or to ignore, which lets an earlier value stand."
-        self.problems.in_rows(column, unread, f"not {what}", remedy)
+            if may_be_category:
+                remedy += " If the column is a category, list it in analysis.categorical."
+        self.problems.add_rows(column, unreadable, fault, remedy)
         values[~usable] = np.nan
         return Values(column, values, missing)
 
-    def _plain_decimals(self, column: Column, text: pl.Series) -> pl.Series:
-        """Rewrite numbers with a decimal point and no thousands marks."""
-        if column.values.dtype != pl.String:
-            return text
-        if (
-            self.spec.decimal != "comma"
-            and column.table.delimiter != ";"
-            and not text.str.contains(",", literal=True).any()
-        ):
-            return text
-        stated = "point" if column.name in column.table.point_decimal else self.spec.decimal
-        mark = {"point": ".", "comma": ",", None: None}[stated] or self._decimal_mark(column, text)
-        other = "," if mark == "." else "."
-        if text.str.contains(other, literal=True).any():
-            grouped = text.str.contains(rf"^[+-]?[1-9]\d{{0,2}}(\{other}\d{{3}})+(\{mark}\d+)?$")
-            text = text.str.replace_all(other, "", literal=True).zip_with(grouped.fill_null(False), text)
-            text = text.str.replace_all(other, "?", literal=True)
-        return text.str.replace(",", ".", literal=True) if mark == "," else text
-
-    def _decimal_mark(self, column: Column, text: pl.Series) -> str:
-        """The column's own numbers decide, then those of the other used columns. 1,234 alone decides nothing."""
-        unsettled = None
-        for mark in ".,":
-            marked = text.str.contains(rf"^[+-]?[\d.,]*\{mark}\d*([eE][+-]?\d+)?$").fill_null(False)
-            if (marked & ~text.str.contains(THOUSANDS.format(mark=mark))).any():
-                return mark
-            if marked.any() and (mark == "," or column.table.delimiter == ";"):
-                unsettled = marked
-        if unsettled is None:
-            return "."
-        if (shown := _decimal_mark_of(column.table, self._numeric)) is None:
-            what = "the mark could be a decimal or a thousands mark"
-            self.problems.in_rows(column, unsettled.to_numpy(), what, "Set data.decimal to point or comma.")
-        return shown or "."
-
-    def measurements(self, column: Column) -> Values:
-        """Return a covariate's numbers. Only one with few values may be a category that was taken for numbers."""
-        few = column.values.n_unique() <= MOST_CODES
-        return self.numbers(column, what="a number" + " (if it is a category, list it in analysis.categorical)" * few)
-
-    def flags(self, column: Column, remedy: str = "Use 1/0, TRUE/FALSE, Y/N or yes/no.") -> Values:
+    def flags(self, column: Column, remedy: str = "Write it as 1/0, TRUE/FALSE, Y/N or yes/no.") -> Values:
+        """Return a yes/no column as 1 and 0, and record a problem, ending with `remedy`, for any other value."""
         labels = self.labels(column)
-        labels.contradict({"0": YES, "1": NO}, "the codes and their labels say opposite things")
-        values = np.array([*(FLAGS.get(key, np.nan) for key in labels.keys), np.nan])[labels.codes]
-        missing = labels.codes < 0
-        self.problems.in_rows(
-            column, np.isnan(values) & ~missing, f"not a yes/no flag: it holds {labels.tally}", remedy
-        )
-        return Values(column, values, missing)
+        labels.refuse_contradiction({"0": YES, "1": NO}, "the codes and their value labels say opposite things")
+        values = labels.by_row([FLAGS.get(key, np.nan) for key in labels.keys])
+        flag = Values(column, values, missing=labels.codes < 0)
+        fault = f"the column is not a yes/no flag: it holds {labels.tally}"
+        self.problems.add_rows(column, flag.unreadable, fault, remedy)
+        return flag
 
     def times(self, column: Column, infinite: bool = False) -> Values:
-        """Numbers, or dates if most of the filled cells look like dates. The time of day is dropped."""
+        """Return a column of times: as days since 1970-01-01 if most cells look like dates, and otherwise as numbers.
+
+        The time of day is dropped. `infinite` allows the value Inf, for something that never happened.
+        """
         text = None
-        if not column.values.dtype.is_numeric() or column.values.cast(pl.Float64).is_between(19e6, 21e6).any():
+        if not column.values.dtype.is_numeric() or column.values.cast(pl.Float64).is_between(*COMPACT_DATE_RANGE).any():
             text = self.text(column)
-            never = text.str.contains(r"(?i)^\+?inf(inity)?$").fill_null(False) & infinite
-            compact = text.str.contains(COMPACT_DATE)
-            if compact.any():  # a code among such dates is no duration
-                compact |= text.str.contains(r"^(9{8}|8{8}|0+)(\.0)?$")
-            if 2 * (text.str.contains(LOOKS_LIKE_DATE) | compact).sum() > len(text) - text.null_count() - never.sum():
-                dates = self._dates(column, text.set(never, None).str.replace(TIME_OF_DAY, ""))
-                return Values(column, np.where(never.to_numpy(), np.inf, dates), text.is_null().to_numpy(), True)
-        return self.numbers(column, infinite, "a number or a date", text)
+            never = text.str.contains(INFINITY).fill_null(False) & infinite
+            finite_text = text.set(never, None)
+            if mostly_dates(finite_text):
+                dates = self._dates(column, finite_text.str.replace(TIME_OF_DAY, ""))
+                values = np.where(never.to_numpy(), np.inf, dates)
+                return Values(column, values, missing=text.is_null().to_numpy(), dated=True)
+        return self._numbers(column, text, infinite=infinite, expected="a number or a date")
 
     def _dates(self, column: Column, text: pl.Series) -> Floats:
-        distinct, filled = text.drop_nulls().unique().to_list(), text.is_not_null().to_numpy()
-        if (swapped := half_converted(text)) is not None:
-            what = (
+        """Return the dates in `text`, the cells of `column`, as days since 1970-01-01, with NaN where there is none.
+
+        Unless data.date_order is set, the order of day and month that reads more cells is used. If that order is in
+        doubt, or a spreadsheet seems to have swapped it, record a problem and return NaN for every cell.
+        """
+        swapped = swapped_by_spreadsheet(text)
+        if swapped is not None:
+            fault = (
                 "dates whose day is at most 12 are stored as dates and the rest as text, as when a spreadsheet has "
                 "converted them with day and month swapped"
             )
-            remedy = "Give ivsw the original text file, or import it again with this column as text."
-            self.problems.in_rows(column, swapped.to_numpy(), what, remedy, self.ids_beside(column))
+            remedy = "Give ivsw the original text file, or import that file again with this column as text."
+            self.problems.add_rows(column, swapped.to_numpy(), fault, remedy, self.ids_for_message(column))
             return np.full(len(text), np.nan)
-        readings = []
-        for order in ("day-first", "month-first"):
-            if self.spec.date_order in (None, order):
-                days = {value: float(day_number(value, order == "day-first")) for value in distinct}
-                readings.append(text.replace_strict(days, default=None, return_dtype=pl.Float64).to_numpy())
-        best, *others = sorted(readings, key=lambda days: int(np.isnan(days).sum()))
-        unread = np.isnan(best) & filled
-        remedy = (
-            "Write whole dates with four-digit years, such as 2021-04-03 or 03APR2021. List any code for no date in "
-            "data.missing_values."
-        )
-        self.problems.in_rows(column, unread, "not a date", remedy)
-        if others and np.isnan(others[0]).sum() == np.isnan(best).sum():
-            differ = filled & ~unread & (best != others[0])
-            remedy = "Set data.date_order to day-first or month-first."
-            self.problems.in_rows(column, differ, "day and month could be either way round", remedy)
-            if differ.any():
-                return np.full(len(best), np.nan)
+
+        orders = [self.spec.date_order] if self.spec.date_order else ["day-first", "month-first"]
+        readings = [day_numbers(text, day_first=order == "day-first") for order in orders]
+        best, *other_readings = sorted(readings, key=lambda days: int(np.isnan(days).sum()))
+        self._report_non_dates(column, np.isnan(best) & text.is_not_null().to_numpy())
+        for other in other_readings:
+            disagree = ~np.isnan(best) & (best != other)
+            if np.isnan(other).sum() == np.isnan(best).sum() and disagree.any():
+                remedy = "Set data.date_order to day-first or month-first."
+                self.problems.add_rows(column, disagree, "the day and month could be either way round", remedy)
+                return np.full(len(text), np.nan)
         return best
+
+    def _report_non_dates(self, column: Column, rows: Flags) -> None:
+        """Record a problem for the flagged `rows`, if any, in which a column of dates holds something else."""
+        if not rows.any():
+            return
+        codes = self.text(column).filter(rows).unique().sort().to_list()
+        instruction = as_missing(codes, column.name, [column, *self._columns_in_use], self.spec)
+        remedy = (
+            "Write complete dates with four-digit years, such as 2021-04-03 or 03APR2021. Only if the values found "
+            f"mean that there is no date, {instruction}."
+        )
+        self.problems.add_rows(column, rows, "a value is not a date", remedy)
+
+
+def emptied(column: Column, rows: Flags) -> Column:
+    """Return the column with the cells in the flagged rows made empty."""
+    return column.take(np.where(rows, -1, np.arange(len(rows))))
+
+
+def _trimmed_text(column: Column, missing_values: tuple[str, ...] | None) -> pl.Series:
+    """Return a column's cells as trimmed text, with null for those that are empty or hold one of `missing_values`.
+
+    The usual spellings, such as NA, also mean missing, unless `missing_values` is given and the column is text.
+    Raise DataError if the cells cannot be written as text, or if any is marked as having an unknown value.
+    """
+    if column.values.dtype in (pl.Date, pl.Datetime):  # polars cannot print a date far outside the calendar
+        days = column.values.cast(pl.Date).to_physical()
+        if not days.is_between(FIRST_DAY, LAST_DAY).all():
+            raise DataError(
+                f"{column}: the column holds dates outside the years 1 to 9999, which cannot be read. Export the file "
+                "again."
+            )
+    try:
+        text = column.values.cast(pl.String).str.strip_chars()
+    except pl.exceptions.PolarsError:
+        raise DataError(
+            f"{column}: the column holds values of type {column.values.dtype}, which cannot be read. Convert it to "
+            "numbers, dates or text."
+        ) from None
+    unknown = text.str.starts_with(UNKNOWN)
+    if unknown.any():
+        raise _unknown_cells_error(column, text, unknown.fill_null(False))
+
+    if missing_values is None or column.values.dtype != pl.String:
+        missing = text.str.contains(f"^$|{USUAL_MISSING}")
+    else:
+        missing = text == ""
+    if missing_values:
+        missing |= matches_code(text, missing_values)
+    return text.set(missing.fill_null(False), None) if missing.any() else text
+
+
+def _unknown_cells_error(column: Column, text: pl.Series, unknown: pl.Series) -> DataError:
+    """Return the error for the cells of a column that are marked as having an unknown value, one message per reason.
+
+    `unknown` flags those cells. The `text` of each is the marker UNKNOWN, perhaps a spreadsheet reference and a null
+    character, and then the reason.
+    """
+    places_by_reason: defaultdict[str, list[str]] = defaultdict(list)
+    for cell, row_number in zip(text.filter(unknown), column.rows[unknown.to_numpy()], strict=True):
+        reference, _, reason = cell.removeprefix(UNKNOWN).rpartition("\0")
+        places = places_by_reason[reason]
+        place = reference or f"{column.table.row_word} {row_number}"
+        if column.table.ids_at and len(places) < MAX_IDS_LOOKED_UP:
+            subject_id = column.table.ids_at(np.array([row_number]))[0]
+            place += f" (id {quote(subject_id)})"
+        places.append(place)
+    messages = [
+        f"{column}: the value is unknown, not empty, in {first_few(list(dict.fromkeys(places)))}. Each is {reason}."
+        for reason, places in places_by_reason.items()
+    ]
+    return DataError(*messages)
 
 
 def _value_labels(column: Column) -> dict[str, str]:
+    """Return the value labels that the file attaches to a column's codes, keyed by each code's `label_key`."""
     return {label_key(str(code)): label for code, label in column.table.value_labels.get(column.name, {}).items()}
 
 
-def _decimal_mark_of(table: Table, names: Sequence[str]) -> str | None:
-    """The mark that the numbers in these columns show to be decimal, if they show just one."""
-    texts = [c.values.str.strip_chars() for c in map(table.find, names) if c and c.values.dtype == pl.String]
-    seen = {
-        mark
-        for mark in ".,"
-        for text in texts
-        if (text.str.contains(rf"^[+-]?\d*\{mark}\d+$") & ~text.str.contains(THOUSANDS.format(mark=mark))).any()
-    }
-    return seen.pop() if len(seen) == 1 else None
+def _look_like_measurements(distinct: pl.Series) -> bool:
+    """Return whether the distinct values of a column that is mostly not plain numbers are measurements all the same.
+
+    They are if they come from an assay with most results beyond its limit, such as <9, or if there are many of them and
+    at least half are numbers once an unusual minus sign is allowed.
+    """
+    plain_numbers = distinct.str.contains(f"^{NUMBER}$").sum()
+    if distinct.str.contains(BEYOND_LIMIT).any() and plain_numbers > FEW_LEVELS / 2:
+        return True
+    return len(distinct) > FEW_LEVELS and 2 * distinct.str.contains(NUMBER_WITH_ODD_SIGN).sum() >= len(distinct)
 
 
-def _unknown(column: Column, text: pl.Series, unknown: pl.Series) -> DataError:
-    places: defaultdict[str, list[str]] = defaultdict(list)
-    for cell, row in zip(text.filter(unknown), column.rows[unknown.to_numpy()], strict=True):
-        place, _, why = cell.removeprefix(UNKNOWN).rpartition("\0")
-        ids_at = column.table.ids_at if len(places[why]) < 10 else None
-        whose = f" (id {quote(ids_at(np.array([row]))[0])})" if ids_at else ""
-        places[why].append((place or f"{column.table.row_word} {row}") + whose)
-    return DataError(
-        *(
-            f"{column}: the value is unknown, not empty, in {first_few(list(dict.fromkeys(cells)))}. Each is {why}."
-            for why, cells in places.items()
+def _remedy_for_results_beyond_limit(column: Column) -> str:
+    """Return the sentences that tell the user how to have a column's results such as <9 read as numbers."""
+    if key := column.table.derive_key:
+        return (
+            f"Set {key}.below_limit to half (half a lower limit), limit (the limit itself) or ignore (which lets an "
+            "earlier value stand)."
         )
+    return (
+        f"To use half of a lower limit, add {{NEW: {{value: {quote(column.name)}, below_limit: half}}}} to data.derive "
+        "and use NEW in place of this column. To use the limit itself, write `limit` for `half`. If the value changes "
+        "during follow-up, also name its date column in `at`."
     )

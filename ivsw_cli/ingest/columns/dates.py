@@ -1,4 +1,4 @@
-"""The spellings of a date."""
+"""Recognise and parse the ways in which a date is written. A parsed date is a number of days since 1970-01-01."""
 
 import calendar
 import re
@@ -10,104 +10,176 @@ import polars as pl
 
 from ivsw_cli.numerics.arrays import Floats
 
-_MONTHS = "january february march april may june july august september october november december"
-_MONTH = {name[:length]: i for i, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)}
-_YEAR_FIRST = (
-    re.compile(
-        r"(?P<y>\d{4}) ?[-/.\u5e74\ub144] ?(?P<m>\d\d?) ?[-/.\u6708\uc6d4] ?(?P<d>\d\d?) ?[.\u65e5\uc77c]?", re.ASCII
-    ),
-    re.compile(r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)(\.0)?", re.ASCII),
-)
-"""With punctuation, or the Chinese, Japanese or Korean signs for year, month and day; or with nothing between."""
-_UNKNOWN = "(?:unk?|uk|nk|xx|--|00)"
-_PARTIAL = (
-    re.compile(rf"(?P<y>(19|20)\d\d)(?:[-/](?:(?P<m>0[1-9]|1[0-2])|{_UNKNOWN})(?:[-/]{_UNKNOWN})?)?", re.ASCII),
-    re.compile(rf"(?:{_UNKNOWN}[-/. ]?)?(?:{_UNKNOWN}|(?P<m>[a-z]{{3,9}}))[-/. ]?(?P<y>\d{{4}})", re.ASCII),
-)
-_NAMED = (
-    re.compile(r"(?P<d>\d\d?)[-/. ]*(?P<m>[a-z]{3,9})[-/., ]*(?P<y>\d{4}|\d\d)", re.ASCII),
-    re.compile(r"(?P<m>[a-z]{3,9})[. ]+(?P<d>\d\d?),? +(?P<y>\d{4})", re.ASCII),
-)
-_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})", re.ASCII)
-_EPOCH = date(1970, 1, 1).toordinal()
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTH_NUMBER = {name[:length]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)}
+"""By a month's first three letters, its first four, or its whole name."""
 
-FIRST_DAY, LAST_DAY = date.min.toordinal() - _EPOCH, date.max.toordinal() - _EPOCH
-TIME_OF_DAY = r"(?i)[T :]+\d\d?:\d\d(:\d\d(\.\d+)?)? ?([AP]M|Z|UTC|[+-]\d\d:?\d\d)?$|T\d\d$"
-LOOKS_LIKE_DATE = (
+_YEAR_FIRST = re.compile(
+    r"(?P<year>\d{4}) ?[-/.\u5e74\ub144] ?(?P<month>\d\d?) ?[-/.\u6708\uc6d4] ?(?P<day>\d\d?) ?[.\u65e5\uc77c]?",
+    re.ASCII,
+)
+"""2021-04-03, with punctuation or with the Chinese, Japanese or Korean signs for year, month and day."""
+_UNPUNCTUATED = re.compile(r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(\.0)?", re.ASCII)
+"""20210403."""
+_DAY_THEN_MONTH_NAME = re.compile(r"(?P<day>\d\d?)[-/. ]*(?P<month>[a-z]{3,9})[-/., ]*(?P<year>\d{4}|\d\d)", re.ASCII)
+"""03apr2021, or 3 april 21."""
+_MONTH_NAME_THEN_DAY = re.compile(r"(?P<month>[a-z]{3,9})[. ]+(?P<day>\d\d?),? +(?P<year>\d{4})", re.ASCII)
+"""april 3, 2021."""
+_YEAR_LAST = re.compile(r"(?P<first>\d\d?)[-/.](?P<second>\d\d?)[-/.](?P<year>\d{4})", re.ASCII)
+"""03/04/2021, in which either the day or the month may come first."""
+
+_UNKNOWN_PART = "(?:unk?|uk|nk|xx|--|00)"
+_PARTIAL_YEAR_FIRST = re.compile(
+    rf"(?P<year>(19|20)\d\d)(?:[-/](?:(?P<month>0[1-9]|1[0-2])|{_UNKNOWN_PART})(?:[-/]{_UNKNOWN_PART})?)?", re.ASCII
+)
+"""2020, 2020-04 or 2020-04-un."""
+_PARTIAL_YEAR_LAST = re.compile(
+    rf"(?:{_UNKNOWN_PART}[-/. ]?)?(?:{_UNKNOWN_PART}|(?P<month>[a-z]{{3,9}}))[-/. ]?(?P<year>\d{{4}})", re.ASCII
+)
+"""apr2020, un-apr-2020 or un-unk-2020."""
+
+_LOOKS_LIKE_DATE = (
     r"(?i)^(\d+[-/.] ?\d+[-/.] ?\d+|\d{4} ?[\u5e74\ub144]"
     r"|\d\d?[-/. ]*[a-z]{3,9}[-/., ]*\d+|[a-z]{3,9}[. ]+\d\d?,? +\d{4})"
 )
-COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\.0)?$"
+_COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\.0)?$"
+_CODE_FOR_COMPACT_DATE = r"^(9{8}|8{8}|0+)(\.0)?$"
+
+TIME_OF_DAY = r"(?i)[T :]+\d\d?:\d\d(:\d\d(\.\d+)?)? ?([AP]M|Z|UTC|[+-]\d\d:?\d\d)?$|T\d\d$"
+"""The time of day at the end of a date-time, with any time zone."""
+_TIME_OF_DAY_PARTS = r"(?i)\d{2}\D?[T :]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)?(?:Z|UTC|([+-]\d\d):?(\d\d))?$"
+"""Captures hours, minutes, seconds, AM or PM, and the hours and minutes of the offset from UTC."""
+
+_EPOCH = date(1970, 1, 1).toordinal()
+FIRST_DAY = date.min.toordinal() - _EPOCH
+LAST_DAY = date.max.toordinal() - _EPOCH
+_FIRST_TWO_DIGIT_YEAR = 69  # 69 is 1969, and 68 is 2068
+_SHARE_OF_DAYS_UP_TO_12 = 12 / 30.4
+_UNLIKELY_BY_CHANCE = 0.1
+
+
+def days_since_1970(day: date) -> int:
+    """Return the number of days from 1970-01-01 to a date."""
+    return day.toordinal() - _EPOCH
+
+
+def mostly_dates(text: pl.Series) -> bool:
+    """Return whether more than half of the non-null cells look like dates."""
+    compact = text.str.contains(_COMPACT_DATE)
+    if compact.any():  # among dates such as 20210403, a code such as 99999999 stands for a date and not a duration
+        compact |= text.str.contains(_CODE_FOR_COMPACT_DATE)
+    like_dates = text.str.contains(_LOOKS_LIKE_DATE) | compact
+    return 2 * like_dates.sum() > len(text) - text.null_count()
 
 
 def day_number(text: str, day_first: bool) -> float:
-    """Days since 1970, or NaN if the text is no whole date. Two-digit years run from 1969 to 2068."""
+    """Return a written date as days since 1970-01-01, or NaN if the text is not a complete and valid date.
+
+    `day_first` says how to read a date such as 03/04/2021. Two-digit years run from 1969 to 2068.
+    """
     text = unicodedata.normalize("NFKC", text).lower()
-    if found := _YEAR_FIRST[0].fullmatch(text) or _YEAR_FIRST[1].fullmatch(text):
-        year, month, day = int(found["y"]), int(found["m"]), int(found["d"])
-    elif found := _NAMED[0].fullmatch(text) or _NAMED[1].fullmatch(text):
-        year, month, day = int(found["y"]), _MONTH.get(found["m"], 0), int(found["d"])
-        if len(found["y"]) == 2:
-            year += 2000 if year < 69 else 1900
-    elif found := _YEAR_LAST.fullmatch(text):
-        first, second, year = map(int, found.groups())
-        day, month = (first, second) if day_first else (second, first)
+    if match := _YEAR_FIRST.fullmatch(text) or _UNPUNCTUATED.fullmatch(text):
+        month = int(match["month"])
+        day = int(match["day"])
+    elif match := _DAY_THEN_MONTH_NAME.fullmatch(text) or _MONTH_NAME_THEN_DAY.fullmatch(text):
+        month = _MONTH_NUMBER.get(match["month"], 0)
+        day = int(match["day"])
+    elif match := _YEAR_LAST.fullmatch(text):
+        month = int(match["second" if day_first else "first"])
+        day = int(match["first" if day_first else "second"])
     else:
         return float("nan")
+    year = int(match["year"])
+    if len(match["year"]) == 2:
+        year += 2000 if year < _FIRST_TWO_DIGIT_YEAR else 1900
     try:
-        return date(year, month, day).toordinal() - _EPOCH
+        return days_since_1970(date(year, month, day))
     except ValueError:
         return float("nan")
 
 
+def day_numbers(text: pl.Series, day_first: bool) -> Floats:
+    """Return each cell's date as days since 1970-01-01, with NaN for a cell that is not a complete and valid date.
+
+    `day_first` says how to read a date such as 03/04/2021. Each distinct text is parsed once.
+    """
+    return _look_up(text, {cell: float(day_number(cell, day_first)) for cell in text.drop_nulls().unique()})
+
+
 def partial_dates(text: pl.Series) -> tuple[Floats, Floats]:
-    """Return the first and last day that each date such as 2020-04 or UN-APR-2020 could be; NaN for any other cell."""
-    first, last = {}, {}
-    for value in text.drop_nulls().unique():
-        if found := _PARTIAL[0].fullmatch(value.lower()) or _PARTIAL[1].fullmatch(value.lower()):
-            year, spelt = int(found["y"]), found["m"] or ""
-            month = int(spelt) if spelt.isdigit() else _MONTH.get(spelt)
-            if year and (month or not spelt):
-                first[value] = float(date(year, month or 1, 1).toordinal() - _EPOCH)
-                end = date(year, month or 12, calendar.monthrange(year, month or 12)[1])
-                last[value] = float(end.toordinal() - _EPOCH)
-    if not first:
+    """Return the earliest and the latest day that each partial date, such as 2020-04 or UN-APR-2020, could stand for.
+
+    Both are in days since 1970-01-01, and are NaN for a cell that is not a partial date.
+    """
+    earliest = {}
+    latest = {}
+    for cell in text.drop_nulls().unique():
+        if period := _period_of_partial_date(cell):
+            first_day, last_day = period
+            earliest[cell] = float(days_since_1970(first_day))
+            latest[cell] = float(days_since_1970(last_day))
+    if not earliest:
         return np.full(len(text), np.nan), np.full(len(text), np.nan)
-    earliest, latest = (text.replace_strict(x, default=None, return_dtype=pl.Float64).to_numpy() for x in (first, last))
-    return earliest, latest
+    return _look_up(text, earliest), _look_up(text, latest)
+
+
+def _period_of_partial_date(text: str) -> tuple[date, date] | None:
+    """Return the first and last day of the month or year that a partial date gives, or None if `text` is not one."""
+    match = _PARTIAL_YEAR_FIRST.fullmatch(text.lower()) or _PARTIAL_YEAR_LAST.fullmatch(text.lower())
+    if not match or int(match["year"]) == 0:
+        return None
+    year = int(match["year"])
+    if not match["month"]:
+        return date(year, 1, 1), date(year, 12, 31)
+    month = int(match["month"]) if match["month"].isdigit() else _MONTH_NUMBER.get(match["month"])
+    if not month:
+        return None
+    _, days_in_month = calendar.monthrange(year, month)
+    return date(year, month, 1), date(year, month, days_in_month)
+
+
+def _look_up(text: pl.Series, number_of: dict[str, float]) -> Floats:
+    """Return the number that the dictionary `number_of` gives for each cell's text, or NaN if it gives none."""
+    return text.replace_strict(number_of, default=None, return_dtype=pl.Float64).to_numpy()
 
 
 def seconds_of_day(text: pl.Series) -> Floats:
-    """Return the time of day that follows each date, less any offset from UTC; NaN where there is none."""
-    parts = text.str.extract_groups(
-        r"(?i)\d{2}\D?[T :]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)?(?:Z|UTC|([+-]\d\d):?(\d\d))?$"
-    )
-    hours, minutes, seconds, half, zone_hours, zone_minutes = parts.struct.unnest().get_columns()
+    """Return the time of day in each date-time, in seconds from midnight less any offset from UTC; NaN
+    if it has none.
+    """
+    parts = text.str.extract_groups(_TIME_OF_DAY_PARTS).struct.unnest().get_columns()
+    hours, minutes, seconds, am_or_pm, offset_hours, offset_minutes = parts
     hour = hours.cast(pl.Float64, strict=False).to_numpy()
-    afternoon = (half.str.to_uppercase() == "PM").fill_null(False).to_numpy()
-    hour = np.where(half.is_null().to_numpy(), hour, hour % 12 + 12 * afternoon)
-    minute, second = (x.cast(pl.Float64, strict=False).fill_null(0).to_numpy() for x in (minutes, seconds))
-    ahead, more = (x.cast(pl.Float64, strict=False).fill_null(0).to_numpy() for x in (zone_hours, zone_minutes))
-    hour = hour - ahead - np.sign(ahead) * more / 60
-    return 3600 * hour + 60 * minute + second
+    is_pm = (am_or_pm.str.to_uppercase() == "PM").fill_null(False).to_numpy()
+    hour = np.where(am_or_pm.is_null().to_numpy(), hour, hour % 12 + 12 * is_pm)
+    hours_ahead = _numbers_or_zero(offset_hours)
+    hour = hour - hours_ahead - np.sign(hours_ahead) * _numbers_or_zero(offset_minutes) / 60
+    return 3600 * hour + 60 * _numbers_or_zero(minutes) + _numbers_or_zero(seconds)
 
 
-def half_converted(text: pl.Series) -> pl.Series | None:
-    """Return the dates that a spreadsheet seems to have read with day and month swapped, if it did.
+def _numbers_or_zero(text: pl.Series) -> Floats:
+    """Return each cell's text as a number, with 0 where there is none."""
+    return text.cast(pl.Float64, strict=False).fill_null(0).to_numpy()
 
-    Given dates in the other order than its own, it converts those whose day is at most 12, wrongly, and leaves the
-    rest as text. Such a split has a chance of (12/30.4)^converted (1 - 12/30.4)^left.
+
+def swapped_by_spreadsheet(text: pl.Series) -> pl.Series | None:
+    """Return which dates a spreadsheet seems to have converted with day and month swapped, or None if there is no sign.
+
+    Given dates in the other order from its own, a spreadsheet wrongly converts those whose day is at most 12, which are
+    then read as YYYY-MM-DD, and leaves the rest as text such as 25/04/2021. With p = 12/30.4, the chance of such a
+    split arising otherwise is p^(distinct dates converted) * (1 - p)^(distinct dates left). It must be below 0.1.
     """
     distinct = text.drop_nulls().unique()
     converted = distinct.filter(distinct.str.contains(r"^\d{4}-\d\d-\d\d$"))
-    left = [found for value in distinct if (found := _YEAR_LAST.fullmatch(value))]
-    if not len(converted) or not left or (converted.str.slice(8) > "12").any():
+    left_as_text = list(filter(None, map(_YEAR_LAST.fullmatch, distinct)))
+    if not len(converted) or not left_as_text:
         return None
-    if any(max(int(found[1]), int(found[2])) <= 12 for found in left):
+    converted_days = converted.str.slice(len("YYYY-MM-"))
+    if (converted_days > "12").any():
         return None
-    early = 12 / 30.4
-    return (
-        text.is_in(converted.to_list()).fill_null(False)
-        if early ** len(converted) * (1 - early) ** len(left) < 0.1
-        else None
-    )
+    if any(max(int(match["first"]), int(match["second"])) <= 12 for match in left_as_text):
+        return None
+    chance = _SHARE_OF_DAYS_UP_TO_12 ** len(converted) * (1 - _SHARE_OF_DAYS_UP_TO_12) ** len(left_as_text)
+    if chance >= _UNLIKELY_BY_CHANCE:
+        return None
+    return text.is_in(converted.to_list()).fill_null(False)

@@ -1,4 +1,7 @@
-"""Dates and numbers that were typed in place of a value that was not known."""
+"""Recognise placeholders: the words, dates and numbers that are typed in place of a value that is not known.
+
+Dates are days since 1970-01-01.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -8,15 +11,19 @@ import numpy as np
 import polars as pl
 
 from ivsw_cli.common.text import quote
-from ivsw_cli.ingest.columns.cells import MISSING, Cells
 from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.numerics.arrays import Flags, Floats
-from ivsw_cli.spec.data import DAYS_PER
+from ivsw_cli.spec.data import DAYS_PER, DataSpec
+
+USUAL_MISSING = r"^((?i:na|n/a|nan|null|#n/a|<na>)|\.[A-Za-z_]?)$"
+"""The spellings that mean missing unless data.missing_values is set: NA and the like, and SAS's dots."""
 
 YEAR = DAYS_PER["years"]
 LONGEST_FOLLOW_UP = 100 * YEAR
-BUDDHIST_ERA = 543 * YEAR
-USUAL_PLACEHOLDERS = [
+PLAUSIBLE_DISTANCE = 40 * YEAR
+"""A date within this distance of the median date of randomisation may be real, even if it is a usual placeholder."""
+BUDDHIST_ERA_OFFSET = 543 * YEAR
+PLACEHOLDER_DATES = [
     (date.fromisoformat(text) - date(1970, 1, 1)).days
     for text in (
         *("1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01", "1904-01-01"),  # day 0 or 1 in spreadsheets
@@ -24,77 +31,130 @@ USUAL_PLACEHOLDERS = [
         *("2099-01-01", "2099-12-31", "2100-01-01"),
     )
 ]
-CODE = re.compile(r"-?(9+[0-9]|9|8{2,}|7{2,})|-[1278]")
-"""Such as -9, -98, 999 and 888."""
-FEWEST_MEASUREMENTS, MOST_LISTED = 10, 20
-APART = 3.0  # a code is isolated if it is this many times the size of any real value
+
+MISSING_CODE = re.compile(r"-?(9+[0-9]|9|8{2,}|7{2,})|-[1278]")
+"""The numbers that are commonly used as codes for a missing value, such as -9, -98, 999 and 888."""
+ISOLATION_RATIO = 3.0
+"""A value stands apart from the rest if it is more than this many times the size of any of them."""
+SHORT_SCALE_LEVELS = 10  # a measurement with fewer distinct values than this is a short scale
+MAX_CODES_LISTED = 20
 
 
-def centre_of(origins: Floats) -> float:
-    """Return the median date of randomisation, leaving out the usual placeholders unless there is nothing else."""
-    known = origins[~np.isnan(origins)]
-    real = known[~np.isin(known, USUAL_PLACEHOLDERS)]
-    return float(np.median(real if len(real) else known)) if len(known) else np.nan
+def median_origin(origins: Floats) -> float:
+    """Return the median of the dates of randomisation in `origins`, or NaN if all are missing.
+
+    The usual placeholder dates, such as 1900-01-01, are left out unless there is no other date.
+    """
+    present = origins[~np.isnan(origins)]
+    if not len(present):
+        return np.nan
+    real = present[~np.isin(present, PLACEHOLDER_DATES)]
+    return float(np.median(real if len(real) else present))
 
 
-def impossible_dates(dates: Floats, centre: float, placeholders_beyond: float = 40 * YEAR) -> Flags:
-    """Return the dates that no trial centred on `centre`, its median date of randomisation, could hold.
+def impossible_dates(dates: Floats, centre: float, placeholders_beyond: float = PLAUSIBLE_DISTANCE) -> Flags:
+    """Return which dates cannot belong to a trial whose median date of randomisation is `centre`. All are in days.
 
-    Today's date plays no part, so that a result cannot depend on when it was computed.
+    A date is impossible if it is over 100 years from `centre`, or if it is a usual placeholder, such as 1900-01-01, and
+    is further from `centre` than `placeholders_beyond`. Today's date plays no part, so that a result cannot depend on
+    when it was computed.
     """
     distance = np.where(np.isfinite(dates), np.abs(dates - centre), 0)
-    return (distance > LONGEST_FOLLOW_UP) | (np.isin(dates, USUAL_PLACEHOLDERS) & (distance > placeholders_beyond))
+    is_distant_placeholder = np.isin(dates, PLACEHOLDER_DATES) & (distance > placeholders_beyond)
+    return (distance > LONGEST_FOLLOW_UP) | is_distant_placeholder
 
 
 def in_another_era(dates: Floats, centre: float) -> bool:
-    """Whether 543 years would bring each of these impossible dates into the trial."""
-    return bool(np.all(np.abs(np.abs(dates - centre) - BUDDHIST_ERA) < 40 * YEAR))
+    """Return whether all of `dates` lie about 543 years from `centre`, the median date of randomisation.
+
+    That is the offset between the Buddhist era and the common era.
+    """
+    distance = np.abs(dates - centre)
+    return bool(np.all(np.abs(distance - BUDDHIST_ERA_OFFSET) < PLAUSIBLE_DISTANCE))
 
 
-def likely_cause(dates: Floats, centre: float) -> str:
+def describe_impossible_dates(dates: Floats, centre: float) -> str:
+    """Return a phrase that completes "the date is ...", with the likely reason for these impossible dates.
+
+    `centre` is the median date of randomisation.
+    """
     if in_another_era(dates, centre):
-        return "543 years from the other dates, as when some years are of the Buddhist era"
-    return "far from every date of randomisation, as a placeholder for an unknown date or a mistyped year would be"
+        return "about 543 years from the other dates, as when some years are in the Buddhist era"
+    return "far from the median date of randomisation, like a placeholder for an unknown date or a mistyped year"
 
 
 def likely_codes(values: Floats) -> list[float]:
-    """Return the values of a measurement that look like codes for a missing one."""
+    """Return the distinct values of a measurement that look like codes for a missing value, such as 999 or -9.
+
+    Such a value is spelt like a usual code, and also either stands far apart from the other values or is negative
+    where they cannot be.
+    """
     distinct = np.unique(values[np.isfinite(values)])
-    spelt_as_code = np.array([x % 1 == 0 and bool(CODE.fullmatch(f"{x:.0f}")) for x in distinct.tolist()], dtype=bool)
+    spelt_as_code = np.array([_is_spelt_as_code(value) for value in distinct.tolist()], dtype=bool)
     real = distinct[~spelt_as_code]
     if len(real) < 2:
         return []
-    # 9 may be a real count beside a coded 99, so only a gap makes a code.
-    positive = distinct[distinct > 0]
-    largest_real = np.abs(real).max()
-    for value in positive[positive > largest_real].tolist():
-        largest_real = value if value <= APART * largest_real else largest_real
-    isolated = np.abs(distinct) > APART * largest_real
-    # A scale of whole numbers that comes down to 0 may go on below it. A short one may do so by a step or two.
-    comes_down = bool(np.all(real % 1 == 0)) and real.min() <= 2
-    lowest = -2 if len(real) < FEWEST_MEASUREMENTS else -9 if comes_down else 0
-    scale_may_hold = distinct >= lowest
-    negative_among_positive = (distinct < 0) & (real.min() >= 0) & ~scale_may_hold
-    return distinct[spelt_as_code & (isolated | negative_among_positive)].tolist()
+    isolated = np.abs(distinct) > ISOLATION_RATIO * _largest_real_size(real, distinct)
+    implausibly_negative = (real.min() >= 0) & (distinct < _lowest_plausible_value(real))
+    return distinct[spelt_as_code & (isolated | implausibly_negative)].tolist()
 
 
-def as_missing(codes: Sequence[str], own: str, used: Iterable[Column], cells: Cells) -> str:
-    """Return how to have these values of the column `own` read as missing, and no value of another column.
+def _is_spelt_as_code(value: float) -> bool:
+    """Return whether a number is one that is commonly used as a code for a missing value, such as -9 or 999."""
+    return value % 1 == 0 and bool(MISSING_CODE.fullmatch(f"{value:.0f}"))
 
-    data.missing_values applies to every column, and replaces the usual spellings such as NA.
+
+def _largest_real_size(real: Floats, distinct: Floats) -> float:
+    """Return the largest absolute value of a measurement that can be taken as real, and not as a missing-value code.
+
+    `distinct` has all its values in ascending order, and `real` has those not spelt like a code. A 9 may be a real
+    count beside a coded 99, so a larger value is real too, as long as no wide gap separates it from those below.
     """
-    if len(codes) > MOST_LISTED:
+    largest = np.abs(real).max()
+    for value in distinct[distinct > largest].tolist():
+        if value <= ISOLATION_RATIO * largest:
+            largest = value
+    return float(largest)
+
+
+def _lowest_plausible_value(real: Floats) -> int:
+    """Return how far below zero a measurement might really go, given its distinct non-negative values in `real`.
+
+    A short scale may go a step or two below 0. A longer scale of whole numbers that comes down to about 0 may continue
+    below it. Any other measurement is taken to stop at 0.
+    """
+    if len(real) < SHORT_SCALE_LEVELS:
+        return -2
+    if np.all(real % 1 == 0) and real.min() <= 2:
+        return -9
+    return 0
+
+
+def as_missing(codes: Sequence[str], column_name: str, columns_in_use: Iterable[Column], spec: DataSpec) -> str:
+    """Return an instruction, to end a sentence, for having the values `codes` of one column read as missing.
+
+    The instruction is to set data.missing_values if that is safe, and otherwise to empty the cells. That key applies to
+    every column, so it is unsafe if another of `columns_in_use` holds one of the codes. It also replaces the usual
+    spellings such as NA, so the suggested list includes any of those that the columns hold.
+    """
+    if len(codes) > MAX_CODES_LISTED:
         return "empty those cells"
-    listed = list(cells.spec.missing_values or ())
-    numbers = pl.Series(codes, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls().to_list()
-    for column in used:
+    also_missing = list(spec.missing_values or ())
+    for column in columns_in_use:
         if column.values.dtype.is_nested() or column.values.dtype == pl.Object:
             continue
         text = column.values.unique().cast(pl.String).str.strip_chars().drop_nulls()
-        holds_one = text.is_in(list(codes)) | text.cast(pl.Float64, strict=False).is_in(numbers).fill_null(False)
-        if holds_one.any() and name_key(column.name) != name_key(own):
+        if matches_code(text, codes).any() and name_key(column.name) != name_key(column_name):
             return f"empty those cells (data.missing_values would also empty cells of {quote(column.name)})"
-        if cells.spec.missing_values is None and column.values.dtype == pl.String:
-            listed += sorted(text.filter(text.str.contains(MISSING)))
-    spelt = (value if re.fullmatch(r"-?[\d-]+", value) else quote(value) for value in dict.fromkeys((*codes, *listed)))
-    return f"set data.missing_values to [{', '.join(spelt)}]"
+        if spec.missing_values is None and column.values.dtype == pl.String:
+            also_missing += sorted(text.filter(text.str.contains(USUAL_MISSING)))
+    values = dict.fromkeys((*codes, *also_missing))
+    typed = [value if re.fullmatch(r"-?[\d-]+", value) else quote(value) for value in values]
+    return f"set data.missing_values to [{', '.join(typed)}]"
+
+
+def matches_code(text: pl.Series, codes: Sequence[str]) -> pl.Series:
+    """Return which cells equal one of `codes`, either as text or as a number, so that 9999 also matches 9999.0."""
+    numbers = pl.Series(codes, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls().to_list()
+    matches = text.is_in(list(codes)) | text.cast(pl.Float64, strict=False).is_in(numbers)
+    return matches.fill_null(False)

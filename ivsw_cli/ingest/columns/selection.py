@@ -1,6 +1,8 @@
-"""The rows to analyse: the main table, joined to a subject-level one and filtered by `where`."""
+"""Select the rows to analyse: those of the main table, matched to any joined table and to the derived columns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,75 +13,142 @@ from ivsw_cli.ingest.columns.labels import Labels
 from ivsw_cli.ingest.formats.table import Column, Table
 from ivsw_cli.numerics.arrays import Flags, Ints
 
+TableRows = tuple[Table, Ints]
+"""A table, and the index in it of each selected row. An index of -1 means that the table has no matching row."""
+MAX_COLUMNS_LISTED = 25
+
 
 @dataclass(frozen=True)
 class Selection:
-    """Rows of one table, or matched rows of two. An index of -1 is a row that the table lacks."""
+    """Some rows of a table, each with its matching row in any joined table and in each derived column."""
 
-    parts: tuple[tuple[Table, Ints], ...]
-    derived: tuple[tuple[Table, Ints], ...] = ()  # a table for each derived column
+    parts: tuple[TableRows, ...]  # the main table, and then the joined table if there is one
+    derived: tuple[TableRows, ...] = ()  # a one-column table for each derived column
+
+    @classmethod
+    def of(cls, table: Table) -> "Selection":
+        """Return the selection of every row of one table."""
+        return cls(((table, np.arange(len(table.rows))),))
 
     def __len__(self) -> int:
-        return len(self.parts[0][1])
+        """Return the number of selected rows."""
+        _, index = self.parts[0]
+        return len(index)
+
+    @property
+    def main_table(self) -> Table:
+        """Return the table whose rows are selected, as opposed to any table that is joined to it."""
+        table, _ = self.parts[0]
+        return table
 
     @property
     def source(self) -> str:
+        """Return the file names of the main and joined tables, for a message: "adtte.xpt with adsl.xpt"."""
         return " with ".join(table.source for table, _ in self.parts)
 
     @property
     def names(self) -> list[str]:
+        """Return the distinct names of all the columns: of the main table, of any joined table, and derived."""
         return list(dict.fromkeys(name for table, _ in self.parts + self.derived for name in table.names if name))
 
     def copies(self, name: str) -> list[Column]:
-        """The column in each table that has it, the main table first."""
-        return [column.take(index) for table, index in self.parts + self.derived if (column := table.find(name))]
+        """Return the selected rows of the column `name` from each table that has it, the main table's first."""
+        copies = []
+        for table, index in self.parts + self.derived:
+            if column := table.find(name):
+                copies.append(column.take(index))
+        return copies
 
     def has(self, name: str) -> bool:
+        """Return whether the main table, the joined table or a derived column has this column name."""
         return any(table.has(name) for table, _ in self.parts + self.derived)
 
     def find(self, name: str) -> Column | None:
+        """Return the selected rows of the column `name`, from the first table that has it, or None if none has."""
         return next(iter(self.copies(name)), None)
 
-    def keep(self, rows: Flags) -> "Selection":
-        return Selection(*(tuple((table, index[rows]) for table, index in own) for own in (self.parts, self.derived)))
+    def find_first(self, names: Iterable[str]) -> Column | None:
+        """Return the selected rows of the first of these columns that exists, or None if none does."""
+        return next(filter(None, map(self.find, names)), None)
 
-    def lacks(self, name: str, key: str) -> str:
-        """The message for a column that `key` names but that is not there."""
+    def column(self, name: str) -> Column:
+        """Return the selected rows of the column `name`, which must exist, from the first table that has it."""
+        return self.copies(name)[0]
+
+    def keep(self, rows: Flags) -> "Selection":
+        """Return the selection narrowed to the flagged rows."""
+        return Selection(
+            parts=tuple((table, index[rows]) for table, index in self.parts),
+            derived=tuple((table, index[rows]) for table, index in self.derived),
+        )
+
+    def missing_column_message(self, name: str, key: str) -> str:
+        """Return the error message for a column `name` that does not exist, where `key` is the spec key
+        that names it.
+        """
         names = self.names or [""]
+        listed = first_few([quote(existing) for existing in names], most=MAX_COLUMNS_LISTED)
         return (
             f"{self.source}: there is no column {quote(name)}. Name the right one in {key}; the nearest is "
-            f"{quote(closest_choice(name, names))}. The columns are {first_few([quote(n) for n in names], most=25)}."
+            f"{quote(closest_choice(name, names))}. The columns are {listed}."
         )
 
 
-def join(main: Table, other: Table | None, cells: Cells) -> tuple[Selection, Selection | None]:
-    """The main table's rows with their matches, and the other table's rows that matched none."""
-    alone = Selection(((main, np.arange(len(main.rows))),))
+class JoinedRows(NamedTuple):
+    """The result of joining a subject-level table to the main table."""
+
+    rows: Selection  # every row of the main table, with its match
+    only_in_joined_table: Selection | None  # None if no table is joined
+
+
+def join(main: Table, other: Table | None, cells: Cells) -> JoinedRows:
+    """Return the rows of `main` matched by id to the subject-level table `other`, and the rows of `other` left over.
+
+    Raise DataError if either table lacks the id column. Record a problem if an id is repeated in `other`.
+    """
+    main_rows = Selection.of(main)
     if other is None:
-        return alone, None
-    name = cells.spec.columns.id or "id"
-    columns = []
+        return JoinedRows(main_rows, None)
+    id_columns = []
     for table in (main, other):
-        if column := table.find(name):
-            columns.append(column)
+        if column := table.find(cells.id_name):
+            id_columns.append(column)
         else:
-            cells.problems.add(Selection(((table, table.rows),)).lacks(name, "data.columns.id, for the join"))
+            key = "data.columns.id, which data.join matches on"
+            cells.problems.add(Selection.of(table).missing_column_message(cells.id_name, key))
     cells.problems.raise_any()
-    left, right = (cells.ids(column) for column in columns)
-    repeated = (right.is_duplicated() & right.is_not_null()).to_numpy()
-    cells.problems.in_rows(columns[1], repeated, "an id is repeated", "A joined table needs one row per subject.")
-    position = {key: i for i, key in enumerate(right) if key is not None}
-    index = np.array([position.get(key, -1) for key in left], dtype=np.intp)
-    unmatched = np.setdiff1d(np.flatnonzero(right.is_not_null().to_numpy()), index)
-    parts = (main, np.full(len(unmatched), -1)), (other, unmatched)
-    return Selection((*alone.parts, (other, index))), Selection(parts)
+    main_id_column, other_id_column = id_columns
+    main_ids = cells.ids(main_id_column)
+    other_ids = cells.ids(other_id_column)
+    cells.problems.add_rows(
+        other_id_column,
+        (other_ids.is_duplicated() & other_ids.is_not_null()).to_numpy(),
+        "an id is repeated",
+        "The table in data.join must have one row per subject. Remove the extra rows, or correct the ids.",
+    )
+
+    row_of_id = {subject_id: row for row, subject_id in enumerate(other_ids) if subject_id is not None}
+    matches = np.array([row_of_id.get(subject_id, -1) for subject_id in main_ids], dtype=np.intp)
+    unmatched = np.setdiff1d(np.flatnonzero(other_ids.is_not_null().to_numpy()), matches)
+    return JoinedRows(
+        rows=Selection((*main_rows.parts, (other, matches))),
+        only_in_joined_table=Selection(((main, np.full(len(unmatched), -1)), (other, unmatched))),
+    )
 
 
-def check_copies(rows: Selection, names: list[str], cells: Cells) -> None:
-    """A used column that stands in both tables must say the same in both."""
+def check_copies_agree(rows: Selection, names: list[str], cells: Cells) -> None:
+    """Record a problem for each of the columns `names` that is in both the main and joined tables, and differs."""
     for copies in map(rows.copies, names):
-        if len(copies) == 2:
-            first, second = Labels.of(pl.concat([cells.text(column) for column in copies]), {}).codes.reshape(2, -1)
-            what = f"differs from the column of that name in {copies[1].table.source}"
-            differ = (first != second) & (rows.parts[1][1] >= 0)
-            cells.problems.in_rows(copies[0], differ, what, "Correct it, or rename it in one of the tables.")
+        if len(copies) != 2:
+            continue
+        main_copy, joined_copy = copies
+        # Coding the two copies as one category makes equal values match, however they are spelt.
+        stacked = pl.concat([cells.text(main_copy), cells.text(joined_copy)])
+        main_codes, joined_codes = Labels.of(stacked, {}).codes.reshape(2, -1)
+        _, matches = rows.parts[1]
+        cells.problems.add_rows(
+            main_copy,
+            (main_codes != joined_codes) & (matches >= 0),
+            f"a value differs from the column of that name in {joined_copy.table.source}",
+            "Correct the values, or rename the column in one of the tables.",
+        )

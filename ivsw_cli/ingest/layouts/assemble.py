@@ -1,245 +1,244 @@
-"""Columns with roles to a Trial."""
+"""Assemble a Trial from the columns that play each role."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from ivsw_cli.common.text import count_of
 from ivsw_cli.errors import TooLittleError
-from ivsw_cli.ingest.columns.arms import OTHER, Arms, exclusion
+from ivsw_cli.ingest.columns.arms import OTHER_ARM, Arms, count_exclusions
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.columns.derivation import Derived
-from ivsw_cli.ingest.columns.events import read_censored, read_event
-from ivsw_cli.ingest.columns.roles import used_names, used_roles
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import name_key
-from ivsw_cli.ingest.layouts import baseline, course
-from ivsw_cli.ingest.layouts.clock import align
-from ivsw_cli.ingest.layouts.covariates import Covariates
-from ivsw_cli.ingest.layouts.follow_up import follow_up, periods
-from ivsw_cli.ingest.layouts.impossible import OPEN_ENDED, TimeChecks, check_study_days
-from ivsw_cli.ingest.layouts.measured import Timeline, require_baseline
-from ivsw_cli.ingest.layouts.subjects import Subjects
-from ivsw_cli.ingest.layouts.switches import meets_switch_where, read_switches, switch_times
-from ivsw_cli.numerics.arrays import Flags
+from ivsw_cli.ingest.layouts.baseline import Baseline, cross_strata, design_matrix, read_baseline
+from ivsw_cli.ingest.layouts.covariates import MethodCovariates
+from ivsw_cli.ingest.layouts.history import History, read_history
+from ivsw_cli.ingest.layouts.impossible import check_times
+from ivsw_cli.ingest.layouts.measured import Timeline, require_baseline_values
+from ivsw_cli.ingest.layouts.notes import covariate_notes, trial_notes
+from ivsw_cli.ingest.layouts.reading import Reading
+from ivsw_cli.ingest.layouts.row_values import RowValues, read_row_values
+from ivsw_cli.ingest.layouts.study_days import check_study_days
+from ivsw_cli.ingest.layouts.subjects import Subjects, renumbered
+from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.results.account import AppliedFilter, DerivedColumn, Exclusion, Note
 from ivsw_cli.spec.data import DAYS_PER
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs
 from ivsw_cli.trial import Trial
 
-TIMES = ("time", "start", "cutoff", *OPEN_ENDED)
-
 
 @dataclass(frozen=True)
 class Assembled:
+    """A Trial, with the record of how it was assembled from the rows of the data."""
+
     trial: Trial
-    ids: pl.Series
-    layout: str
-    dated: bool
+    ids: pl.Series  # in the trial's order of subjects
+    layout: str  # how the rows describe follow-up, such as "one row per subject"
+    from_dates: bool  # times are counted from a date of randomisation
     exclusions: list[Exclusion]
     notes: list[Note]
     derived: list[DerivedColumn]
-    strata: tuple[str, ...]
-    filters: list[AppliedFilter]
+    strata: tuple[str, ...]  # the name of each stratum
+    filters: list[AppliedFilter]  # of data.switch_where
+
+
+@dataclass(frozen=True)
+class _SubjectData:
+    """All that a Trial is built from, for every subject in the data. Times are not yet rescaled."""
+
+    arm: Floats  # 1 for experimental, 0 for control, or OTHER_ARM
+    baseline: Baseline
+    history: History
+    covariates: MethodCovariates | None  # None if no method has covariates
 
 
 def assemble(
     rows: Selection, derived: dict[str, Derived], spec: Spec, needs: Needs, arms: Arms | None, cells: Cells
 ) -> Assembled:
-    """`spec` has its roles resolved. Without `arms` the other checks still run, so that all are reported."""
-    notes: list[Note] = []
-    named = [(role, rows.copies(name)[0]) for role, name in used_roles(spec, needs)]
-    column = dict(named)
-    subjects = Subjects(column.get("id"), len(rows), cells)
+    """Return the Trial that `rows` describe, with the record of its exclusions and notes.
+
+    `spec` has every role resolved, `derived` has the columns of data.derive, and `needs` says what the requested
+    methods read. Raise DataError with all the problems found. If `arms` is None, a problem with the arms has already
+    been recorded, and the other checks run only so that theirs are reported with it.
+    """
+    id_column = rows.column(spec.data.columns.id) if spec.data.columns.id else None
+    subjects = Subjects(id_column, len(rows), cells)
+    reading = Reading(rows=rows, derived=derived, spec=spec, needs=needs, cells=cells, subjects=subjects)
+
+    arm = _read_arm(reading, arms)
+    row_values = read_row_values(reading, arm)
+    check_times(reading, row_values)
+    check_study_days(reading, row_values.times_as_read)
+    require_baseline_values(reading)
+
+    baseline = read_baseline(reading)
+    history = read_history(reading, row_values, arm)
+    end = history.follow_up.time
+    timelines = {key: Timeline(column, row_values.clock, end, subjects) for key, column in derived.items()}
+    series = {key: timeline.series for key, timeline in timelines.items() if timeline.series}
+    covariates = MethodCovariates(reading, history.follow_up, series) if needs.covariates else None
+    _check_for_events(reading, row_values.event)
+    cells.problems.raise_any()
+
+    subject_data = _SubjectData(arm=arm, baseline=baseline, history=history, covariates=covariates)
+    trial, keep = _build_trial_of_complete_subjects(reading, subject_data)
+    notes = [
+        *reading.notes,
+        *trial_notes(trial, spec),
+        *_derived_column_notes(reading, timelines, row_values, keep),
+        *covariate_notes(reading, baseline, covariates, keep),
+    ]
+    return Assembled(
+        trial=trial,
+        ids=subjects.ids.filter(keep).gather(trial.input_position),
+        layout=history.follow_up.layout,
+        from_dates=row_values.clock.origin is not None,
+        exclusions=_count_exclusions(arm, history.randomised_after_cutoff, subjects.incomplete),
+        notes=notes,
+        derived=[timeline.summary(keep, _time_divisor(spec)) for timeline in timelines.values()],
+        strata=baseline.stratum_names(keep),
+        filters=row_values.switch_filters,
+    )
+
+
+def _read_arm(reading: Reading, arms: Arms | None) -> Floats:
+    """Return each subject's arm: 1 for experimental, 0 for control, or OTHER_ARM, whose subjects are set aside.
+
+    If `arms` is None, the arms are in doubt and the run will stop. Any coding then serves for the remaining checks.
+    """
+    subjects = reading.subjects
+    (column,) = reading.columns_for("arm")
     if arms is None:
-        arm = np.minimum(baseline.read_category(column["arm"], subjects, cells), 1)
+        arm = np.minimum(subjects.constant(reading.cells.category_codes(column)), 1)
     else:
-        arm = subjects.constant(arms.code(column["arm"], cells))
-    subjects.ignored |= arm == OTHER
-    subjects.aside |= arm == OTHER
+        arm = subjects.constant(arms.code(column, reading.cells))
+    subjects.silenced |= arm == OTHER_ARM
+    subjects.set_aside |= arm == OTHER_ARM
+    return arm
 
-    timed = [(role, c) for wanted in TIMES for role, c in named if role == wanted]
-    idle = arm[subjects.of_row] == {"control": 1, "experimental": 0, "both": -1}[spec.data.switching_arm]
-    for i, (role, c) in enumerate(timed):
-        if role == "switch_time":  # it need not be known in an arm whose switches are ignored
-            timed[i] = role, c.take(np.where(idle & cells.without_unknown(c)[1], -1, np.arange(len(rows))))
-    read = [(role, cells.times(c, role in OPEN_ENDED)) for role, c in timed]
-    if "period" in column:
-        start, end = periods(cells.numbers(column["period"]), subjects, cells)
-        read = [("time", end), ("start", start), *read]
-    used = set(map(name_key, used_names(spec, needs)))
-    measured = [own.at for key, own in derived.items() if own.at and key in used]
-    aligned, clock = align([found for _, found in read], measured, rows, subjects, cells, notes)
-    times: dict[str, Values] = {role: found for (role, _), found in zip(read, aligned, strict=True)}
-    listed = [found for (role, _), found in zip(read, aligned, strict=True) if role == "switch_time"]
-    met, filters = meets_switch_where(arm[subjects.of_row], rows, cells)
-    switches = switch_times(listed, arm, met, rows, subjects, cells, notes)
-    event = read_event(column["event"], cells, notes) if "event" in column else read_censored(column["censored"], cells)
-    treated, switched, progressed, dropped = (
-        cells.flags(column[role]) if role in column else None
-        for role in ("treated", "switched", "progressed", "dropout")
+
+def _check_for_events(reading: Reading, event: Values) -> None:
+    """Record a problem if some subjects remain to be analysed, but the event indicator is 0 in every row checked."""
+    subjects = reading.subjects
+    checked_rows = ~subjects.silenced[subjects.of_row]
+    if not subjects.set_aside.all() and np.all(event.values[checked_rows] == 0):
+        reading.cells.problems.add_too_little(
+            event.column, "there are no events, so nothing can be estimated. Check its coding and data.event_value."
+        )
+
+
+def _time_divisor(spec: Spec) -> float:
+    """Return the number by which the data's times are divided: the days in the unit of data.rescale_to, or else 1."""
+    return DAYS_PER[spec.data.rescale_to or "days"]
+
+
+def _build_trial_of_complete_subjects(reading: Reading, subject_data: _SubjectData) -> tuple[Trial, Flags]:
+    """Return the Trial of the subjects who have every value that a model reads, and which subjects those are.
+
+    Which values the models read depends on the trial itself. So it is built once to find that out, and again if any
+    subject is then excluded. Raise DataError if such a value is missing and data.missing is `refuse`.
+    """
+    subjects = reading.subjects
+    keep = ~subjects.set_aside
+    trial = _build_trial(reading, subject_data, keep)
+    subject_numbers = np.flatnonzero(keep)[trial.input_position]  # of each subject of the trial
+    for missing in subject_data.history.missing_values:
+        for use in reading.needs.role_uses:
+            if missing.role in use.names and missing.subjects.any():
+                is_read = subjects.flags_for(subject_numbers[use.where(trial)])
+                subjects.refuse_or_exclude(missing.column, missing.subjects & is_read, missing.fault, missing.remedy)
+    if subject_data.covariates:
+        subject_data.covariates.require_values_read(trial, keep)
+    reading.cells.problems.raise_any()
+    if np.any(keep & subjects.set_aside):
+        keep = ~subjects.set_aside
+        trial = _build_trial(reading, subject_data, keep)
+    return trial, keep
+
+
+def _build_trial(reading: Reading, subject_data: _SubjectData, keep: Flags) -> Trial:
+    """Return the Trial of the subjects flagged in `keep`, with its times in the unit of the analysis."""
+    spec = reading.spec
+    baseline = subject_data.baseline
+    history = subject_data.history
+    _require_two_arms_and_an_event(subject_data, keep, reading.rows.source)
+    divisor = _time_divisor(spec)
+
+    n = int(keep.sum())
+    stratum = cross_strata([factor.codes[keep] for factor in baseline.strata], n)
+    stratum_terms = int(stratum.max()) if spec.analysis.allocation == "estimated" else 0
+    design, covariate_names = design_matrix(baseline.covariates, keep, stratum_terms)
+    switches = history.switches.take(keep[history.switches.subject])
+    trial = Trial.build(
+        time=history.follow_up.time[keep] / divisor,
+        event=history.follow_up.event[keep] == 1,
+        arm=subject_data.arm[keep] == 1,
+        switch_subject=renumbered(switches.subject, keep),
+        switch_time=switches.time / divisor,
+        weight=None if baseline.weight is None else baseline.weight[keep],
+        stratum=stratum,
+        covariates=design,
+        covariate_names=covariate_names,
+        cutoff=None if history.cutoff is None else history.cutoff[keep] / divisor,
+        visits=subject_data.covariates.visits(keep, divisor) if subject_data.covariates else None,
+        progression=None if history.progression is None else history.progression[keep] / divisor,
+        dropout=None if history.dropout is None else history.dropout[keep],
+        other_therapy=None if history.other_therapy is None else history.other_therapy[keep] / divisor,
+    )
+    if spec.analysis.strata_terms == "main":
+        trial = replace(trial, main_effects=baseline.stratum_main_effects(keep))
+    return replace(
+        trial, counts_switch_at_exit=spec.data.switch_at_exit == "count", efron=spec.analysis.ties == "efron"
     )
 
-    in_use = [own for key, own in derived.items() if key in used]
-    all_read = [rows.copies(name)[0] for name in used_names(spec, needs) if name != spec.data.columns.id]
-    all_read += [own.column for own in in_use if own.at]
-    checks = TimeChecks(clock, all_read, subjects, cells, notes)
-    if clock.origin is not None and "origin" in column:
-        checks.origin(column["origin"])
-    checks.behind_aval(times["time"], event, rows)
-    for role, time in times.items():
-        if role != "switch_time":
-            checks.time(role, time, event, progressed if role == "progression_time" else None)
-    for time in switches:
-        checks.time("switch_time", time, event, switched, ignored=idle)
-    as_read = {role: [found for own, found in read if own == role] for role in times}
-    check_study_days(as_read, in_use, rows, subjects, cells, notes)
-    at_baseline = [
-        *spec.analysis.strata,
-        *spec.analysis.covariates,
-        *(x for own in needs.baseline.values() for x in own),
+
+def _require_two_arms_and_an_event(subject_data: _SubjectData, keep: Flags, source: str) -> None:
+    """Raise TooLittleError unless the subjects in `keep` have follow-up in both arms, and at least one event.
+
+    `source` names the data's files, for the message.
+    """
+    follow_up = subject_data.history.follow_up
+    arms_followed = np.unique(subject_data.arm[keep & (follow_up.time > 0)])
+    if len(arms_followed) < 2 or not follow_up.event[keep].any():
+        reason = (
+            "Once subjects with missing values or no follow-up are left out, there are no events or only one arm, so "
+            "the arms cannot be compared. Check data.columns, the empty cells in those columns, and any data.cutoff_at."
+        )
+        raise TooLittleError(f"{source}: {reason}", reason=reason)
+
+
+def _count_exclusions(arm: Floats, randomised_after_cutoff: Flags, incomplete: Flags) -> list[Exclusion]:
+    """Return the counts, by arm, of the subjects in a third arm, randomised after the cut-off, or missing a value.
+
+    Each subject is counted once, under the first of those reasons that applies.
+    """
+    in_other_arm = arm == OTHER_ARM
+    only_incomplete = incomplete & ~in_other_arm & ~randomised_after_cutoff
+    return [
+        *count_exclusions("in another arm", arm[in_other_arm], requested=True),
+        *count_exclusions("randomised after data.cutoff_at", arm[randomised_after_cutoff], requested=True),
+        *count_exclusions("a needed value is missing", arm[only_incomplete], requested=False),
     ]
-    for own in in_use:
-        if name_key(own.name) in map(name_key, at_baseline):
-            require_baseline(own, rows, subjects, cells)
 
-    weight = baseline.read_weight(column["weight"], subjects, cells, notes) if "weight" in column else None
-    stratifiers = [rows.copies(name)[0] for name in spec.analysis.strata]
-    strata = [baseline.read_category(own, subjects, cells) for own in stratifiers]
-    covariates = [
-        baseline.read_covariate(rows.copies(name)[0], name in spec.analysis.categorical, subjects, cells)
-        for name in spec.analysis.covariates
-    ]
-    follow = follow_up(times["time"], event, times.get("start"), treated, bool(switches), subjects, cells)
-    who, when = read_switches(switches, switched, treated, follow, arm, subjects, cells, notes)
-    gaps, cutoff = list[course.Gap](), None
-    if "cutoff" in times:
-        cutoff = subjects.constant(times["cutoff"], required=False)
-        what, remedy = "the cut-off is before the end of follow-up", "Correct it; both run from randomisation."
-        subjects.complain(column["cutoff"], (cutoff < follow.time)[subjects.of_row], what, remedy)
-        if not spec.data.cutoff_at:
-            gaps.append(course.Gap("cutoff", column["cutoff"], np.isnan(cutoff), "a value is missing"))
-        cutoff = np.where(np.isnan(cutoff), np.inf, cutoff)
-    progression, other_therapy = (
-        course.read_milestone(role, times[role], flag, needs.models(role), follow, subjects, cells, gaps, notes)
-        if role in times
-        else None
-        for role, flag in (("progression_time", progressed), ("other_therapy_time", None))
-    )
-    if progression is not None:
-        role = "progression_time"
-        progression = course.progression_before_exit(
-            progression, column[role], needs.models(role), follow, subjects, cells, notes
-        )
-    dropout = course.read_dropout(dropped, follow, subjects, gaps, notes) if dropped else None
-    unborn = np.zeros(subjects.n, dtype=bool)
-    if spec.data.cutoff_at:
-        whole, (at, follow) = follow, course.cut_off(follow, clock, subjects, cells, notes)
-        cutoff, unborn = at if cutoff is None else np.minimum(cutoff, at), (at <= 0) & (arm != OTHER)
-        dropout = None if dropout is None else dropout & (whole.time <= at)
-        who, when = who[when <= at[who]], when[when <= at[who]]
-        subjects.aside |= unborn
-    timelines = {key: Timeline(own, clock, follow.time, subjects) for key, own in derived.items()}
-    series = {key: own.measured for key, own in timelines.items() if own.measured}
-    changing = Covariates(rows, spec, needs, follow, series, subjects, cells, notes) if needs.covariates else None
 
-    keep = ~subjects.aside
-    if keep.any() and not np.any(event.values[~subjects.ignored[subjects.of_row]] != 0):
-        cells.problems.add_too_little(event.column, "there are no events. Check its coding and data.event_value.")
-    cells.problems.raise_any()
-    scale = DAYS_PER[spec.data.rescale_to or "days"]
+def _derived_column_notes(
+    reading: Reading, timelines: dict[str, Timeline], row_values: RowValues, keep: Flags
+) -> list[Note]:
+    """Return the notes on doubtful source rows of each derived column, for the analysed subjects flagged in `keep`.
 
-    def build(keep: Flags) -> Trial:
-        if len(np.unique(arm[keep & (follow.time > 0)])) < 2 or not follow.event[keep].any():
-            reason = (
-                "Once subjects with missing values or no follow-up are left out, there are no events or only one "
-                "arm. Check the columns' roles, their empty cells and any data.cutoff_at."
-            )
-            raise TooLittleError(f"{rows.source}: {reason}", reason=reason)
-        n = int(keep.sum())
-        stratum = baseline.cross([codes[keep] for codes in strata], n)
-        stratum_terms = int(stratum.max()) if spec.analysis.allocation == "estimated" else 0
-        design, names = baseline.design([(name, x[keep], kind) for name, x, kind in covariates], stratum_terms, n)
-        trial = Trial.build(
-            follow.time[keep] / scale,
-            follow.event[keep] == 1,
-            arm[keep] == 1,
-            (np.cumsum(keep) - 1)[who[keep[who]]],
-            when[keep[who]] / scale,
-            weight=None if weight is None else weight[keep],
-            stratum=stratum,
-            covariates=design,
-            covariate_names=names,
-            cutoff=None if cutoff is None else cutoff[keep] / scale,
-            visits=changing.visits(keep, scale) if changing else None,
-            progression=None if progression is None else progression[keep] / scale,
-            dropout=None if dropout is None else dropout[keep],
-            other_therapy=None if other_therapy is None else other_therapy[keep] / scale,
-        )
-        if spec.analysis.strata_terms == "main":
-            trial = replace(
-                trial, main_effects=baseline.main_effects(stratifiers, [x[keep] for x in strata], subjects, cells)
-            )
-        return replace(
-            trial, counts_switch_at_exit=spec.data.switch_at_exit == "count", efron=spec.analysis.ties == "efron"
-        )
-
-    # Which values the models read depends on the trial itself.
-    trial = build(keep)
-    for gap in gaps:
-        for use in (use for use in needs.role_uses if gap.role in use.names and gap.who.any()):
-            read_for = np.isin(np.arange(subjects.n), np.flatnonzero(keep)[trial.input_position[use.where(trial)]])
-            subjects.lack(gap.column, gap.who & read_for, gap.what, gap.remedy)
-    if changing:
-        changing.require(trial, keep, needs)
-    cells.problems.raise_any()
-    if np.any(keep & subjects.aside):
-        trial = build(keep := ~subjects.aside)
-    exclusions = exclusion("in another arm", True, arm[arm == OTHER])
-    exclusions += exclusion("randomised after data.cutoff_at", True, arm[unborn])
-    exclusions += exclusion("a needed value is missing", False, arm[subjects.incomplete & (arm != OTHER) & ~unborn])
-    notes += _harmless_oddities(trial, spec)
-    switch_columns = {name_key(found.column.name) for found in listed}
+    A doubtful row counts only if its subject's value is used. A switch time is not used in an arm whose switches are
+    ignored.
+    """
+    switch_keys = {name_key(times.column.name) for times in row_values.switch_times}
+    notes: list[Note] = []
     for key, timeline in timelines.items():
-        notes += timeline.notes(keep, (keep & ~subjects.any(idle) if key in switch_columns else keep) & (key in used))
-    numeric = {name: values[keep] for name, values, is_category in covariates if not is_category}
-    for name, values in (numeric | (changing.numeric(keep) if changing else {})).items():
-        source = derived.get(name_key(name))
-        others = [x for x in all_read if name_key(x.name) != name_key(name) and not (source and x is source.column)]
-        notes += baseline.coded_values(name, values, others, cells)
-    notes += baseline.withheld_labels([*stratifiers, *(changing.categories if changing else ())], subjects, cells)
-    ids, accounts = (
-        subjects.ids.filter(keep).gather(trial.input_position),
-        [x.account(keep, scale) for x in timelines.values()],
-    )
-    levels = baseline.named(stratifiers, [x[keep] for x in strata], subjects, cells)
-    return Assembled(trial, ids, follow.layout, clock.origin is not None, exclusions, notes, accounts, levels, filters)
-
-
-def _harmless_oddities(trial: Trial, spec: Spec) -> list[Note]:
-    notes = []
-    end = trial.time[trial.switch_subject]
-    if late := int(np.sum(trial.switch_time >= end)):
-        message = f"{count_of(late, 'switch', 'switches')} at or after the end of follow-up: no effect on the estimate"
-        if spec.analysis.switch_at_event_time == "new" and np.any(trial.switch_time == end):
-            message += ". Under switch_at_event_time: new, some methods count those at the very end"
-        if trial.counts_switch_at_exit and np.any(trial.first_switch == trial.time):
-            message += ". The methods that model switching count those at the very end (switch_at_exit)"
-        notes.append(Note("switch_after_follow_up", late, message + "."))
-    if crossed := int(np.sum(trial.first_switch == 0)):
-        message = f"{count_of(crossed, 'subject')} started on the other arm's treatment: counted as a switch at time 0."
-        notes.append(Note("switch_at_start", crossed, message))
-    if spec.analysis.allocation == "estimated" and trial.in_single_arm_stratum.any():
-        strata = count_of(len(np.unique(trial.stratum[trial.in_single_arm_stratum])), "stratum", "strata")
-        message = (
-            f"{count_of(int(trial.in_single_arm_stratum.sum()), 'subject')} in {strata} with only one arm: they say "
-            "nothing of the "
-            "effect within strata, but do enter the curves that pool the strata."
-        )
-        notes.append(Note("stratum_with_one_arm", int(trial.in_single_arm_stratum.sum()), message))
-    if unfollowed := int(np.sum(trial.time == 0)):
-        message = f"{count_of(unfollowed, 'subject')} censored at time 0: kept, but never at risk."
-        notes.append(Note("censored_at_zero", unfollowed, message))
+        if key not in reading.used_keys:
+            value_is_used = np.zeros(len(keep), dtype=bool)
+        elif key in switch_keys:
+            value_is_used = keep & ~reading.subjects.with_any(row_values.switch_ignored)
+        else:
+            value_is_used = keep
+        notes += timeline.notes(keep, value_is_used)
     return notes

@@ -1,5 +1,6 @@
-"""Put every time column on one scale: dates become days from the origin, and near-ties become ties."""
+"""Put every time column on one scale: dates become days from randomisation, and near-ties become ties."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 
@@ -8,7 +9,7 @@ import numpy as np
 from ivsw_cli import limits
 from ivsw_cli.common.text import quote
 from ivsw_cli.ingest.columns.cells import Cells, Values
-from ivsw_cli.ingest.columns.evidence import check_end, dates_in, numeric_origin, unit_named, unit_of
+from ivsw_cli.ingest.columns.evidence import check_numeric_end, dates_in, numeric_origin, unit_named, unit_of
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.layouts.subjects import Subjects
 from ivsw_cli.numerics.arrays import Floats, Ints
@@ -17,124 +18,229 @@ from ivsw_cli.spec.data import DAYS_PER
 from ivsw_cli.trial import TIE_TOLERANCE, snap_to_recorded
 
 DAYS_IN = DAYS_PER | {"hours": 1 / 24, "minutes": 1 / 1440, "seconds": 1 / 86_400}
-FIRST_SERIAL = 10_000  # as a day number, 1987 in SAS and Stata; as a time, 27 years
+"""The length in days of each unit of time that a file may declare."""
+SHORT_UNITS = {"sec": "seconds", "min": "minutes"}
+LIKELY_DAY_NUMBER = 10_000
+"""A time above this is more likely a date, stored as days: in SAS and Stata it is 1987, and as a duration 27 years."""
 
 
 @dataclass(frozen=True)
 class Clock:
-    origin: Floats | None  # by subject: the date that is time 0
-    unit: str | None  # into which lengths of time with a declared unit are converted
+    """The trial's time scale: the origin from which dates are counted, and the unit of durations."""
+
+    # Each subject's date at time 0: that of randomisation or, under data.add_one_day, the day before. None if no time
+    # is a date.
+    origin: Floats | None
+    unit: str | None  # into which durations with a declared unit are converted
     recorded: Floats = field(default_factory=lambda: np.empty(0))  # every time in the main table
 
     def snapped(self, times: Floats) -> Floats:
-        """Return times from elsewhere, tied to any recorded time from which only rounding separates them."""
+        """Return `times`, with each moved onto any time in the main table from which only rounding separates it."""
         return snap_to_recorded(times, self.recorded)
 
-    def times(self, found: Values, who: Ints) -> Floats:
-        if found.dated:
-            return found.values - (np.nan if self.origin is None else self.origin[who])
-        own = _declared_unit(found)
-        return (
-            found.values * DAYS_IN[own] / DAYS_IN[self.unit] if own and self.unit and own != self.unit else found.values
-        )
-
-
-def _declared_unit(found: Values) -> str | None:
-    return found.column.table.units.get(found.column.name)
-
-
-def _common_unit(times: list[Values], dated: bool, rows: Selection, cells: Cells, notes: list[Note]) -> str | None:
-    """The spec's unit or, with none, the one that the end of follow-up or all the times show; failing that, days."""
-    spec, declared = cells.spec, {x.column.name: own for x in times if (own := _declared_unit(x))}
-    if not declared:
-        return None
-    units, plain = set(declared.values()), [x for x in times if not _declared_unit(x) and np.isfinite(x.values).any()]
-    unit: str | None = "days"
-    if mixed := [name for name, own in declared.items() if own not in DAYS_IN]:
-        cells.problems.add(f"{quote(mixed[0])} is in {declared[mixed[0]]}. Derive it from a date, or use one unit.")
-        return None
-    if dated or spec.rescale_to:
-        pass
-    elif spec.time_unit:
-        short = {"sec": "seconds", "min": "minutes"}
-        unit = short.get(spec.time_unit.casefold()[:3]) or unit_named(spec.time_unit)
-    elif (shown := unit_of(times[0], rows, cells)) and shown.name in DAYS_IN:
-        unit = shown.name
-    elif units != {"days"} or any(x.column.table.ids_at for x in times if _declared_unit(x)):
-        unit = None if plain else min(units) if len(units) == 1 and units <= DAYS_PER.keys() else "days"
-    said = ", ".join(f"{quote(name)} in {own}" for name, own in declared.items())
-    if unit is None:
-        cells.problems.add(
-            f"{times[0].column.table.source}: the file gives {said}. Set data.time_unit to the unit of the analysis, "
-            "and of any times that are plain numbers: days, weeks, months or years."
-        )
-    elif units != {unit}:
-        notes.append(Note("units_converted", len(declared), f"The file gives {said}. All times were read in {unit}."))
-    return unit
+    def convert(self, times: Values, subject: Ints) -> Floats:
+        """Return dates or durations as times since randomisation in the trial's unit. `subject` says whose each is."""
+        if times.dated:
+            return times.values - (np.nan if self.origin is None else self.origin[subject])
+        declared = _declared_unit(times)
+        if declared and self.unit and declared != self.unit:
+            return times.values * DAYS_IN[declared] / DAYS_IN[self.unit]
+        return times.values
 
 
 def align(
-    times: list[Values], measured: list[Values], rows: Selection, subjects: Subjects, cells: Cells, notes: list[Note]
+    times: Sequence[Values],
+    measurement_times: Sequence[Values],
+    rows: Selection,
+    subjects: Subjects,
+    cells: Cells,
+    notes: list[Note],
 ) -> tuple[list[Values], Clock]:
-    """times[0] is the end of follow-up. `measured` are the times of other tables, which the clock will also serve."""
-    spec, end, origin = cells.spec, times[0], None
-    if isinstance(spec.cutoff_at, date) or any(found.dated for found in (*times, *measured)):
-        origin = _origin([*times, *measured], rows, subjects, cells)
-        if not spec.rescale_to and unit_named(spec.time_unit) not in (None, "days"):
-            cells.problems.add(
-                f"data.time_unit is {quote(spec.time_unit)}, but dates give days, and time_unit is only a label. "
-                "Convert with data.rescale_to, or set time_unit to days."
-            )
+    """Return the main table's columns of `times` as times since randomisation in one unit, and the Clock that does so.
+
+    The first of `times` is the end of follow-up. `measurement_times` are the dates or times of time-varying derived
+    columns, which the clock must also be able to convert. Record a problem if an origin or a unit is in doubt.
+    """
+    spec = cells.spec
+    end, *other_times = times
+    all_times = [*times, *measurement_times]
+    origin = None
+    if isinstance(spec.cutoff_at, date) or any(column.dated for column in all_times):
+        origin = _read_origin(all_times, rows, subjects, cells)
+        _check_unit_is_days(cells)
     else:
-        named = spec.columns.origin and cells.numeric_share(rows.copies(spec.columns.origin)[0]) > 0.5
-        if name := spec.columns.origin if named else numeric_origin(times, rows, cells):
-            cells.problems.add(
-                f"{rows.copies(name)[0]}: holds numbers, so the times may be day numbers from SAS, Stata or Excel and "
-                "not durations. Export them as dates, with the date of randomisation in data.columns.origin"
-                + (" or, if they are durations, set that to null." if named else ".")
-            )
-    ends = end.values - origin[subjects.of_row] if end.dated and origin is not None else end.values
-    longest = np.nanmax(ends, initial=0)
-    beside_dates = origin is not None or dates_in(rows, spec.columns.origin, cells) is not None
-    for found in (*times[1:], *measured):
-        finite = found.values[np.isfinite(found.values)]
-        plain = not found.dated and not _declared_unit(found)
-        # One value for all may be a code for never. Several, beside dates or from another table, are dates.
-        could_be_dates = found.column.table.ids_at or (beside_dates and len(np.unique(finite)) > 1)
-        if plain and could_be_dates and len(finite) and finite.min() > max(longest, FIRST_SERIAL):
-            cells.problems.add(f"{found.column}: holds day numbers from SAS, Stata or Excel. Export them as dates.")
-    unit = _common_unit([*times, *measured], origin is not None, rows, cells, notes)
-    clock = Clock(None if origin is None else origin - spec.add_one_day, unit)
+        _check_origin_is_not_numeric(times, rows, cells)
+    origin_of_row = None if origin is None else origin[subjects.of_row]
+    _check_for_day_numbers([*other_times, *measurement_times], end, origin_of_row, rows, cells)
+
+    unit = _common_unit(all_times, origin is not None, rows, cells, notes)
+    clock = Clock(origin=None if origin is None else origin - spec.add_one_day, unit=unit)
     if not end.dated and not _declared_unit(end):
-        check_end(end, None if origin is None else origin[subjects.of_row], rows, cells, notes)
-    pooled = _merge_ties(np.array([clock.times(found, subjects.of_row) for found in times]))
-    return [replace(found, values=values) for found, values in zip(times, pooled, strict=True)], replace(
-        clock, recorded=pooled.ravel()
-    )
+        check_numeric_end(end, origin_of_row, rows, cells, notes)
+    converted = _merge_ties(np.array([clock.convert(column, subjects.of_row) for column in times]))
+    aligned = [replace(column, values=values) for column, values in zip(times, converted, strict=True)]
+    return aligned, replace(clock, recorded=converted.ravel())
 
 
-def _origin(times: list[Values], rows: Selection, subjects: Subjects, cells: Cells) -> Floats:
+def _read_origin(times: Sequence[Values], rows: Selection, subjects: Subjects, cells: Cells) -> Floats:
+    """Return each subject's date of randomisation, which is needed because data.cutoff_at or one of `times` is a date.
+
+    If data.columns.origin gives no dates, record a problem, set every subject aside and return NaN for all.
+    """
     name = cells.spec.columns.origin
-    if column := rows.find(name) if name else None:
+    column = rows.find(name) if name else None
+    if column:
         origin = cells.times(column)
         if origin.dated:
             return subjects.constant(origin)
-        cells.problems.add(f"{column}: the origin must hold dates, such as 2021-04-03 or 03APR2021.")
+        cells.problems.add(
+            f"{column}: the column in data.columns.origin must hold dates, since other dates are counted from it. "
+            "Write them in a form such as 2021-04-03 or 03APR2021."
+        )
     else:
-        dated = next((found.column for found in times if found.dated), "data.cutoff_at")
-        cells.problems.add(f"{dated}: holds dates. Name the date of randomisation in data.columns.origin.")
-    subjects.aside[:] = True
+        date_column = next((time.column for time in times if time.dated), None)
+        if date_column:
+            finding = f"{date_column}: the column holds dates, but there is no date to count them from."
+        else:
+            finding = "data.cutoff_at is a date, but there is no date to count it from."
+        cells.problems.add(f"{finding} Name the date of randomisation in data.columns.origin.")
+    subjects.set_aside[:] = True
     return np.full(subjects.n, np.nan)
 
 
+def _check_unit_is_days(cells: Cells) -> None:
+    """Record a problem if data.time_unit names another unit than days, for times that are computed from dates."""
+    spec = cells.spec
+    if not spec.rescale_to and unit_named(spec.time_unit) not in (None, "days"):
+        cells.problems.add(
+            f"data.time_unit is {quote(spec.time_unit)}, but times that come from dates are in days. That key only "
+            "labels the results, and converts nothing. Convert the times with data.rescale_to, or set data.time_unit "
+            "to days."
+        )
+
+
+def _check_origin_is_not_numeric(times: Sequence[Values], rows: Selection, cells: Cells) -> None:
+    """Record a problem if the date of randomisation is stored as a number, since the numeric `times` may
+    be dates too.
+    """
+    stated_name = cells.spec.columns.origin
+    remedy = "Export them as dates, with the date of randomisation in data.columns.origin."
+    if stated_name and cells.numeric_share(rows.column(stated_name)) > 0.5:
+        name: str | None = stated_name
+        remedy += " If they are durations, set data.columns.origin to null instead."
+    else:
+        name = numeric_origin(list(times), rows, cells)
+    if name:
+        cells.problems.add(
+            f"{rows.column(name)}: this date column holds numbers, so the times may be day numbers (dates as SAS, "
+            "Stata "
+            f"or Excel store them) and not durations. {remedy}"
+        )
+
+
+def _check_for_day_numbers(
+    times: Sequence[Values], end: Values, origin: Floats | None, rows: Selection, cells: Cells
+) -> None:
+    """Record a problem for each column of `times` whose numbers are all so large that they must be dates stored as
+    days.
+
+    They must all exceed 10,000 and the longest follow-up. `end` is the end of follow-up, and `origin` has each row's
+    date of randomisation, or is None if no time is a date.
+    """
+    follow_up = end.values - origin if end.dated and origin is not None else end.values
+    threshold = max(np.nanmax(follow_up, initial=0), LIKELY_DAY_NUMBER)
+    beside_dates = origin is not None or dates_in(rows, cells.spec.columns.origin, cells) is not None
+    for time in times:
+        if time.dated or _declared_unit(time):
+            continue
+        finite = time.values[np.isfinite(time.values)]
+        # In the main table, one value for everyone may be a code for never. In a derived column it is still a date.
+        could_be_dates = time.is_derived or (beside_dates and len(np.unique(finite)) > 1)
+        if could_be_dates and len(finite) and finite.min() > threshold:
+            cells.problems.add(
+                f"{time.column}: the column holds day numbers (dates as SAS, Stata or Excel store them), which would "
+                "be "
+                "read as times after the end of follow-up. Export them as dates."
+            )
+
+
+def _declared_unit(times: Values) -> str | None:
+    """Return the unit that a column of times is declared to be in, by its file or its CDISC name; or else None."""
+    return times.column.table.units.get(times.column.name)
+
+
+def _common_unit(
+    times: Sequence[Values], from_dates: bool, rows: Selection, cells: Cells, notes: list[Note]
+) -> str | None:
+    """Return the unit into which the columns of `times` with a declared unit are converted; None if there are none.
+
+    The first of `times` is the end of follow-up, and `from_dates` says that some times are dates. If the unit cannot be
+    determined, record a problem and return None. Add a note to `notes` if any column has to be converted.
+    """
+    declared = {time.column.name: unit for time in times if (unit := _declared_unit(time))}
+    if not declared:
+        return None
+    for name, declared_unit in declared.items():
+        if declared_unit not in DAYS_IN:  # such as "days and weeks"
+            cells.problems.add(
+                f"The column {quote(name)} is in {declared_unit}, so its times cannot be put on one scale. Derive it "
+                "from a date instead, or convert it to one unit."
+            )
+            return None
+    units = set(declared.values())
+    unit = _choose_unit(times, units, from_dates, rows, cells)
+    columns_with_units = ", ".join(f"{quote(name)} in {declared_unit}" for name, declared_unit in declared.items())
+    if unit is None:
+        cells.problems.add(
+            f"{times[0].column.table.source}: the file gives {columns_with_units}, but the unit of the analysis is not "
+            "known. Set data.time_unit to days, weeks, months or years. Any times that are plain numbers must be in "
+            "that unit."
+        )
+    elif units != {unit}:
+        message = f"The file gives {columns_with_units}. All times were read in {unit}."
+        notes.append(Note("units_converted", len(declared), message))
+    return unit
+
+
+def _choose_unit(
+    times: Sequence[Values], declared_units: set[str], from_dates: bool, rows: Selection, cells: Cells
+) -> str | None:
+    """Return the one unit in which to read the columns of `times`, some of which have `declared_units`; None if unsure.
+
+    It is days if some times are dates (`from_dates`) or data.rescale_to is set. Otherwise it is data.time_unit, or the
+    unit that the data show for the end of follow-up (the first of `times`), or one chosen from the declared units.
+    """
+    spec = cells.spec
+    if from_dates or spec.rescale_to:
+        return "days"
+    if spec.time_unit:
+        return SHORT_UNITS.get(spec.time_unit.casefold()[:3]) or unit_named(spec.time_unit)
+    unit_of_end = unit_of(times[0], rows, cells)
+    if unit_of_end and unit_of_end.name in DAYS_IN:
+        return unit_of_end.name
+    # Days in the main table are taken to be the unit of its plain numbers too. Days in a derived column are not.
+    if declared_units == {"days"} and not any(time.is_derived for time in times if _declared_unit(time)):
+        return "days"
+    has_plain_numbers = any(not _declared_unit(time) and np.isfinite(time.values).any() for time in times)
+    if has_plain_numbers:
+        return None
+    if len(declared_units) == 1 and declared_units <= DAYS_PER.keys():
+        (only_unit,) = declared_units
+        return only_unit
+    return "days"
+
+
 def _merge_ties(times: Floats) -> Floats:
-    """Give one value to times that differ only by rounding error."""
+    """Return an array of times, of any shape, in which those that differ only by rounding error have one value.
+
+    Each run of such times takes the smallest of them, rounded to 12 significant figures. A tiny time becomes 0.
+    """
     times = np.where(np.abs(times) < 1 / limits.LARGEST_NUMBER, 0.0, times)
     finite = np.isfinite(times)
     distinct, index = np.unique(times[finite], return_inverse=True)
-    close = np.diff(distinct, prepend=-np.inf) <= TIE_TOLERANCE * np.abs(distinct)
-    for i in np.flatnonzero(close).tolist():
-        if not close[i - 1]:
+    tied_to_previous = np.diff(distinct, prepend=-np.inf) <= TIE_TOLERANCE * np.abs(distinct)
+    for i in np.flatnonzero(tied_to_previous).tolist():
+        if not tied_to_previous[i - 1]:
             distinct[i - 1] = float(f"{distinct[i - 1]:.12g}")
         distinct[i] = distinct[i - 1]
     times[finite] = distinct[index]

@@ -1,151 +1,172 @@
-"""What happened on the way: progression, dropout, other therapies and the cut-off."""
+"""Read the course of the disease: progression, the start of another therapy, and dropout."""
 
-from dataclasses import dataclass, replace
-from datetime import date
+from dataclasses import dataclass
 
 import numpy as np
 
-from ivsw_cli.common.text import count_of, format_time, quote
+from ivsw_cli.common.text import count_of, quote
 from ivsw_cli.ingest.columns.cells import Cells, Values
 from ivsw_cli.ingest.formats.table import Column
-from ivsw_cli.ingest.layouts.clock import Clock
 from ivsw_cli.ingest.layouts.follow_up import FollowUp
-from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.ingest.layouts.reading import Reading
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.results.account import Note
-from ivsw_cli.spec.data import DAYS_PER
+
+# How many events may fall on the day of progression by chance, if times are recorded finely.
+CHANCE_TIES = 4
+CHANCE_SHARE_OF_TIES = 0.05
 
 
 @dataclass(frozen=True)
-class Gap:
-    """Subjects who lack a role's value. That matters only if a model reads it for them."""
+class MissingValues:
+    """Subjects who lack a value in one role. That matters only for those whose value a model reads."""
 
     role: str
     column: Column
-    who: Flags
-    what: str
+    subjects: Flags
+    fault: str  # for the message, if they are refused
     remedy: str = "Fill it in."
 
 
-def before_randomisation(time: Values, cells: Cells) -> str:
-    """Return the cause and remedy for a negative time of something that can come only during follow-up."""
-    rule = cells.spec.derive.get(time.column.name)
+def remedy_for_negative_time(time: Values, cells: Cells) -> str:
+    """Return the likely cause of a negative time of switch, progression or other therapy, and what to do about it."""
+    name = time.column.name
+    rule = cells.spec.derive.get(name)
     if rule and rule.first:
         return (
-            "Its table has rows from before randomisation. If a year is mistyped, correct it. If they are of prior "
-            "therapy, set "
-            f"data.derive.{time.column.name}.after_origin to true."
+            "The table from which it is derived has rows dated before randomisation. If a year is mistyped, correct "
+            "it. "
+            f"If those rows record prior therapy, set data.derive.{name}.after_origin to true."
         )
     return (
-        "It lies before randomisation. Correct it to the first such time during follow-up. Leave the cell empty "
-        "only if there is none."
+        "Such a time lies before randomisation. Replace it with the first occurrence during follow-up, and leave the "
+        "cell empty only if there was none."
     )
 
 
-def read_milestone(
-    role: str,
-    time: Values,
-    flag: Values | None,
-    modelled: bool,
-    follow: FollowUp,
-    subjects: Subjects,
-    cells: Cells,
-    gaps: list[Gap],
-    notes: list[Note],
+def read_first_occurrence(
+    role: str, time: Values, flag: Values | None, follow_up: FollowUp, reading: Reading, missing: list[MissingValues]
 ) -> Floats:
-    """When each subject first progressed, or began another therapy; infinite for never."""
-    values, zero, zero_means = time.values, time.values == 0, getattr(cells.spec, f"{role}_zero")
-    if zero_means == "never":
-        values = np.where(zero, np.nan, values)
-    elif zero_means is None and flag is None and modelled:
-        what = "a time of 0 could mean 'never' or 'from the start'"
-        subjects.complain(time.column, zero, what, f"Set data.{role}_zero to never or from-start.")
-    if flag is None and (n := int(np.sum(subjects.any(zero) & ~subjects.aside))):
-        meaning = "never" if zero_means == "never" else "from the start"
-        notes.append(
-            Note("time_zero", n, f"{count_of(n, 'subject')} had 0 in {quote(time.column.name)}, read as {meaning}.")
-        )
-    when = subjects.least(values)
+    """Return the time at which each subject first progressed, or first began another therapy; infinite for never.
+
+    `role` is "progression_time" or "other_therapy_time", and `time` has its column by row. If there is a `flag`, a time
+    counts only where that is true, and subjects who have one of the two without the other are appended to `missing`.
+    """
+    subjects = reading.subjects
+    first_time = subjects.minimum(_interpret_zero_times(role, time, flag is not None, reading))
     if flag is not None:
-        marked = subjects.greatest(flag.values)
-        gaps.append(Gap(role, flag.column, np.isnan(marked) & np.isfinite(when), "the flag is empty beside a time"))
-        gaps.append(Gap(role, time.column, (marked == 1) & ~np.isfinite(when), "the flag is true with no time"))
-        if n := int(np.sum((marked == 0) & np.isfinite(when) & ~subjects.aside)):
+        flagged = subjects.maximum(flag.values)
+        has_time = np.isfinite(first_time)
+        missing.append(
+            MissingValues(role, flag.column, np.isnan(flagged) & has_time, "the flag is empty beside a time")
+        )
+        missing.append(MissingValues(role, time.column, (flagged == 1) & ~has_time, "the flag is true with no time"))
+        if n := subjects.count_active((flagged == 0) & has_time):
             message = (
-                f"{count_of(n, 'subject')} had a time in {quote(time.column.name)} but a false flag; the flag was "
-                "followed."
+                f"{count_of(n, 'subject')} had a time in {quote(time.column.name)}, but {quote(flag.column.name)} was "
+                "false, so the time was ignored."
             )
-            notes.append(Note("progression_flag_false", n, message))
-        when = np.where(marked == 1, when, np.nan)
-    subjects.complain(time.column, (when < 0)[subjects.of_row], "a time is negative", before_randomisation(time, cells))
-    if n := int(np.sum(np.isfinite(when) & (when > follow.time) & ~subjects.aside)):
+            reading.notes.append(Note("progression_flag_false", n, message))
+        first_time = np.where(flagged == 1, first_time, np.nan)
+    remedy = remedy_for_negative_time(time, reading.cells)
+    subjects.refuse_rows(time.column, (first_time < 0)[subjects.of_row], "a time is negative", remedy)
+    if n := subjects.count_active(np.isfinite(first_time) & (first_time > follow_up.time)):
         message = (
-            f"{count_of(n, 'subject')} had a time in {quote(time.column.name)} after the end of follow-up; it is "
+            f"{count_of(n, 'subject')} had a time in {quote(time.column.name)} after the end of follow-up, which was "
             "ignored."
         )
-        notes.append(Note("time_after_follow_up", n, message))
-    return np.where(np.isnan(when), np.inf, when)
+        reading.notes.append(Note("time_after_follow_up", n, message))
+    return np.where(np.isnan(first_time), np.inf, first_time)
 
 
-def progression_before_exit(
-    when: Floats, column: Column, modelled: bool, follow: FollowUp, subjects: Subjects, cells: Cells, notes: list[Note]
-) -> Floats:
-    """Progression-free survival, given as progression, makes every death without one a progression that day."""
-    at_exit, died, said = (
-        (when == follow.time) & ~subjects.aside,
-        (follow.event == 1) & ~subjects.aside,
-        cells.spec.progression_at_exit,
-    )
-    if said == "none":
+def _interpret_zero_times(role: str, time: Values, has_flag: bool, reading: Reading) -> Floats:
+    """Return each row's time of progression or other therapy, with 0 as NaN if data.<role>_zero says that it means
+    never.
+
+    Unless a separate flag says who had one (`has_flag`), a time of 0 is noted. It is then also recorded as a problem if
+    that key is not set and a model reads the role.
+    """
+    subjects = reading.subjects
+    is_zero = time.values == 0
+    zero_means = getattr(reading.cells.spec, f"{role}_zero")
+    if not has_flag:
+        if zero_means is None and reading.needs.models(role):
+            fault = "a time of 0 could mean either 'never' or 'from the start'"
+            subjects.refuse_rows(time.column, is_zero, fault, f"Set data.{role}_zero to never or from-start.")
+        if n := subjects.count_active(subjects.with_any(is_zero)):
+            meaning = "never" if zero_means == "never" else "from the start"
+            message = f"{count_of(n, 'subject')} had 0 in {quote(time.column.name)}, which was read as '{meaning}'."
+            reading.notes.append(Note("time_zero", n, message))
+    return np.where(is_zero, np.nan, time.values) if zero_means == "never" else time.values
+
+
+def resolve_progression_at_exit(progression: Floats, column: Column, follow_up: FollowUp, reading: Reading) -> Floats:
+    """Return each subject's time of progression, without any at the end of follow-up if data.progression_at_exit is
+    none.
+
+    If `column` really holds progression-free survival, every death without progression looks like a progression on
+    that day. If that seems so, the key is not set and a model reads progression, record a problem.
+    """
+    subjects = reading.subjects
+    at_exit_means = reading.cells.spec.progression_at_exit
+    at_exit = (progression == follow_up.time) & ~subjects.set_aside
+    if at_exit_means == "none":
         if n := int(at_exit.sum()):
-            message = f"{count_of(n, 'subject')} had {quote(column.name)} on the day of exit, read as no progression."
-            notes.append(Note("progression_at_exit", n, message))
-        return np.where(at_exit, np.inf, when)
-    tied, free, deaths = np.sum(died & at_exit), np.sum(died & (when > follow.time)), follow.time[died]
-    coarse = 2 * len(np.unique(deaths)) < len(deaths)  # then many coincide by chance
-    if said is None and modelled and (tied > max(free, 1) or (not coarse and tied > max(4, 0.05 * len(deaths)))):
-        what = f"{tied:,} of {len(deaths):,} events come on the very day of progression, as when the column holds PFS"
-        remedy = "Set data.progression_at_exit to none if those are deaths without progression, or else to progression."
-        subjects.complain(column, (died & at_exit)[subjects.of_row], what, remedy)
-    return when
+            message = (
+                f"{count_of(n, 'subject')} had a time in {quote(column.name)} exactly at the end of follow-up, which "
+                "was "
+                "read as no progression."
+            )
+            reading.notes.append(Note("progression_at_exit", n, message))
+        return np.where(at_exit, np.inf, progression)
+
+    if at_exit_means is None and reading.needs.models("progression_time"):
+        had_event = (follow_up.event == 1) & ~subjects.set_aside
+        event_times = follow_up.time[had_event]
+        n_tied = int(np.sum(had_event & at_exit))
+        n_without_progression = int(np.sum(had_event & (progression > follow_up.time)))
+        if _too_many_ties(n_tied, n_without_progression, event_times):
+            fault = (
+                f"{n_tied:,} of {len(event_times):,} events come on the very day of progression, as when the column "
+                "holds progression-free survival (PFS)"
+            )
+            remedy = (
+                "Set data.progression_at_exit to none if those are deaths without progression, or to progression if "
+                "they are real progressions."
+            )
+            subjects.refuse_rows(column, (had_event & at_exit)[subjects.of_row], fault, remedy)
+    return progression
 
 
-def cut_off(
-    follow: FollowUp, clock: Clock, subjects: Subjects, cells: Cells, notes: list[Note]
-) -> tuple[Floats, FollowUp]:
-    """Each subject's time at data.cutoff_at, and follow-up ended there."""
-    at = cells.spec.cutoff_at
-    if isinstance(at, date):
-        cutoff = (at - date(1970, 1, 1)).days - (np.full(subjects.n, np.nan) if clock.origin is None else clock.origin)
-    else:
-        cutoff = clock.snapped(np.full(subjects.n, at))
-    longer = follow.time > cutoff
-    counted = longer & ~subjects.aside & (cutoff > 0)
-    lost, events = int(np.sum(counted & (follow.event == 1))), int(np.sum(~subjects.aside & (follow.event == 1)))
-    # Read in the results' unit, it would be a likely cut-off.
-    slip = isinstance(at, float) and at * DAYS_PER[cells.spec.rescale_to or "days"] < 2 * np.nanmax(follow.time)
-    if isinstance(at, float) and cells.spec.rescale_to and slip and lost > events / 2:
-        cells.problems.add(
-            f"data.cutoff_at is {format_time(at)} days, since it is in the file's unit, and would drop {lost:,} of "
-            f"{events:,} events. If you meant {cells.spec.rescale_to}, give it in days. If not, give a date, or "
-            "remove data.rescale_to."
+def _too_many_ties(n_tied: int, n_without_progression: int, event_times: Floats) -> bool:
+    """Return whether `n_tied` events at the very time of progression are too many to have come about by chance.
+
+    They are if there are at least two, and more than the events without progression. Fewer suffice unless the times of
+    all the events, `event_times`, are so coarse that most are tied with each other.
+    """
+    if n_tied > max(n_without_progression, 1):
+        return True
+    times_are_coarse = 2 * len(np.unique(event_times)) < len(event_times)
+    return not times_are_coarse and n_tied > max(CHANCE_TIES, CHANCE_SHARE_OF_TIES * len(event_times))
+
+
+def read_dropout(flag: Values, follow_up: FollowUp, reading: Reading, missing: list[MissingValues]) -> Flags:
+    """Return which subjects are flagged as lost to follow-up, in any of their rows.
+
+    Censored subjects whose flag is empty are appended to `missing`. A flagged subject who had the event is noted.
+    """
+    subjects = reading.subjects
+    flagged = subjects.maximum(flag.values)
+    missing.append(
+        MissingValues(
+            role="dropout",
+            column=flag.column,
+            subjects=np.isnan(flagged) & (follow_up.event == 0),
+            fault="the dropout flag is empty for a censored subject",
+            remedy=f"Fill it in or, if empty means no, set data.blank_means_no to [{flag.column.name}].",
         )
-    if n := int(counted.sum()):
-        message = (
-            f"data.cutoff_at ends the follow-up of {count_of(n, 'subject')}, and leaves out "
-            f"{count_of(lost, 'later event')}."
-        )
-        notes.append(Note("cut_off", n, message))
-    return cutoff, replace(follow, time=np.where(longer, cutoff, follow.time), event=np.where(longer, 0, follow.event))
-
-
-def read_dropout(flag: Values, follow: FollowUp, subjects: Subjects, gaps: list[Gap], notes: list[Note]) -> Flags:
-    marked = subjects.greatest(flag.values)
-    remedy = f"Fill it in or, if empty means no, set data.blank_means_no to [{flag.column.name}]."
-    gaps.append(
-        Gap("dropout", flag.column, np.isnan(marked) & (follow.event == 0), "empty for a censored subject", remedy)
     )
-    if n := int(np.sum((marked == 1) & (follow.event == 1) & ~subjects.aside)):
-        message = f"{count_of(n, 'subject')} marked as dropping out had the event; the event was kept."
-        notes.append(Note("dropout_with_event", n, message))
-    return marked == 1
+    if n := subjects.count_active((flagged == 1) & (follow_up.event == 1)):
+        message = f"{count_of(n, 'subject')} flagged as dropping out also had the event. The event was kept."
+        reading.notes.append(Note("dropout_with_event", n, message))
+    return flagged == 1

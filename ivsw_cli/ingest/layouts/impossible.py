@@ -1,263 +1,354 @@
-"""Times that cannot be true stop the run. Those that are only unlikely are warned of."""
-
-from collections.abc import Iterable, Mapping, Sequence
+"""Check that the trial's times could be true. One that cannot be stops the run, and an unlikely one gives a warning."""
 
 import numpy as np
 
 from ivsw_cli.common.text import count_of, format_exact, quote
-from ivsw_cli.ingest.columns.cells import Cells, Values
-from ivsw_cli.ingest.columns.derivation import Derived, positions
-from ivsw_cli.ingest.columns.derived_evidence import is_study_day
-from ivsw_cli.ingest.columns.evidence import ORIGINS, dates_beside, dates_in, unit_named
+from ivsw_cli.ingest.columns.cells import Values
+from ivsw_cli.ingest.columns.evidence import dates_in, unit_named
 from ivsw_cli.ingest.columns.placeholders import (
-    APART,
+    ISOLATION_RATIO,
     LONGEST_FOLLOW_UP,
+    PLAUSIBLE_DISTANCE,
     YEAR,
     as_missing,
-    centre_of,
+    describe_impossible_dates,
     impossible_dates,
     in_another_era,
-    likely_cause,
+    median_origin,
 )
-from ivsw_cli.ingest.columns.selection import Selection
+from ivsw_cli.ingest.columns.roles import OPEN_ENDED_ROLES
 from ivsw_cli.ingest.formats.table import Column, name_key
-from ivsw_cli.ingest.layouts.clock import DAYS_IN, FIRST_SERIAL, Clock
-from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.ingest.layouts.clock import DAYS_IN, LIKELY_DAY_NUMBER, Clock
+from ivsw_cli.ingest.layouts.reading import Reading
+from ivsw_cli.ingest.layouts.row_values import RowValues
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.results.account import Note
 
-OPEN_ENDED = ("switch_time", "progression_time", "other_therapy_time")  # these may never come
-NINES = (999, 9_999, 99_999, 999_999, 888, 8_888, 88_888)
-FEW = 0.1  # of the subjects
-YEAR_2400 = 430 * YEAR
+UNKNOWN_TIME_CODES = (999, 9_999, 99_999, 999_999, 888, 8_888, 88_888)
+YEAR_2400 = 430 * YEAR  # in days since 1970
+PLAUSIBLE_ORIGIN_DISTANCE = 20 * YEAR
+"""A date of randomisation within this distance of the median one may be real, even if it is a usual placeholder."""
+AVAL_TOLERANCE = 0.15  # relative; within it, AVAL is taken to have been computed from STARTDT and ADT
+FAR_AFTER_FOLLOW_UP = 10 * YEAR
+
+# The gap between follow-up times that is suspect, by the share of subjects who are followed for longer still.
+SMALL_SHARE = 0.1
+GAP_FOR_SMALL_SHARE = 5 * YEAR
+GAP_FOR_MINORITY = 20 * YEAR
+GAP_FOR_ANY_SHARE = 45 * YEAR
+SMALLEST_GAP_IN_DURATIONS = 20 * YEAR  # wider than for dates, since the unit of a duration is only a label
 
 
-class TimeChecks:
-    """`used` has every column that is read, since a remedy for one must not change another."""
+def check_times(reading: Reading, row_values: RowValues) -> None:
+    """Record a problem for each date or time that cannot be true, and a note for each that is only unlikely."""
+    checks = _TimeChecks(reading, row_values.clock, row_values.event)
+    origin_column = reading.column_for("origin")
+    if row_values.clock.origin is not None and origin_column:
+        checks.check_origin(origin_column)
+    checks.check_dates_behind_aval(row_values.times["time"])
+    # The end of follow-up comes first, and the later columns are compared with it.
+    for role, time in row_values.times.items():
+        checks.check_column(role, time, flag=row_values.progressed if role == "progression_time" else None)
+    for time in row_values.switch_times:
+        checks.check_column("switch_time", time, flag=row_values.switched, ignored_rows=row_values.switch_ignored)
 
-    def __init__(
-        self, clock: Clock, used: Sequence[Column], subjects: Subjects, cells: Cells, notes: list[Note]
-    ) -> None:
-        self._clock, self._used, self._subjects, self._cells, self._notes = clock, used, subjects, cells, notes
-        self._origin = np.full(subjects.n, np.nan) if clock.origin is None else clock.origin + cells.spec.add_one_day
-        self._last_exit, self._told_of_far_exits = np.inf, False
-        self._centre = centre_of(self._origin[~subjects.ignored])
 
-    def origin(self, column: Column) -> None:
-        dates = self._origin[self._subjects.of_row]
-        self._refuse_dates(column, dates, impossible_dates(dates, self._centre, 20 * YEAR), may_mean_never=False)
-        if self._centre > YEAR_2400:
+class _TimeChecks:
+    """The checks of one trial's times. They share its median date of randomisation and its longest follow-up."""
+
+    def __init__(self, reading: Reading, clock: Clock, event: Values) -> None:
+        """Prepare to check times that are on the scale of `clock`. `event` has each row's event indicator."""
+        self._reading = reading
+        self._subjects = reading.subjects
+        self._spec = reading.cells.spec
+        self._event = event
+        self._from_dates = clock.origin is not None
+        self._randomisation_date = np.full(self._subjects.n, np.nan)
+        if clock.origin is not None:
+            self._randomisation_date = clock.origin + self._spec.add_one_day
+        self._median_origin = median_origin(self._randomisation_date[~self._subjects.silenced])
+        self._longest_follow_up = np.inf  # until the end of follow-up has been checked
+        self._warned_of_long_follow_up = False
+
+    def check_origin(self, column: Column) -> None:
+        """Record a problem for each impossible date of randomisation, and a note if the median one is after 2400."""
+        dates = self._randomisation_date[self._subjects.of_row]
+        impossible = impossible_dates(dates, self._median_origin, PLAUSIBLE_ORIGIN_DISTANCE)
+        self._refuse_dates(column, dates, impossible, may_mean_never=False)
+        if self._median_origin > YEAR_2400:
             self._warn(
                 self._subjects.n,
-                f"The dates in {quote(column.name)} lie after the year 2400. If the years are of the Buddhist era, "
-                "subtract 543 from each: as they stand, the leap days fall in the wrong years.",
+                f"The dates in {quote(column.name)} lie after the year 2400. If their years are in the Buddhist era, "
+                "the leap days fall in the wrong years, so subtract 543 from the year of every date.",
             )
 
-    def behind_aval(self, time: Values, event: Values, rows: Selection) -> None:
-        """An ADTTE's AVAL is computed from STARTDT and ADT, so a placeholder in either makes it as wrong."""
-        if name_key(time.column.name) != "aval":
-            return
-        subjects, cells = self._subjects, self._cells
-        since, until = dates_in(rows, "STARTDT", cells), dates_in(rows, "ADT", cells)
-        since = dates_in(rows, cells.spec.columns.origin, cells) if since is None else since
-        if since is None or until is None:
-            return
-        read = ~subjects.aside[subjects.of_row] & ((event.values != 0) | (not cells.spec.cutoff_at))
-        centre = centre_of(since)
-        far = {"STARTDT": impossible_dates(since, centre, 20 * YEAR), "ADT": impossible_dates(until, centre)}
-        days_per_unit = (until - since + 1) / np.where(time.values == 0, np.nan, time.values)
-        of_the_rest = days_per_unit[~far["STARTDT"] & ~far["ADT"] & np.isfinite(days_per_unit)]
-        usual = np.median(of_the_rest) if len(of_the_rest) else 1.0
-        follows = np.abs(days_per_unit - usual) < 0.15 * usual  # if not, AVAL may be right, and `times_disagree` warns
-        for name, dates in (("STARTDT", since), ("ADT", until)):
-            impossible = far[name] & follows & read
-            if not rows.has(name) or not impossible.any():
-                continue
-            what = f"a date cannot be true, and AVAL follows from it: it is {likely_cause(dates[impossible], centre)}"
-            subjects.complain(rows.copies(name)[0], impossible, what, "Correct those dates, and AVAL with them.")
-            subjects.aside |= subjects.any(impossible)
-        self._far_exits("ADT", until - since, read & follows & ~subjects.aside[subjects.of_row])
+    def check_dates_behind_aval(self, end: Values) -> None:
+        """If the end of follow-up is ADaM's AVAL, check the dates from which it was computed: STARTDT and ADT.
 
-    def time(self, role: str, time: Values, event: Values, flag: Values | None, ignored: Flags | bool = False) -> None:
-        """Check a time, on the trial's clock, in the rows in which it counts. A `flag` says whether it came."""
-        subjects, flagged = self._subjects, flag is not None
-        read = ~(subjects.aside[subjects.of_row] | ignored)
-        if flag:
-            read &= (subjects.greatest(flag.values) == 1)[subjects.of_row]
-        if self._cells.spec.cutoff_at and role in ("time", "cutoff"):  # a censoring far ahead is cut off there
-            read &= (time.values < 0) | ((event.values != 0) & (role == "time"))
+        A placeholder in either makes AVAL equally wrong, so it is recorded as a problem. But if AVAL does not follow
+        from the dates, it may be right, and the warning `times_disagree` covers the case.
+        """
+        if name_key(end.column.name) != "aval":
+            return
+        rows = self._reading.rows
+        cells = self._reading.cells
+        subjects = self._subjects
+        start_dates = dates_in(rows, "STARTDT", cells)
+        end_dates = dates_in(rows, "ADT", cells)
+        if start_dates is None:
+            start_dates = dates_in(rows, self._spec.columns.origin, cells)
+        if start_dates is None or end_dates is None:
+            return
+        centre = median_origin(start_dates)
+        impossible_start = impossible_dates(start_dates, centre, PLAUSIBLE_ORIGIN_DISTANCE)
+        impossible_end = impossible_dates(end_dates, centre)
+        checked = subjects.active_rows
+        checked &= _follows_from_dates(end.values, end_dates - start_dates + 1, ~impossible_start & ~impossible_end)
+        if self._spec.cutoff_at:  # a censoring far ahead is cut off there
+            checked &= self._event.values != 0
+
+        self._refuse_date_behind_aval("STARTDT", start_dates, impossible_start & checked, centre)
+        self._refuse_date_behind_aval("ADT", end_dates, impossible_end & checked, centre)
+        self._warn_of_long_follow_up("ADT", end_dates - start_dates, checked & subjects.active_rows)
+
+    def _refuse_date_behind_aval(self, name: str, dates: Floats, impossible: Flags, centre: float) -> None:
+        """Record a problem for the `impossible` dates in the column `name`, from which ADaM's AVAL was computed.
+
+        Their subjects are set aside. `centre` is the median start date. Nothing happens if there is no such column.
+        """
+        rows = self._reading.rows
+        if not rows.has(name) or not impossible.any():
+            return
+        fault = (
+            "a date cannot be true, and AVAL was computed from it: the date is "
+            f"{describe_impossible_dates(dates[impossible], centre)}"
+        )
+        self._subjects.refuse_rows(
+            rows.column(name), impossible, fault, "Correct those dates, and then recompute AVAL."
+        )
+        self._subjects.set_aside |= self._subjects.with_any(impossible)
+
+    def check_column(self, role: str, time: Values, flag: Values | None, ignored_rows: Flags | None = None) -> None:
+        """Check the times since randomisation in one `role` of data.columns, in the rows in which they are used.
+
+        If there is a `flag`, such as `switched`, a subject's time is used only if it is true. `ignored_rows` are not
+        used.
+        """
+        used = self._rows_in_use(role, time, flag)
+        if ignored_rows is not None:
+            used &= ~ignored_rows
         if role == "time":
-            self._last_exit = np.nanmax(time.values[read & np.isfinite(time.values)], initial=0)
-        if not time.dated:
-            if role in OPEN_ENDED and (self._clock.origin is not None or self._cells.spec.says_days):
-                self._far_after_follow_up(time, read & (time.values > FIRST_SERIAL) & ~np.isin(time.values, NINES))
-            if role == "time" or flagged:
-                self._numbers(time, read, is_exit=role == "time")
-            return
-        dates = time.values + (self._origin - self._cells.spec.add_one_day)[self._subjects.of_row]
-        impossible = read & impossible_dates(dates, self._centre)
-        may_mean_never = role in OPEN_ENDED and not flagged and bool(np.all(dates[impossible] > self._centre))
-        rule = self._cells.spec.derive.get(time.column.name)
-        no_other_never = not (time.missing & read).any() or bool(rule and rule.last)
-        if (
-            impossible.any()
-            and may_mean_never
-            and no_other_never
-            and not in_another_era(dates[impossible], self._centre)
-        ):
-            n = int(self._subjects.any(impossible).sum())
-            message = (
-                f"For {count_of(n, 'subject')}, {quote(time.column.name)} is a date far in the future, which was read "
-                "as never. If it stands for an unknown date, correct it. If it means never, empty those cells."
-            )
-            self._warn(n, message)
-        elif role == "cutoff" and impossible.any() and np.all(dates[read & ~time.missing] > self._centre + 40 * YEAR):
-            message = f"For everyone, {quote(time.column.name)} is far in the future, so it cuts off no follow-up."
-            self._warn(subjects.n, message)
+            self._longest_follow_up = np.nanmax(time.values[used & np.isfinite(time.values)], initial=0)
+        if time.dated:
+            self._check_dates(role, time, used, has_flag=flag is not None)
         else:
-            self._refuse_dates(time.column, dates, impossible, may_mean_never)
+            self._check_durations(role, time, used, has_flag=flag is not None)
+
+    def _rows_in_use(self, role: str, time: Values, flag: Values | None) -> Flags:
+        """Return the rows in which the `time` in one `role` of data.columns can affect the analysis.
+
+        It cannot if its subject has been set aside, or if there is a `flag` that is not true for them. Under
+        data.cutoff_at, neither can a censoring time or a cut-off that is too late, since follow-up ends before it.
+        """
+        subjects = self._subjects
+        used = subjects.active_rows
+        if flag:
+            used &= (subjects.maximum(flag.values) == 1)[subjects.of_row]
+        if self._spec.cutoff_at and role == "time":
+            used &= (time.values < 0) | (self._event.values != 0)
+        elif self._spec.cutoff_at and role == "cutoff":
+            used &= time.values < 0
+        return used
+
+    def _check_durations(self, role: str, time: Values, used: Flags, has_flag: bool) -> None:
+        """Check a column of numeric times, in the `used` rows, for dates stored as numbers and for missing-value codes.
+
+        A code such as 9999 may rightly mean never. So codes are sought only in the end of follow-up (the role "time"),
+        and in a column that has a flag to say that the time is real (`has_flag`).
+        """
+        is_in_days = self._from_dates or self._spec.says_days
+        if role in OPEN_ENDED_ROLES and is_in_days:
+            like_day_number = (time.values > LIKELY_DAY_NUMBER) & ~np.isin(time.values, UNKNOWN_TIME_CODES)
+            self._warn_if_far_after_follow_up(time, used & like_day_number)
+        if role == "time" or has_flag:
+            self._check_for_codes(time, used, is_end_of_follow_up=role == "time")
+
+    def _check_dates(self, role: str, time: Values, used: Flags, has_flag: bool) -> None:
+        """Check a column of times that were given as dates, in the `used` rows, for placeholders and mistyped years.
+
+        An impossible date is a problem, with two exceptions that give a note: a far-off date that can only mean never,
+        and a far-off cut-off that everyone has. `has_flag` says that a separate flag tells whose time is real.
+        """
+        date_at_zero = self._randomisation_date - self._spec.add_one_day
+        dates = time.values + date_at_zero[self._subjects.of_row]
+        impossible = used & impossible_dates(dates, self._median_origin)
+        if impossible.any():
+            all_in_future = bool(np.all(dates[impossible] > self._median_origin))
+            may_mean_never = role in OPEN_ENDED_ROLES and not has_flag and all_in_future
+            far_ahead = dates > self._median_origin + PLAUSIBLE_DISTANCE
+            if may_mean_never and self._can_only_mean_never(time, used, dates[impossible]):
+                self._warn_read_as_never(time.column, impossible)
+            elif role == "cutoff" and np.all(far_ahead[used & ~time.missing]):
+                self._warn(
+                    self._subjects.n,
+                    f"For everyone, the cut-off in {quote(time.column.name)} is far in the future, so it cuts off no "
+                    "follow-up.",
+                )
+            else:
+                self._refuse_dates(time.column, dates, impossible, may_mean_never)
         if role == "time":
-            self._far_exits(time.column.name, time.values, read & ~impossible)
-        elif role in OPEN_ENDED:
-            self._far_after_follow_up(time, read & ~impossible)
+            self._warn_of_long_follow_up(time.column.name, time.values, used & ~impossible)
+        elif role in OPEN_ENDED_ROLES:
+            self._warn_if_far_after_follow_up(time, used & ~impossible)
+
+    def _can_only_mean_never(self, time: Values, used: Flags, far_dates: Floats) -> bool:
+        """Return whether `far_dates`, the far-future dates in a column, must be that column's way of saying "never".
+
+        They need not be if an empty cell says never in one of the `used` rows, unless the column is derived with
+        `last`, where a far date means that something never ended. Nor are they if they look like Buddhist-era dates.
+        """
+        rule = self._spec.derive.get(time.column.name)
+        empty_means_never = (time.missing & used).any() and not (rule and rule.last)
+        return not empty_means_never and not in_another_era(far_dates, self._median_origin)
+
+    def _warn_read_as_never(self, column: Column, rows: Flags) -> None:
+        """Add a note that the far-future dates in the flagged rows of `column` were read as meaning never."""
+        n = int(self._subjects.with_any(rows).sum())
+        self._warn(
+            n,
+            f"For {count_of(n, 'subject')}, {quote(column.name)} is a date far in the future, which was read as never. "
+            "If it stands for an unknown date, correct it. If it does mean never, empty those cells.",
+        )
 
     def _refuse_dates(self, column: Column, dates: Floats, impossible: Flags, may_mean_never: bool) -> None:
-        impossible = impossible & ~self._subjects.aside[self._subjects.of_row]
+        """Record a problem for the `impossible` ones among the `dates` of a column, and set their subjects aside.
+
+        `may_mean_never` says that they could be placeholders for something that never happened, which changes the
+        remedy.
+        """
+        subjects = self._subjects
+        impossible = impossible & subjects.active_rows
         if not impossible.any():
             return
-        if in_another_era(dates[impossible], self._centre):
-            remedy = "Write every year in one era."
+        if in_another_era(dates[impossible], self._median_origin):
+            remedy = "Write the year of every date in the same era."
         else:
-            codes = self._cells.text(column).filter(impossible).drop_nulls().unique().sort().to_list()
-            emptied = as_missing(codes, column.name, self._used, self._cells)
-            remedy = (
-                f"Correct those dates. If they are not known, {emptied}, and decide what to do with those subjects."
-            )
+            codes = self._reading.cells.text(column).filter(impossible).drop_nulls().unique().sort().to_list()
+            instruction = self._as_missing(codes, column)
             if may_mean_never:
-                remedy = f"Correct those dates. Only if they mean never, {emptied}."
-        what = f"a date cannot be true: it is {likely_cause(dates[impossible], self._centre)}"
-        self._subjects.complain(column, impossible, what, remedy)
-        self._subjects.aside |= self._subjects.any(impossible)
+                remedy = f"Correct those dates. Only if they mean never, {instruction}."
+            else:
+                remedy = (
+                    f"Correct those dates. If they are not known, {instruction}, and decide what to do with those "
+                    "subjects."
+                )
+        fault = f"a date cannot be true: it is {describe_impossible_dates(dates[impossible], self._median_origin)}"
+        subjects.refuse_rows(column, impossible, fault, remedy)
+        subjects.set_aside |= subjects.with_any(impossible)
 
-    def _numbers(self, time: Values, read: Flags, is_exit: bool) -> None:
-        """A duration is doubted only if it also stands apart from the rest, since its unit is just a label."""
-        spec, values = self._cells.spec, np.where(read & np.isfinite(time.values), time.values, np.nan)
-        unit = "days" if spec.rescale_to or self._clock.origin is not None else unit_named(spec.time_unit)
-        too_long = values * DAYS_IN.get(unit or "", 0) > LONGEST_FOLLOW_UP
-        coded = np.isin(values, NINES)
-        rest = values[~np.isnan(values) & ~too_long & ~coded]
-        if len(rest) <= np.sum(too_long | coded):
+    def _check_for_codes(self, time: Values, used: Flags, is_end_of_follow_up: bool) -> None:
+        """Check the numeric times in the `used` rows for codes that stand for an unknown time.
+
+        A time over 100 years is a problem, and a code such as 9999 gives a note. Since the unit is only a label, either
+        is doubted only if such times are a minority, and are over three times as long as any other.
+        """
+        values = np.where(used & np.isfinite(time.values), time.values, np.nan)
+        unit = "days" if self._spec.rescale_to or self._from_dates else unit_named(self._spec.time_unit)
+        too_long = values * DAYS_IN[unit] > LONGEST_FOLLOW_UP if unit else np.zeros(len(values), dtype=bool)
+        spelt_as_code = np.isin(values, UNKNOWN_TIME_CODES)
+        doubtful = too_long | spelt_as_code
+        ordinary = values[~np.isnan(values) & ~doubtful]
+        if len(ordinary) <= np.sum(doubtful):
             return
-        if is_exit and unit and not (too_long | coded).any():
-            self._far_exits(time.column.name, values * DAYS_IN[unit], read, least_gap=20 * YEAR)
-        apart = values > APART * rest.max()
-        if (too_long & apart).any() and not (too_long & ~apart).any():
+        if is_end_of_follow_up and unit and not doubtful.any():
+            self._warn_of_long_follow_up(time.column.name, values * DAYS_IN[unit], used, SMALLEST_GAP_IN_DURATIONS)
+
+        isolated = values > ISOLATION_RATIO * ordinary.max()
+        if too_long.any() and isolated[too_long].all():
             codes = [f"{value:.15g}" for value in np.unique(values[too_long])]
-            emptied = as_missing(codes, time.column.name, self._used, self._cells)
-            what = f"a time cannot be true: in {unit} it is over 100 years, so it may be a code for an unknown time"
-            self._subjects.complain(time.column, too_long, what, f"Correct those times or, if it is a code, {emptied}.")
-            self._subjects.aside |= self._subjects.any(too_long)
-        elif (suspect := coded & apart).any():
-            codes, n = (
-                [format_exact(value) for value in np.unique(values[suspect])],
-                int(self._subjects.any(suspect).sum()),
-            )
+            fault = f"a time cannot be true: in {unit}, it is over 100 years, so it may be a code for an unknown time"
+            remedy = f"Correct those times or, if they are codes, {self._as_missing(codes, time.column)}."
+            self._subjects.refuse_rows(time.column, too_long, fault, remedy)
+            self._subjects.set_aside |= self._subjects.with_any(too_long)
+            return
+        suspect = spelt_as_code & isolated
+        if n := int(self._subjects.with_any(suspect).sum()):
+            codes = [format_exact(value) for value in np.unique(values[suspect])]
             self._warn(
                 n,
                 f"For {count_of(n, 'subject')}, {quote(time.column.name)} is {' or '.join(codes)}, while no other time "
-                f"passes {format_exact(rest.max())}. It was read as a time. If it is a code for an unknown one, "
-                f"{as_missing(codes, time.column.name, self._used, self._cells)}.",
+                f"exceeds {format_exact(ordinary.max())}. It was read as a real time. If it is a code for an unknown "
+                f"time, {self._as_missing(codes, time.column)}.",
             )
 
-    def _far_after_follow_up(self, time: Values, read: Flags) -> None:
-        """Such a time changes nothing, so a slip in it would lose a switch or a progression without a sign."""
-        far = (
-            read & np.isfinite(time.values) & (time.values > max(APART * self._last_exit, self._last_exit + 10 * YEAR))
-        )
-        if n := int(self._subjects.any(far).sum()):
+    def _warn_if_far_after_follow_up(self, time: Values, rows: Flags) -> None:
+        """Add a note if a time in the flagged rows is over ten years beyond the longest follow-up, and thrice as long.
+
+        Such a time has no effect, so a mistake in it would silently lose a switch, a progression or another therapy.
+        """
+        threshold = max(ISOLATION_RATIO * self._longest_follow_up, self._longest_follow_up + FAR_AFTER_FOLLOW_UP)
+        far = rows & np.isfinite(time.values) & (time.values > threshold)
+        if n := int(self._subjects.with_any(far).sum()):
             cause = "a mistyped year" if time.dated else "dates that were stored as day numbers"
             self._warn(
                 n,
                 f"For {count_of(n, 'subject')}, {quote(time.column.name)} is over ten years after all follow-up ends, "
-                "so "
-                "it "
-                f"has no effect. Look for {cause}.",
+                f"so it has no effect on the analysis. Check that column for {cause}.",
             )
 
-    def _far_exits(self, name: str, days: Floats, read: Flags, least_gap: float = 5 * YEAR) -> None:
-        """A mistyped year leaves a few subjects followed for many times as long as anyone else."""
-        exits = self._subjects.greatest(np.where(read, days, np.nan))
-        exits = np.sort(exits[~np.isnan(exits)])
-        gaps = np.flatnonzero((exits[1:] > APART * exits[:-1]) & (np.diff(exits) > least_gap)) + 1
-        share_beyond, width = 1 - gaps / max(len(exits), 1), exits[gaps] - exits[gaps - 1]
-        unlikely = (share_beyond <= FEW) | ((share_beyond < 0.5) & (width > 20 * YEAR)) | (width > 45 * YEAR)
-        if len(gaps := gaps[unlikely]) and not self._told_of_far_exits:
-            self._told_of_far_exits = True
-            n = len(exits) - int(gaps[0])
-            self._warn(
-                n,
-                f"By {quote(name)}, {count_of(n, 'subject')} had {exits[gaps[0]] / YEAR:.0f} years of "
-                f"follow-up or more, while nobody else had over {exits[gaps[0] - 1] / YEAR:.1f}. Look for a mistyped "
-                "year or a placeholder, there and in the date of randomisation.",
-            )
+    def _warn_of_long_follow_up(
+        self, name: str, days: Floats, rows: Flags, smallest_gap: float = GAP_FOR_SMALL_SHARE
+    ) -> None:
+        """Add a note, at most once, if some subjects were followed for far longer than the rest, as by a mistyped year.
+
+        `days` has each row's follow-up by the column `name`, and only the flagged `rows` count. The gap between the two
+        groups must exceed `smallest_gap` days.
+        """
+        follow_up = self._subjects.maximum(np.where(rows, days, np.nan))
+        follow_up = np.sort(follow_up[~np.isnan(follow_up)])
+        first_long = _first_after_suspect_gap(follow_up, smallest_gap)
+        if first_long is None or self._warned_of_long_follow_up:
+            return
+        self._warned_of_long_follow_up = True
+        n = len(follow_up) - first_long
+        self._warn(
+            n,
+            f"According to {quote(name)}, {count_of(n, 'subject')} had {follow_up[first_long] / YEAR:.0f} years of "
+            f"follow-up or more, while nobody else had over {follow_up[first_long - 1] / YEAR:.1f} years. Check that "
+            "column and the date of randomisation for a mistyped year or a placeholder.",
+        )
+
+    def _as_missing(self, codes: list[str], column: Column) -> str:
+        """Return an instruction, to end a sentence, for having `codes` read as missing in `column` and in no other."""
+        return as_missing(codes, column.name, self._reading.columns_in_use, self._spec)
 
     def _warn(self, n: int, message: str) -> None:
-        self._notes.append(Note("suspect_values", n, message))
+        """Add a note with the warning code `suspect_values`, which concerns `n` subjects."""
+        self._reading.notes.append(Note("suspect_values", n, message))
 
 
-def check_study_days(
-    times: Mapping[str, Sequence[Values]],
-    derived: Iterable[Derived],
-    rows: Selection,
-    subjects: Subjects,
-    cells: Cells,
-    notes: list[Note],
-) -> None:
-    """Hold each study day against the date beside it. ADaM usually counts them from the first dose.
+def _follows_from_dates(aval: Floats, days: Floats, has_possible_dates: Flags) -> Flags:
+    """Return the rows in which ADaM's AVAL is proportional to `days`, which is ADT - STARTDT + 1, to within 15%.
 
-    `times` has the main table's columns as they were read, by role.
+    The constant, the days per unit of AVAL, is the median over the rows flagged in `has_possible_dates`, or else 1.
     """
-    end = times["time"][0].column.name
-    names = ["STARTDT"] * (name_key(end) == "aval") + [cells.spec.columns.origin or ""]
-    names += [] if dates_beside(end) else ORIGINS.split()  # study days alone may all count from another day
-    start = next((name for name in names if dates_in(rows, name, cells) is not None), None)
-    origins = dates_in(rows, start, cells)
-    if origins is None:
-        return
-    origin = np.append(np.where(subjects.aside, np.nan, subjects.least(origins)), np.nan)
+    days_per_unit = days / np.where(aval == 0, np.nan, aval)
+    trusted = days_per_unit[has_possible_dates & np.isfinite(days_per_unit)]
+    usual = np.median(trusted) if len(trusted) else 1.0
+    return np.abs(days_per_unit - usual) < AVAL_TOLERANCE * usual
 
-    days: list[tuple[Values, Floats | None, str, Floats]] = []  # with their dates, those dates' name, and the origins
-    for time in (time for own in times.values() for time in own if not time.column.table.ids_at):
-        name = next(filter(rows.has, dates_beside(time.column.name)), "")
-        days.append((time, dates_in(rows, name, cells), name, origin[subjects.of_row]))
-    for column in derived:
-        if column.times:
-            dates = column.study_dates
-            since = np.where(column.counted, origin[positions(column.ids, subjects.ids)], np.nan)
-            days.append((column.times, dates.values if dates else None, dates.column.name if dates else "", since))
 
-    for day, beside, name, since in days:
-        if day.dated or not dates_beside(day.column.name):
-            continue
-        if beside is not None:
-            elapsed = beside - since
-            agrees = (day.values == elapsed + 1) | ((day.values == elapsed) & (elapsed < 0))
-            counts_from_zero = not cells.spec.add_one_day or not is_study_day(day.column)
-            if counts_from_zero and not np.any(np.abs(day.values - elapsed) > 0):
-                continue
-            what = (
-                f"the study day is not the day of {quote(name)} counted from {quote(start)}, so it may count from the "
-                "first dose"
-            )
-            remedy = f"Use {name} in its place, with the date of randomisation in data.columns.origin."
-            cells.problems.in_rows(
-                day.column, np.isfinite(day.values + elapsed) & ~agrees, what, remedy, cells.ids_beside(day.column)
-            )
-        elif is_study_day(day.column) and (dosed := dates_in(rows, "TRTSDT", cells)) is not None:
-            n = int(np.sum(np.abs(subjects.least(dosed) - origin[:-1]) > 0))
-            message = (
-                f"{quote(day.column.name)} was read as days from {quote(start)}, but study days usually count from "
-                f"the first dose, which came on another day for {count_of(n, 'subject')}. Use its date instead."
-            )
-            if n:
-                notes.append(Note("suspect_values", n, message))
+def _first_after_suspect_gap(follow_up: Floats, smallest_gap: float) -> int | None:
+    """Return the index of the first follow-up time that lies implausibly far above the one before, or None.
+
+    `follow_up` is in days, in ascending order. Such a time is over three times the one before, and over `smallest_gap`
+    days longer. The larger the share of subjects from that time on, the wider the gap must be.
+    """
+    is_jump = (follow_up[1:] > ISOLATION_RATIO * follow_up[:-1]) & (np.diff(follow_up) > smallest_gap)
+    after_jump = np.flatnonzero(is_jump) + 1
+    share_beyond = 1 - after_jump / max(len(follow_up), 1)
+    gap = follow_up[after_jump] - follow_up[after_jump - 1]
+    is_suspect = share_beyond <= SMALL_SHARE
+    is_suspect |= (share_beyond < 0.5) & (gap > GAP_FOR_MINORITY)
+    is_suspect |= gap > GAP_FOR_ANY_SHARE
+    return int(after_jump[is_suspect][0]) if is_suspect.any() else None

@@ -1,248 +1,251 @@
-"""Each subject's switches, from switch times, from a stated treatment, or from both."""
+"""Find each subject's switches: from columns of switch times, from changes in the `treated` column, or from both."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ivsw_cli.common.text import count_of, quote
-from ivsw_cli.ingest.columns.cells import FLAGS, Cells, Values
-from ivsw_cli.ingest.columns.filters import apply_filters
-from ivsw_cli.ingest.columns.labels import label_key
-from ivsw_cli.ingest.columns.selection import Selection
-from ivsw_cli.ingest.formats.table import name_key
-from ivsw_cli.ingest.layouts.course import before_randomisation
+from ivsw_cli.common.text import count_of
+from ivsw_cli.ingest.columns.arms import ARM_CODES
+from ivsw_cli.ingest.columns.cells import Values
+from ivsw_cli.ingest.layouts.course import remedy_for_negative_time
 from ivsw_cli.ingest.layouts.follow_up import INTERVALS, ONE_ROW, PERIODS, SWITCH_ROWS, VISITS, FollowUp
-from ivsw_cli.ingest.layouts.subjects import Subjects
+from ivsw_cli.ingest.layouts.reading import Reading
+from ivsw_cli.ingest.layouts.subjects import Subjects, is_first_of_subject
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
-from ivsw_cli.results.account import AppliedFilter, Note
-from ivsw_cli.spec.data import SwitchColumns
-from ivsw_cli.spec.filters import Filter, is_by_arm
+from ivsw_cli.results.account import Note
 
-Switches = tuple[Ints, Floats]  # subject, time
-FIRST_DOSE_DAYS = 14
+FEWEST_SWITCHERS_TO_JUDGE = 3
+
+
+class Switches(NamedTuple):
+    """Switches of treatment, with one entry for each. A subject may have several."""
+
+    subject: Ints
+    time: Floats
+
+    def take(self, selected: Flags | Ints) -> "Switches":
+        """Return the switches that are selected, by flags or by indices."""
+        return Switches(self.subject[selected], self.time[selected])
 
 
 def read_switches(
     times: list[Values],
     switched: Values | None,
     treated: Values | None,
-    follow: FollowUp,
+    follow_up: FollowUp,
     arm: Floats,
-    subjects: Subjects,
-    cells: Cells,
-    notes: list[Note],
+    reading: Reading,
 ) -> Switches:
-    limit = cells.spec.switching_arm
-    counts = np.ones(subjects.n, dtype=bool) if limit == "both" else arm == (limit == "experimental")
-    implied = _implied(follow, arm, subjects)
-    recorded = np.isin(np.arange(subjects.n), implied[0])
-    for found in times:
-        recorded |= subjects.any(np.isfinite(found.values) & (found.values != 0))
-    if ignored := int(np.sum(recorded & ~counts & ~subjects.aside)):
-        message = f"Switches of {count_of(ignored, 'subject')} outside the {limit} arm were ignored (switching_arm)."
-        notes.append(Note("switches_in_other_arm", ignored, message))
+    """Return every switch in the arms that data.switching_arm allows, and record a problem if the sources disagree.
 
+    The switches come from the columns of switch `times`, or if there are none from changes in `treated`. Where the flag
+    `switched` is false, a time is ignored. `arm` has each subject's arm: 1 for experimental and 0 for control.
+    """
+    subjects = reading.subjects
+    implied = _changes_of_treatment(follow_up, arm, subjects)
+    has_switch = subjects.flags_for(implied.subject)
+    for column in times:
+        has_switch |= subjects.with_any(np.isfinite(column.values) & (column.values != 0))
+    may_switch = _in_switching_arm(arm, has_switch, reading)
     flag = None
     if switched is not None:
-        if follow.layout in (INTERVALS, PERIODS, VISITS):  # the flag may turn on during follow-up
-            flag = subjects.greatest(switched.values)
-        else:
-            flag = subjects.constant(switched, required=False)
-        unclear = np.isnan(flag) & ~subjects.any(~switched.missing) & recorded & counts
-        remedy = "Fill in the flag."
-        if not np.any((flag == 0) & recorded & counts):  # or those times would begin to count
-            remedy = "Fill in the flag or, if every switch time is a real one, set data.columns.switched to null."
-        subjects.lack(switched.column, unclear, "the flag is empty beside a switch", remedy)
-        if not times:
-            what = "the flag is false but the treatment changes"
-            subjects.complain(switched.column, ((flag == 0) & recorded & counts)[subjects.of_row], what, remedy)
+        flag = _read_switched_flag(switched, has_switch & may_switch, bool(times), follow_up.layout, subjects)
 
     if times:
-        who, when = _stated(times, flag, counts, follow.layout, subjects, cells, notes)
+        switches = _from_switch_times(times, flag, may_switch, follow_up.layout, reading)
         if treated is not None:
-            who, when = _reconcile((who, when), implied, treated, follow, arm, counts, subjects)
+            switches = _with_starting_treatment(switches, implied, treated, follow_up, arm, may_switch, subjects)
+            _check_against_treated(switches, treated, follow_up, arm, may_switch, subjects)
     else:
-        who, when = (x[counts[implied[0]]] for x in implied)
+        switches = implied.take(may_switch[implied.subject])
 
     if switched is not None and flag is not None:
-        timeless = (flag == 1) & counts & ~np.isin(np.arange(subjects.n), who)
-        for found in times:
-            timeless &= ~subjects.any(np.isnan(found.values) & ~found.missing)
+        lacks_time = (flag == 1) & may_switch & ~subjects.flags_for(switches.subject)
+        for column in times:  # an unreadable time has been reported already
+            lacks_time &= ~subjects.with_any(column.unreadable)
         remedy = "Fill in the switch time, or correct the flag."
-        subjects.lack(switched.column, timeless, "switched is true with no switch time", remedy)
-    return who, when
+        subjects.refuse_or_exclude(switched.column, lacks_time, "the switch flag is true with no switch time", remedy)
+    return switches
 
 
-def meets_switch_where(arm: Floats, rows: Selection, cells: Cells) -> tuple[Flags, list[AppliedFilter]]:
-    """Return the rows whose switch times count, and what each filter kept. `arm` is by row."""
-    met, applied = np.ones(len(rows), dtype=bool), list[AppliedFilter]()
-    arms = cells.labels(rows.copies(cells.spec.columns.arm)[0])
-    for code, side in enumerate(("control", "experimental")):
-        own, filters = arm == code, cells.spec.switch_filters(side)
-        key = f"data.switch_where.{side}" if is_by_arm(cells.spec.switch_where) else f"data.switch_where ({side} arm)"
-        kept, counted = apply_filters(rows, filters, key, cells, own)
-        names = [arms.shown[code] for code in np.unique(arms.codes[own])]
-        for one in filters:
-            kept = kept & ~cells.labels(rows.copies(one.column)[0]).among(_own_treatment(one, names))
-        met[own] = kept[own]
-        applied += counted
-    return met, applied
+def _in_switching_arm(arm: Floats, has_switch: Flags, reading: Reading) -> Flags:
+    """Return which subjects are in an arm whose switches count, according to data.switching_arm.
 
-
-def _own_treatment(one: Filter, arm_names: list[str]) -> tuple[str, ...]:
-    """Return the values of a filter's column that mean staying on the arm's own treatment, which is no switch."""
-    if one.one_of is not None:
-        return tuple(value for value in one.one_of if value and label_key(value) in map(label_key, arm_names))
-    # An arm's code, such as 1, may mean something else in a column that is only compared or excluded from.
-    return tuple(name for name in arm_names if not name.isdigit() and label_key(name) not in FLAGS)
-
-
-def switch_times(
-    columns: Sequence[Values],
-    arm: Floats,
-    met: Flags,
-    rows: Selection,
-    subjects: Subjects,
-    cells: Cells,
-    notes: list[Note],
-) -> list[Values]:
-    """The switch columns, emptied where they belong to the other arm or data.switch_where is not `met`."""
-    spec, by_arm = cells.spec, cells.spec.columns.switch_time
-    sides = {side: arm[subjects.of_row] == code for code, side in enumerate(("control", "experimental"))}
-    kept, unmet = [], np.zeros(subjects.n, dtype=bool)
-    for found in columns:
-        applies = np.ones(len(rows), dtype=bool)
-        if isinstance(by_arm, SwitchColumns):
-            for side, own in sides.items():
-                applies[own] = name_key(found.column.name) in map(name_key, getattr(by_arm, side))
-        for side, own in sides.items():
-            if not isinstance(by_arm, SwitchColumns) and spec.switching_arm in ("both", side):
-                applies &= ~own | (not _starts_own_treatment(found, own, rows, subjects, cells, notes))
-        unmet |= subjects.any(applies & ~met & np.isfinite(found.values))
-        applies &= met
-        kept.append(replace(found, values=np.where(applies, found.values, np.nan), missing=found.missing | ~applies))
-    if n := int(np.sum(unmet & ~subjects.aside)):
+    Add a note if any other subject has a recorded switch, as flagged in `has_switch`.
+    """
+    switching_arm = reading.cells.spec.switching_arm
+    if switching_arm == "both":
+        return np.ones(len(arm), dtype=bool)
+    may_switch = arm == ARM_CODES[switching_arm]
+    if n := reading.subjects.count_active(has_switch & ~may_switch):
         message = (
-            f"{count_of(n, 'subject')} had a switch time, but did not meet data.switch_where or stayed on their own "
-            "treatment."
+            f"Switches of {count_of(n, 'subject')} outside the {switching_arm} arm were ignored (data.switching_arm)."
         )
-        notes.append(Note("switch_where_unmet", n, message))
-    return kept
+        reading.notes.append(Note("switches_in_other_arm", n, message))
+    return may_switch
 
 
-def _starts_own_treatment(
-    found: Values, own: Flags, rows: Selection, subjects: Subjects, cells: Cells, notes: list[Note]
-) -> bool:
-    """The first dose of a drug, from a table of doses, is a switch in one arm only."""
-    rule = cells.spec.derive.get(found.column.name)
-    if not rule or not rule.first or not (dosed := subjects.any(own & np.isfinite(found.values))).any():
-        return False
-    arms, name = cells.labels(rows.copies(cells.spec.columns.arm)[0]), quote(found.column.name)
-    label = arms.shown[arms.codes[own].max()]
-    if any(
-        {label_key(label)} == set(map(label_key, values))
-        for values in (filter(None, one.one_of or ()) for one in rule.filters)
-    ):
-        who = count_of(int(dosed.sum()), "subject")
-        message = f"For {who} on {label}, {name} is the start of their own treatment, and no switch."
-        notes.append(Note("own_treatment", int(dosed.sum()), message))
-        return True
-    early = subjects.any(own & (found.values <= FIRST_DOSE_DAYS * (found.dated or cells.spec.one_day > 0)))
-    if early.sum() > 0.5 * subjects.any(own).sum():
-        cells.problems.add(
-            f"{found.column}: most subjects on {quote(label)} would switch as they start, so it may be their own "
-            "treatment. Set data.switching_arm to the other arm, or give data.columns.switch_time for each arm."
-        )
-        subjects.aside |= dosed
-    return False
+def _read_switched_flag(
+    switched: Values, has_switch: Flags, has_switch_times: bool, layout: str, subjects: Subjects
+) -> Floats:
+    """Return each subject's flag for having switched: 1, 0, or NaN if it is missing.
+
+    A subject with a recorded switch (`has_switch`) and an empty flag is refused or excluded. If the switches come from
+    changes of treatment, and not from switch times, a false flag beside one is a problem too.
+    """
+    if layout in (INTERVALS, PERIODS, VISITS):  # the flag may turn on during follow-up
+        flag = subjects.maximum(switched.values)
+    else:
+        flag = subjects.constant(switched, required=False)
+    is_overruled = (flag == 0) & has_switch
+    if is_overruled.any():  # without the flag, those subjects' switches would begin to count
+        remedy = "Fill in the flag."
+    else:
+        remedy = "Fill in the flag or, if every switch time is a real one, set data.columns.switched to null."
+    is_empty = np.isnan(flag) & ~subjects.with_any(~switched.missing)
+    subjects.refuse_or_exclude(switched.column, is_empty & has_switch, "the flag is empty beside a switch", remedy)
+    if not has_switch_times:
+        fault = "the switch flag is false, but the subject's treatment changes"
+        remedy = "Correct the flag, or the column in data.columns.treated."
+        subjects.refuse_rows(switched.column, is_overruled[subjects.of_row], fault, remedy)
+    return flag
 
 
-def _implied(follow: FollowUp, arm: Floats, subjects: Subjects) -> Switches:
-    """A switch wherever the stated treatment differs from the one before, or at first from the arm's."""
-    who = subjects.of_row[follow.rows]
-    before = np.where(np.diff(who, prepend=-1) != 0, arm[who], np.roll(follow.treated, 1))
-    changed = follow.treated != before
-    return who[changed], follow.since[changed]
+def _changes_of_treatment(follow_up: FollowUp, arm: Floats, subjects: Subjects) -> Switches:
+    """Return a switch wherever a row's treatment differs from the previous row's or, in a first row, from the arm's."""
+    rows = follow_up.treatment_rows
+    subject = subjects.of_row[rows.row]
+    previous = np.where(is_first_of_subject(subject), arm[subject], np.roll(follow_up.treated, 1))
+    return Switches(subject, rows.since).take(follow_up.treated != previous)
 
 
-def _stated(
-    times: list[Values],
-    flag: Floats | None,
-    counts: Flags,
-    layout: str,
-    subjects: Subjects,
-    cells: Cells,
-    notes: list[Note],
+def _from_switch_times(
+    times: list[Values], flag: Floats | None, may_switch: Flags, layout: str, reading: Reading
 ) -> Switches:
-    """The distinct switch times of each subject, in order."""
-    of_row, zero_means = subjects.of_row, cells.spec.switch_time_zero
-    believed = counts[of_row] if flag is None else (counts & (flag == 1))[of_row]
-    overruled, zeros = np.zeros((2, subjects.n), dtype=bool)
-    used = []
-    for i, found in enumerate(times):
-        filled = np.isfinite(found.values)
-        overruled |= subjects.any(filled & ~believed) & counts
-        filled &= believed
-        zero = filled & (found.values == 0)
-        if zero_means == "never":
-            zeros |= subjects.any(zero)
-            filled &= ~zero
-        elif zero_means is None and flag is None:
-            what = "a switch time of 0 means 'never' in ivsacim and 'from the start' elsewhere"
-            remedy = "Set data.switch_time_zero to never or from-start, or name a flag in data.columns.switched."
-            subjects.complain(found.column, zero, what, remedy)
-        remedy = before_randomisation(found, cells)
-        subjects.complain(found.column, filled & (found.values < 0), "a switch time is negative", remedy)
-        twice = filled & np.any([found.values == earlier.values for earlier in times[:i]], axis=0)
-        subjects.complain(found.column, twice, "two switches at one time", "Remove one, or both if they cancel.")
-        used.append(filled)
+    """Return the distinct switches in the columns of switch `times`, in order of subject and then of time.
 
-    who = np.concatenate([of_row[filled] for filled in used])
-    when = np.concatenate([found.values[filled] for found, filled in zip(times, used, strict=True)])
-    order = np.lexsort((when, who))
-    who, when = who[order], when[order]
-    repeat = (np.diff(who, prepend=-1) == 0) & (np.diff(when, prepend=-1) == 0)
-    repeated = np.isin(np.arange(subjects.n), who[repeat]) & (layout == SWITCH_ROWS)
-    for code, group, text in (
-        ("switch_flag_false", overruled, "had a switch time but a false flag; the flag was followed"),
-        ("switch_time_zero", zeros, "had a switch time of 0, read as never switching"),
-        ("switch_repeated", repeated, "had the same switch time on several rows; it counts once"),
-    ):
-        if n := int(np.sum(group & ~subjects.aside)):
-            notes.append(Note(code, n, f"{count_of(n, 'subject')} {text}."))
-    return who[~repeat], when[~repeat]
+    A subject's times count only if they are flagged in `may_switch` and, if there is a `flag` for having switched, it
+    is 1. Notes count the subjects whose times were ignored or repeated.
+    """
+    subjects = reading.subjects
+    is_believed = may_switch if flag is None else may_switch & (flag == 1)
+    overruled = np.zeros(subjects.n, dtype=bool)
+    zero_as_never = np.zeros(subjects.n, dtype=bool)
+    subject_parts = []
+    time_parts = []
+    for position, column in enumerate(times):
+        has_time = np.isfinite(column.values)
+        overruled |= subjects.with_any(has_time) & may_switch & ~is_believed
+        used = has_time & is_believed[subjects.of_row]
+        if reading.cells.spec.switch_time_zero == "never":
+            zero_as_never |= subjects.with_any(used & (column.values == 0))
+            used &= column.values != 0
+        _check_switch_times(column, used, times[:position], flag is not None, reading)
+        subject_parts.append(subjects.of_row[used])
+        time_parts.append(column.values[used])
+
+    switches = Switches(np.concatenate(subject_parts), np.concatenate(time_parts))
+    switches = switches.take(np.lexsort((switches.time, switches.subject)))
+    is_repeat = ~is_first_of_subject(switches.subject) & (np.diff(switches.time, prepend=-1) == 0)
+
+    _note_subjects(
+        reading, "switch_flag_false", overruled, "had a switch time but a false flag, so the time was ignored"
+    )
+    _note_subjects(reading, "switch_time_zero", zero_as_never, "had a switch time of 0, which was read as no switch")
+    if layout == SWITCH_ROWS:  # in other layouts, it is usual for every row to repeat the switch time
+        repeated = subjects.flags_for(switches.subject[is_repeat])
+        _note_subjects(reading, "switch_repeated", repeated, "had the same switch time in several rows; it counts once")
+    return switches.take(~is_repeat)
 
 
-def _reconcile(
+def _check_switch_times(
+    column: Values, used: Flags, earlier_columns: list[Values], has_flag: bool, reading: Reading
+) -> None:
+    """Record a problem for each switch time in the `used` rows that is negative, repeated in its row, or an unclear 0.
+
+    It is repeated if one of the `earlier_columns` has the same time. A time of 0 is unclear unless
+    data.switch_time_zero says what it means, or a separate flag says who switched (`has_flag`).
+    """
+    subjects = reading.subjects
+    if reading.cells.spec.switch_time_zero is None and not has_flag:
+        fault = "a switch time of 0 could mean 'never', as in the R package ivsacim, or 'from the start'"
+        remedy = "Set data.switch_time_zero to never or from-start, or name a flag in data.columns.switched."
+        subjects.refuse_rows(column.column, used & (column.values == 0), fault, remedy)
+    remedy = remedy_for_negative_time(column, reading.cells)
+    subjects.refuse_rows(column.column, used & (column.values < 0), "a switch time is negative", remedy)
+    repeated = used & np.any([column.values == earlier.values for earlier in earlier_columns], axis=0)
+    remedy = "Remove one of them, or both if they cancel each other."
+    subjects.refuse_rows(column.column, repeated, "a subject has two switches at one time", remedy)
+
+
+def _note_subjects(reading: Reading, code: str, flagged: Flags, predicate: str) -> None:
+    """Add a note with this `code`, worded "3 subjects <predicate>.", if any flagged subject is still to be analysed."""
+    if n := reading.subjects.count_active(flagged):
+        reading.notes.append(Note(code, n, f"{count_of(n, 'subject')} {predicate}."))
+
+
+def _with_starting_treatment(
     stated: Switches,
     implied: Switches,
     treated: Values,
-    follow: FollowUp,
+    follow_up: FollowUp,
     arm: Floats,
-    counts: Flags,
+    may_switch: Flags,
     subjects: Subjects,
 ) -> Switches:
-    """With both columns, `treated` gives the starting treatment and must agree with the switch times."""
-    who, when = stated
-    crossed = implied[0][(implied[1] == 0) & counts[implied[0]]]
-    crossed = np.setdiff1d(crossed, who[when == 0])
-    if follow.layout in (ONE_ROW, SWITCH_ROWS):
-        switchers = np.unique(who[(arm[who] == 0) & (when < follow.time[who])])
-        if len(switchers) >= 3 and np.isin(switchers, crossed).mean() > 0.5:
-            what = "looks like 'ever treated', but beside switch_time it must be the starting treatment"
-            remedy = "If it is, set data.columns.treated to null."
-            subjects.complain(treated.column, np.isin(subjects.of_row, switchers), what, remedy)
-    who, when = np.append(who, crossed), np.append(when, np.zeros(len(crossed)))
+    """Return the `stated` switches, plus one at time 0 for each subject who started on the other arm's treatment.
 
-    # Count each subject's switches up to the start of each period, on one axis of (subject, time rank).
-    owner = subjects.of_row[follow.rows]
-    rank = np.unique(np.append(when, follow.since), return_inverse=True)[1]
-    keys = np.sort(who * len(rank) + rank[: len(who)])
-    base = owner * len(rank)
-    flips = np.searchsorted(keys, base + rank[len(who) :], "right") - np.searchsorted(keys, base)
-    wrong = counts[owner] & ((arm[owner] + flips) % 2 != follow.treated)
-    rows = np.isin(np.arange(len(subjects.of_row)), follow.rows[wrong])
-    remedy = "Find out which is right. Correct the other, or set its role in data.columns to null."
-    subjects.complain(treated.column, rows, "contradicts the switch times", remedy)
-    return who, when
+    `implied` has the switches that the column `treated` implies, and `may_switch` flags the subjects whose switches
+    count. Record a problem if that column seems to mean "ever treated": if it would have most control subjects who
+    switched during follow-up start on the experimental treatment.
+    """
+    started_on_other = implied.subject[(implied.time == 0) & may_switch[implied.subject]]
+    started_on_other = np.setdiff1d(started_on_other, stated.subject[stated.time == 0])
+    if follow_up.layout in (ONE_ROW, SWITCH_ROWS):
+        is_control_switch = (arm[stated.subject] == 0) & (stated.time < follow_up.time[stated.subject])
+        switchers = np.unique(stated.subject[is_control_switch])
+        if len(switchers) >= FEWEST_SWITCHERS_TO_JUDGE and np.isin(switchers, started_on_other).mean() > 0.5:
+            fault = (
+                "the column seems to mean 'ever treated', but when there are switch times it must give the starting "
+                "treatment"
+            )
+            remedy = "If it does mean 'ever treated', set data.columns.treated to null."
+            subjects.refuse_rows(treated.column, np.isin(subjects.of_row, switchers), fault, remedy)
+    return Switches(
+        subject=np.append(stated.subject, started_on_other),
+        time=np.append(stated.time, np.zeros(len(started_on_other))),
+    )
+
+
+def _check_against_treated(
+    switches: Switches, treated: Values, follow_up: FollowUp, arm: Floats, may_switch: Flags, subjects: Subjects
+) -> None:
+    """Record a problem for each row whose value of `treated` contradicts the subject's arm and earlier `switches`.
+
+    Everyone starts on their arm's treatment, and each switch flips it. Only subjects flagged in `may_switch` are
+    checked.
+    """
+    rows = follow_up.treatment_rows
+    subject = subjects.of_row[rows.row]
+    expected = (arm[subject] + _count_switches_by(switches, subject, rows.since)) % 2
+    contradicts = may_switch[subject] & (expected != follow_up.treated)
+    subjects.refuse_rows(
+        treated.column,
+        np.isin(np.arange(len(subjects.of_row)), rows.row[contradicts]),
+        "the stated treatment contradicts the switch times",
+        "Find out which is right. Correct the other, or set its role in data.columns to null.",
+    )
+
+
+def _count_switches_by(switches: Switches, subject: Ints, time: Floats) -> Ints:
+    """Return, for each i, the number of switches that `subject[i]` made at or before `time[i]`.
+
+    This equals sum((switches.subject == subject[i]) & (switches.time <= time[i])), without a loop. Each (subject, time)
+    becomes one integer that sorts by subject and then by time, so that two binary searches give each count.
+    """
+    _, time_rank = np.unique(np.append(switches.time, time), return_inverse=True)
+    switch_rank, query_rank = np.split(time_rank, [len(switches.time)])
+    keys_per_subject = len(time_rank)
+    switch_keys = np.sort(switches.subject * keys_per_subject + switch_rank)
+    first_key = subject * keys_per_subject
+    return np.searchsorted(switch_keys, first_key + query_rank, "right") - np.searchsorted(switch_keys, first_key)
