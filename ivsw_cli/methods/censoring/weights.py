@@ -258,7 +258,7 @@ class Reweightings:
         return tuple(cause for cause in self._spec.asks_of(method) if has_effect[cause])
 
     @cached_property
-    def asked(self) -> tuple[str, ...]:
+    def estimand_causes(self) -> tuple[str, ...]:
         """Return the causes of censoring, of "dropout" and "other_therapy", that the spec's estimand adjusts for.
 
         Weights for dropout that come only from a default count if their covariates do predict dropout.
@@ -282,7 +282,7 @@ class Reweightings:
 
     def ignored_by(self, method: str) -> tuple[str, ...]:
         """Return the causes of censoring that the spec's estimand adjusts for, but the named `method` does not."""
-        return tuple(cause for cause in self.asked if cause not in self._spec.asks_of(method))
+        return tuple(cause for cause in self.estimand_causes if cause not in self._spec.asks_of(method))
 
 
 def described_method(spec: Spec) -> str:
