@@ -14,58 +14,82 @@ NAMED_BY_USERS = ("where", "switch_where", "derive")
 
 
 class AlternativeSpec(Section):
-    """Its other keys are those of a spec."""
+    """An alternative analysis. Its other keys are those of a spec, and replace the main spec's."""
 
     model_config = ConfigDict(extra="allow")
 
-    name: Text = Field(description="What the report calls this alternative. Its other keys replace the spec's.")
-    method: Text | None = Field(None, description="Its method, if that is not the primary.")
+    name: Text = Field(
+        description="What the report calls this alternative analysis. Its other keys replace those of the main spec.",
+    )
+    method: Text | None = Field(
+        None,
+        description="The method of this alternative analysis, if that is not the primary method.",
+    )
 
     @property
     def changes(self) -> dict[str, Any]:
+        """Return the keys of the main spec that this alternative analysis replaces, as nested dictionaries."""
         return dict(self.model_extra or {})
 
 
 def merged(base: Any, changes: Any, key: str = "") -> Any:
-    """Mappings merge. Lists, values and a filter's conditions replace."""
+    """Return part of a spec, `base`, with `changes` applied. `key` is the name of the section that they lie in.
+
+    Sections are merged key by key. A list, a value or a filter's condition replaces the old one. In a section whose
+    keys are the user's own names, such as `where`, a null removes the entry.
+    """
     if not _is_section(changes):
         return changes
-    base = base if _is_section(base) else {}
-    both = {**base, **{name: merged(base.get(name), value, _inner(key, name)) for name, value in changes.items()}}
-    return {name: value for name, value in both.items() if value is not None or key not in NAMED_BY_USERS}
+    result = dict(base) if _is_section(base) else {}
+    for name, value in changes.items():
+        result[name] = merged(result.get(name), value, _section_kind(key, name))
+    if key in NAMED_BY_USERS:
+        return {name: value for name, value in result.items() if value is not None}
+    return result
 
 
 def _is_section(value: Any) -> TypeGuard[Mapping[str, Any]]:
+    """Return whether a value in a spec is a section of further keys, and not a filter's condition such
+    as {above: 0}.
+    """
     return isinstance(value, Mapping) and not is_condition(value)
 
 
-def _inner(key: str, name: str) -> str:
-    """One arm's filters are treated as `switch_where` itself is."""
-    return key if key == "switch_where" and name in ARMS else name
+def _section_kind(parent: str, name: str) -> str:
+    """Return the key whose rules apply to the spec's section `name`: its own, but `switch_where` for one arm's part of
+    that.
+    """
+    return parent if parent == "switch_where" and name in ARMS else name
 
 
 def idle_removals(base: Any, changes: Mapping[str, Any], key: str = "") -> list[str]:
-    """Return the columns that `changes` gives as null, to remove a filter that `base` does not have."""
-    base, columns = base if _is_section(base) else {}, []
+    """Return the columns whose filter `changes` removes with a null, although the spec `base` has no filter on them.
+
+    `key` is the name of the section that both lie in.
+    """
+    base = base if _is_section(base) else {}
+    columns = []
     for name, value in changes.items():
         if _is_section(value):
-            columns += idle_removals(base.get(name), value, _inner(key, name))
+            columns += idle_removals(base.get(name), value, _section_kind(key, name))
         elif value is None and key.endswith("where") and name not in base:
             columns.append(name)
     return columns
 
 
 def difference(base: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any]:
-    """The least change that `merged` needs to turn one whole spec into another."""
-    found = {}
+    """Return the fewest changes that, merged into the whole spec `base`, give the whole spec `other`."""
+    changes = {}
     for key in dict.fromkeys((*other, *base)):
-        old, new = base.get(key), other.get(key)
+        old = base.get(key)
+        new = other.get(key)
         if old != new:
-            found[key] = difference(old or {}, new) if _is_section(old or {}) and _is_section(new) else new
-    return {key: value for key, value in found.items() if value != {}}
+            changes[key] = difference(old or {}, new) if _is_section(old or {}) and _is_section(new) else new
+    return {key: value for key, value in changes.items() if value != {}}
 
 
 def dotted(changes: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return nested dictionaries as one, with keys such as `analysis.tau`. `prefix` goes before every key."""
     flat: dict[str, Any] = {}
     for key, value in changes.items():
         flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
@@ -73,5 +97,8 @@ def dotted(changes: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def table_role(number: int, role: str) -> str:
-    """Among a manifest's inputs, of a table that the alternative at this place in the list brings."""
+    """Return the name under which a results folder's manifest lists a table that only one alternative analysis reads.
+
+    `number` is that alternative's position in the spec, from 0, and `role` is the table's own name, such as `join`.
+    """
     return f"alternatives.{number + 1}.{role}"

@@ -12,11 +12,12 @@ from ivsw_cli import limits
 
 
 def _as_text(value: Any) -> Any:
+    """Return a number, date or path as text, for a key of the spec that takes text. Anything else is unchanged."""
     return str(value) if isinstance(value, int | float | datetime.date | PurePath) else value
 
 
 def _as_whole(value: Any) -> Any:
-    """Read 1e4 and 10_000 as whole numbers."""
+    """Return text such as 1e4 or 10_000 as the whole number that it spells. Anything else is unchanged."""
     if isinstance(value, str):
         try:
             exact = Decimal(value)
@@ -28,12 +29,14 @@ def _as_whole(value: Any) -> Any:
 
 
 def _as_list(value: Any) -> Any:
-    """A lone value is a list of one, and nothing is an empty list."""
-    return () if value is None else (value,) if isinstance(value, str | int | float) else value
+    """Return the value of a key that takes a list: a lone value becomes a list of one, and null an empty list."""
+    if value is None:
+        return ()
+    return (value,) if isinstance(value, str | int | float) else value
 
 
 def conflict(message: str) -> PydanticCustomError:
-    """An error about several keys together. The message is shown as it is."""
+    """Return the validation error for keys of a spec that contradict each other. Its message is shown as it is."""
     return PydanticCustomError("conflict", "{message}", {"message": message})
 
 

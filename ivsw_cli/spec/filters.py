@@ -16,7 +16,10 @@ from ivsw_cli.spec.fields import Several, Text
 COMPARISONS = ("above", "at_least", "below", "at_most")
 CONDITIONS = ("empty", "not", *COMPARISONS)
 ARMS = ("experimental", "control")
-_TEXT, _VALUES, _FLAG = TypeAdapter[Any](Text), TypeAdapter[Any](Several[Text | None]), TypeAdapter(bool)
+DATE_COMPARISONS = {"above": "after", "at_least": "on or after", "below": "before", "at_most": "on or before"}
+_TEXT = TypeAdapter[Any](Text)
+_VALUES = TypeAdapter[Any](Several[Text | None])
+_FLAG = TypeAdapter(bool)
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Filter:
 
     @property
     def words(self) -> str:
+        """Return the filter in words, such as "AGE is at least 18 and below 65"."""
         parts = []
         if self.one_of is not None:
             parts.append(" or ".join(value or "empty" for value in self.one_of) or "in an empty list")
@@ -38,45 +42,57 @@ class Filter:
             parts.append("empty" if self.empty else "not empty")
         parts += [f"not {value or 'empty'}" for value in self.none_of]
         for comparison, bound in self.bounds.items():
-            dated = dict(zip(COMPARISONS, ("after", "on or after", "before", "on or before"), strict=True))
-            parts.append(f"{dated[comparison] if is_date(bound) else comparison.replace('_', ' ')} {bound}")
+            relation = DATE_COMPARISONS[comparison] if is_date(bound) else comparison.replace("_", " ")
+            parts.append(f"{relation} {bound}")
         return f"{self.column} is {' and '.join(parts)}"
 
 
 def is_date(bound: str) -> bool:
+    """Return whether a filter's bound is written as a date, YYYY-MM-DD."""
     return bool(re.fullmatch(r"\d{4}-\d\d-\d\d", bound))
 
 
 def is_condition(value: Any) -> bool:
-    """Whether this is a mapping such as {above: 0}, and not a section of the spec."""
+    """Return whether a value in a spec is a filter's condition, such as {above: 0}, and not a section of
+    further keys.
+    """
     if not isinstance(value, Mapping) or not value:
         return False
     return all(key in CONDITIONS and not isinstance(inner, Mapping) for key, inner in value.items())
 
 
 def is_by_arm(rules: Mapping[str, Any]) -> bool:
-    """Whether `switch_where` has a set of filters for each arm."""
-    return set(rules) <= set(ARMS) and any(isinstance(x, Mapping) and not is_condition(x) for x in rules.values())
+    """Return whether the spec's `switch_where` has a separate set of filters for each arm."""
+    return set(rules) <= set(ARMS) and any(
+        isinstance(rule, Mapping) and not is_condition(rule) for rule in rules.values()
+    )
 
 
 def filters_of(rules: Mapping[str, Any]) -> list[Filter]:
-    """Return the filters of a validated mapping. Comparisons come last, so they read only the rows that are left."""
+    """Return a spec's validated `rules`, by column, as filters.
+
+    Comparisons come last, so they read only the rows that are left.
+    """
     filters = []
     for column, rule in rules.items():
         if isinstance(rule, Mapping):
             bounds = {key: bound for key, bound in rule.items() if key in COMPARISONS}
-            filters.append(Filter(column, None, rule.get("not", ()), rule.get("empty"), bounds))
+            filters.append(Filter(column, none_of=rule.get("not", ()), empty=rule.get("empty"), bounds=bounds))
         else:
-            filters.append(Filter(column, (rule,) if isinstance(rule, str) else rule))
-    return sorted(filters, key=lambda one: bool(one.bounds))
+            filters.append(Filter(column, one_of=(rule,) if isinstance(rule, str) else rule))
+    return sorted(filters, key=lambda row_filter: bool(row_filter.bounds))
 
 
 def _values(given: Any) -> tuple[str | None, ...]:
+    """Return a filter's value, or list of values, as a tuple of text. None stands for an empty cell."""
     listed = given if isinstance(given, list | tuple) else [given]
     return _VALUES.validate_python([None if value == "" else value for value in listed])
 
 
 def _bound(comparison: str, given: Any) -> str:
+    """Return the bound of a `comparison` such as `above` as text, or raise ValueError unless it is one
+    number or date.
+    """
     with suppress(ValueError):
         bound = _TEXT.validate_python(given).strip()
         if date.fromisoformat(bound) if is_date(bound) else math.isfinite(float(bound)):
@@ -85,6 +101,10 @@ def _bound(comparison: str, given: Any) -> str:
 
 
 def _condition(given: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return a filter's condition, such as {above: 0, not: [5]}, in a standard form.
+
+    Raise ValueError if it is invalid.
+    """
     if not given or not set(given) <= set(CONDITIONS):
         raise ValueError(f"a condition's keys are {', '.join(CONDITIONS)}")
     condition: dict[str, Any] = {key: _bound(key, given[key]) for key in COMPARISONS if key in given}
@@ -100,6 +120,10 @@ def _condition(given: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _rule(given: Any) -> Any:
+    """Return what a spec asks of one column in a standard form: a value, a list of values, or a condition.
+
+    Null means empty.
+    """
     if given is None or given == "":
         return {"empty": True}
     if isinstance(given, Mapping):
@@ -110,6 +134,10 @@ def _rule(given: Any) -> Any:
 
 
 def _filters(given: Any) -> dict[str, Any]:
+    """Return a spec's filters, {column: rule}, in a standard form.
+
+    Raise ValueError, naming the column, if one is invalid.
+    """
     if not isinstance(given or {}, Mapping):
         raise ValueError("write {COLUMN: value}")
     rules = {}
@@ -124,6 +152,7 @@ def _filters(given: Any) -> dict[str, Any]:
 
 
 def _switch_filters(given: Any) -> dict[str, Any]:
+    """Return the spec's `switch_where` in a standard form: one set of filters, or a set for each arm."""
     if isinstance(given, Mapping) and is_by_arm(given):
         return {arm: _filters(rules) for arm, rules in given.items()}
     return _filters(given)

@@ -26,82 +26,152 @@ TODO = "TODO"
 
 
 class ReportSpec(Section):
+    """The analyst's own text for the report, and the report's formats."""
+
     title: Text | None = Field(None, description="The report's heading.")
-    treatments: Text | None = Field(None, description="The estimand's treatments, in your words.")
-    population: Text | None = Field(None, description="The estimand's population.")
-    endpoint: Text | None = Field(None, description="The estimand's endpoint.")
-    prespecified: Text | None = Field(None, description="Whether, and where, this analysis was prespecified.")
-    rationale: Text | None = Field(None, description="Why this method was chosen.")
-    switching_rule: Text | None = Field(None, description="The protocol's rule for switching, in your words.")
-    covariate_rationale: Text | None = Field(None, description="Why these covariates were chosen.")
-    formats: Several[Literal["html", "docx"]] = Field(
-        ("html",), description="Add docx for a Word file. HTML is always written."
+    treatments: Text | None = Field(
+        None,
+        description="Your description of the treatments compared, for the report's table of the estimand.",
     )
-    figure_formats: Several[Literal["png", "svg", "pdf"]] = Field((), description="Beside PNG, also write svg or pdf.")
+    population: Text | None = Field(
+        None,
+        description="Your description of the population, for the report's table of the estimand.",
+    )
+    endpoint: Text | None = Field(
+        None,
+        description="Your description of the endpoint, for the report's table of the estimand.",
+    )
+    prespecified: Text | None = Field(
+        None,
+        description="Your statement, for the report, of whether and where this analysis was prespecified.",
+    )
+    rationale: Text | None = Field(
+        None,
+        description="Your statement, for the report, of why this method was chosen.",
+    )
+    switching_rule: Text | None = Field(
+        None,
+        description="Your description, for the report, of the protocol's rule for switching.",
+    )
+    covariate_rationale: Text | None = Field(
+        None,
+        description="Your statement, for the report, of why these covariates were chosen.",
+    )
+    formats: Several[Literal["html", "docx"]] = Field(
+        ("html",),
+        description="The report's file formats. Add docx for a Word file. HTML is always written.",
+    )
+    figure_formats: Several[Literal["png", "svg", "pdf"]] = Field(
+        (),
+        description="Further file formats for the figures: svg or pdf. PNG is always written.",
+    )
 
 
 class Spec(Section):
+    """A whole analysis spec."""
+
     spec_version: Annotated[int, Field(ge=1, le=LATEST), Whole] = Field(
-        1, description=f"Which defaults apply. This release reads versions up to {LATEST}."
+        1,
+        description="The version of the spec's format, which decides the defaults and which warnings count. This "
+        f"release reads versions up to {LATEST}.",
     )
-    data: DataSpec = Field(DataSpec.model_validate({}), description="How to read the file.")
-    analysis: AnalysisSpec = Field(AnalysisSpec.model_validate({}), description="How to estimate.")
+    data: DataSpec = Field(
+        DataSpec.model_validate({}),
+        description="How to read the data.",
+    )
+    analysis: AnalysisSpec = Field(
+        AnalysisSpec.model_validate({}),
+        description="The settings of the analysis: the primary method, its period, the covariates and the resampling.",
+    )
     comparators: Several[str] = ("itt",)
-    dropout: DropoutSpec = Field(DropoutSpec.model_validate({}), description="Weights for loss to follow-up.")
-    other_therapy: OtherTherapySpec = Field(
-        OtherTherapySpec.model_validate({}), description="Therapies outside the trial."
+    dropout: DropoutSpec = Field(
+        DropoutSpec.model_validate({}),
+        description="Inverse probability of censoring weights for loss to follow-up.",
     )
-    sensitivity: SensitivitySpec = Field(SensitivitySpec.model_validate({}), description="Assumptions to vary.")
+    other_therapy: OtherTherapySpec = Field(
+        OtherTherapySpec.model_validate({}),
+        description="How to treat therapies other than the two randomised ones.",
+    )
+    sensitivity: SensitivitySpec = Field(
+        SensitivitySpec.model_validate({}),
+        description="The assumptions to vary in sensitivity analyses.",
+    )
     alternatives: Several[Auto | AlternativeSpec] = Field(
         (),
-        description="Other choices to run beside the primary: a list of {name: , KEY: }, or auto for the standard set.",
+        description="Alternative analyses to run beside the primary one: a list in which each has a name and the keys "
+        "that it changes, or auto for the standard set.",
     )
     report: ReportSpec = Field(ReportSpec.model_validate({}), description="Your text for the report, and its formats.")
     checks: Literal["original", "extended", "full"] = Field(
-        "original", description="Which rules raise warnings: original, extended or full (docs/warnings.md)."
+        "original",
+        description="How many of ivsw's checks count as warnings: original, extended or full (docs/warnings.md). The "
+        "rest are shown as advice.",
     )
     gate: Literal["all", "primary"] = Field(
-        "all", description="Which warnings fail --strict: all, or only those about the data and the primary."
+        "all",
+        description="Which warnings fail a run under --strict: all, or primary (only those about the data and the "
+        "primary method).",
     )
     accept_warnings: Several[str] = ()
 
     @model_validator(mode="after")
     def _weights_can_apply(self) -> Self:
-        censor = self.other_therapy.strategy == "censor"
+        """Refuse settings for dropout or other therapies that no method could follow, or that would be ignored."""
+        therapy = self.other_therapy
+        censors = therapy.strategy == "censor"
         if self.analysis.centring == "baseline" and any(map(self.asks_of, ALWAYS_RUN)):
-            raise conflict("Weights for dropout or other therapies need `centring: risk-set` under analysis. Set it.")
-        if self.other_therapy.covariates and not censor:
+            raise conflict(
+                "Weights for dropout or other therapies cannot be used with an instrument that is centred at baseline. "
+                "Set `centring: risk-set` under analysis."
+            )
+        if therapy.covariates and not censors:
             raise conflict(
                 "other_therapy.covariates would be ignored. Set other_therapy.strategy to censor, or remove them."
             )
-        if self.other_therapy.methods != CENSORING and not censor:
+        if therapy.methods != CENSORING and not censors:
             raise conflict(
                 "other_therapy.methods would be ignored. Set other_therapy.strategy to censor, or remove it."
             )
-        if self.other_therapy.covariates and not set(self.other_therapy.methods) & set(CENSORING):
+        if therapy.covariates and not set(therapy.methods) & set(CENSORING):
             raise conflict(
-                "other_therapy.covariates would be ignored: the methods listed use their own. Move them there."
+                f"other_therapy.covariates would be ignored, since only {' and '.join(CENSORING)} read them, and "
+                "other_therapy.methods lists neither. Move them to each listed method's own covariates, such as "
+                "ipcw.covariates."
             )
         if set(self.dropout.methods) - set(CENSORING) and not self.dropout_covariates:
             raise conflict("dropout.methods would be ignored. Say what dropout depends on in dropout.covariates.")
-        if (censor and not self.other_therapy.methods) or (
-            self.dropout.covariates not in ("auto", ()) and not self.dropout.methods
-        ):
-            raise conflict("No method would allow for dropout or other therapies as asked. List one under `methods`.")
+        names_dropout_covariates = self.dropout.covariates not in ("auto", ())
+        if (censors and not therapy.methods) or (names_dropout_covariates and not self.dropout.methods):
+            raise conflict(
+                "The spec asks to adjust for dropout or other therapies, but lists no method to do so. List one under "
+                "dropout.methods or other_therapy.methods."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _primary_is_named(self) -> Self:
+        """Refuse settings that need a primary method, if the spec names none."""
         if self.alternatives and self.analysis.primary is None:
-            raise conflict("alternatives are set beside the primary, but no method is. Set analysis.primary.")
+            raise conflict(
+                "alternatives vary the primary analysis, but no primary method is named. Set analysis.primary."
+            )
         if self.gate == "primary" and self.analysis.primary is None:
-            raise conflict("gate is primary, but no method is. Set analysis.primary, or remove gate.")
+            raise conflict("gate is primary, but no primary method is named. Set analysis.primary, or remove gate.")
         return self
 
     @property
     def methods(self) -> tuple[str, ...]:
-        """Those that have a row in the comparison, in its order."""
+        """Return the names of the methods that have a row in the comparison of methods, in its order."""
         return tuple(dict.fromkeys((*ALWAYS_RUN, *self.comparators)))
 
     @property
     def dropout_covariates(self) -> tuple[str, ...]:
-        """Baseline centring allows no weights, so auto then means none, unless others are to."""
+        """Return the covariates of the model for loss to follow-up, with `auto` resolved to the strata and baseline
+        covariates.
+
+        The structural model cannot use weights if its instrument is centred at baseline. Then `auto` means none, unless
+        another method is to be weighted.
+        """
         settings = self.analysis
         if self.dropout.covariates != "auto":
             return self.dropout.covariates
@@ -110,51 +180,73 @@ class Spec(Section):
 
     @property
     def insists_on_dropout(self) -> bool:
-        """The weights for dropout are more than a version's default."""
+        """Return whether the spec itself asks for weights for dropout, as opposed to getting them from its version's
+        defaults.
+        """
         return self.dropout.covariates != "auto" or not set(self.dropout.methods) <= set(CENSORING)
 
     def asks_of(self, method: str) -> tuple[str, ...]:
-        """Which of dropout and other_therapy this method is to allow for."""
-        dropout = bool(self.dropout_covariates) and method in self.dropout.methods
-        other = self.other_therapy.strategy == "censor" and method in self.other_therapy.methods
-        return ("dropout",) * dropout + ("other_therapy",) * other
+        """Return which of `dropout` and `other_therapy` the spec asks this method to adjust for."""
+        causes = []
+        if self.dropout_covariates and method in self.dropout.methods:
+            causes.append("dropout")
+        if self.other_therapy.strategy == "censor" and method in self.other_therapy.methods:
+            causes.append("other_therapy")
+        return tuple(causes)
 
     def weighted_for(self, method: str) -> tuple[str, ...]:
-        """Those of them for which it takes weights for leaving follow-up."""
+        """Return which of `dropout` and `other_therapy` this method adjusts for by inverse probability of censoring
+        weights.
+
+        Only the methods built on the structural model do so for another therapy. The others treat its start as a
+        switch.
+        """
         return tuple(cause for cause in self.asks_of(method) if cause == "dropout" or method in CENSORING)
 
     def switches_at_other_therapy(self, method: str) -> bool:
+        """Return whether this method is to treat the start of another therapy as a switch."""
         return self.asks_of(method) != self.weighted_for(method)
 
     def with_analysis(self, **keys: Any) -> Self:
-        """A copy with these keys of the analysis section replaced."""
+        """Return a copy of the spec with these keys of its analysis section replaced. They are not validated."""
         return self.model_copy(update={"analysis": self.analysis.model_copy(update=keys)})
 
     def with_data(self, **keys: Any) -> Self:
-        """A copy with these keys of the data section replaced."""
+        """Return a copy of the spec with these keys of its data section replaced. They are not validated."""
         return self.model_copy(update={"data": self.data.model_copy(update=keys)})
 
 
 def unanswered(content: Any, key: str = "") -> list[str]:
-    """The keys that a draft left open. The report's text changes no result, so it may say anything."""
+    """Return the dotted keys of a drafted spec that are still TODO. `key` is the one under which `content` lies.
+
+    The report's text changes no result, so it may say anything.
+    """
+    if key == "report" and isinstance(content, Mapping):
+        return []
     if isinstance(content, Mapping):
-        inner = (unanswered(value, f"{key}.{name}".lstrip(".")) for name, value in content.items())
-        return [] if key == "report" else [found for keys in inner for found in keys]
+        return [
+            open_key for name, value in content.items() for open_key in unanswered(value, f"{key}.{name}".lstrip("."))
+        ]
     values = content if isinstance(content, list | tuple) else [content]
-    if inside := [found for value in values if isinstance(value, Mapping) for found in unanswered(value, key)]:
-        return inside
-    return [key] * any(isinstance(value, str) and value.partition("_")[0] == TODO for value in values)
+    nested = [open_key for value in values if isinstance(value, Mapping) for open_key in unanswered(value, key)]
+    if nested:
+        return nested
+    is_todo = any(isinstance(value, str) and value.partition("_")[0] == TODO for value in values)
+    return [key] if is_todo else []
 
 
 def read_spec(model: type[Spec], source: Path | Mapping[str, Any] | None, **overrides: Any) -> Spec:
-    """`overrides` that are not None replace keys of the analysis section."""
-    content, name = (read_yaml(source), str(source)) if isinstance(source, Path) else (source, "spec")
-    if open_keys := unanswered(content):
-        raise SpecError(
-            *(
-                f"{name}: {key} is still {TODO}. Answer it in the spec, or with `ivsw init --set {key}=VALUE`."
-                for key in open_keys
-            )
-        )
+    """Read a spec from a YAML file or a mapping, fill in its version's defaults, and validate it as `model`.
+
+    `overrides` that are not None replace keys of the analysis section. Raises SpecError, also if a key is still TODO.
+    """
+    name = str(source) if isinstance(source, Path) else "spec"
+    content = read_yaml(source) if isinstance(source, Path) else source
+    problems = [
+        f"{name}: {key} is still {TODO}. Answer it in the spec, or with `ivsw init --set {key}=VALUE`."
+        for key in unanswered(content)
+    ]
+    if problems:
+        raise SpecError(*problems)
     spec = validate(model, with_defaults({} if content is None else content), name)
     return spec.model_copy(update={"analysis": override(spec.analysis, **overrides)})

@@ -7,15 +7,17 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Use:
-    """Where a model reads some columns. Nowhere else need they have a value."""
+    """Where a model reads some columns. They need to have a value nowhere else."""
 
-    by: str  # for messages
+    by: str  # the key or method that reads them, for messages
     names: tuple[str, ...]  # covariates, or roles
     where: Callable[[Any], Any]  # from a Trial to the Visits that it reads or, for a role, to flags by subject
 
 
 @dataclass(frozen=True)
 class Needs:
+    """The columns that some methods need from the data."""
+
     roles: Mapping[str, str] = field(default_factory=dict)  # each with what to say if no column plays it
     optional: frozenset[str] = frozenset()  # roles to read if a column plays them
     varying: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # covariates, by the spec's key for them
@@ -24,6 +26,7 @@ class Needs:
     role_uses: tuple[Use, ...] = ()  # a role with none is only described
 
     def __or__(self, other: "Needs") -> "Needs":
+        """Return the columns that either of two methods needs from the data."""
         return Needs(
             {**other.roles, **self.roles},
             self.optional | other.optional,
@@ -35,12 +38,19 @@ class Needs:
 
     @classmethod
     def of_covariates(cls, key: str, names: tuple[str, ...], where: Callable[[Any], Any]) -> "Needs":
+        """Return the need for the time-varying covariates `names`, which the spec lists under `key`.
+
+        `where` takes a trial, and gives the (start, stop] rows in which the covariates must have a value.
+        """
         return cls(varying={key: names}, covariate_uses=(Use(key, names, where),))
 
     def after(self, change: Callable[[Any], Any]) -> "Needs":
-        """For a method that is given a changed Trial, of the same subjects."""
+        """Return the same needs for a method that is fitted to `change`(trial), a changed trial with the
+        same subjects.
+        """
 
         def moved(use: Use) -> Use:
+            """Return a use of columns whose rows are chosen from the changed trial."""
             return replace(use, where=lambda trial: use.where(change(trial)))
 
         return replace(
@@ -49,7 +59,11 @@ class Needs:
 
     @property
     def covariates(self) -> dict[str, tuple[str, ...]]:
+        """Return all the covariates that are needed, time-varying and baseline, by the key of the spec
+        that lists them.
+        """
         return {**self.varying, **self.baseline}
 
     def models(self, role: str) -> bool:
+        """Return whether some model reads the column with this `role`, as opposed to the report only describing it."""
         return any(role in use.names for use in self.role_uses)

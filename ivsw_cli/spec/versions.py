@@ -33,7 +33,7 @@ _VERSION = TypeAdapter(WholeNumber)
 
 
 def with_defaults(content: Any) -> Any:
-    """The document, with its version's default under each key that it leaves out."""
+    """Return a spec's content, with its version's default under each key that it leaves out."""
     if not isinstance(content, Mapping):
         return content
     try:
@@ -47,6 +47,7 @@ def with_defaults(content: Any) -> Any:
 
 
 def _with_default(section: Any, path: list[str], value: Any) -> Any:
+    """Return a section of a spec with `value` at the nested `path` of keys, unless it already has one there."""
     section = {} if section is None else section
     if not isinstance(section, Mapping):
         return section
