@@ -12,7 +12,7 @@ import polars as pl
 
 from ivsw_cli.analysis.fitted_method import FittedMethod
 from ivsw_cli.analysis.horizon import rmst_horizon
-from ivsw_cli.analysis.pipeline import Analysis, Wanted, context_for, gated, run
+from ivsw_cli.analysis.pipeline import Analysis, Wanted, context_for, run, warnings_that_fail_strict
 from ivsw_cli.analysis.primary import primary_estimate
 from ivsw_cli.analysis.request import Request
 from ivsw_cli.analysis.variants import Variant
@@ -123,8 +123,8 @@ def _run_task(task: _Task, reuse: Mapping[str, FittedMethod] | None = None) -> A
         **vars(primary.tested),
         intention_to_treat=primary.intention_to_treat,
         restricted_mean=row.restricted_mean if row else record.restricted_mean,
-        warnings=tuple(gated(analysis.cautions.warnings, primary_only)),
-        advice=tuple(gated(analysis.cautions.advice, primary_only)),
+        warnings=tuple(warnings_that_fail_strict(analysis.cautions.warnings, primary_only)),
+        advice=tuple(warnings_that_fail_strict(analysis.cautions.advice, primary_only)),
         reason=primary.reason,
         until=primary.until,
         restricted_mean_until=analysis.comparison.until,

@@ -122,7 +122,7 @@ def comparison_row(fitted: FittedMethod, until: float, context: FitContext) -> C
         assumption=fitted.method.assumption,
         published=fitted.method.published,
         reweighted=name in spec.dropout.methods or (name in spec.other_therapy.methods and name in CENSORING),
-        allows_for=context.weights.allowed_for(name) or None,
+        allows_for=context.weights.causes_adjusted_by(name) or None,
         ignores=context.weights.ignored_by(name) or None,
         selection_bias=bool(ratio and ratio.selection_bias),
         conditional_on=ratio.conditional_on if ratio else (),

@@ -16,7 +16,7 @@ from ivsw_cli.analysis.method_cautions import estimand_cautions, few_at_risk_cau
 from ivsw_cli.common.memory import check_room
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.censoring.diagnostics import describe_weights, unadjusted_dropout
+from ivsw_cli.methods.censoring.diagnostics import describe_weights, unadjusted_dropout_cautions
 from ivsw_cli.methods.censoring.weights import Reweightings
 from ivsw_cli.methods.fit import Fit
 from ivsw_cli.methods.shape import FitContext
@@ -83,9 +83,9 @@ def run(trial: Trial, account: Account, context: FitContext, wanted: Wanted, wor
         comparison = compare(trial, methods, until, context)
         paired_check = cross_check(trial, methods, comparison.methods, until, context)
 
-    weights = describe_weights(context.weights.methods_text) if context.weights.methods_text else None
+    weights = describe_weights(context.weights.described) if context.weights.described else None
     cautions = list(weights.cautions if weights else ())
-    cautions += unadjusted_dropout(trial, context)
+    cautions += unadjusted_dropout_cautions(trial, context)
     cautions += data_cautions(trial, account, summary, spec)
     cautions += fit_cautions(methods, spec)
     if comparison:
@@ -167,7 +167,7 @@ def fit_cautions(methods: Mapping[str, FittedMethod], spec: Spec) -> list[Cautio
     return [caution for name in unlisted + listed for caution in attributed_to(name, methods[name].fit.cautions)]
 
 
-def gated(warnings: Iterable[Caution], spec: Spec) -> list[Caution]:
+def warnings_that_fail_strict(warnings: Iterable[Caution], spec: Spec) -> list[Caution]:
     """Return the warnings that can fail a run under --strict.
 
     That is all of them or, if the spec's `gate` is `primary`, only those about the data and about the primary method.

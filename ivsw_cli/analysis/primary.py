@@ -72,7 +72,7 @@ def _adjustment_sentence(analysis: Analysis, name: str, unadjusted: float | None
     before = format_estimate(unadjusted)
     after = format_estimate(adjusted)
 
-    adjusted_for = [CENSORING_CAUSES[cause] for cause in analysis.context.weights.allowed_for(method.model)]
+    adjusted_for = [CENSORING_CAUSES[cause] for cause in analysis.context.weights.causes_adjusted_by(method.model)]
     if analysis.trial.switched.any() or not adjusted_for:
         adjusted_for.insert(0, "switching")
     if before == after:

@@ -19,7 +19,7 @@ from ivsw_cli.analysis.variants import (
 from ivsw_cli.common.text import quote
 from ivsw_cli.errors import DataError, SpecError, TooLittleError
 from ivsw_cli.ingest.load import Loaded, load
-from ivsw_cli.ingest.tables import Shelf, find_tables
+from ivsw_cli.ingest.tables import TableCache, find_tables
 from ivsw_cli.methods.table import COMPARATORS, all_methods, complete_spec, load_spec, needs_of, spec_model, unused_keys
 from ivsw_cli.results.report_context import NOT_RECENSORED
 from ivsw_cli.spec.alternatives import AlternativeSpec, table_role
@@ -72,7 +72,7 @@ def load_request(data: object, written: Spec, paths: Mapping[str, Path]) -> Requ
 
     `written` is the spec as it was read, and `paths` gives the file of every other table, by its role in the spec.
     """
-    cache = Shelf()
+    cache = TableCache()
     alternative_specs = stated_specs(written)
     main = load_trial(data, complete_spec(written), paths, cache)
     inputs = dict(main.inputs)
@@ -116,7 +116,7 @@ class _Attempt(NamedTuple):
     reason: str | None = None
 
 
-def _load_stated(data: object, spec: Spec, paths: Mapping[str, Path], cache: Shelf, main: Loaded) -> _Attempt:
+def _load_stated(data: object, spec: Spec, paths: Mapping[str, Path], cache: TableCache, main: Loaded) -> _Attempt:
     """Read the trial for an alternative analysis that the spec spells out.
 
     If it leaves no events or only one arm, return that reason. Raise SpecError if it reverses the `main` analysis's
@@ -136,7 +136,7 @@ def _load_stated(data: object, spec: Spec, paths: Mapping[str, Path], cache: She
 
 
 def _standard_variants(
-    data: object, written: Spec, paths: Mapping[str, Path], cache: Shelf, main: Loaded
+    data: object, written: Spec, paths: Mapping[str, Path], cache: TableCache, main: Loaded
 ) -> Iterator[Variant]:
     """Yield the alternative analyses that `alternatives: auto` stands for, each with its own reading of the data.
 
@@ -154,7 +154,7 @@ def _standard_variants(
             yield Variant(name, spec, changed, loaded=None, reason=reason)
 
 
-def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], cache: Shelf | None = None) -> Loaded:
+def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], cache: TableCache | None = None) -> Loaded:
     """Read the trial with every column that the spec's methods need. Raise DataError if it contradicts their options.
 
     `paths` gives the file of every other table, by its role, and `cache` holds the tables that have already been read.

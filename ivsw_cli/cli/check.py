@@ -19,7 +19,7 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
       ivsw check sample_data/adtte.xpt --config configs/adam.yaml
     """
     from ivsw_cli.analysis.documents import description
-    from ivsw_cli.analysis.pipeline import gated
+    from ivsw_cli.analysis.pipeline import warnings_that_fail_strict
     from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.present.terminal import say_on_stderr
 
@@ -31,7 +31,7 @@ def command(data: Data, config: Config = None, as_json: Json = False, strict: St
         _show(results, request)
     for sentence in request.unused:
         say_on_stderr(sentence)
-    finish(results, gated(results.warnings, request.spec) if strict else ())
+    finish(results, warnings_that_fail_strict(results.warnings, request.spec) if strict else ())
 
 
 def _show(results: "Description", request: "Request") -> None:

@@ -62,7 +62,7 @@ def command(
     """
     from ivsw_cli.analysis.duration import seconds_needed
     from ivsw_cli.analysis.findings import analyse
-    from ivsw_cli.analysis.pipeline import gated
+    from ivsw_cli.analysis.pipeline import warnings_that_fail_strict
     from ivsw_cli.analysis.request import load_with_spec
     from ivsw_cli.bundle import estimate as bundle
     from ivsw_cli.present import terminal
@@ -92,4 +92,4 @@ def command(
             "No spec was given, so the defaults of spec version 1 apply. `ivsw init` drafts a spec with the current "
             "defaults."
         )
-    finish(results, gated(results.warnings, spec) if strict else (), summarised_by)
+    finish(results, warnings_that_fail_strict(results.warnings, spec) if strict else (), summarised_by)

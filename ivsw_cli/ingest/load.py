@@ -13,14 +13,14 @@ from ivsw_cli.ingest.answers import with_answers
 from ivsw_cli.ingest.columns.arms import Arms, choose_arms, count_exclusions
 from ivsw_cli.ingest.columns.cells import Cells
 from ivsw_cli.ingest.columns.derived import add_derived_columns
-from ivsw_cli.ingest.columns.evidence import date_names_for, witnesses
+from ivsw_cli.ingest.columns.evidence import date_names_for, supporting_column_names
 from ivsw_cli.ingest.columns.filters import apply_filters, apply_where
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.roles import TIME_ROLES, resolve_roles, used_names, used_roles, with_surv_columns
 from ivsw_cli.ingest.columns.selection import Selection, check_copies_agree, join
 from ivsw_cli.ingest.formats.table import Column, Table, name_key
 from ivsw_cli.ingest.layouts.assemble import assemble
-from ivsw_cli.ingest.tables import Shelf, read_tables
+from ivsw_cli.ingest.tables import TableCache, read_tables
 from ivsw_cli.numerics.arrays import Flags
 from ivsw_cli.results.account import Account, Exclusion, Note
 from ivsw_cli.spec.model import Spec
@@ -39,29 +39,29 @@ class Loaded:
     inputs: dict[str, Input]  # the files that were read, by role
 
 
-def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], shelf: Shelf | None = None) -> Loaded:
+def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], cache: TableCache | None = None) -> Loaded:
     """Return the trial in `data`, a Path or a data frame, read as the spec directs.
 
-    `needs` says which columns the requested methods use, `paths` locates the other tables by role, and `shelf` caches
+    `needs` says which columns the requested methods use, `paths` locates the other tables by role, and `cache` caches
     the tables already read. Raise DataError if the data cannot be read without guessing. Where setting a key of the
     spec would resolve the error, its message gives the counts under each value of that key.
     """
-    shelf = shelf or Shelf()
+    cache = cache or TableCache()
     try:
-        return _load(data, spec, needs, paths, shelf)
+        return _load(data, spec, needs, paths, cache)
     except TooLittleError:
         raise
     except DataError as refusal:
-        raise with_answers(refusal, spec, lambda answered: _load(data, answered, needs, paths, shelf).trial) from None
+        raise with_answers(refusal, spec, lambda answered: _load(data, answered, needs, paths, cache).trial) from None
 
 
-def _load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], shelf: Shelf) -> Loaded:
+def _load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], cache: TableCache) -> Loaded:
     """Return the trial in `data`: read the tables, join them, derive columns, filter rows and assemble the subjects.
 
-    `needs` says which columns the requested methods use, `paths` locates the other tables by role, and `shelf` caches
+    `needs` says which columns the requested methods use, `paths` locates the other tables by role, and `cache` caches
     the tables already read. Raise DataError with all the problems of the first stage that has any.
     """
-    tables, inputs = read_tables(data, paths, _names_to_read(spec, needs), spec.data, shelf)
+    tables, inputs = read_tables(data, paths, _names_to_read(spec, needs), spec.data, cache)
     spec = with_surv_columns(spec, tables["data"])
     # The period column is left out, since it may turn out to be unused.
     names = [name for name in used_names(spec, needs) if name != spec.data.columns.period]
@@ -108,7 +108,7 @@ def _names_to_read(spec: Spec, needs: Needs) -> set[str]:
     columns = spec.data.columns
     names = set(used_names(spec, needs))
     names |= {name for _, name in columns.named()}
-    names |= witnesses(columns.time)
+    names |= supporting_column_names(columns.time)
     return names | {date_name for name in names for date_name in date_names_for(name)}
 
 

@@ -46,7 +46,7 @@ class _CachedTable(NamedTuple):
     table: Table
 
 
-class Shelf:
+class TableCache:
     """A cache of the tables read so far. A table is read again only for a column that was not requested before."""
 
     def __init__(self) -> None:
@@ -92,15 +92,15 @@ class _TableUse(NamedTuple):
 
 
 def read_tables(
-    data: object, paths: Mapping[str, Path], names: Iterable[str], spec: DataSpec, shelf: Shelf | None = None
+    data: object, paths: Mapping[str, Path], names: Iterable[str], spec: DataSpec, cache: TableCache | None = None
 ) -> tuple[dict[str, Table], dict[str, Input]]:
     """Return every table that the spec uses, and the record of each file read, keyed by "data", "join" or
     "derive.NAME".
 
     `data` is the main table, as a Path or a data frame, and `paths` locates the others. `names` are the columns to read
-    from the main and joined tables. `shelf` caches the tables already read. Raise DataError if a table has no rows.
+    from the main and joined tables. `cache` caches the tables already read. Raise DataError if a table has no rows.
     """
-    shelf = shelf or Shelf()
+    cache = cache or TableCache()
     uses = _table_uses(data, paths, list(names), spec)
     roles_by_table = defaultdict(list)
     for role, use in uses.items():
@@ -117,9 +117,9 @@ def read_tables(
             sheet_key=use.sheet_key,
             time_zone=spec.time_zone,
         )
-        table = shelf.table(use.source, request)
+        table = cache.table(use.source, request)
         if isinstance(use.source, Path):
-            file_record = shelf.inputs[use.source.resolve()]
+            file_record = cache.inputs[use.source.resolve()]
             inputs |= {role: file_record for role in roles if role == "data" or role in paths}
         if not len(table.rows):
             raise DataError(f"{table.source}: there is a header but no rows of data. Export the data again.")

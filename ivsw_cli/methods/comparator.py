@@ -77,9 +77,9 @@ class Comparator(Method[Options]):
         hazard-ratio methods do.
         """
         fit = self.fit(self.trial_as_specified(trial, context.spec), options, context)
-        return self.finished(fit, options)
+        return self.finish_fit(fit, options)
 
-    def finished(self, fit: Fit, options: Options) -> Fit:
+    def finish_fit(self, fit: Fit, options: Options) -> Fit:
         """Return the fit with a warning if it has no estimate, and without its interval if the bootstrap is to give
         that.
         """
@@ -92,7 +92,7 @@ class Comparator(Method[Options]):
 
     def failed_fit(self, reason: str, spec: Spec) -> Fit:
         """Return a result with no hazard ratio, which gives the `reason` and has the warning `comparator_failed`."""
-        return self.finished(Fit(self.hazard_ratio_record(None, reason)), self.options_in(spec))
+        return self.finish_fit(Fit(self.hazard_ratio_record(None, reason)), self.options_in(spec))
 
     def has_bootstrap_interval(self, options: Options) -> bool:
         """Return whether the options ask for the hazard ratio's confidence interval to come from the bootstrap."""
@@ -146,7 +146,7 @@ class Comparator(Method[Options]):
         """
         if context.assumed.tau is not None:
             # Fix who dropped out first, so that the new administrative censoring is not mistaken for dropout.
-            trial = replace(trial, dropout=dropouts(trial)[0]).truncated_at(context.assumed.tau)
+            trial = replace(trial, dropout=dropouts(trial).dropped_out).truncated_at(context.assumed.tau)
             context = replace(context, weights=Reweightings(trial, context.spec))
         return self.run(trial, self.options_in(context.spec), context)
 

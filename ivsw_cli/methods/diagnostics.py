@@ -38,7 +38,7 @@ def arm_name(experimental: bool) -> Arm:
     return "experimental" if experimental else "control"
 
 
-def fitted(
+def fitted_model_record(
     of: str,
     kind: str,
     arm: Arm | None,
@@ -94,7 +94,7 @@ def separation_cautions(label: str, models: Iterable[FittedModel], further_remed
         yield Caution("separation", f"{message} {further_remedy}" if further_remedy else message)
 
 
-def extrapolation(label: str, information: InformationPeriod, unit: str | None) -> Iterator[Caution]:
+def extrapolation_cautions(label: str, information: InformationPeriod, unit: str | None) -> Iterator[Caution]:
     """Yield a warning if most events occur after the period that holds 90% of the information on a constant effect.
 
     The message begins with the method's `label`. `unit` is the unit of time.

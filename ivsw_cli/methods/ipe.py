@@ -28,14 +28,14 @@ from ivsw_cli.methods.acceleration import (
     sides_of_root,
 )
 from ivsw_cli.methods.acceleration_report import PSI_AXIS, acceleration_blocks, comparison_sentences
-from ivsw_cli.methods.diagnostics import fitted, separation_cautions
+from ivsw_cli.methods.diagnostics import fitted_model_record, separation_cautions
 from ivsw_cli.methods.fit import Fit
 from ivsw_cli.methods.model_tables import coefficient_tables
 from ivsw_cli.methods.recensoring import AdjustedTimes, Recensor
 from ivsw_cli.methods.references import BRANSON, COX, WHITE
 from ivsw_cli.methods.shape import FitContext, NamedChanges
 from ivsw_cli.methods.standard import alternative_recensoring, alternative_values
-from ivsw_cli.methods.wording import DISTRIBUTION_DESCRIPTION, spelt, terms_with_strata
+from ivsw_cli.methods.wording import DISTRIBUTION_DESCRIPTION, spelt_for_prose, terms_with_strata
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.inversion import RootScan, bisect_roots, crossings
 from ivsw_cli.numerics.newton import ReplicateIndex
@@ -47,8 +47,8 @@ from ivsw_cli.results.estimates import HazardRatio
 from ivsw_cli.results.report_context import ReportContext, join_with_and
 from ivsw_cli.results.tables import frame_from_columns
 from ivsw_cli.spec.documents import Section
+from ivsw_cli.survival.aft import AftModel, Distribution
 from ivsw_cli.survival.logrank import logrank_z
-from ivsw_cli.survival.regression import AftModel, Distribution
 from ivsw_cli.survival.risk_sets import Sample
 from ivsw_cli.trial import Trial
 
@@ -118,7 +118,7 @@ class IpeEquation:
     def fitted_model(self, psi: float) -> FittedModel:
         """Return the record of the accelerated failure time model, fitted under the log acceleration factor `psi`."""
         times = self._model_times(np.array([psi]))
-        return fitted(
+        return fitted_model_record(
             of="the adjusted times",
             kind=f"{self._options.distribution.capitalize()} accelerated failure time",
             arm=None,
@@ -263,7 +263,8 @@ class Ipe(AccelerationMethod[IpeOptions]):
         )
         yield (
             f"The estimate of psi was the value, in the range {format_limits(options.psi_range, 2)}, that was "
-            f"reproduced when an accelerated failure time model ({spelt(options.distribution)} distribution) with "
+            f"reproduced when an accelerated failure time model ({spelt_for_prose(options.distribution)} "
+            "distribution) with "
             f"terms for {join_with_and(terms)} was fitted to the times adjusted by that value."
         )
         if options.interval == "bootstrap":

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ivsw_cli.methods.diagnostics import fitted
+from ivsw_cli.methods.diagnostics import fitted_model_record
 from ivsw_cli.methods.fit import ArmSurvival, CoxRows, Replicates
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.resampling import within_stratum
@@ -72,7 +72,7 @@ class OutcomeModel:
         subjects = np.count_nonzero(np.bincount(self._sample.subject))
         events = self._sample.event.sum()
         terms = ["experimental", *self.rows.covariates]
-        return fitted("the event", "Cox", None, subjects, events, terms, self._cox.coefficients)
+        return fitted_model_record("the event", "Cox", None, subjects, events, terms, self._cox.coefficients)
 
     def survival(self, ends_because: str = ArmSurvival.ends_because) -> ArmSurvival:
         """Return both groups' Kaplan-Meier curves, with the rows at risk, and a clause that says why the curves end."""

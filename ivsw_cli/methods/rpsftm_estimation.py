@@ -16,9 +16,9 @@ from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.inversion import Inversion, RootScan, bisect_roots, invert_test
 from ivsw_cli.numerics.newton import ReplicateIndex
 from ivsw_cli.numerics.sums import stack_columns
+from ivsw_cli.survival.aft import AftModel
 from ivsw_cli.survival.cox import GroupCox
 from ivsw_cli.survival.logrank import logrank_z_by_times, logrank_z_crossed, logrank_z_paired
-from ivsw_cli.survival.regression import AftModel
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.survival.risk_sets import RiskSets, Sample, ranking_digest
 from ivsw_cli.trial import Trial

@@ -11,7 +11,7 @@ import numpy as np
 from ivsw_cli.common.text import format_exact, rounded_down
 from ivsw_cli.methods.censoring.weights import Reweightings
 from ivsw_cli.methods.shape import Method, NamedChanges
-from ivsw_cli.methods.wording import spelt
+from ivsw_cli.methods.wording import spelt_for_prose
 from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.model import Spec
@@ -35,7 +35,7 @@ def standard_alternatives(method: Method[Any], spec: Spec, trial: Trial) -> Name
             yield f"Up to the median event time, {written}", {"analysis": {"tau": float(written)}}
     if settings.strata:
         yield "Not stratified", {"analysis": {"strata": [], "strata_terms": "crossed"}}
-    if "dropout" in Reweightings(trial, spec).allowed_for(method.model):
+    if "dropout" in Reweightings(trial, spec).causes_adjusted_by(method.model):
         yield "Not weighted for dropout", {"dropout": {"covariates": [], "methods": list(CENSORING)}}
     both_arms_switch = trial.switched[trial.arm].any() and trial.switched[~trial.arm].any()
     if method.name != "itt" and both_arms_switch:
@@ -50,7 +50,7 @@ def alternative_values(options: Section, key: str, noun: str, **also: Any) -> Na
     """
     for value in get_args(type(options).model_fields[key].annotation):
         if value != getattr(options, key):
-            name = f"{spelt(value)} {noun}"
+            name = f"{spelt_for_prose(value)} {noun}"
             yield name[0].upper() + name[1:], {key: value, **also}
 
 

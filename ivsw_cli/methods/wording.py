@@ -43,7 +43,7 @@ def cox_model_sentence(context: ReportContext, adjusted_for: Iterable[str] = (),
     return ", ".join(clauses) + "."
 
 
-def spelt(value: str) -> str:
+def spelt_for_prose(value: str) -> str:
     """Return an option's value as prose spells it, which changes only "weibull" to "Weibull"."""
     return value.replace("weibull", "Weibull")
 

@@ -88,7 +88,7 @@ def _censoring(trial: Trial) -> dict[str, Any]:
     """From the cut-offs or, without them, from the curve of all censoring."""
     last = float(trial.time[-1])
     if trial.cutoff is not None and np.isfinite(trial.cutoff).all():
-        reach, left = math.sqrt(3) * trial.cutoff.std(), dropouts(trial)[0]
+        reach, left = math.sqrt(3) * trial.cutoff.std(), dropouts(trial).dropped_out
         span = np.clip(trial.cutoff.mean() + np.array([-reach, reach]), trial.cutoff.min(), trial.cutoff.max())
         rates = [left[own].sum() / trial.time[own].sum() for own in (~trial.arm, trial.arm)]
     else:

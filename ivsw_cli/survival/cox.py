@@ -210,11 +210,6 @@ class GroupCox:
             raise not_finite
         self.log_ratio = Wald.of(self.coefficients.estimate[0], self.coefficients.se[0], level)
 
-    @property
-    def exposure(self) -> PieceWeights | None:
-        """TEMPORARY"""
-        return self.piece_weights
-
     def replicates(
         self, weight: Floats, count: Floats, index: RiskIndex | None = None, earlier: Sequence[EarlierPieces] = ()
     ) -> Floats:

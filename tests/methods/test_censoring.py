@@ -117,7 +117,9 @@ def test_a_replicates_weights_are_those_of_the_resampled_trial():
     counts = resample_counts(trial.arm.astype(int), 1, 0, 2)
     index = np.repeat(np.arange(trial.n), counts[:, 1].astype(int))
     again, own = trial.take(index), np.flatnonzero(trial.arm[index])
-    model = CensoringModel(again, again.covariate_rows.with_covariates(["risk", "marker"]), dropouts(again)[0], True)
+    model = CensoringModel(
+        again, again.covariate_rows.with_covariates(["risk", "marker"]), dropouts(again).dropped_out, True
+    )
     expected = np.exp(model.log_weights(None, own, found._step_start, found._step_middle)[:, :, 0])
     present = again.time[own, None] > found._step_start
     assert_allclose(found.factors(counts)[index[own], :, 1][present], expected[present], rtol=1e-3)

@@ -22,8 +22,9 @@ from ivsw_cli.numerics.newton import maximise
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.numerics.streams import resample_counts
 from ivsw_cli.simulation.scenario import VISIT_COLUMNS
+from ivsw_cli.survival.aft import AftModel
 from ivsw_cli.survival.cox import CoxModel
-from ivsw_cli.survival.regression import AftModel, LogisticModel
+from ivsw_cli.survival.logistic import LogisticModel
 from ivsw_cli.survival.risk_index import RiskIndex
 from tests.support import DATA, VERSION_2, codes, fit_comparators, records, simulated
 from tests.trials import early_crossover, many_sites

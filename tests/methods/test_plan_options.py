@@ -16,7 +16,7 @@ from ivsw_cli.errors import SpecError
 from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.simulation.scenario import VISIT_COLUMNS
-from ivsw_cli.survival.regression import LogisticModel
+from ivsw_cli.survival.logistic import LogisticModel
 from tests.support import DATA, REFERENCE, VERSION_2, codes, fit_comparators, read_json, records, simulated
 
 VISITS = pl.read_csv(REFERENCE / "visits.csv", infer_schema_length=None).join(

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import expit
 
+from ivsw_cli.survival.aft import AftModel
 from ivsw_cli.survival.cox import CoxModel
 from ivsw_cli.survival.kaplan_meier import cumulative_incidence, kaplan_meier, restricted_mean_se
-from ivsw_cli.survival.regression import AftModel, LogisticModel
+from ivsw_cli.survival.logistic import LogisticModel
 from ivsw_cli.survival.risk_index import RiskIndex
 from tests import literal
 

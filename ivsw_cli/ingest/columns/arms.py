@@ -14,9 +14,9 @@ from ivsw_cli.results.account import Exclusion
 ARM_CODES = {"control": 0, "experimental": 1}
 OTHER_ARM = 2.0
 """The code of any arm besides the two that are compared."""
-CONTROL = r".*\b(placebo|control|standard|usual care|soc|comparator|observation)\b.*"
+CONTROL_LABELS = r".*\b(placebo|control|standard|usual care|soc|comparator|observation)\b.*"
 """The labels that suggest a control arm, in lower case."""
-EXPERIMENTAL = r"experimental.*|active|intervention|treatment|treated|(new |study )?drug"
+EXPERIMENTAL_LABELS = r"experimental.*|active|intervention|treatment|treated|(new |study )?drug"
 """The labels that suggest an experimental arm, in lower case."""
 
 
@@ -53,7 +53,8 @@ def choose_arms(column: Column, cells: Cells) -> Arms | None:
     control = cells.spec.control_arm
     if experimental is None and control is None and labels.keys == ["0", "1"]:
         labels.refuse_contradiction(
-            {"0": "1|" + EXPERIMENTAL, "1": "0|" + CONTROL}, "the value labels say that 1 is not the experimental arm"
+            {"0": "1|" + EXPERIMENTAL_LABELS, "1": "0|" + CONTROL_LABELS},
+            "the value labels say that 1 is not the experimental arm",
         )
         experimental = "1"
     if problem := _problem_with_arms(labels, experimental, control):

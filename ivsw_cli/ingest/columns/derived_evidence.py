@@ -7,9 +7,9 @@ import polars as pl
 from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.ingest.columns.below_limit import text_result_names
 from ivsw_cli.ingest.columns.cells import Cells
-from ivsw_cli.ingest.columns.evidence import date_names_for, unit_of, witnesses
+from ivsw_cli.ingest.columns.evidence import date_names_for, supporting_column_names, unit_of
 from ivsw_cli.ingest.columns.selection import Selection
-from ivsw_cli.ingest.columns.suspect_rows import EVIDENCE
+from ivsw_cli.ingest.columns.suspect_rows import SUSPECT_ROW_COLUMNS
 from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.spec.data import Derivation
 
@@ -29,7 +29,7 @@ def source_column_name(rule: Derivation) -> str:
 def supporting_names(rule: Derivation) -> set[str]:
     """Return the CDISC columns that are read to check a rule of data.derive, besides the columns that it names."""
     name = source_column_name(rule)
-    names = {*EVIDENCE, *date_names_for(rule.at or name)}
+    names = {*SUSPECT_ROW_COLUMNS, *date_names_for(rule.at or name)}
     if rule.value:
         names.update(text_result_names(name))
     else:
@@ -39,7 +39,7 @@ def supporting_names(rule: Derivation) -> set[str]:
     else:
         names.add("CNSR")
         if name_key(name) == "aval":
-            names |= witnesses(name)
+            names |= supporting_column_names(name)
     return names
 
 

@@ -19,9 +19,9 @@ from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.account import Note
 from ivsw_cli.spec.data import DAYS_PER
 
-ORIGINS = "randdt randdtc rand_date randomisation_date randomization_date startdt"
+USUAL_ORIGIN_NAMES = "randdt randdtc rand_date randomisation_date randomization_date startdt"
 """The usual names of the date of randomisation, separated by spaces."""
-READERS = ("PARQUAL", "RSEVAL", "TREVAL", "AEVAL", "EVAL", "RSEVALID", "TREVALID")
+ASSESSOR_COLUMNS = ("PARQUAL", "RSEVAL", "TREVAL", "AEVAL", "EVAL", "RSEVALID", "TREVALID")
 """The CDISC columns that say who made an assessment, such as the investigator or a central reviewer."""
 UNIT_BY_INITIAL = {"d": "days", "w": "weeks", "m": "months", "y": "years", "h": "hours"}
 UNIT_AS_FIRST_WORD = r"(\w+).*"
@@ -34,13 +34,13 @@ UNIT_LENGTH_TOLERANCE = 0.02  # relative; a month may have been taken as 30 days
 SMALLEST_DAY_NUMBER = 2_000
 
 
-def witnesses(time: str | None) -> set[str]:
+def supporting_column_names(time: str | None) -> set[str]:
     """Return the names of the columns that are read to check the spec against the data, even if it does not name them.
 
     They give the endpoint, its assessor, the dates behind it, and the unit of the column named `time`.
     """
-    names = {"paramcd", "param", "adt", "trtsdt", *ORIGINS.split()}
-    return names | {name_key(name) for name in (*READERS, f"{time}U")}
+    names = {"paramcd", "param", "adt", "trtsdt", *USUAL_ORIGIN_NAMES.split()}
+    return names | {name_key(name) for name in (*ASSESSOR_COLUMNS, f"{time}U")}
 
 
 def date_names_for(study_day_name: str) -> list[str]:
@@ -255,7 +255,7 @@ def numeric_origin(times: list[Values], rows: Selection, cells: Cells) -> str | 
     """
     if not any(map(_looks_like_day_numbers, times)):
         return None
-    for name in ("origin", *ORIGINS.split()):
+    for name in ("origin", *USUAL_ORIGIN_NAMES.split()):
         origin = _times_if_readable(rows, name, cells)
         if origin and _looks_like_day_numbers(origin):
             return origin.column.name

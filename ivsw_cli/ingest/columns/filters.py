@@ -10,7 +10,7 @@ import numpy as np
 from ivsw_cli.common.text import count_of, format_exact, quote
 from ivsw_cli.ingest.columns.cells import NUMBER, Cells, Values
 from ivsw_cli.ingest.columns.dates import day_number
-from ivsw_cli.ingest.columns.evidence import READERS
+from ivsw_cli.ingest.columns.evidence import ASSESSOR_COLUMNS
 from ivsw_cli.ingest.columns.labels import Labels, label_key
 from ivsw_cli.ingest.columns.placeholders import likely_codes
 from ivsw_cli.ingest.columns.selection import Selection
@@ -210,7 +210,7 @@ def _check_one_endpoint(rows: Selection, cells: Cells) -> None:
         return
     ids = rows.find(cells.spec.columns.id or "")
     time = rows.find(cells.spec.columns.time or "")
-    assessor = rows.find_first(READERS)
+    assessor = rows.find_first(ASSESSOR_COLUMNS)
     if not (ids and time and assessor) or len(cells.labels(assessor).keys) < 2:
         return
     frame = cells.ids(ids).to_frame("id").with_columns(assessor=cells.text(assessor), time=cells.text(time))

@@ -27,7 +27,7 @@ class Problems:
         """Return whether any problem has been recorded."""
         return bool(self._messages)
 
-    def mention(self, words: str) -> bool:
+    def any_mentions(self, words: str) -> bool:
         """Return whether the message of any recorded problem contains `words`, such as the name of a spec key."""
         return any(words in message for message in self._messages)
 

@@ -14,7 +14,7 @@ import polars as pl
 from ivsw_cli.common.text import as_yaml, count_of
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.cells import Cells
-from ivsw_cli.ingest.columns.evidence import READERS
+from ivsw_cli.ingest.columns.evidence import ASSESSOR_COLUMNS
 from ivsw_cli.ingest.columns.selection import Selection
 from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.numerics.arrays import Flags
@@ -29,9 +29,17 @@ NOT_GIVEN = {
 """By column, the value that says that a row records no treatment actually given."""
 NO_DOSE = r"(?i)^(0+([.,]0*)?( ?[a-z\u00b5].*)?|(with)?held|not (given|done|taken)|omitted|missed|skipped|none)$"
 """A dose of zero, perhaps with its unit, or a word such as "held"."""
-KINDS = ("PARCAT1", "PARCAT2", "PARAM")
+PARAMETER_CATEGORY_COLUMNS = ("PARCAT1", "PARCAT2", "PARAM")
 """The columns that classify a parameter. Within one time-to-event endpoint, they can only tell assessors apart."""
-EVIDENCE = (*DOSE_COLUMNS, *DRUG_COLUMNS, *NOT_GIVEN, *READERS, *KINDS, "DTYPE", "AVAL")
+SUSPECT_ROW_COLUMNS = (
+    *DOSE_COLUMNS,
+    *DRUG_COLUMNS,
+    *NOT_GIVEN,
+    *ASSESSOR_COLUMNS,
+    *PARAMETER_CATEGORY_COLUMNS,
+    "DTYPE",
+    "AVAL",
+)
 """The columns that must be read for `suspects_in` to find such rows."""
 
 
@@ -40,7 +48,7 @@ class Suspect:
     """Rows of a table that, for one reason, usually should not count towards a derived column."""
 
     rows: Flags
-    what: str  # the reason, as a phrase that completes "3 rows ..."
+    reason: str  # the reason, as a phrase that completes "3 rows ..."
     column: str = ""  # the column that shows it, if one does
     condition: Any = None  # a filter on that column that leaves the rows out; None if the user must choose
     remedy: str = ""  # what to do if there is no condition; {key} stands for the rule's key in the spec
@@ -156,7 +164,7 @@ def _rows_of_several_assessors(source: Selection, cells: Cells) -> Iterator[Susp
     If no column shows that, yield the rows of subjects who appear more than once for one time-to-event endpoint.
     """
     repeated = _repeated_within_endpoint(source, cells)
-    assessor_names = (*READERS, *KINDS) if repeated.any() else READERS
+    assessor_names = (*ASSESSOR_COLUMNS, *PARAMETER_CATEGORY_COLUMNS) if repeated.any() else ASSESSOR_COLUMNS
     for column in filter(None, map(source.find, assessor_names)):
         assessors = cells.labels(column)
         if len(np.unique(assessors.codes)) > 1:

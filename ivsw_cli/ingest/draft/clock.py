@@ -42,7 +42,7 @@ def clock(draft: Drafter) -> None:
         draft.problems = Problems()
         for role in TIMES:
             draft.times(role)
-        if draft.problems.mention(f"data.{key}"):
+        if draft.problems.any_mentions(f"data.{key}"):
             draft.sheet.ask(f"data.{key}", question)
 
 

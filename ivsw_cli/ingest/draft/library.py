@@ -13,7 +13,7 @@ from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns.below_limit import beyond_limit
 from ivsw_cli.ingest.columns.labels import label_key
 from ivsw_cli.ingest.columns.selection import Selection
-from ivsw_cli.ingest.columns.suspect_rows import EVIDENCE, suspects_in
+from ivsw_cli.ingest.columns.suspect_rows import SUSPECT_ROW_COLUMNS, suspects_in
 from ivsw_cli.ingest.draft.drafter import Drafter
 from ivsw_cli.ingest.formats.read import read_table
 from ivsw_cli.ingest.formats.table import Request, name_key
@@ -86,7 +86,7 @@ def _is_second_progression(draft: Drafter, endpoints: Selection, code: str) -> b
 def _filters(draft: Drafter, rows: Selection, of_dates: bool) -> tuple[dict[str, Any], list[str]]:
     """Return the filters that leave out the rows that usually should not count, and the reason for each."""
     suspects = suspects_in(rows, of_dates, draft.cells)
-    reasons = [f"{count_of(int(x.rows.sum()), 'row')} {x.what}" for x in suspects]
+    reasons = [f"{count_of(int(x.rows.sum()), 'row')} {x.reason}" for x in suspects]
     return {suspect.column: suspect.condition or TODO for suspect in suspects if suspect.column}, reasons
 
 
@@ -110,7 +110,7 @@ def _from_table(draft: Drafter, path: Path, id_name: str, data: Path) -> Iterato
     own = data.name.casefold().partition(".")[2]
     if suffix != own and any(other.name.casefold() == f"{name}.{own}" for other in path.parent.iterdir()):
         return  # the same table, in the ADTTE's format, serves
-    names = frozenset(map(name_key, (id_name, *EVIDENCE, "PARAMCD", "AVALC", "LBSTRESC", "ADTM")))
+    names = frozenset(map(name_key, (id_name, *SUSPECT_ROW_COLUMNS, "PARAMCD", "AVALC", "LBSTRESC", "ADTM")))
     table = read_table(path, Request(names, draft.spec.data.encoding))[0]
     rows = Selection(((table, np.arange(len(table.rows))),))
     if not rows.has(id_name):

@@ -9,13 +9,13 @@ import numpy as np
 from ivsw_cli.common.text import first_few, quote
 from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.columns import evidence
-from ivsw_cli.ingest.columns.arms import CONTROL
+from ivsw_cli.ingest.columns.arms import CONTROL_LABELS
 from ivsw_cli.ingest.columns.cells import FLAGS, Cells
 from ivsw_cli.ingest.columns.filters import apply_filters
 from ivsw_cli.ingest.columns.labels import label_key
 from ivsw_cli.ingest.columns.problems import Problems
 from ivsw_cli.ingest.columns.selection import join
-from ivsw_cli.ingest.columns.suspect_rows import KINDS
+from ivsw_cli.ingest.columns.suspect_rows import PARAMETER_CATEGORY_COLUMNS
 from ivsw_cli.ingest.draft.drafter import Drafter
 from ivsw_cli.ingest.draft.names import POPULATION_FLAGS, SECOND_TREATMENTS, USUAL_NAMES
 from ivsw_cli.ingest.formats.table import Column, name_key
@@ -29,11 +29,11 @@ def read(draft: Drafter, data: Path, other: Path | None, folder: Path) -> None:
     names |= {
         "EVNTDESC",
         "DTYPE",
-        *KINDS,
+        *PARAMETER_CATEGORY_COLUMNS,
         *draft.named(),
         *spec.data.where,
-        *evidence.witnesses("AVAL"),
-        *evidence.witnesses(spec.data.columns.time),
+        *evidence.supporting_column_names("AVAL"),
+        *evidence.supporting_column_names(spec.data.columns.time),
     }
     other = other or find_tables(spec, folder, data).get("join")
     plain = spec.with_data(derive={}).data
@@ -73,7 +73,7 @@ def population(draft: Drafter) -> None:
         if draft.readable(one.column) and (keep := apply_filters(draft.rows, [one], "", draft.cells)[0]).any():
             draft.rows = draft.rows.keep(keep)
     if parameter and draft.sheet.get(f"data.where.{parameter.name}"):
-        for reader in filter(None, map(draft.readable, evidence.READERS)):
+        for reader in filter(None, map(draft.readable, evidence.ASSESSOR_COLUMNS)):
             if len((readers := draft.cells.labels(reader)).keys) > 1:
                 draft.sheet.ask(f"data.where.{reader.name}", f"whose assessment was prespecified: {readers.tally}")
 
@@ -149,7 +149,7 @@ def arms(draft: Drafter) -> None:
     else:
         draft.sheet.ask("data.experimental_arm", f"which is the experimental arm: {arms or 'see the file'}")
     if arms and len(arms.keys) > 2:
-        likely = [quote(label) for label in arms.shown if re.fullmatch(CONTROL, label_key(label))]
+        likely = [quote(label) for label in arms.shown if re.fullmatch(CONTROL_LABELS, label_key(label))]
         draft.sheet.ask(
             "data.control_arm", f"there are more than two arms. Which is control: {first_few(likely) or arms}"
         )

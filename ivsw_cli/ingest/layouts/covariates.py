@@ -108,7 +108,7 @@ class MethodCovariates:
         cells = self._reading.cells
         quiet_cells = cells.quiet()
         measurements, levels = self._read_values(name, cells.without_unknown(series.column), quiet_cells)
-        if quiet_cells.problems.mention("data.decimal"):
+        if quiet_cells.problems.any_mentions("data.decimal"):
             cells.measurements(series.column)
         return _Covariate(
             column=self._reading.rows.column(name),

@@ -121,7 +121,7 @@ class Timeline:
             else:
                 remedy = suspect.remedy.replace("{key}", self._key)
             n_subjects = len(np.unique(self._subject[rows]))
-            message = f"For {count_of(n_subjects, 'subject')}, {self._key} takes {count_of(n, 'row')} {suspect.what}."
+            message = f"For {count_of(n_subjects, 'subject')}, {self._key} takes {count_of(n, 'row')} {suspect.reason}."
             yield Note("suspect_rows", n, f"{message} {remedy}")
 
     def summary(self, analysed: Flags, time_divisor: float) -> DerivedColumn:

@@ -10,7 +10,7 @@ from ivsw_cli.common.text import first_few, format_p_value, quote
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.model import CensoringModel, arms_with_models
 from ivsw_cli.methods.censoring.weights import ANY_CENSORING, CensoringCause, Reweighting, dropouts
-from ivsw_cli.methods.diagnostics import arm_name, fitted, separation_cautions
+from ivsw_cli.methods.diagnostics import arm_name, fitted_model_record, separation_cautions
 from ivsw_cli.methods.fit import Fit
 from ivsw_cli.methods.shape import FitContext
 from ivsw_cli.methods.weight_diagnostics import WeightDiagnostics
@@ -67,7 +67,7 @@ def _harmful_separation(reweighting: Reweighting) -> Iterator[FittedModel]:
 
 def _model_record(cause: CensoringCause, model: CensoringModel) -> FittedModel:
     """Return the record, for results.json, of one arm's Cox model of dropout or of starting another therapy."""
-    return fitted(
+    return fitted_model_record(
         of=cause.name.replace("_", " "),
         kind="Cox",
         arm=arm_name(model.arm),
@@ -90,7 +90,7 @@ def cause_record(trial: Trial, cause: CensoringCause) -> Leaving:
     )
 
 
-def unadjusted_dropout(trial: Trial, context: FitContext) -> Iterator[Caution]:
+def unadjusted_dropout_cautions(trial: Trial, context: FitContext) -> Iterator[Caution]:
     """Yield a warning if dropout depends on covariates that no weights allow for.
 
     The test uses the strata, and every covariate without missing values that the spec names for any purpose.

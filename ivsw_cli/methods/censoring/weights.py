@@ -238,11 +238,11 @@ class Reweightings:
             return None
 
     @cached_property
-    def methods_text(self) -> Reweighting | None:
+    def described(self) -> Reweighting | None:
         """Return the censoring weights that results.json describes, or None if there are none or they failed."""
         return self._if_fitted(described_method(self._spec))
 
-    def allowed_for(self, method: str) -> tuple[str, ...]:
+    def causes_adjusted_by(self, method: str) -> tuple[str, ...]:
         """Return the causes of censoring, of "dropout" and "other_therapy", that the named `method` adjusts for.
 
         A cause that the spec asks for counts only if adjusting can change the result: some arm has a model of dropout,
@@ -264,7 +264,7 @@ class Reweightings:
         Weights for dropout that come only from a default count if their covariates do predict dropout.
         """
         methods = (*self._spec.dropout.methods, *self._spec.other_therapy.methods)
-        causes = sorted({cause for method in methods for cause in self.allowed_for(method)})
+        causes = sorted({cause for method in methods for cause in self.causes_adjusted_by(method)})
         if "dropout" in causes and not self._spec.insists_on_dropout and not self._covariates_predict_dropout():
             causes.remove("dropout")
         return tuple(causes)

@@ -74,7 +74,7 @@ class RobustEstimate:
     inversion: Inversion
 
 
-def informative(trial: Trial, settings: AnalysisSpec) -> Trial:
+def without_single_arm_strata(trial: Trial, settings: AnalysisSpec) -> Trial:
     """Return the trial without the strata that hold only one arm, if the probability of assignment is to be estimated.
 
     In such a stratum that probability would be 0 or 1, and the centred instrument zero, so it says nothing of the

@@ -12,7 +12,13 @@ from ivsw_cli.methods.references import YING
 from ivsw_cli.methods.scsm import report, sections, tables
 from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival, adjusted_survival
 from ivsw_cli.methods.scsm.cautions import curve_cautions, survival_cautions
-from ivsw_cli.methods.scsm.effect import CurveEstimate, estimate_effect, fit_until, informative, instrument_for
+from ivsw_cli.methods.scsm.effect import (
+    CurveEstimate,
+    estimate_effect,
+    fit_until,
+    instrument_for,
+    without_single_arm_strata,
+)
 from ivsw_cli.methods.scsm.methods_text import methods_text
 from ivsw_cli.methods.scsm.survival_curves import (
     Resampler,
@@ -50,7 +56,7 @@ class FittedCurve:
         """Return the intention-to-treat hazard difference: the same estimator to the same tau, with
         switching ignored.
         """
-        trial = informative(self.observed.without_switches(), self.settings)
+        trial = without_single_arm_strata(self.observed.without_switches(), self.settings)
         try:
             fit = fit_until(trial, self.settings, instrument_for(trial, self.settings), self.effect.tau)
             return TestedEstimate.of(fit.constant_effect(self.settings.level))
@@ -77,14 +83,14 @@ class Scsm(Method[AnalysisSpec]):
 
     def check(self, trial: Trial, spec: Spec) -> None:
         """Raise FitError if the covariates or strata predict the arm perfectly, so that no instrument can be formed."""
-        instrument_for(informative(trial, spec.analysis), spec.analysis)
+        instrument_for(without_single_arm_strata(trial, spec.analysis), spec.analysis)
 
     def fit(self, trial: Trial, options: AnalysisSpec, context: FitContext) -> Fit:
         """Estimate the cumulative hazard difference, its tests and, unless it diverges, the adjusted
         survival curves.
         """
         weighted = context.reweighted(trial, self.name)
-        analysed = informative(weighted, options)
+        analysed = without_single_arm_strata(weighted, options)
         effect = estimate_effect(analysed, options, context.progress)
         reaches_tau = effect.diverged_at is None
         record = ScsmRecord(
@@ -162,7 +168,7 @@ class Scsm(Method[AnalysisSpec]):
         if tau is None:
             raise FitError(str(main_estimate.reason))
         settings = context.spec.analysis
-        analysed = informative(context.reweighted(trial, self.name), settings)
+        analysed = without_single_arm_strata(context.reweighted(trial, self.name), settings)
         return fit_under_assumption(analysed, settings, context.assumed, tau, until)
 
     def standard_alternatives(self, trial: Trial, spec: Spec) -> NamedChanges:

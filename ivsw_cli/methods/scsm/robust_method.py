@@ -4,11 +4,17 @@ from dataclasses import dataclass, replace
 
 from ivsw_cli.common.text import RateScale
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.diagnostics import extrapolation
+from ivsw_cli.methods.diagnostics import extrapolation_cautions
 from ivsw_cli.methods.fit import Fit
 from ivsw_cli.methods.scsm import sections, sensitivity, tables
 from ivsw_cli.methods.scsm.cautions import robust_cautions
-from ivsw_cli.methods.scsm.effect import RobustEstimate, estimate_robust, informative, instrument_for, robust_score
+from ivsw_cli.methods.scsm.effect import (
+    RobustEstimate,
+    estimate_robust,
+    instrument_for,
+    robust_score,
+    without_single_arm_strata,
+)
 from ivsw_cli.methods.scsm.joint import JointScore
 from ivsw_cli.methods.scsm.method import ROBUST, ROBUST_LABEL, FittedCurve, Scsm
 from ivsw_cli.methods.shape import FitContext, Method, NamedChanges
@@ -57,7 +63,7 @@ class RobustConstantEffect(Method[AnalysisSpec]):
         Otherwise a failure raises FitError.
         """
         curve: FittedCurve | None = context.fits[self.model].internals
-        trial = curve.trial if curve else informative(context.reweighted(trial, self.model), options)
+        trial = curve.trial if curve else without_single_arm_strata(context.reweighted(trial, self.model), options)
         robust = reason = None
         try:
             instrument = curve.effect.instrument if curve else instrument_for(trial, options)
@@ -72,7 +78,7 @@ class RobustConstantEffect(Method[AnalysisSpec]):
         fitted = FittedRobust(robust, reported=bool(curve) or self.is_essential(context.spec))
         cautions = list(robust_cautions(record, RateScale.of(context.unit, trial.time[-1])))
         if robust:
-            extrapolated = extrapolation(self.label, robust.score.information, context.unit)
+            extrapolated = extrapolation_cautions(self.label, robust.score.information, context.unit)
             cautions += [replace(caution, case="robust") for caution in extrapolated]
         if context.spec.sensitivity.estimate_direct_effect:
             joint, joint_score = sensitivity.joint_section(trial, context.spec, instrument, robust)
@@ -114,7 +120,7 @@ class RobustConstantEffect(Method[AnalysisSpec]):
     def intention_to_treat(self, trial: Trial, fit: Fit, context: FitContext) -> TestedInterval:
         """Return the constant hazard difference between the randomised arms: this estimator, with switching ignored."""
         settings = context.spec.analysis
-        trial = informative(trial.without_switches(), settings)
+        trial = without_single_arm_strata(trial.without_switches(), settings)
         try:
             robust = estimate_robust(trial, settings, instrument_for(trial, settings))
         except FitError:
@@ -127,7 +133,7 @@ class RobustConstantEffect(Method[AnalysisSpec]):
         """
         settings = context.spec.analysis
         assumed = context.assumed
-        trial = informative(context.reweighted(trial, self.model), settings)
+        trial = without_single_arm_strata(context.reweighted(trial, self.model), settings)
         instrument = instrument_for(trial, settings)
         score = robust_score(trial, settings, instrument, assumed.switcher_effect, bool(assumed.direct_effect))
         robust = RobustEstimate(score, score.solve(settings.level, assumed.direct_effect))

@@ -14,7 +14,7 @@ from ivsw_cli.methods.fit import ArmSurvival, Fit, Replicates
 from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival, Pointwise, isotonic
 from ivsw_cli.methods.scsm.assumed import AssumedCurve
 from ivsw_cli.methods.scsm.curve import beta_weights
-from ivsw_cli.methods.scsm.effect import CurveEstimate, fit_until, grid_for, informative, instrument_for
+from ivsw_cli.methods.scsm.effect import CurveEstimate, fit_until, grid_for, instrument_for, without_single_arm_strata
 from ivsw_cli.methods.scsm.recursion import LARGEST_EXPONENT
 from ivsw_cli.methods.scsm.sections import MEAN_EXCEEDS_HORIZON
 from ivsw_cli.numerics.arrays import Floats, Ints
@@ -138,7 +138,7 @@ class Resampler:
                 weight_steps = replace(self.trial.weight_steps, factor=dropout_factors[:, :, replicate])
             resample = replace(self.trial, weight_steps=weight_steps).take(np.repeat(np.arange(self.trial.n), count))
             with suppress(FitError), np.errstate(over="ignore"):
-                survival[:, :, replicate] = self._survival_at(informative(resample, self.settings), times)
+                survival[:, :, replicate] = self._survival_at(without_single_arm_strata(resample, self.settings), times)
                 failed[replicate] = False
         never, always = (CurveReplicates.of(times[:, None], curves) for curves in survival)
         return Replicates((never, always), failed)

@@ -13,10 +13,10 @@ from ivsw_cli.common.text import count_of, format_limits, format_p_value
 from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.weights import Reweighting, weighted_sample
 from ivsw_cli.methods.comparator import Comparator
-from ivsw_cli.methods.diagnostics import extrapolation
+from ivsw_cli.methods.diagnostics import extrapolation_cautions
 from ivsw_cli.methods.fit import ArmSurvival, Fit, Replicates
 from ivsw_cli.methods.references import YING
-from ivsw_cli.methods.scsm.effect import informative, robust_tau
+from ivsw_cli.methods.scsm.effect import robust_tau, without_single_arm_strata
 from ivsw_cli.methods.scsm.instrument import fit_instrument
 from ivsw_cli.methods.shape import FitContext
 from ivsw_cli.methods.structural.score import ScoreDiagnostics, StructuralScore
@@ -145,7 +145,7 @@ class StructuralHazardRatio(Comparator[StructuralOptions]):
         )
         return Fit(
             record=record,
-            cautions=(*cautions, *extrapolation(self.label, diagnostics.information, context.unit)),
+            cautions=(*cautions, *extrapolation_cautions(self.label, diagnostics.information, context.unit)),
             tables=tables,
             survival=ArmSurvival(curves, at_risk=weighted_sample(trial)),
             replicate=_Resampler(
@@ -263,7 +263,7 @@ class StructuralHazardRatio(Comparator[StructuralOptions]):
         """
         if not trial.covariates.shape[1]:
             return
-        trial = informative(trial, spec.analysis)
+        trial = without_single_arm_strata(trial, spec.analysis)
         without_covariates = replace(trial, covariates=trial.covariates[:, :0], covariate_names=())
         statistic = 2 * (_arm_log_likelihood(trial) - _arm_log_likelihood(without_covariates))
         p_value = float(chdtrc(trial.covariates.shape[1], max(statistic, 0)))

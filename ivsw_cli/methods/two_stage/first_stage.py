@@ -9,7 +9,7 @@ from typing import get_args
 import numpy as np
 
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.diagnostics import Line, arm_name, fitted
+from ivsw_cli.methods.diagnostics import Line, arm_name, fitted_model_record
 from ivsw_cli.methods.recensoring import AdjustedTimes, censor_at
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.models import fit_decision_model
@@ -19,8 +19,8 @@ from ivsw_cli.numerics.newton import ReplicateIndex
 from ivsw_cli.numerics.normal import Wald, critical_value
 from ivsw_cli.numerics.resampling import within_stratum
 from ivsw_cli.numerics.sums import stack_columns
+from ivsw_cli.survival.aft import AftModel, Distribution
 from ivsw_cli.survival.cox import martingale_residuals
-from ivsw_cli.survival.regression import AftModel, Distribution
 from ivsw_cli.survival.risk_index import RiskIndex
 
 GRID_POINTS = 101
@@ -104,7 +104,7 @@ class AftFirstStage:
             )
         psi = Wald.of(-coefficients.estimate[0], coefficients.se[0], level)  # the first term is "switched"
         self.psi = PsiEstimate(psi.estimate, psi.lower, psi.upper)
-        self.fitted_model = fitted(
+        self.fitted_model = fitted_model_record(
             of="survival after progression",
             kind=f"{distribution.capitalize()} accelerated failure time",
             arm=arm_name(arm),

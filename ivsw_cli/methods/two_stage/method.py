@@ -110,7 +110,7 @@ class _TwoStageMethod(Comparator[Options]):
             return super().refit_under_assumption(trial, context, until)
         main_analysis: SecondStage = context.fits[self.name].internals
         options = self.options_in(context.spec)
-        return self.finished(self._fit_second_stage(main_analysis.first_stages, options, context), options)
+        return self.finish_fit(self._fit_second_stage(main_analysis.first_stages, options, context), options)
 
     def without_recensoring(self, options: Options) -> Options | None:
         """Return the same options with recensoring turned off, or None if it is already off."""

@@ -16,7 +16,7 @@ from ivsw_cli.results.record import Number
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.fields import Auto, Several, Text
 from ivsw_cli.spec.model import Spec
-from ivsw_cli.survival.regression import Distribution
+from ivsw_cli.survival.aft import Distribution
 
 
 class StageOptions(Section):

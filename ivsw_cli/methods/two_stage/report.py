@@ -22,7 +22,7 @@ from ivsw_cli.methods.two_stage.options import TwoStageGOptions, TwoStageOptions
 from ivsw_cli.methods.wording import (
     cox_model_sentence,
     modelled_arms_phrase,
-    spelt,
+    spelt_for_prose,
     switching_arm_labels,
     terms_with_strata,
 )
@@ -71,7 +71,8 @@ def _simple_first_stage_sentences(options: TwoStageOptions, context: ReportConte
     yield f"The simple two-stage method ({LATIMER_2017.cited_as}) used progression as a secondary baseline."
     yield (
         f"Survival from progression was modelled {modelled_arms_phrase(context)}, by an accelerated failure time model "
-        f"({spelt(options.distribution)} distribution) with terms for {join_with_and(terms)}, using the covariate "
+        f"({spelt_for_prose(options.distribution)} distribution) with terms for {join_with_and(terms)}, using the "
+        "covariate "
         "values at progression."
     )
     yield (
@@ -175,7 +176,7 @@ def _aic_rows(aic: ByArm[Mapping[str, float | None] | None]) -> list[list[str]]:
     """Return a table row for each distribution, with its AIC in each arm. An arm with no model has empty cells."""
     rows = []
     for distribution in aic.experimental or aic.control or ():
-        row = [f"AIC, {spelt(distribution)}"]
+        row = [f"AIC, {spelt_for_prose(distribution)}"]
         for arm in ARMS:
             arm_aic = aic[arm]
             if not arm_aic:

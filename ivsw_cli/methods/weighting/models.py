@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from ivsw_cli.errors import FitError
-from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted
+from ivsw_cli.methods.diagnostics import AT_PROGRESSION, arm_name, fitted_model_record
 from ivsw_cli.methods.switching import Switching
 from ivsw_cli.methods.weighting.spline import time_spline
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
@@ -19,7 +19,7 @@ from ivsw_cli.numerics.sums import log_spread, stack_columns, sum_of_earlier_row
 from ivsw_cli.results.diagnostics import FittedModel
 from ivsw_cli.survival.coefficients import Coefficients
 from ivsw_cli.survival.cox import CoxModel
-from ivsw_cli.survival.regression import LogisticModel
+from ivsw_cli.survival.logistic import LogisticModel
 from ivsw_cli.survival.risk_index import RiskIndex
 from ivsw_cli.trial import Visits
 
@@ -104,7 +104,7 @@ class CoxSwitchingModel:
             if AT_PROGRESSION in rows.terms:
                 message += " If few switches occur at the exact time of progression, set at_progression to false."
             raise FitError(message) from None
-        self.record = fitted(
+        self.record = fitted_model_record(
             of=outcome,
             kind="Cox",
             arm=arm_name(trial.arm[subject[0]]),
@@ -256,7 +256,7 @@ def fit_decision_model(switching: Switching, rows: Visits, *, stratified: bool, 
     regression = _fit_on_stable_basis(switching, rows, terms, spline)
     names = list(terms | spline)
     is_spline = np.array([name in spline for name in names], dtype=bool)
-    record = fitted(
+    record = fitted_model_record(
         of=outcome,
         kind="Logistic",
         arm=arm_name(trial.arm[subject[0]]),

@@ -207,7 +207,7 @@ class WeightedRows:
         `counts` (subjects, R) is how often each subject was drawn. They are fitted in batches, to bound the memory.
         """
         rows = self.outcome.rows
-        piece_count = max(rows.pieces, rows.cox.exposure.size if rows.cox.exposure else 0)
+        piece_count = max(rows.pieces, rows.cox.piece_weights.size if rows.cox.piece_weights else 0)
         batch_size = max(min(CELLS_AT_ONCE // len(self._subject), PIECES_AT_ONCE // piece_count), 1)
         firsts = range(0, counts.shape[1], batch_size)
         with np.errstate(all="ignore"):
