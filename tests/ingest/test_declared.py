@@ -120,7 +120,7 @@ def as_json(frame, columns=None, **more):
 
 @pytest.mark.parametrize(("encoding", "stated"), [("utf-16", None), ("utf-16-be", None), ("cp1250", "cp1250")])
 def test_json_in_any_encoding_and_order_and_window(tmp_path, monkeypatch, encoding, stated):
-    monkeypatch.setattr(dataset_json, "WINDOW", 200)
+    monkeypatch.setattr(dataset_json, "BATCH_BYTES", 200)
     frame = PLAIN.with_columns(arm=c("arm").replace_strict([0, 1], ["], [", "L\u0119k"]))
     for text in (as_json(frame), as_json(frame, rows=frame.rows())):
         (tmp_path / "t.json").write_bytes(text.encode(encoding))
@@ -145,7 +145,7 @@ def test_what_is_too_large_is_refused_for_that_and_never_called_damaged(tmp_path
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr(read, "_unpacked", exhausted)
+    monkeypatch.setattr(read, "_decompressed", exhausted)
     assert "not enough memory" in refusal(tmp_path / "t.gz")
 
 
@@ -188,7 +188,7 @@ def test_pandas_categories_survive_parquet_and_arrow(tmp_path):
     pytest.importorskip("pyarrow.parquet").write_table(
         frame.to_arrow().append_column("at", zoned), tmp_path / "z.parquet"
     )
-    assert "a named zone" in refusal(tmp_path / "z.parquet", {})
+    assert "a named time zone" in refusal(tmp_path / "z.parquet", {})
 
 
 def test_rs_other_units_are_honoured():

@@ -61,7 +61,7 @@ def test_an_archive_past_the_limit(tmp_path, monkeypatch):
 
 def test_an_r_workspace_with_dates_factors_and_labels():
     path, spec = REFERENCE / "formats" / "same_trial.RData", {"experimental_arm": "Médicament", "event_value": "Dead"}
-    assert "data frame holds the data in data.sheet" in refusal(path)
+    assert "data frame holds the data. Name it in data.sheet" in refusal(path)
     assert numbers(run(path, spec | {"sheet": "trial"})) == numbers(run(REFERENCE / "adam" / "same_trial.csv"))
     assert "an R list" in refusal(path, {"data": spec | {"sheet": "trial"}, "analysis": {"strata": "visits"}})
 

@@ -1,6 +1,6 @@
-"""Polars, pandas and Arrow frames in memory."""
+"""Read a Polars, pandas or Arrow data frame that is already in memory."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import polars as pl
@@ -8,58 +8,81 @@ import polars as pl
 from ivsw_cli.errors import IvswError
 from ivsw_cli.ingest.formats.table import Request, Table, check_size
 
-FRAME = "the data frame"
+FRAME_NAME = "the data frame"  # takes the place of a file's name in messages
+HALF_PRECISION_BYTES = 2
 
 
 def as_category(values: pl.Series) -> pl.Series:
+    """Return the values as a categorical series, whose levels are the values written as text."""
     return values.cast(pl.String).cast(pl.Categorical)
 
 
+def text_series(values: Sequence[object]) -> pl.Series:
+    """Return a series of text in which each value, of whatever type, is written as it prints. None becomes null."""
+    return pl.Series([None if value is None else str(value) for value in values], dtype=pl.String)
+
+
 def read_frame(frame: Any, request: Request) -> Table:
-    """pandas and Arrow are recognised by their methods, so that neither is imported."""
-    column: Callable[[Any, int], pl.Series]
+    """Return the requested columns of a Polars, pandas or Arrow data frame. Raises IvswError for any other object.
+
+    pandas and Arrow objects are recognised by their attributes, so that neither library has to be imported.
+    """
+    read_column: Callable[[Any, int], pl.Series]
     if isinstance(frame, pl.DataFrame):
-        names, column = frame.columns, pl.DataFrame.to_series
+        names = frame.columns
+        read_column = pl.DataFrame.to_series
     elif hasattr(frame, "iloc") and hasattr(frame, "columns"):
-        index = [name for name in frame.index.names if name is not None and name not in frame.columns]
-        frame = frame.reset_index(index) if index else frame
-        names, column = [str(name) for name in frame.columns], _from_pandas
+        frame = _with_index_as_columns(frame)
+        names = [str(name) for name in frame.columns]
+        read_column = _pandas_column
     elif hasattr(frame, "column_names") and hasattr(frame, "__arrow_c_stream__"):
-        names, column = list(frame.column_names), _from_arrow
+        names = list(frame.column_names)
+        read_column = _arrow_column
     elif hasattr(frame, "__arrow_c_stream__"):
         return read_frame(pl.DataFrame(frame), request)
     else:
         raise IvswError(
-            f"data must be a path, a polars DataFrame, a pandas DataFrame or an Arrow table, not "
+            "data must be a path, a polars DataFrame, a pandas DataFrame or an Arrow table, not "
             f"{type(frame).__name__}. Convert it with polars.DataFrame or LazyFrame.collect."
         )
-    check_size(FRAME, len(frame), len(names))
-    return Table.of(FRAME, names, {i: column(frame, i) for i in request.positions(names)}, len(frame))
+    check_size(FRAME_NAME, len(frame), len(names))
+    values = {position: read_column(frame, position) for position in request.positions(names)}
+    return Table.of(FRAME_NAME, names, values, len(frame))
 
 
-def _from_arrow(table: Any, i: int) -> pl.Series:
-    values = pl.DataFrame(table.select([i])).to_series()
-    return as_category(values) if str(table.schema.types[i]).startswith("dictionary") else values
+def _with_index_as_columns(frame: Any) -> Any:
+    """Return a pandas data frame with each named level of its index as a column, unless a column has that name."""
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return frame.reset_index(levels) if levels else frame
 
 
-def _from_pandas(frame: Any, i: int) -> pl.Series:
-    column = frame.iloc[:, i]
-    if getattr(column.dtype, "tz", None):  # the date is the one on the wall
-        column = column.dt.tz_localize(None)
+def _arrow_column(table: Any, position: int) -> pl.Series:
+    """Return one column of an Arrow table as a Polars series. A dictionary-encoded column becomes categorical."""
+    values = pl.DataFrame(table.select([position])).to_series()
+    return as_category(values) if str(table.schema.types[position]).startswith("dictionary") else values
+
+
+def _pandas_column(frame: Any, position: int) -> pl.Series:
+    """Return one column of a pandas data frame as a Polars series.
+
+    Categories, booleans, date-times, durations and numbers (except those of 16 bits) keep their kind. Any other column
+    becomes text.
+    """
+    column = frame.iloc[:, position]
+    if getattr(column.dtype, "tz", None):
+        column = column.dt.tz_localize(None)  # keeps the local time, so that the date is the local date
     values = column.to_numpy()
     if column.dtype.name == "category":
-        return text_series([None if absent else x for x, absent in zip(values, column.isna(), strict=True)]).cast(
-            pl.Categorical
-        )
-    if values.dtype.kind in "biuf" and values.dtype.itemsize != 2:
+        return _text_with_nulls(values, column.isna()).cast(pl.Categorical)
+    is_boolean_or_number = values.dtype.kind in "biuf"
+    if is_boolean_or_number and values.dtype.itemsize != HALF_PRECISION_BYTES:
         return pl.Series(values, nan_to_null=True)
-    if values.dtype.kind in "mM":
+    is_duration_or_datetime = values.dtype.kind in "mM"
+    if is_duration_or_datetime:
         return pl.Series(values.astype(f"{values.dtype.kind}8[ms]"))
-    return text_series(
-        [None if absent else value for value, absent in zip(column.tolist(), column.isna(), strict=True)]
-    )
+    return _text_with_nulls(column.tolist(), column.isna())
 
 
-def text_series(values: Sequence[object]) -> pl.Series:
-    """Values of mixed types, each as it prints."""
-    return pl.Series([None if value is None else str(value) for value in values], dtype=pl.String)
+def _text_with_nulls(values: Iterable[object], missing: Iterable[bool]) -> pl.Series:
+    """Return the values as a series of text, with null wherever `missing` is true."""
+    return text_series([None if is_missing else value for value, is_missing in zip(values, missing, strict=True)])

@@ -1,7 +1,8 @@
-"""Rows of text cells, from a delimited file or a worksheet, to a Table."""
+"""Turn rows of text cells, from a delimited file or a worksheet, into a Table."""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,91 +12,142 @@ from ivsw_cli.errors import DataError
 from ivsw_cli.ingest.formats.decoding import Decoder
 from ivsw_cli.ingest.formats.table import Request, Table, check_size, name_key
 
-Row = tuple[int, list[str]]  # its number in the file, and its cells
-HEAD = 60  # rows searched for the header
-CHUNK = 500  # rows held as Python strings at one time
+Row = tuple[int, list[str]]
+"""A row's number in the file, and its cells. It is a plain tuple for speed, since a file may have millions."""
+HEADER_SEARCH_ROWS = 60
+ROWS_PER_CHUNK = 500  # only this many rows are held as Python strings at one time
+MIN_NAMES_IN_HEADER = 2  # a row with this many of the requested column names can be recognised as the header
+MIN_HEADER_FULLNESS = 0.75  # otherwise the header must have this share of the non-blank cells of the fullest row
+NAME_LENGTH_LIMIT = 500  # a cell of this many characters is not a column name
 
 
-class Unknown(str):
-    """A worksheet's cell whose value the file does not hold. `since` is the row in which the cause begins."""
+class UnknownCell(str):
+    """A worksheet cell whose value the file does not hold. Its text is the marker UNKNOWN, its reference and why."""
 
-    since: int
-
-
-def filled(rows: Iterator[Row]) -> Iterator[Row]:
-    return (row for row in rows if any(row[1]) and "".join(row[1]).strip())
+    first_row: int  # of the merged range or formula that covers the cell
 
 
-def matches(cells: Sequence[str], wanted: frozenset[str]) -> int:
-    return len(wanted.intersection(name_key(cell) for cell in cells if len(cell) < 500))
+class _Header(NamedTuple):
+    """A table's header, and the rows below it that were read in the search for it."""
+
+    row_number: int
+    names: list[str]
+    rows_below: list[Row]
 
 
-def find_header(head: Sequence[Row], wanted: frozenset[str]) -> int:
-    """The row with most of the `wanted` names. Failing that, the first that is about as full as any."""
-    scores = [matches(cells, wanted) for _, cells in head]
-    if max(scores) >= 2:
-        return scores.index(max(scores))
-    widths = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]
-    return next(i for i, width in enumerate(widths) if width >= 0.75 * max(widths))
+def non_blank_rows(rows: Iterator[Row]) -> Iterator[Row]:
+    """Return an iterator over the rows in which some cell holds more than white space."""
+    return ((number, cells) for number, cells in rows if any(cells) and "".join(cells).strip())
 
 
-def to_table(
+def count_requested_names(cells: Sequence[str], requested_names: frozenset[str]) -> int:
+    """Return how many of the requested column names occur among a row's cells, ignoring case and spacing."""
+    return len(requested_names.intersection(name_key(cell) for cell in cells if len(cell) < NAME_LENGTH_LIMIT))
+
+
+def table_from_rows(
     rows: Iterator[Row],
     source: str,
     request: Request,
     delimiter: str | None = None,
     decoder: Decoder | None = None,
-    lines: int = 0,
+    line_count: int = 0,
 ) -> Table:
-    """Skip titles and empty rows. With no `delimiter` the rows are a worksheet's, and may be short.
+    """Return the requested columns of the file `source` as text, skipping blank rows and any titles above the header.
 
-    With a `decoder`, cells hold UTF-8 with any other bytes as surrogates. `lines` is the file's length, if known.
+    With no `delimiter`, the rows are a worksheet's and may differ in length. With a `decoder`, the cells were read as
+    UTF-8 with invalid bytes kept as surrogates, and are decoded here. `line_count` is the file's length, if known, so
+    that too long a file is refused at once. Raises DataError if a delimited file's lines do not match its header.
     """
-
-    def decoded(cell: str, column: str = "") -> str:
-        return decoder.cell(cell, column) if decoder else cell
-
-    rows = filled(rows)
-    head = list(islice(rows, HEAD))
-    if not head:
-        raise DataError(f"{source}: the file is empty. Export the trial's data again.")
-    check_size(source, 0, max(len(cells) for _, cells in head))
-    titles = [(n, ["" if isinstance(cell, Unknown) else decoded(cell) for cell in cells]) for n, cells in head]
-    at = find_header(titles, request.names)
-    header_row, names, head = head[at][0], [name.strip() for name in titles[at][1]], head[at + 1 :]
-    for _, cells in head:  # a heading merged downward hides no data
-        cells[:] = ["" if isinstance(cell, Unknown) and cell.since <= header_row else cell for cell in cells]
-    one_longer = all(len(cells) == len(names) + 1 for _, cells in head)
-    if delimiter and one_longer and any(cells[-1].strip() for _, cells in head):
-        names.insert(0, "")  # R's row names, which have no header cell
+    rows = non_blank_rows(rows)
+    header = _read_header(rows, source, request.names, decoder)
+    names = header.names
+    if delimiter and _has_r_row_names(header):
+        names = ["", *names]
     width = len(names)
-    check_size(source, lines - header_row, width)
-    needed = max((i for i, name in enumerate(names) if name), default=-1) + 1 if delimiter else 0
+    check_size(source, line_count - header.row_number, width)
+    last_named_column = max((number for number, name in enumerate(names, 1) if name), default=0)
 
-    numbers: list[int] = []
-    ragged: list[int] = []
-    parts: dict[int, list[pl.Series]] = {i: [pl.Series(dtype=pl.String)] for i in request.positions(names)}
-    rows = chain(head, rows)
-    while chunk := list(islice(rows, CHUNK)):
-        check_size(source, len(numbers) + len(chunk), width)
+    row_numbers: list[int] = []
+    ragged_lines: list[int] = []
+    chunks_by_position = {position: [pl.Series(dtype=pl.String)] for position in request.positions(names)}
+    data_rows = chain(header.rows_below, rows)
+    while chunk := list(islice(data_rows, ROWS_PER_CHUNK)):
+        check_size(source, len(row_numbers) + len(chunk), width)
         for number, cells in chunk:
-            numbers.append(number)
+            row_numbers.append(number)
             if len(cells) != width:
-                if len(cells) < needed or (delimiter and "".join(cells[width:]).strip()):
-                    ragged.append(number)
+                if delimiter and (len(cells) < last_named_column or "".join(cells[width:]).strip()):
+                    ragged_lines.append(number)
                 cells[:] = cells[:width] + [""] * (width - len(cells))
-        for i, part in parts.items():
-            column = [cells[i] for _, cells in chunk]
-            if decoder and not "".join(column).isascii():
-                column = [decoded(cell, names[i]) for cell in column]
-            part.append(pl.Series(column, dtype=pl.String))
-    if ragged:
+        for position, column_chunks in chunks_by_position.items():
+            column_chunks.append(_decoded_series([cells[position] for _, cells in chunk], names[position], decoder))
+    if ragged_lines:
         raise DataError(
-            f"{source}: {count_of(len(ragged), 'line')} without the header's {width} cells "
-            f"(line {first_few(ragged)}). The file may be cut short, end in a footer, or hold an unquoted "
-            "separator. Mend those lines, or export it again."
+            f"{source}: the file has {count_of(len(ragged_lines), 'line')} without the header's {width} cells "
+            f"(line {first_few(ragged_lines)}). It may be cut short, end in a footer, or hold an unquoted "
+            "separator. Correct each such line, or export the file again."
         )
-    values = {i: pl.concat(part, rechunk=True) for i, part in parts.items()}
-    guessed = frozenset(decoder.guessed if decoder else ())
-    word = "line" if delimiter else "row"
-    return Table(source, names, values, np.array(numbers, dtype=np.intp), word, delimiter, guessed=guessed)
+    return Table(
+        source=source,
+        names=names,
+        values={position: pl.concat(chunks, rechunk=True) for position, chunks in chunks_by_position.items()},
+        rows=np.array(row_numbers, dtype=np.intp),
+        row_word="line" if delimiter else "row",
+        delimiter=delimiter,
+        guessed=frozenset(decoder.guessed_columns if decoder else ()),
+    )
+
+
+def _read_header(rows: Iterator[Row], source: str, requested_names: frozenset[str], decoder: Decoder | None) -> _Header:
+    """Consume the first rows of the file `source`, and return the header among them with the rows read below it.
+
+    Raises DataError if the file has no rows, or too many columns.
+    """
+    first_rows = list(islice(rows, HEADER_SEARCH_ROWS))
+    if not first_rows:
+        raise DataError(f"{source}: the file is empty. Export the trial's data again.")
+    check_size(source, rows=0, columns=max(len(cells) for _, cells in first_rows))
+    candidates = [[_as_heading(cell, decoder) for cell in cells] for _, cells in first_rows]
+    position = _header_position(candidates, requested_names)
+    row_number, _ = first_rows[position]
+    rows_below = first_rows[position + 1 :]
+    for _, cells in rows_below:  # a heading that is merged with the cells below it hides no data
+        cells[:] = ["" if isinstance(cell, UnknownCell) and cell.first_row <= row_number else cell for cell in cells]
+    return _Header(row_number=row_number, names=[name.strip() for name in candidates[position]], rows_below=rows_below)
+
+
+def _as_heading(cell: str, decoder: Decoder | None) -> str:
+    """Return a cell's text as a possible column name: decoded if there is a decoder, and empty if it is unknown."""
+    if isinstance(cell, UnknownCell):
+        return ""
+    return decoder.decode_escaped(cell) if decoder else cell
+
+
+def _header_position(rows: Sequence[Sequence[str]], requested_names: frozenset[str]) -> int:
+    """Return the position of the header among a file's first rows: the row with most of the requested column names.
+
+    If no row has enough of those names, the header is the first row with nearly as many non-blank cells as any other.
+    """
+    name_counts = [count_requested_names(cells, requested_names) for cells in rows]
+    if max(name_counts) >= MIN_NAMES_IN_HEADER:
+        return name_counts.index(max(name_counts))
+    cell_counts = [sum(bool(cell.strip()) for cell in cells) for cells in rows]
+    enough_cells = MIN_HEADER_FULLNESS * max(cell_counts)
+    return next(position for position, count in enumerate(cell_counts) if count >= enough_cells)
+
+
+def _has_r_row_names(header: _Header) -> bool:
+    """Return whether the rows below the header start with a row name, which R writes with no heading above it.
+
+    Every row then has one cell more than the header. A trailing separator does that too, but leaves the last one blank.
+    """
+    one_cell_longer = all(len(cells) == len(header.names) + 1 for _, cells in header.rows_below)
+    return one_cell_longer and any(cells[-1].strip() for _, cells in header.rows_below)
+
+
+def _decoded_series(cells: list[str], column_name: str, decoder: Decoder | None) -> pl.Series:
+    """Return cells of one column as a series of text. For speed, the decoder is skipped if all of them are ASCII."""
+    if decoder and not "".join(cells).isascii():
+        cells = [decoder.decode_escaped(cell, column_name) for cell in cells]
+    return pl.Series(cells, dtype=pl.String)

@@ -1,230 +1,260 @@
-"""R's serialisation, versions 2 and 3 ("R Internals", section 1.8).
+"""Parse R's serialisation, versions 2 and 3 ("R Internals", section 1.8), into a tree of objects.
 
-One pass finds every object and passes over the vectors' contents, which are decoded only on request. So a column that
-is not used costs no memory, and a sequence that is stored by its ends is not expanded before its length is known.
+One pass finds every object and skips the vectors' contents, which are decoded only on request. So a column that is not
+used costs no memory, and a sequence that is stored compactly is not expanded before its length is known.
 """
 
-import codecs
-import re
-import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
+from ivsw_cli.ingest.formats.r_cursors import INTEGER_BYTES, AsciiCursor, BinaryCursor, FlaggedString
 from ivsw_cli.numerics.arrays import Floats
 
-SYMBOL, ENVIRONMENT, CHARACTERS, LOGICAL, INTEGER, REAL, COMPLEX, STRINGS, LIST = 1, 4, 9, 10, 13, 14, 15, 16, 19
-EXPRESSIONS, BYTE_CODE, POINTER, WEAK_REFERENCE, RAW, S4, ALTREP, REFERENCE = 20, 21, 22, 23, 24, 25, 238, 255
-PAIRS = (2, 3, 5, 6, 17)  # pairlists, closures, promises, calls and dots
-BUILT_IN, NAMED_ENVIRONMENTS, BARE = (7, 8), (247, 248, 249), (241, 242, 250, 251, 252, 253, 254)
-CODE_CELLS, CODE_SHARED, CODE_REPEATED = (2, 6, 239, 240), 244, 243
-HAS_ATTRIBUTES, HAS_TAG, LATIN_1, UTF_8 = 1 << 9, 1 << 10, 1 << 14, 1 << 15
-NA_INTEGER, RUN = -(2**31), 256
+# Each object starts with an integer of flags, whose lowest byte is the object's type.
+TYPE_BITS = 8
+TYPE_MASK = 0xFF
+HAS_ATTRIBUTES = 1 << 9
+HAS_TAG = 1 << 10
+IS_LATIN_1 = 1 << 14
+IS_UTF_8 = 1 << 15
+
+# The types of object.
+SYMBOL = 1
+ENVIRONMENT = 4
+SINGLE_STRING = 9
+LOGICAL = 10
+INTEGER = 13
+REAL = 14
+COMPLEX = 15
+STRINGS = 16
+LIST = 19
+EXPRESSIONS = 20
+BYTE_CODE = 21
+EXTERNAL_POINTER = 22
+WEAK_REFERENCE = 23
+RAW = 24
+S4 = 25
+ALTREP = 238  # a vector in an alternative representation
+BACK_REFERENCE = 255  # to an object that came earlier in the file
+PAIRLISTS = (2, 3, 5, 6, 17)  # pairlists proper, closures, promises, calls and dots
+BUILT_IN_FUNCTIONS = (7, 8)
+NAMED_ENVIRONMENTS = (247, 248, 249)  # stored by name only, as a package's is
+SINGLETONS = (241, 242, 250, 251, 252, 253, 254)  # such as NULL and the global environment
+VECTORS = (LOGICAL, INTEGER, REAL, COMPLEX, STRINGS, LIST, EXPRESSIONS, RAW)
+REFERABLE = (SYMBOL, ENVIRONMENT, EXTERNAL_POINTER, WEAK_REFERENCE, *NAMED_ENVIRONMENTS)  # by a back reference
+WITHOUT_CONTENTS = (*SINGLETONS, WEAK_REFERENCE, S4)
+
+# The types of the constants in byte code.
+CODE_CELLS_WITH_ATTRIBUTES = (239, 240)
+CODE_CELLS = (2, 6, *CODE_CELLS_WITH_ATTRIBUTES)  # of a pairlist or a call
+SHARED_CELL_REFERENCE = 243
+SHARED_CELL_DEFINITION = 244
+
+BYTES_PER_VALUE = {RAW: 1, LOGICAL: 4, INTEGER: 4, REAL: 8, COMPLEX: 8}  # a complex number is two values
+LONG_VECTOR = -1  # in place of a length, it means that a 64-bit length follows
+MAX_LIST_ITEMS_KEPT = 10_000  # a longer list is not a table
+
+
+class ArithmeticSequence(NamedTuple):
+    """The compact form in which R stores a vector such as 1:n."""
+
+    first: float
+    step: float
 
 
 @dataclass
 class Node:
-    kind: int
-    length: int = 0
-    start: int = 0  # where a vector's contents begin
-    items: "list[Node]" = field(default_factory=list)
-    tags: list[str] = field(default_factory=list)  # of a pairlist's items, or a symbol's own name
+    """One R object. The contents of a vector of numbers or strings stay in the file until they are asked for."""
+
+    kind: int  # R's code for its type
+    length: int = 0  # of a vector
+    start: int = 0  # the offset in the file of a vector's contents
+    items: "list[Node]" = field(default_factory=list)  # of a list or pairlist
+    tags: list[str] = field(default_factory=list)  # the names of a pairlist's items, or a symbol's own name
     attributes: "dict[str, Node]" = field(default_factory=dict)
-    sequence: tuple[float, float] | None = None  # the first value and the step
-    numbers_of: "Node | None" = None  # strings that are stored as the numbers that they print
+    sequence: ArithmeticSequence | None = None  # if the vector is stored as one
+    unformatted_numbers: "Node | None" = None  # if a vector of strings is stored as the numbers that they spell
 
     @property
-    def named(self) -> "dict[str, Node]":
+    def items_by_name(self) -> "dict[str, Node]":
+        """Return the items of an R pairlist, such as an object's attributes, by their names (R's tags)."""
         return dict(zip(self.tags, self.items, strict=True))
 
 
-@cache
-def _run_of_short_strings() -> re.Pattern[bytes]:
-    bodies = b"|".join(b"\\x%02x.{%d}" % (size, size) for size in range(256))
-    return re.compile(rb"(?:...\x09(?>\0\0\0(?:%s)|\xff{4})){%d}+" % (bodies, RUN), re.DOTALL)
-
-
-class _Binary:
-    def __init__(self, content: bytes, at: int) -> None:
-        self.content, self.at = content, at
-
-    def integer(self) -> int:
-        self.at += 4
-        return struct.unpack_from(">i", self.content, self.at - 4)[0]
-
-    def text(self, size: int) -> bytes:
-        self.skip(size, 1)
-        return self.content[self.at - size : self.at]
-
-    def skip(self, count: int, width: int) -> None:
-        self.at += count * width
-        if count < 0 or self.at > len(self.content):
-            raise EOFError("it is cut short")
-
-    def skip_strings(self, count: int) -> None:
-        while count:
-            if count >= RUN and (run := _run_of_short_strings().match(self.content, self.at)):
-                self.at, count = run.end(), count - RUN
-            else:
-                count -= sum(1 for _ in self.strings(min(count, RUN)))
-
-    def strings(self, count: int) -> Iterator[tuple[int, bytes | None]]:
-        """Each with its flags."""
-        content, header = self.content, struct.Struct(">ii").unpack_from
-        for _ in range(count):
-            flags, size = header(content, self.at)
-            self.at += 8 + (size > 0) * size
-            yield flags, None if size < 0 else content[self.at - size : self.at]
-
-    def numbers(self, count: int, real: bool) -> Floats:
-        values = np.frombuffer(self.content, ">f8" if real else ">i4", count, self.at)
-        return values.astype(float) if real else np.where(values == NA_INTEGER, np.nan, values)
-
-
-class _Ascii(_Binary):
-    """Each value has a line."""
-
-    def _line(self) -> bytes:
-        begin, self.at = self.at, self.content.index(b"\n", self.at) + 1
-        return self.content[begin : self.at].strip()
-
-    def integer(self) -> int:
-        return int(self._line())
-
-    def text(self, size: int) -> bytes:
-        return codecs.decode(self._line().replace(b"\\?", b"?"), "unicode_escape").encode("latin-1")
-
-    def skip(self, count: int, width: int) -> None:
-        for _ in range(count):
-            self._line()
-
-    def skip_strings(self, count: int) -> None:
-        for _ in self.strings(count):
-            pass
-
-    def strings(self, count: int) -> Iterator[tuple[int, bytes | None]]:
-        for _ in range(count):
-            flags, size = self.integer(), self.integer()
-            yield flags, None if size < 0 else self.text(size)
-
-    def numbers(self, count: int, real: bool) -> Floats:
-        lines = (self._line().decode().replace("NA", "nan") for _ in range(count))
-        return np.array([float.fromhex(line) if "x" in line else float(line) for line in lines])
-
-
 class Stream:
+    """A parsed R file: its tree of objects, and access to the contents of their vectors."""
+
     def __init__(self, content: bytes) -> None:
-        self.workspace = content.startswith(b"RD")
-        begin = content.index(b"\n") + 1 if self.workspace else 0
-        kind = _Ascii if content[begin : begin + 1] == b"A" else _Binary
-        self._in, self._seen = kind(content, content.index(b"\n", begin) + 1), list[Node]()
-        version, *_ = (self._in.integer() for _ in range(3))
-        self.native = self._in.text(self._in.integer()).decode() if version == 3 else None  # its encoding
-        self.top = self._item()
+        """Parse the decompressed content of an .rds file or an R workspace (.RData) into a tree of objects, `root`."""
+        self.is_workspace = content.startswith(b"RD")
+        format_line_start = content.index(b"\n") + 1 if self.is_workspace else 0
+        self._cursor_class = AsciiCursor if content.startswith(b"A", format_line_start) else BinaryCursor
+        self._cursor = self._cursor_class(content, content.index(b"\n", format_line_start) + 1)
+        self._referable_objects: list[Node] = []
+        format_version = self._cursor.integer()
+        self._cursor.integer()  # the version of R that wrote the file
+        self._cursor.integer()  # the oldest version of R that can read it
+        self.native_encoding = self._cursor.text(self._cursor.integer()).decode() if format_version == 3 else None
+        self.root = self._read_object()
 
-    def numbers(self, node: Node) -> Floats:
-        if node.sequence:
-            return node.sequence[0] + node.sequence[1] * np.arange(node.length)
-        return type(self._in)(self._in.content, node.start).numbers(node.length, node.kind == REAL)
+    def numbers(self, vector: Node) -> Floats:
+        """Return the values of an R logical, integer or double vector as floats, with NaN for NA."""
+        if vector.sequence:
+            return vector.sequence.first + vector.sequence.step * np.arange(vector.length)
+        cursor = self._cursor_class(self._cursor.content, vector.start)
+        return cursor.numbers(vector.length, are_doubles=vector.kind == REAL)
 
-    def strings(self, node: Node) -> Iterator[tuple[int, bytes | None]]:
-        if node.numbers_of:
-            return ((0, None if np.isnan(x) else b"%.15g" % x) for x in self.numbers(node.numbers_of).tolist())
-        return type(self._in)(self._in.content, node.start).strings(node.length)
+    def strings(self, vector: Node) -> Iterator[FlaggedString]:
+        """Return an iterator over the flags and the bytes (None for NA) of each string in an R character vector."""
+        if vector.unformatted_numbers:
+            numbers = self.numbers(vector.unformatted_numbers).tolist()
+            no_flags = 0
+            return ((no_flags, None if np.isnan(number) else b"%.15g" % number) for number in numbers)
+        return self._cursor_class(self._cursor.content, vector.start).strings(vector.length)
 
-    def _item(self, flags: int | None = None) -> Node:
-        read = self._in
-        flags = read.integer() if flags is None else flags
-        node = Node(kind := flags & 255)
-        if kind == REFERENCE:
-            return self._seen[(flags >> 8 or read.integer()) - 1]
-        if kind in PAIRS:
-            return self._pairs(flags)
+    def _read_object(self, flags: int | None = None) -> Node:
+        """Return the next R object in the file, with its attributes. Pass its `flags` if they have already been read.
+
+        The contents of an object that cannot be part of a data frame, such as an environment, are skipped.
+        """
+        cursor = self._cursor
+        if flags is None:
+            flags = cursor.integer()
+        kind = flags & TYPE_MASK
+        if kind == BACK_REFERENCE:
+            number = (flags >> TYPE_BITS) or cursor.integer()  # from 1; it follows the flags if it does not fit in them
+            return self._referable_objects[number - 1]
+        if kind in PAIRLISTS:
+            return self._read_pairlist(flags)
         if kind == ALTREP:
-            return self._alternative()
-        if kind in (SYMBOL, ENVIRONMENT, POINTER, WEAK_REFERENCE, *NAMED_ENVIRONMENTS):
-            self._seen.append(node)
-        if kind in (SYMBOL, CHARACTERS, *BUILT_IN):
-            if kind == SYMBOL:
-                read.integer()
-            size = read.integer()
-            node.tags = [read.text(size).decode("utf-8", "replace") if size >= 0 else ""]
+            return self._read_altrep_vector()
+        node = Node(kind)
+        if kind in REFERABLE:
+            self._referable_objects.append(node)
+        if kind == SYMBOL:
+            cursor.integer()  # the flags of the string that names it
+            node.tags = [self._read_name()]
+        elif kind == SINGLE_STRING or kind in BUILT_IN_FUNCTIONS:
+            node.tags = [self._read_name()]
         elif kind in NAMED_ENVIRONMENTS:
-            read.integer()
-            read.skip_strings(read.integer())
-        elif kind in (ENVIRONMENT, POINTER):
-            read.skip(kind == ENVIRONMENT, 4)
-            for _ in range(4 if kind == ENVIRONMENT else 2):
-                self._item()
+            cursor.integer()  # a placeholder before the number of strings
+            cursor.skip_strings(cursor.integer())
+        elif kind == ENVIRONMENT:
+            cursor.skip(1, INTEGER_BYTES)  # whether it is locked
+            for _part in ("enclosure", "frame", "hash table", "attributes"):
+                self._read_object()
+        elif kind == EXTERNAL_POINTER:
+            for _part in ("protected value", "tag"):
+                self._read_object()
         elif kind == BYTE_CODE:
-            read.integer()
-            self._code()
-        elif kind not in (*BARE, WEAK_REFERENCE, S4):
-            self._vector(node)
+            cursor.integer()  # the size of its table of shared cells
+            self._skip_byte_code()
+        elif kind not in WITHOUT_CONTENTS:
+            node = self._read_vector(kind)
         if flags & HAS_ATTRIBUTES:
-            node.attributes = self._item().named
+            node.attributes = self._read_object().items_by_name
         return node
 
-    def _vector(self, node: Node) -> None:
-        read, kind = self._in, node.kind
-        if (length := read.integer()) == -1:
-            length = read.integer() << 32 | read.integer() % 2**32
-        node.length, node.start = length, read.at
-        if length < 0 or kind not in (LOGICAL, INTEGER, REAL, COMPLEX, STRINGS, LIST, EXPRESSIONS, RAW):
+    def _read_name(self) -> str:
+        """Return the next string in the file, which is stored as its length and then its bytes. R's NA gives ""."""
+        length = self._cursor.integer()
+        return self._cursor.text(length).decode("utf-8", "replace") if length >= 0 else ""
+
+    def _read_vector(self, kind: int) -> Node:
+        """Return the next R vector, whose type code is `kind`, without its attributes.
+
+        A list's items are parsed. The contents of any other vector are skipped, and only their offset is recorded.
+        Raises ValueError if the type or the length is not that of a vector.
+        """
+        cursor = self._cursor
+        length = cursor.integer()
+        if length == LONG_VECTOR:
+            high_word = cursor.integer()
+            low_word = cursor.integer() % 2**32  # as an unsigned integer
+            length = (high_word << 32) | low_word
+        if length < 0 or kind not in VECTORS:
             raise ValueError(f"an object of type {kind} and length {length}")
+        vector = Node(kind, length=length, start=cursor.position)
         if kind == STRINGS:
-            read.skip_strings(length)
+            cursor.skip_strings(length)
         elif kind in (LIST, EXPRESSIONS):
-            items = (self._item() for _ in range(length))
-            node.items = [item for i, item in enumerate(items) if i < 10_000]  # a longer list is no table
+            for position in range(length):
+                item = self._read_object()
+                if position < MAX_LIST_ITEMS_KEPT:
+                    vector.items.append(item)
         else:
-            read.skip(length * (1 + (kind == COMPLEX)), {RAW: 1, LOGICAL: 4, INTEGER: 4}.get(kind, 8))
+            value_count = 2 * length if kind == COMPLEX else length
+            cursor.skip(value_count, BYTES_PER_VALUE[kind])
+        return vector
 
-    def _pairs(self, flags: int) -> Node:
-        node = Node(flags & 255)
-        while flags & 255 in PAIRS:
+    def _read_pairlist(self, flags: int) -> Node:
+        """Return the next R pairlist (a linked list) as flat lists of items and names. `flags` are its first cell's.
+
+        The object that ends the chain, usually NULL, is kept as a last item with no name.
+        """
+        pairlist = Node(flags & TYPE_MASK)
+        while (flags & TYPE_MASK) in PAIRLISTS:
             if flags & HAS_ATTRIBUTES:
-                self._item()
-            node.tags.append("".join(self._item().tags[:1]) if flags & HAS_TAG else "")
-            node.items.append(self._item())
-            flags = self._in.integer()
-        node.tags.append("")
-        node.items.append(self._item(flags))
-        return node
+                self._read_object()  # a cell's own attributes are not needed
+            tags = self._read_object().tags if flags & HAS_TAG else []
+            pairlist.tags.append(tags[0] if tags else "")
+            pairlist.items.append(self._read_object())
+            flags = self._cursor.integer()
+        pairlist.tags.append("")
+        pairlist.items.append(self._read_object(flags))
+        return pairlist
 
-    def _alternative(self) -> Node:
-        """A vector that R holds in a compact or wrapped form."""
-        name, state, attributes = self._item().items[0].tags[0], self._item(), self._item().named
-        if name in ("compact_intseq", "compact_realseq"):
+    def _read_altrep_vector(self) -> Node:
+        """Return the next vector, which R stored in an alternative representation (ALTREP).
+
+        Arithmetic sequences, numbers not yet converted to strings, and wrappers of ordinary vectors are understood.
+        Any other representation gives a node with attributes but no contents.
+        """
+        class_symbol = self._read_object().items[0]
+        class_name = class_symbol.tags[0]
+        state = self._read_object()
+        attributes = self._read_object().items_by_name
+        if class_name in ("compact_intseq", "compact_realseq"):
             length, first, step = self.numbers(state).tolist()
-            return Node(REAL, int(length), attributes=attributes, sequence=(first, step))
-        if name == "deferred_string":
-            return Node(STRINGS, state.items[0].length, attributes=attributes, numbers_of=state.items[0])
-        if name.startswith("wrap_"):
-            return replace(state.items[0], attributes=attributes)
+            return Node(REAL, length=int(length), attributes=attributes, sequence=ArithmeticSequence(first, step))
+        if class_name == "deferred_string":
+            numbers = state.items[0]
+            return Node(STRINGS, length=numbers.length, attributes=attributes, unformatted_numbers=numbers)
+        if class_name.startswith("wrap_"):
+            wrapped_vector = state.items[0]
+            return replace(wrapped_vector, attributes=attributes)
         return Node(ALTREP, attributes=attributes)
 
-    def _code(self) -> None:
-        """A compiled function, as a fitted model holds. Nothing of it is kept."""
-        self._item()
-        for _ in range(self._in.integer()):
-            if (kind := self._in.integer()) == BYTE_CODE:
-                self._code()
+    def _skip_byte_code(self) -> None:
+        """Move past a compiled R function, such as a fitted model may hold: its instructions and then its constants."""
+        self._read_object()  # the instructions
+        constant_count = self._cursor.integer()
+        for _ in range(constant_count):
+            kind = self._cursor.integer()
+            if kind == BYTE_CODE:
+                self._skip_byte_code()
             else:
-                self._code_cells(kind)
+                self._skip_code_constant(kind)
 
-    def _code_cells(self, kind: int) -> None:
-        read = self._in
-        while kind in (*CODE_CELLS, CODE_SHARED):
-            if kind == CODE_SHARED:
-                _, kind = read.integer(), read.integer()
-            for _ in range(1 + (kind > 200)):  # any attributes, and the tag
-                self._item()
-            self._code_cells(read.integer())
-            kind = read.integer()
-        if kind == CODE_REPEATED:
-            read.integer()
+    def _skip_code_constant(self, kind: int) -> None:
+        """Move past one constant of a compiled R function, whose type code, `kind`, has already been read.
+
+        A call or pairlist is a chain of cells, any of which may be shared with other constants and so stored only once.
+        """
+        cursor = self._cursor
+        while kind in CODE_CELLS or kind == SHARED_CELL_DEFINITION:
+            if kind == SHARED_CELL_DEFINITION:
+                cursor.integer()  # its position in the table of shared cells
+                kind = cursor.integer()
+            if kind in CODE_CELLS_WITH_ATTRIBUTES:
+                self._read_object()  # the cell's attributes
+            self._read_object()  # the cell's tag
+            self._skip_code_constant(cursor.integer())  # the cell's value
+            kind = cursor.integer()  # of the rest of the chain
+        if kind == SHARED_CELL_REFERENCE:
+            cursor.integer()  # its position in the table of shared cells
         else:
-            self._item()
+            self._read_object()

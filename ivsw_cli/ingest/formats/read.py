@@ -1,4 +1,4 @@
-"""Recognise a file by its content, and read it into a Table."""
+"""Recognise a data file's format by its content, and read it into a Table."""
 
 import bz2
 import gzip
@@ -7,10 +7,10 @@ import lzma
 import re
 import warnings
 import zlib
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple
 
 import polars as pl
 
@@ -26,81 +26,141 @@ from ivsw_cli.ingest.formats.r_data import read_r_data
 from ivsw_cli.ingest.formats.table import Request, Table
 from ivsw_cli.ingest.formats.workbook import read_workbook
 
-Read = TypeVar("Read")
-Reader = Callable[[bytes, str, Request], Table]
-_SAS7BDAT = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
-_READERS: tuple[tuple[bytes, str, Reader], ...] = (  # how the file begins, as a pattern
-    (b"PAR1", "Parquet", read_parquet),
-    (b"PK\x03\x04", "an xlsx workbook", read_workbook),
-    (rb"HEADER RECORD\*{7}LIB", "SAS transport", readstat.read_transport),
-    (re.escape(_SAS7BDAT), "sas7bdat", readstat.read_sas7bdat),
-    (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", "Stata", readstat.read_stata),
-    (rb"\$FL[23]", "SPSS", readstat.read_spss),
-    (rb"RD[XA][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d+\r?\n", "R data", read_r_data),
-    (rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*(\{\s*"|\[\s*[\[{])', "Dataset-JSON", read_dataset_json),
+JSON_SIGNATURE_BYTES = 2000  # how much of a file's start is examined for the opening of JSON
+DECOMPRESSION_BLOCK_BYTES = 1 << 22
+
+
+class _Format(NamedTuple):
+    """A file format that is recognised by its first bytes."""
+
+    name: str  # as messages give it
+    signature: bytes  # a regular expression for the start of the file
+    read: Callable[[bytes, str, Request], Table]  # takes the file's content and name
+
+
+_SAS7BDAT_SIGNATURE = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
+_FORMATS = (
+    _Format("Parquet", b"PAR1", read_parquet),
+    _Format("an xlsx workbook", b"PK\x03\x04", read_workbook),
+    _Format("SAS transport", rb"HEADER RECORD\*{7}LIB", readstat.read_transport),
+    _Format("sas7bdat", re.escape(_SAS7BDAT_SIGNATURE), readstat.read_sas7bdat),
+    _Format("Stata", rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", readstat.read_stata),
+    _Format("SPSS", rb"\$FL[23]", readstat.read_spss),
+    _Format("R data", rb"RD[XA][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d+\r?\n", read_r_data),
 )
-_UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as plain .xlsx or CSV",
-    b"**COMPRESSED**": "a SAS CPORT file. Export it with the XPORT engine",
-}
+_DATASET_JSON = _Format("Dataset-JSON", rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*(\{\s*"|\[\s*[\[{])', read_dataset_json)
 
 
 def read_table(path: Path, request: Request) -> tuple[Table, Input]:
-    """The table and the file's hashes. What is parsed is the bytes that were hashed."""
+    """Return the requested columns of a data file in any supported format, and the record of the file's hashes.
+
+    The file is read only once, so the bytes that are parsed are those that were hashed. A file in no recognised format
+    is read as delimited text.
+    """
+    source = path.name
     content = read_bytes(path, limits.FILE_BYTES, DataError)
-    digest = Input.of(path, content)
-    content = _guarded(path, "a compressed file", lambda: _unpacked(content, path.name))
-    for magic, what in _UNSUPPORTED.items():
-        if content.startswith(magic):
-            raise DataError(f"{path.name}: this is {what}.")
-    if content[40:60] == b"ASCII SPSS PORT FILE":
-        raise DataError(f"{path.name}: this is an SPSS portable file. Save it as .sav.")
-    for pattern, kind, read in _READERS:
-        if re.match(pattern, content[:2000].replace(b"\0", b"") if read is read_dataset_json else content):
-            return _guarded(path, kind, partial(read, content, path.name, request)), digest
-    return read_delimited(content, path.name, request), digest
+    hashes = Input.of(path, content)
+    with _failures_as_data_errors(source, "a compressed file"):
+        content = _decompressed(content, source)
+    _refuse_unsupported_format(content, source)
+    file_format = _recognise_format(content)
+    if file_format is None:
+        return read_delimited(content, source, request), hashes
+    with _failures_as_data_errors(source, file_format.name):
+        return file_format.read(content, source, request), hashes
 
 
-def _unpacked(content: bytes, source: str) -> bytes:
-    """gzip, the bzip2 and xz that R may use, and the bare zlib of compressed Dataset-JSON."""
-    most = limits.FILE_BYTES + 1
+def _refuse_unsupported_format(content: bytes, source: str) -> None:
+    """Raise DataError if the file named `source` is in an Excel, SAS or SPSS format that ivsw does not read."""
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        kind = "an old or password-protected Excel workbook"
+        remedy = "Save it as plain .xlsx or CSV"
+    elif content.startswith(b"**COMPRESSED**"):
+        kind = "a SAS CPORT file"
+        remedy = "Export it with the XPORT engine"
+    elif content[40:60] == b"ASCII SPSS PORT FILE":
+        kind = "an SPSS portable file"
+        remedy = "Save it as .sav"
+    else:
+        return
+    raise DataError(f"{source}: this is {kind}, which ivsw does not read. {remedy}.")
+
+
+def _recognise_format(content: bytes) -> _Format | None:
+    """Return the format whose signature starts a file's content, or None if there is none, as for a CSV file."""
+    for file_format in _FORMATS:
+        if re.match(file_format.signature, content):
+            return file_format
+    start_without_nulls = content[:JSON_SIGNATURE_BYTES].replace(b"\0", b"")  # so that JSON in UTF-16 matches too
+    return _DATASET_JSON if re.match(_DATASET_JSON.signature, start_without_nulls) else None
+
+
+def _decompressed(content: bytes, source: str) -> bytes:
+    """Return the content of the file named `source` decompressed, or unchanged if it is not compressed.
+
+    This handles gzip, the bzip2 and xz that R may use, and the bare zlib of compressed Dataset-JSON. Raises DataError
+    if the result exceeds the limit on a file's size.
+    """
+    too_many_bytes = limits.FILE_BYTES + 1
     if content.startswith(b"\x1f\x8b"):
-        content = _read_at_most(gzip.GzipFile(fileobj=io.BytesIO(content)), most)
+        content = _read_until_size(gzip.GzipFile(fileobj=io.BytesIO(content)), too_many_bytes)
     elif re.match(b"BZh[1-9]1AY&SY", content):
-        content = _read_at_most(bz2.BZ2File(io.BytesIO(content)), most)
+        content = _read_until_size(bz2.BZ2File(io.BytesIO(content)), too_many_bytes)
     elif content.startswith(b"\xfd7zXZ\0"):
-        content = _read_at_most(lzma.LZMAFile(io.BytesIO(content)), most)  # noqa: SIM115 (it holds no file)
-    elif re.match(b"x[\x01\x9c\xda]", content) or (content.startswith(b"x^") and source.lower().endswith(".dsjc")):
-        stream = zlib.decompressobj()
-        content = stream.decompress(content, most)
-        if len(content) < most and not stream.eof:
+        content = _read_until_size(lzma.LZMAFile(io.BytesIO(content)), too_many_bytes)  # noqa: SIM115 (opens no file)
+    elif _is_zlib(content, source):
+        decompressor = zlib.decompressobj()
+        content = decompressor.decompress(content, too_many_bytes)
+        if len(content) < too_many_bytes and not decompressor.eof:
             raise EOFError("it is cut short")
-    if len(content) >= most:
-        raise DataError(f"{source}: unpacks to more than the limit of {limits.FILE_BYTES:,} bytes. Export less.")
+    if len(content) >= too_many_bytes:
+        raise DataError(
+            f"{source}: the file unpacks to more than the limit of {limits.FILE_BYTES:,} bytes. Export only the rows "
+            "and columns that the analysis uses."
+        )
     return content
 
 
-def _read_at_most(stream: io.BufferedIOBase, most: int) -> bytes:
-    unpacked = io.BytesIO()
-    while unpacked.tell() < most and (block := stream.read(1 << 22)):
-        unpacked.write(block)
-    return unpacked.getvalue()
+def _is_zlib(content: bytes, source: str) -> bool:
+    """Return whether the file named `source` starts with a zlib header.
+
+    The header "x^" could also start a text file, so it counts only in a .dsjc file (compressed Dataset-JSON).
+    """
+    if content.startswith(b"x^"):
+        return source.lower().endswith(".dsjc")
+    return content.startswith((b"x\x01", b"x\x9c", b"x\xda"))
 
 
-def _guarded(path: Path, kind: str, read: Callable[[], Read]) -> Read:
-    """The readers of binary formats raise almost anything on a damaged file."""
+def _read_until_size(stream: io.BufferedIOBase, size: int) -> bytes:
+    """Return a stream's bytes, read block by block until it ends or at least `size` bytes have been read."""
+    collected = io.BytesIO()
+    while collected.tell() < size:
+        block = stream.read(DECOMPRESSION_BLOCK_BYTES)
+        if not block:
+            break
+        collected.write(block)
+    return collected.getvalue()
+
+
+@contextmanager
+def _failures_as_data_errors(source: str, format_name: str) -> Iterator[None]:
+    """Turn any failure while reading the file named `source` into a DataError, and silence warnings meanwhile.
+
+    The readers of binary formats can raise almost any exception on a damaged file. A lack of memory is reported as
+    such, and not as damage.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return read()
+            yield
     except DataError:
         raise
     except (Exception, pl.exceptions.PanicException) as cause:
         if isinstance(cause, MemoryError) or re.search(r"(?i)allocate|out of memory", str(cause)):
             raise DataError(
-                f"{path.name}: there is not enough memory to read it. Allow this process more, or export only the rows "
-                "and columns that the analysis uses."
+                f"{source}: there is not enough memory to read the file. Allow this process more memory, or export "
+                "only the rows and columns that the analysis uses."
             ) from None
         raise DataError(
-            f"{path.name}: cannot be read as {kind} ({quote(cause)}). It may be damaged; export it again."
+            f"{source}: the file cannot be read as {format_name} ({quote(cause)}). It may be damaged. Export it again."
         ) from None

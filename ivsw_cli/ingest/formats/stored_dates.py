@@ -5,10 +5,13 @@ import re
 import numpy as np
 import polars as pl
 
+from ivsw_cli.ingest.formats.table import MILLISECONDS_PER_DAY
 from ivsw_cli.numerics.arrays import Floats
 
-DAYS_1960_TO_1970 = 3653
-DAYS_1582_TO_1970 = 141_428
+SECONDS_PER_DAY = 86_400
+DAYS_1960_TO_1970 = 3653  # SAS and Stata count from 1 January 1960
+DAYS_1582_TO_1970 = 141_428  # SPSS counts from 14 October 1582
+MAX_DAYS_FROM_1970 = 1e8  # far outside the calendar, but within a 32-bit integer
 _SAS_DATETIME = re.compile(
     r"DATETIME|DATEAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC|WEEKV)|MDYAMPM|NLDATM\w*|[A-Z]{3}DFDT"
     r"|(B|E|IS|ND)8601(D[NTXZ]|LX)|JDATEYTW?|JNENGOTW?"
@@ -18,48 +21,75 @@ _SAS_DATE = re.compile(
     r"|(DDMMYY|MMDDYY|X?YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|YYQZ|YYWEEK[UVW]|(B|E|IS|ND)8601DA|NLDATE\w*"
     r"|[A-Z]{3}DF(DD|DE|DN|DWN|MN|MY|WDX|WKX)|H(EB)?DATE|MINGUO|J?NENGO|JDATE\w*"
 )
-_LEAP_MONTHS = (  # a leap second came just before each of these
+_SPSS_DATE = re.compile(r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR)\d*\.?\d*")
+_SAS_OR_SPSS_DURATION = re.compile(r"([DM]?TIME|HHMM|HOUR|MMSS)\d*\.?\d*")
+_STATA_DATE = re.compile(r"%-?(?:t(?P<unit>[cCdwmqhyb])|d)")  # %d means %td
+_MONTHS_AFTER_LEAP_SECONDS = (
     "1972-07 1973-01 1974-01 1975-01 1976-01 1977-01 1978-01 1979-01 1980-01 1981-07 1982-07 1983-07 1985-07 1988-01 "
     "1990-01 1991-01 1992-07 1993-07 1994-07 1996-01 1997-07 1999-01 2006-01 2009-01 2012-07 2015-07 2017-01"
 )
 
 
 def as_dates(days: Floats) -> pl.Series:
-    """From days since 1970. One far outside the calendar stays outside it, to be refused if it is used."""
-    whole = np.floor(np.clip(days, -1e8, 1e8))
-    return pl.Series(np.where(np.isfinite(days), whole, np.nan), nan_to_null=True).cast(pl.Int32).cast(pl.Date)
+    """Return the dates that are `days` after 1 January 1970, rounded down. A value that is not finite becomes null.
+
+    A value far outside the calendar is clipped but stays outside it, so that it is refused if the analysis uses it.
+    """
+    whole_days = np.floor(np.clip(days, -MAX_DAYS_FROM_1970, MAX_DAYS_FROM_1970))
+    return pl.Series(np.where(np.isfinite(days), whole_days, np.nan), nan_to_null=True).cast(pl.Int32).cast(pl.Date)
 
 
-def from_sas(values: Floats, display: str) -> pl.Series | None:
-    """None if the format is not one for dates."""
-    name = re.sub(r"\d*\.?\d*$", "", display.upper())
-    if _SAS_DATETIME.fullmatch(name):
-        return as_dates(values / 86_400 - DAYS_1960_TO_1970)
-    return as_dates(values - DAYS_1960_TO_1970) if _SAS_DATE.fullmatch(name) else None
+def from_sas(values: Floats, display_format: str) -> pl.Series | None:
+    """Return a SAS column's numbers as dates, or None if its display format is not one for dates or date-times.
+
+    SAS counts from 1 January 1960: in days for a date, and in seconds for a date-time.
+    """
+    format_name = re.sub(r"\d*\.?\d*$", "", display_format.upper())  # without the width and decimal places
+    if _SAS_DATETIME.fullmatch(format_name):
+        return as_dates(values / SECONDS_PER_DAY - DAYS_1960_TO_1970)
+    if _SAS_DATE.fullmatch(format_name):
+        return as_dates(values - DAYS_1960_TO_1970)
+    return None
 
 
-def from_spss(values: Floats, display: str) -> pl.Series | None:
-    """SPSS stores every kind of date in seconds since 14 October 1582."""
-    dated = re.fullmatch(r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR)\d*\.?\d*", display.upper())
-    return as_dates(values / 86_400 - DAYS_1582_TO_1970) if dated else None
+def from_spss(values: Floats, display_format: str) -> pl.Series | None:
+    """Return an SPSS column's numbers as dates, or None if its display format is not one for dates or date-times.
+
+    SPSS stores every kind of date in seconds since 14 October 1582.
+    """
+    if _SPSS_DATE.fullmatch(display_format.upper()):
+        return as_dates(values / SECONDS_PER_DAY - DAYS_1582_TO_1970)
+    return None
 
 
-def duration_unit(name: str, display: str) -> dict[str, str]:
-    """SAS's and SPSS's formats for a length of time take it in seconds."""
-    return {name: "seconds"} if re.fullmatch(r"([DM]?TIME|HHMM|HOUR|MMSS)\d*\.?\d*", display.upper()) else {}
+def is_duration_in_seconds(display_format: str) -> bool:
+    """Return whether a SAS or SPSS display format is one for a duration, which both programs store in seconds."""
+    return bool(_SAS_OR_SPSS_DURATION.fullmatch(display_format.upper()))
 
 
-def from_stata(values: Floats, display: str) -> pl.Series | None:
-    found = re.match(r"%-?(?:t([cCdwmqhyb])|d)", display)
-    if not found:
+def from_stata(values: Floats, display_format: str) -> pl.Series | None:
+    """Return a Stata column's numbers as dates, or None if its display format is not one for dates or date-times.
+
+    Stata counts from 1 January 1960: in days (%td), or in milliseconds without (%tc) or with (%tC) leap seconds. A
+    value in any other calendar, such as a week or a month, is neither a day nor a duration. It is returned as text,
+    which can still serve as a stratum.
+    """
+    match = _STATA_DATE.match(display_format)
+    if not match:
         return None
-    unit = found[1] or "d"
+    unit = match["unit"] or "d"
     if unit == "d":
         return as_dates(values - DAYS_1960_TO_1970)
-    if unit == "C":  # counts leap seconds
-        days = np.array(_LEAP_MONTHS.split(), "datetime64[D]").astype(float) + DAYS_1960_TO_1970
-        values = values - 1000 * np.searchsorted(1000 * (86_400 * days + np.arange(len(days))), values, "right")
-    if unit in "cC":
-        return as_dates(values / 86_400_000 - DAYS_1960_TO_1970)
-    # A week or month of the calendar is neither a day nor a duration. As text it can still be a stratum.
-    return pl.Series([None if np.isnan(x) else f"{x:g} in Stata's %t{unit} calendar" for x in values], dtype=pl.String)
+    if unit in ("c", "C"):
+        milliseconds = _without_leap_seconds(values) if unit == "C" else values
+        return as_dates(milliseconds / MILLISECONDS_PER_DAY - DAYS_1960_TO_1970)
+    labels = [None if np.isnan(value) else f"{value:g} in Stata's %t{unit} calendar" for value in values]
+    return pl.Series(labels, dtype=pl.String)
+
+
+def _without_leap_seconds(milliseconds: Floats) -> Floats:
+    """Return times in milliseconds since 1960 that count leap seconds (Stata's %tC) as times that do not (%tc)."""
+    days_since_1960 = np.array(_MONTHS_AFTER_LEAP_SECONDS.split(), "datetime64[D]").astype(float) + DAYS_1960_TO_1970
+    earlier_leap_seconds = np.arange(len(days_since_1960))
+    leap_second_starts = 1000 * (SECONDS_PER_DAY * days_since_1960 + earlier_leap_seconds)
+    return milliseconds - 1000 * np.searchsorted(leap_second_starts, milliseconds, "right")

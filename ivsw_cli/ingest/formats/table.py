@@ -16,124 +16,190 @@ from ivsw_cli.errors import DataError
 from ivsw_cli.numerics.arrays import Floats, Ints
 
 UNKNOWN = "\0?"
-"""Opens the text of a cell whose value the file does not hold. Its place and the reason follow."""
+"""The prefix that marks a cell whose value cannot be read from the file, so that it is not taken for an empty cell.
+
+It is followed by the reason. In a worksheet, the cell's reference and a null character come before the reason.
+"""
+MILLISECONDS_PER_DAY = 86_400_000
+MAX_TITLES_LISTED = 20
 
 
 @lru_cache(maxsize=8192)
 def name_key(name: str) -> str:
-    """Column names match whatever their letter case and spacing."""
+    """Return the form in which column names are compared, which ignores letter case and Unicode variants.
+
+    Surrounding space is dropped, and each run of spaces or underscores becomes one underscore.
+    """
     return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip()).casefold()
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
-    for found, limit, what in (
+    """Raise DataError if a table of this size exceeds a limit on input, or would not fit in memory.
+
+    `source` is the name of the file, for the message.
+    """
+    for count, limit, noun in (
         (columns, limits.COLUMNS, "columns"),
         (rows, limits.ROWS, "rows"),
         (rows * columns, limits.CELLS, "cells"),
     ):
-        if found > limit:
-            raise DataError(f"{source}: more than the limit of {limit:,} {what}. Export only what the analysis uses.")
+        if count > limit:
+            raise DataError(
+                f"{source}: the table has more than the limit of {limit:,} {noun}. Export only the rows and columns "
+                "that the analysis uses."
+            )
     check_room(source, rows, "rows", limits.BYTES_PER_ROW)
 
 
-def check_count(source: str, stored: int, found: int) -> None:
-    if stored != found:
+def check_row_count(source: str, declared: int, actual: int) -> None:
+    """Raise DataError if the file named `source` does not hold the number of rows that its metadata declare."""
+    if declared != actual:
         raise DataError(
-            f"{source}: the file says that it has {stored:,} rows, but it holds {found:,}. It is cut short or "
+            f"{source}: the file says that it has {declared:,} rows, but it holds {actual:,}. It is cut short or "
             "damaged. Copy or export it again."
         )
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to take from a file. Other columns are not read, so nothing in them can matter."""
+    """The columns to read from a file, and how. Other columns are not read, so nothing in them can matter."""
 
-    names: frozenset[str]  # by `name_key`; they also help to find the header
+    names: frozenset[str]  # of the columns, each as its `name_key`; they also help to find the header row
     encoding: str | None = None
-    sheet: str | None = None
-    sheet_key: str = "data.sheet"
+    sheet: str | None = None  # the worksheet or R data frame to read, in a file that holds several
+    sheet_key: str = "data.sheet"  # the spec's key that sets `sheet`, for messages
     time_zone: str | None = None  # of date-times that were saved without one
 
     def positions(self, names: Sequence[str]) -> list[int]:
-        return [i for i, name in enumerate(names) if name_key(name) in self.names]
+        """Return the positions of the requested columns among `names`, the names of all of a file's columns."""
+        return [position for position, name in enumerate(names) if name_key(name) in self.names]
 
-    def choose(self, source: str, titles: Sequence[str], what: str) -> int:
-        """Which of a file's several tables to read."""
-        named = [i for i, title in enumerate(titles) if self.sheet and name_key(title) == name_key(self.sheet)]
-        if not named and (self.sheet or len(titles) != 1):
-            raise DataError(
-                f"{source}: say which {what} holds the data in {self.sheet_key} (to `ivsw init`, with --set "
-                f"{self.sheet_key}=NAME). It has: {first_few([quote(title) for title in titles], most=20) or 'none'}."
-            )
-        return named[0] if named else 0
+    def choose_table(self, source: str, titles: Sequence[str], noun: str) -> int:
+        """Return the position in `titles` of the table to read: the one named by `sheet`, or else the file's only one.
+
+        Raises DataError if there is no such table. For the message, `source` is the name of the file, and `noun` is
+        what its format calls a table, such as "sheet".
+        """
+        if self.sheet:
+            for position, title in enumerate(titles):
+                if name_key(title) == name_key(self.sheet):
+                    return position
+        elif len(titles) == 1:
+            return 0
+        listed = first_few([quote(title) for title in titles], most=MAX_TITLES_LISTED) or "none"
+        raise DataError(
+            f"{source}: ivsw cannot tell which {noun} holds the data. Name it in {self.sheet_key} (for `ivsw init`, "
+            f"with --set {self.sheet_key}=NAME). The file's {noun}s are: {listed}."
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """The requested columns of a data file or data frame, with what it declares about them."""
+
     source: str  # the file's name, for messages
-    names: list[str]  # of every column; they may repeat, or be empty
-    values: Mapping[int, pl.Series]  # of the requested ones, by position
-    rows: Ints  # the number by which a user finds each row
-    row_word: str = "row"
-    delimiter: str | None = None
-    value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)  # Stata's, SPSS's and haven's
-    guessed: frozenset[str] = frozenset()  # the columns whose text was taken to be Windows-1252
-    factors: frozenset[str] = frozenset()  # the columns that the file declares to be categories
-    units: Mapping[str, str] = field(default_factory=dict)  # of those that it declares to be lengths of time
+    names: list[str]  # of every column, requested or not; they may repeat, or be empty
+    values: Mapping[int, pl.Series]  # of the requested columns, by position in `names`
+    rows: Ints  # the number by which a user finds each row in the file
+    row_word: str = "row"  # what messages call a row: "line" in a delimited text file
+    delimiter: str | None = None  # of a delimited text file
+    # By column, the label of each code, as Stata, SPSS and the R package haven store them.
+    value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)
+    guessed: frozenset[str] = frozenset()  # the columns whose text was assumed to be Windows-1252
+    factors: frozenset[str] = frozenset()  # the columns that the file declares to be categorical
+    units: Mapping[str, str] = field(default_factory=dict)  # of the columns that the file declares to be durations
     point_decimal: frozenset[str] = frozenset()  # the columns whose decimal mark is known to be a point
-    instants: Mapping[str, Floats] = field(default_factory=dict)  # as stored, by row: they order the dates of one day
-    outcomes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # R's Surv columns: their parts, by role
-    derive_key: str = ""  # the spec's key for the rule that reads it, if it is a derived column's table
-    ids_at: Callable[[Ints], pl.Series] | None = None  # whose these rows are; only a derived column's table has it
+    # By column of dates, the number stored in each row. A date-time's number puts the rows of one day in order.
+    instants: Mapping[str, Floats] = field(default_factory=dict)
+    # By R Surv column, the name of the column that holds each of its parts, by role (start, time or event).
+    outcomes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    # Only the source table of a derived column has these two.
+    derive_key: str = ""  # the spec's key for the rule that reads the table
+    ids_at: Callable[[Ints], pl.Series] | None = None  # returns the subject ids at the given row numbers
 
     @classmethod
-    def of(cls, source: str, names: list[str], values: Mapping[int, pl.Series], length: int) -> "Table":
-        """With what the columns' own types declare."""
-        factors = frozenset(names[i] for i, x in values.items() if x.dtype in (pl.Categorical, pl.Enum))
-        lengths = {i: x.dt.total_milliseconds() / 86_400_000 for i, x in values.items() if x.dtype == pl.Duration}
-        units = {names[i]: "days" for i in lengths}
-        return cls(source, names, {**values, **lengths}, np.arange(1, length + 1), factors=factors, units=units)
+    def of(cls, source: str, names: list[str], values: Mapping[int, pl.Series], row_count: int) -> "Table":
+        """Return a table of typed columns, with rows numbered from 1.
+
+        `names` lists every column of the file `source`, and `values` holds the requested ones by position. Categorical
+        columns are recorded as factors, and durations are converted to days.
+        """
+        factors = set()
+        durations_in_days = {}
+        for position, series in values.items():
+            if series.dtype in (pl.Categorical, pl.Enum):
+                factors.add(names[position])
+            elif series.dtype == pl.Duration:
+                durations_in_days[position] = series.dt.total_milliseconds() / MILLISECONDS_PER_DAY
+        return cls(
+            source=source,
+            names=names,
+            values={**values, **durations_in_days},
+            rows=np.arange(1, row_count + 1),
+            factors=frozenset(factors),
+            units={names[position]: "days" for position in durations_in_days},
+        )
 
     def without_empty_rows(self, names: Sequence[str]) -> "Table":
-        """Drop the rows of a text file or worksheet that are empty in all of these columns."""
-        keys = set(map(name_key, names))
-        used = [x for i, x in self.values.items() if name_key(self.names[i]) in keys]
-        if not used or any(x.dtype != pl.String for x in used):
+        """Return the table without the rows that are blank in all of the columns `names`.
+
+        This is meant for text files and worksheets, so the table is returned unchanged if any of those columns is not
+        text. It is also unchanged if no row would remain.
+        """
+        keys = {name_key(name) for name in names}
+        columns = [series for position, series in self.values.items() if name_key(self.names[position]) in keys]
+        if not columns or any(series.dtype != pl.String for series in columns):
             return self
-        keep = np.zeros(len(self.rows), dtype=bool)
-        for x in used:
-            keep |= (x.str.strip_chars() != "").fill_null(False).to_numpy()
-            if keep.all():
+        has_text = np.zeros(len(self.rows), dtype=bool)
+        for series in columns:
+            has_text |= (series.str.strip_chars() != "").fill_null(False).to_numpy()
+            if has_text.all():
                 return self
-        if not keep.any():
+        if not has_text.any():
             return self
-        return replace(self, values={i: x.filter(keep) for i, x in self.values.items()}, rows=self.rows[keep])
+        values = {position: series.filter(has_text) for position, series in self.values.items()}
+        return replace(self, values=values, rows=self.rows[has_text])
 
     def has(self, name: str) -> bool:
+        """Return whether the file has a column of this name, ignoring case and spacing, whether or not it was read."""
         return name_key(name) in map(name_key, self.names)
 
     def find(self, name: str) -> "Column | None":
-        matches = [i for i in self.values if name_key(self.names[i]) == name_key(name)]
-        exact = [i for i in matches if self.names[i] == name]
-        matches = exact or matches
+        """Return the column of this name among those that were read, or None if there is none.
+
+        An exact match is preferred to one that ignores case and spacing. Raises DataError if several match equally.
+        """
+        loose_matches = [position for position in self.values if name_key(self.names[position]) == name_key(name)]
+        exact_matches = [position for position in loose_matches if self.names[position] == name]
+        matches = exact_matches or loose_matches
+        if not matches:
+            return None
         if len(matches) > 1:
-            raise DataError(f"{self.source}: more than one column is named {quote(name)}. Rename or remove one.")
-        return Column(self, self.names[matches[0]], self.values[matches[0]], self.rows) if matches else None
+            raise DataError(
+                f"{self.source}: more than one column is named {quote(name)}, so ivsw cannot tell which to use. Rename "
+                "or remove one."
+            )
+        position = matches[0]
+        return Column(table=self, name=self.names[position], values=self.values[position], rows=self.rows)
 
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a table, or a selection of its rows."""
+
     table: Table
-    name: str
+    name: str  # as the file spells it
     values: pl.Series
-    rows: Ints
+    rows: Ints  # the number by which a user finds each value's row in the file
 
     def take(self, index: Ints) -> "Column":
-        """The rows at `index`. An index of -1 gives an empty cell."""
-        positions = pl.Series(index).scatter(np.flatnonzero(index < 0), None) if (index < 0).any() else index
+        """Return the column with only the rows at the positions `index`. A position of -1 gives an empty cell."""
+        absent = index < 0
+        positions = pl.Series(index).scatter(np.flatnonzero(absent), None) if absent.any() else index
         return replace(self, values=self.values.gather(positions), rows=self.rows[index])
 
     def declared_in(self, unit: str) -> "Column":
+        """Return the column marked as a duration in `unit`, such as "days". A unit that the file declares is kept."""
         return replace(self, table=replace(self.table, units={self.name: unit, **self.table.units}))
 
     def with_decimal_point(self, values: pl.Series) -> "Column":
@@ -142,4 +208,5 @@ class Column:
         return replace(self, table=table, values=values)
 
     def __str__(self) -> str:
+        """Return the names of the file and the column, as they open a message about the column."""
         return f"{self.table.source}, column {quote(self.name)}"
