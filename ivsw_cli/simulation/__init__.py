@@ -1,1 +1,1 @@
-"""Monte Carlo studies: scenarios, one replicate, running many, and their summary."""
+"""Monte Carlo studies: scenarios, the trials generated from them, each trial's analysis, and a summary of them all."""

@@ -1,4 +1,4 @@
-"""The keys of an illness-death scenario."""
+"""The keys of an illness-death scenario, which simulates progression, death and crossover in an oncology trial."""
 
 from typing import Annotated, Literal, Self
 
@@ -9,86 +9,187 @@ from ivsw_cli.spec.fields import Several, conflict
 
 Rate = Annotated[float, Field(ge=0, le=1e6)]
 Time = Annotated[float, Field(ge=1e-6, le=1e9)]
-Share = Annotated[float, Field(ge=0, le=1)]
-Slope = Annotated[float, Field(ge=-10, le=10)]
-Size = Annotated[float, Field(ge=-1e3, le=1e3)]
+Proportion = Annotated[float, Field(ge=0, le=1)]
+LogRatio = Annotated[float, Field(ge=-10, le=10)]
+EffectSize = Annotated[float, Field(ge=-1e3, le=1e3)]
 EffectKind = Literal["additive", "multiplicative", "time-ratio", "progression-only"]
+
+SMALLEST_RATIO = 0.05
+HAZARD_TOLERANCE = 1e-12  # lets an additive effect cancel the background hazard exactly, despite rounding
 
 
 class Weibull(Section):
-    median: Time = Field(description="Its median, untreated and at average prognosis.")
-    shape: Annotated[float, Field(ge=0.1, le=10)] = Field(1.0, description="Above 1 the hazard rises.")
+    """A Weibull distribution for the time to progression or to death."""
+
+    median: Time = Field(
+        description="The median of the Weibull time to this event, for an untreated subject of average prognosis. "
+        "Time runs from randomisation or, for death after progression, from progression."
+    )
+    shape: Annotated[float, Field(ge=0.1, le=10)] = Field(
+        1.0, description="The Weibull shape parameter. Above 1, the hazard rises with time."
+    )
 
 
 class Prognosis(Section):
-    risk: Slope = Field(
-        0.0, description="The log hazard ratio of the measured 0/1 covariate, on progression and death."
+    """The effects of the prognostic factors on the Weibull hazards of progression and death."""
+
+    risk: LogRatio = Field(
+        0.0, description="The log hazard ratio of progression and of death for the measured 0/1 covariate, risk."
     )
-    unmeasured: Slope = Field(0.0, description="The same, per standard deviation of what nobody measured.")
-    marker: Slope = Field(0.0, description="The log hazard ratio of death, per standard deviation of the marker.")
+    unmeasured: LogRatio = Field(
+        0.0,
+        description="The log hazard ratio of progression and of death, per standard deviation of an unmeasured "
+        "prognostic factor.",
+    )
+    marker: LogRatio = Field(
+        0.0, description="The log hazard ratio of death, per standard deviation of the marker measured at each visit."
+    )
 
 
 class SizeChange(Section):
-    time: Time = Field(description="The time from randomisation.")
-    size: Size = Field(description="The size from then on.")
+    """A change in the size of the treatment effect during follow-up."""
+
+    time: Time = Field(description="The time from randomisation at which the size of the treatment effect changes.")
+    size: EffectSize = Field(description="The size of the treatment effect after the change.")
 
 
 class TreatmentEffect(Section):
-    kind: EffectKind = Field("multiplicative", description="additive, multiplicative, time-ratio or progression-only.")
-    size: Size = Field(
-        1.0, description="The hazard added; the hazard ratio of death; the time ratio; or that of progression."
+    """The effect of the experimental treatment in an illness-death scenario."""
+
+    kind: EffectKind = Field(
+        "multiplicative",
+        description="The kind of treatment effect: additive, multiplicative, time-ratio or progression-only.",
     )
-    starts_after: Rate = Field(0.0, description="It begins at the first visit this long after treatment does.")
+    size: EffectSize = Field(
+        1.0,
+        description="The size of the treatment effect: a difference in the hazard of death (additive), a hazard ratio "
+        "of death (multiplicative), a time ratio (time-ratio), or a hazard ratio of progression (progression-only).",
+    )
+    starts_after: Rate = Field(
+        0.0, description="The effect begins at the first visit that is at least this long after treatment starts."
+    )
     changes: Several[SizeChange] = Field(
-        (), description="Later sizes, as [{time: , size: }], each from the next visit."
+        (),
+        description="Later sizes of the treatment effect, as [{time: , size: }]. Each applies from the first visit at "
+        "or after its time.",
     )
 
     def size_at(self, time: float) -> float:
-        return max((change for change in self.changes if change.time <= time), key=lambda x: x.time, default=self).size
+        """Return the size of the treatment effect at `time` from randomisation, allowing for any changes by then."""
+        past_changes = [change for change in self.changes if change.time <= time]
+        if not past_changes:
+            return self.size
+        return max(past_changes, key=lambda change: change.time).size
 
 
 class Chance(Section):
-    at_progression: Share = Field(0.0, description="The chance at the visit that finds progression.")
-    later: Share = Field(0.0, description="The chance at each visit after it.")
-    within: Rate | None = Field(None, description="The window: there is no chance later than this after progression.")
-    risk: Slope = Field(0.0, description="The measured covariate's log odds ratio.")
-    marker: Slope = Field(0.0, description="The marker's.")
-    unmeasured: Slope = Field(0.0, description="That of unmeasured prognosis.")
+    """A logistic model for starting a treatment at a visit, at or after progression."""
+
+    at_progression: Proportion = Field(
+        0.0,
+        description="The probability of starting this treatment at the visit that detects progression, at average "
+        "prognosis.",
+    )
+    later: Proportion = Field(
+        0.0,
+        description="The probability of starting this treatment at each visit after the one that detects progression, "
+        "at average prognosis.",
+    )
+    within: Rate | None = Field(None, description="Nobody starts this treatment more than this long after progression.")
+    risk: LogRatio = Field(
+        0.0, description="The log odds ratio of starting this treatment for the measured 0/1 covariate, risk."
+    )
+    marker: LogRatio = Field(
+        0.0, description="The log odds ratio of starting this treatment, per standard deviation of the marker."
+    )
+    unmeasured: LogRatio = Field(
+        0.0,
+        description="The log odds ratio of starting this treatment, per standard deviation of the unmeasured "
+        "prognostic factor.",
+    )
 
 
 class OtherTherapy(Chance):
-    hazard_ratio: Annotated[float, Field(ge=0.01, le=100)] = Field(1.0, description="Its effect on death.")
+    """A model for starting a therapy that is neither of the randomised treatments, with its effect on death."""
+
+    hazard_ratio: Annotated[float, Field(ge=0.01, le=100)] = Field(
+        1.0, description="The hazard ratio of death once the other therapy has started."
+    )
 
 
 class DropoutSlopes(Section):
-    control: Slope = Field(0.0, description="The measured covariate's log hazard ratio on dropout in control.")
-    experimental: Slope = Field(0.0, description="The same in the experimental arm.")
+    """The effect of the measured covariate on the hazard of dropout in each arm."""
+
+    control: LogRatio = Field(
+        0.0, description="The log hazard ratio of dropout for the covariate risk, in the control arm."
+    )
+    experimental: LogRatio = Field(
+        0.0, description="The log hazard ratio of dropout for the covariate risk, in the experimental arm."
+    )
 
 
 class IllnessDeath(Section):
-    visits_every: Time = Field(1.0, description="The time between visits, at which progression is found.")
-    progression: Weibull = Field(Weibull.model_validate({"median": 5}), description="From randomisation.")
-    death_before_progression: Weibull = Field(Weibull.model_validate({"median": 60}), description="From randomisation.")
-    death_after_progression: Weibull = Field(Weibull.model_validate({"median": 9}), description="From progression.")
-    background: Rate = Field(0.0, description="A constant hazard of death besides, which an additive effect can lower.")
-    prognosis: Prognosis = Field(Prognosis.model_validate({}), description="What makes some patients sicker.")
-    marker_persistence: Share = Field(0.8, description="The marker's correlation from one visit to the next.")
-    effect: TreatmentEffect = Field(TreatmentEffect.model_validate({}), description="What treatment does.")
-    crossover: Chance = Field(Chance.model_validate({}), description="Control patients' switch to treatment.")
-    other_therapy: OtherTherapy = Field(OtherTherapy.model_validate({}), description="Open to both arms.")
-    dropout: DropoutSlopes = Field(
-        DropoutSlopes.model_validate({}), description="Who leaves, at the rates under censoring."
+    """An illness-death model of a trial: progression, death before or after it, and treatments started at visits."""
+
+    visits_every: Time = Field(1.0, description="The time between visits. Progression is detected only at a visit.")
+    progression: Weibull = Field(
+        Weibull.model_validate({"median": 5}),
+        description="The distribution of the time from randomisation to progression.",
     )
-    stratified: bool = Field(False, description="Fill each arm's share exactly, within each level of risk.")
+    death_before_progression: Weibull = Field(
+        Weibull.model_validate({"median": 60}),
+        description="The distribution of the time from randomisation to death without progression.",
+    )
+    death_after_progression: Weibull = Field(
+        Weibull.model_validate({"median": 9}), description="The distribution of the time from progression to death."
+    )
+    background: Rate = Field(
+        0.0, description="A constant hazard of death that is added to the Weibull one. An additive effect can lower it."
+    )
+    prognosis: Prognosis = Field(
+        Prognosis.model_validate({}), description="The effects of prognostic factors on progression and death."
+    )
+    marker_persistence: Proportion = Field(
+        0.8, description="The correlation between a subject's values of the marker at consecutive visits."
+    )
+    effect: TreatmentEffect = Field(
+        TreatmentEffect.model_validate({}), description="The effect of the experimental treatment."
+    )
+    crossover: Chance = Field(
+        Chance.model_validate({}), description="How control subjects switch to the experimental treatment."
+    )
+    other_therapy: OtherTherapy = Field(
+        OtherTherapy.model_validate({}), description="How subjects in either arm start another therapy, and its effect."
+    )
+    dropout: DropoutSlopes = Field(
+        DropoutSlopes.model_validate({}),
+        description="How dropout depends on the covariate risk. The rates of dropout are set under censoring.",
+    )
+    stratified: bool = Field(
+        False,
+        description="Stratify randomisation by the covariate risk, so that each arm gets its exact share of each "
+        "level.",
+    )
 
     @model_validator(mode="after")
-    def _coherent(self) -> Self:
+    def _check_effect(self) -> Self:
+        """Return the model, or raise a validation error if its treatment effect cannot be simulated."""
         effect = self.effect
-        least = min([effect.size, *(change.size for change in effect.changes)])
-        if effect.kind == "additive" and self.background * min(self.other_therapy.hazard_ratio, 1) + least < -1e-12:
-            raise conflict("The hazard could fall below zero. Raise illness_death.background to cover the effect.")
-        if effect.kind != "additive" and least < 0.05:
-            raise conflict("illness_death.effect.size is a ratio here, and must be at least 0.05.")
+        smallest_size = min([effect.size, *(change.size for change in effect.changes)])
+        lowest_background = self.background * min(self.other_therapy.hazard_ratio, 1)
+        if effect.kind == "additive" and lowest_background + smallest_size < -HAZARD_TOLERANCE:
+            raise conflict(
+                "The additive treatment effect could make the hazard of death fall below zero. Raise "
+                "illness_death.background to cover the effect."
+            )
+        if effect.kind != "additive" and smallest_size < SMALLEST_RATIO:
+            raise conflict(
+                f"A {effect.kind} effect is a ratio, so illness_death.effect.size, and any size under its changes, "
+                f"must be at least {SMALLEST_RATIO}."
+            )
         if effect.kind == "time-ratio" and (effect.changes or effect.starts_after):
-            raise conflict("A time-ratio effect cannot start late or change. Remove starts_after and changes.")
+            raise conflict(
+                "A time-ratio effect cannot start late or change over time. Remove starts_after and changes from "
+                "illness_death.effect."
+            )
         return self

@@ -1,4 +1,7 @@
-"""Draw one synthetic trial from a scenario."""
+"""Draw one synthetic trial from a scenario.
+
+A seed must always give the same trial, so the order and shapes of the random draws are fixed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,52 +12,80 @@ from scipy.special import expit, logit
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.numerics.sums import expand_ranges
 from ivsw_cli.simulation.disease import IllnessDeath
-from ivsw_cli.simulation.illness_death import Course, live
+from ivsw_cli.simulation.illness_death import GRID_TOLERANCE, DiseaseCourse, simulate_disease
 from ivsw_cli.simulation.scenario import COVARIATE, VISIT_COLUMNS, Scenario
 from ivsw_cli.spec.analysis import AnalysisSpec
 from ivsw_cli.trial import Trial, Visits
 
-CONFOUNDER_MEAN, CONFOUNDER_SD, CONFOUNDER_CORRELATION = 1.5, 0.5, -2 / 3  # the paper's U
+# The distribution of the unmeasured confounder (U1, U2) in the simulation of Ying and Tchetgen Tchetgen.
+CONFOUNDER_MEAN = 1.5
+CONFOUNDER_SD = 0.5
+CONFOUNDER_CORRELATION = -2 / 3
+
+HIGH_RISK_PROPORTION = 0.5  # the mean of the 0/1 covariate `risk`
+NEGLIGIBLE_RATE = 1e-100
 
 
 @dataclass(frozen=True)
 class Subjects:
-    time: Floats
+    """The subjects of one simulated trial. Each array has shape (n,)."""
+
+    time: Floats  # the end of follow-up
     event: Flags
-    arm: Flags
+    arm: Flags  # True for the experimental arm
     switch_time: Floats  # infinite unless a switch was observed
-    risk: Flags
-    cutoff: Floats | None
-    lifetime: Floats  # without censoring
-    course: Course | None = None
+    risk: Flags  # the measured baseline covariate
+    cutoff: Floats | None  # the administrative censoring time
+    lifetime: Floats  # the time of the event, without censoring
+    course: DiseaseCourse | None = None  # only in an illness-death scenario
     visits_every: float = np.inf
 
     def visits(self) -> Visits:
-        """A row from each visit to the next."""
-        steps = np.maximum(np.ceil(self.time / self.visits_every - 1e-9), 1).astype(np.intp)
-        who, k = expand_ranges(np.zeros(len(steps), dtype=np.intp), steps)
+        """Return the subjects' covariates as (start, stop] rows, from each visit to the next or the end of follow-up.
+
+        An illness-death trial has the covariates `risk`, `marker` and `has_progressed`. A trial from the additive
+        model has no visits, so each subject has one row, with only `risk`.
+        """
+        row_counts = np.maximum(np.ceil(self.time / self.visits_every - GRID_TOLERANCE), 1).astype(np.intp)
+        subject, visit = expand_ranges(np.zeros(len(row_counts), dtype=np.intp), row_counts)
         if self.course is None:
             return Visits(
-                who, np.zeros(len(who)), self.time, self.risk[:, None].astype(float), (COVARIATE,), (COVARIATE,)
+                subject=subject,
+                start=np.zeros(len(subject)),
+                stop=self.time,
+                values=self.risk[:, None].astype(float),
+                sources=(COVARIATE,),
+                terms=(COVARIATE,),
             )
-        start, stop = (
-            k.astype(float) * self.visits_every,
-            np.where(k + 1 == steps[who], self.time[who], (k + 1) * self.visits_every),
+        start = visit.astype(float) * self.visits_every
+        is_last_row = visit + 1 == row_counts[subject]
+        stop = np.where(is_last_row, self.time[subject], (visit + 1) * self.visits_every)
+        has_progressed = self.course.progression[subject] <= start
+        values = np.column_stack((self.risk[subject], self.course.marker[visit, subject], has_progressed))
+        return Visits(
+            subject=subject,
+            start=start,
+            stop=stop,
+            values=values.astype(float),
+            sources=VISIT_COLUMNS,
+            terms=VISIT_COLUMNS,
         )
-        values = np.column_stack((self.risk[who], self.course.marker[k, who], self.course.progression[who] <= start))
-        return Visits(who, start, stop, values.astype(float), VISIT_COLUMNS, VISIT_COLUMNS)
 
     def trial(
         self, settings: AnalysisSpec, covariates: Sequence[str] | None = None, with_progression: bool = True
     ) -> Trial:
-        """Given `covariates`, even none, it has a row for each visit."""
-        who = np.flatnonzero(np.isfinite(self.switch_time))
+        """Return the simulated subjects as a Trial, ready for analysis under `settings`.
+
+        If `covariates` is given, even as an empty list, the trial has a row for each visit, with those columns.
+        If `with_progression` is false, the times of progression are left out.
+        """
+        switchers = np.flatnonzero(np.isfinite(self.switch_time))
         trial = Trial.build(
             self.time,
             self.event,
             self.arm,
-            who,
-            self.switch_time[who],
+            switchers,
+            self.switch_time[switchers],
             stratum=self.risk.astype(np.intp) if settings.strata else None,
             covariates=self.risk[:, None].astype(float) if settings.covariates else None,
             covariate_names=(COVARIATE,) if settings.covariates else (),
@@ -67,83 +98,183 @@ class Subjects:
 
 
 def generate(scenario: Scenario, n: int, seed: np.random.SeedSequence, switching: bool = True) -> Subjects:
-    """With `switching` off, the same seed gives the same subjects had nobody switched."""
+    """Return a simulated trial of `n` subjects, drawn from the scenario's illness-death or additive hazards model.
+
+    With `switching` false, the same seed gives the same subjects as they would have been had nobody switched.
+    """
     rng = np.random.default_rng(seed)
     if scenario.illness_death:
-        return _ill(scenario, scenario.illness_death, n, rng, switching)
-    first, second = rng.standard_normal((2, n))
-    second = CONFOUNDER_CORRELATION * first + np.sqrt(1 - CONFOUNDER_CORRELATION**2) * second
-    # One U in 700 is negative. Holding it at zero keeps every rate valid and the model exact.
-    u1, u2 = np.maximum(CONFOUNDER_MEAN + CONFOUNDER_SD * np.array([first, second]), 0.0)
-    to_risk, to_arm, to_cross, to_cutoff = rng.random((4, n))
-    to_switch, to_progress, to_fail, to_drop = rng.standard_exponential((4, n))
+        return _illness_death_trial(scenario, scenario.illness_death, n, rng, switching)
+    return _additive_trial(scenario, n, rng, switching)
 
-    risk = to_risk < 0.5
-    arm = to_arm < expit(logit(scenario.allocation) + scenario.covariate.assignment * (risk - 0.5))
-    law, progression, censoring = scenario.switching, scenario.progression, scenario.censoring
-    progressed = _waiting_time(to_progress, progression.rate)
-    switch = _waiting_time(to_switch - law.at_start * arm, law.rate + law.confounder * u1)
-    switch = np.where(~arm & (to_cross < progression.crossover), np.minimum(switch, progressed), switch)
-    switch = _round_up(_round_up(switch, law.visits_per_unit), scenario.records_per_unit)
+
+def _additive_trial(scenario: Scenario, n: int, rng: np.random.Generator, switching: bool) -> Subjects:
+    """Return `n` subjects drawn from the scenario's additive hazards model. With `switching` false, nobody switches.
+
+    The unmeasured U1 raises the rate of switching, and the correlated U2 raises the hazard of the event.
+    """
+    u1, u2 = _draw_confounders(n, rng)
+    risk_draw, arm_draw, crossover_draw, cutoff_draw = rng.random((4, n))
+    switch_draw, progression_draw, event_draw, dropout_draw = rng.standard_exponential((4, n))
+
+    risk = risk_draw < HIGH_RISK_PROPORTION
+    arm = arm_draw < _probability_of_experimental_arm(scenario, risk)
+    progression_time = _waiting_time(progression_draw, scenario.progression.rate)
+
+    switch_model = scenario.switching
+    switch_rate = switch_model.rate + switch_model.confounder * u1
+    switch_time = _waiting_time(switch_draw - switch_model.at_start * arm, switch_rate)
+    crosses_at_progression = ~arm & (crossover_draw < scenario.progression.crossover)
+    switch_time = np.where(crosses_at_progression, np.minimum(switch_time, progression_time), switch_time)
+    switch_time = _round_up(switch_time, switch_model.visits_per_unit)
+    switch_time = _round_up(switch_time, scenario.records_per_unit)
     if not switching:
-        switch = np.full(n, np.inf)
+        switch_time = np.full(n, np.inf)
 
     hazard = scenario.hazard
-    own = hazard.baseline + hazard.confounder * u2 + scenario.covariate.hazard * risk + hazard.direct_effect * arm
-    failure = _failure_time(scenario, to_fail, own, arm, switch, progressed)
-    censor = _waiting_time(to_drop, np.where(arm, censoring.experimental, censoring.control))
+    untreated_hazard = (
+        hazard.baseline + hazard.confounder * u2 + scenario.covariate.hazard * risk + hazard.direct_effect * arm
+    )
+    event_time = _event_time(scenario, event_draw, untreated_hazard, arm, switch_time, progression_time)
+
+    censoring = scenario.censoring
+    censoring_time = _waiting_time(dropout_draw, np.where(arm, censoring.experimental, censoring.control))
     cutoff = None
     if censoring.follow_up:
         shortest, longest = censoring.follow_up
-        cutoff = _round_up(shortest + (longest - shortest) * to_cutoff, scenario.records_per_unit)
-        censor = np.minimum(censor, cutoff)
-    # On a grid, a subject censored at a step was followed to the end of it.
-    failure, censor = (_round_up(t, scenario.records_per_unit) for t in (failure, censor))
-    time = np.minimum(failure, censor)
-    return Subjects(time, failure <= censor, arm, np.where(switch < time, switch, np.inf), risk, cutoff, failure)
+        cutoff = _round_up(shortest + (longest - shortest) * cutoff_draw, scenario.records_per_unit)
+        censoring_time = np.minimum(censoring_time, cutoff)
+
+    # When times are recorded on a grid, a subject who is censored within a step is followed to the end of that step.
+    event_time = _round_up(event_time, scenario.records_per_unit)
+    censoring_time = _round_up(censoring_time, scenario.records_per_unit)
+    exit_time = np.minimum(event_time, censoring_time)
+    return Subjects(
+        time=exit_time,
+        event=event_time <= censoring_time,
+        arm=arm,
+        switch_time=np.where(switch_time < exit_time, switch_time, np.inf),
+        risk=risk,
+        cutoff=cutoff,
+        lifetime=event_time,
+    )
 
 
-def _ill(scenario: Scenario, design: IllnessDeath, n: int, rng: np.random.Generator, switching: bool) -> Subjects:
-    """Without `switching` nobody drops out either, nor begins a therapy that the analysis means to take away."""
-    (to_risk, to_arm, to_cutoff), to_drop = rng.random((3, n)), rng.standard_exponential(n)
-    risk, censoring = to_risk < 0.5, scenario.censoring
-    if design.stratified:
-        for level in (risk, ~risk):
-            to_arm[level] = (np.argsort(np.argsort(to_arm[level])) + 0.5) / max(level.sum(), 1)
-    arm = to_arm < expit(logit(scenario.allocation) + scenario.covariate.assignment * (risk - 0.5))
+def _illness_death_trial(
+    scenario: Scenario, model: IllnessDeath, n: int, rng: np.random.Generator, switching: bool
+) -> Subjects:
+    """Return `n` subjects drawn from the illness-death `model`, with the scenario's allocation and censoring.
+
+    With `switching` false, the trial is the one that defines the true effect: nobody switches or drops out and, if the
+    analysis censors at other therapies, nobody starts one.
+    """
+    risk_draw, arm_draw, cutoff_draw = rng.random((3, n))
+    dropout_draw = rng.standard_exponential(n)
+
+    risk = risk_draw < HIGH_RISK_PROPORTION
+    if model.stratified:
+        for stratum in (risk, ~risk):
+            arm_draw[stratum] = _evenly_spaced_by_rank(arm_draw[stratum])
+    arm = arm_draw < _probability_of_experimental_arm(scenario, risk)
+
+    censoring = scenario.censoring
     shortest, longest = censoring.follow_up or (0.0, 0.0)
-    taken_away = not switching and (scenario.spec.get("other_therapy") or {}).get("strategy") == "censor"
-    course = live(design, arm, risk, longest, rng, switching, other_therapy=not taken_away)
-    slope = np.where(arm, design.dropout.experimental, design.dropout.control)
-    rate = np.where(arm, censoring.experimental, censoring.control) * np.exp(slope * (risk - 0.5)) * switching
-    cutoff = shortest + (longest - shortest) * to_cutoff
-    time = np.minimum(course.death, np.minimum(cutoff, _waiting_time(to_drop, rate)))
-    switch = np.where(course.switch < time, course.switch, np.inf)
-    return Subjects(time, course.death == time, arm, switch, risk, cutoff, course.death, course, design.visits_every)
+    other_therapy_keys = scenario.spec.get("other_therapy") or {}
+    allow_other_therapy = switching or other_therapy_keys.get("strategy") != "censor"
+    course = simulate_disease(model, arm, risk, longest, rng, switching=switching, other_therapy=allow_other_therapy)
+
+    arm_dropout_rate = np.where(arm, censoring.experimental, censoring.control)
+    dropout_log_ratio = np.where(arm, model.dropout.experimental, model.dropout.control)
+    dropout_rate = arm_dropout_rate * np.exp(dropout_log_ratio * (risk - HIGH_RISK_PROPORTION))
+    dropout_time = _waiting_time(dropout_draw, dropout_rate if switching else 0.0)
+    cutoff = shortest + (longest - shortest) * cutoff_draw
+    exit_time = np.minimum(course.death, np.minimum(cutoff, dropout_time))
+    return Subjects(
+        time=exit_time,
+        event=course.death == exit_time,
+        arm=arm,
+        switch_time=np.where(course.switch < exit_time, course.switch, np.inf),
+        risk=risk,
+        cutoff=cutoff,
+        lifetime=course.death,
+        course=course,
+        visits_every=model.visits_every,
+    )
 
 
-def _waiting_time(exposure: Floats, rate: Floats | float) -> Floats:
-    time = np.divide(exposure, rate, out=np.full(len(exposure), np.inf), where=np.asarray(rate) > 1e-100)
-    return np.where(exposure > 0, time, 0.0)
+def _draw_confounders(n: int, rng: np.random.Generator) -> Floats:
+    """Return the unmeasured confounders U1 and U2 of `n` subjects, shape (2, n): correlated normals, floored at zero.
+
+    About one value in 700 would be negative. The floor keeps every rate valid, and the additive hazards model exact.
+    """
+    z1, independent = rng.standard_normal((2, n))
+    z2 = CONFOUNDER_CORRELATION * z1 + np.sqrt(1 - CONFOUNDER_CORRELATION**2) * independent
+    return np.maximum(CONFOUNDER_MEAN + CONFOUNDER_SD * np.array([z1, z2]), 0.0)
 
 
-def _round_up(time: Floats, per_unit: float | None) -> Floats:
-    return time if per_unit is None else np.maximum(np.ceil(time * per_unit - 1e-9), 1) / per_unit
+def _probability_of_experimental_arm(scenario: Scenario, risk: Flags) -> Floats:
+    """Return each subject's probability of assignment to the experimental arm, given the 0/1 covariate `risk`."""
+    return expit(logit(scenario.allocation) + scenario.covariate.assignment * (risk - HIGH_RISK_PROPORTION))
 
 
-def _failure_time(
-    scenario: Scenario, exposure: Floats, own: Floats, arm: Flags, switch: Floats, progressed: Floats
+def _evenly_spaced_by_rank(draws: Floats) -> Floats:
+    """Return evenly spaced values in (0, 1) that have the same ranks as the uniform `draws`.
+
+    The proportion of them below any p is then p, to the nearest subject, as in exactly balanced randomisation.
+    """
+    ranks = np.argsort(np.argsort(draws))
+    return (ranks + 0.5) / max(len(draws), 1)
+
+
+def _waiting_time(cumulative_hazard: Floats, rate: Floats | float) -> Floats:
+    """Return the time at which a constant hazard `rate` accumulates to each subject's `cumulative_hazard`.
+
+    Unit exponential draws thus give exponential times. The time is zero if `cumulative_hazard` is not positive, and is
+    otherwise infinite if the rate is zero.
+    """
+    never = np.full(len(cumulative_hazard), np.inf)
+    time = np.divide(cumulative_hazard, rate, out=never, where=np.asarray(rate) > NEGLIGIBLE_RATE)
+    return np.where(cumulative_hazard > 0, time, 0.0)
+
+
+def _round_up(time: Floats, steps_per_unit: float | None) -> Floats:
+    """Return the times rounded up to a positive multiple of 1 / `steps_per_unit`, or unchanged if that is None."""
+    if steps_per_unit is None:
+        return time
+    return np.maximum(np.ceil(time * steps_per_unit - GRID_TOLERANCE), 1) / steps_per_unit
+
+
+def _event_time(
+    scenario: Scenario,
+    exponential_draw: Floats,
+    untreated_hazard: Floats,
+    arm: Flags,
+    switch_time: Floats,
+    progression_time: Floats,
 ) -> Floats:
-    """Spend each subject's unit exponential along their piecewise constant hazard."""
-    hazard, n = scenario.hazard, len(own)
-    changes = [np.full(n, change.time) for change in hazard.changes]
-    ends = np.sort([switch, progressed, *changes, np.full(n, np.inf)], axis=0)
-    time, left = np.zeros(n), exposure.copy()
-    for end in ends:
-        dose = (arm ^ (time >= switch)) * np.where(arm, 1.0, hazard.switcher_effect)
-        rate = own + dose * hazard.effect_at(time) + scenario.progression.hazard * (time >= progressed)
-        failed = time + left / rate <= end
-        reached = np.where(failed, time + left / rate, end)
-        left = np.where(failed, 0.0, left - rate * (reached - time))
-        time = reached
+    """Return each subject's event time: when their cumulative hazard reaches their unit `exponential_draw`.
+
+    The hazard at time t is
+
+        untreated_hazard + D(t) * effect(t) + progression.hazard * [t >= progression_time],
+
+    where D(t) is 0 off the experimental treatment and 1 on it, or `switcher_effect` for a control subject on it. The
+    hazard is constant between the switch, progression and changes in the effect. Every array has shape (n,).
+    """
+    hazard = scenario.hazard
+    n = len(untreated_hazard)
+    change_times = [np.full(n, change.time) for change in hazard.changes]
+    interval_ends = np.sort([switch_time, progression_time, *change_times, np.full(n, np.inf)], axis=0)
+    time = np.zeros(n)
+    hazard_to_go = exponential_draw.copy()  # zero once the event has happened, so that `time` stays there
+    for end in interval_ends:
+        on_treatment = arm ^ (time >= switch_time)
+        effect_multiplier = on_treatment * np.where(arm, 1.0, hazard.switcher_effect)
+        progression_hazard = scenario.progression.hazard * (time >= progression_time)
+        rate = untreated_hazard + effect_multiplier * hazard.effect_at(time) + progression_hazard
+        event_time_at_this_rate = time + hazard_to_go / rate
+        has_event = event_time_at_this_rate <= end
+        next_time = np.where(has_event, event_time_at_this_rate, end)
+        hazard_to_go = np.where(has_event, 0.0, hazard_to_go - rate * (next_time - time))
+        time = next_time
     return time

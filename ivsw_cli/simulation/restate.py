@@ -1,4 +1,4 @@
-"""A spec's analysis, restated for simulated trials, whose only covariates are `risk` and `marker`."""
+"""Restate a real trial's analysis for simulated trials, whose only covariates are `risk` and `marker`."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,109 +7,179 @@ from ivsw_cli.common.text import format_time
 from ivsw_cli.methods.comparator import Comparator
 from ivsw_cli.methods.table import COMPARATORS, load_spec
 from ivsw_cli.results.report_context import join_with_and
-from ivsw_cli.simulation.scenario import COVARIATE, DRAWS
+from ivsw_cli.simulation.scenario import COVARIATE, DEFAULT_DRAWS, MARKER
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
 
-EARLIEST_VERSION = 2
-BOOTSTRAP = 100
-MODELLED = {"covariates": ["marker"], "model": "logistic", "after_progression": True, "at_progression": True}
-"""For a method of which the spec says nothing."""
-NOT_CARRIED = {"times", "categorical", "adjust_for", "stabilise"}
+EARLIEST_VERSION = 2  # of the scenarios that `simulate --like` writes
+FEWEST_BOOTSTRAP_REPLICATES = 2
+MOST_BOOTSTRAP_REPLICATES = 100
+
+# The options that specify the simulated switching correctly, for a method that the spec does not mention.
+CORRECT_SWITCHING_MODEL = {
+    "covariates": [MARKER],
+    "model": "logistic",
+    "after_progression": True,
+    "at_progression": True,
+}
+KEYS_NOT_COPIED = {"times", "categorical", "adjust_for", "stabilise"}
 
 
-def _stated(section: Section, default: Section) -> dict[str, Any]:
-    usual = default.model_dump(mode="json")
-    return {k: v for k, v in section.model_dump(mode="json", exclude=NOT_CARRIED).items() if v != usual[k]}
+def _non_default_keys(section: Section, default: Section) -> dict[str, Any]:
+    """Return the keys and values in which a spec's `section` differs from `default`, except for KEYS_NOT_COPIED."""
+    default_values = default.model_dump(mode="json")
+    values = section.model_dump(mode="json", exclude=KEYS_NOT_COPIED)
+    return {key: value for key, value in values.items() if value != default_values[key]}
 
 
-class Restated:
+def _models_switching(method: Comparator[Any]) -> bool:
+    """Return whether an adjustment method takes covariates to allow for who switches, as IPCW does."""
+    return "covariates" in method.options.model_fields
+
+
+class RestatedAnalysis:
+    """A real trial's analysis, adapted to the simulated trials of `simulate --like`."""
+
     def __init__(self, spec: Spec, trial: Trial) -> None:
-        """It runs every method that the trial's records allow."""
-        self._spec, self._with_cutoff, methods = spec, trial.cutoff is not None, COMPARATORS.values()
-        self._own = [x for x in methods if x.name in spec.comparators or x.options_in(spec) != x.options()]
-        self._added = [
-            x
-            for x in methods
-            if x not in self._own and (trial.progression is not None or "covariates" not in x.options.model_fields)
-        ]
-        self._resampled = [
-            x
-            for x in self._own
-            if x.has_bootstrap_interval(x.options_in(spec)) and not x.has_bootstrap_interval(x.options())
-        ]
-        self._bootstrap = min(max(spec.analysis.bootstrap, 2), BOOTSTRAP) if self._resampled else 0
+        """Choose the methods to run on the simulated trials, and the number of bootstrap replicates.
 
-    def shortest(self, key: str) -> float | None:
-        """The least that the spec's methods give for this key."""
-        given = (getattr(method.options_in(self._spec), key, None) for method in self._own)
-        return min((x for x in given if x is not None), default=None)
+        Every method that the spec lists or gives options for is run. The others are added, except that those that
+        model switching are added only if the real `trial` records progression. There is a bootstrap only if the spec
+        asks for a bootstrap interval from a method whose default interval is of another kind.
+        """
+        self._spec = spec
+        self._has_cutoff = trial.cutoff is not None
+        self._specified_methods: list[Comparator[Any]] = []
+        self._added_methods: list[Comparator[Any]] = []
+        for method in COMPARATORS.values():
+            if method.name in spec.comparators or method.options_in(spec) != method.options():
+                self._specified_methods.append(method)
+            elif trial.progression is not None or not _models_switching(method):
+                self._added_methods.append(method)
+        self._bootstrapped_methods = [
+            method
+            for method in self._specified_methods
+            if method.has_bootstrap_interval(method.options_in(spec))
+            and not method.has_bootstrap_interval(method.options())
+        ]
+        self._bootstrap_replicates = 0
+        if self._bootstrapped_methods:
+            requested = max(spec.analysis.bootstrap, FEWEST_BOOTSTRAP_REPLICATES)
+            self._bootstrap_replicates = min(requested, MOST_BOOTSTRAP_REPLICATES)
 
-    def sections(self, until: float, draws: int | None = None) -> dict[str, Any]:
-        """Those of a scenario."""
-        spec, version = self._spec, max(self._spec.spec_version, EARLIEST_VERSION)
-        usual = load_spec({"spec_version": version})
-        analysis, dropout = _stated(spec.analysis, usual.analysis), _stated(spec.dropout, usual.dropout)
-        analysis |= {key: [COVARIATE] for key in ("strata", "covariates") if key in analysis}
-        analysis |= {"restricted_mean_until": until, "bootstrap": self._bootstrap}
-        analysis["draws"] = draws or min(spec.analysis.draws, DRAWS)
+    def smallest_option(self, key: str) -> float | None:
+        """Return the smallest value of the option `key` among the spec's methods, or None if none of them sets it."""
+        values = [getattr(method.options_in(self._spec), key, None) for method in self._specified_methods]
+        return min((value for value in values if value is not None), default=None)
+
+    def sections(self, horizon: float, draws: int | None = None) -> dict[str, Any]:
+        """Return the sections of a scenario that say how each simulated trial is analysed, following the real spec.
+
+        `horizon` is that of the restricted mean survival times. `draws` is the number of multiplier bootstrap draws:
+        by default the spec's, up to DEFAULT_DRAWS.
+        """
+        spec = self._spec
+        version = max(spec.spec_version, EARLIEST_VERSION)
+        default_spec = load_spec({"spec_version": version})
+
+        analysis = _non_default_keys(spec.analysis, default_spec.analysis)
+        for key in ("strata", "covariates"):
+            if key in analysis:
+                analysis[key] = [COVARIATE]
+        analysis["restricted_mean_until"] = horizon
+        analysis["bootstrap"] = self._bootstrap_replicates
+        analysis["draws"] = draws or min(spec.analysis.draws, DEFAULT_DRAWS)
+
+        dropout = _non_default_keys(spec.dropout, default_spec.dropout)
         if dropout.get("covariates"):
             dropout["covariates"] = [COVARIATE]
-        methods = [method for method in COMPARATORS.values() if method in (*self._own, *self._added)]
-        sections = {method.section: self._options(method) for method in methods} | {"dropout": dropout}
+
+        chosen = (*self._specified_methods, *self._added_methods)
+        methods = [method for method in COMPARATORS.values() if method in chosen]  # in their standard order
+        sections = {method.section: self._method_options(method) for method in methods} | {"dropout": dropout}
+        non_empty_sections = {name: keys for name, keys in sections.items() if keys}
         return {
             "scenario_version": version,
             "analysis": analysis,
             "comparators": [method.name for method in methods],
-            "spec": {name: keys for name, keys in sections.items() if keys} | {"checks": spec.checks},
+            "spec": non_empty_sections | {"checks": spec.checks},
         }
 
-    def _options(self, method: Comparator[Any]) -> dict[str, Any]:
-        spec, fields = self._spec, method.options.model_fields
-        if method in self._own:
-            keys = _stated(method.options_in(spec), method.options())
-        else:
-            keys = {key: value for key, value in MODELLED.items() if key in fields}
-        if "covariates" in keys:
-            keys["covariates"] = [COVARIATE] * (not spec.analysis.strata) + ["marker"]
-        if "recensor" in fields and not self._with_cutoff:
-            keys["recensor"] = False
-        if "offset" in fields and spec.data.one_day:
-            keys.setdefault("offset", spec.data.one_day)
-        return keys
+    def _method_options(self, method: Comparator[Any]) -> dict[str, Any]:
+        """Return a method's options for the simulated trials, with the simulated covariates in place of real ones.
 
-    def notes(self, until: float) -> Iterator[str]:
-        """Each way in which the study departs from the spec."""
-        spec, settings = self._spec, self._spec.analysis
-        if settings.strata or settings.covariates or spec.dropout_covariates:
-            yield f"The simulated {COVARIATE} stands in for any strata, baseline covariates and covariates of dropout."
-        if named := [x.name for x in self._own if getattr(x.options_in(spec), "covariates", ())]:
-            yield f"The simulated {COVARIATE} and marker stand in for the covariates of {join_with_and(named)}."
-        if not self._with_cutoff:
-            yield "The data record no cut-off, so no method recensors."
-        if guessed := [x.name for x in self._added if "covariates" in x.options.model_fields]:
+        They are the spec's options or, if the spec does not mention the method, a correct model of switching.
+        """
+        spec = self._spec
+        option_names = method.options.model_fields
+        if method in self._specified_methods:
+            options = _non_default_keys(method.options_in(spec), method.options())
+        else:
+            options = {key: value for key, value in CORRECT_SWITCHING_MODEL.items() if key in option_names}
+        if "covariates" in options:
+            # In a stratified analysis, the baseline covariate already defines the strata.
+            options["covariates"] = [MARKER] if spec.analysis.strata else [COVARIATE, MARKER]
+        if "recensor" in option_names and not self._has_cutoff:
+            options["recensor"] = False
+        if "offset" in option_names and spec.data.one_day:
+            options.setdefault("offset", spec.data.one_day)
+        return options
+
+    def _methods_with_option(self, key: str) -> list[Comparator[Any]]:
+        """Return those of the spec's methods for which the option `key` has a non-empty value."""
+        return [method for method in self._specified_methods if getattr(method.options_in(self._spec), key, ())]
+
+    def notes(self, horizon: float) -> Iterator[str]:
+        """Yield a note on each way in which the analysis of the simulated trials departs from the real trial's spec.
+
+        `horizon` is that of the simulated trials' restricted mean survival times.
+        """
+        yield from self._model_notes()
+        if self._bootstrapped_methods:
+            names = join_with_and(method.name for method in self._bootstrapped_methods)
             yield (
-                f"The spec has no settings for {join_with_and(guessed)}, so the right model of switching is given "
-                "instead."
+                f"Each simulated trial has {self._bootstrap_replicates} bootstrap replicates, for the confidence "
+                f"interval of {names}."
             )
-        unused = ["analysis.adjust_for"] * bool(settings.adjust_for)
-        unused += [f"{x.section}.stabilise" for x in self._own if getattr(x.options_in(spec), "stabilise", ())]
-        if unused:
-            yield (
-                f"The study leaves out {join_with_and(unused)}, since its true hazard ratio is conditional on no "
-                "covariate."
-            )
-        if self._resampled:
-            names = join_with_and(method.name for method in self._resampled)
-            yield f"Each trial has {self._bootstrap} bootstrap replicates, for the interval of {names}."
         else:
             yield (
-                "No bootstrap is run, so two-stage estimation and most restricted means show no coverage. For theirs, "
-                "set analysis.bootstrap in a copy of a scenario."
+                "No bootstrap is run, so no coverage is shown for two-stage estimation or for most restricted mean "
+                "survival times. To estimate it, set analysis.bootstrap in a copy of a scenario."
             )
-        if until != settings.restricted_mean_until:
+        if horizon != self._spec.analysis.restricted_mean_until:
             yield (
-                f"Every trial's restricted means are to time {format_time(until)}, which need not be your analysis's "
-                "horizon. A stated analysis.restricted_mean_until is kept, if it is within the simulated follow-up."
+                f"In every simulated trial, restricted mean survival times are calculated to time "
+                f"{format_time(horizon)}, which may differ from your analysis's horizon. A stated "
+                "analysis.restricted_mean_until is kept, if it is within the simulated follow-up."
+            )
+
+    def _model_notes(self) -> Iterator[str]:
+        """Yield notes on how the simulated analyses' covariates, recensoring and models differ from the real spec's."""
+        spec = self._spec
+        if spec.analysis.strata or spec.analysis.covariates or spec.dropout_covariates:
+            yield (
+                f"The simulated covariate {COVARIATE} stands in for any strata, baseline covariates and covariates of "
+                "dropout."
+            )
+        with_covariates = [method.name for method in self._methods_with_option("covariates")]
+        if with_covariates:
+            yield (
+                f"The simulated covariates {COVARIATE} and {MARKER} stand in for the covariates of "
+                f"{join_with_and(with_covariates)}."
+            )
+        if not self._has_cutoff:
+            yield "The data record no administrative censoring times (cut-offs), so no method recensors."
+        given_correct_model = [method.name for method in self._added_methods if _models_switching(method)]
+        if given_correct_model:
+            yield (
+                f"The spec has no settings for {join_with_and(given_correct_model)}, so the simulation uses a "
+                "correctly specified model of switching."
+            )
+        omitted_keys = ["analysis.adjust_for"] if spec.analysis.adjust_for else []
+        omitted_keys += [f"{method.section}.stabilise" for method in self._methods_with_option("stabilise")]
+        if omitted_keys:
+            yield (
+                f"The simulation leaves out {join_with_and(omitted_keys)}, since its true hazard ratio is not "
+                "conditional on any covariate."
             )

@@ -1,4 +1,4 @@
-"""Hold one replicate's analysis against the truth."""
+"""Score the analysis of one simulated trial against the true values."""
 
 import math
 import re
@@ -23,183 +23,336 @@ from ivsw_cli.survival.logrank import logrank_test
 from ivsw_cli.survival.risk_sets import Sample
 
 SCSM, ROBUST = MODEL_ESTIMATORS
-LOG_HR, MEANS = "log_hr_", "restricted_mean_difference_"
-EITHER = "either"  # the cross-check's interval, about the primary's estimate
-Record = dict[str, Any]
-"""n, replicate, failure, and keys `QUANTITY.estimate`, `.se`, `.lower`, `.upper`, `.truth`, `.covered`, `.warned`,
-`.unswitched`, `p.TEST` and `rate.NAME`."""
+
+# A method's name follows one of these prefixes to make the name of a quantity, as in "log_hr_ipcw".
+LOG_HR_PREFIX = "log_hr_"
+RMST_PREFIX = "restricted_mean_difference_"
+EITHER = "either"  # takes the place of a method's name for the primary estimate with the cross-check's interval
+FAILURE_SEPARATOR = " | "
+
+ReplicateRecord = dict[str, Any]
+"""One row of replicates.csv. Its keys include n, replicate, failure, warnings, `p.TEST` and `rate.NAME`, and
+`QUANTITY.estimate`, `.se`, `.lower`, `.upper`, `.truth`, `.covered`, `.warned` and `.unswitched`."""
 
 
 def scored_methods(scenario: Scenario) -> tuple[str, ...]:
+    """Return the names of the methods that a study compares: the SCSM, then the scenario's supportive methods."""
     return SCSM.name, *scenario.comparators
 
 
-def quantities(scenario: Scenario) -> list[str]:
+def scored_quantities(scenario: Scenario) -> list[str]:
+    """Return the names of the estimated quantities that a study scores, in the order of the rows of summary.csv."""
     hazard = scenario.hazard
-    names = [f"B({format_exact(time)})" for time in scenario.analysis.times] + ["beta", "robust_beta"]
+    analysis = scenario.analysis
+    names = [_curve_quantity(time) for time in analysis.times] + ["beta", "robust_beta"]
     if hazard.direct_effect or hazard.switcher_effect != 1:
         names.append("robust_beta_corrected")
     if scenario.analysis_spec().sensitivity.estimate_direct_effect:
         names += ["joint_beta", "joint_direct_effect"]
-    names += [f"{LOG_HR}{name}" for name in scenario.comparators]
+    names += [LOG_HR_PREFIX + name for name in scenario.comparators]
     if scenario.horizon:
-        names += [f"{MEANS}{name}" for name in scored_methods(scenario)]
-    if other := scenario.analysis.cross_check:
-        names += [LOG_HR + EITHER] * (SCSM.name not in (scenario.analysis.primary, other))
-        names += [MEANS + EITHER] * bool(scenario.horizon)
+        names += [RMST_PREFIX + name for name in scored_methods(scenario)]
+    if analysis.cross_check:
+        if SCSM.name not in (analysis.primary, analysis.cross_check):  # The SCSM gives no hazard ratio.
+            names.append(LOG_HR_PREFIX + EITHER)
+        if scenario.horizon:
+            names.append(RMST_PREFIX + EITHER)
     return list(dict.fromkeys(names))
 
 
-def _additive_truth(scenario: Scenario) -> Hazard | None:
-    """The effect as an added hazard, where it is one."""
-    if (design := scenario.illness_death) is None:
+def _curve_quantity(time: float) -> str:
+    """Return the name under which the cumulative hazard difference B(t) at `time` is recorded, such as "B(2)"."""
+    return f"B({format_exact(time)})"
+
+
+def _true_additive_effect(scenario: Scenario) -> Hazard | None:
+    """Return the scenario's treatment effect as an additive hazards model, or None if it cannot be scored as one.
+
+    An illness-death scenario qualifies if its effect is immediate and constant, and is either additive or null.
+    """
+    if scenario.illness_death is None:
         return scenario.hazard
-    effect = design.effect
-    if effect.changes or effect.starts_after or (effect.kind != "additive" and effect.size != 1):
+    effect = scenario.illness_death.effect
+    if effect.changes or effect.starts_after:
         return None
-    return Hazard.model_validate({"effect": effect.size if effect.kind == "additive" else 0.0})
+    if effect.kind == "additive":
+        return Hazard.model_validate({"effect": effect.size})
+    if effect.size == 1:  # A ratio of 1 is no effect, on any scale.
+        return Hazard.model_validate({"effect": 0.0})
+    return None
 
 
-def _logs(interval: Interval) -> Interval:
-    return Interval(*(math.log(x) if x else None for x in (interval.estimate, interval.lower, interval.upper)))
+def _on_log_scale(ratio: Interval) -> Interval:
+    """Return the logarithms of a ratio and its confidence limits. A value that is missing or zero becomes None."""
+    return Interval(
+        estimate=math.log(ratio.estimate) if ratio.estimate else None,
+        lower=math.log(ratio.lower) if ratio.lower else None,
+        upper=math.log(ratio.upper) if ratio.upper else None,
+    )
 
 
-class Scores:
-    """One row of replicates.csv, and the reason for each quantity that it lacks."""
+def _covers(interval: Bounded, truth: float | None) -> bool | None:
+    """Return whether a confidence interval contains the true value, or None if there is no true value.
+
+    A missing confidence limit is taken to be unbounded.
+    """
+    if truth is None:
+        return None
+    return (interval.lower is None or interval.lower <= truth) and (interval.upper is None or truth <= interval.upper)
+
+
+class ReplicateScores:
+    """One simulated trial's row of replicates.csv (`record`), and why any estimate is missing (`failures`)."""
 
     def __init__(self, scenario: Scenario, analysis: Analysis) -> None:
-        self._scenario, self._analysis, self._level = scenario, analysis, analysis.context.level
-        trial, warnings = analysis.trial, analysis.cautions.warnings
+        """Record a simulated trial's rates of switching and censoring, its log-rank test and its warnings, and score
+        the estimates of the structural cumulative survival model (SCSM) against the scenario's true effect.
+        """
+        self._scenario = scenario
+        self._analysis = analysis
+        self._level = analysis.context.level
+        self._true_effect = _true_additive_effect(scenario)
+        trial = analysis.trial
+        warning_codes = {
+            f"{warning.method}:{warning.code}" if warning.method else warning.code
+            for warning in analysis.cautions.warnings
+        }
         self.failures: list[str] = []
-        self.record: Record = {
+        self.record: ReplicateRecord = {
             "rate.switching": trial.switched.mean(),
             "rate.censoring": 1 - trial.event.mean(),
-            "p.logrank": logrank_test(Sample.by_arm(trial))[1],
-            "warnings": " ".join(sorted({f"{x.method}:{x.code}" if x.method else x.code for x in warnings})) or None,
+            "p.logrank": logrank_test(Sample.by_arm(trial)).p_value,
+            "warnings": " ".join(sorted(warning_codes)) or None,
         }
-        if (curve := analysis.methods[SCSM.name].fit).internals:
-            self._curve(curve.internals)
+        scsm_fit = analysis.methods[SCSM.name].fit
+        if scsm_fit.internals:
+            self._score_curve(scsm_fit.internals)
         else:
-            self.failures.append(f"curve: {curve.estimate.reason}")
-        self._robust()
+            self.failures.append(f"curve: {scsm_fit.estimate.reason}")
+        self._score_robust_effects()
 
-    def _put(self, name: str, interval: Bounded, **more: Any) -> None:
-        """Without a standard error of its own, the interval's half-width gives one. An open limit is None."""
-        lower, upper = interval.lower, interval.upper
-        se = None if lower is None or upper is None else (upper - lower) / (2 * critical_value(self._level))
-        values = {"estimate": interval.estimate, "se": se, "lower": lower, "upper": upper, **more}
-        if "truth" in more and "covered" not in more:
-            truth = more["truth"]
-            values["covered"] = (
-                None if truth is None else (lower is None or lower <= truth) and (upper is None or truth <= upper)
-            )
-        self.record |= {f"{name}.{key}": value for key, value in values.items()}
+    def _record_estimate(self, quantity: str, interval: Bounded, **fields: Any) -> None:
+        """Add an estimate, its SE, its confidence limits and any other `fields` to the record, as `QUANTITY.FIELD`.
 
-    def _curve(self, fitted: FittedCurve) -> None:
-        trial, effect, settings, hazard = fitted.trial, fitted.effect, fitted.settings, _additive_truth(self._scenario)
-        curve, strength = effect.curve, effect.strength
+        Unless `fields` has `se`, the SE is the interval's half-width over the normal critical value, or None if the
+        interval is unbounded. If `fields` has `truth` but not `covered`, coverage is judged from the confidence limits.
+        """
+        se = None
+        if interval.lower is not None and interval.upper is not None:
+            se = (interval.upper - interval.lower) / (2 * critical_value(self._level))
+        values = {"estimate": interval.estimate, "se": se, "lower": interval.lower, "upper": interval.upper, **fields}
+        if "truth" in fields and "covered" not in fields:
+            values["covered"] = _covers(interval, fields["truth"])
+        self.record |= {f"{quantity}.{field}": value for field, value in values.items()}
+
+    def _score_curve(self, fitted: FittedCurve) -> None:
+        """Record the instrument's diagnostics and the estimated cumulative hazard difference B(t) at the chosen times.
+
+        Unless B(t) diverged, also record its constant effect, the coverage of its uniform confidence band and its
+        tests.
+        """
+        effect = fitted.effect
+        strength = effect.strength
         self.record["rate.weak_instrument"] = not strength.supported[strength.time <= effect.tau].all()
         self.record["rate.unstable_denominator"] = effect.unstable_from is not None
-        for time in settings.times:
-            if (point := effect.at(trial.snap_to_exit_time(time), self._level)) is not None:
-                truth = float(hazard.cumulative_effect(np.array(time))) if hazard else None
-                self._put(f"B({format_exact(time)})", point, se=point.se, truth=truth)
-            elif effect.diverged_at is None:
-                self.failures.append(f"B({format_exact(time)}): The supported horizon ends earlier.")
+        self._score_curve_at_times(fitted)
         if effect.diverged_at is not None:
             self.failures.append("curve: The estimate of B(t) ran away before tau.")
             return
-        average = hazard.effect if hazard else None
-        if hazard and hazard.changes:  # beta averages the effect over this trial's person-time
-            followed = np.minimum(trial.time, effect.tau)
-            average = float(hazard.cumulative_effect(followed).sum() / followed.sum())
-        self._put("beta", curve.constant_effect, se=curve.constant_effect.se, truth=average)
-        if hazard and curve.band_critical is not None:
-            inside = np.abs(curve.estimate - hazard.cumulative_effect(curve.time)) <= curve.band_critical * curve.se
-            self.record["rate.band_coverage"] = inside[curve.in_band].all()
+        curve = effect.curve
+        beta = curve.constant_effect
+        self._record_estimate("beta", beta, se=beta.se, truth=self._true_average_effect(fitted))
+        if self._true_effect and curve.band_critical is not None:
+            error = np.abs(curve.estimate - self._true_effect.cumulative_effect(curve.time))
+            covered = error <= curve.band_critical * curve.se
+            self.record["rate.band_coverage"] = covered[curve.in_band].all()
         tests = {
-            "no_effect": effect.no_effect(settings.statistic),
+            "no_effect": effect.no_effect(fitted.settings.statistic),
             "no_effect_standardised": effect.no_effect("standardised"),
-            "constant_effect": effect.constancy(settings),
+            "constant_effect": effect.constancy(fitted.settings),
         }
-        self.record |= {f"p.{name}": test and test.p_value for name, test in tests.items()}
+        for name, test in tests.items():
+            self.record[f"p.{name}"] = test.p_value if test else None
 
-    def _robust(self) -> None:
-        analysis, hazard, design = self._analysis, _additive_truth(self._scenario), self._scenario.hazard
-        fit, truth = analysis.methods[ROBUST.name].fit, hazard.effect if hazard and not hazard.changes else None
+    def _score_curve_at_times(self, fitted: FittedCurve) -> None:
+        """Record the estimated and true cumulative hazard difference B(t) at each time in `analysis.times`.
+
+        A time without an estimate is noted as a failure, unless B(t) diverged, which the caller notes once.
+        """
+        for time in fitted.settings.times:
+            quantity = _curve_quantity(time)
+            point = fitted.effect.at(fitted.trial.snap_to_exit_time(time), self._level)
+            if point is not None:
+                truth = float(self._true_effect.cumulative_effect(np.array(time))) if self._true_effect else None
+                self._record_estimate(quantity, point, se=point.se, truth=truth)
+            elif fitted.effect.diverged_at is None:
+                self.failures.append(f"{quantity}: The supported horizon ends earlier.")
+
+    def _true_average_effect(self, fitted: FittedCurve) -> float | None:
+        """Return the true constant hazard difference, beta, or None if the scenario's effect is not additive.
+
+        An effect that changes over time is averaged over this trial's person-time up to tau, the end of the analysis.
+        """
+        if self._true_effect is None:
+            return None
+        if not self._true_effect.changes:
+            return self._true_effect.effect
+        follow_up = np.minimum(fitted.trial.time, fitted.effect.tau)
+        return float(self._true_effect.cumulative_effect(follow_up).sum() / follow_up.sum())
+
+    def _score_robust_effects(self) -> None:
+        """Record the robust constant effect (a hazard difference from one score equation), its test and its variants.
+
+        The variants are the estimate that assumes the scenario's true departures from the model, and the joint
+        estimate with a direct effect of assignment. There is a true value only if the effect is additive and constant.
+        """
+        fit = self._analysis.methods[ROBUST.name].fit
         if not fit.internals.robust:
             self.failures.append(f"robust_beta: {fit.estimate.reason}")
             return
-        self._confidence_set("robust_beta", fit.internals.robust.inversion, truth)
+        truth = None
+        if self._true_effect and not self._true_effect.changes:
+            truth = self._true_effect.effect
+        self._record_confidence_set("robust_beta", fit.internals.robust.inversion, truth)
         self.record["p.robust"] = fit.record.p_value
-        if (assumed := SensitivityAssumption(design.direct_effect, design.switcher_effect)) != SensitivityAssumption():
-            try:
-                corrected = ROBUST.refit_under_assumption(
-                    analysis.trial, replace(analysis.context, assumed=assumed), math.inf
-                )
-                self._confidence_set("robust_beta_corrected", corrected.internals.robust.inversion, truth)
-            except FitError as failure:
-                self.failures.append(f"robust_beta_corrected: {failure}")
-        if (joint := fit.internals.joint) and joint.effect.estimate is None:
+        self._score_corrected_robust_effect(truth)
+        joint = fit.internals.joint
+        if not joint:
+            return
+        if joint.effect.estimate is None:
             self.failures.append(f"joint_beta: {joint.sentence}")
-        elif joint:
-            self._put("joint_beta", joint.effect, truth=truth)
-            self._put("joint_direct_effect", joint.direct_effect, truth=design.direct_effect)
+        else:
+            self._record_estimate("joint_beta", joint.effect, truth=truth)
+            self._record_estimate("joint_direct_effect", joint.direct_effect, truth=self._scenario.hazard.direct_effect)
 
-    def _confidence_set(self, name: str, found: Inversion, truth: float | None) -> None:
-        if found.estimate is None:
-            self.failures.append(f"{name}: z(beta) has {'several roots' if found.roots else 'no root'}.")
-        self._put(name, found, truth=truth, covered=None if truth is None else found.contains(truth))
+    def _score_corrected_robust_effect(self, truth: float | None) -> None:
+        """Refit and record the robust constant effect (a hazard difference), assuming the scenario's true direct effect
+        of assignment and true effect in switchers. Do nothing if those are what the main analysis assumes.
+        """
+        hazard = self._scenario.hazard
+        assumed = SensitivityAssumption(direct_effect=hazard.direct_effect, switcher_effect=hazard.switcher_effect)
+        if assumed == SensitivityAssumption():
+            return
+        context = replace(self._analysis.context, assumed=assumed)
+        try:
+            corrected = ROBUST.refit_under_assumption(self._analysis.trial, context, math.inf)
+            self._record_confidence_set("robust_beta_corrected", corrected.internals.robust.inversion, truth)
+        except FitError as failure:
+            self.failures.append(f"robust_beta_corrected: {failure}")
 
-    def compare_with(self, unswitched: Subjects) -> None:
-        """Score each row of the comparison. Over the replicates, the same subjects unswitched average to the truth."""
-        scenario, analysis = self._scenario, self._analysis
+    def _record_confidence_set(self, quantity: str, inversion: Inversion, truth: float | None) -> None:
+        """Record an estimate found by inverting a score test, and whether its confidence set contains the true value.
+
+        If the score has no single root, a failure is noted, but the confidence set still counts towards coverage.
+        """
+        if inversion.estimate is None:
+            roots = "several roots" if inversion.roots else "no root"
+            self.failures.append(f"{quantity}: z(beta) has {roots}.")
+        covered = None if truth is None else inversion.contains(truth)
+        self._record_estimate(quantity, inversion, truth=truth, covered=covered)
+
+    def score_comparison(self, unswitched: Subjects) -> None:
+        """Record each method's log hazard ratio and difference in restricted mean survival time, and any cross-check.
+
+        `unswitched` holds the same subjects had nobody switched. Their results are recorded too: averaged over all the
+        replicates, those are the true values.
+        """
+        self._record_unswitched_hazard_ratios(unswitched)
+        self._record_unswitched_restricted_means(unswitched)
+        scsm_was_fitted = bool(self._analysis.methods[SCSM.name].fit.internals)
+        names = scored_methods(self._scenario) if scsm_was_fitted else self._scenario.comparators
+        for name in dict.fromkeys(names):
+            self._score_method(name)
+        self._score_cross_check()
+
+    def _score_method(self, name: str) -> None:
+        """Record the named method's log hazard ratio, if it gives one, and its difference in restricted mean survival
+        time, if the scenario has a horizon. Each is marked with whether a warning applied to the method.
+        """
+        analysis = self._analysis
         assert analysis.comparison
-        self._truths(unswitched)
-        curve = [SCSM.name] if analysis.methods[SCSM.name].fit.internals else []
-        for name in dict.fromkeys((*curve, *scenario.comparators)):
-            row, ratio = analysis.comparison.methods[name], analysis.methods[name].hazard_ratio
-            # Two methods' disagreement is no warning about either alone.
-            warned = any(x.method in (None, name) and x.code != "methods_disagree" for x in analysis.cautions.warnings)
-            scored = [(LOG_HR + name, _logs(row.hazard_ratio), ratio.reason)] if ratio else []
-            if scenario.horizon:  # a reason's numbers vary, so its first words stand for it
-                scored.append(
-                    (MEANS + name, row.restricted_mean.difference, re.sub(r" at [\d.]+", " early", row.reason or ""))
-                )
-                self.record[f"restricted_mean_control_{name}.estimate"] = row.restricted_mean.control.estimate
-            for quantity, interval, reason in scored:
-                if interval.estimate is None:
-                    self.failures.append(f"{quantity}: {reason or 'The interval has no finite limit.'}")
-                else:
-                    self._put(quantity, interval, warned=warned)
-        if (checked := analysis.cross_check) and (primary := analysis.context.spec.analysis.primary):
-            row = analysis.comparison.methods[primary]
-            warned = any(x.method in (None, primary, checked.method) for x in analysis.cautions.warnings)
-            self.record["p.cross_check"] = checked.leading and checked.leading.difference.p_value
-            if paired := checked.hazard_ratio:
-                either = _logs(Interval(row.hazard_ratio.estimate, **vars(paired.either)))
-                self._put(LOG_HR + EITHER, either, warned=warned, p=paired.difference.p_value)
-            if paired := checked.restricted_mean:
-                either = Interval(row.restricted_mean.difference.estimate, **vars(paired.either))
-                self._put(MEANS + EITHER, either, warned=warned, p=paired.difference.p_value)
+        row = analysis.comparison.methods[name]
+        # A disagreement between two methods is not a warning about either one alone.
+        warned = any(
+            warning.method in (None, name) and warning.code != "methods_disagree"
+            for warning in analysis.cautions.warnings
+        )
+        if self._scenario.horizon:
+            self.record[f"restricted_mean_control_{name}.estimate"] = row.restricted_mean.control.estimate
+        hazard_ratio = analysis.methods[name].hazard_ratio
+        if hazard_ratio:
+            self._record_or_fail(LOG_HR_PREFIX + name, _on_log_scale(row.hazard_ratio), hazard_ratio.reason, warned)
+        if self._scenario.horizon:
+            # The time in a reason differs between replicates. Without it, like reasons can be counted together.
+            reason = re.sub(r" at [\d.]+", " early", row.reason or "")
+            self._record_or_fail(RMST_PREFIX + name, row.restricted_mean.difference, reason, warned)
 
-    def _truths(self, unswitched: Subjects) -> None:
-        """A ratio that is conditional on covariates, or stops at tau, has a truth of its own that does the same."""
-        spec, horizon = self._analysis.context.spec, self._scenario.horizon
+    def _record_or_fail(self, quantity: str, interval: Interval, reason: str | None, warned: bool) -> None:
+        """Record an estimate and whether it came with a warning or, if it is missing, note `reason` as a failure."""
+        if interval.estimate is None:
+            self.failures.append(f"{quantity}: {reason or 'The interval has no finite limit.'}")
+        else:
+            self._record_estimate(quantity, interval, warned=warned)
+
+    def _score_cross_check(self) -> None:
+        """Record the cross-check, if there is one: the paired comparison of the primary method with a second method.
+
+        On each scale, the primary estimate is recorded with the smallest interval that contains both methods'
+        confidence intervals, and with the p-value for the difference between the two methods.
+        """
+        analysis = self._analysis
+        cross_check = analysis.cross_check
+        primary = analysis.context.spec.analysis.primary
+        if not cross_check or not primary:
+            return
+        assert analysis.comparison
+        row = analysis.comparison.methods[primary]
+        warned = any(warning.method in (None, primary, cross_check.method) for warning in analysis.cautions.warnings)
+        self.record["p.cross_check"] = cross_check.leading.difference.p_value if cross_check.leading else None
+        if paired := cross_check.hazard_ratio:
+            ratio = Interval(row.hazard_ratio.estimate, paired.either.lower, paired.either.upper)
+            p_value = paired.difference.p_value
+            self._record_estimate(LOG_HR_PREFIX + EITHER, _on_log_scale(ratio), warned=warned, p=p_value)
+        if paired := cross_check.restricted_mean:
+            difference = Interval(row.restricted_mean.difference.estimate, paired.either.lower, paired.either.upper)
+            self._record_estimate(RMST_PREFIX + EITHER, difference, warned=warned, p=paired.difference.p_value)
+
+    def _record_unswitched_hazard_ratios(self, unswitched: Subjects) -> None:
+        """Record the Cox log hazard ratio between the arms of `unswitched`, the same subjects had nobody switched.
+
+        The marginal ratio over all follow-up is recorded once. A method whose ratio is conditional on covariates, or
+        covers only part of follow-up, gets a separate value that is defined in the same way.
+        """
+        spec = self._analysis.context.spec
+        # An estimand is the end of the period covered (None for all follow-up), and the covariates conditioned on.
+        marginal = (None, ())
         estimands = {name: COMPARATORS[name].estimand(spec) for name in self._scenario.comparators}
         if spec.analysis.cross_check and spec.analysis.primary in estimands:
             estimands[EITHER] = estimands[spec.analysis.primary]
-        marginal = (None, ())
-        trial = unswitched.trial(spec.analysis, [COVARIATE] if any(given for _, given in estimands.values()) else None)
+        any_conditional = any(covariates for _, covariates in estimands.values())
+        trial = unswitched.trial(spec.analysis, [COVARIATE] if any_conditional else None)
         for estimand in {marginal, *estimands.values()}:
-            if log_ratio := intention_to_treat_cox(trial, *estimand, self._level):
-                keys = [f"{LOG_HR}{name}.unswitched" for name, own in estimands.items() if own == estimand]
-                self.record |= dict.fromkeys(
-                    [f"{LOG_HR}unswitched"] if estimand == marginal else keys, log_ratio.estimate
-                )
-        if horizon and unswitched.arm.any() and not unswitched.arm.all():
-            lived = np.minimum(unswitched.lifetime, horizon)
-            control, experimental = (float(lived[own].mean()) for own in (~unswitched.arm, unswitched.arm))
-            self.record["restricted_mean_control_unswitched"] = control
-            self.record["restricted_mean_experimental_unswitched"] = experimental
-            self.record[f"{MEANS}unswitched"] = experimental - control
+            until, covariates = estimand
+            log_ratio = intention_to_treat_cox(trial, until, covariates, self._level)
+            if not log_ratio:
+                continue
+            if estimand == marginal:
+                keys = [f"{LOG_HR_PREFIX}unswitched"]
+            else:
+                keys = [f"{LOG_HR_PREFIX}{name}.unswitched" for name in estimands if estimands[name] == estimand]
+            self.record |= dict.fromkeys(keys, log_ratio.estimate)
+
+    def _record_unswitched_restricted_means(self, unswitched: Subjects) -> None:
+        """Record each arm's restricted mean survival time had nobody switched, and the difference between the arms.
+
+        The means are of uncensored lifetimes. Nothing is recorded if the scenario has no horizon, or an arm is empty.
+        """
+        horizon = self._scenario.horizon
+        if not horizon or not unswitched.arm.any() or unswitched.arm.all():
+            return
+        restricted_lifetime = np.minimum(unswitched.lifetime, horizon)
+        control = float(restricted_lifetime[~unswitched.arm].mean())
+        experimental = float(restricted_lifetime[unswitched.arm].mean())
+        self.record["restricted_mean_control_unswitched"] = control
+        self.record["restricted_mean_experimental_unswitched"] = experimental
+        self.record[f"{RMST_PREFIX}unswitched"] = experimental - control

@@ -1,114 +1,221 @@
-"""Bias, spread, coverage and rejection rates over replicates, each with its Monte Carlo error."""
+"""Summarise a simulation study: bias, variability, coverage and rejection rates, with Monte Carlo standard errors."""
 
 import math
 import re
 from collections import Counter
+from collections.abc import Iterator
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.results.study import Failure, Performance, Rate, StudySummary
-from ivsw_cli.simulation.published import COLUMNS, TABLE_1
-from ivsw_cli.simulation.scores import LOG_HR, MEANS, Record, quantities, scored_methods
+from ivsw_cli.simulation.published import TABLE_1, PublishedRow
+from ivsw_cli.simulation.scenario import Scenario
+from ivsw_cli.simulation.scores import (
+    FAILURE_SEPARATOR,
+    LOG_HR_PREFIX,
+    RMST_PREFIX,
+    ReplicateRecord,
+    scored_methods,
+    scored_quantities,
+)
 from ivsw_cli.simulation.study import Study
 from ivsw_cli.version import FORMAT_VERSION
 
 TESTS = ("no_effect", "no_effect_standardised", "constant_effect", "robust", "logrank")
 RATES = ("band_coverage", "weak_instrument", "unstable_denominator", "switching", "censoring")
+P_VALUE_TOLERANCE = 1e-12  # relative; makes a p-value equal to 1 - level count as a rejection, despite rounding
+TRUTH_DIGITS = 12  # significant digits; removes the rounding error from averaging a constant true value
+
+
+class MonteCarloEstimate(NamedTuple):
+    """A statistic over the replicates of a study, with its Monte Carlo standard error. Either may be NaN."""
+
+    value: float
+    mcse: float
 
 
 def summarise(study: Study) -> StudySummary:
-    """The content of simulation.json."""
-    scenario, level = study.scenario, study.scenario.analysis.level
-    summary, rates, failures = [], [], []
+    """Return the content of simulation.json: at each sample size, the estimators' performance, rates and failures."""
+    scenario = study.scenario
+    performances: list[Performance] = []
+    rates: list[Rate] = []
+    failures: list[Failure] = []
     for n, group in groupby(study.records, key=lambda record: record["n"]):
         records = list(group)
-        for name in quantities(scenario):
-            published = TABLE_1.get((n, name)) if scenario.compare_with_paper else None
-            summary.append(_performance(records, name, level, published))
-        tests = (*TESTS, *["cross_check"] * bool(scenario.analysis.cross_check))
-        shares = {f"reject_{test}": _rejected(_column(records, f"p.{test}"), level) for test in tests}
-        for name, values in (shares | {name: _column(records, f"rate.{name}") for name in RATES}).items():
-            rates.append(Rate(n, name, *_mean(values), _absent(values)))
-        raised = [(record["warnings"] or "").split() for record in records]
-        for code in sorted({code for codes in raised for code in codes}) if scenario.horizon else ():
-            rates.append(
-                Rate(n, f"warned_{code}", *_mean(np.array([code in codes for codes in raised], dtype=float)), 0)
-            )
-        # Reasons that differ only in their numbers are one kind.
-        reasons = (reason for record in records for reason in (record["failure"] or "").split(" | ") if reason)
-        kinds = Counter(re.split(r"(?<=\.) | by tau", reason)[0] for reason in reasons)
-        failures += [Failure(n, reason, times) for reason, times in sorted(kinds.items())]
-    described = scenario.model_dump(mode="json")
-    other = scenario.analysis_spec().other_therapy
-    apart = tuple(x for x in scored_methods(scenario) if other.strategy == "censor" and x not in other.methods)
-    tables = tuple(summary), tuple(rates), tuple(failures)
+        for quantity in scored_quantities(scenario):
+            published = TABLE_1.get((n, quantity)) if scenario.compare_with_paper else None
+            performances.append(_performance(n, records, quantity, published))
+        rates += _rates(n, records, scenario)
+        failures += _count_failures(n, records)
     return StudySummary(
-        FORMAT_VERSION, True, described, summary[0].replicates, *tables, keep_other_therapies=apart or None
+        format_version=FORMAT_VERSION,
+        synthetic=True,
+        scenario=scenario.model_dump(mode="json"),
+        replicates=performances[0].replicates,
+        summary=tuple(performances),
+        rates=tuple(rates),
+        failures=tuple(failures),
+        keep_other_therapies=_methods_keeping_other_therapies(scenario) or None,
     )
 
 
-def _column(records: list[Record], key: str) -> Floats:
-    """NaN where a replicate gave no value."""
+def _methods_keeping_other_therapies(scenario: Scenario) -> tuple[str, ...]:
+    """Return the methods whose estimates include the effect of other therapies, although the true values exclude it."""
+    other_therapy = scenario.analysis_spec().other_therapy
+    if other_therapy.strategy != "censor":
+        return ()
+    return tuple(name for name in scored_methods(scenario) if name not in other_therapy.methods)
+
+
+def _rates(n: int, records: list[ReplicateRecord], scenario: Scenario) -> Iterator[Rate]:
+    """Yield the rows of rates.csv for the simulated trials of size `n`.
+
+    They are each test's rejection rate, the mean of each measure in RATES and, if the scenario scores restricted mean
+    survival times, the proportion of trials that raised each warning.
+    """
+    tests = list(TESTS)
+    if scenario.analysis.cross_check:
+        tests.append("cross_check")
+    for test in tests:
+        yield _rate(n, f"reject_{test}", _rejections(_column(records, f"p.{test}"), scenario.analysis.level))
+    for measure in RATES:
+        yield _rate(n, measure, _column(records, f"rate.{measure}"))
+    if scenario.horizon:
+        codes_by_trial = [(record["warnings"] or "").split() for record in records]
+        for code in sorted({code for codes in codes_by_trial for code in codes}):
+            yield _rate(n, f"warned_{code}", np.array([code in codes for codes in codes_by_trial], dtype=float))
+
+
+def _rate(n: int, measure: str, values: Floats) -> Rate:
+    """Return a row of rates.csv: the mean of a measure over the trials of size `n`, counting each NaN as a failure."""
+    mean = _mean(values)
+    return Rate(n=n, measure=measure, rate=mean.value, mcse=mean.mcse, failures=_count_missing(values))
+
+
+def _count_failures(n: int, records: list[ReplicateRecord]) -> list[Failure]:
+    """Return how many of the simulated trials of size `n` failed for each reason, in alphabetical order of reason.
+
+    A reason is cut after its first sentence, or before " by tau", so that those that differ only in their numbers are
+    counted together.
+    """
+    counts = Counter[str]()
+    for record in records:
+        for reason in (record["failure"] or "").split(FAILURE_SEPARATOR):
+            if reason:
+                opening = re.split(r"(?<=\.) | by tau", reason)[0]
+                counts[opening] += 1
+    return [Failure(n=n, reason=reason, replicates=count) for reason, count in sorted(counts.items())]
+
+
+def _column(records: list[ReplicateRecord], key: str) -> Floats:
+    """Return each replicate's value of `key` as a float, with NaN where a replicate has none."""
     return np.array([record.get(key) for record in records], dtype=float)
 
 
-def _absent(values: Floats) -> int:
+def _count_missing(values: Floats) -> int:
+    """Return the number of values that are NaN."""
     return int(np.isnan(values).sum())
 
 
-def _rejected(p: Floats, level: float) -> Floats:
-    return np.where(np.isnan(p), np.nan, p <= (1 - level) * (1 + 1e-12))
+def _without_missing(values: Floats) -> Floats:
+    """Return the values that are not NaN."""
+    return values[~np.isnan(values)]
 
 
-def _mean(values: Floats) -> tuple[float, float]:
-    """The mean of those present, and its Monte Carlo error."""
-    values = values[~np.isnan(values)]
-    if len(values) < 2:
-        return (float(values[0]) if len(values) else math.nan), math.nan
-    return math.fsum(values) / len(values), float(values.std(ddof=1)) / math.sqrt(len(values))
+def _rejections(p_values: Floats, level: float) -> Floats:
+    """Return 1 for each p-value at or below 1 - `level` (the confidence level), 0 for one above, and NaN for NaN."""
+    return np.where(np.isnan(p_values), np.nan, p_values <= (1 - level) * (1 + P_VALUE_TOLERANCE))
 
 
-def _performance(records: list[Record], name: str, level: float, published: tuple[float, ...] | None) -> Performance:
-    estimate, se, truth, covered = (_column(records, f"{name}.{key}") for key in ("estimate", "se", "truth", "covered"))
-    lower, upper, warned = (_column(records, f"{name}.{key}") for key in ("lower", "upper", "warned"))
-    for prefix in (LOG_HR, MEANS):
-        if name.startswith(prefix):
-            own = any(f"{name}.unswitched" in record for record in records)
-            truth = np.full(
-                len(records), _mean(_column(records, f"{name}.unswitched" if own else f"{prefix}unswitched"))[0]
-            )
-            absent = np.isnan(estimate + truth) | (np.isnan(lower) & np.isnan(upper))
-            covered = np.where(absent, np.nan, ~(lower > truth) & ~(upper < truth))
-    judged = ~np.isnan(covered)
-    error, present = (estimate - truth)[~np.isnan(estimate - truth)], estimate[~np.isnan(estimate)]
-    spread = spread_error = math.nan
-    if len(present) > 1 and np.ptp(present) > 0:
-        spread = float(present.std(ddof=1))
-        # By the delta method from the squared deviations, which allows for heavy tails.
-        spread_error = _mean((present - present.mean()) ** 2)[1] / (2 * spread)
-    bias, bias_error = _mean(error)
-    coverage, coverage_error = _mean(covered)
-    mean_se, mean_se_error = _mean(se)
+def _mean(values: Floats) -> MonteCarloEstimate:
+    """Return the mean of the values that are not NaN, with its Monte Carlo standard error, SD / sqrt(count).
+
+    The mean is NaN if there are no values, and the standard error is NaN if there are fewer than two.
+    """
+    values = _without_missing(values)
+    count = len(values)
+    if count < 2:
+        return MonteCarloEstimate(value=float(values[0]) if count else math.nan, mcse=math.nan)
+    return MonteCarloEstimate(value=math.fsum(values) / count, mcse=float(values.std(ddof=1)) / math.sqrt(count))
+
+
+def _empirical_se(estimates: Floats) -> MonteCarloEstimate:
+    """Return the standard deviation (SD) of the estimates that are not NaN, with its Monte Carlo standard error.
+
+    That error is SE(mean squared deviation) / (2 SD), by the delta method, which allows for heavy tails. Both results
+    are NaN unless at least two estimates differ.
+    """
+    estimates = _without_missing(estimates)
+    if not (len(estimates) > 1 and np.ptp(estimates) > 0):
+        return MonteCarloEstimate(value=math.nan, mcse=math.nan)
+    sd = float(estimates.std(ddof=1))
+    variance = _mean((estimates - estimates.mean()) ** 2)
+    return MonteCarloEstimate(value=sd, mcse=variance.mcse / (2 * sd))
+
+
+def _truth_without_switching(records: list[ReplicateRecord], quantity: str) -> float | None:
+    """Return the true value of a method's log hazard ratio or difference in restricted mean survival time.
+
+    It is the mean, over the replicates, of the value had nobody switched: the one recorded for this method's estimand
+    if there is one, or else the marginal one. Return None for any other quantity, whose truth each replicate records.
+    """
+    for prefix in (LOG_HR_PREFIX, RMST_PREFIX):
+        if quantity.startswith(prefix):
+            key = f"{quantity}.unswitched"
+            if not any(key in record for record in records):
+                key = f"{prefix}unswitched"
+            return _mean(_column(records, key)).value
+    return None
+
+
+def _performance(n: int, records: list[ReplicateRecord], quantity: str, published: PublishedRow | None) -> Performance:
+    """Return a row of summary.csv: the bias, standard errors and coverage of one estimator in the trials of size `n`.
+
+    Each statistic uses the replicates that gave a value for it. `published` holds any published results to show too.
+    """
+    estimate = _column(records, f"{quantity}.estimate")
+    lower = _column(records, f"{quantity}.lower")
+    upper = _column(records, f"{quantity}.upper")
+    warned = _column(records, f"{quantity}.warned")
+    common_truth = _truth_without_switching(records, quantity)
+    if common_truth is None:
+        truth = _column(records, f"{quantity}.truth")
+        covered = _column(records, f"{quantity}.covered")
+    else:
+        truth = np.full(len(records), common_truth)
+        cannot_judge = np.isnan(estimate + truth) | (np.isnan(lower) & np.isnan(upper))
+        # A comparison with NaN is false, so a single missing confidence limit counts as unbounded.
+        covered = np.where(cannot_judge, np.nan, ~(lower > truth) & ~(upper < truth))
+    coverage_is_known = ~np.isnan(covered)
+    error = _without_missing(estimate - truth)
+    bias = _mean(error)
+    empirical_se = _empirical_se(estimate)
+    mean_se = _mean(_column(records, f"{quantity}.se"))
+    coverage = _mean(covered)
     return Performance(
-        n=records[0]["n"],
-        quantity=name,
-        truth=float(f"{_mean(truth)[0]:.12g}"),
-        bias=bias,
-        empirical_se=spread,
-        mean_se=mean_se,
-        coverage=coverage,
-        failures=_absent(estimate),
+        n=n,
+        quantity=quantity,
+        truth=float(f"{_mean(truth).value:.{TRUTH_DIGITS}g}"),
+        bias=bias.value,
+        empirical_se=empirical_se.value,
+        mean_se=mean_se.value,
+        coverage=coverage.value,
+        failures=_count_missing(estimate),
         replicates=len(records),
         median_bias=float(np.median(error)) if len(error) else None,
-        bias_mcse=bias_error,
-        empirical_se_mcse=spread_error,
-        mean_se_mcse=mean_se_error,
-        coverage_mcse=coverage_error,
-        **{f"published_{column}": published[i] if published else None for i, column in enumerate(COLUMNS)},
-        rmse=math.sqrt(_mean(error**2)[0]),
-        too_low=_mean((upper < truth)[judged].astype(float))[0],
-        too_high=_mean((lower > truth)[judged].astype(float))[0],
-        misses_without_warning=_mean(1 - warned[covered == 0])[0],
+        bias_mcse=bias.mcse,
+        empirical_se_mcse=empirical_se.mcse,
+        mean_se_mcse=mean_se.mcse,
+        coverage_mcse=coverage.mcse,
+        published_bias=published.bias if published else None,
+        published_empirical_se=published.empirical_se if published else None,
+        published_mean_se=published.mean_se if published else None,
+        published_coverage=published.coverage if published else None,
+        rmse=math.sqrt(_mean(error**2).value),
+        too_low=_mean((upper < truth)[coverage_is_known].astype(float)).value,
+        too_high=_mean((lower > truth)[coverage_is_known].astype(float)).value,
+        misses_without_warning=_mean(1 - warned[covered == 0]).value,
     )

@@ -16,7 +16,7 @@ from ivsw_cli import IvswError
 from ivsw_cli.common import processes
 from ivsw_cli.simulation import dispatch as workers
 from ivsw_cli.simulation.checkpoint import Checkpoint
-from ivsw_cli.simulation.replicate import software
+from ivsw_cli.simulation.replicate import software_versions
 from ivsw_cli.simulation.scenario import load_scenario
 from tests.support import read_json
 
@@ -159,8 +159,8 @@ def test_a_cluster_that_loses_its_only_worker_stops_and_resumes(ivsw, expected, 
 
 
 def test_a_worker_with_other_libraries_is_refused():
-    with pytest.raises(IvswError, match=r"scipy .* for 0\.1"):
-        workers.run_batch(load_scenario("paper"), 50, [0], software() | {"scipy": "0.1"})
+    with pytest.raises(IvswError, match=r"scipy .* instead of 0\.1"):
+        workers.run_batch(load_scenario("paper"), 50, [0], software_versions() | {"scipy": "0.1"})
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from ivsw_cli.common.progress import silent
 from ivsw_cli.methods.table import load_spec
 from ivsw_cli.simulation.disease import IllnessDeath
 from ivsw_cli.simulation.generate import generate
-from ivsw_cli.simulation.illness_death import live
+from ivsw_cli.simulation.illness_death import simulate_disease
 from ivsw_cli.simulation.like import KINDS, fit_like
 from ivsw_cli.simulation.replicate import run_replicate
 from ivsw_cli.simulation.scenario import load_scenario
@@ -30,7 +30,9 @@ LAWS = {
 
 
 def course(**keys):
-    return live(IllnessDeath.model_validate(LAWS | keys), ARM, RISK, 12, np.random.default_rng(0), True, True)
+    return simulate_disease(
+        IllnessDeath.model_validate(LAWS | keys), ARM, RISK, 12, np.random.default_rng(0), True, True
+    )
 
 
 def hazard(law, t):

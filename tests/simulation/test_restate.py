@@ -9,7 +9,7 @@ import yaml
 from ivsw_cli.methods.table import load_spec
 from ivsw_cli.simulation import like
 from ivsw_cli.simulation.generate import generate
-from ivsw_cli.simulation.restate import Restated
+from ivsw_cli.simulation.restate import RestatedAnalysis
 from ivsw_cli.simulation.scenario import Scenario, load_scenario
 from tests.support import ONCOLOGY, VERSION_2
 
@@ -18,7 +18,7 @@ def as_run(spec, **recorded):
     """The spec under which each simulated trial is analysed, and the notes."""
     world = load_scenario("oncology-additive")
     trial = generate(world, 40, np.random.SeedSequence(1)).trial(world.analysis)
-    restated = Restated(spec, replace(trial, **recorded))
+    restated = RestatedAnalysis(spec, replace(trial, **recorded))
     scenario = Scenario.model_validate(
         {"illness_death": world.illness_death, "censoring": world.censoring, **restated.sections(12)}
     )
@@ -62,7 +62,7 @@ def test_without_a_cutoff_nothing_recensors():
 
 def test_flags_reach_the_saved_scenario_and_failures_are_explained(ivsw, monkeypatch):
     monkeypatch.setattr(like, "KINDS", ("additive",))
-    monkeypatch.setattr(like, "_fitted", lambda *_: np.zeros(8))
+    monkeypatch.setattr(like, "_fit_parameters", lambda *_: np.zeros(8))
     spec = yaml.safe_load(ONCOLOGY[1].read_text("utf-8"))
     spec["analysis"] |= {"restricted_mean_until": "auto", "primary": "ipe", "cross_check": "ipcw"}
     Path("spec.yaml").write_text(yaml.safe_dump(spec | {"rpsftm": {"psi_range": [-0.001, 0.001]}}))
@@ -77,7 +77,7 @@ def test_flags_reach_the_saved_scenario_and_failures_are_explained(ivsw, monkeyp
 
 def test_a_poor_fit_is_said_before_the_tables(ivsw, monkeypatch):
     monkeypatch.setattr(like, "KINDS", ("additive",))
-    monkeypatch.setattr(like, "_fitted", lambda *_: np.ones(8))
+    monkeypatch.setattr(like, "_fit_parameters", lambda *_: np.ones(8))
     done = ivsw("simulate", "--like", ONCOLOGY[0], "-c", ONCOLOGY[1], "--reps", 1, "--workers", 1, "--no-figures")
     assert 0 < done.out.index("scenario misses an observed curve") < done.out.index("bias (coverage)")
     assert Path("ivsw-simulation/notes.txt").read_text("utf-8").startswith("The additive scenario misses")
