@@ -17,6 +17,7 @@ KIND = EXPORT
 
 
 def check_outside_bundles(folder: Path) -> None:
+    """Raise OutputError if an export cannot be written in `folder`, or if `folder` is inside a bundle of results."""
     check_target(folder, KIND, ())
     for parent in folder.resolve().parents:
         kind = None
@@ -24,14 +25,20 @@ def check_outside_bundles(folder: Path) -> None:
             kind = read_manifest(parent).kind
         if kind == estimate.KIND:
             raise OutputError(
-                f"{folder}: this is inside a bundle, which must hold no subject's row. Choose another --out."
+                f"{folder}: this is inside a bundle of results. An export has subject-level data, and a bundle, which "
+                "is meant to be shared, must hold no subject's row. Choose another --out."
             )
 
 
 def write_export(
     folder: Path, tables: Mapping[str, pl.DataFrame], script: str | None, inputs: Mapping[str, Input]
 ) -> None:
+    """Write a method's subject-level `tables` to `folder` as CSV, with the R `script` that refits it, if there is one.
+
+    The manifest records the hashes of the data files, `inputs`.
+    """
     recorded = {role: RecordedInput.of(source, folder) for role, source in inputs.items()}
     files = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
-    files |= {"refit.R": script.encode()} if script else {}
+    if script:
+        files["refit.R"] = script.encode()
     publish(folder, KIND, with_manifest(files, KIND, recorded))

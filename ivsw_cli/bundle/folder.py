@@ -18,79 +18,114 @@ from ivsw_cli.common.processes import interrupts_deferred
 from ivsw_cli.common.text import first_few
 from ivsw_cli.errors import OutputError
 
-DRAFT, COMPLETE, UNPLACED = ".ivsw-draft", ".ivsw-new", ".ivsw-unplaced"
+DRAFT = ".ivsw-draft"
+"""The subfolder for files that are still being written. It can always be deleted."""
+COMPLETE = ".ivsw-new"
+"""The subfolder that holds all the new files, until they have been put in place."""
+UNPLACED = ".ivsw-unplaced"
+"""The subfolder where the new files are left if an old one could not be replaced."""
 
 
 @contextmanager
-def _explained(target: Path) -> Iterator[None]:
+def _as_output_error(folder: Path) -> Iterator[None]:
+    """Turn a system error in the `with` block into an OutputError that says what state `folder` was left in."""
     try:
         yield
     except (OSError, ValueError, RuntimeError) as cause:
-        stranded = os.path.isdir(target / COMPLETE)  # noqa: PTH112 (Path.is_dir raises on an impossible name)
-        state = "What was there is unchanged"
-        if stranded:
+        if os.path.isdir(folder / COMPLETE):  # noqa: PTH112 (Path.is_dir raises on an impossible name)
             state = (
-                f"The folder may be half replaced, so do not use it. The new results are whole in {target / COMPLETE}"
+                f"The folder may be half replaced, so do not use it. The new results are whole in {folder / COMPLETE}"
             )
+        else:
+            state = "What was there is unchanged"
         raise OutputError(
-            f"{target}: cannot be written ({getattr(cause, 'strerror', None) or cause}). {state}. Check the free "
+            f"{folder}: cannot be written ({getattr(cause, 'strerror', None) or cause}). {state}. Check the free "
             "space and the permissions, close any program that has its files open, or choose another folder."
         ) from None
 
 
-def settle(folder: Path) -> None:
-    """Finish a write that was killed."""
+def finish_interrupted_write(folder: Path) -> None:
+    """If a run was killed after it had staged a complete set of new files in `folder`, put those files in place."""
     if os.path.isdir(folder / COMPLETE):  # noqa: PTH112
-        with _explained(folder), exclusive(folder):
-            _finish(folder)
+        with _as_output_error(folder), exclusive(folder):
+            _install_staged_files(folder)
 
 
 def check_target(target: Path, kind: str, names: Iterable[str]) -> None:
-    """Refuse a folder in which writing `names` would lose something of the user's."""
-    settle(target)
-    with _explained(target):
-        _check(target, kind, names)
+    """Raise OutputError if the command `kind` cannot write the files `names` in the folder `target` without loss."""
+    finish_interrupted_write(target)
+    with _as_output_error(target):
+        _check_nothing_is_lost(target, kind, names)
 
 
-def _check(folder: Path, kind: str, names: Iterable[str], new: Mapping[str, str] | None = None) -> None:
-    """`new` holds the hashes of files that may be in place already."""
-    places = (folder.resolve(), *folder.resolve().parents)
-    if any(path.exists() and not path.is_dir() for path in places):
+def _check_nothing_is_lost(
+    folder: Path, kind: str, names: Iterable[str], new_hashes: Mapping[str, str] | None = None
+) -> None:
+    """Raise OutputError unless the files `names` can be written in `folder` without losing anything of the user's.
+
+    A file may be replaced only if the folder's manifest lists it, it is unedited, and the same command (`kind`) wrote
+    it. `new_hashes` are those of new files that an interrupted run may already have put in place.
+    """
+    lineage = (folder.resolve(), *folder.resolve().parents)
+    if any(path.exists() and not path.is_dir() for path in lineage):
         raise OutputError(f"{folder}: a file is in the way of this folder. Choose another --out.")
-    own, new = _listed(folder), new or {}
-    if own and (other := read_manifest(folder).kind) != kind:
-        raise OutputError(f"{folder}: holds the output of `{other}`. Choose another --out.")
-    taken, edited, parents = set[str](), set[str](), {next(path for path in places if path.exists())}
-    for name in {*names, *own} | (set() if own else {MANIFEST}):
-        if os.path.lexists(folder / name) and not _holds(folder / name, own.get(name), new.get(name)):
-            (edited if name in own else taken).add(name)
-        for parent in PurePosixPath(name).parents[:-1]:
-            if (folder / parent).is_symlink() or (folder / parent).is_file():
-                taken.add(str(parent))
-            elif (folder / parent).exists():
-                parents.add(folder / parent)
-    if taken:
-        raise OutputError(
-            f"{folder}: already holds {first_few(sorted(taken))}, which no ivsw manifest there lists. "
-            "Nothing was replaced. Move those files, or choose another --out."
-        )
-    if edited:
-        raise OutputError(
-            f"{folder}: {first_few(sorted(edited))} changed after ivsw wrote it, and a rerun would lose that edit. "
-            "Nothing was replaced. Rename, move or delete what you edited, or choose another --out."
-        )
-    if closed := [path for path in parents if not os.access(path, os.W_OK | os.X_OK)]:
-        raise OutputError(f"{folder}: cannot be written, because {closed[0]} is read-only. Choose another --out.")
+    old_hashes = _listed_hashes(folder)
+    if old_hashes:
+        old_kind = read_manifest(folder).kind
+        if old_kind != kind:
+            raise OutputError(f"{folder}: holds the output of `{old_kind}`. Choose another --out.")
+
+    # A manifest.json that lists nothing of ivsw's is the user's own file.
+    affected = {*names, *old_hashes} if old_hashes else {*names, MANIFEST}
+    subfolders = {parent for name in affected for parent in PurePosixPath(name).parents[:-1]}
+    _check_replaceable(folder, affected, subfolders, old_hashes, new_hashes or {})
+
+    nearest_existing = next(path for path in lineage if path.exists())
+    for path in (nearest_existing, *(folder / subfolder for subfolder in subfolders)):
+        if path.exists() and not os.access(path, os.W_OK | os.X_OK):
+            raise OutputError(f"{folder}: cannot be written, because {path} is read-only. Choose another --out.")
 
 
-def _listed(folder: Path) -> dict[str, str]:
+def _check_replaceable(
+    folder: Path,
+    names: set[str],
+    subfolders: set[PurePosixPath],
+    old_hashes: Mapping[str, str],
+    new_hashes: Mapping[str, str],
+) -> None:
+    """Raise OutputError if writing the files `names`, in their `subfolders`, would replace a file of the user's.
+
+    A file in `folder` is ivsw's own if it has the hash in the old manifest (`old_hashes`) or the new one.
+    """
+    users_files = {
+        name
+        for name in names
+        if os.path.lexists(folder / name) and not _has_hash(folder / name, old_hashes.get(name), new_hashes.get(name))
+    }
+    not_folders = {str(name) for name in subfolders if (folder / name).is_symlink() or (folder / name).is_file()}
+    unlisted = (users_files - old_hashes.keys()) | not_folders
+    if unlisted:
+        raise OutputError(
+            f"{folder}: already holds {first_few(sorted(unlisted))}, which no ivsw manifest there lists, and which "
+            "this run would overwrite. Nothing was replaced. Move those files, or choose another --out."
+        )
+    if users_files:
+        raise OutputError(
+            f"{folder}: {first_few(sorted(users_files))} changed after ivsw wrote it, and a rerun would lose that "
+            "edit. Nothing was replaced. Rename, move or delete what you edited, or choose another --out."
+        )
+
+
+def _listed_hashes(folder: Path) -> dict[str, str]:
+    """Return the SHA-256 of each file that the folder's manifest lists, by name; empty if it has no ivsw manifest."""
     try:
         return read_manifest(folder).outputs
     except OutputError:
         return {}
 
 
-def _holds(path: Path, *digests: str | None) -> bool:
+def _has_hash(path: Path, *digests: str | None) -> bool:
+    """Return whether `path` is a regular file with one of these SHA-256 digests, allowing for changed line ends."""
     if not any(digests) or path.is_symlink() or not path.is_file():
         return False
     content = path.read_bytes()
@@ -98,74 +133,102 @@ def _holds(path: Path, *digests: str | None) -> bool:
 
 
 def publish(target: Path, kind: str, files: Mapping[str, bytes]) -> None:
-    """`files` includes the manifest."""
-    with _explained(target):
-        if created := not target.is_dir():
-            _check(target, kind, ())
+    """Write `files`, which include the manifest, in the folder `target`: all of them or, on an error, none.
+
+    They replace any earlier output of the same command, `kind`. Raise OutputError if a user's file would be lost.
+    """
+    with _as_output_error(target):
+        is_new_folder = not target.is_dir()
+        if is_new_folder:
+            _check_nothing_is_lost(target, kind, ())
             target.resolve().mkdir(parents=True, exist_ok=True)
         try:
             with exclusive(target):
-                _finish(target)
-                _check(target, kind, files.keys() - {MANIFEST})
-                try:
-                    for name, content in files.items():
-                        _write(target / DRAFT / name, content)
-                    (target / DRAFT).rename(target / COMPLETE)
-                finally:
-                    _finish(target, checked=True)
+                _stage_and_install(target, kind, files)
         finally:
-            if created:
+            if is_new_folder:
                 with suppress(OSError):
-                    target.rmdir()  # only if nothing was written
+                    target.rmdir()  # this succeeds only if nothing was written
+
+
+def _stage_and_install(folder: Path, kind: str, files: Mapping[str, bytes]) -> None:
+    """Write `files` in a hidden subfolder, mark them complete by renaming it, and then put them in place in `folder`.
+
+    The caller holds the folder's lock. `kind` names the command that is writing.
+    """
+    _install_staged_files(folder)  # of an earlier run that was killed
+    _check_nothing_is_lost(folder, kind, files.keys() - {MANIFEST})
+    try:
+        for name, content in files.items():
+            _write_new_file(folder / DRAFT / name, content)
+        (folder / DRAFT).rename(folder / COMPLETE)
+    finally:
+        _install_staged_files(folder, staged_by_this_run=True)
 
 
 @interrupts_deferred()
-def _finish(folder: Path, checked: bool = False) -> None:
-    """Put complete files in place, the manifest last, and drop incomplete ones. It can be repeated."""
-    draft, complete = folder / DRAFT, folder / COMPLETE
-    if draft.exists():
-        shutil.rmtree(draft)
+def _install_staged_files(folder: Path, staged_by_this_run: bool = False) -> None:
+    """Put a complete set of staged files in place in `folder`, and delete an incomplete set. It is safe to repeat.
+
+    Files that only the old manifest lists are removed. The manifest is replaced last. If a file cannot be replaced,
+    and this run staged the files, the old ones are restored and OutputError is raised.
+    """
+    scratch = folder / DRAFT
+    complete = folder / COMPLETE
+    if scratch.exists():
+        shutil.rmtree(scratch)
     if not complete.exists():
         return
     manifest = read_manifest(complete)
-    if not checked:  # under this same lock
-        _check(folder, manifest.kind, manifest.outputs, manifest.outputs)
-    names, done = [*manifest.outputs, *(_listed(folder).keys() - manifest.outputs.keys()), MANIFEST], list[str]()
+    if not staged_by_this_run:  # this run's own files were checked under the same lock
+        _check_nothing_is_lost(folder, manifest.kind, manifest.outputs, new_hashes=manifest.outputs)
+
+    obsolete = _listed_hashes(folder).keys() - manifest.outputs.keys()
+    names = [*manifest.outputs, *obsolete, MANIFEST]
+    replaced = []
     try:
+        # Copies are moved, so that the complete set stays whole, and the old files can be restored.
         for name in names:
-            for source, side in ((complete, "new"), (folder, "old")):
-                if (source / name).exists():
-                    _copy(source / name, draft / side / name)
+            _copy_if_present(complete / name, scratch / "new" / name)
+            _copy_if_present(folder / name, scratch / "old" / name)
         for name in names:
-            _put(draft / "new", name, folder)
-            done.append(name)
+            _move_or_remove(scratch / "new", name, folder)
+            replaced.append(name)
     except OSError as cause:
-        if not checked:  # after a kill, the files that were there are no bundle to go back to
+        if not staged_by_this_run:  # after a kill, the folder may be half replaced: there is no bundle to restore
             raise
-        for own in done:
-            _put(draft / "old", own, folder)
-        shutil.rmtree(folder / UNPLACED, ignore_errors=True)
-        complete.rename(folder / UNPLACED)
-        shutil.rmtree(draft, ignore_errors=True)
+        _restore_old_files(folder, replaced)
         raise OutputError(
             f"{folder}: {name} cannot be replaced ({cause.strerror or cause}). What was there is unchanged, and the "
             f"new results are in {folder / UNPLACED}. Close any program that has the file open, and run again."
         ) from None
-    complete.rename(draft / "installed")
-    shutil.rmtree(draft)
+    complete.rename(scratch / "installed")  # in one step, so that a kill cannot leave a part of it
+    shutil.rmtree(scratch)
     shutil.rmtree(folder / UNPLACED, ignore_errors=True)
 
 
-def _copy(source: Path, target: Path) -> None:
+def _restore_old_files(folder: Path, replaced: list[str]) -> None:
+    """Undo a partial installation: put back the old version of each `replaced` file, and set the new files aside."""
+    for name in replaced:
+        _move_or_remove(folder / DRAFT / "old", name, folder)
+    shutil.rmtree(folder / UNPLACED, ignore_errors=True)
+    (folder / COMPLETE).rename(folder / UNPLACED)
+    shutil.rmtree(folder / DRAFT, ignore_errors=True)
+
+
+def _copy_if_present(source: Path, target: Path) -> None:
+    """Copy the file `source`, if it exists, to `target`: as a hard link where the drive allows that."""
+    if not source.exists():
+        return
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
         os.link(source, target)
     except OSError:
-        _write(target, source.read_bytes())
+        _write_new_file(target, source.read_bytes())
 
 
-def _put(source: Path, name: str, folder: Path) -> None:
-    """Move it into place or, if `source` lacks it, remove it."""
+def _move_or_remove(source: Path, name: str, folder: Path) -> None:
+    """Move the file `name` from the folder `source` into `folder`. If `source` lacks it, remove it from `folder`."""
     if (source / name).exists():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (source / name).replace(folder / name)
@@ -173,29 +236,31 @@ def _put(source: Path, name: str, folder: Path) -> None:
     (folder / name).unlink(missing_ok=True)
     if "/" in name:
         with suppress(OSError):
-            (folder / name).parent.rmdir()
+            (folder / name).parent.rmdir()  # this succeeds only if the subfolder is now empty
 
 
 def write_new(target: Path, files: Mapping[str, bytes]) -> None:
-    """Add files to a folder. One that is already there with other content stops it before any is written."""
-    with _explained(target):
+    """Add `files` to the folder `target`. Raise OutputError, and write none, if one exists with other content."""
+    with _as_output_error(target):
         present = [name for name in files if os.path.lexists(target / name)]
-        if changed := [name for name in present if (target / name).read_bytes() != files[name]]:
+        changed = [name for name in present if (target / name).read_bytes() != files[name]]
+        if changed:
             raise OutputError(
                 f"{target}: already holds {first_few(changed)} with other content. Nothing was replaced. "
                 "Choose another folder."
             )
         for name in files.keys() - present:
-            _write(target / name, files[name])
+            _write_new_file(target / name, files[name])
 
 
-def _write(path: Path, content: bytes) -> None:
+def _write_new_file(path: Path, content: bytes) -> None:
+    """Create the file `path`, which must not exist, and flush `content` to disk. On an error, leave no part of it."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("xb", buffering=0) as stream:
         try:
-            view = memoryview(content)
-            while view:
-                view = view[stream.write(view) :]
+            unwritten = memoryview(content)
+            while unwritten:
+                unwritten = unwritten[stream.write(unwritten) :]
             os.fsync(stream.fileno())
         except OSError:
             stream.close()

@@ -20,17 +20,24 @@ KIND = "ivsw simulate --like"
 def write_likeness(
     folder: Path, likeness: Likeness, n: int, summaries: Mapping[str, StudySummary], figures: bool
 ) -> None:
-    files = {"curves.csv": csv_bytes(likeness.curves), "notes.txt": "".join(f"{x}\n" for x in likeness.notes).encode()}
+    """Write the output of `ivsw simulate --like` to `folder`: scenarios fitted to the user's trial of `n` subjects.
+
+    There is one scenario file for each kind of treatment effect, with a table of observed and simulated survival
+    curves. `summaries` holds the result of each scenario's simulation study, if those were run.
+    """
+    notes = "".join(f"{note}\n" for note in likeness.notes)
+    files = {"curves.csv": csv_bytes(likeness.curves), "notes.txt": notes.encode()}
     for kind, scenario in likeness.scenarios.items():
         heading = (
-            f"# Edit a copy, and run: ivsw simulate --scenario COPY --n {n}\n# prognosis, and crossover's risk and "
-            "marker, are assumed. The rest is fitted.\n"
+            f"# Edit a copy, and run: ivsw simulate --scenario COPY --n {n}\n"
+            "# The values of `prognosis`, and of `risk` and `marker` under `crossover`, are assumptions.\n"
+            "# The others were fitted to your trial.\n"
         )
         files[f"{kind}.yaml"] = (heading + dump_yaml(scenario, only_stated=True)).encode()
     if summaries:
         tables = [
-            frame_from_records(own.summary).select(pl.lit(kind).alias("effect"), pl.all())
-            for kind, own in summaries.items()
+            frame_from_records(study.summary).select(pl.lit(kind).alias("effect"), pl.all())
+            for kind, study in summaries.items()
         ]
         files["summary.csv"] = csv_bytes(pl.concat(tables, how="vertical_relaxed"))
     if figures:

@@ -41,12 +41,15 @@ LIBRARIES = (  # those that read an input, or compute or write an output
 
 
 class RecordedInput(BaseModel):
+    """A data file as a manifest records it: by its hash and its path from the bundle."""
+
     sha256: str
     unix_sha256: str | None = None  # of a text file with CR LF anywhere, once each is LF
     location: list[str] = Field(min_length=1)  # the steps from the bundle to the file, on any system
 
     @classmethod
     def of(cls, source: Input, folder: Path) -> "RecordedInput":
+        """Return the manifest's record of the data file `source`, for a bundle that is written in `folder`."""
         path = source.path
         try:
             steps = Path(os.path.relpath(path.resolve(), folder.resolve())).parts
@@ -55,12 +58,15 @@ class RecordedInput(BaseModel):
         return cls(sha256=source.sha256, unix_sha256=source.unix_sha256, location=list(steps))
 
     def path(self, folder: Path) -> Path:
+        """Return the path that this data file had, if it has kept its position relative to the bundle in `folder`."""
         return Path(os.path.normpath(folder.resolve().joinpath(*self.location)))
 
 
 class Manifest(BaseModel):
+    """The content of manifest.json."""
+
     format_version: int
-    kind: str  # "ivsw estimate" or "ivsw simulate"
+    kind: str  # the command that wrote the folder, such as "ivsw estimate"
     created: str
     platform: str
     processor: dict[str, str] = {}  # earlier releases did not record it
@@ -72,6 +78,7 @@ class Manifest(BaseModel):
     @field_validator("outputs")
     @classmethod
     def _inside_the_folder(cls, outputs: dict[str, str]) -> dict[str, str]:
+        """Return the manifest's `outputs` unchanged. Raise ValueError if a file name could lead out of the folder."""
         for name in outputs:
             if {"", ".", ".."} & set(name.split("/")) or set(name) & set("\\:\0"):
                 raise ValueError("an output lies outside the folder")
@@ -79,26 +86,28 @@ class Manifest(BaseModel):
 
 
 def versions() -> dict[str, str]:
-    found = {"ivsw": __version__, "python": platform.python_version()}
+    """Return the installed versions of ivsw, Python and each library that can affect an output, by name."""
+    installed = {"ivsw": __version__, "python": platform.python_version()}
     for library in LIBRARIES:
-        with suppress(PackageNotFoundError):  # an extra
-            found[library] = version(library)
-    return found
+        with suppress(PackageNotFoundError):  # an optional extra that is not installed
+            installed[library] = version(library)
+    return installed
 
 
 def system() -> str:
+    """Return the operating system and the machine's architecture, such as "Linux x86_64"."""
     return f"{platform.system()} {platform.machine()}"
 
 
 def processor() -> dict[str, str]:
-    """What decides how the same code rounds."""
+    """Return the facts about this machine that decide how the same code rounds: processor, BLAS and vector code."""
     name = platform.processor()
     with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open(encoding="utf-8", errors="replace") as lines:
         name = next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     kernels = {
-        f"{x['internal_api']} {x.get('architecture') or ''}".strip()
-        for x in threadpool_info()
-        if x["user_api"] == "blas"
+        f"{library['internal_api']} {library.get('architecture') or ''}".strip()
+        for library in threadpool_info()
+        if library["user_api"] == "blas"
     }
     vectors = np.show_config("dicts").get("SIMD Extensions", {})
     return {
@@ -109,6 +118,10 @@ def processor() -> dict[str, str]:
 
 
 def with_manifest(files: Mapping[str, bytes], kind: str, inputs: Mapping[str, RecordedInput]) -> dict[str, bytes]:
+    """Return `files` with manifest.json added, which records their hashes, the data files and the software.
+
+    `kind` names the command that is writing, such as "ivsw estimate".
+    """
     manifest = Manifest(
         format_version=FORMAT_VERSION,
         kind=kind,
@@ -124,6 +137,7 @@ def with_manifest(files: Mapping[str, bytes], kind: str, inputs: Mapping[str, Re
 
 
 def read_manifest(folder: Path) -> Manifest:
+    """Return the manifest in `folder`. Raise OutputError if it is absent, damaged or of a later format."""
     path = folder / MANIFEST
     if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on an impossible name)
         raise OutputError(f"{folder}: there is no {MANIFEST}, so this is not a bundle. Make one with `ivsw estimate`.")
@@ -131,8 +145,11 @@ def read_manifest(folder: Path) -> Manifest:
         content = json.loads(read_bytes(path, limits.SPEC_BYTES, OutputError))
         if content["format_version"] > FORMAT_VERSION:
             raise OutputError(
-                f"{folder}: a later ivsw wrote this, in format {content['format_version']}. Upgrade ivsw."
+                f"{folder}: a later release of ivsw wrote these results, in format {content['format_version']}, which "
+                "this release cannot read. Upgrade ivsw."
             )
         return Manifest.model_validate(content)
     except (ValueError, TypeError, KeyError, RecursionError):
-        raise OutputError(f"{path}: this is damaged, or is not ivsw's. Restore it from the original bundle.") from None
+        raise OutputError(
+            f"{path}: this file is damaged, or was not written by ivsw. Restore it from the original bundle."
+        ) from None

@@ -8,10 +8,12 @@ Version = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Release:
+    """One release of ivsw."""
+
     name: str
     commit: str | None  # None until it is released
     spec_version: int  # the latest that it reads
-    # A key of results.json is marked `added` where it is declared. A table has no such place, so it is named here.
+    # Patterns of the CSV files and columns that it added. A new key of results.json is marked where it is declared.
     tables: tuple[str, ...] = ()
 
 
@@ -26,9 +28,13 @@ RELEASES = (
 
 
 def version_of(name: str) -> Version:
-    """A development build counts as the release that it leads to."""
+    """Return a version such as "0.3.0" as numbers that can be compared: (0, 3, 0).
+
+    A development build counts as the release that it leads to. An empty name sorts before every release.
+    """
     return tuple(int(part) for part in re.findall(r"\d{1,9}", name)[:3])
 
 
 def earliest_for(spec_version: int) -> Version:
+    """Return the earliest release of ivsw that could read a spec of this `spec_version`."""
     return next(version_of(release.name) for release in RELEASES if release.spec_version >= spec_version)

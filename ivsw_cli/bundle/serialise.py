@@ -13,16 +13,28 @@ _FORMULA = re.compile(r'(^|;)([\s"]*[=+\-@])')  # where the list separator is a 
 
 
 def json_text(content: Any) -> str:
+    """Return results as indented JSON text with a final newline."""
     return json.dumps(to_plain(content), indent=2, allow_nan=False) + "\n"
 
 
 def csv_bytes(table: pl.DataFrame) -> bytes:
-    texts = [column for column in table if column.dtype == pl.String]
-    safe = (column.replace({text: _cell(text) for text in column.drop_nulls().unique()}) for column in texts)
-    return table.with_columns(safe).write_csv(quote_style="never").encode()
+    """Return a table as UTF-8 CSV, in which no text can be run as a formula by a spreadsheet."""
+    escaped_columns = [
+        column.replace({text: _escaped_cell(text) for text in column.drop_nulls().unique()})
+        for column in table
+        if column.dtype == pl.String
+    ]
+    return table.with_columns(escaped_columns).write_csv(quote_style="never").encode()
 
 
-def _cell(text: str) -> str:
-    """A control character is spelt out, and what a spreadsheet would run as a formula gets a leading apostrophe."""
-    text = _FORMULA.sub(r"\1'\2", CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text))
-    return '"' + text.replace('"', '""') + '"' if not text or re.search('[,;"]', text) else text
+def _escaped_cell(text: str) -> str:
+    """Return text as a safe CSV cell, quoted if it is empty or holds a separator or a quotation mark.
+
+    A control character is written as its escape sequence. What a spreadsheet would run as a formula gets a leading
+    apostrophe.
+    """
+    text = CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+    text = _FORMULA.sub(r"\1'\2", text)
+    if not text or re.search('[,;"]', text):
+        return '"' + text.replace('"', '""') + '"'
+    return text

@@ -15,17 +15,18 @@ from ivsw_cli.spec.documents import dump_yaml
 
 KIND = "ivsw simulate"
 FILES = ("simulation.json", "scenario.yaml", "summary.csv", "rates.csv", "replicates.csv")
+LEADING_COLUMNS = ("n", "replicate", "failure", "beta.estimate", "robust_beta.estimate")
 
 
 def write_study(folder: Path, study: Study, summary: StudySummary, figures: bool, progress: Progress) -> None:
-    keys = ["n", "replicate", "failure", "beta.estimate", "robust_beta.estimate"]
-    keys += sorted({key for record in study.records for key in record} - set(keys))
-    replicates = pl.DataFrame({key: [record.get(key) for record in study.records] for key in keys})
-    tables = frame_from_records(summary.summary), frame_from_records(summary.rates)
+    """Write a simulation study to `folder`: its scenario, summary, each replicate's results and, if asked, figures."""
+    replicates = _replicates_table(study)
     contents = [
         json_text(summary).encode(),
         dump_yaml(study.scenario).encode(),
-        *map(csv_bytes, (*tables, replicates)),
+        csv_bytes(frame_from_records(summary.summary)),
+        csv_bytes(frame_from_records(summary.rates)),
+        csv_bytes(replicates),
     ]
     files = dict(zip(FILES, contents, strict=True))
     if figures:
@@ -33,3 +34,10 @@ def write_study(folder: Path, study: Study, summary: StudySummary, figures: bool
 
         files |= {f"figures/{name}": png for name, png in draw_study(summary, replicates, progress).items()}
     publish(folder, KIND, with_manifest(files, KIND, {}))
+
+
+def _replicates_table(study: Study) -> pl.DataFrame:
+    """Return a table with a row for each simulated trial of a study, and a column for each result of any trial."""
+    all_columns = {column for record in study.records for column in record}
+    columns = [*LEADING_COLUMNS, *sorted(all_columns - set(LEADING_COLUMNS))]
+    return pl.DataFrame({column: [record.get(column) for record in study.records] for column in columns})

@@ -1,57 +1,60 @@
-"""Tell apart changed data, an edited bundle and changed software."""
+"""Verify a bundle: check its hashes, rerun its analysis, and tell apart changed data, an edit and changed software."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
 
-from ivsw_cli import limits
 from ivsw_cli.analysis.findings import analyse
-from ivsw_cli.analysis.request import load_request
-from ivsw_cli.bundle.compare import Comparison, Difference
+from ivsw_cli.analysis.request import Request, load_request
+from ivsw_cli.bundle.compare import Comparison
+from ivsw_cli.bundle.differences import Difference
 from ivsw_cli.bundle.errata import Erratum, errata_for
-from ivsw_cli.bundle.estimate import REPORT, RESULTS, SPEC, VERSIONS, find_inputs, open_bundle
-from ivsw_cli.bundle.lock import LOCK_FILE
-from ivsw_cli.bundle.manifest import MANIFEST, Manifest, processor, system, versions
-from ivsw_cli.bundle.releases import RELEASES, earliest_for, version_of
-from ivsw_cli.common.files import only_line_ends_differ, read_bytes, sha256
+from ivsw_cli.bundle.estimate import SPEC, open_bundle
+from ivsw_cli.bundle.inputs import find_inputs
+from ivsw_cli.bundle.integrity import Finding, check_inputs, check_outputs, software_changes, unlisted_files
+from ivsw_cli.bundle.manifest import Manifest, processor, system
+from ivsw_cli.bundle.releases import RELEASES, Version, earliest_for, version_of
 from ivsw_cli.common.progress import Progress, silent
 from ivsw_cli.common.resources import code_fingerprint
 from ivsw_cli.common.text import count_of
-from ivsw_cli.errors import IvswError, OutputError
+from ivsw_cli.errors import IvswError
 from ivsw_cli.methods.table import load_spec
 from ivsw_cli.spec.documents import read_yaml
 
-Cause = Literal["data_changed", "spec_edited", "results_edited", "software_changed", "rerun_failed"]
 TOLERANCE = 1e-8
-ACROSS_PROCESSORS = 1e-6
+TOLERANCE_ACROSS_PROCESSORS = 1e-6
 """A nearly separated model magnifies the last digit's rounding, which differs between processors."""
 ALWAYS_WRITTEN = re.compile(r"(results\.json|comparison\.csv)(, \w+)?")
-
-
-@dataclass(frozen=True)
-class Finding:
-    cause: Cause
-    message: str
+"""The places that a bundle has whichever models could be fitted, so that rounding cannot explain their absence."""
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """The outcome of `ivsw verify`. Its fields are the keys that --json prints."""
+
     verified: bool
     tolerance: float
     findings: list[Finding]
     differences: list[str]  # between the stored numbers and the rerun's
-    software: list[str]  # how it differs from the bundle's, which alone is no failure
+    software: list[str]  # how this software differs from the bundle's, which alone is no failure
     rerun: list[str]  # the files that were compared with a rerun
-    only_hashed: list[str]
+    only_hashed: list[str]  # the files that were only compared with their hashes
     reworded: list[str]  # sentences and labels of other code that differ from the rerun's, and so were only hashed
     unknown: list[str]  # in the folder but not in the manifest, and so not checked at all
     superseded: list[str] = field(default_factory=list)  # differences that an erratum explains
-    line_ends_changed: list[str] = field(default_factory=list)  # files that match their hashes but for that
+    line_ends_changed: list[str] = field(default_factory=list)  # files that match their hashes but for line ends
     errata: list[str] = field(default_factory=list)  # those that explain, or may explain, a difference
     written_by: str = ""  # the release that would rerun every number and sentence
+
+
+@dataclass(frozen=True)
+class JudgedDifferences:
+    """The differences between a bundle and its rerun, sorted by whether a published erratum excuses them."""
+
+    unexcused: list[Difference]  # any of these fails the bundle
+    superseded: list[Difference]  # each is a known error that a later release corrected, and is not a point estimate
+    errata: list[Erratum]  # those that explain, or may explain, the differences listed
 
 
 def verify(
@@ -62,157 +65,169 @@ def verify(
     tables: Sequence[Path] = (),
     strict: bool = False,
 ) -> Verdict:
-    manifest = open_bundle(folder)
-    converted = list[str]()
-    stored, findings = _check_outputs(folder, manifest, converted)
-    software = _software_changes(manifest)
-    allowed, unknown = TOLERANCE if tolerance is None else tolerance, _unknown(folder, manifest)
-    verdict = Verdict(False, allowed, findings, [], software, [], sorted(stored), [], unknown, [], converted)
-    verdict = replace(verdict, written_by=_release_of(manifest))
-    try:
-        inputs = find_inputs(folder, manifest, given, tables)
-        findings += _check_inputs(inputs, manifest, converted)
-    except IvswError as failure:
-        if not findings:
-            raise
-        return replace(verdict, findings=[*findings, Finding("rerun_failed", str(failure))])
-    try:
-        loaded = load_request(inputs["data"], load_spec(folder / SPEC), inputs)
-        again = analyse(loaded, progress)
-    except IvswError as failure:
-        message = f"The analysis could not be rerun. {failure}"
-        if not findings and manifest.code_sha256 != code_fingerprint():
-            message += (
-                f" This release may refuse what {verdict.written_by} misread: see the errata in docs/versions.md."
-            )
-        findings.append(Finding("rerun_failed", message))
-        return verdict
-    release = None
-    if manifest.code_sha256 != code_fingerprint():
-        release = max(version_of(manifest.versions.get("ivsw", "")), earliest_for(loaded.spec.spec_version))
-    other_processor = (manifest.processor, manifest.platform) != (processor(), system())
-    widest = ACROSS_PROCESSORS if other_processor and tolerance is None else allowed
-    stated = (read_yaml(folder / SPEC) or {}).get("analysis") or ()
-    found = Comparison(stored, again, allowed, widest, release, stated)
+    """Check the hashes of the bundle in `folder`, rerun its analysis, and return whether the results are reproduced.
 
-    explained = errata_for(found.differences, found.release, loaded, again.results)
-    superseded = [x for x in found.differences if any(not erratum.moves_estimate for erratum in explained[x])]
-    differences = [x for x in found.differences if all(erratum.moves_estimate for erratum in explained[x])]
-    if differences:
-        errata, superseded = list(dict.fromkeys(erratum for x in differences for erratum in explained[x])), []
-    else:
-        errata = list(dict.fromkeys(own for x in superseded for own in explained[x] if not own.moves_estimate))
-    if differences and not findings:
-        findings.append(_explanation(differences, errata, bool(software), other_processor))
-    elif strict and (superseded or found.reworded) and not findings:
-        findings.append(
-            Finding(
-                "software_changed",
-                f"--strict: other code wrote this bundle, and {count_of(len(superseded), 'result')} and "
-                f"{count_of(len(found.reworded), 'sentence')} could only be hashed. Verify it with "
-                f"{verdict.written_by}.",
-            )
-        )
-    return replace(
-        verdict,
-        verified=not findings,
-        tolerance=found.tolerance,
-        differences=list(map(str, differences)),
-        rerun=sorted(stored.keys() & found.rerun.keys()),
-        only_hashed=sorted(stored.keys() - found.rerun.keys()),
-        reworded=found.reworded,
-        superseded=list(map(str, superseded)),
-        errata=list(map(str, errata)),
+    `given` (by role: "data", "join") and `tables` locate input files that have moved. `tolerance` is relative.
+    With `strict`, a number or sentence that a later release has corrected or reworded also fails the bundle.
+    """
+    manifest = open_bundle(folder)
+    outputs = check_outputs(folder, manifest)
+    verdict = Verdict(
+        verified=False,
+        tolerance=TOLERANCE if tolerance is None else tolerance,
+        findings=outputs.findings,
+        differences=[],
+        software=software_changes(manifest),
+        rerun=[],
+        only_hashed=sorted(outputs.contents),
+        reworded=[],
+        unknown=unlisted_files(folder, manifest),
+        line_ends_changed=outputs.line_ends_changed,
+        written_by=_describe_release(manifest),
     )
 
+    try:
+        paths = find_inputs(folder, manifest, given, tables)
+        inputs = check_inputs(paths, manifest)
+    except IvswError as failure:
+        if not verdict.findings:
+            raise
+        return _with_finding(verdict, Finding("rerun_failed", str(failure)))
+    verdict = replace(
+        verdict,
+        findings=outputs.findings + inputs.findings,
+        line_ends_changed=outputs.line_ends_changed + inputs.line_ends_changed,
+    )
 
-def _release_of(manifest: Manifest) -> str:
+    try:
+        request = load_request(paths["data"], load_spec(folder / SPEC), paths)
+        rerun = analyse(request, progress)
+    except IvswError as failure:
+        return _with_finding(verdict, _rerun_failure(failure, verdict, manifest))
+
+    other_processor = (manifest.processor, manifest.platform) != (processor(), system())
+    may_widen = other_processor and tolerance is None
+    comparison = Comparison(
+        outputs.contents,
+        rerun,
+        tolerance=verdict.tolerance,
+        widest_tolerance=TOLERANCE_ACROSS_PROCESSORS if may_widen else verdict.tolerance,
+        release=_claimed_release(manifest, request),
+        stated_keys=(read_yaml(folder / SPEC) or {}).get("analysis") or (),
+    )
+    judged = _judge(errata_for(comparison.differences, comparison.release, request, rerun.results))
+    verdict = replace(
+        verdict,
+        tolerance=comparison.tolerance,
+        differences=list(map(str, judged.unexcused)),
+        rerun=sorted(outputs.contents.keys() & comparison.rerun_files.keys()),
+        only_hashed=sorted(outputs.contents.keys() - comparison.rerun_files.keys()),
+        reworded=comparison.reworded,
+        superseded=list(map(str, judged.superseded)),
+        errata=list(map(str, judged.errata)),
+    )
+    return _conclude(verdict, judged, other_processor, strict)
+
+
+def _conclude(verdict: Verdict, judged: JudgedDifferences, other_processor: bool, strict: bool) -> Verdict:
+    """Return the final verdict on a bundle whose analysis has been rerun: verified, or with the reason why not."""
+    if verdict.findings:  # a wrong hash already explains any difference
+        return verdict
+    if judged.unexcused:
+        return _with_finding(verdict, _likely_cause(judged, bool(verdict.software), other_processor))
+    if strict and (verdict.superseded or verdict.reworded):
+        message = (
+            f"--strict requires every stored result to match the rerun. A different version of ivsw wrote this bundle, "
+            f"and {count_of(len(verdict.superseded), 'result')} and {count_of(len(verdict.reworded), 'sentence')} "
+            f"differ from the rerun's, so they could be checked only by their hashes. Verify it with "
+            f"{verdict.written_by}."
+        )
+        return _with_finding(verdict, Finding("software_changed", message))
+    return replace(verdict, verified=True)
+
+
+def _with_finding(verdict: Verdict, finding: Finding) -> Verdict:
+    """Return the verdict with one more reason why the bundle is not verified."""
+    return replace(verdict, findings=[*verdict.findings, finding])
+
+
+def _rerun_failure(failure: IvswError, verdict: Verdict, manifest: Manifest) -> Finding:
+    """Return the finding that a bundle's analysis could not be rerun, because it raised `failure`."""
+    message = f"The analysis could not be rerun. {failure}"
+    if not verdict.findings and manifest.code_sha256 != code_fingerprint():
+        message += (
+            f" This release may refuse data that {verdict.written_by} misread: see the errata in docs/versions.md."
+        )
+    return Finding("rerun_failed", message)
+
+
+def _claimed_release(manifest: Manifest, request: Request) -> Version | None:
+    """Return the release of ivsw that wrote a bundle, or None if this very code did.
+
+    It is the one that the manifest names, but never one too early to have read the bundle's spec.
+    """
+    if manifest.code_sha256 == code_fingerprint():
+        return None
+    return max(version_of(manifest.versions.get("ivsw", "")), earliest_for(request.spec.spec_version))
+
+
+def _describe_release(manifest: Manifest) -> str:
+    """Return a phrase that names the release, and its git commit, that wrote the bundle with this manifest."""
     name = manifest.versions.get("ivsw")
     commit = next((release.commit for release in RELEASES if release.name == name), None)
     return f"ivsw {name} (commit {commit})" if commit else "the build of ivsw that wrote it"
 
 
-def _explanation(
-    differences: list[Difference], errata: list[Erratum], other_software: bool, other_processor: bool
-) -> Finding:
+def _judge(errata_by_difference: Mapping[Difference, list[Erratum]]) -> JudgedDifferences:
+    """Sort the differences between a bundle and its rerun, given the errata that could explain each.
+
+    An erratum excuses a difference unless it is one that moves a point estimate. If any difference is not excused, the
+    bundle fails, and none is reported as superseded.
+    """
+    excuses = {
+        difference: [erratum for erratum in errata if not erratum.moves_estimate]
+        for difference, errata in errata_by_difference.items()
+    }
+    unexcused = [difference for difference in excuses if not excuses[difference]]
+    if unexcused:
+        suspected = [erratum for difference in unexcused for erratum in errata_by_difference[difference]]
+        return JudgedDifferences(unexcused, superseded=[], errata=list(dict.fromkeys(suspected)))
+    applied = [erratum for errata in excuses.values() for erratum in errata]
+    return JudgedDifferences(unexcused=[], superseded=list(excuses), errata=list(dict.fromkeys(applied)))
+
+
+def _likely_cause(judged: JudgedDifferences, other_software: bool, other_processor: bool) -> Finding:
+    """Return the finding that best explains why a rerun differs from a bundle in which every hash matches."""
     edited = "The results or the spec were edited together with the manifest."
-    missing = [difference for difference in differences if difference.missing]
-    # Where other software gives other numbers, it may also fit what the bundle's could not.
-    beyond_rounding = not other_processor or any(ALWAYS_WRITTEN.fullmatch(x.place.name) for x in missing)
-    if (
-        missing
-        and not errata
-        and ((missing == differences and beyond_rounding) or not (other_software or other_processor))
-    ):
-        return Finding("results_edited", f"The bundle does not hold what its release writes for its spec. {edited}")
-    if other_software or other_processor:
+    same_environment = not (other_software or other_processor)
+    if _is_incomplete(judged, same_environment, other_processor):
+        return Finding("results_edited", f"The bundle lacks results that its release writes for its spec. {edited}")
+    if same_environment:
         return Finding(
-            "software_changed",
-            "Every hash matches, but this software or processor gives other results. Rebuild the original from "
-            "versions.txt, on a processor like the one in manifest.json. Only there can a difference show tampering."
-            + "".join(f" It may be this erratum. {erratum}" for erratum in errata),
+            "results_edited",
+            "The same data, software and processor do not give the stored results, although every hash matches. "
+            + edited,
         )
-    return Finding(
-        "results_edited",
-        f"The same data, software and processor do not give the stored results, although every hash matches. {edited}",
+    message = (
+        "Every hash matches, but this software or processor gives different results. Only the original software can "
+        "show whether the results were tampered with. Install the versions in versions.txt, on a processor like the "
+        "one in manifest.json, and verify again."
     )
+    for erratum in judged.errata:
+        message += f" A known error may explain the difference. {erratum}"
+    return Finding("software_changed", message)
 
 
-def _check_outputs(folder: Path, manifest: Manifest, converted: list[str]) -> tuple[dict[str, bytes], list[Finding]]:
-    stored, findings = {}, []
-    for name in dict.fromkeys((RESULTS, SPEC, REPORT, VERSIONS, *manifest.outputs)):
-        cause: Cause = "spec_edited" if name == SPEC else "results_edited"
-        if name not in manifest.outputs:
-            findings.append(Finding(cause, f"{name} is missing from the manifest."))
-            continue
-        try:
-            content = stored[name] = read_bytes(folder / name, limits.FILE_BYTES, OutputError)
-        except OutputError:
-            findings.append(Finding(cause, f"{name} is missing from the bundle."))
-            continue
-        if sha256(content) == manifest.outputs[name]:
-            continue
-        if only_line_ends_differ(content, manifest.outputs[name]):
-            converted.append(name)
-        else:
-            findings.append(Finding(cause, f"{name} was edited: its SHA-256 is not the one in the manifest."))
-    return stored, findings
+def _is_incomplete(judged: JudgedDifferences, same_environment: bool, other_processor: bool) -> bool:
+    """Return whether results were removed from a bundle, and their absence is not due to other software.
 
-
-def _check_inputs(inputs: Mapping[str, Path], manifest: Manifest, converted: list[str]) -> list[Finding]:
-    findings = []
-    for path, digest, unix in dict.fromkeys(
-        (inputs[role], x.sha256, x.unix_sha256) for role, x in manifest.inputs.items()
-    ):
-        content, name = read_bytes(path, limits.FILE_BYTES, OutputError), path.name
-        if sha256(content) == digest:
-            continue
-        if only_line_ends_differ(content, digest, unix):
-            converted.append(name)
-        else:
-            message = f"The data changed: {name} does not have the SHA-256 of the file that was analysed."
-            findings.append(Finding("data_changed", message))
-    return findings
-
-
-def _unknown(folder: Path, manifest: Manifest) -> list[str]:
-    """A subfolder that holds nothing of ours is named once."""
-    known, ours = {*manifest.outputs, MANIFEST, LOCK_FILE}, {Path(name).parent.as_posix() for name in manifest.outputs}
-    found = []
-    for place, folders, files in os.walk(folder):
-        prefix = Path(place).relative_to(folder)
-        found += [(prefix / name).as_posix() for name in files]
-        found += [f"{(prefix / name).as_posix()}/" for name in folders if (prefix / name).as_posix() not in ours]
-        folders[:] = [name for name in folders if (prefix / name).as_posix() in ours]
-    return sorted(set(found) - known)
-
-
-def _software_changes(manifest: Manifest) -> list[str]:
-    then, now = (
-        manifest.versions | manifest.processor | {"platform": manifest.platform},
-        versions() | processor() | {"platform": system()},
-    )
-    changes = [f"{name} was {old}, is {now[name]}" for name, old in then.items() if now.get(name, old) != old]
-    if manifest.code_sha256 != code_fingerprint() and then.get("ivsw") == now["ivsw"]:
-        changes.append("ivsw has the same version number but different code")
-    return changes
+    Software that gives different numbers may also fit a model that the bundle's software could not, and so write more.
+    """
+    missing = [difference for difference in judged.unexcused if difference.missing]
+    if not missing or judged.errata:
+        return False
+    if same_environment:
+        return True
+    lacks_essentials = any(ALWAYS_WRITTEN.fullmatch(difference.place.name) for difference in missing)
+    numbers_agree = missing == judged.unexcused
+    return numbers_agree and (lacks_essentials or not other_processor)

@@ -60,7 +60,8 @@ def _load_last_analysed(config: Path | None, overrides: dict[str, Any]) -> "Load
     section.
     """
     from ivsw_cli.analysis.request import load_trial, load_with_spec
-    from ivsw_cli.bundle.estimate import SPEC, find_inputs, open_bundle
+    from ivsw_cli.bundle.estimate import SPEC, open_bundle
+    from ivsw_cli.bundle.inputs import find_inputs
     from ivsw_cli.methods.table import load_spec
     from ivsw_cli.present.terminal import say_on_stderr
 

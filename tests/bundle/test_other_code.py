@@ -24,20 +24,42 @@ each_release = pytest.mark.parametrize("stored", sorted((DATA / "bundles").iterd
 
 @pytest.fixture
 def verdict(ivsw, fitted_once):
-    """Copy a stored bundle, forge it, rehash it, and verify it."""
+    """Verify a rehashed copy of a stored bundle.
 
-    def call(stored, forge=lambda: None, *options):
+    A forgery is made only once the untampered copy has verified with the same options, so that the forgery, and not
+    the copying, is what any failure shows. The key "control" holds the verdict on that copy.
+    """
+
+    def verify_copy(stored, forge, options):
         data = Manifest.model_validate(read_json(stored / "manifest.json")).inputs["data"].path(stored)
         shutil.rmtree(BUNDLE, ignore_errors=True)
         shutil.copytree(stored, BUNDLE)
-        forge()
+        if forge:
+            forge()
         change_manifest()
         done = ivsw("verify", BUNDLE, "--data", data, "--json", *options)
-        found = json.loads(done.out)
-        assert done.code == (0 if found["verified"] else 3)
-        return found | {"causes": [finding["cause"] for finding in found["findings"]]}
+        report = json.loads(done.out)
+        assert done.code == (0 if report["verified"] else 3)
+        return report | {"causes": [finding["cause"] for finding in report["findings"]]}
+
+    def call(stored, forge=None, *options):
+        control = verify_copy(stored, None, options)
+        if forge is None:
+            return control
+        assert control["verified"], control["findings"]
+        return verify_copy(stored, forge, options) | {"control": control}
 
     return call
+
+
+@pytest.fixture
+def worded_as_today(ivsw, fitted_once):
+    """A bundle that claims other code but has today's sentences, so that it passes --strict until it is forged."""
+    stored = DATA / "bundles" / "spec-2"
+    data = Manifest.model_validate(read_json(stored / "manifest.json")).inputs["data"].path(stored)
+    assert ivsw("estimate", data, "-c", stored / "spec.yaml", "--no-figures").code == 0
+    change_manifest(code_sha256="other")
+    return BUNDLE.rename("worded-as-today")
 
 
 def without(*keys):
@@ -46,7 +68,6 @@ def without(*keys):
 
 @each_release
 def test_an_honest_bundle_verifies_in_place_and_as_a_rehashed_copy(ivsw, verdict, stored):
-    """The copy is the control for every forgery below."""
     jsonschema.validate(read_json(stored / "results.json"), json_schema("results"))
     done = ivsw("verify", stored)
     assert done.code == 0, done.text
@@ -94,8 +115,8 @@ def test_no_section_or_table_can_be_removed(verdict, stored):
 
 
 def change_a_number(results):
-    found = results["sensitivity"]["tau"]
-    found["sentence"] = re.sub(r"(runs from -?\d+\.)\d", r"\g<1>7", found["sentence"])
+    analysis = results["sensitivity"]["tau"]
+    analysis["sentence"] = re.sub(r"(\d\.\d)", r"\g<1>7", analysis["sentence"], count=1)
 
 
 def swap_labels(results):
@@ -108,31 +129,32 @@ def reword_warnings(results):
 
 
 def turn_a_sentence_round(results):
-    found = results["sensitivity"]["tau"]
-    found["sentence"] = found["sentence"].replace("excludes", "includes")
+    analysis = results["sensitivity"]["tau"]
+    analysis["sentence"] = analysis["sentence"].replace("excludes", "includes")
 
 
-@each_release
 @pytest.mark.parametrize(
     ("forge", "place"),
     [
         (change_a_number, "sensitivity.tau.sentence"),
         (turn_a_sentence_round, "sensitivity.tau.sentence"),
         (swap_labels, "comparators.itt.label"),
+        (reword_warnings, "warnings[0].message"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
-def test_forged_wording_is_listed_and_fails_under_strict(verdict, stored, forge, place):
-    found = verdict(stored, lambda: change_results(forge))
-    assert found["verified"] and f"results.json, {place}" in found["reworded"]
-    assert verdict(stored, lambda: change_results(forge), "--strict")["causes"] == ["software_changed"]
+def test_forged_wording_is_listed_and_fails_under_strict(verdict, worded_as_today, forge, place):
+    forged = verdict(worded_as_today, partial(change_results, forge))
+    assert forged["control"]["reworded"] == []
+    assert forged["verified"] and f"results.json, {place}" in forged["reworded"]
+    assert verdict(worded_as_today, partial(change_results, forge), "--strict")["causes"] == ["software_changed"]
 
 
-def test_a_warning_can_be_reworded_except_under_strict_but_never_removed(verdict):
-    stored = DATA / "bundles" / "spec-2"
-    assert "results.json, warnings[0].message" in verdict(stored, lambda: change_results(reword_warnings))["reworded"]
-    assert not verdict(stored, lambda: change_results(reword_warnings), "--strict")["verified"]
-    assert not verdict(stored, lambda: change_results(lambda results: results["warnings"].pop() and None))["verified"]
+def test_a_warning_cannot_be_removed(verdict):
+    def remove_a_warning(results):
+        results["warnings"].pop()
+
+    assert not verdict(DATA / "bundles" / "spec-2", partial(change_results, remove_a_warning))["verified"]
 
 
 def test_a_warning_that_has_since_been_reworded_is_listed(verdict):
@@ -145,7 +167,7 @@ def test_a_corrected_interval_or_failure_passes_as_superseded_except_under_stric
     found = verdict(CORRECTED / name)
     assert found["verified"] and found["errata"] and "ff02a81" in found["written_by"]
     assert any(re.search("stored .*, rerun ", difference) for difference in found["superseded"])
-    assert verdict(CORRECTED / name, lambda: None, "--strict")["causes"] == ["software_changed"]
+    assert verdict(CORRECTED / name, None, "--strict")["causes"] == ["software_changed"]
 
 
 def test_a_corrected_estimate_fails_and_names_its_erratum(verdict):

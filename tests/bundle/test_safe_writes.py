@@ -161,7 +161,7 @@ def test_a_kill_at_every_step(target, can_link):
             complete = target / folder.COMPLETE
             if complete.exists():
                 assert {(complete / name).read_bytes() for name in read_manifest(complete).outputs} == {b"new"}
-                folder.settle(target)
+                folder.finish_interrupted_write(target)
             seen.add(whole(target))
             write(target, b"old")
             assert whole(target) == b"old"
@@ -187,7 +187,7 @@ def test_a_file_that_cannot_be_replaced_leaves_the_old_bundle_whole(target, monk
             patch.setattr(os, name, guarded(getattr(os, name)))
         write(target, b"new", ("a.csv", "results.json", "figures/effect.png"))
     assert (target / folder.UNPLACED).rename(target.parent / "kept").joinpath("a.csv").read_bytes() == b"new"
-    folder.settle(target)
+    folder.finish_interrupted_write(target)
     assert whole(target) == b"old"
 
 

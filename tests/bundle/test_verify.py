@@ -18,8 +18,10 @@ from tests.support import DATA, OPTIONS, REFERENCE, ROOT, read_json
 
 @pytest.fixture
 def verify(ivsw, fitted_once):
+    """Write a bundle, check that it verifies untampered, and return a function that verifies it again."""
     shutil.copy(OPTIONS[0], "trial.csv")
     assert ivsw("estimate", "trial.csv", "-c", OPTIONS[1], "--no-figures", "--draws", "200").code == 0
+    assert ivsw("verify", BUNDLE, "--strict").code == 0
 
     def call(*arguments):
         done = ivsw("verify", BUNDLE, *arguments)
@@ -107,9 +109,11 @@ def test_a_moved_bundle_with_a_joined_table(ivsw, fitted_once):
 
 
 def test_other_software_that_fitted_less_and_otherwise_is_not_called_an_edit(verify):
+    change_manifest(code_sha256="other")
+    assert verify().code == 0
     (BUNDLE / "comparison.csv").unlink()
     change_results(lambda results: results.update(tau=results["tau"] / 2))
-    change_manifest(code_sha256="other")
+    change_manifest()
     assert verify().causes == ["software_changed"]
 
 
@@ -173,17 +177,21 @@ def test_another_processor_is_never_called_an_edit(verify, factor, causes):
 
 
 def test_a_version_2_bundle_cannot_shed_its_primary_by_claiming_to_be_older(verify):
+    change_manifest(code_sha256="other", versions={"ivsw": "0.1.0"})
+    assert verify().code == 0
     spec = yaml.safe_load((BUNDLE / "spec.yaml").read_text())
     (BUNDLE / "spec.yaml").write_text(yaml.safe_dump({key: spec[key] for key in spec.keys() - {"checks", "gate"}}))
     change_results(lambda results: {key: results[key] for key in results if key not in ("primary", "comparison")})
-    change_manifest(code_sha256="other", versions={"ivsw": "0.1.0"})
+    change_manifest()
     assert verify().causes == ["results_edited"]
 
 
 def test_a_warning_cannot_be_dropped_under_other_code(ivsw):
     ivsw("estimate", OPTIONS[0], "-c", OPTIONS[1], "--no-figures", "--draws", "20", "--tau", "500")
-    change_results(lambda results: results["warnings"].pop() and None)
     change_manifest(code_sha256="other")
+    assert ivsw("verify", BUNDLE).code == 0
+    change_results(lambda results: results["warnings"].pop() and None)
+    change_manifest()
     done = ivsw("verify", BUNDLE)
     assert done.code == 3 and "results.json, warnings:" in done.text
 
