@@ -1,5 +1,6 @@
-"""A file beside the spec so far. Each step of a draft sees the answers, and the steps before it."""
+"""The state that the steps of `ivsw init` share: the trial's rows, and the spec as drafted so far."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
@@ -17,75 +18,121 @@ from ivsw_cli.spec.documents import validate
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.versions import LATEST
 
-TIMES = ("time", "start", "switch_time", "origin", "cutoff", "progression_time", "other_therapy_time")
+TIME_ROLES = ("time", "start", "switch_time", "origin", "cutoff", "progression_time", "other_therapy_time")
 
 
 class Drafter:
+    """A data file together with the spec that is being drafted for it.
+
+    Each step sees the user's answers and the keys that earlier steps settled. A role is a key of `data.columns`, such
+    as "arm" or "switch_time".
+    """
+
     rows: Selection
 
     def __init__(self, model: type[Spec], sheet: Sheet) -> None:
-        self._model, self.sheet = model, sheet
+        """Start a draft spec on `sheet`, which holds the user's answers. `model` validates the spec."""
+        self._model = model
+        self.sheet = sheet
         self.problems = Problems()  # faults in the values are for `ivsw check` to report
         sheet.put("spec_version", LATEST)
 
     @property
     def spec(self) -> Spec:
+        """Return the spec as drafted so far, validated, and without the keys that are still open questions."""
         return validate(self._model, self.sheet.settled, "--set")
 
     @property
     def cells(self) -> Cells:
-        data = self.spec.data  # codes and labels that disagree are a question here, not a refusal
+        """Return a reader of the file's cells, under the spec as drafted so far.
+
+        Where a column's numeric codes and value labels disagree, it reads the codes: a draft asks, and does not refuse.
+        """
+        data = self.spec.data
         return Cells(data.model_copy(update={"value_labels": data.value_labels or "codes"}), self.problems)
 
-    def named(self, only: str | None = None) -> list[str]:
+    def named(self, role: str | None = None) -> list[str]:
+        """Return the column names that the draft spec has assigned to `role` (such as "arm") or, if None, to any."""
         columns = self.spec.data.columns
-        return [name for role, name in columns.named() if role in columns.model_fields_set and only in (None, role)]
+        return [
+            name
+            for its_role, name in columns.named()
+            if its_role in columns.model_fields_set and role in (None, its_role)
+        ]
 
     def column(self, role: str) -> Column | None:
-        return next(filter(None, map(self.readable, self.named(role))), None)
+        """Return the first readable column that the draft spec assigns to `role` (such as "arm"), or None."""
+        return self.first_readable(self.named(role))
+
+    def first_readable(self, names: Iterable[str]) -> Column | None:
+        """Return the first of the columns `names` that is in the data file and can be read as text, or None."""
+        return next(filter(None, map(self.readable, names)), None)
 
     def readable(self, name: str) -> Column | None:
+        """Return the data file's column `name`, or None if it is absent, ambiguous or cannot be read as text."""
         with suppress(DataError):
-            if column := self.rows.find(name):
+            column = self.rows.find(name)
+            if column:
                 self.cells.text(column)
                 return column
         return None
 
     def candidates(self, role: str) -> list[str]:
-        """By the file's own spelling."""
-        spelt = {name_key(name): name for name in reversed(self.rows.names)}
-        spelt |= {name_key(name): name for name in self.spec.data.derive}
-        return [spelt[name] for name in USUAL_NAMES[role] if name in spelt]
+        """Return the file's columns, as it spells them, that have a name usual for `role` (such as "arm")."""
+        spelling = {name_key(name): name for name in reversed(self.rows.names)}
+        spelling |= {name_key(name): name for name in self.spec.data.derive}
+        return [spelling[name] for name in USUAL_NAMES[role] if name in spelling]
 
     def choose(self, role: str, needed: bool = False, otherwise: str = "", names: list[str] | None = None) -> None:
-        """One usual name settles a role. Of several, the first does only if all say the same."""
-        names = self.candidates(role) if names is None else names
-        about = str(Columns.model_fields[role].description).split(". ")[0].rstrip(".")
-        if names and all(self._alike(role, names[0], name) for name in names[1:]):
-            self.sheet.put(f"data.columns.{role}", names[0], about)
-        elif names or needed:
-            choice = f"{' or '.join(map(quote, names))}, which differ" if names else "which column"
-            self.sheet.ask(f"data.columns.{role}", f"{choice}{otherwise and ', ' + otherwise}? {about}")
+        """Assign a column to `role` (such as "arm") in the draft spec, or leave the user a question.
 
-    def _alike(self, role: str, *names: str) -> bool:
-        first, second = map(self.readable, names)
+        The first of `names` (by default, the columns with a usual name) is assigned if all of them hold the same data.
+        A question is left if they differ, or if there is none and the role is `needed`. `otherwise` is a phrase that
+        offers the user another answer.
+        """
+        if names is None:
+            names = self.candidates(role)
+        key = f"data.columns.{role}"
+        description = str(Columns.model_fields[role].description).split(". ")[0].rstrip(".")
+        if names and all(self._hold_same_data(role, names[0], name) for name in names[1:]):
+            self.sheet.put(key, names[0], description)
+        elif names or needed:
+            question = f"{' or '.join(map(quote, names))}, which differ" if names else "which column"
+            if otherwise:
+                question += f", {otherwise}"
+            self.sheet.ask(key, f"{question}? {description}")
+
+    def _hold_same_data(self, role: str, first_name: str, second_name: str) -> bool:
+        """Return whether two columns would give the same analysis if used for `role`.
+
+        Times and event indicators must be equal. Other columns, such as the arm, need only group the rows alike.
+        """
+        first = self.readable(first_name)
+        second = self.readable(second_name)
         if not first or not second:
             return False
-        if role in TIMES or role == "event":
+        if role in TIME_ROLES or role == "event":
             read = self.cells.flags if role == "event" else self.cells.times
             return np.array_equal(read(first).values, read(second).values, equal_nan=True)
-        codes = np.array([self.cells.labels(column).codes for column in (first, second)])
-        return np.unique(codes, axis=1).shape[1] == len(np.unique(codes[0])) == len(np.unique(codes[1]))
+        first_codes = self.cells.labels(first).codes
+        second_codes = self.cells.labels(second).codes
+        distinct_pairs = np.unique([first_codes, second_codes], axis=1).shape[1]
+        return distinct_pairs == len(np.unique(first_codes)) == len(np.unique(second_codes))
 
     def times(self, role: str) -> list[Values]:
+        """Return each readable column that the draft spec assigns to `role` (such as "cutoff"), read as times."""
         return [self.cells.times(column, infinite=True) for column in map(self.readable, self.named(role)) if column]
 
     def switching_arms(self) -> list[str]:
-        """The arms in which a switch time is recorded."""
-        arm, flag, switched = self.column("arm"), self.column("switched"), np.zeros(len(self.rows), dtype=bool)
-        for found in self.times("switch_time"):
-            switched |= np.isfinite(found.values) & (found.values != 0)
+        """Return the labels of the arms in which someone has a switch time other than 0, and no flag that denies it."""
+        switched = np.zeros(len(self.rows), dtype=bool)
+        for times in self.times("switch_time"):
+            switched |= np.isfinite(times.values) & (times.values != 0)
+        flag = self.column("switched")
         if flag:
             switched &= self.cells.flags(flag).values == 1
-        labels = self.cells.labels(arm) if arm else None
-        return [labels.keys[code] for code in np.unique(labels.codes[switched]) if code >= 0] if labels else []
+        arm = self.column("arm")
+        if not arm:
+            return []
+        labels = self.cells.labels(arm)
+        return [labels.keys[code] for code in np.unique(labels.codes[switched]) if code >= 0]

@@ -16,15 +16,20 @@ from ivsw_cli.spec.model import TODO, Spec
 from ivsw_cli.spec.versions import DEFAULTS, LATEST
 
 Offers = Callable[[Collection[str], list[str]], Mapping[str, tuple[str, Mapping[str, Any]]]]
-"""From the roles that a file fills and its likely covariates: each method that they allow, with its key and options."""
-PRIMARY = "init always writes this; the data did not choose it. Choose before seeing results (docs/choosing.md)"
+"""Given the roles that a file can fill and its likely covariates, it returns the methods that those allow, each with
+its spec key and suggested options."""
+Check = Callable[[Mapping[str, Any]], object]
+"""It reads the data under a spec, and raises what `ivsw check` would."""
+PRIMARY_COMMENT = "init always writes this; the data did not choose it. Choose before seeing results (docs/choosing.md)"
 
 
 @dataclass(frozen=True)
 class Draft:
-    text: str
+    """A drafted spec, and what the user still has to decide."""
+
+    text: str  # YAML
     questions: dict[str, str]  # by key, for each TODO
-    primary: str | None  # unless the user chose it
+    primary: str | None  # the default primary method, unless the user chose one
     refusals: tuple[str, ...] = ()  # why `check` stops, if nothing is open and no key can mend it
 
 
@@ -35,74 +40,111 @@ def draft_spec(
     other: Path | None,
     folder: Path,
     answers: Mapping[str, Any],
-    check: Callable[[Mapping[str, Any]], object] | None = None,
+    check: Check | None = None,
 ) -> Draft:
-    """`other` is a subject-level table to join, and `folder` is where the spec will live.
+    """Return a commented YAML spec for the file `data`, with TODO wherever the file does not settle a key.
 
-    A draft with no open question is held against `check`, which raises as `ivsw check` would.
+    `other` is a subject-level table to join, and `folder` is where the spec will be saved. `answers` are the user's
+    values for some keys. `offers` says which methods the data allow. If no question is left, the draft is tried with
+    `check`, which raises as `ivsw check` would.
     """
-    draft = Drafter(model, sheet := Sheet(answers))
-    roles.read(draft, data, other, folder)
-    endpoints = draft.rows
-    for step in (roles.population, roles.roles, clock.clock, roles.arms, roles.events, switches.switches):
-        step(draft)
-    filled, covariates = library.suggest(draft, endpoints, data)
-    filled |= {role for role, _ in draft.spec.data.columns.named() if draft.named(role)}
-    allowed = offers(filled | ({"cutoff"} if draft.spec.data.cutoff_at else set()), covariates or [TODO])
-    value: object
-    for key, value, comment in (
-        ("data.switch_at_exit", "ignore", "a switch on the last day is none; trtswitch would count it"),
-        ("analysis.primary", DEFAULTS[LATEST]["analysis.primary"], PRIMARY),
-        (
-            "analysis.cross_check",
-            None,
-            "a method of the other family, named before seeing results (docs/robustness.md)",
-        ),
-        ("analysis.tau", "auto", "or a prespecified end, in the unit of the times"),
-        ("analysis.times", [], "where to report survival and B(t)"),
-        ("analysis.restricted_mean_until", "auto", "or a prespecified horizon for the time gained"),
-        ("analysis.strata", [], "the randomisation strata"),
-        ("analysis.ties", "efron", "or breslow, to match SAS"),
-        ("analysis.seed", 1, ""),
-        ("comparators", ["itt", "structural-hr"], f"the data may also allow: {', '.join(allowed)}"),
-    ):
-        sheet.put(key, value, comment)
-    for name, (key, options) in allowed.items():
-        choose = "; keep the covariates that drive switching" * ("covariates" in options)
-        choose += ", and give any window in the protocol" * ("switch_within" in options)
-        sheet.suggest(key, options, f"with {name} among the comparators{choose}")
-    if draft.named("other_therapy_time"):
-        methods = {"strategy": "censor", "methods": [*CENSORING, "ipcw", "msm", "two-stage", "two-stage-g"]}
-        sheet.suggest("other_therapy", methods, "for the effect had nobody taken one")
-    for key, value, comment in (
-        ("dropout.methods", list(CENSORING), "add ipcw and msm to weight them for dropout too"),
-        ("sensitivity", {}, "direct_effect, switcher_effect, tau: a list each, or auto"),
-        ("alternatives", [], "auto for the standard set, or a list of {name: , KEY: }"),
-        ("report.endpoint", None, ""),
-        ("report.formats", ["html"], "add docx for Word"),
-        ("report.switching_rule", None, "the protocol's rule, in your words"),
-        ("report.prespecified", None, "whether, and where, this analysis was prespecified"),
-    ):
-        sheet.put(key, value, comment)
-    refusals = _refusals(sheet, check) if check and not sheet.questions else ()
-    named = {name_key(name) for name in (*draft.named(), *draft.spec.data.where)}
-    outcomes = draft.rows.parts[0][0].outcomes
-    named |= {name_key(name) for name, parts in outcomes.items() if name_key(parts["time"]) in named}
-    unused = [quote(name) for name in draft.rows.names if name_key(name) not in named]
-    lines = [
-        f"# Drafted from {printable(data.name)} by `ivsw init`. Roles are guessed from names: check each.",
-        "# Replace each open value, here or with `ivsw init --set KEY=VALUE`, and run `ivsw check`.",
-        "# A key that is commented out is a suggestion, and does nothing until you remove its #.",
-        f"# Columns not used: {first_few(unused, most=40) or 'none'}",
-        *(f"# Not ready: {printable(refusal)}" for refusal in refusals),
-        *sheet.lines(),
-    ]
+    sheet = Sheet(answers)
+    draft = Drafter(model, sheet)
+    roles.read_files(draft, data, other, folder)
+    rows_of_all_endpoints = draft.rows
+    roles.draft_population(draft)
+    roles.draft_columns(draft)
+    clock.draft_times(draft)
+    roles.draft_arms(draft)
+    roles.draft_event_coding(draft)
+    switches.draft_switches(draft)
+
+    available_roles, covariates = library.suggest_derived_columns(draft, rows_of_all_endpoints, data)
+    available_roles |= {role for role, _ in draft.spec.data.columns.named() if draft.named(role)}
+    if draft.spec.data.cutoff_at:
+        available_roles.add("cutoff")
+    _draft_analysis(sheet)
+    _draft_methods(draft, offers(available_roles, covariates or [TODO]))
+    _draft_sensitivity_and_report(sheet)
+
+    refusals = _try_draft(sheet, check) if check and not sheet.questions else ()
+    lines = [*_heading(draft, data, refusals), *sheet.lines()]
     primary = None if sheet.answered("analysis.primary") else sheet.get("analysis.primary")
     return Draft("\n".join(lines) + "\n", sheet.questions, primary, refusals)
 
 
-def _refusals(sheet: Sheet, check: Callable[[Mapping[str, Any]], object]) -> tuple[str, ...]:
-    """Turn whatever `check` asks into questions of the draft. Return its messages if it asks nothing."""
+def _draft_analysis(sheet: Sheet) -> None:
+    """Add to a draft spec the default analysis settings, each with a comment on when to change it."""
+    sheet.put("data.switch_at_exit", "ignore", "a switch at the end of follow-up is not counted; trtswitch counts it")
+    sheet.put("analysis.primary", DEFAULTS[LATEST]["analysis.primary"], PRIMARY_COMMENT)
+    sheet.put(
+        "analysis.cross_check",
+        None,
+        "a method with different assumptions, named before seeing results (docs/robustness.md)",
+    )
+    sheet.put("analysis.tau", "auto", "or a prespecified end of the analysis period, in the unit of the times")
+    sheet.put("analysis.times", [], "the times at which to report survival and the cumulative hazard difference")
+    sheet.put("analysis.restricted_mean_until", "auto", "or a prespecified horizon for restricted mean survival time")
+    sheet.put("analysis.strata", [], "the randomisation strata")
+    sheet.put("analysis.ties", "efron", "or breslow, to match SAS")
+    sheet.put("analysis.seed", 1)
+
+
+def _draft_methods(draft: Drafter, allowed: Mapping[str, tuple[str, Mapping[str, Any]]]) -> None:
+    """Add to a draft spec the default supportive methods and, commented out, options for the others that are `allowed`.
+
+    `allowed` maps each method's name to its spec key and suggested options.
+    """
+    sheet = draft.sheet
+    sheet.put("comparators", ["itt", "structural-hr"], f"the data may also allow: {', '.join(allowed)}")
+    for name, (key, options) in allowed.items():
+        comment = f"with {name} among the comparators"
+        if "covariates" in options:
+            comment += "; keep the covariates that drive switching"
+        if "switch_within" in options:
+            comment += ", and give any window in the protocol"
+        sheet.suggest(key, options, comment)
+    if draft.named("other_therapy_time"):
+        settings = {"strategy": "censor", "methods": [*CENSORING, "ipcw", "msm", "two-stage", "two-stage-g"]}
+        sheet.suggest("other_therapy", settings, "for the effect had nobody started another therapy")
+    sheet.put("dropout.methods", list(CENSORING), "add ipcw and msm to weight them for dropout too")
+
+
+def _draft_sensitivity_and_report(sheet: Sheet) -> None:
+    """Add to a draft spec the keys for sensitivity analyses and for the report, with their default values."""
+    sheet.put("sensitivity", {}, "direct_effect, switcher_effect, tau: a list each, or auto")
+    sheet.put("alternatives", [], "auto for the standard set, or a list of {name: , KEY: }")
+    sheet.put("report.endpoint", None)
+    sheet.put("report.formats", ["html"], "add docx for Word")
+    sheet.put("report.switching_rule", None, "the protocol's rule, in your words")
+    sheet.put("report.prespecified", None, "whether, and where, this analysis was prespecified")
+
+
+def _heading(draft: Drafter, data: Path, refusals: tuple[str, ...]) -> list[str]:
+    """Return the comment lines that open a spec drafted from the file `data`, with any errors that stop it running."""
+    return [
+        f"# Drafted from {printable(data.name)} by `ivsw init`. Roles are guessed from names: check each.",
+        "# Replace each open value, here or with `ivsw init --set KEY=VALUE`, and run `ivsw check`.",
+        "# A key that is commented out is a suggestion, and does nothing until you remove its #.",
+        f"# Columns not used: {first_few(_unused_columns(draft), most=40) or 'none'}",
+        *(f"# Not ready: {printable(refusal)}" for refusal in refusals),
+    ]
+
+
+def _unused_columns(draft: Drafter) -> list[str]:
+    """Return the quoted names of the data file's columns that the draft spec neither reads nor filters on."""
+    used = {name_key(name) for name in (*draft.named(), *draft.spec.data.where)}
+    # An R Surv column is used through its parts, the time and the event.
+    surv_columns = draft.rows.main_table.outcomes
+    used |= {name_key(name) for name, parts in surv_columns.items() if name_key(parts["time"]) in used}
+    return [quote(name) for name in draft.rows.names if name_key(name) not in used]
+
+
+def _try_draft(sheet: Sheet, check: Check) -> tuple[str, ...]:
+    """Read the data under the draft spec on `sheet`, and add any questions that `check` raises to the draft.
+
+    Return the error messages if it fails without a question to ask, and otherwise nothing.
+    """
     try:
         check(sheet.settled)
     except IvswError as refusal:

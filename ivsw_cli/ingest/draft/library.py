@@ -1,12 +1,13 @@
-"""Suggest data.derive from an ADTTE's other endpoints and the tables beside it. Nothing here is taken as settled."""
+"""Suggest `data.derive` rules from an ADTTE's other endpoints and the ADaM tables beside it.
+
+Each is written commented out: nothing here is taken as settled.
+"""
 
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from ivsw_cli.common.text import count_of, first_few, quote
 from ivsw_cli.errors import DataError
@@ -19,144 +20,247 @@ from ivsw_cli.ingest.formats.read import read_table
 from ivsw_cli.ingest.formats.table import Request, name_key
 from ivsw_cli.spec.model import TODO
 
-Suggestion = tuple[str, dict[str, Any], str]  # the new column, its rule and a comment
-DRUGS = {"adex": ("EXTRT",), "adcm": ("CMDECOD", "CMTRT")}
-FINDINGS, MOST_PARAMETERS = ("adlb", "advs", "adqs"), 8
+DRUG_COLUMNS_BY_TABLE = {"adex": ("EXTRT",), "adcm": ("CMDECOD", "CMTRT")}
+MEASUREMENT_TABLES = ("adlb", "advs", "adqs")
+MOST_PARAMETERS = 8
+"""How many of a table's measurements are suggested as covariates."""
 PROGRESSION = r"(?!.*\b(no|not|without|free|death|died)\b).*(progress|relapse|recurrence|\bpd\b).*"
-SECOND = r"\b(second|2nd|next.line|subsequent) .*progress|(progress|survival).* (2|next.line)\b"
+SECOND_PROGRESSION = r"\b(second|2nd|next.line|subsequent) .*progress|(progress|survival).* (2|next.line)\b"
 DEATH = r"\b(death|died|dead)\b"
 
 
-def suggest(draft: Drafter, endpoints: Selection, data: Path) -> tuple[set[str], list[str]]:
-    """The roles that derived columns could fill, and the covariates among them. A column named as a role plays it."""
-    given, ids = draft.spec.data.derive, draft.named("id")
-    found: list[Suggestion] = []
-    if endpoints.has("PARAMCD") and ids and not given:
-        found += _progression(draft, endpoints)
-        for path in sorted(data.parent.iterdir()):
-            try:
-                found += _from_table(draft, path, ids[0], data)
-            except DataError as cause:
-                found.append((path.name.partition(".")[0], {"from": path.name}, f"not drafted: {cause}"))
-    found = list({name: (name, rule, comment) for name, rule, comment in reversed(found)}.values())[::-1]
-    for name, rule, comment in found:
-        draft.sheet.suggest(f"data.derive.{name}", rule, comment)
-    if found and not draft.named("origin") and (origins := draft.candidates("origin")):
+class Suggestion(NamedTuple):
+    """A rule to offer under `data.derive`."""
+
+    name: str  # of the new column
+    rule: dict[str, Any]
+    comment: str
+
+
+class RowFilters(NamedTuple):
+    """Conditions for a rule's `where` that leave out rows that usually should not count, such as imputed records."""
+
+    conditions: dict[str, Any]  # by column
+    reasons: list[str]  # a phrase for each kind of row
+
+
+def suggest_derived_columns(draft: Drafter, endpoints: Selection, data: Path) -> tuple[set[str], list[str]]:
+    """Add to a draft spec, commented out, the columns that could be derived from ADaM tables.
+
+    The sources are `endpoints` (all rows of the time-to-event file `data`) and the tables in its folder. Return the
+    names of all derived columns, suggested or given by the user, and those of them that are time-varying covariates.
+    """
+    user_rules = draft.spec.data.derive
+    suggestions = []
+    if endpoints.has("PARAMCD") and draft.named("id") and not user_rules:
+        suggestions = _all_suggestions(draft, endpoints, data)
+    for suggestion in suggestions:
+        draft.sheet.suggest(f"data.derive.{suggestion.name}", suggestion.rule, suggestion.comment)
+    origins = draft.candidates("origin")
+    if suggestions and origins and not draft.named("origin"):
         draft.sheet.suggest("data.columns.origin", origins[0], "the date of randomisation, which derived dates need")
-    covariates = [name for name, rule, _ in found if "at" in rule] + [name for name, rule in given.items() if rule.at]
-    return {name for name, _, _ in found} | set(given), covariates
+
+    covariates = [suggestion.name for suggestion in suggestions if "at" in suggestion.rule]
+    covariates += [name for name, rule in user_rules.items() if rule.at]
+    return {suggestion.name for suggestion in suggestions} | set(user_rules), covariates
 
 
-def _shown(draft: Drafter, rows: Selection, name: str) -> list[str]:
+def _all_suggestions(draft: Drafter, endpoints: Selection, data: Path) -> list[Suggestion]:
+    """Return the columns that could be derived from the file's other `endpoints`, and from the tables beside `data`."""
+    suggestions = list(_suggest_progression(draft, endpoints))
+    for path in sorted(data.parent.iterdir()):
+        try:
+            suggestions += _suggest_from_table(draft, path, draft.named("id")[0], data)
+        except DataError as cause:
+            suggestions.append(Suggestion(path.name.partition(".")[0], {"from": path.name}, f"not drafted: {cause}"))
+    # Where two tables offer the same name, the first one's rule is kept, in the position of the last.
+    by_name = {suggestion.name: suggestion for suggestion in reversed(suggestions)}
+    return list(reversed(by_name.values()))
+
+
+def _distinct_values(draft: Drafter, rows: Selection, name: str) -> list[str]:
+    """Return the distinct values of the column `name` in `rows`, as text; none if it is absent or unreadable."""
     with suppress(DataError):
-        if column := rows.find(name):
+        column = rows.find(name)
+        if column:
             return draft.cells.labels(column).shown
     return []
 
 
 def _rows_with(draft: Drafter, rows: Selection, name: str, value: str) -> Selection:
+    """Return those of `rows` in which the column `name` holds `value`."""
     return rows.keep(draft.cells.labels(rows.copies(name)[0]).among((value,)))
 
 
-def _progression(draft: Drafter, endpoints: Selection) -> Iterator[Suggestion]:
-    codes = [code for code in _shown(draft, endpoints, "PARAMCD") if re.match("pfs|ttp", label_key(code))]
-    codes = [code for code in codes if not _is_second_progression(draft, endpoints, code)]
+def _suggest_progression(draft: Drafter, endpoints: Selection) -> Iterator[Suggestion]:
+    """Yield a rule that derives the time of progression from the file's PFS or TTP endpoint, if it has one."""
+    codes = [
+        code
+        for code in _distinct_values(draft, endpoints, "PARAMCD")
+        if re.match("pfs|ttp", label_key(code)) and not _is_second_progression(draft, endpoints, code)
+    ]
     if not codes or draft.named("progression_time"):
         return
-    events = _shown(draft, _rows_with(draft, endpoints, "PARAMCD", codes[0]), "EVNTDESC")
-    likely = [event for event in events if re.fullmatch(PROGRESSION, label_key(event))]
-    happened = _rows_with(draft, endpoints, "PARAMCD", codes[0])
-    happened = _rows_with(draft, happened, "CNSR", "0") if happened.has("CNSR") else happened
-    if any(x not in likely and not re.search(DEATH, label_key(x)) for x in _shown(draft, happened, "EVNTDESC")):
-        likely = []  # an event that is neither may be either
-    where: dict[str, Any] = {"PARAMCD": codes[0]} | ({"EVNTDESC": likely or TODO} if events else {"CNSR": 0})
-    others = [f"other endpoints: {first_few(codes[1:])}"] * (len(codes) > 1)
-    hint = f"choose from {first_few([quote(x) for x in events])}" if events else "also set data.progression_at_exit"
-    more, reasons = _filters(draft, happened, of_dates=True)
-    rule = {"where": where | more, "first": "ADT" if endpoints.has("ADT") else "AVAL"}
-    yield "progression_time", rule, "; ".join([f"progression, and not death: {hint}", *others, *reasons])
+    code, *other_codes = codes
+    rows = _rows_with(draft, endpoints, "PARAMCD", code)
+    event_rows = _rows_with(draft, rows, "CNSR", "0") if rows.has("CNSR") else rows
+    descriptions = _distinct_values(draft, rows, "EVNTDESC")
+
+    where: dict[str, Any] = {"PARAMCD": code}
+    if descriptions:
+        where["EVNTDESC"] = _progression_labels(descriptions, _distinct_values(draft, event_rows, "EVNTDESC")) or TODO
+        advice = f"choose from {first_few([quote(description) for description in descriptions])}"
+    else:
+        where["CNSR"] = 0
+        advice = "also set data.progression_at_exit"
+    comments = [f"progression, and not death: {advice}"]
+    if other_codes:
+        comments.append(f"other endpoints: {first_few(other_codes)}")
+    filters = _row_filters(draft, event_rows, of_dates=True)
+    rule = {"where": where | filters.conditions, "first": "ADT" if endpoints.has("ADT") else "AVAL"}
+    yield Suggestion("progression_time", rule, "; ".join([*comments, *filters.reasons]))
+
+
+def _progression_labels(descriptions: list[str], descriptions_of_events: list[str]) -> list[str]:
+    """Return those of an endpoint's event `descriptions` (EVNTDESC) that mean disease progression.
+
+    Return none if some uncensored row's description means neither progression nor death, since it could be either.
+    """
+    progressions = [text for text in descriptions if re.fullmatch(PROGRESSION, label_key(text))]
+    if all(text in progressions or re.search(DEATH, label_key(text)) for text in descriptions_of_events):
+        return progressions
+    return []
 
 
 def _is_second_progression(draft: Drafter, endpoints: Selection, code: str) -> bool:
-    """PFS2 runs to the progression on the next therapy. PFS12 and PFS24 are landmarks, and no better."""
-    described = " ".join(_shown(draft, _rows_with(draft, endpoints, "PARAMCD", code), "PARAM"))
-    return bool(re.match(r"(pfs|ttp)_?(2|12)", label_key(code)) or re.search(SECOND, label_key(described)))
+    """Return whether the endpoint with this PARAMCD `code` cannot give the time of first progression.
+
+    That is so of PFS2, which runs to progression on the next therapy, and of landmark endpoints (PFS12, PFS24).
+    """
+    description = " ".join(_distinct_values(draft, _rows_with(draft, endpoints, "PARAMCD", code), "PARAM"))
+    return bool(
+        re.match(r"(pfs|ttp)_?(2|12)", label_key(code)) or re.search(SECOND_PROGRESSION, label_key(description))
+    )
 
 
-def _filters(draft: Drafter, rows: Selection, of_dates: bool) -> tuple[dict[str, Any], list[str]]:
-    """Return the filters that leave out the rows that usually should not count, and the reason for each."""
+def _row_filters(draft: Drafter, rows: Selection, of_dates: bool) -> RowFilters:
+    """Return filters that leave out those of `rows` that usually should not count, such as imputed records.
+
+    `of_dates` says whether the rule derives a date from the rows, and not a measurement.
+    """
     suspects = suspects_in(rows, of_dates, draft.cells)
-    reasons = [f"{count_of(int(x.rows.sum()), 'row')} {x.reason}" for x in suspects]
-    return {suspect.column: suspect.condition or TODO for suspect in suspects if suspect.column}, reasons
+    return RowFilters(
+        conditions={suspect.column: suspect.condition or TODO for suspect in suspects if suspect.column},
+        reasons=[f"{count_of(int(suspect.rows.sum()), 'row')} {suspect.reason}" for suspect in suspects],
+    )
 
 
-def _series(draft: Drafter, rows: Selection, rule: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """Return a covariate's rule with what its own rows call for, and the reasons."""
-    more, reasons = _filters(draft, rows, of_dates=False)
-    rule = rule | {"where": rule["where"] | more}
+def _suggest_from_table(draft: Drafter, path: Path, id_name: str, data: Path) -> Iterator[Suggestion]:
+    """Yield the columns that could be derived from the file `path`, if it is an ADaM table of drugs or measurements.
+
+    `id_name` is the subject id's column, and `data` the trial's time-to-event file.
+    """
+    table_name, _, suffix = path.name.casefold().partition(".")
+    if table_name not in (*DRUG_COLUMNS_BY_TABLE, *MEASUREMENT_TABLES) or not path.is_file():
+        return
+    _, _, data_suffix = data.name.casefold().partition(".")
+    names_in_folder = {other.name.casefold() for other in path.parent.iterdir()}
+    if suffix != data_suffix and f"{table_name}.{data_suffix}" in names_in_folder:
+        return  # the copy of this table that is in the data's own format is used
+    names = frozenset(map(name_key, (id_name, *SUSPECT_ROW_COLUMNS, "PARAMCD", "AVALC", "LBSTRESC", "ADTM")))
+    table, _ = read_table(path, Request(names, draft.spec.data.encoding))
+    rows = Selection.of(table)
+    if not rows.has(id_name):
+        return
+    if table_name in DRUG_COLUMNS_BY_TABLE:
+        yield from _suggest_therapy_times(draft, rows, path.name, DRUG_COLUMNS_BY_TABLE[table_name])
+    else:
+        yield from _suggest_covariates(draft, rows, path.name, table_name)
+
+
+def _suggest_covariates(draft: Drafter, rows: Selection, source: str, table_name: str) -> Iterator[Suggestion]:
+    """Yield a time-varying covariate for each of the first few parameters (PARAMCD) in a table of measurements.
+
+    `source` is the table's file name, and `table_name` its ADaM name, such as "adlb".
+    """
+    value_column = next(filter(rows.has, ("AVAL", "AVALC")), None)
+    time_column = next(filter(rows.has, ("ADT", "ADY")), None)
+    if not value_column or not time_column:
+        return
+    codes = _distinct_values(draft, rows, "PARAMCD")
+    suggested_codes = codes[:MOST_PARAMETERS]
+    other_codes = codes[MOST_PARAMETERS:]
+    for code in suggested_codes:
+        name = re.sub(r"\W", "_", code)
+        if draft.rows.has(name):
+            name += f"_{table_name.upper()}"
+        comments = ["a time-varying covariate"]
+        if other_codes and code == suggested_codes[-1]:
+            comments.append(f"{source} also has {first_few(other_codes, most=12)}")
+        rule = {"from": source, "where": {"PARAMCD": code}, "value": value_column, "at": time_column}
+        rule, reasons = _refined_covariate_rule(draft, _rows_with(draft, rows, "PARAMCD", code), rule)
+        yield Suggestion(name, rule, "; ".join([*comments, *reasons]))
+
+
+def _refined_covariate_rule(draft: Drafter, rows: Selection, rule: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Return a covariate's derivation `rule`, adapted to its measurements in `rows`, and phrases that explain how.
+
+    It filters out doubtful rows, uses date-times (ADTM) if all rows have them, and asks about results such as "<9".
+    """
+    conditions, reasons = _row_filters(draft, rows, of_dates=False)
+    rule = rule | {"where": rule["where"] | conditions}
     with suppress(DataError):
-        if (timed := rows.find("ADTM")) and not draft.cells.is_empty(timed).any():
-            rule["at"] = timed.name
-        if beyond := beyond_limit(rows.copies(rule["value"])[0], rows, False, draft.cells):
+        date_times = rows.find("ADTM")
+        if date_times and not draft.cells.is_empty(date_times).any():
+            rule["at"] = date_times.name
+        censored_results = beyond_limit(rows.copies(rule["value"])[0], rows, False, draft.cells)
+        if censored_results:
             rule["below_limit"] = TODO
-            reasons.append(f"{count_of(int(beyond.rows.sum()), 'result')} beyond a limit: take half, limit or ignore")
+            count = count_of(int(censored_results.rows.sum()), "result")
+            reasons.append(f"{count} beyond a limit of quantification: take half, limit or ignore")
     return rule, reasons
 
 
-def _from_table(draft: Drafter, path: Path, id_name: str, data: Path) -> Iterator[Suggestion]:
-    name, _, suffix = path.name.casefold().partition(".")
-    if name not in (*DRUGS, *FINDINGS) or not path.is_file():
-        return
-    own = data.name.casefold().partition(".")[2]
-    if suffix != own and any(other.name.casefold() == f"{name}.{own}" for other in path.parent.iterdir()):
-        return  # the same table, in the ADTTE's format, serves
-    names = frozenset(map(name_key, (id_name, *SUSPECT_ROW_COLUMNS, "PARAMCD", "AVALC", "LBSTRESC", "ADTM")))
-    table = read_table(path, Request(names, draft.spec.data.encoding))[0]
-    rows = Selection(((table, np.arange(len(table.rows))),))
-    if not rows.has(id_name):
-        return
-    if name in DRUGS:
-        yield from _switch(draft, rows, path.name, DRUGS[name])
-    elif (value := next(filter(rows.has, ("AVAL", "AVALC")), None)) and (
-        at := next(filter(rows.has, ("ADT", "ADY")), None)
-    ):
-        codes = _shown(draft, rows, "PARAMCD")
-        for code in codes[:MOST_PARAMETERS]:
-            column = re.sub(r"\W", "_", code)
-            more = f"; {path.name} also has {first_few(codes[MOST_PARAMETERS:], most=12)}" * (
-                code in codes[MOST_PARAMETERS - 1 : -1][:1]
-            )
-            rule = {"from": path.name, "where": {"PARAMCD": code}, "value": value, "at": at}
-            rule, reasons = _series(draft, _rows_with(draft, rows, "PARAMCD", code), rule)
-            yield (
-                column + f"_{name.upper()}" * draft.rows.has(column),
-                rule,
-                "; ".join([f"a covariate that changes{more}", *reasons]),
-            )
+def _suggest_therapy_times(
+    draft: Drafter, rows: Selection, source: str, drug_columns: tuple[str, ...]
+) -> Iterator[Suggestion]:
+    """Yield rules for the time of a switch, and of another therapy, from a table of exposures or medications.
 
-
-def _switch(draft: Drafter, rows: Selection, source: str, columns: tuple[str, ...]) -> Iterator[Suggestion]:
-    column = next(filter(rows.has, columns), None)
-    start = next(filter(rows.has, ("ASTDT", "EXSTDTC", "CMSTDTC")), None)
-    if not column or not start:
+    `source` is the table's file name, and the first of `drug_columns` that it has holds the drug's name.
+    """
+    drug_column = next(filter(rows.has, drug_columns), None)
+    start_column = next(filter(rows.has, ("ASTDT", "EXSTDTC", "CMSTDTC")), None)
+    if not drug_column or not start_column:
         return
-    drugs, arm = _shown(draft, rows, column), label_key(str(draft.sheet.get("data.experimental_arm")))
-    alike = [x for x in drugs if arm in label_key(x)]  # an open-label period may spell it otherwise
-    drug = alike[0] if [label_key(x) for x in alike] == [arm] else TODO
-    choices = first_few([quote(x) for x in drugs], most=8)
-    prior = {} if column == "EXTRT" else {"after_origin": True}  # ADCM also holds prior therapy
-    more, reasons = _filters(draft, rows if drug == TODO else _rows_with(draft, rows, column, drug), of_dates=True)
-    rule = {"from": source, "where": {column: drug} | more, "first": start} | prior
-    if not draft.named("switch_time") and (drug != TODO or column == "EXTRT"):
-        yield (
-            "switch_time",
-            rule,
+    is_exposure_table = drug_column == "EXTRT"
+    drugs = _distinct_values(draft, rows, drug_column)
+    choices = first_few([quote(drug) for drug in drugs], most=8)
+    experimental_drug = _experimental_drug(draft, drugs)
+    drug_rows = _rows_with(draft, rows, drug_column, experimental_drug) if experimental_drug else rows
+    filters = _row_filters(draft, drug_rows, of_dates=True)
+    where = {drug_column: experimental_drug or TODO} | filters.conditions
+    rule: dict[str, Any] = {"from": source, "where": where, "first": start_column}
+    if not is_exposure_table:
+        rule["after_origin"] = True  # a table of medications also holds prior therapy
+
+    if not draft.named("switch_time") and (experimental_drug or is_exposure_table):
+        comment = (
             f"control's first dose of the experimental drug, of {choices}; then set columns.switch_time to switch_time"
-            + "".join(f"; {reason}" for reason in reasons),
         )
-    if column != "EXTRT" and not draft.named("other_therapy_time"):
-        yield (
-            "other_therapy_time",
-            rule | {"where": {column: TODO} | _filters(draft, rows, of_dates=True)[0]},
-            f"a therapy outside the trial: choose from {choices}",
-        )
+        yield Suggestion("switch_time", rule, "; ".join([comment, *filters.reasons]))
+    if not is_exposure_table and not draft.named("other_therapy_time"):
+        where = {drug_column: TODO} | _row_filters(draft, rows, of_dates=True).conditions
+        comment = f"a therapy outside the trial: choose from {choices}"
+        yield Suggestion("other_therapy_time", rule | {"where": where}, comment)
+
+
+def _experimental_drug(draft: Drafter, drugs: list[str]) -> str | None:
+    """Return the one name in `drugs` that is the experimental arm's label, or None if that is in doubt.
+
+    It is in doubt if another name contains the label, since an open-label period may record the drug differently.
+    """
+    arm = label_key(str(draft.sheet.get("data.experimental_arm")))
+    matches = [drug for drug in drugs if arm in label_key(drug)]
+    if len(matches) == 1 and label_key(matches[0]) == arm:
+        return matches[0]
+    return None

@@ -1,4 +1,4 @@
-"""Which tables, rows and columns: the population, each role, the arms and the events."""
+"""Draft the keys that say which tables, rows and columns to read, and how the arms and events are coded."""
 
 import os
 import re
@@ -22,129 +22,200 @@ from ivsw_cli.ingest.formats.table import Column, name_key
 from ivsw_cli.ingest.layouts.baseline import like_body_weight
 from ivsw_cli.ingest.tables import find_tables, read_tables
 
+DEATH_FLAG_NAME = "d(ied|ea[dt]|th)"
+"""Matches the start of column names such as DIED, DEAD, DEATH and DTHFL."""
 
-def read(draft: Drafter, data: Path, other: Path | None, folder: Path) -> None:
+
+def read_files(draft: Drafter, data: Path, other: Path | None, folder: Path) -> None:
+    """Read the file `data` into `draft.rows`, joined to any subject-level table, and draft the id column and the join.
+
+    That table is `other`, or else the one that the user named, or else an ADSL beside `data`. `folder` is where the
+    spec will be saved.
+    """
     spec = draft.spec
-    names = {name for names in USUAL_NAMES.values() for name in names} | {*POPULATION_FLAGS, *SECOND_TREATMENTS}
-    names |= {
+    names = _columns_to_read(draft)
+    other = other or find_tables(spec, folder, data).get("join")
+    without_derivations = spec.with_data(derive={}).data
+    tables, _ = read_tables(data, {}, names, without_derivations)
+    main = tables["data"]
+    draft.rows, _ = join(main, None, draft.cells)
+
+    is_self_sufficient = draft.candidates("arm") and draft.candidates("switch_time")
+    if other is None and main.has("PARAMCD") and not is_self_sufficient and not draft.sheet.answered("data.join"):
+        other = _adsl_beside(data)
+    draft.choose("id", needed=True, otherwise="or null if each row is a subject")
+    if len(main.outcomes) == 1 and not draft.sheet.answered("data.columns.time"):
+        (surv_parts,) = main.outcomes.values()
+        for role, name in surv_parts.items():
+            draft.sheet.settle(f"data.columns.{role}", name, "from R's Surv column")
+    if other is None:
+        return
+
+    tables, _ = read_tables(data, {"join": other}, names, without_derivations)
+    if not draft.named("id"):
+        raise DataError(
+            f"{data.name}: no column is recognised as the subject id, so it cannot be joined to {other.name}. Name "
+            "that column with --set data.columns.id=NAME."
+        )
+    draft.rows, _ = join(main, tables["join"], Cells(draft.spec.data, Problems()))
+    is_beside_data = other.resolve().parent == data.resolve().parent
+    draft.sheet.put("data.join", other.name if is_beside_data else Path(os.path.relpath(other, folder)).as_posix())
+
+
+def _columns_to_read(draft: Drafter) -> set[str]:
+    """Return the names of all the columns that drafting a spec may look at, so that no other need be read."""
+    data = draft.spec.data
+    return {
+        *(name for names in USUAL_NAMES.values() for name in names),
+        *POPULATION_FLAGS,
+        *SECOND_TREATMENTS,
         "EVNTDESC",
         "DTYPE",
         *PARAMETER_CATEGORY_COLUMNS,
         *draft.named(),
-        *spec.data.where,
+        *data.where,
         *evidence.supporting_column_names("AVAL"),
-        *evidence.supporting_column_names(spec.data.columns.time),
+        *evidence.supporting_column_names(data.columns.time),
     }
-    other = other or find_tables(spec, folder, data).get("join")
-    plain = spec.with_data(derive={}).data
-    main = read_tables(data, {}, names, plain)[0]["data"]
-    draft.rows = join(main, None, draft.cells)[0]
-    whole = draft.candidates("arm") and draft.candidates("switch_time")
-    if other is None and main.has("PARAMCD") and not whole and not draft.sheet.answered("data.join"):
-        beside = "adsl" + "".join(data.suffixes[-2:] if data.suffix == ".gz" else data.suffixes[-1:]).casefold()
-        other = next((path for path in sorted(data.parent.iterdir()) if path.name.casefold() == beside), None)
-    draft.choose("id", needed=True, otherwise="or null if each row is a subject")
-    if len(main.outcomes) == 1 and not draft.sheet.answered("data.columns.time"):
-        for role, part in next(iter(main.outcomes.values())).items():
-            draft.sheet.settle(f"data.columns.{role}", part, "from R's Surv column")
-    if other is not None:
-        joined = read_tables(data, {"join": other}, names, plain)[0]["join"]
-        if not draft.named("id"):
-            raise DataError(f"{data.name}: say which column links it to {other.name}, with --set data.columns.id=NAME.")
-        draft.rows = join(main, joined, Cells(draft.spec.data, Problems()))[0]
-        near = other.resolve().parent == data.resolve().parent
-        draft.sheet.put("data.join", other.name if near else Path(os.path.relpath(other, folder)).as_posix())
 
 
-def population(draft: Drafter) -> None:
-    if parameter := draft.readable("PARAMCD"):
+def _adsl_beside(data: Path) -> Path | None:
+    """Return the ADaM subject-level table (ADSL) in the same folder and format as the file `data`, or None."""
+    suffixes = data.suffixes[-2:] if data.suffix == ".gz" else data.suffixes[-1:]
+    name = "adsl" + "".join(suffixes).casefold()
+    return next((path for path in sorted(data.parent.iterdir()) if path.name.casefold() == name), None)
+
+
+def draft_population(draft: Drafter) -> None:
+    """Add to a draft spec the filters for the endpoint, the population and the assessor, and keep only those rows."""
+    parameter = draft.readable("PARAMCD")
+    if parameter:
         endpoints = draft.cells.labels(parameter)
         if len(endpoints.keys) == 1:
             draft.sheet.put(f"data.where.{parameter.name}", endpoints.shown[0], "the only endpoint")
         else:
             draft.sheet.ask(f"data.where.{parameter.name}", f"which endpoint: {endpoints}")
-    if flag := next(filter(None, map(draft.readable, POPULATION_FLAGS)), None):
-        labels = draft.cells.labels(flag)
-        if len(labels.keys) > 1:
-            draft.sheet.ask(f"data.where.{flag.name}", "Y for that population alone, or [Y, N] for everyone")
-        elif labels.keys == ["y"] and labels.codes.min() < 0:
-            draft.sheet.ask(f"data.where.{flag.name}", "Y for that population alone; else delete this line")
-    for one in draft.spec.data.filters:
-        if draft.readable(one.column) and (keep := apply_filters(draft.rows, [one], "", draft.cells)[0]).any():
-            draft.rows = draft.rows.keep(keep)
+    _ask_about_population_flag(draft)
+
+    for row_filter in draft.spec.data.filters:
+        if draft.readable(row_filter.column):
+            keep, _ = apply_filters(draft.rows, [row_filter], "", draft.cells)
+            if keep.any():
+                draft.rows = draft.rows.keep(keep)
+
     if parameter and draft.sheet.get(f"data.where.{parameter.name}"):
-        for reader in filter(None, map(draft.readable, evidence.ASSESSOR_COLUMNS)):
-            if len((readers := draft.cells.labels(reader)).keys) > 1:
-                draft.sheet.ask(f"data.where.{reader.name}", f"whose assessment was prespecified: {readers.tally}")
+        for column in filter(None, map(draft.readable, evidence.ASSESSOR_COLUMNS)):
+            assessors = draft.cells.labels(column)
+            if len(assessors.keys) > 1:
+                draft.sheet.ask(f"data.where.{column.name}", f"whose assessment was prespecified: {assessors.tally}")
 
 
-def roles(draft: Drafter) -> None:
+def _ask_about_population_flag(draft: Drafter) -> None:
+    """Add a question to a draft spec if a population flag, such as ITTFL, does not include every row."""
+    flag = draft.first_readable(POPULATION_FLAGS)
+    if not flag:
+        return
+    labels = draft.cells.labels(flag)
+    if len(labels.keys) > 1:
+        draft.sheet.ask(f"data.where.{flag.name}", "Y for that population alone, or [Y, N] for everyone")
+    elif labels.keys == ["y"] and labels.codes.min() < 0:  # an empty cell has a negative code
+        draft.sheet.ask(f"data.where.{flag.name}", "Y for that population alone; else delete this line")
+
+
+def draft_columns(draft: Drafter) -> None:
+    """Add to a draft spec the columns for the arm, the event, the switch, and each optional role that the file has."""
     draft.choose("arm", needed=True)
-    events, censored = draft.candidates("event"), draft.candidates("censored")
-    if "cnsr" in map(name_key, censored) and draft.rows.has("PARAMCD") and not _endpoint_is_death(draft):
-        events = [name for name in events if not re.match("d(ied|ea[dt]|th)", name_key(name))]
+    _draft_event_column(draft)
+    draft.choose("treated")
+    draft.choose("switch_time", needed=not draft.named("treated"), otherwise="or null if nobody switched")
+    for role in ("switched", "cutoff", "progression_time", "dropout", "other_therapy_time"):
+        draft.choose(role)
+    if draft.named("progression_time"):
+        draft.choose("progressed")
+    _draft_weight_column(draft)
+
+
+def _draft_event_column(draft: Drafter) -> None:
+    """Add to a draft spec the event indicator or the censoring indicator, or a question if the choice is in doubt."""
     if draft.sheet.answered("data.columns.event") or draft.sheet.answered("data.columns.censored"):
-        if not draft.named("event") and not draft.named("censored"):
+        if not draft.named("event") and not draft.named("censored"):  # the user set one to null, so means the other
             draft.choose("censored" if draft.sheet.answered("data.columns.event") else "event", needed=True)
-    elif events and censored and not _opposite(draft, events, censored):
+        return
+
+    events = draft.candidates("event")
+    censored = draft.candidates("censored")
+    has_adam_cnsr = "cnsr" in map(name_key, censored)
+    if has_adam_cnsr and draft.rows.has("PARAMCD") and not _endpoint_is_death(draft):
+        events = [name for name in events if not re.match(DEATH_FLAG_NAME, name_key(name))]
+    unrecognised = _unrecognised_columns(draft)
+    if events and censored and not _are_complementary(draft, events, censored):
         question = (
             f"{quote(events[0])} is not the opposite of {quote(censored[0])}. Name the event, or replace this "
             f"line by `censored: {censored[0]}`"
         )
         draft.sheet.ask("data.columns.event", question)
-    elif censored and not events and "cnsr" not in map(name_key, censored) and (spare := _unknown_columns(draft)):
+    elif censored and not events and not has_adam_cnsr and unrecognised:
         question = (
-            f"{quote(censored[0])} may mark dropout alone. Name the event if it is one of {first_few(spare)}, or "
-            f"replace this line by `censored: {censored[0]}`"
+            f"{quote(censored[0])} may mark dropout alone. Name the event if it is one of {first_few(unrecognised)}, "
+            f"or replace this line by `censored: {censored[0]}`"
         )
         draft.sheet.ask("data.columns.event", question)
     else:
         draft.choose("censored" if censored else "event", needed=True)
-    draft.choose("treated")
-    draft.choose("switch_time", not draft.named("treated"), "or null if nobody switched")
-    for role in ("switched", "cutoff", "progression_time", "dropout", "other_therapy_time"):
-        draft.choose(role)
-    if draft.named("progression_time"):
-        draft.choose("progressed")
-    if weights := draft.candidates("weight"):
-        column = draft.readable(weights[0])
-        values = draft.cells.numbers(column).values if column else np.empty(0)
-        if len(weights) == 1 and like_body_weight(values[~np.isnan(values)]):
-            draft.sheet.put("data.columns.weight", None, f"{quote(weights[0])} looks like body weight")
-        else:
-            draft.sheet.ask("data.columns.weight", f"{quote(weights[0])} if it holds case weights, else null")
+
+
+def _draft_weight_column(draft: Drafter) -> None:
+    """If a column is named like a case weight, ask about it in the draft spec, unless it looks like body weight."""
+    names = draft.candidates("weight")
+    if not names:
+        return
+    column = draft.readable(names[0])
+    values = draft.cells.numbers(column).values if column else np.empty(0)
+    if len(names) == 1 and like_body_weight(values[~np.isnan(values)]):
+        draft.sheet.put("data.columns.weight", None, f"{quote(names[0])} looks like body weight")
+    else:
+        draft.sheet.ask("data.columns.weight", f"{quote(names[0])} if it holds case weights, else null")
 
 
 def _endpoint_is_death(draft: Drafter) -> bool:
-    """Only then should an ADTTE's CNSR agree with ADSL's flag for death."""
+    """Return whether the rows are of one ADaM endpoint (PARAMCD), and its code means overall survival.
+
+    Only then should the censoring indicator CNSR be expected to agree with a subject-level flag for death.
+    """
     parameter = draft.readable("PARAMCD")
     codes = draft.cells.labels(parameter).keys if parameter else []
     return len(codes) == 1 and bool(re.fullmatch(r"os|osurv|(tt)?(death|dth)", codes[0]))
 
 
-def _unknown_columns(draft: Drafter) -> list[str]:
-    known = {*map(name_key, draft.named()), *(name for names in USUAL_NAMES.values() for name in names)}
-    return [quote(name) for name in draft.rows.names if name_key(name) not in known]
+def _unrecognised_columns(draft: Drafter) -> list[str]:
+    """Return the quoted names of the file's columns that have no role in the draft spec, and no name usual for one."""
+    recognised = {*map(name_key, draft.named()), *(name for names in USUAL_NAMES.values() for name in names)}
+    return [quote(name) for name in draft.rows.names if name_key(name) not in recognised]
 
 
-def _opposite(draft: Drafter, events: list[str], censored: list[str]) -> bool:
-    """Whether every event column says what the one censoring column does."""
-    marks = draft.readable(censored[0])
-    if len(censored) > 1 or marks is None:
+def _are_complementary(draft: Drafter, events: list[str], censored: list[str]) -> bool:
+    """Return whether there is one column in `censored`, and each column in `events` is true just where it is false."""
+    censoring_column = draft.readable(censored[0])
+    if len(censored) > 1 or censoring_column is None:
         return False
-    labels = draft.cells.labels(marks)
-    happened = np.isin(labels.codes, [i for i, key in enumerate(labels.keys) if FLAGS.get(key) == 0])
+    labels = draft.cells.labels(censoring_column)
+    codes_for_false = [code for code, key in enumerate(labels.keys) if FLAGS.get(key) == 0]
+    not_censored = np.isin(labels.codes, codes_for_false)
     return all(
-        column and np.array_equal(draft.cells.flags(column).values == 1, happened)
+        column and np.array_equal(draft.cells.flags(column).values == 1, not_censored)
         for column in map(draft.readable, events)
     )
 
 
-def arms(draft: Drafter) -> None:
+def draft_arms(draft: Drafter) -> None:
+    """Add to a draft spec which arm is the experimental one and, if there are more than two, ask which is control.
+
+    Only arms coded 0 and 1 need no question, and then not if all the switches are in arm 1.
+    """
     column = draft.column("arm")
     arms = draft.cells.labels(column) if column else None
-    plain = arms and arms.keys == arms.shown == ["0", "1"]
-    if plain and draft.switching_arms() != ["1"]:
+    coded_zero_and_one = arms and arms.keys == arms.shown == ["0", "1"]
+    if coded_zero_and_one and draft.switching_arms() != ["1"]:
         draft.sheet.put("data.experimental_arm", 1, "of arms 0 and 1, 1 is the experimental one")
     else:
         draft.sheet.ask("data.experimental_arm", f"which is the experimental arm: {arms or 'see the file'}")
@@ -155,27 +226,37 @@ def arms(draft: Drafter) -> None:
         )
 
 
-def events(draft: Drafter) -> None:
-    if column := draft.column("event"):
-        labels = draft.cells.labels(column)
-        if labels.keys != [label_key(label) for label in labels.shown]:
-            pairs = first_few([f"{key} = {quote(label)}" for key, label in zip(labels.keys, labels.shown, strict=True)])
-            if any(re.fullmatch(r"\d+", label) for label in labels.shown):
-                draft.sheet.ask("data.value_labels", f"read the codes or the labels? {pairs}")
-            draft.sheet.ask("data.event_value", f"which value is the event: {pairs}")
-        elif not set(labels.keys) <= set(FLAGS):
-            draft.sheet.ask("data.event_value", f"which value is the event: {labels.tally}")
-    blank = [
+def draft_event_coding(draft: Drafter) -> None:
+    """Add to a draft spec which value of the event column is the event, and what an empty indicator cell means."""
+    event_column = draft.column("event")
+    if event_column:
+        _ask_about_event_value(draft, event_column)
+    yes_or_empty = [
         column.name
         for column in map(draft.column, ("event", "censored", "dropout"))
-        if column and _yes_or_blank(draft, column)
+        if column and _has_only_yes_and_empty(draft, column)
     ]
-    if any(not name_key(name).endswith("fl") for name in blank):
-        draft.sheet.ask("data.blank_means_no", f"[{', '.join(blank)}] if an empty cell there means no, else []")
-    elif blank:
-        draft.sheet.put("data.blank_means_no", blank, "in ADaM's flags, empty means no")
+    all_are_adam_flags = all(name_key(name).endswith("fl") for name in yes_or_empty)
+    if not all_are_adam_flags:
+        draft.sheet.ask("data.blank_means_no", f"[{', '.join(yes_or_empty)}] if an empty cell there means no, else []")
+    elif yes_or_empty:
+        draft.sheet.put("data.blank_means_no", yes_or_empty, "in ADaM's flags, empty means no")
 
 
-def _yes_or_blank(draft: Drafter, column: Column) -> bool:
-    found = draft.cells.flags(column)
-    return bool(found.missing.any()) and set(found.values[~found.missing]) == {1}
+def _ask_about_event_value(draft: Drafter, column: Column) -> None:
+    """Ask in a draft spec which value of `column` is the event, if it has value labels or is not a plain yes or no."""
+    labels = draft.cells.labels(column)
+    has_value_labels = labels.keys != [label_key(label) for label in labels.shown]
+    if has_value_labels:
+        pairs = first_few([f"{key} = {quote(label)}" for key, label in zip(labels.keys, labels.shown, strict=True)])
+        if any(re.fullmatch(r"\d+", label) for label in labels.shown):
+            draft.sheet.ask("data.value_labels", f"read the codes or the labels? {pairs}")
+        draft.sheet.ask("data.event_value", f"which value is the event: {pairs}")
+    elif not set(labels.keys) <= set(FLAGS):
+        draft.sheet.ask("data.event_value", f"which value is the event: {labels.tally}")
+
+
+def _has_only_yes_and_empty(draft: Drafter, column: Column) -> bool:
+    """Return whether an indicator column has some empty cells, and says yes in all its other cells."""
+    flags = draft.cells.flags(column)
+    return bool(flags.missing.any()) and set(flags.values[~flags.missing]) == {1}

@@ -1,57 +1,89 @@
-"""What counts as a switch."""
+"""Draft the keys that say what counts as a treatment switch."""
 
 from ivsw_cli.ingest.draft.drafter import Drafter
 from ivsw_cli.ingest.draft.names import LAST_DOSES, SECOND_TREATMENTS
 from ivsw_cli.ingest.formats.table import name_key
 
 
-def switches(draft: Drafter) -> None:
-    times, sheet = draft.times("switch_time"), draft.sheet
-    if not draft.named("switched") and any(not found.dated and (found.values == 0).any() for found in times):
-        sheet.ask("data.switch_time_zero", "does a switch time of 0 mean never, or from-start")
-    if not draft.named("progressed") and any((found.values == 0).any() for found in draft.times("progression_time")):
-        sheet.ask("data.progression_time_zero", "does a progression time of 0 mean never, or from-start")
-    by_visit = draft.named("treated") and not (draft.named("start") or draft.named("period") or times)
-    if by_visit and _repeated(draft):
-        question = "does `treated` hold from-visit on, or up-to-visit? If each row is a period, use columns.period"
-        sheet.ask("data.treated_holds", question)
-    if times and not (draft.named("start") or draft.named("period")) and _times_vary(draft):
-        question = (
-            "subjects have rows at several times. If they are visits, do a row's values hold from-visit on, or "
-            "up-to-visit? If each row is a period, use columns.period"
-        )
-        sheet.ask("data.treated_holds", question)
-    second = next(filter(None, map(draft.readable, SECOND_TREATMENTS)), None)
-    if second and "tr02sdt" in map(name_key, draft.named("switch_time")):
-        sheet.ask(
-            f"data.switch_where.{second.name}", f"which second treatments are a switch: {draft.cells.labels(second)}"
-        )
-    by_arm = not isinstance(draft.spec.data.columns.switch_time, str | tuple | None)
-    unknown = "data.columns.switch_time" in sheet.questions or (times and not draft.column("arm"))
-    if by_arm or draft.named("treated"):
+def draft_switches(draft: Drafter) -> None:
+    """Add to a draft spec the keys, or open questions, that decide which recorded times are treatment switches."""
+    _ask_about_zero_times(draft)
+    _ask_about_visits(draft)
+    _ask_about_second_treatments(draft)
+    _draft_switching_arm(draft)
+
+
+def _ask_about_zero_times(draft: Drafter) -> None:
+    """Add a question to a draft spec if a switch or progression time is 0, and no flag says whether it happened."""
+    has_zero_switch = any(not times.dated and (times.values == 0).any() for times in draft.times("switch_time"))
+    if has_zero_switch and not draft.named("switched"):
+        question = "does a switch time of 0 mean no switch (never), or a switch at randomisation (from-start)?"
+        draft.sheet.ask("data.switch_time_zero", question)
+    has_zero_progression = any((times.values == 0).any() for times in draft.times("progression_time"))
+    if has_zero_progression and not draft.named("progressed"):
+        question = "does a progression time of 0 mean no progression (never), or one at randomisation (from-start)?"
+        draft.sheet.ask("data.progression_time_zero", question)
+
+
+def _ask_about_visits(draft: Drafter) -> None:
+    """If the file seems to have a row per visit, add a question to the draft spec on when each row's values apply."""
+    if draft.named("start") or draft.named("period"):
         return
+    meanings = (
+        "apply after that visit (from-visit) or before it (up-to-visit)? If each row is a period, use columns.period"
+    )
+    if draft.times("switch_time"):
+        if _has_several_times_per_subject(draft):
+            question = f"subjects have rows at several times. If they are visits, do a row's values {meanings}"
+            draft.sheet.ask("data.treated_holds", question)
+    elif draft.named("treated") and _has_several_rows_per_subject(draft):
+        draft.sheet.ask("data.treated_holds", f"does the treatment on a visit's row {meanings}")
+
+
+def _ask_about_second_treatments(draft: Drafter) -> None:
+    """If the switch time is the start of ADaM's second period (TR02SDT), ask which of its treatments are a switch."""
+    second_treatment = draft.first_readable(SECOND_TREATMENTS)
+    if second_treatment and "tr02sdt" in map(name_key, draft.named("switch_time")):
+        question = f"which second treatments are a switch: {draft.cells.labels(second_treatment)}"
+        draft.sheet.ask(f"data.switch_where.{second_treatment.name}", question)
+
+
+def _draft_switching_arm(draft: Drafter) -> None:
+    """Add `data.switching_arm` to a draft spec: as a question, unless at most one arm has switch times."""
+    has_column_per_arm = not isinstance(draft.spec.data.columns.switch_time, str | tuple | None)
+    if has_column_per_arm or draft.named("treated"):
+        return
+    key = "data.switching_arm"
+    switch_times = draft.times("switch_time")
     if len(draft.switching_arms()) > 1:
         question = (
             "both arms have switch times. Whose are real switches to the other arm's treatment: both, control or "
             "experimental"
         )
-        sheet.ask("data.switching_arm", question)
-    elif unknown:
-        sheet.ask("data.switching_arm", "whose switch times are real switches: both, control or experimental")
-    elif times:
-        dose = next((name for name in LAST_DOSES if draft.rows.has(name)), None)
-        hint = f"; if stopping at {dose} is a switch, give switch_time for each arm" * bool(dose)
-        sheet.put("data.switching_arm", "both", f"at most one arm has switch times{hint}")
+        draft.sheet.ask(key, question)
+    elif "data.columns.switch_time" in draft.sheet.questions or (switch_times and not draft.column("arm")):
+        draft.sheet.ask(key, "in which arm are the switch times real switches: both, control or experimental")
+    elif switch_times:
+        comment = "at most one arm has switch times"
+        last_dose = next(filter(draft.rows.has, LAST_DOSES), None)
+        if last_dose:
+            comment += f"; if stopping at {last_dose} is a switch, give switch_time for each arm"
+        draft.sheet.put(key, "both", comment)
 
 
-def _repeated(draft: Drafter) -> bool:
+def _has_several_rows_per_subject(draft: Drafter) -> bool:
+    """Return whether any subject id occurs on more than one row of the file that a spec is being drafted for."""
     ids = draft.column("id")
     return bool(ids and draft.cells.ids(ids).is_duplicated().any())
 
 
-def _times_vary(draft: Drafter) -> bool:
-    """An ADTTE's rows differ by endpoint or reader, and are never visits."""
-    ids, time = draft.column("id"), draft.column("time")
+def _has_several_times_per_subject(draft: Drafter) -> bool:
+    """Return whether some subject has rows with different times, which suggests that the rows are visits.
+
+    An ADaM time-to-event table (one with PARAMCD) never counts: its rows differ by endpoint or assessor.
+    """
+    ids = draft.column("id")
+    time = draft.column("time")
     if not ids or not time or draft.rows.has("PARAMCD"):
         return False
     rows = draft.cells.ids(ids).to_frame("id").with_columns(time=draft.cells.text(time)).drop_nulls()
