@@ -101,13 +101,13 @@ def command(
     from ivsw_cli.present import terminal
     from ivsw_cli.present.study_tables import study_tables
     from ivsw_cli.simulation.scenario import load_scenario
-    from ivsw_cli.simulation.study import check_size
+    from ivsw_cli.simulation.study import check_study_size
     from ivsw_cli.simulation.trial_file import export_trial
 
     sizes = n or [DEFAULT_SIZE]
     plan = _Plan(reps, workers, scheduler, figures=not no_figures)
     overrides: dict[str, Any] = {"tau": tau, "draws": draws, "seed": seed, "centring": centring}
-    check_size(sizes, reps, workers)
+    check_study_size(sizes, reps, workers)
     if like and (export or scenario != "paper"):
         raise SpecError("--like makes its own scenarios. Remove --scenario and --export.")
     if like:

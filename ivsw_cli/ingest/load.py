@@ -167,7 +167,7 @@ def _with_implied_keys(spec: Spec, from_dates: bool) -> Spec:
 
 def _encoding_notes(tables: Iterable[Table], names_in_use: list[str]) -> list[Note]:
     """Return a note if the text encoding of a column in use had to be guessed; otherwise an empty list."""
-    guessed = {name_key(name) for table in tables for name in table.guessed}
+    guessed = {name_key(name) for table in tables for name in table.guessed_encoding_columns}
     if guessed.isdisjoint(map(name_key, names_in_use)):
         return []
     message = (

@@ -66,7 +66,7 @@ class TableCache:
             cached = _CachedTable(names, self._read(source, replace(request, names=names)))
             self._cache[cache_key] = cached
         table = cached.table
-        surv_parts = {name_key(part) for parts in table.outcomes.values() for part in parts.values()}
+        surv_parts = {name_key(part) for parts in table.surv_parts.values() for part in parts.values()}
         wanted = request.names | surv_parts
         values = {
             position: cells for position, cells in table.values.items() if name_key(table.names[position]) in wanted

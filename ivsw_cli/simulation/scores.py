@@ -157,7 +157,7 @@ class ReplicateScores:
         self.record["rate.unstable_denominator"] = effect.unstable_from is not None
         self._score_curve_at_times(fitted)
         if effect.diverged_at is not None:
-            self.failures.append("curve: The estimate of B(t) ran away before tau.")
+            self.failures.append("curve: The estimated cumulative hazard difference B(t) diverged before tau.")
             return
         curve = effect.curve
         beta = curve.constant_effect
@@ -186,7 +186,7 @@ class ReplicateScores:
                 truth = float(self._true_effect.cumulative_effect(np.array(time))) if self._true_effect else None
                 self._record_estimate(quantity, point, se=point.se, truth=truth)
             elif fitted.effect.diverged_at is None:
-                self.failures.append(f"{quantity}: The supported horizon ends earlier.")
+                self.failures.append(f"{quantity}: This time is beyond the follow-up that the data can support.")
 
     def _true_average_effect(self, fitted: FittedCurve) -> float | None:
         """Return the true constant hazard difference, beta, or None if the scenario's effect is not additive.
@@ -247,7 +247,7 @@ class ReplicateScores:
         """
         if inversion.estimate is None:
             roots = "several roots" if inversion.roots else "no root"
-            self.failures.append(f"{quantity}: z(beta) has {roots}.")
+            self.failures.append(f"{quantity}: The estimating function z(beta) has {roots}.")
         covered = None if truth is None else inversion.contains(truth)
         self._record_estimate(quantity, inversion, truth=truth, covered=covered)
 
@@ -290,7 +290,7 @@ class ReplicateScores:
     def _record_or_fail(self, quantity: str, interval: Interval, reason: str | None, warned: bool) -> None:
         """Record an estimate and whether it came with a warning or, if it is missing, note `reason` as a failure."""
         if interval.estimate is None:
-            self.failures.append(f"{quantity}: {reason or 'The interval has no finite limit.'}")
+            self.failures.append(f"{quantity}: {reason or 'The confidence interval has no finite limit.'}")
         else:
             self._record_estimate(quantity, interval, warned=warned)
 

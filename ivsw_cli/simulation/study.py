@@ -29,7 +29,7 @@ class Study:
     resumed: int  # how many of the records came from an earlier run's checkpoint
 
 
-def check_size(sizes: Sequence[int], reps: int, workers: int | None) -> None:
+def check_study_size(sizes: Sequence[int], reps: int, workers: int | None) -> None:
     """Raise SpecError if a study's sample sizes, total number of replicates or number of workers is out of range."""
     problems: list[str] = []
     for n in sizes:

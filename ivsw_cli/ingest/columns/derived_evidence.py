@@ -70,10 +70,10 @@ def with_time_unit(column: Column, source: Selection, cells: Cells) -> Column:
     A study day is in days, and the unit of a numeric AVAL is inferred. The unit matters only if the column is a time.
     """
     if is_study_day(column):
-        return column.declared_in("days")
+        return column.with_default_unit("days")
     if name_key(column.name) == "aval" and cells.numeric_share(column) > 0.5:
         unit = unit_of(cells.quiet().numbers(column), source, cells)
-        return column.declared_in(unit.name) if unit else column
+        return column.with_default_unit(unit.name) if unit else column
     return column
 
 

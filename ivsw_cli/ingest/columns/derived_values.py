@@ -133,8 +133,8 @@ def _time_of_day(rows: SourceRows, times: Values) -> Floats:
     It is 0 for all of a subject's rows on a date if any of those rows has no time of day.
     """
     column = times.column
-    if column.name in column.table.instants:
-        time_of_day = column.table.instants[column.name][column.rows - 1]  # row numbers count from 1
+    if column.name in column.table.stored_date_numbers:
+        time_of_day = column.table.stored_date_numbers[column.name][column.rows - 1]  # row numbers count from 1
     elif times.dated and column.values.dtype in (pl.String, pl.Datetime):
         time_of_day = seconds_of_day(rows.cells.text(column))
     else:

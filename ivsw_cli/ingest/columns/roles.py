@@ -55,7 +55,7 @@ def with_surv_columns(spec: Spec, table: Table) -> Spec:
     A role for which the spec explicitly names another column keeps that column.
     """
     columns = spec.data.columns
-    for surv_name, part_by_role in table.outcomes.items():
+    for surv_name, part_by_role in table.surv_parts.items():
         surv_key = name_key(surv_name)
         if surv_key in (name_key(columns.time or ""), name_key(columns.event or "")):
             stated = {role: name for role, name in columns.named() if role in columns.model_fields_set}

@@ -135,7 +135,7 @@ def _unused_columns(draft: Drafter) -> list[str]:
     """Return the quoted names of the data file's columns that the draft spec neither reads nor filters on."""
     used = {name_key(name) for name in (*draft.named(), *draft.spec.data.where)}
     # An R Surv column is used through its parts, the time and the event.
-    surv_columns = draft.rows.main_table.outcomes
+    surv_columns = draft.rows.main_table.surv_parts
     used |= {name_key(name) for name, parts in surv_columns.items() if name_key(parts["time"]) in used}
     return [quote(name) for name in draft.rows.names if name_key(name) not in used]
 

@@ -44,8 +44,8 @@ def read_files(draft: Drafter, data: Path, other: Path | None, folder: Path) -> 
     if other is None and main.has("PARAMCD") and not is_self_sufficient and not draft.sheet.answered("data.join"):
         other = _adsl_beside(data)
     draft.choose("id", needed=True, otherwise="or null if each row is a subject")
-    if len(main.outcomes) == 1 and not draft.sheet.answered("data.columns.time"):
-        (surv_parts,) = main.outcomes.values()
+    if len(main.surv_parts) == 1 and not draft.sheet.answered("data.columns.time"):
+        (surv_parts,) = main.surv_parts.values()
         for role, name in surv_parts.items():
             draft.sheet.settle(f"data.columns.{role}", name, "from R's Surv column")
     if other is None:

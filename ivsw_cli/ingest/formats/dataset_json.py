@@ -125,7 +125,7 @@ def read_dataset_json(content: bytes, source: str, request: Request) -> Table:
     check_row_count(source, declared=document.metadata.get("records", row_count), actual=row_count)
     values = {position: pl.concat(chunks, rechunk=True) for position, chunks in chunks_by_position.items()}
     table = _with_numeric_formats(Table.of(source, names, values, row_count), columns)
-    return replace(table, guessed=frozenset(decoder.guessed_columns))
+    return replace(table, guessed_encoding_columns=frozenset(decoder.guessed_columns))
 
 
 def _open_document(content: bytes, source: str) -> _Document:
@@ -185,4 +185,6 @@ def _with_numeric_formats(table: Table, column_metadata: list[dict[str, Any]]) -
                 instants[name] = numbers.to_numpy()
         elif text.filter(text.str.contains(",")).str.contains(GROUPED_THOUSANDS).all():
             point_decimal.add(name)
-    return replace(table, values=values, units=units, instants=instants, point_decimal=frozenset(point_decimal))
+    return replace(
+        table, values=values, units=units, stored_date_numbers=instants, point_decimal=frozenset(point_decimal)
+    )

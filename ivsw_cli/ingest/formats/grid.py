@@ -95,7 +95,7 @@ def table_from_rows(
         rows=np.array(row_numbers, dtype=np.intp),
         row_word="line" if delimiter else "row",
         delimiter=delimiter,
-        guessed=frozenset(decoder.guessed_columns if decoder else ()),
+        guessed_encoding_columns=frozenset(decoder.guessed_columns if decoder else ()),
     )
 
 

@@ -158,8 +158,8 @@ class _FrameReader:
             value_labels=value_labels,
             units={**table.units, **units},
             factors=frozenset(factors),
-            instants=instants,
-            guessed=frozenset(self._decoder.guessed_columns),
+            stored_date_numbers=instants,
+            guessed_encoding_columns=frozenset(self._decoder.guessed_columns),
         )
         return self._with_surv_parts(table, frame)
 
@@ -190,7 +190,7 @@ class _FrameReader:
             for part_name, numbers in zip(outcomes[name].values(), parts, strict=True):
                 values[len(names)] = pl.Series(numbers, nan_to_null=True)
                 names.append(part_name)
-        return replace(table, names=names, values=values, outcomes=outcomes)
+        return replace(table, names=names, values=values, surv_parts=outcomes)
 
     def _surv_parts(self, vector: Node, row_count: int) -> dict[str, str]:
         """Return R's name for each part of a right-censored or counting-process Surv column, by role.

@@ -182,7 +182,9 @@ def _read_table(
             instants[name] = numbers
     table = Table.of(source, names, values, row_count)
     guessed = frozenset(decoder.guessed_columns)
-    return replace(table, value_labels=value_labels, units=units, instants=instants, guessed=guessed)
+    return replace(
+        table, value_labels=value_labels, units=units, stored_date_numbers=instants, guessed_encoding_columns=guessed
+    )
 
 
 def _decode_latin_1(raw_text: str, decoder: Decoder, column: str = "") -> str:

@@ -105,14 +105,14 @@ class Table:
     delimiter: str | None = None  # of a delimited text file
     # By column, the label of each code, as Stata, SPSS and the R package haven store them.
     value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)
-    guessed: frozenset[str] = frozenset()  # the columns whose text was assumed to be Windows-1252
+    guessed_encoding_columns: frozenset[str] = frozenset()  # the columns whose text was assumed to be Windows-1252
     factors: frozenset[str] = frozenset()  # the columns that the file declares to be categorical
     units: Mapping[str, str] = field(default_factory=dict)  # of the columns that the file declares to be durations
     point_decimal: frozenset[str] = frozenset()  # the columns whose decimal mark is known to be a point
     # By column of dates, the number stored in each row. A date-time's number puts the rows of one day in order.
-    instants: Mapping[str, Floats] = field(default_factory=dict)
+    stored_date_numbers: Mapping[str, Floats] = field(default_factory=dict)
     # By R Surv column, the name of the column that holds each of its parts, by role (start, time or event).
-    outcomes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    surv_parts: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     # Only the source table of a derived column has these two.
     derive_key: str = ""  # the spec's key for the rule that reads the table
     ids_at: Callable[[Ints], pl.Series] | None = None  # returns the subject ids at the given row numbers
@@ -198,7 +198,7 @@ class Column:
         positions = pl.Series(index).scatter(np.flatnonzero(absent), None) if absent.any() else index
         return replace(self, values=self.values.gather(positions), rows=self.rows[index])
 
-    def declared_in(self, unit: str) -> "Column":
+    def with_default_unit(self, unit: str) -> "Column":
         """Return the column marked as a duration in `unit`, such as "days". A unit that the file declares is kept."""
         return replace(self, table=replace(self.table, units={self.name: unit, **self.table.units}))
 
