@@ -15,7 +15,7 @@ from tests.trials import TIME_RATIO, many_sites, true_time_gained
 
 UNTIL, TRIALS, REPLICATES = 400.0, 1000, 100
 METHODS = ("censor-at-switch", "rpsftm", "two-stage")  # switching is at random here, so all three are valid
-MEASURES = (*(f"{name}, time gained" for name in METHODS), "two-stage, hazard ratio")
+MEASURES = (*(f"{name}, RMST difference" for name in METHODS), "two-stage, hazard ratio")
 
 
 def covered(sites: int, seed: int) -> list[float]:

@@ -99,7 +99,15 @@ def either(design: str) -> str:
 
 
 def cross_check(outputs: Outputs) -> Table:
-    yield ["Design", "Cover %: structural", "IPCW", "Either", "Its width", "Time gained: either", "The test rejects, %"]
+    yield [
+        "Design",
+        "Cover %: structural",
+        "IPCW",
+        "Either",
+        "Its width",
+        "RMST difference: either",
+        "The test rejects, %",
+    ]
     for design in ONCOLOGY:
         rows, smaller = outputs.rows(either(design)), f"cross-check, {design}"
         first, second, both = (rows[LOG_HR + name] for name in (*PAIR, EITHER))
@@ -120,7 +128,7 @@ def silent_misses(outputs: Outputs) -> Table:
 
 
 def conduct(outputs: Outputs) -> Table:
-    yield ["Design", "IPCW's spec", "Log HR: bias", "Cover %", "Time gained: bias", "Its warning, %"]
+    yield ["Design", "IPCW's spec", "Log HR: bias", "Cover %", "RMST difference: bias", "Its warning, %"]
     for design, words, study, code in (
         ("window", "`switch_within`", "window", "switching_window"),
         ("window", "`after_progression` alone", "window, left out", "switching_window"),
@@ -139,7 +147,7 @@ def conduct(outputs: Outputs) -> Table:
 
 
 def own_ground(outputs: Outputs) -> Table:
-    yield ["Design", "Method", "Log HR: bias", "Cover %", "Time gained: bias", "Cover %"]
+    yield ["Design", "Method", "Log HR: bias", "Cover %", "RMST difference: bias", "Cover %"]
     for design, methods in {"proportional": (STRUCTURAL,), **OWN_GROUND}.items():
         rows = outputs.rows(f"bootstrap, {design}")
         for name in methods:
@@ -161,8 +169,8 @@ def leaving(outputs: Outputs) -> Table:
             "SCSM's constant effect": rows["beta"],
             "Robust effect": rows["robust_beta"],
             "Structural hazard ratio": rows[LOG_HR + STRUCTURAL],
-            "SCSM's time gained": rows[f"{MEANS}scsm"],
-            "Structural time gained, 1,000 trials": means[MEANS + STRUCTURAL],
+            "SCSM's RMST difference": rows[f"{MEANS}scsm"],
+            "Structural RMST difference, 1,000 trials": means[MEANS + STRUCTURAL],
         }
         found = {
             f"Test of {name.replace('_', ' ')}": percent(rates[f"reject_{name}"])

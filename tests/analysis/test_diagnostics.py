@@ -1,4 +1,4 @@
-"""Proportional hazards and AIC against R's survival package, and the numbers behind a time gained."""
+"""Proportional hazards and AIC against R's survival package, and the numbers behind an RMST difference."""
 
 import numpy as np
 import polars as pl

@@ -1,5 +1,6 @@
 """The docs and samples say what the code does."""
 
+import pkgutil
 import re
 import runpy
 from pathlib import Path
@@ -95,3 +96,11 @@ def test_the_samples_regenerate(tmp_path):
     runpy.run_path(str(ROOT / "sample_data" / "generate.py"))["main"](Path(tmp_path))
     for name in ("options.csv", "oncology.csv", "visits.csv"):
         assert (tmp_path / name).read_bytes() == (ROOT / "sample_data" / name).read_bytes()
+
+
+def test_the_map_of_the_code_names_only_functions_that_exist():
+    entries = re.findall(r"`([\w/]+)\.py:([\w.]+)`", (ROOT / "docs" / "code.md").read_text(encoding="utf-8"))
+    assert entries
+    for file, name in entries:
+        function = pkgutil.resolve_name(f"ivsw_cli.{file.replace('/', '.')}:{name}")
+        assert function.__doc__, name
