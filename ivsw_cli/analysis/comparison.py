@@ -153,7 +153,7 @@ def _restricted_means(fitted: FittedMethod, until: float, context: FitContext) -
     early_ends = [curve.end for curve in survival.curves if not curve.covers(until)]
     if early_ends:
         end = format_time(min(early_ends), context.unit)
-        raise FitError(f"Its survival curve ends at {end}, because {survival.ends_because}.")
+        raise FitError(f"Its survival curve for at least one arm ends at {end}, because {survival.ends_because}.")
     if survival.means:
         return survival.means(until)
 

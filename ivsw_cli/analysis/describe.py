@@ -14,7 +14,7 @@ from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.cautions import Caution
 from ivsw_cli.results.diagnostics import Quartiles
 from ivsw_cli.results.trial import Count, Counts, TrialSummary
-from ivsw_cli.results.warning_rules import AFTER_EVERY_EXIT, RULES, counts
+from ivsw_cli.results.warning_rules import AFTER_EVERY_EXIT, RULES, warning_is_checked
 from ivsw_cli.spec.data import DAYS_PER
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.survival.proportions import difference_in_proportions
@@ -40,7 +40,11 @@ def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
         )
         return Count(experimental, control, *difference)
 
-    time_notes = [doubt.note for doubt in _doubts_about_times(trial, spec) if counts(spec, doubt.note.code, doubt.case)]
+    time_notes = [
+        doubt.note
+        for doubt in _doubts_about_times(trial, spec)
+        if warning_is_checked(spec, doubt.note.code, doubt.case)
+    ]
     return TrialSummary(
         synthetic=spec.data.synthetic,
         time_unit=spec.data.unit,

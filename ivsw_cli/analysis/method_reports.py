@@ -220,11 +220,12 @@ def _results_notes(row: Compared, ratio: HazardRatio | None, context: ReportCont
     """Yield the footnotes of a method's results table: what is missing and why, and what its hazard ratio covers."""
     horizon = context.format_time(context.results.comparison.until)
     if row.reason:
-        yield f"There is no restricted mean survival time to {horizon}. {row.reason}"
+        yield f"The restricted mean survival time to {horizon} cannot be estimated by this method. {row.reason}"
     elif row.effective_at_risk:
         yield (
-            f"Up to {horizon}, the smallest number at risk, allowing for any weights, is "
-            f"{context.format_by_arm(row.effective_at_risk)}."
+            f"Up to {horizon}, the smallest effective number at risk is "
+            f"{context.format_by_arm(row.effective_at_risk)}. "
+            "That is the number at risk or, with weights, their effective sample size."
         )
     if ratio is None:
         return

@@ -128,7 +128,6 @@ def _later_reversals(analysis: Analysis, period_end: float) -> Iterator[str]:
         reversal = fitted.fit.estimate.gap_reverses_at
         if reversal:
             yield (
-                f"By {format_time(reversal, unit)}, a greater proportion of the control arm than of the experimental "
-                "arm "
-                "is on the experimental treatment."
+                f"By {format_time(reversal, unit)}, the proportion taking the experimental treatment is higher in the "
+                "control arm than in the experimental arm."
             )

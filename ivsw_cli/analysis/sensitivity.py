@@ -157,6 +157,8 @@ def _summary_sentence(
         )
         if unit:
             sentence += f" {unit}"
+        if len(known) < len(estimates):
+            sentence += f" (it could not be estimated at {count_of(len(rows) - len(known), 'value')})"
     if len(estimates) < len(rows):
         sentence += f" ({count_of(len(rows) - len(estimates), 'value')} gave no estimate)"
     return sentence + "."

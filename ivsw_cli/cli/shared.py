@@ -59,7 +59,8 @@ Workers = Annotated[
         metavar="N",
         min=1,
         max=limits.WORKERS,
-        help="How many processes run the bootstrap and the alternative analyses. The results are the same for any "
+        help="How many processes share the bootstrap and, in `ivsw estimate`, the alternative analyses. The results "
+        "are the same for any "
         "number.",
     ),
 ]

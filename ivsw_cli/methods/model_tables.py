@@ -15,6 +15,13 @@ SEPARATED = "separated"
 RATIO_NAMES = {"Cox": "hazard ratios", "Logistic": "odds ratios"}
 """What the exponentiated coefficients of each kind of model are. Those of any other kind are time ratios."""
 
+STAGE_IN_WORDS = {
+    "before the cap": "before truncation",
+    "after the cap": "after truncation",
+    "times those for dropout": "multiplied by the weights for dropout",
+}
+"""The report's words for each value of a weight summary's `stage` in results.json."""
+
 
 def coefficient_tables(
     models: Iterable[FittedModel], context: ReportContext, label: str, with_limits: bool = True
@@ -127,7 +134,7 @@ def weights_table(label: str, weight_sets: Iterable[WeightSet], context: ReportC
     for weights in weight_sets:
         description = f"{weights.used_for}, {context.arms[weights.arm]}"
         if weights.stage:
-            description += f", {weights.stage}"
+            description += f", {STAGE_IN_WORDS[weights.stage]}"
         statistics = (weights.minimum, weights.median, weights.mean, weights.maximum)
         rows.append([description, *(format_number(value, 3) for value in statistics)])
     header = ["Used for", "Minimum", "Median", "Mean", "Maximum"]

@@ -189,7 +189,9 @@ class Rpsftm(AccelerationMethod[RpsftmOptions]):
             pieces = join_with_and(format_limits(piece, 3) for piece in record.pieces)
             notes.append(f"The confidence limits for psi span a confidence set made of disjoint intervals: {pieces}.")
         if record.pieces and None in (record.psi_lower, record.psi_upper):
-            notes.append("The confidence set for psi is unbounded within the range searched.")
+            notes.append(
+                "The confidence set for psi reaches the end of the range searched, so it is shown as unbounded."
+            )
         blocks = acceleration_blocks(
             record,
             method=self.name,

@@ -32,7 +32,7 @@ OBSERVED_CELLS = REPLICATE_CELLS // 10
 """Subjects times values of psi, in one pass over the observed data."""
 FEW_PSI_VALUES = 2
 """Up to this many distinct values of psi, it is quicker to test every replicate at each of them."""
-UNUSED_LEVEL = 0.95
+UNUSED_CONFIDENCE_LEVEL = 0.95
 """A Cox model must be given a confidence level, although only its z statistic is used here."""
 
 
@@ -43,12 +43,14 @@ class _CoxTest:
         """Fit the Cox model on arm and baseline `covariates` to the observed times, as a start for later fits."""
         self._observed = Sample.by_arm(trial)
         self._covariates = covariates
-        self._model = GroupCox(self._observed, UNUSED_LEVEL, covariates).model
+        self._model = GroupCox(self._observed, UNUSED_CONFIDENCE_LEVEL, covariates).model
 
     def observed_z(self, time: Floats, event: Flags) -> Floats:
         """Return the arm's Wald z, shape (1,), in a Cox model of one column of times. It is NaN if the fit fails."""
         try:
-            log_ratio = GroupCox(with_times(self._observed, time, event), UNUSED_LEVEL, self._covariates).log_ratio
+            log_ratio = GroupCox(
+                with_times(self._observed, time, event), UNUSED_CONFIDENCE_LEVEL, self._covariates
+            ).log_ratio
         except FitError:
             return np.full(1, np.nan)
         return np.array([log_ratio.estimate / log_ratio.se])

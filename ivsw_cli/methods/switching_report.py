@@ -110,8 +110,8 @@ def omitted_subjects_sentences(
         counts = counts_by_arm[model.arm]
         if counts and model.subjects < counts.could_switch:
             yield (
-                f"The model of switching on {context.arms[model.arm]} includes {model.subjects:,} of the "
-                f"{counts.could_switch:,} who could switch. Follow-up of the other "
-                f"{counts.could_switch - model.subjects:,} ended in the first interval in which they could, and the "
-                "model omits a non-switcher's last interval."
+                f"The model of switching in the {context.arms[model.arm]} arm includes {model.subjects:,} of the "
+                f"{counts.could_switch:,} who could switch. It omits "
+                f"{counts.could_switch - model.subjects:,} whose follow-up ended, without a switch, in the first "
+                "interval in which they could switch."
             )

@@ -20,7 +20,7 @@ from ivsw_cli.methods.shape import Method
 from ivsw_cli.methods.structural.method import StructuralHazardRatio
 from ivsw_cli.methods.two_stage.method import TwoStage, TwoStageG
 from ivsw_cli.methods.weighting.method import Ipcw, Msm
-from ivsw_cli.results.warning_rules import RULES, counts
+from ivsw_cli.results.warning_rules import RULES, warning_is_checked
 from ivsw_cli.spec.analysis import CENSORING
 from ivsw_cli.spec.fields import Several
 from ivsw_cli.spec.model import Spec, read_spec
@@ -229,9 +229,9 @@ def needs_of(spec: Spec) -> Needs:
         method = COMPARATORS[name]
         method_needs = method.needs(method.options_in(spec))
         if spec.switches_at_other_therapy(name):
-            method_needs = method_needs.after(Trial.with_other_therapy_as_switch)
+            method_needs = method_needs.for_changed_trial(Trial.with_other_therapy_as_switch)
         needs |= method_needs
     has_covariates = needs.covariates or spec.analysis.strata or spec.analysis.covariates
-    if has_covariates and counts(spec, "dropout_not_adjusted", "likely"):
+    if has_covariates and warning_is_checked(spec, "dropout_not_adjusted", "likely"):
         needs |= Needs(optional=DROPOUT_ROLES)  # so that the warning can test whether those covariates predict dropout
     return needs

@@ -16,7 +16,7 @@ DISTRIBUTION_DESCRIPTION = (
 )
 CONFIDENCE_SET_SHAPES: Mapping[Shape, str] = {
     "closed": "a bounded interval",
-    "open": "unbounded within the range searched",
+    "open": "unbounded, in that it reaches the end of the range searched",
     "broken": "made of disjoint intervals",
     "empty": "empty",
 }
@@ -75,8 +75,8 @@ def switching_arm_labels(context: ReportContext) -> list[str]:
 
 
 def modelled_arms_phrase(context: ReportContext) -> str:
-    """Return a phrase for the arms that have a model of switching: "on A", or "on A and on B separately"."""
+    """Return a phrase for the arms that have a model of switching: "in the A arm", or "separately in each arm"."""
     labels = switching_arm_labels(context)
     if len(labels) == 1:
-        return f"on {labels[0]}"
-    return f"on {labels[0]} and on {labels[1]} separately"
+        return f"in the {labels[0]} arm"
+    return "separately in each arm"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pydantic.json_schema import SkipJsonSchema
 
 from ivsw_cli.results.record import Record, Sentence, added, unwritten
-from ivsw_cli.results.warning_rules import IN_ORDER, RULES, counts
+from ivsw_cli.results.warning_rules import IN_ORDER, RULES, warning_is_checked
 from ivsw_cli.spec.model import Spec
 
 _POSITION = {rule.code: position for position, rule in enumerate(IN_ORDER)}
@@ -45,7 +45,7 @@ def split_warnings_and_advice(cautions: Iterable[Caution], spec: Spec) -> Warnin
     advice = []
     for caution in sorted(dict.fromkeys(cautions), key=lambda caution: _POSITION.get(caution.code, len(_POSITION))):
         caution = replace(caution, accepted=caution.code in spec.accept_warnings)
-        if counts(spec, caution.code, caution.case):
+        if warning_is_checked(spec, caution.code, caution.case):
             warnings.append(caution)
         elif "full" in RULES[caution.code].levels_of(caution.case):
             advice.append(caution)

@@ -144,7 +144,7 @@ IN_ORDER = (
     Rule("robust_several_roots", "That equation has several roots", "Report the confidence set and no point estimate"),
     Rule(
         "robust_interval_open",
-        "The robust constant effect's confidence interval is unbounded within the range searched",
+        "The robust constant effect's confidence interval reaches the end of the range searched",
         "Report that limit as not reached",
     ),
     Rule(
@@ -302,7 +302,7 @@ BY_METHOD = (
 RULES = {rule.code: rule for rule in (*IN_ORDER, *BY_METHOD)}
 
 
-def counts(spec: Spec, code: str, case: str = "") -> bool:
+def warning_is_checked(spec: Spec, code: str, case: str = "") -> bool:
     """Return whether the warning with this `code` counts under the spec's version and level of `checks`.
 
     One that counts can fail a run under --strict. `case` names a special situation in the warning's rule.

@@ -33,7 +33,9 @@ from ivsw_cli.trial import Trial
 KINDS: tuple[EffectKind, ...] = get_args(EffectKind)
 FEWEST_EVENTS = 10
 POOR_FIT = 0.1  # a larger difference between an observed and a simulated curve is reported
-UNUSED_LEVEL = 0.95  # The functions for curves need a confidence level, but their confidence limits are not used here.
+UNUSED_CONFIDENCE_LEVEL = (
+    0.95  # The functions for curves need a confidence level, but their confidence limits are not used here.
+)
 
 # The times at which the curves are compared.
 LAST_TIME_QUANTILE = 0.92  # of the observed follow-up times
@@ -183,7 +185,7 @@ def _restricted_mean_horizon(settings: AnalysisSpec, event_times: Floats, longes
 
 def _survival_at(times: Floats, exit_time: Floats, event: Flags, weight: Floats) -> Floats:
     """Return the weighted Kaplan-Meier estimate of survival at each of `times`."""
-    curve = kaplan_meier(exit_time, event, weight, UNUSED_LEVEL)
+    curve = kaplan_meier(exit_time, event, weight, UNUSED_CONFIDENCE_LEVEL)
     return np.append(1.0, curve.survival)[np.searchsorted(curve.time, times, "right")]
 
 
@@ -194,8 +196,10 @@ def _control_switching_at(times: Floats, trial: Trial) -> Floats:
     switched = trial.switched[control]
     event_before_switch = trial.event[control] & ~switched
     weight = trial.weight[control]
-    incidence, _, _ = cumulative_incidence(first_time, switched, event_before_switch, weight, UNUSED_LEVEL)
-    step_times = kaplan_meier(first_time, switched, weight, UNUSED_LEVEL).time  # The incidence has the same steps.
+    incidence, _, _ = cumulative_incidence(first_time, switched, event_before_switch, weight, UNUSED_CONFIDENCE_LEVEL)
+    step_times = kaplan_meier(
+        first_time, switched, weight, UNUSED_CONFIDENCE_LEVEL
+    ).time  # The incidence has the same steps.
     return np.append(0.0, incidence)[np.searchsorted(step_times, times, "right")]
 
 

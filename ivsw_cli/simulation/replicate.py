@@ -14,7 +14,7 @@ from ivsw_cli.methods.table import needs_of
 from ivsw_cli.numerics.runtime import numerical_work
 from ivsw_cli.results.account import Account
 from ivsw_cli.results.record import to_plain
-from ivsw_cli.results.warning_rules import counts
+from ivsw_cli.results.warning_rules import warning_is_checked
 from ivsw_cli.simulation.generate import Subjects, generate
 from ivsw_cli.simulation.scenario import Scenario
 from ivsw_cli.simulation.scores import FAILURE_SEPARATOR, ReplicateRecord, ReplicateScores
@@ -96,6 +96,7 @@ def _analyse(scenario: Scenario, subjects: Subjects, spec: Spec) -> Analysis:
         # A fit without recensoring is not scored, but its bootstrap replicates can raise a warning.
         not_recensored=spec.analysis.bootstrap > 0,
         # The warning of few subjects at risk comes from the comparison of methods.
-        comparison=bool(scenario.comparators or scenario.horizon or scenario.spec) or counts(spec, "few_at_risk"),
+        comparison=bool(scenario.comparators or scenario.horizon or scenario.spec)
+        or warning_is_checked(spec, "few_at_risk"),
     )
     return run(trial, SIMULATED_ACCOUNT, context_for(trial, spec), wanted)

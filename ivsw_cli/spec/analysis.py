@@ -22,7 +22,8 @@ class AnalysisSpec(Section):
     tau: Positive | Auto = Field(
         "auto",
         description="When the structural model's analysis period ends: a positive time, or auto. Under auto, the "
-        "cumulative hazard difference B(t) ends when the randomised arm becomes too weak an instrument for treatment.",
+        "cumulative hazard difference B(t) ends when too few remain at risk, or the randomised arm becomes too weak "
+        "an instrument for treatment.",
     )
     times: Several[Positive] = Field(
         (),

@@ -179,12 +179,15 @@ def _explain(model: type[Section], error: Any) -> tuple[str, str]:
     if not path or error["type"] == "conflict":
         return path + error["msg"], error["msg"]
     if error["type"] == "missing":
-        return path, f"{path} is required. {fields[path].description}"
+        return path, f"{path} is required. About this key: {fields[path].description}"
     value = "an empty value" if error["input"] is None else quote(error["input"])
     reason = error["msg"].removeprefix("Value error, ")
     if error["type"] == "model_type":
         reason = "expected indented `key: value` lines"
-    return path, f"{path} cannot be {value} ({reason[0].lower()}{reason[1:]}). {fields[path].description}"
+    return (
+        path,
+        f"{path} cannot be {value} ({reason[0].lower()}{reason[1:]}). About this key: {fields[path].description}",
+    )
 
 
 def _users_name_in(words: list[str], keys: Collection[str]) -> str | None:

@@ -44,7 +44,7 @@ class Needs:
         """
         return cls(varying={key: names}, covariate_uses=(Use(key, names, where),))
 
-    def after(self, change: Callable[[Any], Any]) -> "Needs":
+    def for_changed_trial(self, change: Callable[[Any], Any]) -> "Needs":
         """Return the same needs for a method that is fitted to `change`(trial), a changed trial with the
         same subjects.
         """

@@ -71,6 +71,8 @@ class AftModel(LinearModel):
     def __init__(self, design: Floats, distribution: Distribution, time: Floats, event: Flags, weight: Floats) -> None:
         """Fit a weighted accelerated failure time model of the positive `time` on `design` (rows, p), or raise
         FitError.
+
+        See Kalbfleisch and Prentice, The Statistical Analysis of Failure Time Data.
         """
         super().__init__(design)
         self._distribution = distribution

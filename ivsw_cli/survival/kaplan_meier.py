@@ -35,6 +35,8 @@ def kaplan_meier(time: Floats, event: Flags, weight: Floats, level: float) -> Ka
 
     With d_k the weight of the events at t_k, and s_k that of the subjects who survive it, S(t) is the product of
     s_k / (s_k + d_k). The variance of log S is the sum of squared influences: Greenwood's, if the weights are equal.
+
+    Source: Kaplan and Meier (1958), J Am Stat Assoc 53:457-481.
     """
     times, time_index = np.unique(time, return_inverse=True)
 

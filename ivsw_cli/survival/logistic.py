@@ -52,6 +52,8 @@ class LogisticModel(LinearModel):
         """Fit a weighted logistic regression of `outcome` on `design` (rows, p), or raise FitError.
 
         With `firth`, half the log determinant of the information is added to the log-likelihood.
+
+        The penalty is that of Firth (1993), doi:10.1093/biomet/80.1.27.
         """
         super().__init__(design)
         self._firth = firth

@@ -46,7 +46,10 @@ def _risk_table(sets: RiskSets, group: Flags, weight: Floats) -> _RiskTable:
 def logrank_z_by_times(sample: Sample, stop: Floats, event: Flags) -> Floats:
     """Return the log-rank z for each column of `stop` and `event` (rows, columns), used in place of the sample's own.
 
-    The variance is hypergeometric or, with unequal weights, the sum of squared influences. z is NaN if that is zero.
+    The result has shape (columns,), and z = (O - E) / sqrt(V). The variance V is hypergeometric or, with unequal
+    weights, the sum of squared influences. z is NaN if that is zero.
+
+    See Kalbfleisch and Prentice, The Statistical Analysis of Failure Time Data.
     """
     assert sample.start is None
     sets = RiskSets.of(stop, event, sample.stratum)

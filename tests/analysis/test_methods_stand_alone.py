@@ -108,7 +108,9 @@ def test_the_first_screen_has_the_curve_the_constant_and_both_tests(ivsw):
         assert f"{point['band_lower']:#.3g} to {point['band_upper']:#.3g}" in done.text
     assert f"no effect at any time {results['tests']['no_effect']['p_value']:.4f}" in done.text
     assert f"the effect is constant {results['tests']['constant_effect']['p_value']:.3f}" in done.text
-    assert "can disagree" in done.text and "can disagree" in ivsw("test-null", "--draws", 50).text
+    assert results["tests"]["no_effect"]["p_value"] < 0.05 < results["constant_effect"]["p_value"]
+    assert "The p-values differ because" in done.text
+    assert "can disagree" in ivsw("test-null", "--draws", 50).text
 
 
 def test_a_separated_model_of_dropout_warns_under_the_full_checks():

@@ -112,8 +112,8 @@ def test_the_paragraphs_describe_only_what_was_fitted(tmp_path, switching):
     ivsw_cli.estimate(VISITS, spec).write(tmp_path / "bundle", figures=False)
     page = (tmp_path / "bundle" / "report.html").read_text(encoding="utf-8")
     for words in (
-        "Switching was modelled on Arm 0, by",
-        "Survival from progression was modelled on Arm 0, by",
+        "Switching was modelled in the Arm 0 arm, by",
+        "Survival from progression was modelled in the Arm 0 arm, by",
         "The reference level of the strata is risk: 0",
     ):
         assert (words in page) == switching

@@ -124,7 +124,7 @@ def _heading(draft: Drafter, data: Path, refusals: tuple[str, ...]) -> list[str]
     """Return the comment lines that open a spec drafted from the file `data`, with any errors that stop it running."""
     return [
         f"# Drafted from {printable(data.name)} by `ivsw init`. Roles are guessed from names: check each.",
-        "# Replace each open value, here or with `ivsw init --set KEY=VALUE`, and run `ivsw check`.",
+        "# Replace each value marked to do, here or with `ivsw init --set KEY=VALUE`, and run `ivsw check`.",
         "# A key that is commented out is a suggestion, and does nothing until you remove its #.",
         f"# Columns not used: {first_few(_unused_columns(draft), most=40) or 'none'}",
         *(f"# Not ready: {printable(refusal)}" for refusal in refusals),

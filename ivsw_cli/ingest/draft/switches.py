@@ -64,7 +64,7 @@ def _draft_switching_arm(draft: Drafter) -> None:
     elif "data.columns.switch_time" in draft.sheet.questions or (switch_times and not draft.column("arm")):
         draft.sheet.ask(key, "in which arm are the switch times real switches: both, control or experimental")
     elif switch_times:
-        comment = "at most one arm has switch times"
+        comment = "all recorded switches count; at most one arm has any"
         last_dose = next(filter(draft.rows.has, LAST_DOSES), None)
         if last_dose:
             comment += f"; if stopping at {last_dose} is a switch, give switch_time for each arm"

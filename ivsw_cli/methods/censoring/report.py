@@ -36,7 +36,10 @@ def _methods_sentences(record: CensoringWeights, context: ReportContext) -> Iter
         f"it affected at least {FEWEST_CENSORED} subjects."
     )
     if record.dropout:
-        yield f"Dropouts were the subjects {record.dropout.definition}: {_counts_phrase(record.dropout, context)}."
+        definition = record.dropout.definition
+        if record.other_therapy:
+            definition += ", and who had not begun another therapy"
+        yield f"Dropouts were the subjects {definition}: {_counts_phrase(record.dropout, context)}."
     if record.other_therapy:
         yield f"Subjects who began another therapy numbered {_counts_phrase(record.other_therapy, context)}."
     if not record.weights:

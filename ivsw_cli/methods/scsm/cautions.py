@@ -47,8 +47,10 @@ def _instrument_cautions(results: CurveTests, spec: Spec) -> Iterator[Caution]:
     if horizon.rule == "auto" and horizon.events_after > SHARE_OF_EVENTS_AFTER_TAU * events:
         yield Caution(
             "horizon_shortened",
-            f"The SCSM's {CURVE} and its tests stop at {format_time(results.tau, unit)}, after which randomisation is "
-            f"too weak an instrument. They use only {horizon.events_used:,} of {events:,} events, and say nothing "
+            f"The SCSM's {CURVE} and its tests stop at {format_time(results.tau, unit)}, because at the next event "
+            "time too few are at risk, or "
+            f"the arms are too alike in the treatment taken. They use only {horizon.events_used:,} of {events:,} "
+            "events, and say nothing "
             "about later follow-up. The robust constant effect, a single hazard difference, uses later events too.",
         )
 
@@ -104,8 +106,9 @@ def _period_cautions(results: CurveTests, spec: Spec, last_follow_up: float) -> 
     if too_late:
         yield Caution(
             "times_beyond_tau",
-            f"The SCSM's {CURVE} is not given at {first_few([format_time(time) for time in too_late])} in "
-            f"analysis.times, because its analysis period ends at {format_time(results.tau, unit)}.",
+            f"The SCSM's {CURVE} is not estimated at the later times requested "
+            f"({first_few([format_time(time) for time in too_late])}), because the analysis period ends at "
+            f"{format_time(results.tau, unit)}.",
         )
 
 
@@ -164,8 +167,8 @@ def robust_cautions(robust: RobustEffect, rates: RateScale) -> Iterator[Caution]
     if robust.pieces and None in (robust.lower, robust.upper):
         yield Caution(
             "robust_interval_open",
-            "The confidence interval for the robust constant effect is unbounded within the range of hazard "
-            f"differences searched, {searched}, so the data cannot rule out a very large effect.",
+            "The confidence interval for the robust constant effect reaches the end of the range of hazard "
+            "differences searched, {searched}, so the data cannot rule out a very large effect.",
         )
     if robust.interval == "broken":
         intervals = first_few([rates.format_limits(piece) for piece in robust.pieces])

@@ -109,7 +109,10 @@ class Scsm(Method[AnalysisSpec]):
 
         ends_because = "that is tau, the end of its analysis period"
         if options.tau == "auto":
-            ends_because = "that is tau, the last event time at which the instrument is strong enough"
+            ends_because = (
+                "that is tau: at the next event time too few are at risk, or the arms are too alike in the treatment "
+                "taken"
+            )
         survival = ArmSurvival(
             monotone_curves(effect, adjusted),
             at_risk=weighted_sample(analysed),

@@ -17,7 +17,7 @@ from ivsw_cli.methods.scsm.grid import Grid
 from ivsw_cli.numerics.arrays import Flags, Floats, Ints
 
 SMALLEST_DENOMINATOR = 0.01
-"""A step whose denominator is smaller than this in absolute value is set to zero."""
+"""A step whose denominator is smaller than this in absolute value is set to zero, as in the authors' ivsacim."""
 LARGEST_EXPONENT = 50.0
 """If B or a spell's offset passes this in absolute value, the recursion has diverged."""
 
@@ -90,24 +90,25 @@ class Solution:
 def solve_steps(grid: Grid, centred: Floats, risk_set_centring: bool, assumed_steps: Floats | None = None) -> Solution:
     """Return the steps dB of the cumulative hazard difference, solving for one event time after another.
 
-    This is the recursive estimator in the section "Estimation" of Ying and Tchetgen Tchetgen (2021). At each event
-    time,
+    This is the recursive estimator in the section "Estimation" of Ying and Tchetgen Tchetgen (2021). At each of the
+    K event times,
 
         dB = sum w (Zc - m) E dN / sum w (Zc - m) E Y D
 
     over subjects with weight w, `centred` instrument Zc (n,), event dN, at-risk flag Y and treatment D. E = exp(sum of
     earlier D dB) undoes past treatment. In the paper m = 0. Under `risk_set_centring` it is the mean of Zc over the
-    risk set, weighted by w E. Given `assumed_steps` (K,), nothing is solved, and the sums are those under that
-    hypothesis. Raises Diverged if an exponent grows too large.
+    risk set, weighted by w E. Given `assumed_steps` (K,), those steps are taken instead, and the sums are those under
+    that hypothesis. Either way, a step with a very small denominator is zero. Raises Diverged if an exponent grows too
+    large.
     """
     K = len(grid.times)
-    centred = centred[grid.subject]
+    centred_by_spell = centred[grid.subject]
 
     # Before a subject's first switch the offset is zero, so those spells can be summed in advance.
-    terms = (grid.weight, grid.weight * centred)
+    terms = (grid.weight, grid.weight * centred_by_spell)
     at_risk_sums = np.stack([grid.sum_at_risk(term, grid.before_first_switch) for term in terms], axis=1)
     event_sums = np.stack([grid.sum_at_events(term, grid.before_first_switch) for term in terms], axis=1).tolist()
-    switched = _SpellsAfterSwitch(grid, centred, event_sums)  # it adds their events as it opens them
+    switched = _SpellsAfterSwitch(grid, centred_by_spell, event_sums)  # it adds their events as it opens them
 
     # The loop works on Python floats, which are faster one at a time. A name that ends in _z is a sum times Zc.
     (untreated_events, untreated_events_z), (treated_events, treated_events_z) = event_sums
@@ -149,7 +150,7 @@ def solve_steps(grid: Grid, centred: Floats, risk_set_centring: bool, assumed_st
         grid=grid,
         risk_set_centring=risk_set_centring,
         spell_weight=switched.spell_weights(),
-        centred=centred,
+        centred=centred_by_spell,
         at_risk_sums=by_time[:4].reshape(2, 2, K),
         event_sums=np.reshape(event_sums, (2, 2, K)),
         risk_set_mean=by_time[4],

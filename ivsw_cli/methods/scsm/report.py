@@ -19,10 +19,6 @@ from ivsw_cli.results.report_context import SENSITIVITY_LABELS, UNPUBLISHED_MARK
 from ivsw_cli.results.scsm import AdjustedSummary, Point, ScsmRecord
 
 MOST_TIMES = 4  # in the primary table, so that it fits on one screen
-WHY_RESULTS_DIFFER = (
-    "The constant effect is the average hazard difference, while the test of no effect uses the peak of B(t), so the "
-    "two can disagree. The uniform confidence band covers all times at once."
-)
 EFFECT_FIGURE = Figure(
     (Chart("effect"),),
     "B(t): the cumulative hazard had everyone always taken the experimental treatment, minus that had nobody taken it. "
@@ -61,7 +57,7 @@ def primary_table(record: ScsmRecord, primary: Primary, context: ReportContext) 
 
     arms = context.arms
     note = f"B(t), the cumulative hazard difference, is above 0 if events are more likely on {arms.experimental}. "
-    note += primary.reason or WHY_RESULTS_DIFFER
+    note += primary.reason or _how_to_read_both_tests(record, primary, context.results.settings.level)
     if len(points) > MOST_TIMES:
         note += f" {MOST_TIMES} of {len(points)} times are shown."
     limits = f"{format_percent(context.results.settings.level)} limits"
@@ -71,6 +67,24 @@ def primary_table(record: ScsmRecord, primary: Primary, context: ReportContext) 
         rows=rows,
         notes=[note],
     )
+
+
+def _how_to_read_both_tests(record: ScsmRecord, primary: Primary, level: float) -> str:
+    """Return the primary table's note on the constant hazard difference and the uniform confidence band.
+
+    If only one of the constant effect and the test of no effect is significant at 1 - `level`, it also says why.
+    """
+    note = (
+        "The constant effect is the hazard difference averaged over those at risk. The uniform confidence band covers "
+        "all times at once."
+    )
+    average_p_value = primary.tested.p_value
+    any_time_p_value = record.tests.no_effect.p_value
+    if average_p_value is None or any_time_p_value is None:
+        return note
+    if (average_p_value < 1 - level) != (any_time_p_value < 1 - level):
+        note += " The p-values differ because the test of no effect uses the most extreme time, and not the average."
+    return note
 
 
 def _rate_row(label: str, rate: TestedInterval, factor: float, shape: str | None = None) -> list[str]:
@@ -93,8 +107,10 @@ def tests_table(record: NullTests | ScsmRecord, unit: str | None) -> ReportTable
         [name, format_number(test.statistic), format_p_value(test.p_value), format_number(test.monte_carlo_se, 2)]
         for name, test in hypotheses.items()
     ]
+    in_units = ", in standard errors" if tests.no_effect.kind == "standardised" else ""
     note = (
-        "The first test uses the largest distance of B(t) from zero, so it can disagree with a test of the average "
+        f"The first test uses the largest distance of B(t) from zero{in_units}, so it can disagree with a test of the "
+        "average "
         "hazard difference. The second uses the largest distance from the straight line that a constant hazard "
         "difference would give. The p-values come from "
         f"{count_of(tests.draws, 'multiplier bootstrap draw')}, with seed {tests.seed}."
@@ -124,8 +140,9 @@ def _curve_table(record: ScsmRecord, context: ReportContext) -> ReportTable:
     ]
     if record.horizon.gap_reverses_at is not None:
         notes.append(
-            f"By {context.format_time(record.horizon.gap_reverses_at)}, a greater proportion of the {control} arm than "
-            f"of the {experimental} arm is taking {experimental}."
+            f"By {context.format_time(record.horizon.gap_reverses_at)}, the proportion taking the experimental "
+            f"treatment is higher in the control arm ({control}) than in the "
+            f"experimental arm ({experimental})."
         )
     if curve.reported_times < curve.event_times:
         notes.append(
@@ -183,6 +200,8 @@ def _assumptions_table(record: ScsmRecord, context: ReportContext) -> ReportTabl
     censoring = "Censoring is unrelated to prognosis and treatment"
     if settings.centring == "baseline":
         censoring += ", and to arm"
+    if "dropout" in context.spec.weighted_for("scsm"):
+        censoring += ", given the covariates in the model of dropout"
     untestable = "The data cannot test this."
     rows = [
         ["Among those at risk, the arm still predicts treatment", relevance],

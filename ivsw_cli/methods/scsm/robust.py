@@ -1,8 +1,8 @@
 """The robust constant effect: a constant hazard difference beta, from one estimating equation over all follow-up.
 
 Unlike the paper's average of the steps of B, it never divides by the treatment gap between the arms. It is ivsw's own,
-and docs/methods.md derives it. Follow-up is cut at every exit and switch time into J intervals. In interval j, of
-length h, with A_i the time that subject i has spent on treatment by its midpoint:
+and docs/methods.md derives it. Follow-up is cut at every event, censoring and switch into J intervals. In interval j,
+of length h, with A_i the time that subject i has spent on treatment by its midpoint:
 
     e_i = w_i Y_i exp(beta A_i)          r_i = dN_i - beta D_i h
     U_i = sum over j of max(gap_j, 0) e_i (Zc_i - mean Zc) (r_i - mean r)          (means weighted by e)
@@ -71,13 +71,15 @@ class _StratumScore:
         self.event_times = trial.time[counted_event]
         self._gap, harmonic_at_risk = _gap_and_at_risk(spells, arm, lo, hi, intervals)
         self.informative = bool(self._gap[hi[event] - 1].any())
+        # How much each interval tells about beta, up to a constant: gap^2 n0 n1 / (n0 + n1) times its length.
         self.information = self._gap**2 * harmonic_at_risk * self._length
 
         # The spells with one dose and arm form a group, whose log weights all grow at the same rate. For speed, the
         # groups are laid one after another on a single axis of intervals.
         dose = np.where(arm, 1.0, switcher_effect) * spells.treated
         doses = np.unique((0.0, 1.0, switcher_effect))
-        arms = np.array([0.0, 1.0] if with_direct_effect else [0.0])  # without a direct effect, the arms are alike
+        # Without a direct effect, spells need not be grouped by arm.
+        arms = np.array([0.0, 1.0] if with_direct_effect else [0.0])
         self._dose_of_group = np.repeat(doses, len(arms))[:, None]
         self._arm_of_group = np.tile(arms, len(doses))[:, None]
         used = np.flatnonzero(lo < hi)
@@ -139,7 +141,7 @@ class _StratumScore:
 
 
 def _gap_and_at_risk(spells: Spells, arm: Flags, lo: Ints, hi: Ints, intervals: int) -> tuple[Floats, Floats]:
-    """Return the treatment gap in each interval, and r0 r1 / (r0 + r1), where r is an arm's weight at risk.
+    """Return the treatment gap in each interval, and n0 n1 / (n0 + n1), where n is an arm's weight at risk.
 
     The gap is the proportion treated in the experimental `arm` minus that in control, or 0 if that is not positive.
     Each spell is at risk in the intervals `lo` to `hi` - 1.

@@ -124,8 +124,8 @@ def _why_curve_ends(effect: CurveEstimate, settings: AnalysisSpec, unit: str | N
     if last is None or last + 1 == len(strength.time):
         return f"{stops}, the time of the last event."
     return (
-        f"{stops}, after which randomisation is too weak an instrument. At the next event, at "
-        f"{format_time(strength.time[last + 1], unit)}, {why_unsupported(strength, last + 1)}."
+        f"{stops}, because the data cannot support a later estimate. At the next event time, "
+        f"{why_unsupported(strength, last + 1)}."
     )
 
 

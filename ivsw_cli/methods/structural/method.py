@@ -165,9 +165,9 @@ class StructuralHazardRatio(Comparator[StructuralOptions]):
         searched = (math.exp(lowest), math.exp(highest))
         reason = None
         if inversion.estimate is None:
+            roots = count_of(len(inversion.roots), "root") if inversion.roots else "no root"
             reason = (
-                f"The score has {count_of(len(inversion.roots), 'root')} for hazard ratios from "
-                f"{format_limits(searched, 2)}, so there is no single estimate."
+                f"The score has {roots} for hazard ratios from {format_limits(searched, 2)}, so there is no estimate."
             )
         return StructuralRecord(
             label=self.label,

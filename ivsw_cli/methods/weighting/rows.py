@@ -236,7 +236,7 @@ class WeightedRows:
             for arm in (True, False):
                 weight = self.weight[self.sample.group == arm]
                 earlier = [pieces for pieces in self.earlier if pieces.group == arm]
-                yield _weight_set("Cox model", arm, "multiplied by the weights for dropout", weight, earlier)
+                yield _weight_set("Cox model", arm, "times those for dropout", weight, earlier)
 
     def _switching_weight_sets(self, arm_index: int) -> Iterator[WeightSet]:
         """Yield summaries of one adjusted arm's weights for switching, before and after any truncation.
@@ -249,7 +249,7 @@ class WeightedRows:
         else:
             uses = {"Cox model": FOR_COX_MODEL, "Curves": FOR_CURVES}
         if self._truncate:
-            stages = {"before truncation": self._untruncated, "after truncation": self._truncated}
+            stages = {"before the cap": self._untruncated, "after the cap": self._truncated}
         else:
             stages = {"": self._truncated}
         for used_for, numerator in uses.items():

@@ -17,7 +17,7 @@ from ivsw_cli.results.report_context import (
 )
 from ivsw_cli.results.robustness import Alternative, changes_in_words
 
-CONCLUSIONS = {-1: "shows a lower event rate", 0: "includes no effect", 1: "shows a higher event rate"}
+CONCLUSIONS = {-1: "shows a lower event rate", 0: "is compatible with no effect", 1: "shows a higher event rate"}
 WHAT_THEY_ARE = (
     "Each alternative is the primary analysis with some settings changed, run on its own. None replaces the primary "
     "estimate."

@@ -148,8 +148,8 @@ def _full_table_notes(context: ReportContext) -> Iterator[str]:
     if lacks_interval and not results.comparison.replicates:
         yield "Set analysis.bootstrap for the missing intervals."
     yield (
-        "At risk: the smallest number at risk in either arm, allowing for any weights, up to the end of the restricted "
-        "means. No p-value is adjusted for multiplicity."
+        "At risk: the smallest number at risk in either arm up to the end of the restricted means (for a weighted "
+        "method, the effective sample size of those at risk). No p-value is adjusted for multiplicity."
     )
 
 

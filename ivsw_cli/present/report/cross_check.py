@@ -64,7 +64,7 @@ def cross_check_sentences(context: ReportContext) -> list[str]:
     if side is None:
         sentences = [f"{opening} one of the two methods has no confidence interval for the {measure}."]
     else:
-        verdict = "excludes" if side else "includes"
+        verdict = "is not compatible with" if side else "is compatible with"
         sentences = [
             f"{opening} if either method is right, the interval for the {measure} is {_covering_limits(paired)}, which "
             f"{verdict} no effect."
@@ -127,8 +127,8 @@ def _cross_check_table(check: CrossCheck, context: ReportContext) -> ReportTable
     names = [
         marked_label(primary),
         marked_label(other),
-        "If either is right",
-        "The first against the second",
+        "Interval covering both",
+        "Their ratio or difference",
         "  p-value",
     ]
     rows = [list(row) for row in zip(names, *columns.values(), strict=True)]

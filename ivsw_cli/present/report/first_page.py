@@ -110,13 +110,23 @@ def _direction_sentence(primary: Primary, experimental_arm: str) -> str:
     return f"If the method's assumptions hold, the event rate is {direction} on {experimental_arm}."
 
 
-def _ratio_in_words(hazard_ratio: float | None) -> str:
+def _ratio_in_words(hazard_ratio: float) -> str:
     """Return a hazard ratio, or a confidence limit for one, in words such as "30% lower" or "2.5 times as high"."""
-    if hazard_ratio is None:
-        return "no limit"
     if hazard_ratio >= 2:
         return f"{format_number(hazard_ratio, 2)} times as high"
     return f"{abs(hazard_ratio - 1):.0%} {'higher' if hazard_ratio > 1 else 'lower'}"
+
+
+def _interval_in_words(primary: Primary) -> Iterator[str]:
+    """Yield a sentence that gives the primary hazard ratio's confidence limits as changes in the event rate."""
+    lower = primary.lower
+    upper = primary.upper
+    if lower is not None and upper is not None:
+        yield f"Its confidence interval runs from {_ratio_in_words(lower)} to {_ratio_in_words(upper)}."
+    elif upper is not None:
+        yield f"Its upper confidence limit is a rate {_ratio_in_words(upper)}; no lower limit was found."
+    elif lower is not None:
+        yield f"Its lower confidence limit is a rate {_ratio_in_words(lower)}; no upper limit was found."
 
 
 def _in_plain_words(primary: Primary, context: ReportContext) -> Iterator[str]:
@@ -128,11 +138,7 @@ def _in_plain_words(primary: Primary, context: ReportContext) -> Iterator[str]:
             f"The best estimate is an event rate {_ratio_in_words(primary.estimate)} on {arms.experimental} {than} on "
             f"{arms.control}."
         )
-        if primary.lower is not None or primary.upper is not None:
-            yield (
-                f"Its confidence interval runs from {_ratio_in_words(primary.lower)} to "
-                f"{_ratio_in_words(primary.upper)}."
-            )
+        yield from _interval_in_words(primary)
 
     comparison = context.results.comparison
     row = comparison.methods.get(primary.method)
@@ -142,7 +148,7 @@ def _in_plain_words(primary: Primary, context: ReportContext) -> Iterator[str]:
     means = row.restricted_mean
     if means.difference.estimate is None:
         if primary.estimate is not None:
-            yield f"There is no restricted mean survival time to {horizon}. {row.reason}"
+            yield f"The restricted mean survival time to {horizon} cannot be estimated by this method. {row.reason}"
         return
     unit = f" {context.unit}" if context.unit else ""
     by_arm = join_with_and(f"{format_number(getattr(means, arm).estimate, 3)}{unit} on {arms[arm]}" for arm in ARMS)
@@ -175,8 +181,7 @@ def _reasons_for_caution(primary: Primary, context: ReportContext) -> Iterator[s
     if row and row.effective_at_risk:
         yield (
             f"Up to {context.format_time(results.comparison.until)}, where the restricted means end, the smallest "
-            "number "
-            f"at risk, allowing for any weights, is {context.format_by_arm(row.effective_at_risk)}."
+            f"effective number at risk is {context.format_by_arm(row.effective_at_risk)}."
         )
     for sentences in (cross_check_sentences(context), alternatives_sentences(context)):
         if sentences:

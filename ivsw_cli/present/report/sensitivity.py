@@ -73,7 +73,8 @@ def _parameter_blocks(
     direct_effects = context.results.sensitivity.direct_effect
     if parameter == "direct_effect" and direct_effects:
         yield Paragraph(
-            "The direct effect that would change the conclusion is found with the robust constant effect, a hazard "
+            "The tipping point, or direct effect that would change the conclusion, was calculated for the robust "
+            "constant effect, a hazard "
             f"difference from an estimator of ivsw's own. {direct_effects.sentence}"
         )
 
