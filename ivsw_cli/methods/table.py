@@ -66,7 +66,9 @@ def _spec_model(methods: tuple[Comparator[Any], ...], warning_codes: tuple[str, 
     """
     names = tuple(method.name for method in methods)
     list_of: Any = Several  # as Any, since a type checker cannot follow a Literal that is built at run time
-    methods_help = f"The supportive methods to fit, beside the paper's model: any of {', '.join(names)}."
+    methods_help = (
+        f"The supportive methods to fit, beside the structural cumulative survival model: any of {', '.join(names)}."
+    )
     warnings_help = (
         "The codes of warnings that are expected. They are still shown, but do not fail a run under --strict."
     )

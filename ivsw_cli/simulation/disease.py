@@ -42,7 +42,9 @@ class Prognosis(Section):
         "prognostic factor.",
     )
     marker: LogRatio = Field(
-        0.0, description="The log hazard ratio of death, per standard deviation of the marker measured at each visit."
+        0.0,
+        description="The log hazard ratio of death, per standard deviation of the prognostic biomarker that is "
+        "measured at each visit.",
     )
 
 
@@ -87,24 +89,35 @@ class Chance(Section):
 
     at_progression: Proportion = Field(
         0.0,
-        description="The probability of starting this treatment at the visit that detects progression, at average "
+        description="The probability of starting the new treatment (by crossover, or another therapy) at the visit "
+        "that detects progression, at average "
         "prognosis.",
     )
     later: Proportion = Field(
         0.0,
-        description="The probability of starting this treatment at each visit after the one that detects progression, "
+        description="The probability of starting the new treatment (by crossover, or another therapy) at each visit "
+        "after the one that detects progression, "
         "at average prognosis.",
     )
-    within: Rate | None = Field(None, description="Nobody starts this treatment more than this long after progression.")
+    within: Rate | None = Field(
+        None,
+        description="Nobody starts the new treatment (by crossover, or another therapy) more than this long after "
+        "progression.",
+    )
     risk: LogRatio = Field(
-        0.0, description="The log odds ratio of starting this treatment for the measured 0/1 covariate, risk."
+        0.0,
+        description="The log odds ratio of starting the new treatment (by crossover, or another therapy) for the "
+        "measured 0/1 covariate, risk.",
     )
     marker: LogRatio = Field(
-        0.0, description="The log odds ratio of starting this treatment, per standard deviation of the marker."
+        0.0,
+        description="The log odds ratio of starting the new treatment (by crossover, or another therapy), per "
+        "standard deviation of the prognostic biomarker that is measured at each visit.",
     )
     unmeasured: LogRatio = Field(
         0.0,
-        description="The log odds ratio of starting this treatment, per standard deviation of the unmeasured "
+        description="The log odds ratio of starting the new treatment (by crossover, or another therapy), per "
+        "standard deviation of the unmeasured "
         "prognostic factor.",
     )
 
@@ -121,10 +134,10 @@ class DropoutSlopes(Section):
     """The effect of the measured covariate on the hazard of dropout in each arm."""
 
     control: LogRatio = Field(
-        0.0, description="The log hazard ratio of dropout for the covariate risk, in the control arm."
+        0.0, description="The log hazard ratio of dropout for the 0/1 covariate named risk, in the control arm."
     )
     experimental: LogRatio = Field(
-        0.0, description="The log hazard ratio of dropout for the covariate risk, in the experimental arm."
+        0.0, description="The log hazard ratio of dropout for the 0/1 covariate named risk, in the experimental arm."
     )
 
 
@@ -150,7 +163,7 @@ class IllnessDeath(Section):
         Prognosis.model_validate({}), description="The effects of prognostic factors on progression and death."
     )
     marker_persistence: Proportion = Field(
-        0.8, description="The correlation between a subject's values of the marker at consecutive visits."
+        0.8, description="The correlation between a subject's values of the prognostic biomarker at consecutive visits."
     )
     effect: TreatmentEffect = Field(
         TreatmentEffect.model_validate({}), description="The effect of the experimental treatment."
@@ -163,11 +176,13 @@ class IllnessDeath(Section):
     )
     dropout: DropoutSlopes = Field(
         DropoutSlopes.model_validate({}),
-        description="How dropout depends on the covariate risk. The rates of dropout are set under censoring.",
+        description="How dropout depends on the measured 0/1 covariate named risk. The rates of dropout are set under "
+        "censoring.",
     )
     stratified: bool = Field(
         False,
-        description="Stratify randomisation by the covariate risk, so that each arm gets its exact share of each "
+        description="Stratify randomisation by the 0/1 covariate named risk, so that each arm gets its exact share of "
+        "each "
         "level.",
     )
 

@@ -49,7 +49,11 @@ class Hazard(Section):
     """The terms of an additive model for the hazard of the event."""
 
     baseline: Rate = Field(0.25, description="The baseline hazard of the event, to which the other terms are added.")
-    confounder: Rate = Field(0.15, description="The hazard added per unit of the unmeasured confounder U2.")
+    confounder: Rate = Field(
+        0.15,
+        description="The hazard added per unit of U2, an unmeasured confounder that is correlated with the one that "
+        "drives switching.",
+    )
     effect: HazardDifference = Field(
         0.1, description="The treatment effect: the hazard added while a subject takes the experimental treatment."
     )
@@ -83,7 +87,11 @@ class Switching(Section):
     """Switching from either randomised treatment to the other, in the additive model."""
 
     rate: Rate = Field(0.0, description="The baseline rate of switching, in both arms.")
-    confounder: Rate = Field(0.0, description="The rate of switching added per unit of the unmeasured confounder U1.")
+    confounder: Rate = Field(
+        0.0,
+        description="The rate of switching added per unit of U1, an unmeasured confounder that is correlated with the "
+        "one that drives the hazard.",
+    )
     at_start: Rate = Field(
         0.0,
         description="A proportion 1 - exp(-at_start) of the experimental arm switches to control at the start of "

@@ -50,7 +50,8 @@ class AnalysisSpec(Section):
     )
     centring: Literal["baseline", "risk-set"] = Field(
         "baseline",
-        description="Where the randomised arm is centred to form the instrument: baseline (once, as published), or "
+        description="Where the structural cumulative survival model centres the randomised arm, to form its "
+        "instrument: baseline (once, as published), or "
         "risk-set (again at each event time, which allows censoring to differ by arm).",
     )
     person_time: Literal["exact", "event-grid"] = Field(

@@ -153,7 +153,7 @@ class Derivation(Section):
     )
     sheet: Text | None = Field(
         None,
-        description="The sheet or data frame to read from that table's file, if it has several.",
+        description="The sheet or data frame from which to derive the column, if the file in `from` has several.",
     )
     where: Filters = Field(
         {},

@@ -72,7 +72,8 @@ class Spec(Section):
 
     spec_version: Annotated[int, Field(ge=1, le=LATEST), Whole] = Field(
         1,
-        description="The version of the spec's format, which decides the defaults and which warnings count. This "
+        description="The version of the spec's format, which decides the defaults, and which checks raise warnings. "
+        "This "
         f"release reads versions up to {LATEST}.",
     )
     data: DataSpec = Field(

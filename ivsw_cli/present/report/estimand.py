@@ -86,7 +86,10 @@ def _other_therapy_strategy(context: ReportContext) -> str:
     """Return the estimand's strategy for therapies other than the two randomised ones, and which methods follow it."""
     began = context.results.trial.other_therapy
     if not began:
-        return "Treatment policy: none was read from the data, so the estimates include the effect of any."
+        return (
+            "Treatment policy: no other therapy was read from the data, so the estimates include the effect of any "
+            "that was taken."
+        )
     counts = join_with_and(f"{began[arm].subjects:,} on {context.arms[arm]}" for arm in ARMS)
     adjusting = _methods_allowing_for("other_therapy", context)
     if not adjusting:

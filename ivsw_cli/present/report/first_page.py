@@ -81,7 +81,7 @@ def lead_table(main: MethodReport | None, context: ReportContext) -> ReportTable
     ]
     if not primary:
         row = _estimate_row(itt.label + other_estimand_mark(itt_ignores), itt.tested, 1.0)
-        return ReportTable("Hazard ratio, as randomised", header, [row], other_estimand_note(itt_ignores))
+        return ReportTable("Hazard ratio, by intention to treat", header, [row], other_estimand_note(itt_ignores))
 
     factor = 1.0 if primary.measure == "hazard_ratio" else context.rate_scale.factor
     label = primary.label if primary.published else f"{primary.label} {UNPUBLISHED_MARK}"
