@@ -25,6 +25,8 @@ def _extreme_value_terms(residual: Floats, event: Floats) -> RowTerms:
     """Return the log-likelihood of standardised AFT residuals with extreme-value errors (Weibull), and its derivatives.
 
     It is the log density where `event` is 1, and the log survival probability where it is 0.
+
+    The result has each row's log-likelihood, its first derivative with respect to the residual, and minus its second.
     """
     cumulative_hazard = np.exp(residual)
     return RowTerms(event * residual - cumulative_hazard, event - cumulative_hazard, cumulative_hazard)
@@ -73,6 +75,10 @@ class AftModel(LinearModel):
         FitError.
 
         See Kalbfleisch and Prentice, The Statistical Analysis of Failure Time Data.
+
+        `design` has a column for each covariate. The model is log T = gamma'x + sigma * error. It is solved for (-gamma
+        / sigma, 1 / sigma), in which the log-likelihood is concave, and 1 / sigma is called the precision. The search
+        starts from no covariate effects and a precision of 1. The exponential model fixes sigma at 1.
         """
         super().__init__(design)
         self._distribution = distribution
@@ -106,10 +112,11 @@ class AftModel(LinearModel):
             self._start = estimate  # for the replicates
 
     def _log_time_ratios(self, maximum: Maximum, precision: float) -> Coefficients:
-        """Return the AFT model's usual coefficients gamma, with standard errors by the delta method.
+        """Return the AFT model's log time ratios gamma, with standard errors by the delta method.
 
-        The fitted parameters in `maximum` are an intercept, -gamma / sigma and, unless it is fixed, `precision` = 1 /
-        sigma.
+        The model is log T = gamma'x + sigma * error. The fitted parameters in `maximum` are an intercept, the slopes
+        -gamma / sigma and, unless sigma is fixed, `precision` = 1 / sigma. So gamma = -slopes / precision. The fit used
+        standardised covariates and log times, and the result is converted back to the data's units.
         """
         covariates = self.design.shape[1] - 1
         slopes = maximum.estimate[0, 1 : 1 + covariates]
@@ -150,6 +157,9 @@ class AftModel(LinearModel):
 
         The parameters are (-gamma / sigma, 1 / sigma), for standardised covariates and log times. The search begins at
         `start` (R, parameters) where that is given and not NaN. Only a `precise` fit converges to full accuracy.
+
+        The model is log T = gamma'x + sigma * error. The result holds each replicate's estimates of those parameters,
+        their variance matrix, and flags for any that the data do not determine.
         """
         replicates = max(time.shape[1], weight.shape[1])
         log_time = (np.log(time) - self._log_time_mean) / self._log_time_sd
@@ -180,8 +190,10 @@ class AftModel(LinearModel):
         return maximise(evaluate, np.where(np.isnan(start), self._start, start), precise)
 
     def first_coefficient(self, fits: Maximum) -> Floats:
-        """Return each replicate's log time ratio for the first covariate, in its own unit; NaN where it is
-        undetermined.
+        """Return each replicate's log time ratio for the first covariate, in its own unit; NaN if undetermined.
+
+        Column 0 of the fitted parameters is the intercept. Column 1 is -(log time ratio) / sigma, for a standardised
+        covariate and standardised log times, so both standardisations are undone here.
         """
         precision = fits.estimate[:, -1] if self._estimates_scale else 1.0  # 1 / sigma
         gamma = -fits.estimate[:, 1] / precision * self._log_time_sd / self._column_sd[0]
@@ -190,8 +202,9 @@ class AftModel(LinearModel):
     def first_z(self, fits: Maximum) -> Floats:
         """Return each replicate's Wald z for the first covariate's log time ratio; NaN where that is undetermined.
 
-        The log time ratio is minus the second parameter over the last, 1 / sigma, so its variance is by the delta
-        method.
+        The fitted parameters are an intercept, then b = -(log time ratio) / sigma for this covariate, and last the
+        precision c = 1 / sigma. The log time ratio is -b / c. By the delta method its variance is var(b - (b / c) c) /
+        c^2, with b / c held fixed, and c cancels from z. If sigma is fixed, z is just -b / se(b).
         """
         estimate = fits.estimate
         variance = fits.variance

@@ -26,10 +26,11 @@ class CoxModel:
     """
 
     def __init__(self, design: Floats, efron: bool = True, pieces: Ints | None = None) -> None:
-        """Standardise the covariates `design` (rows, p), and centre them on their medians.
+        """Standardise the covariates `design` (rows, covariates), and centre them on their medians.
 
-        Ties are handled by Efron's method, or else Breslow's. A row that is cut into `pieces` of constant weight counts
-        that often in a standard deviation.
+        Ties are handled by Efron's method if `efron`, and otherwise by Breslow's. If weights change over time, `pieces`
+        is the number of intervals of constant weight in each row. A row then counts that many times in the standard
+        deviations, as it would if each interval were a row of its own.
         """
         self.design, self.column_sd = standardise(design, pieces)
         if design.size:  # an outlier drags the mean so far that every other row's risk would overflow
@@ -40,7 +41,10 @@ class CoxModel:
         self._start = np.zeros(design.shape[1])
 
     def _derivatives(self, beta: Floats, sets: WeightedRiskSets) -> Derivatives:
-        """Return the log partial likelihood, score and information at the coefficients `beta` (R, p)."""
+        """Return the log partial likelihood, score and information at the coefficients `beta` (R, p).
+
+        R is the number of replicates fitted at once, and p the number of covariates. `sets` has the weighted risk sets.
+        """
         return cox_derivatives(self.design, cox_state(self.design, beta, sets), sets)
 
     def _observed_sets(self, index: RiskIndex, weight: Floats, piece_weights: PieceWeights | None) -> WeightedRiskSets:
@@ -56,6 +60,9 @@ class CoxModel:
         Call this before any refit. Covariates that are combinations of earlier ones are dropped. With a `cluster` for
         each row, the variance is the robust sandwich. `piece_weights` holds any weights that change within a row.
         Raises FitError if the fit does not converge.
+
+        Separation means that the likelihood keeps rising as a coefficient goes to infinity. Such a coefficient is
+        flagged as undetermined, and bootstrap refits start it from zero. They start the others from this fit.
         """
         sets = self._observed_sets(index, weight, piece_weights)
         null_log_likelihood, score, information = self._derivatives(self._start[None], sets)
@@ -115,6 +122,9 @@ class CoxModel:
 
         Each row occurs `count` (rows, R) times in each replicate, and `weight` includes that. `piece_weights` holds any
         weights that change within a row.
+
+        The result holds each replicate's coefficients (per standard deviation of the covariate), their variance matrix,
+        and flags for any that the data do not determine.
         """
         sets: WeightedRiskSets | None = None
 
@@ -145,10 +155,10 @@ class CoxModel:
     def risk_and_baseline_hazard(
         self, beta: Floats, index: RiskIndex, weight: Floats, count: Floats
     ) -> tuple[Floats, Floats]:
-        """Return each row's relative risk (rows, R), and the steps of the baseline hazard (risk sets, R), at `beta` (R,
-        p).
+        """Return each row's relative risk (rows, R), and the baseline hazard's increment in each risk set (sets, R).
 
-        The baseline is a subject with the median covariates. Each row occurs `count` times, and `weight` includes that.
+        `beta` has a row of coefficients for each of R replicates. The baseline is a subject with the median covariates.
+        Each row of data occurs `count` times in a replicate, and `weight` is already multiplied by that count.
         """
         with np.errstate(all="ignore"):
             sets = WeightedRiskSets(index, weight, count, self._efron)
@@ -169,6 +179,9 @@ def martingale_residuals(index: RiskIndex, weight: Floats, count: Floats, efron:
     """Return the martingale residuals (rows, R) of a Cox model without covariates: event minus cumulative hazard.
 
     Each row occurs `count` (rows, R) times, and `weight` includes that.
+
+    R is the number of bootstrap replicates. With `efron`, each of d tied events is only partly at risk at its own time:
+    it misses the fraction l/d of the l-th hazard increment (l = 0, ..., d - 1). The correction gives that back.
     """
     sets = WeightedRiskSets(index, weight, count, efron)
     hazard_step = sets.term_weight / sets.denominators(index.sum_at_risk(weight), sets.event_weight)
@@ -190,8 +203,11 @@ class GroupCox:
     ) -> None:
         """Estimate the log hazard ratio of group 1 to group 0, or raise FitError if it is not finite.
 
-        With unequal weights, or if `robust`, the variance is the sandwich, clustered by subject. Where a weight changes
-        within a row, `sample` has the row's last constant-weight piece, and `earlier` the rest.
+        `level` is the confidence level. With unequal weights, or if `robust`, the variance is the sandwich, clustered
+        by subject.
+
+        A row whose weight changes over time is cut into pieces: intervals in which the weight is constant. `sample`
+        then holds only each row's final piece, which has any event, and `earlier` holds the pieces before it.
         """
         columns = [sample.group] if covariates is None else [sample.group, covariates]
         design = np.column_stack(columns).astype(float)
@@ -223,5 +239,8 @@ class GroupCox:
 
 
 def cox(sample: Sample, level: float) -> Wald:
-    """Return the log hazard ratio of the sample's group 1 to its group 0, from a Cox model without covariates."""
+    """Return the log hazard ratio of the sample's group 1 to its group 0, from a Cox model without covariates.
+
+    The result has the estimate, its standard error, and Wald limits at the confidence `level`.
+    """
     return GroupCox(sample, level).log_ratio

@@ -29,10 +29,15 @@ class WeightedRiskSets:
     def __init__(
         self, index: RiskIndex, weight: Floats, count: Floats, efron: bool, piece_weights: PieceWeights | None = None
     ) -> None:
-        """List the terms of the partial likelihood. Each row occurs `count` (rows, R) times, and `weight` includes
-        that.
+        """List the terms v log(S) of the Cox partial likelihood, for R bootstrap replicates at once.
 
-        `piece_weights` adds the rows' earlier pieces, where a weight changes within a row.
+        S is a risk set's sum of weighted relative risks. Under Breslow's method, or without ties, a risk set has one
+        term, and v is the total weight of its events. Under `efron`, d tied events give d terms, l = 0, ..., d - 1.
+        Each has v equal to the events' mean weight, and takes the fraction l/d of their risk out of S. `cell` is each
+        term's position in a flattened (risk sets, R) array.
+
+        Each row occurs `count` (rows, R) times, and `weight` is already multiplied by that. If weights change over
+        time, `weight` is that at the end of the row, and `piece_weights` has the weights before then.
         """
         self.index = index
         self.weight = weight
@@ -55,6 +60,8 @@ class WeightedRiskSets:
         """Return the denominator of each term of the partial likelihood, from sums of shape (risk sets, R).
 
         It is the sum `at_risk`, less Efron's fraction l/d of the sum `at_events` for the l-th of d tied events.
+
+        `cell` picks out the risk set and bootstrap replicate (of R) to which each term belongs.
         """
         whole = at_risk.ravel()[self.cell]
         if not self.efron_ties:
@@ -66,8 +73,10 @@ class WeightedRiskSets:
         return sum_by_index(self.cell, terms, self.event_weight.size).reshape(self.event_weight.shape)
 
     def sum_by_replicate_and_set(self, terms: Floats) -> Floats:
-        """Add up a value for each term of the partial likelihood within each risk set, giving shape (R,
-        1, risk sets).
+        """Add up a value for each term of the partial likelihood within each risk set: shape (R, 1, risk sets).
+
+        R is the number of bootstrap replicates. The middle axis lets the result multiply sums that have a row for each
+        covariate.
         """
         return np.ascontiguousarray(self.sum_by_set(terms).T)[:, None]
 
@@ -89,8 +98,11 @@ class RiskSetSums:
 
     @property
     def mean_products(self) -> Floats:
-        """Return these sums' share of the total of m m' over events, where m is a risk set's mean covariates: (R, p,
-        p).
+        """Return these sums' part of the Cox information's term sum(m m'), shape (replicates, covariates, covariates).
+
+        m is the risk-weighted mean of the covariates in a risk set, and the sum is over the weighted events. It is
+        computed as (hazard increment * m) times (the risk-weighted sum of the covariates), added over the risk sets.
+        With Efron's ties, the whole term is this product for those at risk, minus that for the tied events.
         """
         return self.hazard_times_mean @ self.covariates.transpose(0, 2, 1)
 
@@ -113,7 +125,11 @@ class CoxState:
         return replace(self, at_risk=self.at_risk.scaled(factor), efron_correction=correction)
 
     def cumulative_hazard(self, index: RiskIndex) -> Floats:
-        """Return the baseline hazard that each row accumulates while it is at risk, shape (rows, R)."""
+        """Return the baseline hazard that each row accumulates while it is at risk, shape (rows, R).
+
+        R is the number of bootstrap replicates. Under Efron's method a tied event is only partly at risk at its own
+        time, so the part of that time's hazard which it misses is subtracted.
+        """
         hazard = index.sum_while_at_risk(self.at_risk.hazard, self.log_spread)
         if self.efron_correction:
             return hazard - index.value_at_event(self.efron_correction.hazard)
@@ -121,8 +137,10 @@ class CoxState:
 
     @property
     def expected_covariates(self) -> Floats:
-        """Return the weighted sum of covariates expected of each risk set's events, in the first replicate: (risk sets,
-        p).
+        """Return the weighted sum of covariates expected of each risk set's events, shape (risk sets, covariates).
+
+        It is the baseline hazard increment times the risk-weighted sum of the covariates of those at risk, less Efron's
+        correction for ties. The observed sum minus this is the Schoenfeld residual. Only the first replicate is used.
         """
         expected = self.at_risk.hazard * self.at_risk.covariates[0].T
         if self.efron_correction:
@@ -134,6 +152,17 @@ def cox_state(design: Floats, beta: Floats, sets: WeightedRiskSets, for_derivati
     """Evaluate the Cox partial likelihood and baseline hazard, for covariates `design` (rows, p) and `beta` (R, p).
 
     Unless `for_derivatives`, the sums of covariates that only the score and information need are left empty.
+
+    R is the number of replicates fitted at once, and p the number of covariates. In a risk set, S is the sum of weight
+    * exp(beta'x) over those at risk, and E the same sum over its d tied events. S^x and E^x are those sums with a
+    factor x. Efron's method has a term for each l = 0, ..., d - 1, with denominator S_l = S - (l/d) E, and v the
+    events' mean weight. Breslow's has one term, with S_l = S, and v their total weight. Then
+
+        log-likelihood = sum over events of weight * beta'x  -  sum over terms of v log S_l
+
+    The result also holds the rows' relative risks and, for each risk set, the hazard increment sum(v / S_l), and that
+    sum with each term multiplied by its mean covariates (S^x - (l/d) E^x) / S_l. Efron's correction holds the same two
+    sums with a factor l/d.
     """
     linear_predictor = np.dot(design, beta.T)
     risk = np.exp(linear_predictor)
@@ -173,6 +202,9 @@ def _risk_sums(
     """Return the sums of `weighted_risk` (rows, R) times (1, covariates) over those at risk, and over the events.
 
     Each has shape (R, 1 + p, risk sets). The second is filled in only if Efron's method needs it for ties.
+
+    R is the number of replicates fitted at once, and p the number of covariates. `log_spread` is the log of the range
+    in size of the weighted risks, which tells the summation how much care to take against rounding.
     """
     at_risk = np.empty((weighted_risk.shape[1], covariates.shape[1] + 1, len(sets.index.time)))
     at_events = np.empty_like(at_risk)
@@ -206,6 +238,10 @@ def score_residuals(design: Floats, state: CoxState, sets: WeightedRiskSets) -> 
 
     It is the integral of w (x - m) dM, where x is the row of `design`, m the mean of x among those at risk, and M the
     row's martingale residual.
+
+    The compensator is the integral of (x - m) over the baseline hazard while the row is at risk. If the row's weight
+    changes over time, `sets.weight` covers only its final interval of constant weight. The intervals before that have
+    no event, so they add only their weighted compensators, in the last step.
     """
     index = sets.index
     hazard_times_mean = state.at_risk.hazard_times_mean[0].T

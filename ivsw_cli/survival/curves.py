@@ -25,7 +25,10 @@ class Curve:
         return time <= self.end * (1 + 1e-9) or reaches_zero
 
     def values_at(self, values: Floats, times: Floats) -> Floats:
-        """Evaluate a step function at `times`. `values` is this curve's survival, or one of its confidence limits."""
+        """Evaluate a step function at `times`. `values` is this curve's survival, or one of its confidence limits.
+
+        The function is 1 before its first step. A time within rounding error of a step counts as having reached it.
+        """
         steps_passed = np.searchsorted(self.time, times * (1 + 1e-12), "right")
         return np.append(1.0, values)[steps_passed]
 
@@ -58,7 +61,11 @@ class CurveReplicates:
         return cls(time, drop)
 
     def at(self, times: Floats) -> Floats:
-        """Return each replicate's survival at the ascending `times`, shape (times, R)."""
+        """Return each replicate's survival at the ascending `times`, shape (times, R).
+
+        R is the number of bootstrap replicates. Each drop in survival is assigned to the first of `times` at or after
+        it, allowing for rounding, and the drops are then accumulated. A spare last row takes those after all the times.
+        """
         replicates = self.drop.shape[1]
         first_time_affected = np.searchsorted(times * (1 + 1e-12), self.time)
         cell = first_time_affected * replicates + np.arange(replicates)

@@ -19,7 +19,10 @@ class InformationPeriod:
 
     @classmethod
     def of(cls, time: Floats, information: Floats, event_times: Floats) -> "InformationPeriod":
-        """Find when 90% of an estimate's information has accrued, given the `information` that each `time` adds."""
+        """Find when 90% of an estimate's information has accrued, given the `information` that each `time` adds.
+
+        The result has that time (`until`), the number of `event_times`, and how many of them come after it.
+        """
         order = np.argsort(time, kind="stable")
         accrued = np.cumsum(information[order])
         enough = accrued >= INFORMATION_SHARE * accrued[-1] * (1 - 1e-12)
@@ -28,5 +31,8 @@ class InformationPeriod:
 
     @property
     def extrapolated(self) -> bool:
-        """Return whether more than half the events come after most of the information about the effect has accrued."""
+        """Return whether more than half the events come after most of the information about the effect has accrued.
+
+        If so, the estimate comes mainly from early follow-up, and a constant effect is only assumed for most events.
+        """
         return 2 * self.events_after > self.events

@@ -37,6 +37,11 @@ def kaplan_meier(time: Floats, event: Flags, weight: Floats, level: float) -> Ka
     s_k / (s_k + d_k). The variance of log S is the sum of squared influences: Greenwood's, if the weights are equal.
 
     Source: Kaplan and Meier (1958), J Am Stat Assoc 53:457-481.
+
+    `level` is the confidence level. The result has the time, the unweighted number at risk, survival and its limits, at
+    each event time and at the end of follow-up. A subject's influence is the derivative of the estimate with respect to
+    the log of their weight. At each time, the variance adds the squared influences of those who have already left to
+    those of the subjects still at risk.
     """
     times, time_index = np.unique(time, return_inverse=True)
 
@@ -73,6 +78,10 @@ def restricted_mean_se(time: Floats, event: Flags, weight: Floats, until: float)
 
     It is the root of the sum of squared influences. With equal weights that is the usual sum of A_k^2 d_k / (n_k (n_k -
     d_k)), for d_k events among n_k at risk, and A_k the area under the curve from t_k to `until`.
+
+    A subject's influence is the derivative of the estimate with respect to the log of their weight. Up to its sign, it
+    is their weight times (observed - expected). Observed is A_k / (n_k - d_k) at their own event, if any. Expected is
+    the sum of that quantity times the hazard d_k / n_k, over their time at risk.
     """
     index = RiskIndex.of(time, event)
     weights = weight[:, None]
@@ -93,6 +102,10 @@ def cumulative_incidence(time: Floats, event: Flags, competing: Flags, weight: F
 
     F(t) is the sum, over t_k <= t, of S(t_k-) d_k / n_k, where S is the probability of neither event. The result has
     shape (3, times): F, and its lower and upper confidence limits, at each time of `event` and at the end of follow-up.
+
+    d_k is the weight of the events at t_k, n_k the weight at risk, and `level` the confidence level. The variance is
+    the sum of the subjects' squared influences, the derivatives of F with respect to their log weights. Each influence
+    is linear in F(t), so its square expands into three running sums over those who have left.
     """
     times, time_index = np.unique(time, return_inverse=True)
 

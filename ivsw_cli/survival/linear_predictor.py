@@ -67,7 +67,10 @@ class LinearModel:
 
 
 def column_dots(left: Floats, right: Floats) -> Floats:
-    """Return (left * right).sum(axis=0), without forming the product. A single column is used with all the other's."""
+    """Return (left * right).sum(axis=0), without forming the product.
+
+    If one array has a single column, that column is paired with every column of the other.
+    """
     return np.einsum("ir,ir->r", left, right)
 
 

@@ -54,6 +54,10 @@ class LogisticModel(LinearModel):
         With `firth`, half the log determinant of the information is added to the log-likelihood.
 
         The penalty is that of Firth (1993), doi:10.1093/biomet/80.1.27.
+
+        `design` has a column for each covariate. The solution is kept as the starting point of bootstrap refits, unless
+        it suggests separation: a coefficient is undetermined, and one is at least HUGE_COEFFICIENT per standard
+        deviation. Refits then start from zero, provided that this fit converged quickly from there.
         """
         super().__init__(design)
         self._firth = firth
@@ -80,10 +84,13 @@ class LogisticModel(LinearModel):
         )
 
     def _maximise(self, weight: Floats, varying: Floats | None, precise: bool) -> Maximum:
-        """Fit the logistic model to each replicate, given its `weight` (rows, 1 or R).
+        """Fit the logistic model to each of R replicates, given its `weight` (rows, 1 or R).
 
-        `varying` (rows, R) is a further covariate that differs between replicates. Only a `precise` fit converges to
-        full accuracy, and under Firth's penalty only its variance is the inverse of the unpenalised information.
+        `varying` (rows, R) is a further covariate that differs between replicates. The result holds each replicate's
+        coefficients, their variance matrix, and flags for any that the data do not determine.
+
+        Only a `precise` fit converges to full accuracy. Under Firth's penalty the search uses a penalised information,
+        so a precise fit then recomputes the variance, as the inverse of the unpenalised information.
         """
 
         def evaluate(beta: Floats, replicates: ReplicateIndex) -> Derivatives:
@@ -121,10 +128,11 @@ class LogisticModel(LinearModel):
     def _leverage_and_penalty(
         self, information: Floats, curvature: Floats, varying: Floats | None
     ) -> tuple[Floats, Floats]:
-        """Return each row's leverage (rows, R), and Firth's penalty (R,): half the log determinant of the `information`
-        I.
+        """Return each row's leverage (rows, R) and Firth's penalty (R,), for R fits of a logistic model.
 
-        The leverage is `curvature` * x' I^-1 x, where x is the row's covariates, followed by its `varying` one, if any.
+        The penalty is half the log determinant of the `information` I. The leverage is `curvature` * x' I^-1 x, where
+        `curvature` is the row's weight times p (1 - p), and x holds its covariates. `varying`, if given, is a last
+        covariate that differs between the fits.
         """
         information = _with_ridge(information)
         inverses = np.linalg.inv(information)

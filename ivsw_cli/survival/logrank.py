@@ -30,6 +30,10 @@ class _RiskTable(NamedTuple):
 def _risk_table(sets: RiskSets, group: Flags, weight: Floats) -> _RiskTable:
     """Return the weight at risk and the weight of events in each risk set, for each column of `weight`
     (rows, columns).
+
+    The result has the weight at risk in group 0 and in group 1, and the weight of events in both groups and in group 1.
+    Each row is first added to its last risk set, in one of four categories: group 0 or 1, censored or event. The sets
+    are numbered backwards in time, so a cumulative sum then gives the weight at risk.
     """
     cells = sets.count * sets.place.shape[1]
     category = group[:, None] + 2 * sets.event
@@ -50,6 +54,10 @@ def logrank_z_by_times(sample: Sample, stop: Floats, event: Flags) -> Floats:
     weights, the sum of squared influences. z is NaN if that is zero.
 
     See Kalbfleisch and Prentice, The Statistical Analysis of Failure Time Data.
+
+    O is the number of events in group 1, and E the number expected under the null hypothesis. Each column is one
+    version of the survival times, such as the counterfactual times under one treatment effect. A subject's influence is
+    their weighted score residual: their contribution to O - E.
     """
     assert sample.start is None
     sets = RiskSets.of(stop, event, sample.stratum)
@@ -114,9 +122,11 @@ def logrank_z_paired(sets: RiskSets, group: Flags, weight: Floats) -> Floats:
 def logrank_z_crossed(sets: RiskSets, group: Flags, weight: Floats, levels: tuple[float, ...] = ()) -> Floats:
     """Return the log-rank z for every column of times in `sets` with every replicate's weights, shape (columns, R).
 
-    `weight` (rows, R) may be in single precision, which is twice as fast. If `levels` are given, z is NaN wherever
-    rounding could have put it on the wrong side of one of them, so that the caller can recompute it. The variance takes
-    no account of ties or case weights, and z is 0 if there is none.
+    `weight` (rows, R) has a column for each bootstrap replicate. It may be in single precision, which is twice as fast.
+    `levels` are values with which the caller will compare z, such as 0 or a critical value. z is NaN wherever rounding
+    could have put it on the wrong side of one, so that the caller can recompute it.
+
+    The variance takes no account of ties or case weights, and z is 0 if the variance is zero.
     """
     columns = sets.place.shape[1]
     exits_0, exits_1, events = (_exit_matrix(sets, group, weight.dtype) @ weight).reshape(3, sets.count, -1)
@@ -135,6 +145,9 @@ def _exit_matrix(sets: RiskSets, group: Flags, dtype: np.dtype) -> sparse.csc_ar
     """Return the sparse 0/1 matrix whose product with the rows' weights adds each row to its last risk set.
 
     The product has three blocks, each of (risk sets * columns) rows: group 0's rows, group 1's rows, and the events.
+
+    A column is one version of the survival times. Row i of the data is column i of the matrix. It has a 1 in its
+    group's block for each version, and another in the events' block if it ends in an event.
     """
     rows, columns = sets.place.shape
     block = sets.count * columns
@@ -145,7 +158,10 @@ def _exit_matrix(sets: RiskSets, group: Flags, dtype: np.dtype) -> sparse.csc_ar
 
 
 def _near_any_level(score: Floats, variance: Floats, error: Floats, levels: tuple[float, ...]) -> Flags:
-    """Return where z = score / sqrt(variance) could equal one of `levels`, if both terms may be wrong by `error`."""
+    """Return where z = score / sqrt(variance) could equal one of `levels`, if both terms may be wrong by `error`.
+
+    `levels` are thresholds for z, such as 0 or a critical value. Also true where the variance could be zero.
+    """
     least_sd = np.sqrt(np.maximum(variance - error, 0))
     most_sd = np.sqrt(variance + error)
     doubtful = least_sd == 0

@@ -36,10 +36,14 @@ class PieceWeights:
 
     @classmethod
     def of(cls, sample: Sample, index: RiskIndex, design: Floats, earlier: Sequence[EarlierPieces]) -> "PieceWeights":
-        """Return the time-varying weights of a Cox model's rows, grouped by their covariates in `design` (rows, p).
+        """Return the time-varying weights of a Cox model's rows, grouped by their covariates in `design`.
 
-        `sample` holds each row's last constant-weight piece, `index` the risk sets of those, and `earlier` the other
-        pieces.
+        A row whose weight changes over time is cut into pieces: intervals in which the weight is constant. `sample`
+        holds each row's final piece, and `index` the risk sets of those. `earlier` holds the pieces before the final
+        one, and the result covers only these: they lie in the row's risk sets lo to hi - 1.
+
+        A pattern is a distinct combination of covariate values. Rows with the same pattern have the same relative risk,
+        so their weights can be added together, and one example row can stand for them all.
         """
         whole_rows = RiskIndex.of(sample.stop, sample.event, sample.stratum, first_piece_starts(sample, earlier))
         rows = np.concatenate([part.row for part in earlier])
@@ -58,10 +62,11 @@ class PieceWeights:
         return len(self.example_row) * len(self.time)
 
     def with_weights(self, earlier: Sequence[EarlierPieces]) -> "PieceWeights":
-        """Return the same rows and risk sets with the weights in `earlier`, such as those of bootstrap replicates.
+        """Return the same rows and risk sets with other time-varying weights, such as those of bootstrap replicates.
 
-        They are tabulated by covariate pattern and risk set, unless there is one replicate and its table would be too
-        large.
+        `earlier` gives each row's weights before its final interval of constant weight. They are added up in a table by
+        replicate, covariate pattern (a distinct combination of covariate values) and risk set. For a single replicate
+        with more than LARGEST_TABLE cells no table is made, and each use computes the weights afresh.
         """
         untabulated = replace(self, earlier=earlier, table=None)
         replicates = earlier[0].scale.shape[1]
@@ -78,13 +83,18 @@ class PieceWeights:
         return self if self.table is None else replace(self, table=self.table[index])
 
     def _batches(self) -> Iterator[PieceBatch]:
-        """Yield the rows' weights in each risk set before their last piece, a batch of rows at a time."""
+        """Yield the rows' time-varying weights in each of their risk sets, a batch of rows at a time.
+
+        A row's final interval of constant weight is left out, since the Cox model holds it as an ordinary row. The time
+        before that lies in the row's risk sets lo to hi - 1.
+        """
         for part in self.earlier:
             yield from part.pieces(self.time, (self.lo[part.row], self.hi[part.row]))
 
     def _matrices(self) -> Iterator[tuple[Ints, sparse.csr_array]]:
-        """Yield batches of rows, each with the sparse matrix (rows, risk sets) of its weights in the
-        first replicate.
+        """Yield pairs of some rows' indices, and the sparse matrix (those rows, risk sets) of their weights.
+
+        Only the first replicate is used. Working in batches avoids ever holding the matrix of all the rows.
         """
         for batch in self._batches():
             row_ends = np.append(0, np.cumsum(batch.piece_count))
@@ -92,8 +102,12 @@ class PieceWeights:
             yield batch.row, sparse.csr_array((batch.weight[:, 0], batch.time_index, row_ends), shape=shape)
 
     def sum_at_risk(self, risk: Floats, covariates: Floats) -> Floats:
-        """Return each risk set's sum of weight * relative `risk` (rows, R) * `covariates` (rows, q), shape (R, q, risk
-        sets).
+        """Return each risk set's sum of weight * relative `risk` * `covariates`, shape (R, q, risk sets).
+
+        `risk` is (rows, R) for R replicates, and `covariates` is (rows, q). Only the time before each row's final
+        interval of constant weight is covered. The caller adds that interval. The table, if there is one, has the total
+        weight of the rows that share each combination of covariate values, for which one example row stands. Without it
+        there is one replicate.
         """
         if self.table is not None:
             return (risk[self.example_row].T[:, None] * covariates[self.example_row].T) @ self.table
@@ -103,8 +117,9 @@ class PieceWeights:
         return total.T[None]
 
     def sum_by_row(self, values: Floats) -> Floats:
-        """Return each row's weighted sum of `values` (risk sets, q) over its risk sets, for one
-        replicate: (rows, q).
+        """Return each row's weighted sum of `values` (risk sets, columns) over its risk sets, for one replicate.
+
+        Only the time before each row's final interval of constant weight is covered. The caller adds that interval.
         """
         sums = np.zeros((len(self.lo), values.shape[1]))
         for rows, matrix in self._matrices():

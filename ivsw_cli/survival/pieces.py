@@ -52,14 +52,23 @@ class EarlierPieces:
 
     @property
     def counts(self) -> Ints:
-        """Return the number of constant-weight pieces that each row has before its last one, shape (rows,)."""
+        """Return how many times each row's weight changes: the number of event times in its (start, stop].
+
+        Each such time ends one interval of constant weight, called a piece. The row's final piece begins at `stop`, and
+        is not counted.
+        """
         return np.searchsorted(self.times, self.stop, "right") - np.searchsorted(self.times, self.start, "right")
 
     def pieces(self, times: Floats | None = None, span: tuple[Ints, Ints] | None = None) -> Iterator[PieceBatch]:
-        """Yield the rows' constant-weight pieces with their weights, in batches of bounded size.
+        """Yield the rows' pieces with their weights, in batches of about AT_ONCE weights, to bound the memory.
+
+        A piece is an interval of a row's follow-up in which its weight is constant. One ends at each event time in the
+        row's (start, stop]. A batch lists its rows, how many pieces each has, the index of the time at which each piece
+        ends, and the two factors of each piece's weight: one that varies over time, and one (`scale`) fixed for the
+        row. Rows whose scale is zero in every replicate are skipped.
 
         If `times` is given, only the pieces that end at those event times are yielded. They must ascend, unless `span`
-        gives each row's range (lo, hi) of them.
+        = (lo, hi) says that each row's pieces end at times[lo:hi].
         """
         wanted = self.times if times is None else times
         lo, hi = span or (np.searchsorted(wanted, self.start, "right"), np.searchsorted(wanted, self.stop, "right"))
@@ -84,7 +93,11 @@ class EarlierPieces:
             )
 
     def at_risk(self, times: Floats) -> Floats:
-        """Return the total weight of the pieces that are at risk at each of these event times, shape (times, R)."""
+        """Return the total weight of the pieces that are at risk at each of these event times, shape (times, R).
+
+        R is the number of bootstrap replicates. A piece is an interval of a row's follow-up in which its weight is
+        constant. Each ends at an event time, and is at risk at that one alone.
+        """
         total = np.zeros((self.scale.shape[1], len(times)))
         for batch in self.pieces(times):
             add_at(total, batch.time_index, batch.weight)
@@ -112,7 +125,11 @@ def first_piece_starts(sample: Sample, earlier: Sequence[EarlierPieces]) -> Floa
 
 
 def piece_counts(sample: Sample, earlier: Sequence[EarlierPieces]) -> Ints:
-    """Return the number of constant-weight pieces in each row: the last, in `sample`, and any `earlier` ones."""
+    """Return the number of pieces in each row of `sample`, which is 1 if its weight never changes.
+
+    A row whose weight changes over time is cut into pieces: intervals in which the weight is constant. `sample` holds
+    each row's final piece, and `earlier` those before it.
+    """
     counts = np.ones(len(sample.stop), dtype=np.intp)
     for part in earlier:
         counts[part.row] += part.counts
@@ -120,10 +137,11 @@ def piece_counts(sample: Sample, earlier: Sequence[EarlierPieces]) -> Ints:
 
 
 def expand_pieces(sample: Sample, earlier: Sequence[EarlierPieces]) -> tuple[Ints, Sample]:
-    """Write out every constant-weight piece as a (start, stop] row of its own.
+    """Write out every interval in which a row's weight is constant (a piece) as a (start, stop] row of its own.
 
-    `sample` holds each original row's last piece, and `earlier` the others. Return the original row of each new one,
-    and the new sample.
+    `sample` holds each original row's final piece, which keeps any event, and `earlier` the pieces before it. The new
+    rows are in order of original row and then of time. Each starts where the one before it stops, except a row's first
+    piece. Return the original row of each new one, and the new sample.
     """
     counts = piece_counts(sample, earlier)
     row = np.repeat(np.arange(len(counts)), counts)
@@ -179,10 +197,12 @@ class RiskTally(Sample):
 
     @classmethod
     def of(cls, sample: Sample, earlier: Sequence[EarlierPieces]) -> "RiskTally":
-        """Return few rows that have the same number, weight and squared weight at risk as all the constant-weight
-        pieces.
+        """Return a condensed set of rows, from which the number and the weight at risk can be counted at any time.
 
-        `sample` holds each row's last piece, and `earlier` the pieces before it.
+        A row whose weight changes over time is cut into pieces: intervals in which the weight is constant. `sample`
+        holds each row's final piece, and `earlier` those before it. Listing them all would take subjects times events
+        rows, so a group's pieces with the same interval are merged. Each resulting row has the number of pieces merged
+        (`count`), and the sums of their weights and squared weights. Strata and subjects are not kept.
         """
         assert sample.start is not None
         ones = np.ones(len(sample.stop))
@@ -209,6 +229,10 @@ def _tally_earlier_pieces(part: EarlierPieces, sample_rows: int) -> list[_TallyR
 
     A row's first piece has a start of its own, and is kept as it is. Every other piece runs from one event time to the
     next, so those with the same interval are added up. `sample_rows` is the number of rows in the whole sample.
+
+    A piece is an interval of a row's follow-up in which its weight is constant. The result is [the rows' first pieces,
+    the merged other pieces]. Each gives start, stop, group, number of pieces, sum of weights and sum of squared
+    weights.
     """
     times = part.times
     first_weight = np.zeros(sample_rows)

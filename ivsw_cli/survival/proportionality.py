@@ -30,11 +30,14 @@ class Proportionality:
 
 
 def proportionality(cox: GroupCox, sample: Sample, earlier: Sequence[EarlierPieces], level: float) -> Proportionality:
-    """Test the proportional hazards of a Cox model that was fitted to `sample`, and smooth its scaled Schoenfeld
-    residuals.
+    """Test the proportional hazards of a Cox model fitted to `sample`, and smooth its scaled Schoenfeld residuals.
 
-    It is the score test for adding each covariate times g(t), where g is the Kaplan-Meier scale of time. `earlier`
-    holds any weights that change within a row. Raises FitError if the test cannot be made.
+    It is the score test for adding each covariate times g(t), where g is one minus the pooled Kaplan-Meier curve,
+    centred. `earlier` holds any weights that change within a row. Raises FitError if the test cannot be made.
+
+    The result has the chi-square for the group, which is covariate 0, and (chi-square, degrees of freedom) for all
+    terms together. At each event time it has the group's scaled residual, which estimates the log hazard ratio then, a
+    cubic in g fitted to those, and the half-width of that cubic's interval at the confidence `level`.
     """
     time = cox.index.time[:, 0]
     g = _kaplan_meier_scale(time, sample, earlier)
@@ -70,7 +73,8 @@ def proportionality(cox: GroupCox, sample: Sample, earlier: Sequence[EarlierPiec
 def _kaplan_meier_scale(time: Floats, sample: Sample, earlier: Sequence[EarlierPieces]) -> Floats:
     """Return one minus the pooled, unweighted Kaplan-Meier curve just before each `time`, centred on its mean.
 
-    If the sample's rows were cut where their weights change, `earlier` gives their true starts.
+    If a row's weight changes over time, `sample` holds only its final interval of constant weight. `earlier` holds the
+    rest, and is used here only to recover when the whole row started.
     """
     pooled = RiskIndex.of(sample.stop, sample.event, None, first_piece_starts(sample, earlier))
     cumulative_risk = np.cumsum(product_limit(pooled, np.ones((len(sample.stop), 1))).drop)

@@ -11,6 +11,8 @@ def difference_in_proportions(
     """Return count1 / size1 - count0 / size0, with its lower and upper Wald limits under Yates's correction.
 
     If each proportion is 0 or 1 the standard error is zero, and the limits are None.
+
+    `level` is the confidence level. The correction is capped at the size of the difference, and the limits at -1 and 1.
     """
     proportion1 = count1 / size1
     proportion0 = count0 / size0

@@ -37,6 +37,9 @@ class RiskIndex:
         """Return the risk sets of rows that are at risk on (start, stop], or from time 0 if there is no `start`.
 
         If `stop` and `event` have shape (rows, R), each replicate has its own times, and `start` is not used.
+
+        There is one risk set for each distinct event time in each stratum, numbered by stratum and then by time. The
+        result says that each row is in the sets lo to hi - 1, and gives its event flag and each set's time.
         """
         if stratum is None:
             stratum = np.zeros(len(stop), dtype=np.intp)
@@ -60,10 +63,13 @@ class RiskIndex:
 
     @classmethod
     def _with_times_by_replicate(cls, stop: Floats, event: Flags, stratum: Ints) -> "RiskIndex":
-        """Return the risk sets when each replicate has its own times `stop` (rows, R), which all run from 0.
+        """Return the risk sets when each of R replicates has its own times `stop` (rows, R), which all run from 0.
 
-        So that every replicate has equally many, each position in its sorted rows counts as a risk set. Tied rows all
-        end in the last of their positions.
+        The replicates have different numbers of event times, but must share one array shape. So each replicate's rows
+        are sorted by stratum and time, and every sorted position counts as a risk set, even if it has no event.
+
+        A row is in the sets lo to hi - 1. lo is the first position of its stratum, and hi - 1 is its own position. Rows
+        with tied times all take the last position of the tie, so that their events fall in one set.
         """
         rows, replicates = stop.shape
         by_replicate = np.ascontiguousarray(stop.T)
@@ -84,14 +90,20 @@ class RiskIndex:
         return cls(lo, hi, np.broadcast_to(event, stop.shape), time.T)
 
     def for_replicates(self, index: ReplicateIndex) -> "RiskIndex":
-        """Return the risk sets of only these replicates. A slice stands for all of them."""
+        """Return the risk sets of only these replicates. A slice stands for all of them.
+
+        If all the replicates share one column of times, there is nothing to select.
+        """
         if self.hi.shape[1] == 1 or isinstance(index, slice):
             return self
         return replace(self, hi=self.hi[:, index], event=self.event[:, index], time=self.time[:, index])
 
     @cached_property
     def has_late_entry(self) -> bool:
-        """Return whether any row enters after the first risk set, as with delayed entry or several strata."""
+        """Return whether any row enters after the first risk set, as with delayed entry or several strata.
+
+        Sums over risk sets must then subtract the rows that have not yet entered, which can lose digits to rounding.
+        """
         return bool(self.lo.any())
 
     def log_spread(self, values: Floats) -> float:
@@ -118,15 +130,18 @@ class RiskIndex:
         return self._scatter(self._event_matrix, values)
 
     def cumulative_before(self, steps: Floats) -> Floats:
-        """Return the cumulative sums of `steps` (risk sets, R), with a row of zeros first: entry k sums the sets before
-        k.
+        """Return the cumulative sums of `steps`, which has an increment for each risk set and replicate.
+
+        A row of zeros comes first, so that row k is the sum over the risk sets before k.
         """
         return cumsum_in_place(_after_zeros(steps))
 
     def sum_while_at_risk(self, steps: Floats, spread: float = 0.0) -> Floats:
-        """Return each row's sum of `steps` (risk sets, R) over the risk sets that it is in, shape (rows, R).
+        """Return each row's sum of `steps` over the risk sets that it is in, shape (rows, replicates).
 
-        `spread` is the log of the range in size of the steps, if that is large enough for digits to cancel.
+        `steps` (risk sets, replicates) has an increment for each risk set, such as that of the baseline hazard.
+        `spread` is the log of their range in size. If it is large, care is taken that subtracting one cumulative sum
+        from another does not lose the small increments.
         """
         if self._sums_by_membership(steps):
             return self._membership.T @ steps
@@ -157,6 +172,9 @@ class RiskIndex:
         """Return whether to sum `values` over risk sets by a product with the dense 0/1 matrix of who is in each.
 
         For a batch of replicates and few risk sets, that is the quickest way, and it never subtracts.
+
+        It is used only if rows enter late, since the running sums would then have to subtract, and only if all the
+        replicates share the same times. FEW_SETS and FEW_CELLS limit the size of the matrix.
         """
         sets = len(self.time)
         small = sets <= FEW_SETS and sets * len(self.hi) <= FEW_CELLS
@@ -174,6 +192,9 @@ class RiskIndex:
         """Return the sums of `values` over the risk sets, as a running total from the last set back to the first.
 
         Going backwards, each row is added at its last risk set, and subtracted just before its first.
+
+        A row is in the sets lo to hi - 1. A single column of values is added up directly. Several are added up by
+        sparse matrices, which do the same thing.
         """
         one_column = _is_one_column(values)
         change = self._scatter_one_column(self.hi, values) if one_column else self._scatter(self._exit_matrix, values)
@@ -204,10 +225,12 @@ class RiskIndex:
         return self._scatter_matrix(self.hi, self.event)
 
     def _scatter_matrix(self, position: Ints, included: Flags | None = None) -> sparse.csc_array:
-        """Return the sparse 0/1 matrix that adds each `included` row to risk set `position` (rows, 1 or R).
+        """Return the sparse 0/1 matrix whose product with the rows' values adds each to the risk set at its `position`.
 
-        Positions count the risk sets from 1, and 0 means before the first. Rows and sets are flattened with the
-        replicates.
+        `position` is (rows, R) for R replicates, or has one column for them all. It counts the risk sets from 1, and 0
+        is a spare set that comes before the first. The matrix has a column for each (row, replicate), and a row for
+        each (position, replicate), both flattened with the replicate varying fastest. A column has a single 1, or none
+        if it is not `included`.
         """
         replicates = position.shape[1]
         target = (position * replicates + np.arange(replicates)).ravel()
@@ -219,7 +242,11 @@ class RiskIndex:
         return sparse.csc_array((np.ones(len(target)), target, column_ends), shape=shape)
 
     def _scatter(self, matrix: sparse.csc_array, values: Floats) -> Floats:
-        """Add the rows of `values` to the risk sets that `matrix` assigns them to, and return (risk sets, R, ...)."""
+        """Add the rows of `values` to the risk sets that `matrix` assigns them to, and return (risk sets, R, ...).
+
+        R is the number of bootstrap replicates. The matrix's first set is a spare, for rows that belong to no risk set,
+        and is dropped.
+        """
         sums = matrix @ values.reshape(matrix.shape[1], -1)
         return sums.reshape(len(self.time) + 1, *values.shape[1:])[1:]
 
@@ -251,7 +278,10 @@ def pick_by_replicate(values: Floats, index: Ints) -> Floats:
 
 
 def cumsum_in_place(values: Floats) -> Floats:
-    """Replace `values` by np.cumsum(values, axis=0), and return them. For wide rows a loop is several times faster."""
+    """Replace `values` by np.cumsum(values, axis=0), and return them.
+
+    Rows of 100 or more entries are added in a Python loop, which for wide rows is several times faster than NumPy's.
+    """
     if len(values) and values[0].size < 100:
         return np.add.accumulate(values, axis=0, out=values)
     for previous, row in pairwise(values):

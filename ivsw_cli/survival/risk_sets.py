@@ -115,8 +115,15 @@ class RiskSets:
 
     @classmethod
     def of(cls, stop: Floats, event: Flags, stratum: Ints) -> "RiskSets":
-        """Return the risk sets, within `stratum`, for each column of the times `stop` and flags `event` (rows,
-        columns).
+        """Return the risk sets, within `stratum`, for each column of `stop` and `event` (rows, columns).
+
+        Each column is one version of the survival times, with every row at risk from time 0. The result has each row's
+        `place` (the number of the latest risk set that it is in), its event flag, and each stratum's number of sets.
+        The sets are numbered backwards, from the last stratum's last event time, so that a cumulative sum over places
+        gives the number at risk. A stratum has as many sets as the column that needs most.
+
+        The rows are sorted by keys that order them by time, and whose lowest bit is 0 for an event. Counting the
+        distinct event times up to a row, and subtracting that from its stratum's highest set number, gives its place.
         """
         keys = np.ascontiguousarray(_sort_keys(stop, event).T)
         columns, rows = keys.shape
@@ -149,7 +156,10 @@ class RiskSets:
 
     @cached_property
     def cell(self) -> Ints:
-        """Return each row's last risk set, as an index into a flattened array of shape (risk sets, columns)."""
+        """Return each row's last risk set, as an index into a flattened array of shape (risk sets, columns).
+
+        A column is one version of the survival times, and `place` is the number of the row's last risk set in it.
+        """
         columns = self.place.shape[1]
         return self.place * columns + np.arange(columns)
 
@@ -166,16 +176,20 @@ class RiskSets:
         return values
 
     def sum_while_at_risk(self, values: Floats) -> Floats:
-        """Return each row's sum of `values` (risk sets, columns) over the sets that it is in.
+        """Return each row's sum of `values` (risk sets, columns) over the sets that it is in. `values` is overwritten.
 
-        `values` is overwritten.
+        The sets are stored backwards in time. So they are reversed, accumulated within each stratum, reversed again,
+        and read at each row's last risk set (`cell`).
         """
         forwards_in_time = replace(self, sizes=self.sizes[::-1])
         return forwards_in_time.cumsum_within_strata(values[::-1])[::-1].take(self.cell)
 
 
 def _flat_order(keys: NDArray[np.uint64], stratum: Ints) -> Ints:
-    """Return the indexes into the flattened `keys` (columns, rows) that sort each column by stratum and then by key."""
+    """Return the indexes into the flattened `keys` (columns, rows) that sort each column by stratum and then by key.
+
+    It sorts by key first. A stable sort by stratum then keeps that order within each stratum.
+    """
     columns, rows = keys.shape
     offset = np.arange(columns)[:, None] * rows
     order = keys.argsort(axis=1)
