@@ -78,15 +78,22 @@ class RunningSum:
         self._peak_squares = arithmetic.zero
 
     def add(self, spell: int, value: Value) -> None:
-        """Add a spell's value to the running sum, and its square to the sum of squares."""
+        """Add a spell's value to the running sum, and its square to the sum of squares.
+
+        A spell is an interval of one subject's follow-up on one treatment. The peak of the sum of squares is kept so
+        that a later subtraction can tell whether it has lost too many digits. `spell` is the key by which the value is
+        removed.
+        """
         self.values[spell] = value
         self.total = self.total + value  # never in place, since earlier totals are kept
         self.squares = self.squares + value * value
         self._peak_squares = self._maximum(self._peak_squares, self.squares)
 
     def remove(self, spell: int) -> None:
-        """Subtract a spell's value from the running sums, and add up the rest afresh if that cancels too
-        many digits.
+        """Subtract the value stored under the key `spell` from the running sum, and its square from the sum of squares.
+
+        If the sum of squares falls below the proportion CANCELLATION of its peak, rounding error from the large values
+        that have left could swamp it. The remaining values are then added up afresh.
         """
         value = self.values.pop(spell)
         self.total = self.total - value
@@ -106,9 +113,15 @@ class SwitcherSums:
     """For each group of arm and treatment, the sum of w exp(a) over the spells at risk that a switch opened."""
 
     def __init__(self, spells: LaterSpells, doses: Floats, weight_by_step: Any, arithmetic: Arithmetic) -> None:
-        """Start the sums over the spells that a switch opened, before the first event time, when none is at risk.
+        """Start empty running sums of weights, over the spells of treatment that began with a switch.
 
-        `doses` has the dose of treatment in each group. `weight_by_step[step][spell]` is a spell's weight w.
+        A spell is an interval of one subject's follow-up on one treatment. There is one sum for each group. The four
+        groups are control untreated, control treated, experimental untreated and experimental treated. `doses` has the
+        dose of treatment in each.
+
+        A spell adds w exp(a) to its sum. w is its case and censoring weight, `weight_by_step[step][spell]`, where a
+        step is a period in which censoring weights are constant. The offset a carries the effect of the subject's
+        earlier treatment, and is set when the spell opens, from the drop in dose at the switch.
         """
         self.by_group = [RunningSum(arithmetic) for _ in range(GROUPS)]
         self.event_values: list[Value] = []  # w exp(a) of each spell that has ended in an event, in order of time
@@ -126,6 +139,10 @@ class SwitcherSums:
 
         `effect` is the cumulative hazard difference B so far. A subject's weight w exp(a + dose * B) is continuous at a
         switch, so a new spell's offset is a = (previous offset) + (previous dose - dose) * B.
+
+        A spell is an interval of one subject's follow-up on one treatment. w is the case and censoring weight. Spells
+        that have ended are removed first. If the censoring weights change at this time, the sums are then rebuilt with
+        the new w. Last, the spells that begin are added, each to the sum for its arm and treatment.
         """
         for spell in changes.closing:
             self.by_group[self._group[spell]].remove(spell)
@@ -140,9 +157,12 @@ class SwitcherSums:
             self.by_group[self._group[spell]].add(spell, self._weight[spell] * self._exp_offset[spell])
 
     def add_events(self, spells: list[int], events_by_group: Any) -> list[Value]:
-        """Return the sums over one time's events in each group of arm and treatment, with these `spells` added.
+        """Return `events_by_group`, with the events of subjects who have switched added to it.
 
-        The spells were opened by a switch, and end in an event at this time. Their values are also recorded.
+        `events_by_group` has one time's weighted events among those who have not switched, for each of the four
+        combinations of arm and treatment. `spells` indexes the treatment intervals that began with a switch and end in
+        an event at this time. Each adds the weight that it has in its group's running sum. Those weights are also
+        appended to `event_values`, from which the sums of events are rebuilt after the pass through the times.
         """
         events_by_group = list(events_by_group)
         for spell in spells:

@@ -119,6 +119,9 @@ class StructuralHazardRatio(Comparator[StructuralOptions]):
         """Estimate the structural hazard ratio as the root of its score, with each arm's survival had nobody switched.
 
         If the score has no single root, the record gives that reason, and there are no curves.
+
+        The result holds the record of estimates, the warnings, the table of the standardised score against the ratio,
+        the curves, and the function that refits bootstrap replicates. Follow-up is used up to the time tau.
         """
         trial = context.reweighted(trial, self.name)
         settings = context.spec.analysis
@@ -160,6 +163,9 @@ class StructuralHazardRatio(Comparator[StructuralOptions]):
 
         `null_z` is the standardised score at a ratio of 1, which gives the p-value. `until` is the end of the period
         analysed, or None for all follow-up.
+
+        The inversion holds the score's roots, and the confidence set: the ratios that the score test does not reject.
+        Its `pieces` are the disjoint intervals of that set, and its `shape` says whether it is one bounded interval.
         """
         lowest, highest = inversion.searched
         searched = (math.exp(lowest), math.exp(highest))

@@ -52,6 +52,10 @@ def score_increments(sums: RiskSetSums, h: Floats) -> ScoreIncrements:
         dU = g (m_1 - pi (m_0 + m_1))                             dV = g^2 dLambda (pi^2 q_0 + (1 - pi)^2 q_1)
 
     The increments are NaN where the weights e have diverged.
+
+    p_z is the proportion treated, c_z the arm's hazard relative to no treatment, m_z its weighted events, and q_z the
+    factor of their variance. dLambda is the untreated hazard, and pi the experimental arm's expected share of the
+    events. So dU is that arm's observed minus expected events, with a weight g that grows with the gap in treatment.
     """
     r = sums.at_risk
     scale = ratio_or_zero(r, sums.total)
@@ -91,6 +95,9 @@ class StructuralScore:
         With `event_on_new_treatment`, an event at the time of a switch belongs to the treatment switched to. Two
         sensitivity parameters apply: `kappa` is the relative effect of treatment in the control arm's switchers, and
         `alpha` is a hazard that assignment to the experimental arm adds directly.
+
+        `weight` holds each subject's case weight times their censoring weight, in each period (step) in which that is
+        constant. A sweep is one pass through the event times, which gives the risk-set sums for a hazard ratio.
         """
         if not np.any(trial.event & (trial.time <= tau)):
             raise FitError("No event happens by tau, the end of the period analysed. Choose a later analysis.tau.")
@@ -142,9 +149,11 @@ class StructuralScore:
             return np.where((variance > 0) & (variance < np.inf), score / np.sqrt(variance), np.nan)
 
     def solve(self, level: float) -> Inversion:
-        """Return the roots of the score in the log hazard ratio, and the set that it does not reject at this `level`.
+        """Return the roots of the score in the log hazard ratio, and the confidence set at the confidence `level`.
 
-        The search covers the part of the grid around a ratio of 1 in which the standardised score exists.
+        The set holds the log ratios that the score test does not reject. The search starts from a grid of ratios from
+        1/20 to 20, evaluated in one pass if that fits in memory. At extreme ratios the standardised score may not exist
+        (NaN), so only the unbroken run of grid points around a ratio of 1 at which it does is searched.
         """
         grid = np.linspace(-LARGEST_LOG_RATIO, LARGEST_LOG_RATIO, GRID_POINTS)
         centre = GRID_POINTS // 2
@@ -188,8 +197,12 @@ class StructuralScore:
     def replicate_log_ratios(self, estimate: float, weight: Floats) -> Floats:
         """Return the log structural hazard ratio of each of R bootstrap replicates, or NaN where none is found.
 
-        `weight` is (subjects, steps, R). Each root of the score is found by the secant method, starting from the
-        observed data's `estimate` and slope. A replicate fails if it leaves the range searched, or does not converge.
+        `weight` is (subjects, periods, R): each subject's weight in each period between changes of the censoring
+        weights, in each of R replicates.
+
+        Each root of the score is found by the secant method, starting from the observed data's `estimate` and slope. No
+        move is longer than LONGEST_STEP, and one within STEP_TOLERANCE ends the search. A replicate fails if it pushes
+        beyond +/- LARGEST_LOG_RATIO, or has not converged after MOST_STEPS moves.
         """
         above = self._observed_increments(estimate + SLOPE_HALF_WIDTH).score.sum()
         below = self._observed_increments(estimate - SLOPE_HALF_WIDTH).score.sum()
@@ -227,7 +240,11 @@ class StructuralScore:
     def curves(self, log_ratio: Floats, weight: Floats) -> tuple[CurveReplicates, CurveReplicates]:
         """Return the survival curves of the control and experimental arms had nobody switched, over all follow-up.
 
-        There is a pair for each of R log structural hazard ratios in `log_ratio`. `weight` is (subjects, steps, R).
+        There is a pair for each of R log structural hazard ratios in `log_ratio`. `weight` is (subjects, periods, R):
+        each subject's weight in each period between changes of the censoring weights, in each of R replicates.
+
+        The curves pool the strata, so they need risk-set sums at every event time in every stratum. The index of those
+        times (a `Sweep`) is built on first use. kappa and alpha are the sensitivity parameters of the fit.
         """
         if self._curve_sweep is None:
             self._curve_sweep = Sweep(self._trial, np.inf, self._event_on_new_treatment, every_time=True)
@@ -246,6 +263,9 @@ def _arm_survival(sums: RiskSetSums, h: Floats, z: int) -> CurveReplicates:
         dH_z = [sum over strata of exp(-z B) h^z (sum e dN) / (1 + (h - 1) p)] / [sum over strata of exp(-z B) (sum e)]
 
     Survival is the product of 1 - min(dH_z, 1). In `sums`, every stratum must have the same event times.
+
+    Dividing the events by 1 + (h - 1) p gives those expected without treatment, and h^z puts the experimental arm back
+    on treatment throughout. exp(-z B) likewise turns a stratum's untreated risk set into an always-treated one.
     """
     time = np.unique(sums.time)
     by_stratum = (-1, len(time), len(h))

@@ -67,7 +67,11 @@ class WeightSums:
     later_weight: Floats  # (steps, spells that a switch opened, R)
 
     def for_replicates(self, index: Ints) -> "WeightSums":
-        """Return the sums of weights of the bootstrap replicates in `index` alone."""
+        """Return the sums of weights of the bootstrap replicates in `index` alone.
+
+        The `first_` sums are over subjects who have not yet switched. `later_weight` has the weight of each interval of
+        treatment that began with a switch. The replicates are on the last axis of every array.
+        """
         return WeightSums(
             at_risk=self.at_risk[..., index],
             first_total=self.first_total[..., index],
@@ -78,9 +82,16 @@ class WeightSums:
 
     @cached_property
     def loop_inputs(self) -> _LoopInputs:
-        """Return the sums of weights arranged by event time, for a Python loop.
+        """Return the sums of weights with event time as their first axis, for a Python loop over the times.
 
-        Where an arm, or both, has nobody at risk, 1 is added to the sum that is a divisor. Its numerator is zero.
+        `at_risk` is the weight at risk in each arm, and `both_arms` its total. `first_total` and `first_events` are the
+        weight at risk, and of events, among subjects who have not yet switched, by group. The four groups are control
+        untreated, control treated, experimental untreated and experimental treated. `later_weight` is not by time: it
+        has the weight of each interval of treatment that began with a switch, in each period of constant censoring
+        weights.
+
+        The loop divides by each arm's total, and by `both_arms`. Where nobody is at risk, 1 is added to that divisor,
+        so that the quotient is 0 / 1 and not 0 / 0.
         """
         first_total = self.first_total.copy()
         first_total[::2] += self.at_risk == 0  # each arm's untreated group
@@ -111,7 +122,10 @@ class _Recursion(NamedTuple):
 
 
 def _by_arm(by_group: Floats) -> Floats:
-    """Return sums by arm from sums by group of arm and treatment, adding each arm's untreated and treated groups."""
+    """Return sums by arm from sums by group of arm and treatment, adding each arm's untreated and treated groups.
+
+    The four groups are control untreated, control treated, experimental untreated and experimental treated.
+    """
     return by_group[::2] + by_group[1::2]
 
 
@@ -123,6 +137,11 @@ class Sweep:
 
         With `event_on_new_treatment`, an event at the time of a switch belongs to the treatment switched to. With
         `every_time`, each stratum is summed at the event times of all strata, as the survival curves need.
+
+        A spell is an interval of one subject's follow-up on one treatment. Its group is 2 * arm + treated. A subject's
+        first spell is the first that is at risk at an event time, and their later spells are those that follow it, each
+        begun by a switch. The two kinds are stored apart. First spells carry no earlier treatment, so they can be
+        summed once for all hazard ratios. Later spells must be updated one event time after another.
         """
         has_event = trial.event & (trial.time <= tau)
         self.event_times = trial.time[has_event]
@@ -157,11 +176,14 @@ class Sweep:
         self._schedule_changes(entry[later], end[later], ends_in_event[later])
 
     def _lay_out_times(self, trial: Trial, has_event: Flags, event_on_new_treatment: bool, every_time: bool) -> Ints:
-        """Lay each stratum's event times end to end on one axis, and return where each spell enters it.
+        """Lay each stratum's event times end to end on one axis, and return the index at which each spell enters it.
 
-        This also records the index at which each subject leaves the axis, and the step of the weights at each time.
-        With `event_on_new_treatment`, a spell is at risk at its very start. With `every_time`, each stratum is given
-        the event times of all strata.
+        A spell is an interval of one subject's follow-up on one treatment. It enters at the first event time after its
+        start or, with `event_on_new_treatment`, at or after its start. With `every_time`, each stratum is given the
+        event times of all strata.
+
+        This also records the index just past each subject's last time at risk (`_exit`), each stratum's range on the
+        axis, and which period of constant censoring weights each time falls in (`_weight_step`).
         """
         spells = trial.spells
         entry = np.empty_like(spells.subject)
@@ -187,10 +209,16 @@ class Sweep:
         return entry
 
     def _schedule_changes(self, entry: Ints, end: Ints, ends_in_event: Flags) -> None:
-        """List, for each event time, the spells opened by a switch that join or leave the risk set, or have an event.
+        """List, for each event time, the spells begun by a switch that join or leave the risk set, or have an event.
 
-        Such a spell is at risk at the times with index entry <= k < end. The start of each stratum, and each step of
-        the weights, is listed too.
+        A spell is an interval of one subject's follow-up on one treatment. The arguments have an entry for each spell
+        that began with a switch (a later spell). It is at risk at the times with index entry <= k < end. The start of
+        each stratum is listed too, as is each time at which a new period of constant censoring weights (a weight step)
+        begins.
+
+        `_changes` is None at a time when nothing happens. `_latest_change` gives, for each time, the position of the
+        most recent entry among those that are not None, so that sums recorded only at changes can be spread over all
+        times.
         """
         changes: defaultdict[int, Changes] = defaultdict(Changes)
         stratum_starts = [stratum.begin for stratum in self._strata]
@@ -214,10 +242,15 @@ class Sweep:
     def _sum_at_risk(
         self, weight: Floats, group: Ints | Flags, groups: int, end: Ints, squared: bool = False
     ) -> Floats:
-        """Return the sum of the weights at risk, or of their squares, in each of `groups` groups: (groups, times, R).
+        """Return the sum of the weights at risk, or of their squares, by group: shape (groups, event times, R).
 
-        `weight` is (subjects, steps, R). Each subject is in one `group`, and is at risk from the start of their stratum
-        until time index `end`. Those who stay longest are added first, so that nothing has to be subtracted.
+        `weight` is (subjects, periods, R): each subject's weight in each period between changes of the censoring
+        weights, in each of R replicates. `group` is each subject's category, such as their arm, from 0 to `groups` - 1.
+        Any other value leaves them out.
+
+        A subject is at risk from the start of their stratum until just before time index `end`. Subjects are sorted
+        with the longest stay first, so those at risk at any time are the first few. Their sum is then one entry of a
+        cumulative sum, and nothing has to be subtracted.
         """
         sums = np.zeros((groups, len(self._time), weight.shape[2]))
         for stratum in self._strata:
@@ -233,7 +266,15 @@ class Sweep:
         return sums
 
     def sum_weights(self, weight: Floats) -> WeightSums:
-        """Return the risk-set sums that do not depend on the hazard ratio, from `weight` (subjects, steps, R)."""
+        """Return the risk-set sums that do not depend on the hazard ratio, so that they are computed only once.
+
+        `weight` is (subjects, periods, R): each subject's weight in each period between changes of the censoring
+        weights, in each of R replicates.
+
+        `at_risk` is the weight at risk in each arm. The `first_` sums (of weights, squared weights and weighted events)
+        are over subjects who have not yet switched, in each of the GROUPS = 4 combinations of arm and treatment.
+        `later_weight` is not summed: it has the weights of each interval of treatment that began with a switch.
+        """
         first_events = np.zeros((GROUPS, len(self._time), weight.shape[2]))
         subjects = self._subjects_with_first_event
         k = self._first_end[subjects] - 1
@@ -253,6 +294,14 @@ class Sweep:
         and the offset a carries their earlier treatment (docs/methods.md). Two sensitivity parameters apply: `kappa` is
         the dose of a treated subject in the control arm, and `alpha` is a hazard that assignment to the experimental
         arm adds directly. Where the recursion diverges, the sums are not finite.
+
+        w is the case and censoring weight. The result has B and, by arm, the sums of w (`at_risk`), e (`total`), e d
+        (`treated`), e over events, and e^2 (1 + (h - 1) d) (`squares`).
+
+        The sums are first made by group. The four groups are control untreated, control treated, experimental untreated
+        and experimental treated. In each, the `first` sums are over subjects who have not yet switched, and the `later`
+        sums over those who have. The recursion records the later sums only when they change, so they are spread over
+        all times here. A single h is tried in plain floats, which are faster than arrays.
         """
         doses = np.array([0.0, kappa, 0.0, 1.0])  # by group
         direct_hazard = alpha * self._time_since_previous
@@ -302,6 +351,11 @@ class Sweep:
 
         as in docs/methods.md. B restarts at 0 in each stratum. `doses` is by group of arm and treatment. In the names
         below, "off" and "on" are the untreated and treated groups, and the digit is the arm.
+
+        "first" sums are over subjects who have not yet switched, for whom the offset a is 0. "later" sums are over
+        those who have, for whom a carries their earlier treatment. dN marks the events. The result has B just before
+        each time; the later sums of w exp(a), and of its square, at each time when they may change; and w exp(a) for
+        each event after a switch.
         """
         inputs = weights.loop_inputs
         kappa = float(doses[1])

@@ -122,6 +122,11 @@ class ArmWeights:
 
         The first numerator is for the outcome Cox model. Survival curves must be marginal, so if that numerator has
         covariates or strata, a second one, of time alone, is fitted for the curves.
+
+        The denominator's model has all the covariates of switching, and the numerators' models stabilise the weights.
+        Model rows are the intervals of follow-up on which switching is modelled. Outcome rows are the same intervals,
+        split again wherever a weight for dropout changes. The `sets` locate each time at which a weight is needed among
+        a switching model's risk sets, and are shared by models that have the same strata.
         """
         trial = switching.trial
         self.arm = arm
@@ -163,10 +168,13 @@ class ArmWeights:
             self.numerators.append(Numerator(for_curves, sets))
 
     def _divide_into_pieces(self, follow_up: FollowUp, model_row_stop: Floats) -> None:
-        """Record where the last piece of constant weight begins in each of the arm's rows, and when it is evaluated.
+        """Record where each of the arm's rows has its last change of weight, and when its final weight is evaluated.
 
-        The weight changes at each of the update times that falls inside a row. `model_row_stop` is the end of the
-        switching model's row of which each row is a part.
+        A weight changes at each update time (an event time) inside a row. That cuts the row into pieces of constant
+        weight. The last piece runs from the last update before the row's end, and the earlier pieces, if any, cover the
+        time from the row's start until then.
+
+        A row may be only part of a row of the switching model, which ends at `model_row_stop`.
         """
         start = follow_up.outcome_rows.start[self.rows]
         stop = follow_up.outcome_rows.stop[self.rows]
@@ -186,6 +194,10 @@ class ArmWeights:
         """Return how many of a switching model's risk sets have passed at each time when a weight is evaluated.
 
         `stratum` has the stratum of each of the arm's rows.
+
+        The count says how much of the model's baseline hazard has accrued by then. `by_row` has it for each row's final
+        weight. `by_stratum_and_time` has it at every event time, for the rows whose weight changes before their end,
+        and `stratum_index` gives each such row's place in that table.
         """
         strata, stratum_index = np.unique(stratum[self._rows_with_earlier], return_inverse=True)
         return _SetsPassed(
@@ -200,6 +212,10 @@ class ArmWeights:
         A weight is K_numerator(t) / K_denominator(t), where K(t) is a model's probability of the subject's switching
         history (Robins and Finkelstein 2000; Hernan and others 2000). `counts` (subjects, R) refits the models to R
         bootstrap replicates, and None uses the observed data.
+
+        A row whose weight changes over time is cut into pieces: intervals in which the weight is constant. Each item of
+        the result has `last`, the weight (rows, R) of each row's final piece, and `earlier`, which computes the weights
+        of the pieces before it on demand. Log weights are capped at LARGEST_LOG_WEIGHT, so that sums cannot overflow.
         """
         rows = self._model_row_index
         with_earlier = self._rows_with_earlier
@@ -233,6 +249,10 @@ class ArmWeights:
 
         The quantile is over every interval of constant weight in the arm. `counts` (subjects, R) is how often each
         subject was drawn in R bootstrap replicates, or None for the observed data.
+
+        `weights.last` is each row's final weight, and is capped here. `weights.earlier` computes a row's previous
+        weights on demand, so it is given the cap to apply. `counts_in_quantiles` leaves out a final weight that the
+        next row repeats. There can be too many weights to hold at once, so the quantile is found from batches.
         """
         if not self._truncate:
             return weights

@@ -124,6 +124,10 @@ class _WeightingMethod(Comparator[Options]):
         """Estimate inverse probability weights for switching, and compare the weighted arms by a Cox model.
 
         Raise FitError if switching has nothing to be modelled on, or if a model cannot be fitted.
+
+        The result holds the record of estimates, the warnings, each arm's weighted survival curve, the function that
+        refits bootstrap replicates, and the objects that the diagnostics read. `rows.weight` is each row's final
+        weight, and `rows.earlier` has its previous weights if they change within the row.
         """
         switching = _switching_for(trial, options)
         if switching.adjusted_arms and not options.covariates and not options.requires_progression:

@@ -86,6 +86,8 @@ class TimingChecks:
         """Yield a warning if the model expects many switches longer after progression than any that occurred.
 
         That suggests that the protocol limited the time for switching. `arm` is True for the experimental arm.
+
+        Many means more than NOTABLE_EXCESS. TIE_TOLERANCE keeps times that differ only by rounding on the same side.
         """
         switching = self.switching
         switchers = switching.switchers_in(arm)
@@ -115,6 +117,11 @@ class TimingChecks:
 
         A covariate may carry the information on progression, so the check is of the fitted model and not of its
         options. `arm` is True for the experimental arm.
+
+        Nearly all means at least the proportion NEARLY_ALL. The model is at fault if the switches that it expects
+        before progression exceed those observed by more than NOTABLE_EXCESS, and by more than NOTABLE_Z binomial
+        standard errors. A Cox model's rows are split just before progression, so that a switch at progression counts as
+        following it.
         """
         switching = self.switching
         progression = switching.recorded_progression
@@ -142,6 +149,9 @@ class TimingChecks:
 
         An indicator of that row is added to a logistic model of switching after progression, and its coefficient is
         tested. `arm` is True for the experimental arm.
+
+        The warning is raised if the coefficient exceeds NOTABLE_Z standard errors, or is infinite (separation). It is
+        marked as the case "hard" if the model converges slowly with the indicator but not without it.
         """
         switching = self.switching
         rows = switching.rows.with_covariates((*self.covariates, AT_PROGRESSION))

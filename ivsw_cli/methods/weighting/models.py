@@ -79,6 +79,9 @@ class CoxSwitchingModel:
 
         With `after_progression`, a subject is at risk of switching only in the period allowed after progression.
         `outcome` names the model's outcome in the results.
+
+        `stratified` gives each of the trial's strata its own baseline hazard. Two indexes of the same risk sets are
+        kept: one of the rows at risk of switching, for the fit, and one of every row, for computing the weights.
         """
         trial = switching.trial
         subject = rows.subject
@@ -138,6 +141,10 @@ class CoxSwitchingModel:
 
         where x(u) holds the covariates and dLambda is the baseline hazard. `counts` (subjects, R) refits the model to R
         bootstrap replicates, and None uses the observed data.
+
+        The result holds what is needed to evaluate this at any time: its value at the start of each row, the row's
+        relative risk (0 where no switch is possible), the baseline increments, and each row's risk sets. The spread is
+        the log of the range of the relative risks, which decides how carefully sums must guard against rounding.
         """
         at_risk = self._at_risk
         count = np.ones((len(self._weight), 1)) if counts is None else counts[self._subject[at_risk]]
@@ -241,6 +248,8 @@ def fit_decision_model(switching: Switching, rows: Visits, *, stratified: bool, 
 
     Its terms are the strata (if `stratified`), the covariates of `rows`, and a spline in the time at which the row
     ends. `outcome` names the model's outcome in the results. Raise FitError if it cannot be fitted.
+
+    The result has the fitted regression, whether each row ends in a switch, and the model's record for the report.
     """
     trial = switching.trial
     subject = rows.subject

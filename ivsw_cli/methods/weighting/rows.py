@@ -48,6 +48,10 @@ def divide_follow_up(switching: Switching, design: WeightingDesign, dropout_step
 
     IPCW censors at the switch, so it drops the later rows. The outcome model's rows are also split wherever a weight
     for dropout changes. Raise FitError if that would make too many.
+
+    The result also gives the switching model's row of which each outcome row is a part, and the update times. Those are
+    the times of events at or before the subject's switch, at which weights from a Cox model of switching are
+    recomputed. A logistic model has none.
     """
     trial = switching.trial
     rows = switching.cox_rows() if design.uses_cox else switching.rows
@@ -66,6 +70,9 @@ def _split_outcome_rows(follow_up: FollowUp, times: Floats) -> FollowUp:
     """Return the follow-up with the outcome model's rows split at the ascending `times` when dropout weights change.
 
     Raise FitError if there would be too many rows.
+
+    A step is one of the periods between those times. Each row becomes one new row for each step that it overlaps, and
+    `model_row_index` records the row that it came from.
     """
     rows = follow_up.model_rows
     first_step = np.searchsorted(times, rows.start, "right")
@@ -92,6 +99,10 @@ class WeightedRows:
 
         `dropout` has any weights for dropout, which multiply those for switching. `level` is the confidence level.
         Raise FitError if a model cannot be fitted.
+
+        A row's weight for switching can change within it. In each set of weights, `last` is the row's final weight, and
+        `earlier` has those before it. The Cox model and the survival curves have separate sets, since the curves must
+        be marginal: their weights are stabilised on time alone.
         """
         trial = switching.trial
         dropout_steps = dropout.trial.weight_steps if dropout else None
@@ -191,6 +202,10 @@ class WeightedRows:
         """Return `other_weight` (rows, R) times the weights for switching, which are 1 in an arm with no switches.
 
         `numerator` chooses the weights that are stabilised for the Cox model, or those for the survival curves.
+
+        A weight can change within a row. The result has each row's final weight (`last`), for each of R fits, and for
+        each arm the weights before that (`earlier`). Those are computed on demand, so `other_weight` is stored as their
+        scale.
         """
         last = other_weight.copy()
         earlier = []
@@ -205,6 +220,10 @@ class WeightedRows:
         """Return the estimates from R bootstrap replicates, refitting the weights and the outcome model to each.
 
         `counts` (subjects, R) is how often each subject was drawn. They are fitted in batches, to bound the memory.
+
+        A batch is limited to CELLS_AT_ONCE rows times replicates, and PIECES_AT_ONCE time-varying weights times
+        replicates. One replicate has a weight for each interval of constant weight (a piece), or for each cell of the
+        Cox model's table of weights, whichever are more.
         """
         rows = self.outcome.rows
         piece_count = max(rows.pieces, rows.cox.piece_weights.size if rows.cox.piece_weights else 0)
@@ -215,7 +234,11 @@ class WeightedRows:
         return join_replicates(batches)
 
     def _replicate_batch(self, counts: Floats) -> Replicates:
-        """Refit the weights and the outcome model to bootstrap replicates that draw each subject `counts` times."""
+        """Refit the weights and the outcome model to bootstrap replicates that draw each subject `counts` times.
+
+        `counts` is (subjects, replicates). The Cox model and the curves have separately stabilised weights. In each
+        set, `last` is a row's final weight, and `earlier` has those before it if the weight changes within the row.
+        """
         row_counts = counts[self._subject]
         switching_weights = self._truncate_weights([arm.untruncated(counts) for arm in self._arms], counts)
         other_weight = self._dropout_weights(counts) * self._case_weight * row_counts
@@ -242,6 +265,10 @@ class WeightedRows:
         """Yield summaries of one adjusted arm's weights for switching, before and after any truncation.
 
         Those of the Cox model and of the survival curves are summarised apart if they differ.
+
+        They differ if the curves have a numerator of their own, or if there is follow-up after a switch, which the
+        curves leave out. `last` is each row's final weight, and `earlier` has those before it. `counts_in_quantiles`
+        leaves out a final weight that the next row repeats.
         """
         arm = self._arms[arm_index]
         if len(arm.numerators) == 1 and not self._after_switch.any():
