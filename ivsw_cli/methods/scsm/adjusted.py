@@ -81,6 +81,10 @@ class AdjustedSurvival:
         """Return each subject's influence on the two restricted mean survival times, and on their difference.
 
         A mean's derivative with respect to the cumulative hazard at an event time is minus the area up to the next one.
+
+        A subject's influence is the derivative of the estimate with respect to the log of their weight. The
+        never-treated hazard is the baseline, and the always-treated hazard is the baseline plus the effect.
+        `on_baseline` and `on_effect` are a mean's derivatives with respect to those two curves.
         """
         never_areas, always_areas = self._areas
         never = self.system().influence(on_effect=np.zeros(len(never_areas)), on_baseline=-never_areas)
@@ -98,18 +102,28 @@ class AdjustedSurvival:
 
     @property
     def largest_rises(self) -> list[float]:
-        """Return the most by which each estimated survival curve rises above its own earlier minimum."""
+        """Return the most by which each estimated survival curve rises above its own earlier minimum.
+
+        The order is never treated, then always treated. Each starts at 1. True survival cannot rise, but an estimate
+        from an additive hazards model can, through noise or a poor fit.
+        """
         lowest_so_far = np.minimum.accumulate(np.minimum(self.survival, 1.0), axis=1)
         return np.max(self.survival - lowest_so_far, axis=1).tolist()
 
     @cached_property
     def rise_z(self) -> float:
-        """Return the z statistic of each survival curve's largest rise, taking the greater of the two."""
+        """Return the z statistic of each survival curve's largest rise, taking the greater of the two.
+
+        True survival cannot rise, so a large z suggests that the model does not fit, and that the rise is not just
+        noise.
+        """
         return max(_rise_z(self.system(), hazard, treatment) for treatment, hazard in enumerate(self.hazards))
 
     def pointwise(self, index: Ints, progress: Progress = silent) -> Pointwise:
-        """Return both survival curves at the event times with this `index`, with confidence limits made on the log
-        scale.
+        """Return both survival curves at the event times with this `index`, with standard errors and confidence limits.
+
+        Each array has a row for never treated, and then one for always treated. The limits are symmetric in the
+        cumulative hazard, which is -log(survival).
         """
         hazard = self.hazards[:, index]
         survival = self.survival[:, index]
@@ -121,8 +135,11 @@ class AdjustedSurvival:
 
 
 def adjusted_survival(fit: CurveFit, instrument: Instrument, end: float, level: float) -> AdjustedSurvival | None:
-    """Return the survival curves if never and if always treated, with restricted means up to `end`; None if they
-    diverge.
+    """Return the survival curves if never and if always treated, with restricted means up to the time `end`.
+
+    The never-treated cumulative hazard is the sum of the baseline increments, and the always-treated one adds the
+    estimated effect. The result is None if either falls below -LARGEST_EXPONENT, where survival would be absurdly far
+    above 1. The linear system that gives the standard errors, at the confidence `level`, is built only on first use.
     """
     solution = fit.solution
     hazards = np.cumsum(solution.baseline_steps) + np.outer((0.0, 1.0), solution.effect)

@@ -34,6 +34,11 @@ class AssumedCurve:
 
         `alpha` is the hazard that assignment to the experimental `arm` itself adds. `kappa` is the effect of treatment
         in the control arm, as a multiple of that in the experimental arm. Raises FitError if there is no estimate.
+
+        A spell is an interval of one subject's follow-up with constant treatment and weight. Its group is 2 * arm +
+        treated. It is at risk from event time index `grid.lo`, which is above 0 only if it continues an earlier spell.
+        Its weight is multiplied by exp(a + dose * effect + direct effect so far), which undoes the past effects. The
+        offset a keeps that factor continuous when the dose changes.
         """
         self._grid = grid
         self._instrument = instrument
@@ -56,9 +61,16 @@ class AssumedCurve:
         self._check_arms_differ(kappa)
 
     def _solve(self, largest_dose: float) -> Floats:
-        """Return the cumulative hazard difference at each event time, solving forwards and recording the sums at each.
+        """Return the cumulative hazard difference at each event time, solving for one time after another.
 
-        Raises Diverged if an exponent grows too large. One of those is the estimate times `largest_dose`.
+        A spell is an interval of one subject's follow-up with constant treatment and weight. At each time, the spells
+        that have ended leave the running sums for their arm and treatment, and those that begin join them. A spell's
+        weight has the factor exp(offset + dose * effect), which undoes past treatment. Its offset is set when it
+        begins, so that this factor does not jump. The sums of weight (index 0), and of weight times the centred
+        instrument (index 1), are recorded and give the time's increment.
+
+        Raises Diverged if an offset, the effect times `largest_dose`, or the accrued direct effect passes
+        LARGEST_EXPONENT in size.
         """
         grid = self._grid
         closing = _spells_by_time(grid.hi, len(grid.times))
@@ -87,7 +99,12 @@ class AssumedCurve:
         return effects
 
     def _open(self, spells: Ints, running_sums: list[RunningSum]) -> None:
-        """Add these spells to their group's sums at risk, and any event of theirs to the sums of events at its time."""
+        """Add these spells to their group's sums at risk, and any event of theirs to the sums of events at its time.
+
+        A spell is an interval of one subject's follow-up with constant treatment and weight. Its group is 2 * arm +
+        treated. Each sum is a pair: of the weight, and of the weight times the centred instrument. A spell's event
+        falls at its last event time, hi - 1.
+        """
         weights = self._spell_weight[spells].tolist()
         for spell, weight, centred in zip(spells.tolist(), weights, self._centred[spells].tolist(), strict=True):
             group = self._group[spell]
@@ -96,8 +113,11 @@ class AssumedCurve:
                 self._sums[self._grid.hi[spell] - 1, EVENTS, :, group] += weight, weight * centred
 
     def _check_arms_differ(self, kappa: float) -> None:
-        """Raise FitError if giving treated controls the dose `kappa` removes the experimental arm's
-        greater mean dose.
+        """Raise FitError if giving treated controls the dose `kappa` removes the experimental arm's greater mean dose.
+
+        The mean dose is the weighted proportion treated, times 1 in the experimental arm and `kappa` in control. The
+        estimator divides by the arms' difference in it. Only times at which the experimental arm is the more treated
+        count.
         """
         at_risk = self._sums[:, AT_RISK, 0].T  # (group, time), where group = 2 * arm + treatment
         untreated = at_risk[0::2]
@@ -109,11 +129,16 @@ class AssumedCurve:
             )
 
     def _steps(self, times: slice, sums: Floats, effect_before: Floats) -> Floats:
-        """Return the steps of the cumulative hazard difference, and of the cumulative hazard if never treated: (2,
-        times).
+        """Return the increments of the cumulative hazard difference (row 0) and of the untreated hazard (row 1).
 
-        `sums` (times, at risk or events, power of the instrument, group of spells) and the cumulative hazard difference
-        `effect_before` are those at the event times in the slice `times`. Either may be complex, to give derivatives.
+        There is a column for each event time in the slice `times`. `effect_before` is the cumulative hazard difference
+        just before each. The axes of `sums` are: time; those at risk or the events; the sum of weights, or of weights
+        times the centred instrument Zc; and the four combinations of arm and treatment. Either may be complex, for
+        differentiation by the complex-step method.
+
+        Once the weights are scaled to undo past effects, the first increment is the sum of (Zc - mean) over the events,
+        divided by the sum of (Zc - mean) * dose over those at risk. It is 0 if that divisor is smaller than
+        SMALLEST_DENOMINATOR. The second is the events that treatment does not explain, over the weight at risk.
         """
         direct_before = self._direct[:-1][times]
         direct_step = self._direct[1:][times] - direct_before
@@ -132,10 +157,13 @@ class AssumedCurve:
         return np.array([effect_step, (net_events - dose * effect_step) / total])
 
     def _step_derivatives(self) -> tuple[Floats, Floats]:
-        """Return the derivatives of each event time's two steps (of the effect, and of the baseline), by complex steps.
+        """Return the derivatives of each event time's increments of the cumulative effect and of the untreated hazard.
 
-        The first result, shape (2, times), is with respect to the cumulative effect just before. The second is with
-        respect to each of that time's sums. It has their shape, with a last axis for the two steps.
+        They are found by the complex-step method: f'(x) = Im f(x + ih) / h, for the tiny h = COMPLEX_STEP.
+
+        The first result, shape (2 increments, times), is with respect to the cumulative effect just before that time.
+        The second is with respect to each of that time's weighted sums over those at risk and over the events. It has
+        the shape of `_sums`, with a last axis for the two increments.
         """
         every_time = slice(None)
         nudge = 1j * COMPLEX_STEP
@@ -151,6 +179,12 @@ class AssumedCurve:
         Combination j has the coefficients on_effect[:, j] on the cumulative hazard difference at each event time, and
         on_baseline[:, j] on the cumulative hazard if never treated. The chain rule is applied backwards in time. Each
         array named on_X holds the combinations' derivatives with respect to X.
+
+        A subject's influence is the derivative of the estimate with respect to the log of their weight. It acts through
+        their spells (intervals of constant treatment and weight), and through the fitted model that centres the
+        instrument. A spell adds its weight (power 0), and its weight times the instrument (power 1), to the sums for
+        its arm and treatment, while it is at risk and at its event. A spell opened by a switch also depends on the
+        effect up to then, through the offset in its log weight.
         """
         grid = self._grid
         times, combinations = on_effect.shape
@@ -187,6 +221,10 @@ class AssumedCurve:
 
 
 def _spells_by_time(time_index: Ints, times: int) -> list[Ints]:
-    """Return a list whose k-th entry holds the spells for which `time_index` is k, for every k from 0 to `times`."""
+    """Return a list whose k-th entry holds the spells for which `time_index` is k, for every k from 0 to `times`.
+
+    A spell is an interval of one subject's follow-up with constant treatment and weight. `time_index` has, for each,
+    the index of an event time, such as that at which it joins or leaves the risk set.
+    """
     counts = np.bincount(time_index, minlength=times + 1)
     return np.split(np.argsort(time_index, kind="stable"), np.cumsum(counts))

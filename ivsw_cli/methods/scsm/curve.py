@@ -54,7 +54,12 @@ class CurveInference:
 def fit_curve(
     trial: Trial, grid: Grid, instrument: Instrument, tau: float, risk_set_centring: bool, exact_person_time: bool
 ) -> CurveFit:
-    """Estimate the cumulative hazard difference at the event times of `grid`, which end at `tau`, and linearise it."""
+    """Estimate the cumulative hazard difference at the event times of `grid`, which end at `tau`, and linearise it.
+
+    The result has the estimate, the linear system from which its standard errors come, and the weights that average it
+    into one constant hazard difference. `risk_set_centring` centres the instrument again within each risk set.
+    `exact_person_time` bases that average on all time at risk, and not on the numbers at risk at the event times.
+    """
     solution = solve_steps(grid, instrument.centred, risk_set_centring)
     return CurveFit(solution, Linearisation(solution, instrument), beta_weights(trial, grid, tau, exact_person_time))
 
@@ -89,6 +94,10 @@ def infer_curve(
     t|. The band is B +- c se, where c is the `level` quantile of the draws' largest standardised value. A long curve is
     thinned, but keeps the `requested` times. If the instrument is passed as `under_hypothesis`, each test is linearised
     where its null hypothesis holds, and not at the estimate.
+
+    beta is the constant hazard difference. A multiplier draw is the sum of the subjects' influences on B, each times a
+    random number. The band starts at event number BAND_FROM_EVENT, and its c is None if there are too few draws or
+    events. A `Process` pairs an observed curve with the linearisation from which its draws come.
     """
     grid = fit.solution.grid
     effect = fit.solution.effect
@@ -127,12 +136,18 @@ def infer_curve(
 
 
 def _process_under_hypothesis(fit: CurveFit, instrument: Instrument, beta: float | None, index: Ints) -> Process:
-    """Return the score process for testing that the cumulative hazard difference B(t) is 0 or, given `beta`, is beta *
-    t.
+    """Return the curve, and the source of its null draws, for testing a hypothesis about the cumulative effect B(t).
 
-    The observed curve is one Newton step from the hypothesis, less its own fitted line if `beta` is given. That step is
-    the multiplier draw in which every multiplier is 1, so under the hypothesis it is one draw among the others. It is
-    standardised at the event times `index`, by the variance of the events' own terms.
+    B(t) is the cumulative hazard difference. The hypothesis is B(t) = 0 if `beta` is None, and otherwise B(t) = beta t.
+
+    The estimator is linearised at the hypothesised curve. A multiplier draw is then the sum of the subjects'
+    influences, each times a random multiplier. The observed curve is that sum with every multiplier 1, which is one
+    Newton step from the hypothesis. So if the hypothesis holds, it looks like one of the draws. If `beta` is given,
+    each curve has its own fitted straight line subtracted.
+
+    The standard errors at the event times `index` come from the events' own squared terms, allowing for that line.
+    Times with no variance are dropped. If the hypothesised curve diverges, Diverged names the first increment whose
+    contribution to beta is more than a tenth of the largest.
     """
     grid = fit.solution.grid
     times = grid.times

@@ -42,13 +42,20 @@ class CurveEstimate:
     def no_effect(self, statistic: str) -> ResampledTest | None:
         """Return the test of no effect at any time, by the `sup` or `standardised` statistic; None if the curve
         diverged.
+
+        `sup` is the largest absolute value of the cumulative hazard difference, and `standardised` is its largest in
+        standard errors.
         """
         if self.diverged_at is not None:
             return None
         return self.curve.no_effect.sup if statistic == "sup" else self.curve.no_effect.standardised
 
     def constancy(self, settings: AnalysisSpec) -> ResampledTest | None:
-        """Return the test that the hazard difference is constant over time; None if the curve diverged."""
+        """Return the test that the hazard difference is constant over time; None if the curve diverged.
+
+        The statistic is the curve's largest distance from a straight line. It is measured in standard errors only if
+        the tests use the variance under the null hypothesis, since otherwise those standard errors are not computed.
+        """
         if self.diverged_at is not None:
             return None
         standardised = settings.statistic == "standardised" and settings.tests_under == "hypothesis"
@@ -129,8 +136,11 @@ def fit_until(trial: Trial, settings: AnalysisSpec, instrument: Instrument, tau:
 
 
 def choose_tau(trial: Trial, settings: AnalysisSpec, strength: Strength) -> float:
-    """Return the end of the analysis period: as specified or, under `auto`, when the instrument first
-    becomes too weak.
+    """Return tau, the end of the analysis period: as specified or, under `auto`, from the instrument's strength.
+
+    A specified time is matched to any recorded time that differs only by rounding. Under `auto`, tau is the last event
+    time of the first unbroken run at which the randomised arm predicts treatment well enough. Raises FitError if there
+    is no such time.
     """
     if settings.tau != "auto":
         return trial.snap_to_exit_time(settings.tau)
@@ -174,8 +184,10 @@ def estimate_effect(trial: Trial, settings: AnalysisSpec, progress: Progress = s
 
 
 def robust_tau(trial: Trial, settings: AnalysisSpec) -> float:
-    """Return the end of follow-up for an estimator that a weak instrument does not harm: tau if specified, else
-    infinity.
+    """Return the end of the analysis period for an estimator that a weak instrument does not harm.
+
+    It is `settings.tau`, matched to any recorded time that differs only by rounding. Under `auto` it is infinity: such
+    an estimator need not stop when the arms become alike in treatment, so it uses all follow-up.
     """
     return np.inf if settings.tau == "auto" else trial.snap_to_exit_time(settings.tau)
 
@@ -204,7 +216,11 @@ def estimate_robust(trial: Trial, settings: AnalysisSpec, instrument: Instrument
 
 
 def why_unsupported(strength: Strength, k: int) -> str:
-    """Return a clause that says why the instrument is too weak to support an estimate at the k-th event time."""
+    """Return a clause that says why the instrument is too weak to support an estimate at the k-th event time.
+
+    The reasons are tried in turn: too few at risk in an arm; no positive gap (the proportion treated in the
+    experimental arm, minus that in control); and too small an F statistic, which is that gap squared over its variance.
+    """
     fewest = int(strength.at_risk[:, k].min())
     if fewest < FEWEST_AT_RISK:
         return f"one arm has {fewest} at risk, fewer than {FEWEST_AT_RISK}"

@@ -45,6 +45,15 @@ def effect_equation(solution: Solution, instrument: Instrument) -> Equation:
 
     Baseline centring is the case m = dLambda = 0. Under risk-set centring the derivatives of m and dLambda multiply
     sums that are zero, so they do not appear.
+
+    w is a subject's weight, E the factor that undoes their past treatment, dN their event, Y whether they are at risk,
+    and D whether they are treated. Zc is the centred instrument, m its mean in the risk set, and dLambda the hazard if
+    never treated.
+
+    A coefficient named on_X is the derivative of a time's increment with respect to X: B just before then; the
+    parameters of the model that centres the instrument; the log weight of a spell (an interval of constant treatment
+    and weight) that ends in an event; and the sums over the risk set, by treatment, of weight and of weight times Zc. A
+    name that ends in _z is a sum times Zc.
     """
     grid = solution.grid
     K = len(grid.times)
@@ -83,6 +92,14 @@ def baseline_equation(solution: Solution) -> Equation:
     They come from differentiating its estimating equation at each event time, in the symbols of docs/methods.md:
 
         sum w E (dN - Y (dLambda + D dB)) = 0
+
+    w is a subject's weight, E the factor that undoes their past treatment, dN their event, Y whether they are at risk,
+    and D whether they are treated. B is the cumulative hazard difference.
+
+    A coefficient named on_X is the derivative of a time's increment with respect to X: B just before then; B at that
+    time; the log weight of a spell (an interval of constant treatment and weight) that ends in an event; and the sums
+    of weight over the risk set, by treatment. The instrument is not in this equation, so its coefficients are zero or
+    None.
     """
     grid = solution.grid
     # Each of these is (2, K), for untreated and treated spells.

@@ -29,18 +29,32 @@ class Grid:
 
     @cached_property
     def starts_period(self) -> Flags:
-        """Return which spells begin at the first event time, or at a time when the dropout weights change."""
+        """Return which spells begin at the first event time, or at a time when the dropout weights change.
+
+        A spell is an interval of one subject's follow-up with constant treatment and weight. `lo` is the index of its
+        first event time, and `period_edges` lists the indices at which a period of constant dropout weights begins or
+        ends.
+        """
         is_edge = np.bincount(self.period_edges) > 0
         return is_edge[self.lo]
 
     @cached_property
     def changes_treatment(self) -> Flags:
-        """Return which spells have a different treatment from the same subject's previous spell."""
+        """Return which spells have a different treatment from the same subject's previous spell.
+
+        A spell is an interval of one subject's follow-up with constant treatment and weight. They are in order of
+        subject and time. One with lo = 0 starts at the first event time, so it has no previous spell.
+        """
         return (self.lo > 0) & (self.treated != np.roll(self.treated, 1))
 
     @cached_property
     def before_first_switch(self) -> Flags:
-        """Return which spells come before their subject's first switch of treatment."""
+        """Return which spells come before their subject's first switch of treatment.
+
+        A spell is an interval of one subject's follow-up with constant treatment and weight. A period is one of
+        constant dropout weights. Switches are counted cumulatively over all the spells, in order of subject and time. A
+        spell qualifies if the count has not risen since its subject's first spell, the one with lo = 0.
+        """
         # A spell that begins within a period was opened by a switch, even if the subject has already switched back.
         opened_by_switch = self.changes_treatment | ~self.starts_period
         switches_so_far = np.cumsum(opened_by_switch)
@@ -51,6 +65,10 @@ class Grid:
         """Return the sum of `value` over the `included` spells that are at risk at each event time, shape (2, K).
 
         Row 0 is for untreated spells, and row 1 for treated ones. Nothing is subtracted, so no digits cancel.
+
+        K is the number of event times. A spell is an interval of one subject's follow-up with constant treatment and
+        weight. A period is one of constant dropout weights, and no spell crosses from one to the next. Spells that
+        begin part-way through a period, at a switch, need a slower sum of their own.
         """
         K = len(self.times)
         # A spell that begins with its period is at risk from there to its end: a cumulative sum, taken backwards.
@@ -70,6 +88,9 @@ class Grid:
         """Return the sum of `value` over the `included` spells that end in an event at each event time, shape (2, K).
 
         Row 0 is for untreated spells, and row 1 for treated ones.
+
+        K is the number of event times. A spell is an interval of one subject's follow-up with constant treatment and
+        weight.
         """
         ended = np.flatnonzero(self.event & included)
         return sum_by_index(self._last_cell[ended], value[ended], 2 * len(self.times)).reshape(2, -1)
@@ -84,6 +105,9 @@ def event_grid(trial: Trial, tau: float, switch_acts_at_once: bool = False) -> G
     """Place the trial's spells of constant treatment and weight on its distinct event times up to `tau`.
 
     An event at the very time of a switch belongs to the old treatment or, if `switch_acts_at_once`, to the new one.
+
+    A spell is an interval of one subject's follow-up. In the result it is at risk at times[lo:hi], and one that covers
+    no event time is dropped. `period_edges` has the indices that bound the periods of constant dropout weights.
     """
     counted_event = trial.event & (trial.time <= tau)
     times = np.unique(trial.time[counted_event])

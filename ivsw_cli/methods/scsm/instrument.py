@@ -26,6 +26,9 @@ def fit_instrument(trial: Trial, allocation: float | None) -> Instrument:
 
     E(Z|L) is the known probability `allocation` or, if that is None, a logistic regression of Z on L. With no L, that
     is the proportion in the experimental arm. Raises FitError if L predicts the arm perfectly.
+
+    The result has Z - E(Z|L) for each subject, its derivative (`slope`) with respect to the regression's parameters,
+    and each subject's `influence` on those parameters. The last two let standard errors allow for the estimation.
     """
     if allocation is not None:
         no_parameters = np.empty((trial.n, 0))

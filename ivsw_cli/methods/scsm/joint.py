@@ -47,6 +47,11 @@ class JointScore:
         """Estimate the effect of treatment and a direct effect of assignment together, or raise FitError.
 
         `score` must have been prepared for a direct effect.
+
+        There are two estimating equations: one weighted by the arms' difference in the proportion treated, and one
+        unweighted. If one minus their squared correlation at zero is below SMALLEST_CONTRAST, they are all but the same
+        equation, and cannot separate two effects. The search is limited to WIDEST_SEARCH times the event rate, and to
+        half the largest effect at which the score can be computed accurately.
         """
         self._score = score
         self._bound = min(WIDEST_SEARCH * score.event_rate, score.largest_effect / 2)  # on either effect's size
@@ -104,6 +109,9 @@ class JointScore:
         `value`.
 
         The search covers five conditional standard deviations either side of the other effect's conditional mean.
+
+        Effect 0 is that of treatment, and effect 1 the direct effect of assignment. The statistic is the joint score
+        chi-square. The conditional mean and deviation are those of the normal approximation to the two estimates.
         """
         other = 1 - parameter
         variance = self._variance
@@ -122,7 +130,11 @@ class JointScore:
         return float(minimize_scalar(statistic, bounds=bounds, options={"xatol": 1e-3 * sd}).fun)
 
     def limits(self, parameter: int, level: float) -> Limits:
-        """Return the estimate and profile confidence limits of one effect: TREATMENT_EFFECT or DIRECT_EFFECT."""
+        """Return the estimate and profile confidence limits of one effect: TREATMENT_EFFECT or DIRECT_EFFECT.
+
+        The limits are where the score statistic, minimised over the other effect, reaches the chi-square quantile on
+        one degree of freedom for the confidence `level`. The Wald margin is only the search's first guess.
+        """
         estimate = float(self.point[parameter])
         critical = critical_value(level)
         wald_margin = critical * math.sqrt(self._variance[parameter, parameter])
@@ -166,7 +178,10 @@ class JointScore:
 
 
 def _first_root(function: Callable[[float], float], first_guess: float, furthest: float) -> float | None:
-    """Return where a function that is negative at 0 first reaches zero, going outwards; None if not by `furthest`."""
+    """Return where a function that is negative at 0 first reaches zero, going outwards; None if not by `furthest`.
+
+    The distance grows by a factor of 1.4 from `first_guess` until the root is bracketed, and Brent's method refines it.
+    """
     inside = 0.0
     outside = min(first_guess, furthest)
     while function(outside) < 0:

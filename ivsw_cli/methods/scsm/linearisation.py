@@ -45,9 +45,15 @@ class Linearisation:
     def __init__(
         self, solution: Solution, instrument: Instrument, with_baseline: bool = False, shared: SharedSums | None = None
     ) -> None:
-        """Linearise the cumulative hazard difference and, if `with_baseline`, the cumulative hazard if never treated.
+        """Prepare the first-order response of the estimated curves to changes in the subjects' log weights.
 
-        To save time and memory, pass the `shared` sums of another linearisation with the same spells and instrument.
+        Standard errors and multiplier bootstrap draws both come from it. The curves are the cumulative hazard
+        difference and, if `with_baseline`, the cumulative hazard if never treated. The response is a sparse triangular
+        system, solved in a work array of `height` rows. `rows[curve, k]` is the row for a curve's change at event time
+        k.
+
+        `shared` computes those sums over subjects that do not depend on the estimate. To save time and memory, pass
+        that of another linearisation of the same data and instrument.
         """
         self.shared = shared or SharedSums(solution.grid, instrument)
         self.n, parameters = instrument.influence.shape
@@ -59,14 +65,21 @@ class Linearisation:
         self.height = self._system.height
 
     def fill_shared_sums(self, work: Floats) -> None:
-        """From the multipliers in the first n rows of `work`, compute the sums of them that go in the rows just after.
+        """Compute the sums of the subjects' multipliers that do not depend on the estimate, and store them in `work`.
 
-        Linearisations built on the same spells share these rows, so call this once for all of them.
+        `work` has a column for each draw of the multiplier bootstrap, and its first n rows hold the n subjects'
+        multipliers. The sums go in the rows just after. They are the change in the model that centres the instrument,
+        and the weighted totals over subjects who have not yet switched. Every linearisation of the same data uses them,
+        so call this once for all.
         """
         self.shared.multiply(work[: self.n], out=work[self.n : self.n + self.shared.size])
 
     def solve(self, work: Floats) -> None:
-        """Fill in the rest of `work` with the curves' response to its multipliers. Call `fill_shared_sums` first."""
+        """Fill in the rest of `work` with the curves' response to its multipliers. Call `fill_shared_sums` first.
+
+        `work` has a column for each draw of the multiplier bootstrap, and its first n rows hold the n subjects'
+        multipliers.
+        """
         self._system.solve(work)
 
     def effect_change(self, multipliers: Floats) -> Floats:
@@ -85,6 +98,8 @@ class Linearisation:
 
         It has the coefficients `on_effect` on the cumulative hazard difference at each event time, and `on_baseline` on
         the cumulative hazard if never treated.
+
+        A subject's influence is the derivative of the estimate with respect to the log of their weight.
         """
         work = np.zeros((self.height, 1))
         work[self.rows[EFFECT], 0] = on_effect
@@ -133,9 +148,13 @@ class Linearisation:
             progress(task, min(start + width, len(index)), len(index))
 
     def _influences(self, work: Floats) -> Floats:
-        """Return the subjects' influences on linear combinations of the curves, one for each column of `work`.
+        """Return the subjects' influences on linear combinations of the curves, shape (subjects, combinations).
 
-        A column holds the combination's coefficients. A subject acts directly, and through the shared sums over
+        A subject's influence is the derivative of the estimate with respect to the log of their weight. Each column of
+        `work` holds one combination's coefficients, in the rows for the curves' values, and is overwritten.
+
+        Solving the linear system backwards gives the derivatives with respect to its inputs. Those are the n log
+        weights, and then some `shared` sums of them. The chain rule passes the derivatives for the sums back to the
         subjects.
         """
         derivatives = self._system.derivatives(work)

@@ -88,6 +88,10 @@ class Scsm(Method[AnalysisSpec]):
     def fit(self, trial: Trial, options: AnalysisSpec, context: FitContext) -> Fit:
         """Estimate the cumulative hazard difference, its tests and, unless it diverges, the adjusted
         survival curves.
+
+        The result has the record for results.json, the warnings, and the fitted objects that later steps reuse. With
+        survival curves it also has functions for their restricted means, and for refitting bootstrap replicates. tau is
+        the end of the analysis period.
         """
         weighted = context.reweighted(trial, self.name)
         analysed = without_single_arm_strata(weighted, options)

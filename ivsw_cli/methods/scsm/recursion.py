@@ -26,6 +26,7 @@ class Diverged(FitError):
     """The recursion diverged at the event time whose index is `step`."""
 
     def __init__(self, step: int) -> None:
+        """Record that the cumulative hazard difference diverged at the event time whose index is `step`."""
         super().__init__(
             "The estimate of the cumulative hazard difference B(t) diverges before tau. Choose an earlier analysis.tau."
         )
@@ -62,16 +63,23 @@ class Solution:
 
     @property
     def growth(self) -> Floats:
-        """Return exp(d B) just before each event time, for treatment d = 0 and 1, shape (2, K).
+        """Return exp(d B) just before each event time, for treatment d = 0 and 1, shape (2, event times).
 
-        B is the cumulative hazard difference. A spell's weight in the estimating equation is `spell_weight` times this.
+        B is the cumulative hazard difference, so row 0 is all ones. Multiplying a subject's `spell_weight` by the row
+        for their current treatment gives their weight in the estimating equation, which undoes the effect of past
+        treatment.
         """
         effect_before = np.concatenate(([0.0], self.effect[:-1]))
         return np.exp(np.outer((0.0, 1.0), effect_before))
 
     @property
     def total_at_risk(self) -> Floats:
-        """Return the total weight at risk at each event time, with each subject's past treatment undone, shape (K,)."""
+        """Return the total weight at risk at each event time, with each subject's past treatment undone, shape (K,).
+
+        K is the number of event times. `at_risk_sums[:, 0]` has the sums of weight over the untreated and the treated.
+        `growth` multiplies the second by exp(cumulative hazard difference), which makes up for the events that
+        treatment has caused or prevented so far.
+        """
         return (self.growth * self.at_risk_sums[:, 0]).sum(axis=0)
 
     @property
@@ -80,6 +88,10 @@ class Solution:
 
         Each is the weight of the events, less the part that treatment explains, over the weight at risk. In the symbols
         of docs/methods.md, dLambda = sum w E (dN - Y D dB) / sum w E Y.
+
+        K is the number of event times. w is the weight, E the factor that undoes past treatment, dN the event, Y being
+        at risk, D being treated, and dB the increment of the cumulative hazard difference. Index 0 on the sums' second
+        axis selects the plain sums of weight, without the instrument.
         """
         growth = self.growth
         at_risk = growth * self.at_risk_sums[:, 0]  # untreated, treated
@@ -100,6 +112,10 @@ def solve_steps(grid: Grid, centred: Floats, risk_set_centring: bool, assumed_st
     risk set, weighted by w E. Given `assumed_steps` (K,), those steps are taken instead, and the sums are those under
     that hypothesis. Either way, a step with a very small denominator is zero. Raises Diverged if an exponent grows too
     large.
+
+    Within a spell (an interval of constant treatment and weight), E = exp(offset + D B), and the offset is fixed. So it
+    is enough to keep sums over the untreated and the treated, and to multiply the second by exp(B). Besides the steps,
+    the result has those sums, m and the denominators, which the variance needs.
     """
     K = len(grid.times)
     centred_by_spell = centred[grid.subject]
@@ -166,9 +182,15 @@ class _SpellsAfterSwitch:
     """
 
     def __init__(self, grid: Grid, centred: Floats, event_sums: list[list[list[float]]]) -> None:
-        """List when each spell after a switch opens and closes. `centred` is the instrument, by spell.
+        """List when each spell from a subject's first switch onwards joins and leaves the risk set.
 
-        `event_sums` is indexed by treatment, power of the instrument and event time. Each spell adds its event to that.
+        A spell is an interval of one subject's follow-up with constant treatment and weight. `centred` has the centred
+        instrument of every spell. A spell's weight is multiplied by exp(offset), which carries the effect of earlier
+        treatment, and is not known until the spell opens. `_is_first` marks the spell that the subject's first switch
+        opens. `_event_time` is -1 if there is no event.
+
+        `event_sums[treatment][j][time]` sums the events' weights (j = 0), or their weights times the instrument (j =
+        1). It is changed in place: each spell adds its event when it opens.
         """
         self._grid = grid
         self._event_sums = event_sums
@@ -195,6 +217,10 @@ class _SpellsAfterSwitch:
         `effect` is the cumulative hazard difference B just before that time. In a spell with treatment d, past
         treatment is undone by the factor exp(offset + d B). That must not jump at a switch, which decides each new
         spell's offset.
+
+        A spell is an interval of one subject's follow-up with constant treatment and weight. `_is_first` marks the one
+        opened by their first switch, before which the offset is 0. A spell that will end in an event also adds its
+        weight (index 0), and its weight times the centred instrument (index 1), to the sums of events at that time.
         """
         for spell in self._closing.get(k, ()):
             running_sum = self.treated if self._treatment[spell] else self.untreated
@@ -219,9 +245,11 @@ class _SpellsAfterSwitch:
                 self._event_sums[treatment][1][event_time] += weight_z
 
     def spell_weights(self) -> Floats:
-        """Return every spell's weight times exp(offset), once all have opened.
+        """Return every spell's weight times exp(offset). Call this after the last event time.
 
-        Before a first switch the offset is 0.
+        A spell is an interval of one subject's follow-up with constant treatment and weight. Its offset carries the
+        effect of the subject's earlier treatment. Before their first switch that is 0, so only the spells after one
+        (`_index`) differ from their plain weights.
         """
         weights = self._grid.weight.copy()
         weights[self._index] = self._weight

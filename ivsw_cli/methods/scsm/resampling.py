@@ -51,9 +51,11 @@ class Process:
     line: Line | None = None  # if given, each draw's own beta t is subtracted from it
 
     def draws(self, work: Floats, time_sets: Iterable[Ints]) -> Iterator[Floats]:
-        """Yield the multiplier draws at each set of event times, shape (times, draws), from the solved array `work`.
+        """Yield the multiplier bootstrap's draws of the cumulative effect at each set of event times: (times, draws).
 
-        For the test of a constant effect, each draw has its own fitted line, beta * t, subtracted.
+        `work` is the solved linear system. It has a column for each draw, and `rows` says which of its rows hold the
+        curve. For the test of a constant effect there is a `line`, and each draw has its own beta * t subtracted. Its
+        beta, the constant hazard difference, is the sum of the draw's values times `beta_weights`.
         """
         rows = self.system.rows[EFFECT]
         if self.line is None:
@@ -101,6 +103,9 @@ class ResampledProcess:
         """Test an observed curve by its largest distance from zero, both as it is and in standard errors.
 
         `maxima` (2, draws) holds those two statistics for each multiplier draw, and `paths` some whole draws.
+
+        The result has the observed curve, the test by plain distance (`sup`), the test in standard errors (None if no
+        time has one), the draws' standardised maxima, which give the uniform band, and the paths, for a figure.
         """
         plain_maxima, standardised_maxima = maxima
         distance = np.abs(process.observed)
@@ -119,6 +124,11 @@ def resample(
 
     All the curves share the same multipliers, which depend only on the seed. The first few draws are kept whole, at the
     event times `reported`.
+
+    A draw is the sum over subjects of a random multiplier times their influence on the curve. Draws are made in
+    batches, as the columns of `work`, whose first rows hold the multipliers. Solving a process's linear system fills in
+    the other rows, and consecutive processes with the same system reuse that. Each draw is reduced to two maxima over
+    time, of its absolute value and of that in standard errors, with which the observed curve is compared.
     """
     first_system = processes[0].system
     width = batch_width(first_system.n)
@@ -165,10 +175,14 @@ class _TimeChunk(NamedTuple):
 
 
 def _time_chunks(process: Process, width: int) -> list[_TimeChunk]:
-    """Divide the event times that a process needs into short runs, for batches of `width` multiplier draws.
+    """Divide event times into runs short enough that a batch of `width` bootstrap draws stays in the processor's cache.
 
-    A process that is tested needs every event time. One that only gives the band needs those at which it is
-    standardised.
+    A run has at most CELLS values. A full run's length is a multiple of FOLD, which makes its maxima quicker to find. A
+    `process` (a curve and its draws) that is tested needs every event time. One that only gives the confidence band
+    needs just those at which it is divided by its standard error.
+
+    Each chunk has its times, the positions among them that are standardised, and 1 / se at those, repeated `width`
+    times.
     """
     length = CELLS // width // FOLD * FOLD
     needed = np.arange(len(process.observed)) if process.tested else process.standardised_at

@@ -52,6 +52,11 @@ class _StratumScore:
 
         `centred` is each subject's centred instrument. `switcher_effect` is the dose that treated time in the control
         arm counts as. `with_direct_effect` prepares for an effect of assignment itself.
+
+        A spell is an interval of one subject's follow-up with constant treatment and weight. Follow-up is cut wherever
+        any spell ends. The gap in an interval is the proportion treated in the experimental arm minus that in control,
+        or 0 if that is negative. The stratum is informative if some event falls where the gap is positive. A subject's
+        cumulative dose at time t within a spell is its exposure intercept plus dose * t.
         """
         spells = trial.weighted_spells
         self.n = trial.n
@@ -95,7 +100,13 @@ class _StratumScore:
         self._event_cell = group[self._event_spell] * intervals + self._event_interval
 
     def _sum_at_risk(self, value: Floats) -> Floats:
-        """Return the sum of `value` over the spells at risk, by group of spells and interval: (groups, intervals)."""
+        """Return the sum of `value` over the spells at risk, by group of spells and interval: (groups, intervals).
+
+        A spell is an interval of one subject's follow-up with constant treatment and weight. A group is the spells with
+        one dose of treatment and, if there is a direct effect, one arm. `_lo` and `_hi` bound each spell's time
+        intervals, on one axis that has the groups end to end. Accumulating backwards in time, a spell is added at its
+        end and subtracted at its start.
+        """
         groups = len(self._dose_of_group)
         size = groups * (len(self._length) + 1)
         change = (sum_by_index(self._hi, value, size) - sum_by_index(self._lo, value, size)).reshape(groups, -1)
@@ -104,6 +115,10 @@ class _StratumScore:
     def _sum_while_at_risk(self, value: Floats) -> Floats:
         """Return each spell's sum of its own group's `value` (groups, intervals), over the intervals when it is at
         risk.
+
+        A spell is an interval of one subject's follow-up with constant treatment and weight. A group is the spells with
+        one dose of treatment and, if there is a direct effect, one arm. `_lo` and `_hi` index the flattened cumulative
+        sums, so they already select the spell's group.
         """
         cumulative = np.zeros((len(value), value.shape[1] + 1))
         value.cumsum(axis=1, out=cumulative[:, 1:])
@@ -116,6 +131,11 @@ class _StratumScore:
         It is the sum over intervals of gap * e * (Zc - mean Zc) * (r - mean r). Zc is the centred instrument, e the
         weight that undoes past treatment, and r the event less the hazard that treatment and any `direct_effect` of
         assignment add. The gap is the arms' difference in the proportion treated or, unless `by_gap`, 1.
+
+        e is the subject's weight times exp(beta * cumulative dose + any direct effect so far), at the interval's
+        midpoint, and the means are weighted by e. The sums run over spells (intervals of constant treatment and
+        weight), in groups that share a dose and so a rate of growth of e. Each term is an observed part, at the event,
+        less an expected part.
         """
         intervals = len(self._length)
         added_rate = beta * self._dose_of_group + direct_effect * self._arm_of_group
@@ -188,6 +208,10 @@ class RobustScore:
         weights the equation stays as observed. `with_direct_effect` prepares for an effect of assignment itself. With
         `within_strata`, the gap and the means are taken within each stratum. Raises FitError if no event is
         informative.
+
+        An event is informative if the experimental arm is then more treated than control. `event_rate`, the higher of
+        the arms' rates, sets the scale of the search. `largest_effect` keeps effect * time below LARGEST_EXPONENT,
+        beyond which the exponential weights lose too many digits.
         """
         self._n = trial.n
         self._members = _strata_with_both_arms(trial) if within_strata else [np.arange(trial.n)]
@@ -234,8 +258,11 @@ class RobustScore:
         return self._statistic(beta, direct_effect).z
 
     def _statistic(self, beta: float, direct_effect: float) -> _Statistic:
-        """Return z = sum U / sqrt(sum U^2) over the subjects' terms U, and the effective number of them in its
-        variance.
+        """Return the standardised score z = sum U / sqrt(sum U^2), and the effective number of subjects behind it.
+
+        U is each subject's term at the hazard difference `beta` and this direct effect of assignment. The effective
+        number is (sum U^2)^2 / sum U^4. When it is small, a few subjects dominate the variance and z cannot be trusted.
+        Both are 0 if there is no variance.
         """
         terms = self.contributions(beta, direct_effect)
         squares = terms * terms
@@ -257,10 +284,14 @@ class RobustScore:
         return self._search(lambda direct_effect: self._statistic(0.0, direct_effect), level)
 
     def _search(self, statistic: Callable[[float], _Statistic], level: float) -> Inversion:
-        """Return the roots and the confidence set of a score `statistic` that falls as its argument, a hazard, grows.
+        """Return the roots and the `level` confidence set of a score that falls as its argument, a hazard, grows.
 
-        The grid runs outwards from zero, in steps that lengthen. On each side it stops once the test has rejected and
-        two event rates have been covered, or too few subjects carry the variance, or the widest search is reached.
+        A grid is built outwards from zero on each side. It starts with about STEPS_PER_RATE points for each multiple of
+        the event rate, and the steps then lengthen. `rejected` means that z has passed the critical value in the
+        direction expected on that side. After that, the side ends once ALWAYS_SEARCHED event rates are covered and |z|
+        is still significant. It ends sooner if fewer than FEWEST_SUBJECTS effectively carry the variance, since z could
+        then show false roots. In any case it ends at WIDEST_SEARCH event rates, or at the largest effect that can be
+        computed.
         """
         statistic = cache(statistic)
         critical = critical_value(level)

@@ -49,7 +49,11 @@ def curve_tests(trial: Trial, effect: CurveEstimate, settings: AnalysisSpec, uni
 
 
 def robust_section(robust: RobustEstimate | None, reason: str | None) -> RobustEffect:
-    """Return the record of the constant hazard difference from the score test or, if there is none, of the `reason`."""
+    """Return the record of the constant hazard difference from the score test or, if there is none, of the `reason`.
+
+    The confidence set is the values that the score test does not reject. `pieces` lists its disjoint intervals, and
+    `interval` names its shape. `information_until` is the time by which 90% of the information has accrued.
+    """
     if robust is None:
         return RobustEffect(
             estimate=None,
@@ -97,7 +101,11 @@ def _test_record(test: ResampledTest | None) -> MultiplierTest:
 
 
 def horizon_section(trial: Trial, effect: CurveEstimate, settings: AnalysisSpec, unit: str | None) -> Horizon:
-    """Return the record of how tau, the end of the curve, was chosen, and of the instrument's strength up to then."""
+    """Return the record of how tau, the end of the curve, was chosen, and of the instrument's strength up to then.
+
+    An event time is supported if the randomised arm still predicts treatment well enough there. The gap is the
+    proportion treated in the experimental arm, minus that in control.
+    """
     strength = effect.strength
     up_to_tau = strength.time <= effect.tau
     unsupported = strength.time[up_to_tau & ~strength.supported]
@@ -162,6 +170,9 @@ def curve_section(trial: Trial, effect: CurveEstimate, settings: AnalysisSpec) -
 def _point(effect: CurveEstimate, time: float, reported_as: float, level: float) -> Point:
     """Return the cumulative hazard difference and survival ratio at `time`, with pointwise and uniform confidence
     limits.
+
+    The point is labelled with the time `reported_as`, which is as the user wrote it. It is empty past the end of the
+    curve. It has uniform limits only if the latest event time up to `time` lies within the band.
     """
     value = effect.at(time, level)
     if value is None:

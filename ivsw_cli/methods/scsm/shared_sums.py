@@ -23,11 +23,16 @@ class SharedSums:
     """A dense matrix M of shape (size, n), such that the sums are M @ g."""
 
     def __init__(self, grid: Grid, instrument: Instrument) -> None:
-        """Build the matrix that takes the subjects' multipliers to the sums that all linearisations share.
+        """Build the matrix that turns the subjects' bootstrap multipliers into sums that are free of the estimate.
 
-        Its first rows are the influences on the instrument's parameters. Then each period of constant dropout weights
-        has four, by treatment and by power of the centred instrument, for the weight that unswitched spells add at its
-        start.
+        It has a column for each subject. Its first rows are their influences on the parameters of the model that
+        centres the instrument. Then each period of constant dropout weights has four rows: untreated and treated, each
+        as a plain weight (power 0) and times the centred instrument (power 1). These hold the change in the subject's
+        weight at the start of the period, if they have not yet switched. In the first period that is their whole
+        weight.
+
+        The matrix is stored in panels of PANEL subjects. Subjects are in order of exit, so a panel can leave off the
+        rows of late periods, which would be all zero.
         """
         n, parameters = instrument.influence.shape
         periods = len(grid.period_edges) - 1
@@ -53,12 +58,20 @@ class SharedSums:
             self._panels.append((subjects, panel))
 
     def multiply(self, multipliers: Floats, out: Floats) -> None:
-        """Set `out` to M @ `multipliers`, where the matrix M is held as panels of consecutive subjects."""
+        """Set `out` to M @ `multipliers`, where the matrix M is held as panels of consecutive subjects.
+
+        M turns the subjects' bootstrap multipliers (subjects, draws) into weighted sums of them. A panel leaves off its
+        trailing rows of zeros.
+        """
         out[:] = 0.0
         for subjects, panel in self._panels:
             out[: len(panel)] += panel @ multipliers[subjects]
 
     def add_transposed_product(self, coefficients: Floats, out: Floats) -> None:
-        """Add M.T @ `coefficients` to `out`, where the matrix M is held as panels of consecutive subjects."""
+        """Add M.T @ `coefficients` to `out`, where the matrix M is held as panels of consecutive subjects.
+
+        M turns the subjects' log weights into sums, so this passes derivatives with respect to the sums back to the
+        subjects. A panel leaves off its trailing rows of zeros.
+        """
         for subjects, panel in self._panels:
             add_product(out[subjects], panel, coefficients[: len(panel)])

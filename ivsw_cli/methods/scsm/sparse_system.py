@@ -52,6 +52,13 @@ def build_system(
 
     There is one curve for each of `equations`, and `parameters` is the size of the model for the instrument. Also
     return the rows of the system's work array that hold the curves, shape (equations, event times).
+
+    The unknowns are the variables of a triangular linear system: the first-order changes in the estimator's quantities
+    when the subjects' log weights change. Its inputs are the changes in those log weights, followed by the `shared`
+    sums of them. `links` are the coefficients of unknowns on earlier unknowns, and `input_terms` those on inputs.
+
+    A spell is an interval of one subject's follow-up with constant treatment and weight. h is the change in its log
+    weight, d its treatment, and B the cumulative hazard difference.
     """
     grid = solution.grid
     unknowns = _number_unknowns(grid, equations, parameters)
@@ -83,10 +90,18 @@ def build_system(
 
 
 def _number_unknowns(grid: Grid, equations: list[Equation], parameters: int) -> Unknowns:
-    """Put the unknowns of the linearised estimator in an order in which each depends only on earlier ones.
+    """Number the unknowns of the linearised estimator, in an order in which each depends only on earlier ones.
 
-    The instrument's `parameters` come first. Then each event time has the spells that a switch opens then, the running
-    sums over the risk set if the time is a checkpoint, and one value for each of `equations`.
+    The unknowns are the variables of a triangular linear system: the first-order changes in the estimator's quantities
+    when the subjects' log weights change. Those for the instrument model's `parameters` come first. Then each event
+    time has:
+
+        1. the log weight of each spell (interval of constant treatment and weight) that a switch opens then;
+        2. at a checkpoint, the running sums over the risk set, by treatment and by power (0 or 1) of the instrument;
+        3. the value of each curve in `equations`.
+
+    To keep the system small, checkpoints are only every STRIDE-th event time, and wherever the dropout weights change.
+    The result gives the position of each unknown. A spell before its subject's first switch has none, and gets -1.
     """
     K = len(grid.times)
     needed_sums = [
@@ -124,7 +139,16 @@ def _number_unknowns(grid: Grid, equations: list[Equation], parameters: int) -> 
 
 
 def _recursion_entries(equations: list[Equation], unknowns: Unknowns) -> Iterator[Entries]:
-    """Yield the sparse coefficients by which each curve and each running sum depends on the earlier unknowns."""
+    """Yield the sparse coefficients by which each curve and each running sum depends on the earlier unknowns.
+
+    The unknowns are the variables of a triangular linear system: the first-order changes in the estimator's quantities
+    when the subjects' log weights change. `unknowns` gives their positions. An `Entries` lists rows, columns and
+    values: the unknown in the row gains value times the quantity in the column.
+
+    Curve 0 is the cumulative hazard difference. An equation's on_X is the coefficient of X in that curve's increment.
+    The running sums over the risk set are unknowns only at some event times, called checkpoints. A curve reads those at
+    the latest one.
+    """
     # Every curve and every running sum carries its own last value forward.
     for rows in (*unknowns.curves, *unknowns.risk_sums.values()):
         yield Entries(rows[1:], rows[:-1], np.ones(len(rows) - 1))
@@ -147,10 +171,17 @@ def _recursion_entries(equations: list[Equation], unknowns: Unknowns) -> Iterato
 def _shared_sum_entries(
     grid: Grid, unknowns: Unknowns, shared: SharedSums, subjects: int, parameters: int
 ) -> Iterator[Entries]:
-    """Yield the sparse coefficients that copy the `shared` sums, which follow the subjects among the inputs, into
-    unknowns.
+    """Yield the sparse coefficients that feed the precomputed `shared` sums into the linearised estimator.
 
-    They give the instrument's parameters, and add to each running sum at the start of each period of constant weights.
+    The unknowns are the variables of a triangular linear system: the first-order changes in the estimator's quantities
+    when the subjects' log weights change. Its inputs are one for each of the `subjects`, and then the shared sums. An
+    `Entries` lists rows, columns and values: the unknown in the row gains value times the quantity in the column.
+
+    The first shared sums are the changes in the instrument model's `parameters`, and are copied to the first unknowns.
+    The rest are the weight that subjects who have not switched add at the start of each period of constant dropout
+    weights. Each goes to the running sum over the risk set for its treatment and power (0 or 1) of the instrument. The
+    running sums over the risk set are unknowns only at some event times, called checkpoints. The start of a period is
+    always one.
     """
     yield Entries(np.arange(parameters), subjects + np.arange(parameters), np.ones(parameters))
     period_checkpoints = np.cumsum(unknowns.is_checkpoint)[grid.period_edges[:-1]] - 1
@@ -165,6 +196,11 @@ def _spell_entries(solution: Solution, equations: list[Equation], unknowns: Unkn
     A spell contributes through its event, and by joining and leaving the risk set. One that only changes the previous
     spell's weight joins with the difference, and the previous one does not leave. The joining of spells before any
     switch is left to the shared sums.
+
+    The unknowns are the variables of a triangular linear system: the first-order changes in the estimator's quantities
+    when the subjects' log weights change. A spell is an interval of one subject's follow-up with constant treatment and
+    weight. An `Entries` lists rows, columns and values: the unknown in the row gains value times the quantity in the
+    column.
     """
     grid = solution.grid
     ended = np.flatnonzero(grid.event)
@@ -192,6 +228,11 @@ def _risk_set_change_entries(
     Each of `changes` is an event time, a spell, and the weight that it adds to the risk set from then on. It enters the
     running sums at the next checkpoint (a time at which those sums are unknowns), and the equations directly until
     then.
+
+    The unknowns are the variables of a triangular linear system: the first-order changes in the estimator's quantities
+    when the subjects' log weights change. A spell is an interval of one subject's follow-up with constant treatment and
+    weight. The running sums are of weight (power 0), and of weight times the centred instrument (power 1).
+    `on_risk_sums` has their coefficients in each curve's increment.
     """
     time, spell, weight = changes
     centred = solution.centred[spell]

@@ -93,6 +93,9 @@ def unstable_times(strength: Strength, solution: Solution) -> Floats:
 
     It should be about the weight at risk times the covariance of arm and treatment. Under baseline centring it also
     depends on how many remain in each arm, so it can vanish while the arms still differ widely in treatment.
+
+    It counts as small below SMALLEST_SHARE_OF_IMPLIED times that product. The estimator divides by it, so the curve may
+    swing widely from such a time.
     """
     K = len(solution.denominator)
     implied = strength.covariance[:K] * solution.total_at_risk

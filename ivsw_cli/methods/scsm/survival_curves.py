@@ -61,6 +61,8 @@ def rmst_difference_influence(adjusted: AdjustedSurvival, observed: Ints, analys
 
     `observed` and `analysed` identify the subjects of the whole trial, and those whom the model used, by their position
     in the input. The result is in the order of `observed`, and is zero for anyone who was left out.
+
+    A subject's influence is the derivative of the estimate with respect to the log of their weight.
     """
     by_input_position = np.zeros(observed.max() + 1)
     by_input_position[analysed] = adjusted.until(until).influences.difference
