@@ -48,12 +48,18 @@ class Inversion:
 
     @property
     def lower(self) -> float | None:
-        """Return the confidence set's lowest value, or None if the set is empty or runs past the search."""
+        """Return the confidence set's lowest value, or None if the set is empty or runs past the search.
+
+        `pieces` lists the set's disjoint intervals in ascending order, each as (lower, upper).
+        """
         return self.pieces[0][0] if self.pieces else None
 
     @property
     def upper(self) -> float | None:
-        """Return the confidence set's highest value, or None if the set is empty or runs past the search."""
+        """Return the confidence set's highest value, or None if the set is empty or runs past the search.
+
+        `pieces` lists the set's disjoint intervals in ascending order, each as (lower, upper).
+        """
         return self.pieces[-1][1] if self.pieces else None
 
     @property
@@ -62,7 +68,10 @@ class Inversion:
         return float(self.grid[0]), float(self.grid[-1])
 
     def contains(self, *values: float) -> bool:
-        """Return whether one interval of the confidence set holds all of these values."""
+        """Return whether one interval of the confidence set holds all of these values.
+
+        `pieces` lists those intervals. A limit of None lies beyond the range searched, and counts as unbounded.
+        """
         for low, high in self.pieces:
             if all((low is None or low <= value) and (high is None or value <= high) for value in values):
                 return True
@@ -108,6 +117,8 @@ def invert_test(statistic: Statistic, grid: Floats, critical: float, z: Floats |
 
     The search covers the ascending `grid`, and can miss features narrower than its spacing. `z` is the statistic on the
     grid, if the caller already has it.
+
+    The result's `pieces` are the set's disjoint intervals, each as (lower, upper). It also keeps the grid and `z`.
     """
     if z is None:
         z = np.array([statistic(parameter) for parameter in grid.tolist()])
@@ -123,7 +134,11 @@ def invert_test(statistic: Statistic, grid: Floats, critical: float, z: Floats |
 
 
 def _on_grid(statistic: Statistics, grid: Floats) -> Floats:
-    """Return every replicate's statistic at every grid point, shape (grid points, R)."""
+    """Return every replicate's statistic at every grid point, shape (grid points, R).
+
+    R is the number of bootstrap replicates. `statistic` takes a parameter value and a selection of replicates, which
+    here is all of them.
+    """
     return np.array([statistic(np.array([parameter]), slice(None)) for parameter in grid.tolist()])
 
 
@@ -174,7 +189,12 @@ class RootScan:
     """
 
     def __init__(self, statistic: Statistics, grid: Floats, values: Floats | None = None) -> None:
-        """Scan the statistics along `grid`. `values` (grid points, R) are those statistics, if the caller has them."""
+        """Find where each of R bootstrap replicates' statistics changes sign along the `grid` of parameter values.
+
+        `values` (grid points, R) are the statistics, if the caller already has them. Points at which one is zero or NaN
+        are skipped. A crossing is recorded at the first grid point after it, and `count` is each replicate's number of
+        crossings.
+        """
         self._statistic = statistic
         self._grid = grid
         self.values = _on_grid(statistic, grid) if values is None else values
@@ -193,6 +213,10 @@ class RootScan:
         """Return the middle one of each replicate's roots, to within `width`; NaN where it has none.
 
         `candidate` is a root of each that is already known. It is kept if it is the middle one, which saves a search.
+
+        A root is a change of sign between grid points. With an even number, the higher of the middle two is taken. The
+        candidate counts as that root if it lies within SAME_ROOT of its grid interval. Otherwise the interval is
+        bisected.
         """
         after_root = np.argmax(self.crossings_so_far > self.count // 2, axis=0)
         low = self._grid[self._previous[after_root, self._replicates]]
@@ -216,6 +240,9 @@ class RootScan:
         """Return each replicate's root nearest zero, interpolated linearly between grid points; NaN where it has none.
 
         `candidate` is a root of each that is already known more precisely. It is kept if it is that same root.
+
+        Roots within SAME_ROOT of each other count as the same. `_crossed` marks the grid points just after a change of
+        sign, and `_previous` gives the last earlier point at which the statistic was neither zero nor NaN.
         """
         low = self._grid[self._previous]
         high = self._grid[:, None]

@@ -35,7 +35,11 @@ class Maximum:
 
     @property
     def undetermined(self) -> Flags:
-        """Return which coefficients have so large a variance that the data do not determine them, shape (R, p)."""
+        """Return which coefficients have so large a variance that the data do not determine them, shape (R, p).
+
+        R is the number of fits, and p of coefficients. The covariates are standardised, so one limit, LARGEST_VARIANCE,
+        suits them all. A variance of NaN counts as too large.
+        """
         return ~(self._coefficient_variances < LARGEST_VARIANCE)
 
     @property
@@ -48,6 +52,10 @@ class Maximum:
 
         Such a coefficient has a huge variance, which collinearity and outliers do not explain. `design` (rows, columns)
         holds the covariates of the model's first parameters, and each of its rows occurs `count` times.
+
+        Separation means that the likelihood keeps rising as the coefficient goes to infinity. Huge means at least
+        LARGEST_VARIANCE. Where collinearity and outliers inflate the variance more than tenfold, that limit is
+        multiplied by a tenth of the inflation.
         """
         variance = self._coefficient_variances[0, : design.shape[1]]
         undetermined = ~(variance < LARGEST_VARIANCE)
@@ -76,6 +84,12 @@ def maximise(evaluate: Evaluate, start: Floats, precise: bool) -> Maximum:
 
     `evaluate` gives the log-likelihood, score and information of the replicates that are still searching. No replicate
     depends on another. Unless `precise`, the search stops when the error is about 0.001 standard errors.
+
+    R is the number of replicates, and p of parameters. The result has the estimates (NaN for a replicate that fails, or
+    takes more than MOST_STEPS), their inverse information, and whether any took more than CAREFUL_STEPS.
+
+    No parameter moves more than LONGEST_STEP at once. After CAREFUL_STEPS that limit doubles at each step, since some
+    fits need very large coefficients. A tiny ridge keeps the information invertible, as when a category is absent.
     """
     replicates, parameters = start.shape
     estimate = start.copy()
@@ -137,6 +151,9 @@ def _has_converged(step: Floats, score: Floats, length: Floats, precise: bool) -
 
     `length` is the step's largest entry. A long step with a negligible gain means that the likelihood only approaches
     its bound, as under separation, and it has a tolerance of its own.
+
+    The gain is step'score, which is the squared length of the step in standard errors. A step is long if it moves a
+    parameter by more than 0.02. The tolerances are tighter for a `precise` fit.
     """
     gain = np.abs((step * score).sum(axis=1))
     near_maximum = 1e-15 if precise else 1e-3

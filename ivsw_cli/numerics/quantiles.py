@@ -17,9 +17,10 @@ BINS = DOUBLINGS << BIN_BITS
 
 
 def counted_quantiles(values: Floats, count: Floats, probability: float | Floats) -> Floats:
-    """Return the quantile of each column of `values` (rows, R), where each value occurs `count` times.
+    """Return the quantile of each column of `values` (rows, columns), where each value occurs `count` times.
 
-    It is R's default quantile (type 7) of the repeated values. A single column may be given several probabilities.
+    It interpolates linearly between order statistics of the repeated values, as the R language does by default (type
+    7). A single column may be given several probabilities.
     """
     order = np.argsort(values, axis=0)
     columns = np.arange(values.shape[1])
@@ -44,6 +45,9 @@ def condense_for_quantiles(
     `shape` is that of the whole stream. A short stream is returned whole. A long column is read twice: once to put it
     into narrow bins, and once to collect the exact values in the bins that hold a quantile. Every other bin is replaced
     by its mean.
+
+    Each call of `stream` yields the same positive values and their frequencies, in batches of shape (rows, replicates).
+    Short means at most MOST_HELD rows. A stream with several columns is also returned whole.
     """
     rows, replicates = shape
     if rows <= MOST_HELD or replicates > 1:
@@ -73,6 +77,9 @@ def _bin_of(values: Floats) -> Ints:
     """Return the number of each positive value's bin, on a roughly logarithmic scale that keeps their order.
 
     Positive floats sort as their bits do, so the bin is the exponent followed by the first BIN_BITS of the mantissa.
+
+    Each doubling of the value has 2^BIN_BITS bins. The BINS bins cover DOUBLINGS doublings, centred on 1, and a
+    value outside them goes in the first or last.
     """
     mantissa_bits = 52
     exponent_bias = 1023

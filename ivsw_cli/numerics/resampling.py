@@ -33,6 +33,10 @@ class Resampling:
         Subjects are drawn within arm and stratum if those cells are large enough. Otherwise the small strata are
         pooled. Pooling breaks them up, which overstates the variance of a stratified hazard ratio. So for such a ratio
         (`for_ratio`), small strata are drawn whole if there are many of them.
+
+        Large enough means an average of SMALL_CELL subjects, a small stratum has fewer than twice that, and many means
+        at least MANY_STRATA. A unit is what is drawn: a subject, or a whole small stratum. The result has the scheme's
+        name, the group within which each unit is drawn, each subject's unit, and who is drawn with their whole stratum.
         """
         subjects = np.arange(len(arm))
         cell = 2 * stratum + arm
@@ -51,7 +55,11 @@ class Resampling:
         return cls("small-strata-whole", group=group, unit=unit, in_whole_stratum=in_small_stratum)
 
     def counts(self, seed: int, batch: range) -> Floats:
-        """Return how often each subject is drawn in this batch of bootstrap replicates, shape (subjects, R)."""
+        """Return how often each subject is drawn in this batch of bootstrap replicates, shape (subjects, R).
+
+        `batch` is the range of the R replicates' numbers. Units (subjects, or whole small strata) are drawn with
+        replacement within their `group`, and each subject takes the count of their `unit`.
+        """
         return resample_counts(self.group, seed, batch.start, batch.stop)[self.unit]
 
 

@@ -35,6 +35,9 @@ def at_risk_sum_without_subtraction(lo: Ints, hi: Ints, value: Floats, size: int
 
     It equals `at_risk_sum`, but a very large value cannot cancel the digits of small ones. The range of a row that
     enters late is cut into aligned runs of length 1, 2, 4, ..., which costs a factor of log(size).
+
+    At each pass, `lo` and `hi` are measured in runs of the current length, and `run_of_time` says which run holds each
+    time.
     """
     enters_late = lo > 0
     total = at_risk_sum(lo[~enters_late], hi[~enters_late], value[~enters_late], size)
@@ -103,6 +106,10 @@ def without_cancellation(summing: Callable[[Floats], Floats], values: Floats, sp
     The sizes of the values differ by a factor of up to exp(`spread`). If that is large, the large values would leave
     their rounding errors in the sums of the small ones, and those errors differ between processors. So the values are
     cut into slices, each with so few bits that it is summed exactly.
+
+    Large means a `spread` above HARMLESS_SPREAD. Each slice rounds what is left of the values to the leading SLICE_BITS
+    bits of the column's largest. `summing` is linear, so the slices' results can be added. The limits 700 and -1000
+    keep the exponents within the range of a double.
     """
     if not spread > HARMLESS_SPREAD:
         return summing(values)
@@ -118,7 +125,10 @@ def without_cancellation(summing: Callable[[Floats], Floats], values: Floats, sp
 
 
 def log_spread(values: Floats) -> float:
-    """Return the log of the largest ratio between two positive values in the same column."""
+    """Return the log of the largest ratio between two positive values in the same column.
+
+    It measures how many digits could be lost if the values were added and then subtracted. It is 0 if none is positive.
+    """
     columns = np.ascontiguousarray(values.T)  # reducing down a narrow array is many times slower
     if not columns.size:
         return 0.0

@@ -13,6 +13,8 @@ def reported_index(times: Floats, requested: Floats) -> Ints:
 
     A short curve is reported at all its `times`. A long one is reported at an evenly spread subset, and at the last
     event time on or before each time that the user `requested`.
+
+    Short means at most ALL_TIMES_UP_TO times, and the subset has THINNED_TIMES.
     """
     if len(times) <= ALL_TIMES_UP_TO:
         return np.arange(len(times))

@@ -42,7 +42,10 @@ def concatenate_entries(parts: list[Entries]) -> Entries:
 
 
 def add_product(total: Floats, a: Floats, b: Floats) -> Floats:
-    """Do `total += a.T @ b` in one pass, and return `total`, which must be a contiguous matrix."""
+    """Do `total += a.T @ b` in one pass, and return `total`, which must be a contiguous matrix.
+
+    BLAS's dgemm works on column-major arrays, so it is given the transposes, and overwrites `total` in place.
+    """
     return dgemm(1.0, b.T, a.T, 1.0, total.T, 0, 1, 1).T
 
 
@@ -66,6 +69,14 @@ class TriangularSystem:
         """Prepare y = L y + R g, where `links` are the entries of L and `input_terms` those of R.
 
         `unknowns` and `inputs` are the lengths of y and g. `wanted` lists the unknowns that the caller will read.
+
+        L is strictly lower triangular, so each unknown y depends on the inputs g and on earlier unknowns. The unknowns
+        are divided into blocks of at most BLOCK, and each block is solved in advance as one dense matrix. An unknown's
+        slot is BLOCK * (its block) + (its position in it). Rows with more than WIDE entries are kept apart, so that the
+        blocks stay small.
+
+        The system is solved in a work array of `height` rows: the inputs, the products of R's wide rows, and then the
+        unknowns that are wanted or that a later block reads. Wanted unknown i is in row `work_row[i]`.
         """
         self._inputs = inputs
         self._wide_rows, input_terms = _separate_wide_rows(input_terms, unknowns, inputs)
@@ -90,10 +101,15 @@ class TriangularSystem:
         self._blocks = self._solve_blocks(triangles, concatenate_entries([from_inputs, from_earlier_blocks]), kept)
 
     def _solve_blocks(self, triangles: Floats, outside: Entries, kept: Flags) -> list[_Block]:
-        """Return, for each block of unknowns, the dense matrix that gives its `kept` unknowns from the rows it reads.
+        """Solve each block of the triangular system y = L y + R g in advance, as one dense matrix.
 
-        The matrix is T^-1 C. T is the block's own part of I - L, from `triangles`. C holds the block's coefficients on
-        rows of the work array, from `outside`, whose rows are the unknowns' slots.
+        The unknowns y are in blocks of BLOCK slots, and slot s is position s % BLOCK of block s // BLOCK. A block
+        satisfies T y = C v. T is its own part of I - L, whose entries below the unit diagonal are in `triangles`. v
+        holds the inputs and earlier unknowns that it reads from the work array. C has their coefficients, which
+        `outside` lists by slot and work row.
+
+        Each result says that work[start:stop] = matrix @ work[reads]. Its matrix is T^-1 C, with only the rows of the
+        slots that are `kept`. A block that keeps none is left out.
         """
         block_edges = np.arange(len(triangles) + 1)
         # Each distinct pair of a block and a work row that it reads is one column of that block's C.
@@ -120,6 +136,10 @@ class TriangularSystem:
         """Solve y = L y + R g in place: from the inputs g in the first rows of `work`, fill in the unknowns y.
 
         Any rows of `work` beyond `height` are left alone.
+
+        L is strictly lower triangular, and `work` has a column for each right-hand side. The rows of R that have many
+        entries are multiplied out first. Each block of unknowns is then a precomputed matrix times the earlier rows
+        that it reads.
         """
         if self._wide_rows is not None:
             work[self._inputs : self._first_unknown] = self._wide_rows @ work[: self._inputs]
@@ -131,6 +151,10 @@ class TriangularSystem:
 
         They are R' (I - L)'^-1 c, found by running the solution backwards. Each column of `work` holds one c, in the
         rows of the unknowns, and is overwritten. Trailing rows of zeros may be left off.
+
+        The system is y = L y + R g, with L strictly lower triangular. Going forwards, each block sets work[start:stop]
+        = matrix @ work[reads], so going backwards it adds matrix' @ work[start:stop] to work[reads]. The rows of R that
+        have many entries are applied separately, at the end.
         """
         for matrix, reads, start, stop in reversed(self._blocks):
             if start < len(work):
@@ -160,9 +184,11 @@ def _separate_wide_rows(terms: Entries, unknowns: int, inputs: int) -> tuple[spa
 
 
 def _block_slots(is_wide: Flags) -> Ints:
-    """Return each unknown's slot: BLOCK times the number of its block, plus its position in that block.
+    """Divide the unknowns of a triangular linear system into blocks of at most BLOCK, and return their slots.
 
-    A block starts when the last is full, and wherever `is_wide` changes from one unknown to the next.
+    A slot is BLOCK times the number of the block, plus the position in it. `is_wide` marks the unknowns that depend on
+    many others. A new block starts when the last is full, and wherever `is_wide` changes, so that those do not enlarge
+    the dense matrix of a block of ordinary unknowns.
     """
     index = np.arange(len(is_wide))
     last_change = np.maximum.accumulate(index * (is_wide != np.roll(is_wide, 1)))
@@ -172,6 +198,10 @@ def _block_slots(is_wide: Flags) -> Ints:
 
 
 def _block_triangles(links: Entries, blocks: int) -> Floats:
-    """Return the diagonal blocks of -L as dense matrices, shape (blocks, BLOCK, BLOCK), from L's entries in them."""
+    """Return the diagonal blocks of -L as dense matrices, shape (blocks, BLOCK, BLOCK), from L's entries in them.
+
+    L is the strictly lower triangular matrix of the system y = L y + (inputs). Each of `links` has its row and column
+    in the same block. With ones on its diagonal, each result is a block of I - L.
+    """
     flat = sum_by_index(links.row * BLOCK + links.column % BLOCK, -links.value, blocks * BLOCK**2)
     return flat.reshape(-1, BLOCK, BLOCK)
