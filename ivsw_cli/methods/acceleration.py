@@ -104,6 +104,9 @@ class CounterfactualTimes:
 
         `switcher_effect` is a sensitivity parameter: the treatment effect in the control arm's switchers, as a multiple
         of that in the experimental arm.
+
+        Subjects whose totals differ only by rounding are given identical ones, so that their counterfactual times stay
+        tied. With `recensor`, the administrative cut-offs are kept for recensoring.
         """
         self._trial = trial
         self._cutoff = recensoring_cutoffs(trial, recensor)
@@ -178,6 +181,9 @@ def sides_of_root(root: float, estimating_function: Callable[[float], float]) ->
 
     The function may jump across zero at the root. Where it crosses smoothly the two sides are equally near, and the
     lower is chosen, so that rounding does not decide.
+
+    The points are ROOT_OFFSET from the root. The upper is `chosen` only if it is nearer zero by more than
+    SMALLEST_JUMP, and the remaining one is returned as `other`.
     """
     below = root - ROOT_OFFSET
     above = root + ROOT_OFFSET
@@ -203,6 +209,9 @@ class UnswitchedComparison:
         `replicate_psi` estimates psi in each bootstrap replicate, from the counts of its subjects. `itt_z` is the
         intention-to-treat test statistic, or None if the bootstrap is to give the confidence interval. Raise FitError
         if there is no hazard ratio, or no test-based interval.
+
+        `sides` has the two values of psi just either side of the root. The estimating function can jump there, so the
+        hazard ratio at `sides.other` is kept too, to show how much the choice matters.
         """
         self._trial = trial
         self._times = times

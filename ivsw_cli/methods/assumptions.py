@@ -45,6 +45,8 @@ def sensitivity_taus(trial: Trial, spec: Spec, tau: float) -> list[float]:
 
     They are those in the spec or, under `auto`, the quartiles of the event times up to `tau` and the tertiles of later
     ones.
+
+    A time in the spec is matched to any recorded time that differs from it only by rounding.
     """
     if spec.sensitivity.tau != "auto":
         return [trial.snap_to_exit_time(time) for time in spec.sensitivity.tau]
@@ -71,7 +73,11 @@ def switcher_effects(spec: Spec) -> list[float]:
 
 
 def symmetric_round_values(reach: float) -> list[float]:
-    """Return nine round numbers, evenly spaced about zero, that extend at least as far as `reach` on each side."""
+    """Return nine round numbers, evenly spaced about zero, that extend at least as far as `reach` on each side.
+
+    There are four on each side. Their spacing is the smallest that is enough, among the round multiples in ROUND_STEPS
+    times a power of ten.
+    """
     power_of_ten = 10 ** np.floor(np.log10(reach / 4))
     multiple = next(step for step in ROUND_STEPS if step * power_of_ten * 4 >= reach * (1 - 1e-9))
     spacing = power_of_ten * multiple

@@ -160,6 +160,10 @@ class Comparator(Method[Options]):
         """Yield the name and changed spec keys of each analysis that `alternatives: auto` adds for this method.
 
         They vary its own options; the handling of ties, for the simple methods; and the adjustment for covariates.
+
+        The simple methods are those with no `assumption_family`: intention to treat, and the adjustments that fit one
+        Cox model directly. The last alternative is offered only if dropping `adjust_for` changes the hazard ratio's
+        covariates.
         """
         options = self.options_in(spec)
         for name, changed_options in self.alternative_options(trial, options):

@@ -33,7 +33,10 @@ class Replicates:
 
 
 def join_replicates(batches: Sequence[Replicates]) -> Replicates:
-    """Return several batches of bootstrap replicates as one. Their survival curves must step at the same times."""
+    """Return several batches of bootstrap replicates as one. Their survival curves must step at the same times.
+
+    Arm 0 is control, and arm 1 experimental. Any log acceleration factors are not carried over.
+    """
 
     def joined_curves(arm: int) -> CurveReplicates:
         """Return all the replicates of one arm's curve."""
@@ -68,6 +71,10 @@ class CoxRows:
     def with_all_pieces(self) -> "CoxRows":
         """Return the Cox model's rows cut wherever a weight changes, so that each has one weight, as other software
         needs.
+
+        Until then, `sample` has only each row's final interval of constant weight. `earlier` and `earlier_in_curves`
+        have the intervals before it, weighted for the Cox model and for the survival curves. A curve weight of 0 means
+        that the row is not in the curves, so any other is kept at or above LEAST_WEIGHT.
         """
         original_row, sample = expand_pieces(self.sample, self.earlier)
         _, curve_sample = expand_pieces(replace(self.sample, weight=self.curve_weight), self.earlier_in_curves)

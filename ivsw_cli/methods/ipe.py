@@ -134,6 +134,9 @@ class IpeEquation:
         gamma(psi) is the arm's coefficient in the accelerated failure time model of the times adjusted by the log
         acceleration factor psi (Branson and Whitehead 2002). `psi` is (1 or R,) and `weight` is (subjects, 1 or R).
         `precise` asks for full convergence, and `start` gives starting values.
+
+        The result has g for each fit, and the fitted parameters, to start the next fit from. Those are NaN for a fit in
+        which the data do not determine them all.
         """
         times = self._model_times(psi)
         fit = self._model.refit(times.time, times.event, weight, precise, start)
@@ -159,6 +162,9 @@ class IpeEquation:
 
         `counts` (subjects, R) is how often each subject was drawn. The estimate is the middle root of the estimating
         function, as for the observed data, or NaN if there is no root.
+
+        A root is first found by bisection from a coarse grid of BRACKET_POINTS. A scan of the full grid then finds all
+        the roots, and bisects again only if that first one is not the middle one.
         """
         weight = self._weight * counts[self._followed]
         replicate_count = counts.shape[1]
@@ -295,7 +301,11 @@ class Ipe(AccelerationMethod[IpeOptions]):
 
 
 def _irregular_cautions(record: IpeRecord, log_ratio: float) -> Iterator[Caution]:
-    """Yield a warning if IPE has several roots, or if its log hazard ratio `log_ratio` jumps notably at the root."""
+    """Yield a warning if IPE has several roots, or if its log hazard ratio `log_ratio` jumps notably at the root.
+
+    The estimating function can jump across zero at its root, so the hazard ratio is computed just to each side. A
+    notable jump is a difference above NOTABLE_JUMP on the log scale, or no hazard ratio on the other side.
+    """
     other_side = record.hazard_ratio_other_side
     several_roots = len(record.roots) > 1
     jumps = not other_side or abs(np.log(other_side) - log_ratio) > NOTABLE_JUMP

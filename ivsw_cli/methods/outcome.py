@@ -37,10 +37,13 @@ class OutcomeModel:
         """Fit the Cox model of the sample's two groups, given `covariates` by row. Raise FitError if it has no
         estimate.
 
-        `robust` asks for the sandwich variance. `curve_weight` replaces the sample's weights in the Kaplan-Meier
-        curves, and 0 leaves a row out of them. Where a weight changes within a row, the sample has the row's last
-        constant-weight piece. `earlier` and `earlier_in_curves` then hold the other pieces, weighted for the Cox model
-        and for the curves.
+        `level` is the confidence level, and `robust` asks for the sandwich variance. `curve_weight` replaces the
+        sample's weights in the Kaplan-Meier curves, and 0 leaves a row out of them. Each curve has its own rows and
+        risk sets, in the order of GROUPS: control, then experimental.
+
+        A row whose weight changes over time is cut into pieces: intervals in which the weight is constant. The sample
+        then has only each row's final piece. `earlier` and `earlier_in_curves` hold the pieces before it, weighted for
+        the Cox model and for the curves.
         """
         if curve_weight is None:
             curve_weight = sample.weight
@@ -81,6 +84,9 @@ class OutcomeModel:
     def curves(self) -> tuple[Curve, Curve]:
         """Return the weighted Kaplan-Meier curves of control and of the experimental group, each to its
         last follow-up.
+
+        They are computed as a batch of one replicate, which `first_curve` extracts. `earlier_in_curves` has the
+        previous weights of any rows whose weight changes over time.
         """
         weight = self.rows.curve_weight[:, None]
         control, experimental = self._kaplan_meier(self._group_risk_sets, weight, self.rows.earlier_in_curves)
@@ -90,11 +96,13 @@ class OutcomeModel:
     def _kaplan_meier(
         self, risk_sets: list[RiskIndex], weight: Floats, earlier: Sequence[EarlierPieces] = ()
     ) -> tuple[CurveReplicates, CurveReplicates]:
-        """Return the Kaplan-Meier curves of control and of the experimental group, for each column of `weight` (rows,
-        R).
+        """Return the weighted Kaplan-Meier curves of the control group and the experimental group.
 
-        `risk_sets` has each group's. Where a weight changes within a row, `earlier` holds its values before the last
-        change.
+        `weight` has a row for each row of data, and a column for each replicate. `risk_sets` has the risk sets of each
+        group, in the order of GROUPS: control, then experimental.
+
+        If a row's weight changes over time, `weight` covers only the time after its last change. `earlier` has the
+        weights before that. No event falls in that time, so they only add to the weight at risk.
         """
         curves = []
         for group, index, rows in zip(GROUPS, risk_sets, self._group_rows, strict=True):

@@ -81,6 +81,8 @@ def censor_at(time: Floats, event: Flags, censoring_time: Floats) -> AdjustedTim
     """Return min(time, censoring_time), and the events that remain after that censoring.
 
     `time` is (subjects, columns), `event` is (subjects,), and `censoring_time` broadcasts against `time`.
+
+    A time that passes its censoring time only by rounding (the proportion ROUNDING_TOLERANCE) is left as it is.
     """
     unchanged = time <= censoring_time * (1 + ROUNDING_TOLERANCE)
     return AdjustedTimes(time=np.where(unchanged, time, censoring_time), event=event[:, None] & unchanged)

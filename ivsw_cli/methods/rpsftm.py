@@ -69,7 +69,11 @@ class RpsftmRecord(AccelerationResult):
 
 
 def _single_root(inversion: Inversion) -> float:
-    """Return the RPSFTM's estimate of the log acceleration factor psi, or raise FitError if there is no single one."""
+    """Return the RPSFTM's estimate of the log acceleration factor psi, or raise FitError if there is no single one.
+
+    The test statistic is a step function, and may cross zero several times. If it does so an odd number of times, all
+    within one interval of the confidence set, the middle crossing is the estimate.
+    """
     if not inversion.roots:
         raise FitError(
             "The estimating function for psi, the log acceleration factor, has no root in the range searched. Widen "
@@ -128,6 +132,10 @@ class Rpsftm(AccelerationMethod[RpsftmOptions]):
         """Estimate the log acceleration factor psi by g-estimation, and compare the arms had nobody switched.
 
         If that gives no hazard ratio, the record has the reason, and still has the confidence set for psi.
+
+        The confidence set is the values of psi that the test does not reject. `pieces` lists its disjoint intervals,
+        and `interval` names its shape. The result also has the warnings, a table of z against psi and, with a hazard
+        ratio, the survival curves and the function that refits bootstrap replicates.
         """
         estimation = GEstimation(
             trial,

@@ -188,6 +188,9 @@ class GEstimation:
         `counts` (subjects, R) is how often each subject was drawn. The rule is that for the observed data: the estimate
         is the middle one of an odd number of roots, provided that |z| does not exceed `critical` between them.
         Otherwise it is NaN.
+
+        One root is first found by bisecting the whole range, to within REPLICATE_TOLERANCE. A scan of the grid then
+        counts all the roots, and bisects again only if that one is not the middle one.
         """
         weight = self._observed.weight[:, None] * counts
 
@@ -219,6 +222,9 @@ class GEstimation:
 
         `weight` is (subjects, R). `psi` has a log acceleration factor for each replicate, or one for all. During a
         bisection many replicates share a value, so the risk sets are formed once for each distinct one.
+
+        With at most FEW_PSI_VALUES distinct values, it is quicker to test every replicate at each, and then pick out
+        the results that are wanted. Otherwise each replicate is tested at its own value alone.
         """
         distinct_psi, psi_index = np.unique(psi, return_inverse=True)
         risk_sets = self._risk_sets(distinct_psi)

@@ -24,6 +24,10 @@ def standard_alternatives(method: Method[Any], spec: Spec, trial: Trial) -> Name
     """Yield the name and changed spec keys of each analysis that `alternatives: auto` runs for this primary method.
 
     The method's own come first, and then those that apply to any method.
+
+    Those end the analysis at the median event time, remove the strata, remove the weights for dropout, and adjust only
+    the control arm's switches. Each is offered only where it applies. CENSORING names the methods that stop at
+    `analysis.tau`, the end of the analysis period. Of those, one that chooses its own end is not given the median.
     """
     settings = spec.analysis
     yield from method.standard_alternatives(trial, spec)
@@ -77,6 +81,8 @@ def alternative_splines(spline_terms: int) -> NamedChanges:
 def without_each_covariate(names: list[str], covariates: tuple[str, ...]) -> NamedChanges:
     """Yield an alternative analysis for each of the first few `names`, which leaves it out of the method's
     `covariates`.
+
+    At most MOST_COVARIATES_LEFT_OUT are tried. Each item is the analysis's name, and the options that it changes.
     """
     for name in names[:MOST_COVARIATES_LEFT_OUT]:
         yield f"Without {name}", {"covariates": [other for other in covariates if other != name]}

@@ -137,7 +137,10 @@ class Switching:
             self._check_arm(arm)
 
     def _window_end(self) -> Floats:
-        """Return the last time at which each subject could switch: `switch_within` after progression, or infinity."""
+        """Return the last time at which each subject could switch: `switch_within` after progression, or infinity.
+
+        A switcher's is never before their own switch.
+        """
         if self.options.switch_within is None:
             end = np.full(self.trial.n, np.inf)
         else:
@@ -231,6 +234,9 @@ class Switching:
         They are a switcher's rows up to the switch, and all of a non-switcher's but the last. With `after_progression`,
         they must also end in the period after progression in which a switch was allowed. `arm` is True for the
         experimental arm.
+
+        A non-switcher's last row ends in their event or censoring, and so not in a decision about switching. Without
+        `after_progression`, a row is left out if it ends where it was split at the end of the allowed period.
         """
         subject = rows.subject
         before_switch = rows.start < self.switch_time[subject]
@@ -262,7 +268,12 @@ class Switching:
         return ByArm(experimental=self._arm_summary(True), control=self._arm_summary(False))
 
     def _arm_summary(self, arm: bool) -> WhoSwitched | None:
-        """Return the numbers who could switch and who did in one arm (True is experimental), or None if nobody did."""
+        """Return the numbers who could switch and who did in one arm (True is experimental), or None if nobody did.
+
+        The record also counts the switchers who switched at time 0, who switched more than once, who had no earlier
+        progression and so were given one at the switch, and who switched to another therapy. `wait` has the quartiles
+        of the time from progression to the switch.
+        """
         if arm not in self.adjusted_arms:
             return None
         trial = self.trial

@@ -16,7 +16,10 @@ LARGEST_LENGTH_VARIATION = 0.5
 
 
 def few_unswitched_cautions(switching: Switching, label: str) -> Iterator[Caution]:
-    """Yield a warning, beginning with the method's `label`, for each arm where nearly all who could switch did so."""
+    """Yield a warning, beginning with the method's `label`, for each arm where nearly all who could switch did so.
+
+    Nearly all means more than the proportion LARGEST_SWITCHED_SHARE.
+    """
     for arm in reversed(switching.adjusted_arms):
         could_switch = int(switching.could_switch[switching.trial.arm == arm].sum())
         switched = int(switching.switchers_in(arm).sum())
@@ -34,6 +37,9 @@ def irregular_rows_cautions(switching: Switching, label: str, section: str, unit
 
     That model treats every row as one opportunity to switch, whatever its length. The message gives the method's
     `label`, the `section` of the spec that has its options, and times in `unit`.
+
+    Much means a coefficient of variation above LARGEST_LENGTH_VARIATION. Rows cut short by a switch or by the end of
+    follow-up are ignored, and there is no warning if `visits_every` has already made the rows equal.
     """
     if switching.grid_spacing:
         return

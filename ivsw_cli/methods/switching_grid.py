@@ -29,6 +29,9 @@ def _usual_row_length(rows: Visits) -> float | None:
     """Return the usual time between visits, or None unless at least a quarter of the rows have about the same length.
 
     Each subject's last row is ignored, since the end of follow-up cuts it short.
+
+    The largest cluster of lengths that lie within the proportion VISIT_TOLERANCE of each other is found. If more than
+    EXACT_SHARE of them are equal, the result is that length. Otherwise it is their mean.
     """
     has_next_row = np.diff(rows.subject) == 0
     lengths = np.sort((rows.stop - rows.start)[:-1][has_next_row])
@@ -55,6 +58,10 @@ class VisitGrid:
         """Return a grid with the `requested` spacing, corrected if that is a rounding of the visit schedule in `rows`.
 
         The correction is to the nearest whole multiple or unit fraction of the usual time between visits.
+
+        Multiples up to LARGEST_MULTIPLE, and their reciprocals, are tried. One is used if it is within the proportion
+        SPACING_TOLERANCE of the request. A grid that ran just ahead of the visits would take each covariate from the
+        visit before.
         """
         usual = _usual_row_length(rows)
         if usual is not None:
@@ -69,6 +76,9 @@ class VisitGrid:
 
         `exit_time` is the end of each subject's follow-up. A grid point that differs only by rounding from a recorded
         time, or from one of the `exact_times`, is moved onto it. Raise FitError if there would be too many rows.
+
+        If the grid follows the visit schedule, a point within `slack` of an actual visit is moved onto that too. Each
+        subject's last row ends at their exit time.
         """
         slack = VISIT_TOLERANCE * self.spacing if self.follows_visits else 0.0
         row_count = np.maximum(np.ceil((exit_time - slack) / self.spacing * (1 - TIE_TOLERANCE)), exit_time > 0)

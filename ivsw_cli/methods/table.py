@@ -157,6 +157,9 @@ def _same_estimand_problem(spec: Spec, other: str) -> str | None:
     """Return why the method `other` cannot cross-check the primary one, if the two would target different estimands.
 
     They must treat other therapies and dropout alike, be conditional on the same covariates, and cover the same period.
+
+    The result is None if there is no such problem. CENSORING names the methods that stop at `analysis.tau`, the end of
+    the analysis period. The others use all follow-up.
     """
     pair = (str(spec.analysis.primary), other)
     differ = "The two methods would have different estimands"
@@ -189,6 +192,10 @@ def unused_keys(spec: Spec, alternatives: Iterable[Spec] = ()) -> list[str]:
     """Return the settings in a spec that no method reads, in the main analysis or in its `alternatives`.
 
     They are not an error, since `ivsw export` can use them.
+
+    They are the changed options of a method that is not run; such a method's name under `dropout.methods` or
+    `other_therapy.methods`, unless it is one of CENSORING, the methods listed there by default; and `strata_terms`, if
+    no model has the strata as covariates.
     """
     runs = [(COMPARATORS[name], spec) for name in (ITT.name, *spec.comparators)]
     for alternative in alternatives:

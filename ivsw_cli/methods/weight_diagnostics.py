@@ -93,10 +93,14 @@ def summarise_weights(weight: Floats, earlier: Sequence[EarlierPieces], probabil
 
 
 def _summarise_risk_sets(entry: Ints, end: Ints, weight: Floats, time_count: int) -> _RiskSetWeights:
-    """Return the number, sums and quartiles of the weights at risk at each of `time_count` times.
+    """Return the number, sum, sum of squares and quartiles of the weights at risk at each of `time_count` times.
 
-    Row i has `weight[i]`, and is at risk at time k if entry[i] <= k < end[i]. Times with nobody at risk are left out.
-    The rows are sorted by weight once, so that each risk set comes out in order. Quartiles are R's type 7.
+    Row i has `weight[i]`, and is at risk at time k if entry[i] <= k < end[i]. Times with nobody at risk are left out,
+    so the result also has the index of each time. `time_count` must fit in one signed byte.
+
+    The rows are sorted by weight once, so that each risk set comes out in order. QUARTILES runs from the minimum to the
+    maximum, and each is interpolated linearly between neighbouring weights. The times are taken in blocks of at most
+    about CELLS_AT_ONCE rows times times, to bound the memory.
     """
     rows = np.flatnonzero(entry < end)
     rows = rows[np.argsort(weight[rows])]
@@ -147,6 +151,10 @@ def _weight_spread(weight: Floats, earlier: Sequence[EarlierPieces], risk_sets: 
 
     `weight` is in force at the end of each row, and `earlier` has the earlier weights of rows in which it changes.
     `risk_sets` summarises the weights at event times, of which only those with enough subjects at risk count.
+
+    Enough means FEWEST_AT_RISK. The three measures of unevenness are the largest weight as a share of the total, the
+    largest weight over the mean, and the effective number at risk, (sum w)^2 / sum w^2, as a share of the actual
+    number.
     """
     summary = summarise_weights(weight, earlier, QUARTILES)
     minimum, first_quartile, median, third_quartile, maximum = summary.quantiles
@@ -225,7 +233,11 @@ class WeightDiagnostics:
         )
 
     def cautions(self, label: str, remedy: str) -> Iterator[Caution]:
-        """Yield a warning for each arm whose weights are extreme. It begins with `label`, and ends with `remedy`."""
+        """Yield a warning for each arm whose weights are extreme. It begins with `label`, and ends with `remedy`.
+
+        They are extreme if, at some event time, the largest is more than LARGEST_TO_MEAN times the mean, or the
+        effective number at risk, (sum w)^2 / sum w^2, is below LEAST_EFFECTIVE_SHARE of the actual number.
+        """
         for arm in ARMS:
             spread = self.spread[arm]
             if not spread or spread.largest_to_mean is None or spread.effective_share is None:

@@ -94,6 +94,10 @@ def unadjusted_dropout_cautions(trial: Trial, context: FitContext) -> Iterator[C
     """Yield a warning if dropout depends on covariates that no weights allow for.
 
     The test uses the strata, and every covariate without missing values that the spec names for any purpose.
+
+    It is a likelihood-ratio test between Cox models of dropout: a `larger` one with all those covariates, and a
+    `smaller` one with only those that weights already allow for. It warns at a p-value below DROPOUT_P. The warning is
+    marked "likely" unless the added covariates predict both dropout and the event at the stricter CERTAIN_P.
     """
     spec = context.spec
     rows = _without_incomplete_covariates(trial.covariate_rows)

@@ -57,6 +57,9 @@ class CensoringModel:
 
         An example is the time before progression, if other therapies start only afterwards. The covariate must be
         binary and change within a subject. At one of its values nobody is censored, although many would be expected.
+
+        Many means at least FEWEST_CENSORED, at the arm's overall rate of censoring. Such a covariate's coefficient is
+        infinite, but that does the weights no harm, so it needs no warning.
         """
         values = self.rows.values[:, term]
         ends_in_censoring = self.risk_sets.event[:, 0]
@@ -77,6 +80,10 @@ class CensoringModel:
         H_i is the subject's cumulative hazard of censoring under the Cox model, and H is the arm's Nelson-Aalen
         estimate (docs/methods.md). A step's t is its `step_middle`, and it uses the covariates known at `step_start`.
         `counts` (all subjects, R) refits the model to R bootstrap replicates, and None uses the observed data.
+
+        A step is a period in which the weight is held constant. H_i is the hazard in the subject's earlier rows, plus
+        the current row's relative risk times the baseline hazard since that row began. `spread`, the log of the range
+        of the relative risks, tells the sums how much care to take against rounding.
         """
         rows = self.rows
         risk_sets = self.risk_sets

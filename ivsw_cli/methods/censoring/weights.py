@@ -182,6 +182,9 @@ class Reweighting:
         """Give the trial its censoring weights, as step functions that change at quantiles of the censoring times.
 
         Each step takes the weight's value at the median of the censoring times that fall in it.
+
+        A step is a period in which the weights are held constant. There are at most MOST_STEPS, each with about the
+        same number of censorings, which keeps the cost linear in the number of subjects.
         """
         times = np.concatenate([model.censoring_times for model in self._models])
         cuts = np.unique(np.quantile(times, np.arange(1, MOST_STEPS) / MOST_STEPS, method="inverted_cdf"))
@@ -197,6 +200,9 @@ class Reweighting:
 
         It is the product of the weights for dropout and for other therapies, and 1 once follow-up has ended. `counts`
         (subjects of `self.trial`, R) refits the models to R bootstrap replicates, and None uses the observed data.
+
+        A step is a period in which the weights are held constant. Log weights are limited to +/- LARGEST_LOG_WEIGHT, so
+        that sums cannot overflow or vanish.
         """
         trial = self.trial
         replicates = 1 if counts is None else counts.shape[1]
@@ -289,6 +295,8 @@ def described_method(spec: Spec) -> str:
     """Return the name of the method whose censoring weights the results describe: the first that is run with any.
 
     If no method is, it is the first of those that take such weights by default.
+
+    CENSORING names those default methods. They are tried first, and then those listed in `dropout.methods`.
     """
     for name in (*CENSORING, *spec.dropout.methods):
         if name in spec.methods and spec.weighted_for(name):

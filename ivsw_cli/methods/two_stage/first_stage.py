@@ -73,6 +73,9 @@ class AftFirstStage:
             log(time from progression + offset) = intercept - psi * (ever switched) + strata + covariates + error
 
         with the covariates' values at progression. Raise FitError if psi cannot be estimated.
+
+        `offset` is a short time, such as one day, that gives a positive length to follow-up which ends on the day of
+        progression. `level` is the confidence level for psi.
         """
         trial = switching.trial
         self.rescaled_from = _moved_back(switching.progression, offset)
@@ -167,6 +170,10 @@ class GEstimationFirstStage:
         The estimate is the psi at which, given the `covariates`, survival without switching does not predict switching
         (Latimer and others 2020). `cutoff` (subjects, 1) is for recensoring, and `offset` is added to the times from
         progression and from the switch. Raise FitError if there is no estimate within `psi_range`.
+
+        The test adds the martingale residual of that counterfactual survival to a logistic model of switching, and is
+        made on a grid of GRID_POINTS values of psi. `level` is the confidence level. `rescaled_from` is when the part
+        of a switcher's follow-up that psi rescales begins.
         """
         trial = switching.trial
         rows = switching.rows.with_covariates(covariates)

@@ -180,7 +180,11 @@ class TwoStage(_TwoStageMethod[TwoStageOptions]):
         return replace(fit, cautions=(*fit.cautions, *self._long_wait_cautions(switching)))
 
     def _long_wait_cautions(self, switching: Switching) -> Iterator[Caution]:
-        """Yield a warning for each arm whose switchers spent much of their time after progression not yet switched."""
+        """Yield a warning for each arm whose switchers spent much of their time after progression not yet switched.
+
+        Much means more than the proportion LONG_WAIT, in total. This method counts all time after progression as
+        switched, so a long wait causes immortal time bias.
+        """
         for arm in switching.adjusted_arms:
             switchers = switching.switchers_in(arm)
             progression = switching.progression[switchers]
