@@ -168,7 +168,7 @@ def robust_cautions(robust: RobustEffect, rates: RateScale) -> Iterator[Caution]
         yield Caution(
             "robust_interval_open",
             "The confidence interval for the robust constant effect reaches the end of the range of hazard "
-            "differences searched, {searched}, so the data cannot rule out a very large effect.",
+            f"differences searched, {searched}, so the data cannot rule out a very large effect.",
         )
     if robust.interval == "broken":
         intervals = first_few([rates.format_limits(piece) for piece in robust.pieces])
