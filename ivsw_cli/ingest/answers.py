@@ -81,7 +81,8 @@ def _trials_by_answer(
 ) -> dict[str, Trial]:
     """Return the trial that `read_trial` gives under each answer to `question`, leaving out answers that it refuses.
 
-    The data cannot be read while any question is open, so each of `other_questions` takes its first answer.
+    A question is a key of the spec that an error asks the user to set, and an answer is a value for it. The data cannot
+    be read while any such key is unset, so each of `other_questions` takes its first answer.
     """
     trials = {}
     for answer, set_answer in question.answers.items():
@@ -100,7 +101,10 @@ def _names_key(message: str, key: str) -> bool:
 
 
 def _questions_in(message: str, spec: Spec) -> Iterator[_Question]:
-    """Yield a question for each key of the spec that an error message names and whose answers can be listed."""
+    """Yield a question for each key of the spec that an error message names and whose answers can be listed.
+
+    Each question holds the key and, for each value to try, a function that sets that value in a spec.
+    """
     for key, values in DATA_ANSWERS.items():
         if _names_key(message, f"data.{key}"):
             yield _Question(f"data.{key}", {_as_typed(value): _data_setter(key, value) for value in values})
@@ -166,7 +170,10 @@ def _describe_counts(trial: Trial) -> list[str]:
 
 
 def _describe_means(trial: Trial) -> list[str]:
-    """Return phrases that give a trial's mean follow-up, its mean time to switch and the mean of each covariate."""
+    """Return phrases that give a trial's mean follow-up, its mean time to switch and the mean of each covariate.
+
+    They tell apart two readings of the data that give the same counts of subjects and events.
+    """
     means = [f"a mean follow-up of {format_number(trial.time.mean())}"]
     if trial.switched.any():
         means.append(f"a mean time to switch of {format_number(trial.first_switch[trial.switched].mean())}")

@@ -40,11 +40,14 @@ class Loaded:
 
 
 def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], cache: TableCache | None = None) -> Loaded:
-    """Return the trial in `data`, a Path or a data frame, read as the spec directs.
+    """Read `data`, a Path or a data frame, as the spec directs, and return the trial with the record of its reading.
 
-    `needs` says which columns the requested methods use, `paths` locates the other tables by role, and `cache` caches
-    the tables already read. Raise DataError if the data cannot be read without guessing. Where setting a key of the
-    spec would resolve the error, its message gives the counts under each value of that key.
+    `needs` says which columns the requested methods use. `paths` gives the file of each other table, under the key
+    "join" or "derive.NAME", and `cache` holds the tables already read.
+
+    Raise DataError if the data cannot be read without guessing. Where setting a key of the spec would resolve the
+    error, its message gives the counts of subjects and events under each value of that key. No such counts are added to
+    a TooLittleError, which says that there are no events or only one arm.
     """
     cache = cache or TableCache()
     try:
@@ -56,10 +59,14 @@ def load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], cach
 
 
 def _load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], cache: TableCache) -> Loaded:
-    """Return the trial in `data`: read the tables, join them, derive columns, filter rows and assemble the subjects.
+    """Read the tables, join them, derive columns, filter the rows, and assemble the subjects into a trial.
 
-    `needs` says which columns the requested methods use, `paths` locates the other tables by role, and `cache` caches
-    the tables already read. Raise DataError with all the problems of the first stage that has any.
+    The result holds the trial, its subjects' ids, an `Account` of the exclusions, filters and notes, the spec with the
+    keys that the data determined filled in, and a record of each file read.
+
+    `needs` says which columns the requested methods use. `paths` gives the file of each other table, under the key
+    "join" or "derive.NAME", and `cache` holds the tables already read. Raise DataError with all the problems of the
+    first stage that has any.
     """
     tables, inputs = read_tables(data, paths, _names_to_read(spec, needs), spec.data, cache)
     spec = with_surv_columns(spec, tables["data"])
@@ -104,7 +111,10 @@ def _load(data: object, spec: Spec, needs: Needs, paths: Mapping[str, Path], cac
 
 
 def _names_to_read(spec: Spec, needs: Needs) -> set[str]:
-    """Return the columns to read from the main and joined tables: those the spec names, and those that check them."""
+    """Return the columns to read from the main and joined tables: those the spec names, and those that check them.
+
+    The latter are CDISC columns, such as PARAMCD or the date beside a study day, that can show a mistake in the spec.
+    """
     columns = spec.data.columns
     names = set(used_names(spec, needs))
     names |= {name for _, name in columns.named()}
@@ -113,7 +123,11 @@ def _names_to_read(spec: Spec, needs: Needs) -> set[str]:
 
 
 def _text_and_number_columns(tables: Iterable[Table], names: list[str], id_name: str | None) -> list[Column]:
-    """Return the columns of these tables that have one of `names` and hold text or numbers, except the id column."""
+    """Return the columns of these tables that have one of `names` and hold text or numbers, except the id column.
+
+    These are the columns in which data.missing_values could empty a cell, so they are searched before a message
+    suggests that key.
+    """
     keys = {name_key(name) for name in names if name != id_name}
     columns = []
     for table in tables:
@@ -126,10 +140,11 @@ def _text_and_number_columns(tables: Iterable[Table], names: list[str], id_name:
 
 
 def _resolve_roles_and_arms(rows: Selection, spec: Spec, needs: Needs, cells: Cells) -> tuple[Spec, Arms | None]:
-    """Return the spec with a column or None stated for every role, and the two arms to compare.
+    """Return the spec with every key of data.columns set to a column or to None, and the two arms to compare.
 
-    Raise DataError if there are no rows, or if any problem has been recorded before the arms are chosen. If only the
-    arms are in doubt, record that problem and return None for them, so that later checks are reported with it.
+    Each key is a role, such as `time` or `arm`. Raise DataError if there are no rows, or if any problem has been
+    recorded before the arms are chosen. If only the arms are in doubt, record that problem and return None for them, so
+    that the user sees it together with any that later checks find.
     """
     columns = resolve_roles(rows, spec, needs, cells.problems)
     arm_column = rows.find(columns.arm)
@@ -145,15 +160,19 @@ def _resolve_roles_and_arms(rows: Selection, spec: Spec, needs: Needs, cells: Ce
 
 
 def _numeric_names(spec: Spec, needs: Needs) -> list[str]:
-    """Return the names of the columns that may hold decimal numbers: times, weights and non-categorical covariates."""
+    """Return the names of the columns that may hold decimal numbers: times, weights and non-categorical covariates.
+
+    Where one column's decimal mark is in doubt, as in 1,234, the others are consulted.
+    """
     names = [name for role, name in used_roles(spec, needs) if role in (*TIME_ROLES, "weight")]
     return names + [name for name in spec.analysis.covariates if name not in spec.analysis.categorical]
 
 
 def _with_implied_keys(spec: Spec, from_dates: bool) -> Spec:
-    """Return the spec with the experimental arm and the time unit stated, so that a rerun reads the data alike.
+    """Return the spec with the experimental arm and the time unit filled in, so that a rerun reads the data alike.
 
-    `from_dates` says that times were computed from dates, and so are in days unless they were rescaled.
+    If the spec names no experimental arm, the arms were coded 0 and 1, and 1 was taken as experimental. `from_dates`
+    says that times were computed from dates, and so are in days unless they were rescaled.
     """
     if spec.data.says_days:
         # Beside data.rescale_to, this may be the only statement that the file's times are days, so a rerun needs it.
@@ -183,7 +202,11 @@ def _arm_label(arm: str) -> str:
 
 
 def _excluded_by_where(rows: Selection, meets_where: Flags, arms: Arms, cells: Cells) -> list[Exclusion]:
-    """Return the count, by arm, of the subjects none of whose rows meets data.where; an empty list if there is none."""
+    """Return the count, by arm, of the subjects none of whose rows meets data.where; an empty list if there is none.
+
+    `meets_where` flags the `rows` that pass those filters. The exclusion is marked as `requested`, since the spec chose
+    it, and so raises no warning.
+    """
     if meets_where.all():
         return []
     columns = cells.spec.columns
@@ -200,7 +223,9 @@ def _excluded_by_where(rows: Selection, meets_where: Flags, arms: Arms, cells: C
 def _excluded_by_join(unmatched: Selection | None, arms: Arms, cells: Cells) -> list[Exclusion]:
     """Return the counts, by reason and arm, of the subjects who are in the joined table but not in the main one.
 
-    `unmatched` has those subjects' rows, and is None if no table is joined.
+    `unmatched` has those subjects' rows, and is None if no table is joined. An exclusion is `requested`, and so raises
+    no warning, if the subject fails data.where or is in neither arm. Any other such subject should have been in the
+    main table.
     """
     if unmatched is None or not len(unmatched):
         return []

@@ -58,6 +58,7 @@ class TableCache:
         """Return the table in `source`, a Path or a data frame, with values for only the requested columns.
 
         The parts of any R Surv column are included too. The source is read only if the cache cannot meet the request.
+        R's Surv column holds a time and an event status together, and its parts are those, as separate columns.
         """
         cache_key = _source_key(source), request.encoding, request.sheet, request.time_zone
         cached = self._cache.get(cache_key)
@@ -94,11 +95,13 @@ class _TableUse(NamedTuple):
 def read_tables(
     data: object, paths: Mapping[str, Path], names: Iterable[str], spec: DataSpec, cache: TableCache | None = None
 ) -> tuple[dict[str, Table], dict[str, Input]]:
-    """Return every table that the spec uses, and the record of each file read, keyed by "data", "join" or
-    "derive.NAME".
+    """Return two dictionaries: every table that the spec uses, and the record (with hashes) of each file read.
+
+    Both are keyed by the table's role: "data" for the main table, "join" for the subject-level table joined to it, or
+    "derive.NAME" for the source of a derived column. Roles that share a file and sheet share one reading.
 
     `data` is the main table, as a Path or a data frame, and `paths` locates the others. `names` are the columns to read
-    from the main and joined tables. `cache` caches the tables already read. Raise DataError if a table has no rows.
+    from the main and joined tables, and `cache` holds the tables already read. Raise DataError if a table has no rows.
     """
     cache = cache or TableCache()
     uses = _table_uses(data, paths, list(names), spec)
@@ -130,8 +133,9 @@ def read_tables(
 def _table_uses(data: object, paths: Mapping[str, Path], names: list[str], spec: DataSpec) -> dict[str, _TableUse]:
     """Return the source, sheet and columns of each table to read, keyed by "data", "join" or "derive.NAME".
 
-    `data` is the main table, `paths` locates the others, and `names` are the columns of the main and joined tables.
-    A rule of data.derive with no table of its own reads the main one.
+    `data` is the main table, `paths` locates the others, and `names` are the columns of the main and joined tables. A
+    rule of data.derive with no table of its own reads the main one. Each rule also reads the id, ADaM's parameter code
+    PARAMCD, and the columns by which the rule is checked.
     """
     uses = {"data": _TableUse(source=data, names=names, sheet=spec.sheet, sheet_key="data.sheet")}
     if "join" in paths:

@@ -46,7 +46,8 @@ def choose_arms(column: Column, cells: Cells) -> Arms | None:
     """Return the experimental and control arms among the values of the arm column.
 
     If the values are 0 and 1 and the spec names neither arm, 1 is experimental. If the spec and the data do not
-    determine the arms, record the problem and return None.
+    determine the arms, record the problem and return None. Raise DataError if the file labels those codes the other way
+    round, as when 1 is labelled Placebo.
     """
     labels = cells.labels(column)
     experimental = cells.spec.experimental_arm

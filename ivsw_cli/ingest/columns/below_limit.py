@@ -19,7 +19,10 @@ DECIMAL_COMMA = r"^(\d+),(\d\d?|\d{4,})$"
 
 
 def text_result_names(name: str) -> list[str]:
-    """Return the CDISC columns that may hold the text form of the numeric result `name`, such as AVALC for AVAL."""
+    """Return the CDISC columns that may hold the text form of the numeric result `name`, such as AVALC for AVAL.
+
+    In CDISC's names, a final C marks the character form. A result such as <9 may stand only there.
+    """
     if name_key(name) == "aval":
         return ["AVALC", "LBSTRESC"]
     if name_key(name).endswith("stresn"):
@@ -49,9 +52,12 @@ class BeyondLimit:
 def beyond_limit(column: Column, source: Selection, asked: bool, cells: Cells) -> BeyondLimit | None:
     """Return the results in `column` that lie beyond the assay's limit, such as <9, or None if there are none.
 
-    Where a cell is empty, the text form of the result in the same row of `source`, such as AVALC, is consulted.
-    `asked` says that the spec sets below_limit for this column. If it does not, a column with no plain number is taken
-    to hold categories, such as the age groups <65 and >=65, and None is returned.
+    Where a cell is empty, the text form of the result in the same row of `source`, such as AVALC, is consulted. `asked`
+    says that the spec sets below_limit for this column. If it does not, a column with no plain number is taken to hold
+    categories, such as the age groups <65 and >=65, and None is returned.
+
+    The result flags the rows beyond either limit and those below the lower one, and has the column with each such
+    result replaced by its limit.
     """
     if column.values.dtype.is_temporal():
         return None

@@ -77,8 +77,9 @@ class Cells:
     ) -> None:
         """Make a reader of cells that follows `spec` and records faults in `problems`.
 
-        `numeric_names` are the columns whose numbers may show each other's decimal mark. `columns_in_use` are checked
-        before a message suggests data.missing_values, since that key applies to all of them.
+        `numeric_names` are the columns to consult when a number such as 1,234 leaves the decimal mark in doubt.
+        `columns_in_use` are searched before a message suggests adding a code to data.missing_values, since that key
+        would empty the code in all of them.
         """
         self.spec = spec
         self.problems = problems
@@ -88,7 +89,10 @@ class Cells:
         self._latest_labels: Labels | None = None
 
     def quiet(self) -> "Cells":
-        """Return a reader with the same spec whose recorded problems are discarded, so that they stop nothing."""
+        """Return a reader with the same spec whose recorded problems are discarded, so that they stop nothing.
+
+        It is for reading a column that is only a hint or a cross-check, whose faults should not stop the run.
+        """
         return Cells(self.spec, Problems())
 
     @property
@@ -119,9 +123,10 @@ class Cells:
         return name_key(column.name) in map(name_key, self.spec.blank_means_no)
 
     def ids(self, column: Column) -> pl.Series:
-        """Return subject ids as text, with null where one is missing. So 007 is not 7; only a trailing .0 is dropped.
+        """Return subject ids as text, with null where one is missing.
 
-        A number in data.missing_values, such as 999, is a valid id.
+        As text, 007 and 7 are different ids. Only a trailing .0 is dropped, since 7.0 is 7 stored as a decimal. The
+        numbers in data.missing_values do not apply here, because 999 is a valid id.
         """
         missing_values = self.spec.missing_values
         if missing_values is not None:
@@ -152,9 +157,11 @@ class Cells:
         return self.ids(id_column.take(np.searchsorted(column.table.rows, column.rows)))
 
     def labels(self, column: Column) -> Labels:
-        """Return a column as a category: its distinct levels, and the level of each row.
+        """Return a column as a category: its distinct values (levels), and each row's level, or -1 if it is missing.
 
-        The latest result is cached, since one column's levels are often wanted twice in a row.
+        Spellings that differ only in case or spacing are one level. Value labels are the names that a Stata, SPSS or R
+        file gives to its codes; under `data.value_labels: labels` the text holds them already. The latest result is
+        cached, since one column's levels are often wanted twice in a row.
         """
         if self._latest_labels is None or self._latest_column is not column:
             already_labelled = self.spec.value_labels == "labels"
@@ -193,7 +200,11 @@ class Cells:
         return not _look_like_measurements(self.text(column).drop_nulls().unique())
 
     def unknown_cells(self, column: Column) -> Flags:
-        """Return which cells are marked as having a value that is not known, such as a formula saved with no result."""
+        """Return which cells are marked as having a value that is not known, such as a formula saved with no result.
+
+        The reader of the file marks such a cell by starting its text with UNKNOWN, so that it is not taken for an empty
+        cell.
+        """
         if column.values.dtype != pl.String:
             return np.zeros(len(column.values), dtype=bool)
         return column.values.str.starts_with(UNKNOWN).fill_null(False).to_numpy()
@@ -231,6 +242,8 @@ class Cells:
 
         `text` is the column's trimmed text, if the caller has it already. `infinite` allows positive infinity. The
         message says that a cell is not the `expected` thing and, with `may_be_category`, how to declare a category.
+        Such a cell becomes NaN. A usable number is at most limits.LARGEST_NUMBER in size. Raise DataError if the file's
+        value labels show that the numbers are codes for categories, such as 1 = mild.
         """
         value_labels = _value_labels(column)
         if value_labels:
@@ -270,7 +283,11 @@ class Cells:
         return Values(column, values, missing)
 
     def flags(self, column: Column, remedy: str = "Write it as 1/0, TRUE/FALSE, Y/N or yes/no.") -> Values:
-        """Return a yes/no column as 1 and 0, and record a problem, ending with `remedy`, for any other value."""
+        """Return a yes/no column as 1 and 0, and record a problem, ending with `remedy`, for any other value.
+
+        An empty or unreadable cell is NaN. Raise DataError if the file's value labels contradict the codes, as when 0
+        is labelled yes.
+        """
         labels = self.labels(column)
         labels.refuse_contradiction({"0": YES, "1": NO}, "the codes and their value labels say opposite things")
         values = labels.by_row([FLAGS.get(key, np.nan) for key in labels.keys])
@@ -282,7 +299,9 @@ class Cells:
     def times(self, column: Column, infinite: bool = False) -> Values:
         """Return a column of times: as days since 1970-01-01 if most cells look like dates, and otherwise as numbers.
 
-        The time of day is dropped. `infinite` allows the value Inf, for something that never happened.
+        The time of day is dropped. `infinite` allows the value Inf, for something that never happened. A numeric column
+        is tried as dates only if it has a number that could be YYYYMMDD. The result's `dated` says which way the column
+        was read.
         """
         text = None
         if not column.values.dtype.is_numeric() or column.values.cast(pl.Float64).is_between(*COMPACT_DATE_RANGE).any():
@@ -344,8 +363,10 @@ def emptied(column: Column, rows: Flags) -> Column:
 def _trimmed_text(column: Column, missing_values: tuple[str, ...] | None) -> pl.Series:
     """Return a column's cells as trimmed text, with null for those that are empty or hold one of `missing_values`.
 
-    The usual spellings, such as NA, also mean missing, unless `missing_values` is given and the column is text.
-    Raise DataError if the cells cannot be written as text, or if any is marked as having an unknown value.
+    The usual spellings, such as NA, also mean missing, unless `missing_values` is given and the column is text. Raise
+    DataError if the cells cannot be written as text, or if any is marked as having an unknown value. The marker,
+    UNKNOWN, starts a cell that is not empty but whose value cannot be had, such as a formula saved with no result.
+    Reading it as missing would lose data silently.
     """
     if column.values.dtype in (pl.Date, pl.Datetime):  # polars cannot print a date far outside the calendar
         days = column.values.cast(pl.Date).to_physical()
@@ -375,10 +396,10 @@ def _trimmed_text(column: Column, missing_values: tuple[str, ...] | None) -> pl.
 
 
 def _unknown_cells_error(column: Column, text: pl.Series, unknown: pl.Series) -> DataError:
-    """Return the error for the cells of a column that are marked as having an unknown value, one message per reason.
+    """Return the error for cells that are not empty but whose value cannot be had, with one message for each reason.
 
-    `unknown` flags those cells. The `text` of each is the marker UNKNOWN, perhaps a spreadsheet reference and a null
-    character, and then the reason.
+    An example is a formula saved with no result. `unknown` flags those cells of `column`. The `text` of each is the
+    marker UNKNOWN, then in a workbook its reference (such as B7) and a null character, and then the reason.
     """
     places_by_reason: defaultdict[str, list[str]] = defaultdict(list)
     for cell, row_number in zip(text.filter(unknown), column.rows[unknown.to_numpy()], strict=True):
@@ -397,15 +418,20 @@ def _unknown_cells_error(column: Column, text: pl.Series, unknown: pl.Series) ->
 
 
 def _value_labels(column: Column) -> dict[str, str]:
-    """Return the value labels that the file attaches to a column's codes, keyed by each code's `label_key`."""
+    """Return the value labels that the file attaches to a column's codes, keyed by each code's `label_key`.
+
+    Value labels are the names that Stata, SPSS or R store for codes, as in 1 = Placebo. `label_key` normalises the
+    spelling, so that 1 and 1.0 are one code.
+    """
     return {label_key(str(code)): label for code, label in column.table.value_labels.get(column.name, {}).items()}
 
 
 def _look_like_measurements(distinct: pl.Series) -> bool:
     """Return whether the distinct values of a column that is mostly not plain numbers are measurements all the same.
 
-    They are if they come from an assay with most results beyond its limit, such as <9, or if there are many of them and
-    at least half are numbers once an unusual minus sign is allowed.
+    There are two such cases. One is an assay, with some results such as <9 and more than FEW_LEVELS / 2 distinct plain
+    numbers. The other is a column with more than FEW_LEVELS distinct values, at least half of which are numbers if a
+    negative may be written as (5), 5- or with a dash.
     """
     plain_numbers = distinct.str.contains(f"^{NUMBER}$").sum()
     if distinct.str.contains(BEYOND_LIMIT).any() and plain_numbers > FEW_LEVELS / 2:

@@ -64,7 +64,10 @@ def days_since_1970(day: date) -> int:
 
 
 def mostly_dates(text: pl.Series) -> bool:
-    """Return whether more than half of the non-null cells look like dates."""
+    """Return whether more than half of the non-null cells look like dates.
+
+    The test is of form only, such as 2021-04-03, 03APR2021 or 20210403: the dates need not be valid.
+    """
     compact = text.str.contains(_COMPACT_DATE)
     if compact.any():  # among dates such as 20210403, a code such as 99999999 stands for a date and not a duration
         compact |= text.str.contains(_CODE_FOR_COMPACT_DATE)
@@ -144,8 +147,9 @@ def _look_up(text: pl.Series, number_of: dict[str, float]) -> Floats:
 
 
 def seconds_of_day(text: pl.Series) -> Floats:
-    """Return the time of day in each date-time, in seconds from midnight less any offset from UTC; NaN
-    if it has none.
+    """Return the time of day in each date-time, in seconds from midnight; NaN if the text has no time of day.
+
+    Any offset from UTC, such as +01:00, is subtracted, so that times in different zones can be put in order.
     """
     parts = text.str.extract_groups(_TIME_OF_DAY_PARTS).struct.unnest().get_columns()
     hours, minutes, seconds, am_or_pm, offset_hours, offset_minutes = parts
@@ -165,9 +169,12 @@ def _numbers_or_zero(text: pl.Series) -> Floats:
 def swapped_by_spreadsheet(text: pl.Series) -> pl.Series | None:
     """Return which dates a spreadsheet seems to have converted with day and month swapped, or None if there is no sign.
 
-    Given dates in the other order from its own, a spreadsheet wrongly converts those whose day is at most 12, which are
-    then read as YYYY-MM-DD, and leaves the rest as text such as 25/04/2021. With p = 12/30.4, the chance of such a
-    split arising otherwise is p^(distinct dates converted) * (1 - p)^(distinct dates left). It must be below 0.1.
+    A spreadsheet that expects the month first takes 03/04/2021 for 4 March, and such a cell arrives here as YYYY-MM-DD.
+    It cannot convert 25/04/2021, and leaves it as text. So the sign is that every converted date has a day of at most
+    12, and no date left as text has.
+
+    About p = 12/30.4 of all dates have such a day. The chance of that split arising innocently is thus p^(distinct
+    dates converted) * (1 - p)^(distinct dates left), and it must be below 0.1.
     """
     distinct = text.drop_nulls().unique()
     converted = distinct.filter(distinct.str.contains(r"^\d{4}-\d\d-\d\d$"))

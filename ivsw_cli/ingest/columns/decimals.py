@@ -74,8 +74,9 @@ def _infer_decimal_mark(column: Column, text: pl.Series, numeric_names: Sequence
 
 
 def _decimal_mark_of_table(table: Table, names: Sequence[str]) -> str | None:
-    """Return the mark, "." or ",", that the named text columns show to be decimal; None if they show
-    neither or both.
+    """Return the decimal mark, "." or ",", that the named text columns show; None if they show neither or both.
+
+    A column shows a mark to be decimal by a number such as 1,5, in which it cannot be a thousands separator.
     """
     columns = filter(None, map(table.find, names))
     texts = [column.values.str.strip_chars() for column in columns if column.values.dtype == pl.String]

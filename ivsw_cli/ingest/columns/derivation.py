@@ -63,7 +63,10 @@ class Derived:
 
     @property
     def description(self) -> str:
-        """Return the rule of a derived column in words, to fill the gap in "XODT is ... in adex.xpt"."""
+        """Return the rule of a derived column in words, to fill the gap in "XODT is ... in adex.xpt".
+
+        XODT stands for the derived column, and adex.xpt for its source table. An example is "the earliest ASTDT".
+        """
         rule = self.rule
         if rule.first:
             description = f"the earliest {rule.first}"

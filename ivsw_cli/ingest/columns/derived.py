@@ -46,7 +46,9 @@ def add_derived_columns(
     """Return `rows` with the columns of data.derive added, the source rows behind each, and what each filter kept.
 
     `tables` has each rule's source table. `used_keys` has the `name_key` of every column that the analysis reads, and
-    `varying_keys` of those that a model reads during follow-up. Raise DataError if a rule cannot be applied.
+    `varying_keys` of those that a model reads during follow-up. Raise DataError if a rule cannot be applied. A rule of
+    data.derive gives each subject a value, such as the date of a first dose, from their rows in a source table.
+    `name_key` is a column's name with case and spacing normalised.
     """
     derived: dict[str, Derived] = {}
     applied: list[AppliedFilter] = []
@@ -86,6 +88,8 @@ def _rows_meeting_filters(
     """Return the rows of `table` that meet the filters of the rule data.derive.<name>, and what each filter kept.
 
     Raise DataError if the table lacks a column of the rule, or if a time-varying column would mix several PARAMCDs.
+    PARAMCD is ADaM's code for what a row measures, and a rule with `at` makes a time-varying column. Several codes are
+    allowed if the rule's filters list them.
     """
 
     def ids_at(row_numbers: Ints) -> pl.Series:
@@ -119,7 +123,9 @@ def _rows_meeting_filters(
 def _as_joined_table(derived: Derived, main_ids: pl.Series) -> TableRows:
     """Return a derived column as a table with one row per subject, and the index in it of each of `main_ids`.
 
-    The index is -1 for a subject with no value. The column keeps all that its source declares, such as its unit.
+    The index is -1 for a subject with no value. The column keeps all that its source declares, such as its unit. The
+    `picked` rows are the source rows that give each subject's value. The table keeps their row numbers, so that a
+    message can point to the source file.
     """
     source = derived.column.table
     source_name = derived.column.name

@@ -27,7 +27,11 @@ def source_column_name(rule: Derivation) -> str:
 
 
 def supporting_names(rule: Derivation) -> set[str]:
-    """Return the CDISC columns that are read to check a rule of data.derive, besides the columns that it names."""
+    """Return the CDISC columns that are read to check a rule of data.derive, besides the columns that it names.
+
+    They can show rows that should not count (such as held doses), the date behind a study day, a result such as <9, a
+    start date, a unit, or a censored row (CNSR).
+    """
     name = source_column_name(rule)
     names = {*SUSPECT_ROW_COLUMNS, *date_names_for(rule.at or name)}
     if rule.value:
@@ -98,6 +102,7 @@ def check_uncensored(name: str, rule: Derivation, source: Selection, has_progres
 
     That concerns a time of switching, of another therapy or of progression that comes from ADT, ADY or AVAL in rows of
     `source` with CNSR above 0. Progression is exempt if a separate flag says who progressed (`has_progression_flag`).
+    In ADaM, CNSR above 0 marks a censored row, whose time says only when observation ended.
     """
     roles = {role for role, column_name in cells.spec.columns.named() if name_key(column_name) == name_key(name)}
     if has_progression_flag:
@@ -114,7 +119,8 @@ def check_uncensored(name: str, rule: Derivation, source: Selection, has_progres
 def check_id_spelling(column: Column, unmatched_ids: pl.Series, subject_ids: pl.Series, cells: Cells) -> None:
     """Record a problem if an id in `column` matches none of `subject_ids` only because it is spelt differently.
 
-    `unmatched_ids` are the ids that match no subject exactly. Case, punctuation and leading zeros are then ignored.
+    `unmatched_ids` are the ids that match no subject exactly. They are compared again without regard to case,
+    punctuation or leading zeros. One that then matches is probably that subject's, whose rows would silently be lost.
     """
     unpadded_subjects = _without_leading_zeros(subject_ids).drop_nulls().to_list()
     unpunctuated_subjects = _without_punctuation(subject_ids).drop_nulls().to_list()

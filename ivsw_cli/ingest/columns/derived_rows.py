@@ -119,9 +119,7 @@ class SourceRows:
         return np.append(origins[has_origin], np.nan)[index]  # the index -1 selects the NaN
 
     def _report_missing_origin(self, date_column: Column) -> None:
-        """Record the problem that `date_column` holds dates, but that there is no date of randomisation
-        to count from.
-        """
+        """Record the problem that `date_column` holds dates, but there is no date of randomisation to count from."""
         origin_column = self._main_rows.find(self.cells.spec.columns.origin or "")
         if origin_column is None:
             self.cells.problems.add(
@@ -154,7 +152,10 @@ class SourceRows:
     def drop_harmless_partial_dates(self, name: str) -> None:
         """Drop each source row whose date in the column `name` lacks its day or month, if that cannot matter.
 
-        It cannot matter if the rule would not use the row, whichever day the partial date stands for.
+        It cannot matter if the rule would not use the row, whichever day the partial date stands for. For `first`, it
+        is no earlier than the subject's first complete date; for `last`, no later than their last. For `at`, only the
+        baseline value is considered: the row is after randomisation, or before a later baseline row. Under
+        `after_origin`, a row wholly before randomisation is dropped too.
         """
         rule = self.rule
         column = self.column(name)
@@ -202,7 +203,9 @@ class SourceRows:
         """Return `column` with every cell marked as unknown whose subject has an impossible date in `times`.
 
         A row with such a date could belong anywhere in time, so all of its subject's rows are in doubt. `column` and
-        `times` hold the remaining source rows, sorted by the indices `order`.
+        `times` hold the remaining source rows, sorted by the indices `order`. An impossible date is a placeholder such
+        as 1900-01-01, or is over 100 years from the median date of randomisation. A marked cell raises an error only if
+        the analysis reads it.
         """
         if not times.dated:
             return column
@@ -224,6 +227,8 @@ class SourceRows:
 
         The other arguments are already in that order. `column` has the rows' values, and `times` their times, if any.
         `picked` flags the row that gives each subject's value, and `counted` the rows on which the analysis may rest.
+        If the times are study days, such as ADY, the record also keeps the dates beside them, so that the two can be
+        checked against each other.
         """
         suspects = [replace(suspect, rows=suspect.rows[order]) for suspect in self._unfiltered_suspects()]
         quiet_cells = self.cells.quiet()
@@ -251,7 +256,9 @@ class SourceRows:
     def _unfiltered_suspects(self) -> list[Suspect]:
         """Return the groups of source rows that usually should not count, such as held doses or imputed values.
 
-        A group is left out if the rule filters on the column that shows it, since the user has then made a choice.
+        A group is left out if the rule filters on the column that shows it, since the user has then made a choice. For
+        a group that is not `settled_by_any_filter`, such as zero doses, only a filter that lists the values to keep
+        counts as that choice.
         """
         filtered_keys = {name_key(name) for name in self.rule.where}
         suspects = []
@@ -312,7 +319,9 @@ def same_subject_as_next(ids: pl.Series) -> Flags:
 def mark_unknown(column: Column, rows: Flags, reason: str) -> Column:
     """Return the column with its cells in the flagged rows marked as unknown, so that reading one raises an error.
 
-    `reason` completes the error's sentence "Each is ...", and has no final full stop. The column becomes text.
+    `reason` completes the error's sentence "Each is ...", and has no final full stop. The column becomes text. An
+    unknown cell is one that is not empty but has no usable value. Marking it delays the error, so that a doubtful value
+    stops the run only if the analysis needs it.
     """
     if not rows.any():
         return column

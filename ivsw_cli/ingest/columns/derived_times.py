@@ -20,8 +20,9 @@ from ivsw_cli.numerics.arrays import Flags, Ints
 def derive_first_or_last(rows: SourceRows) -> Derived:
     """Return the derived column that holds each subject's earliest or latest time among their source rows.
 
-    The rule's `undated` option says what a row with no time does. Under `refuse` it makes the subject's value unknown,
-    and under `ignore` it is dropped. Under `ongoing` it leaves the value empty, unless a later row follows it.
+    The rule's `undated` option says what a row with no time does. Under `refuse`, the subject's value is marked so that
+    reading it raises an error. Under `ignore`, the row is dropped. Under `ongoing`, the row records something that has
+    not ended, so the subject's value is empty; but it is dropped if another of their rows starts later.
     """
     rule = rows.rule
     name = source_column_name(rule)
@@ -80,11 +81,11 @@ def _order_with_wanted_row_last(rows: SourceRows, times: Values) -> Ints:
 
 
 def _parsed_times(rows: SourceRows, times: Values, order: Ints) -> Column:
-    """Return the `times` of a `first` or `last` rule as a column of dates or numbers, with doubtful cells marked
-    unknown.
+    """Return the `times` of a `first` or `last` rule as a column of dates or numbers, with doubtful cells marked.
 
     `times` holds the source rows sorted by the indices `order`. A cell is doubtful if it is empty and the rule refuses
-    undated rows or, for `first`, if its subject has an impossible date.
+    undated rows or, for `first`, if its subject has an impossible date. A marked cell raises an error only if the
+    analysis reads it.
     """
     rule = rows.rule
     values = as_dates(times.values) if times.dated else pl.Series(times.values, nan_to_null=True)
@@ -121,8 +122,10 @@ def _subjects_left_empty(
 ) -> tuple[SubjectsLeftEmpty, ...]:
     """Return the subjects to warn of because `undated: ignore` or `after_origin` dropped all of their source rows.
 
-    `undated_ids` has the subjects of the rows with no date. `ids_before_origin_filter` has the subjects of the rows
-    that remained just before `after_origin` was applied, which is warned of only if the column is a switch time.
+    Their derived time is empty, which is read as "never happened". Each item has their ids, a warning code and an
+    explanation. `undated_ids` has the subjects of the rows with no date. `ids_before_origin_filter` has those of the
+    rows that remained just before `after_origin` dropped the rows dated before randomisation. That second case is
+    warned of only if the column is a switch time.
     """
     rule = rows.rule
     left_empty = []

@@ -43,7 +43,11 @@ def derive_values(rows: SourceRows, time_varying: bool) -> Derived:
 
 
 def _derive_single_value(rows: SourceRows, results: _Results) -> Derived:
-    """Return the derived column that holds each subject's one value, marked as unknown if their source rows differ."""
+    """Return the derived column that holds each subject's one value, from the `results` in their source rows.
+
+    If a subject's rows hold different values, or a result such as <9 with no number for it, their cell is marked as
+    unknown. A marked cell raises an error only if the analysis reads it.
+    """
     order = rows.order_by()
     index = results.index_of(rows)[order]
     same_subject = same_subject_as_next(rows.ids.gather(order))
@@ -58,7 +62,8 @@ def _derive_series(rows: SourceRows, results: _Results, date_name: str, time_var
     """Return the derived column that holds each subject's `results` in order of the dates in the column `date_name`.
 
     A subject's baseline value is their last one on or before the day of randomisation. `time_varying` says that a model
-    reads the later values too.
+    reads the later values too. Cells are marked, so that reading them raises an error, if they conflict at one time,
+    are results such as <9 with no number, or belong to a subject with an impossible date.
     """
     _drop_unusable_dates(rows, results, date_name, time_varying)
     check_one_unit(rows.name, rows.rule, rows.selection, rows.cells)
@@ -86,7 +91,12 @@ def _derive_series(rows: SourceRows, results: _Results, date_name: str, time_var
 
 
 def _read_results(rows: SourceRows) -> _Results:
-    """Return the `value` of each source row, with results such as <9 treated as the rule's `below_limit` says."""
+    """Return the `value` of each source row, with results such as <9 treated as the rule's `below_limit` says.
+
+    Under `half` or `limit` they become numbers, and under `ignore` they are emptied. The record flags as `beyond_limit`
+    those to report, and as `unresolved` those with no number: the limit is not given (BLQ), or the option is not set
+    and the result stands only in a text column such as AVALC.
+    """
     rule = rows.rule
     column = rows.column(source_column_name(rule))
     if not rule.at:  # a single value may itself be a time
@@ -148,9 +158,11 @@ def _time_of_day(rows: SourceRows, times: Values) -> Floats:
 
 
 def _mark_conflicts(rows: SourceRows, column: Column, tied_with_next: Flags) -> Column:
-    """Return `column` with each run of rows marked as unknown that should hold one value, but holds several.
+    """Return `column` with its cells marked as unknown wherever rows that should hold one value hold several.
 
     `tied_with_next` flags each row that should equal the next: it has the same subject and, in a series, the same time.
+    If any two in such a run differ, the whole run is marked. A marked cell raises an error only if the analysis reads
+    it.
     """
     if not tied_with_next.any():
         return column

@@ -53,7 +53,8 @@ def read_event(column: Column, cells: Cells, notes: list[Note]) -> Values:
 def _problem_with_event_name(name: str, event_values: tuple[str, ...]) -> str | None:
     """Return a message if the event column's `name` suggests that 1 marks censoring, or else None.
 
-    `event_values` is data.event_value. CNSR is accepted only if that is 0, and a name such as `cens` if it is set.
+    `event_values` is data.event_value. In ADaM's CNSR, 0 is the event, so that name is accepted only if the key is 0. A
+    name such as `cens` is coded either way round, so it is accepted only if the key is set.
     """
     key = name_key(name)
     if "cnsr" in key and [label_key(value) for value in event_values] != ["0"]:

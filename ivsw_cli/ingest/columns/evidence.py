@@ -91,8 +91,9 @@ class Unit:
 def unit_of(end: Values, rows: Selection, cells: Cells) -> Unit | None:
     """Return the unit that the data show the numeric times `end` to be in, or None if they show none.
 
-    For ADaM's AVAL, arithmetic on the dates behind it takes precedence. Next come a unit column such as AVALU and,
-    for AVAL, the endpoint's description in PARAM.
+    For ADaM's AVAL, arithmetic on the dates behind it takes precedence. Next come a unit column such as AVALU and, for
+    AVAL, the endpoint's description in PARAM. The result has the unit's name, and a phrase for messages that says how
+    it is known.
     """
     is_aval = name_key(end.column.name) == "aval"
     unit = _unit_from_dates(end, rows, cells) if is_aval else None
@@ -104,7 +105,12 @@ def unit_of(end: Values, rows: Selection, cells: Cells) -> Unit | None:
 
 
 def _unit_from_dates(aval: Values, rows: Selection, cells: Cells) -> Unit | None:
-    """Return the unit in which ADaM's AVAL matches the days from STARTDT, or from the origin, to ADT; or else None."""
+    """Return the unit in which ADaM's AVAL matches the days from STARTDT, or from the origin, to ADT; or else None.
+
+    AVAL is the time to the event, and ADT its date. The median number of days per unit of AVAL must be within 15% of
+    the length of a day, week, month or year. The result has the unit's name, and a phrase for messages that says how it
+    is known.
+    """
     end_dates = dates_in(rows, "ADT", cells)
     if end_dates is None:
         return None
@@ -142,7 +148,8 @@ def check_numeric_end(end: Values, origin: Floats | None, rows: Selection, cells
     """Record a problem if `end`, a numeric end of follow-up, has another unit or origin than the spec implies.
 
     `origin` has each row's date of randomisation if other times are dates, and is None otherwise. A note is added to
-    `notes` if ADaM's AVAL disagrees with the dates behind it.
+    `notes` if ADaM's AVAL disagrees with the dates behind it. In ADaM, AVAL is the time from the date STARTDT to the
+    date ADT. The end must be in days if other times are dates, or if data.rescale_to is to convert it.
     """
     spec = cells.spec
     unit = unit_of(end, rows, cells)
@@ -170,8 +177,9 @@ def check_numeric_end(end: Values, origin: Floats | None, rows: Selection, cells
 def _check_is_in_days(end: Values, unit: Unit | None, cells: Cells, beside_dates: bool) -> None:
     """Record a problem if `end`, a numeric end of follow-up that must be in days, seems to be in another unit.
 
-    `unit` is the unit that the data show, if any. Days are needed because other times are dates, if `beside_dates`,
-    and otherwise because data.rescale_to converts from days.
+    `unit` is the unit that the data show, if any. Days are needed because other times are dates, if `beside_dates`, and
+    otherwise because data.rescale_to converts from days. If the data show no unit and the spec gives none, fractions
+    beside dates are taken as the sign of another unit.
     """
     spec = cells.spec
     if beside_dates:
@@ -241,7 +249,8 @@ def _aval_disagreement_notes(aval: Values, days_per_unit: float, elapsed: Floats
 def far_from_zero(times: Floats) -> bool:
     """Return whether the finite times are all large and of similar size, like day numbers and unlike durations.
 
-    A day number is a date that SAS, Stata or Excel stores as a count of days.
+    A day number is a date that SAS, Stata or Excel stores as a count of days. The smallest must be at least
+    SMALLEST_DAY_NUMBER, and the largest under three times the smallest. Durations of follow-up usually start near zero.
     """
     times = times[np.isfinite(times)]
     return bool(len(times) and times.min() >= SMALLEST_DAY_NUMBER and times.max() < 3 * times.min())

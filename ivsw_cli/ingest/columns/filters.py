@@ -81,7 +81,8 @@ def _rows_meeting(column: Column, row_filter: Filter, among: Flags, key: str, ce
 def _rows_holding(column: Column, values: tuple[str | None, ...], key: str, cells: Cells) -> Flags:
     """Return which rows of `column` hold one of a filter's `values`, among which None stands for an empty cell.
 
-    A value that no row holds is taken for a mistake in the spec key `key`, and is recorded as a problem.
+    A value that no row holds is taken for a mistake in the spec key `key`, and is recorded as a problem. A note is
+    added if some cells would match but for stray punctuation.
     """
     labels = cells.labels(column)
     wanted = tuple(filter(None, values))
@@ -106,7 +107,10 @@ def _rows_holding(column: Column, values: tuple[str | None, ...], key: str, cell
 
 
 def _rows_nearly_holding(labels: Labels, values: tuple[str, ...]) -> Flags:
-    """Return which rows of a category hold one of the non-numeric `values`, ignoring punctuation at either end."""
+    """Return which rows of a category hold one of the non-numeric `values`, ignoring punctuation at either end.
+
+    This finds cells such as "Placebo.", which a filter for Placebo would silently miss.
+    """
     stripped = {label_key(value).strip(STRAY_PUNCTUATION) for value in values if not re.fullmatch(NUMBER, value)}
     levels = [level for level, key in enumerate(labels.keys) if key.strip(STRAY_PUNCTUATION) in stripped]
     return np.isin(labels.codes, levels)
@@ -196,7 +200,8 @@ def _check_all_are_joined(rows: Selection, filters: Sequence[Filter], cells: Cel
 def _check_one_endpoint(rows: Selection, cells: Cells) -> None:
     """Record a problem if the rows of an ADaM time-to-event table mix several endpoints, or assessors who disagree.
 
-    Such rows are different outcomes, and must not be read as the successive rows of one subject's follow-up.
+    Such rows are different outcomes, and must not be read as the successive rows of one subject's follow-up. PARAMCD is
+    the code of a row's endpoint. An assessor is whoever judged it, such as the investigator or a central reviewer.
     """
     parameter = rows.find("PARAMCD")
     if not parameter:

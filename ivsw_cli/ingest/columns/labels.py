@@ -49,7 +49,9 @@ class Labels:
         """Return the levels of a categorical column from its `text`, merging the spellings of each level.
 
         `value_labels` are the file's labels for the codes, `source` names the column in messages, and `reading_chosen`
-        says that data.value_labels is set, so that a conflict between codes and labels is no error.
+        says that data.value_labels is set, so that a conflict between codes and labels is no error. A level is one
+        distinct value of the category. The result has each row's level as an index (`codes`, -1 if missing), each
+        level's normalised spelling (`keys`), and its name for display (`shown`).
         """
         spellings: defaultdict[str, Counter[str]] = defaultdict(Counter)
         for spelling, rows in text.rename("text").drop_nulls().value_counts().iter_rows():
@@ -61,10 +63,10 @@ class Labels:
         return cls(codes=_encode(text, level_of), keys=keys, shown=shown, source=source, reading_chosen=reading_chosen)
 
     def find(self, wanted: str) -> int | None:
-        """Return the index of the level whose code or value label is `wanted`, or None if there is no such level.
+        """Return the index of the category whose stored code or value label is `wanted`, or None if there is none.
 
-        If `wanted` is one level's code and another's label, raise DataError, unless data.value_labels is set; then the
-        code is taken.
+        A value label is the name that the file gives to a code, as in 1 = Placebo. If `wanted` is one category's code
+        and another's label, raise DataError, unless data.value_labels is set; then the code is taken.
         """
         key = label_key(wanted)
         shown_keys = [label_key(label) for label in self.shown]
@@ -77,7 +79,8 @@ class Labels:
         """Raise DataError, saying `fault`, if a code's value label contradicts the way in which the code will be read.
 
         `contradicting` gives, for each code, a regular expression for the labels that would contradict it. Nothing is
-        raised if data.value_labels says whether to read the codes or the labels.
+        raised if data.value_labels says whether to read the codes or the labels. For example, 1 in a flag is read as
+        yes, so the label "no" on it is a contradiction.
         """
         if self.reading_chosen:
             return
@@ -118,7 +121,10 @@ class Labels:
 
 
 def _encode(text: pl.Series, level_of: Mapping[str, int]) -> Ints:
-    """Return the level that `level_of` gives for each cell's text, or -1 for a null. Both branches give the same."""
+    """Return the integer code that `level_of` gives for each cell's text, or -1 for a null.
+
+    The two branches give the same result. With few spellings, comparing the column with each is quicker than a lookup.
+    """
     codes = np.full(len(text), -1, dtype=np.intp)
     if len(level_of) <= MAX_SPELLINGS_COMPARED:
         for spelling, level in level_of.items():
@@ -129,9 +135,10 @@ def _encode(text: pl.Series, level_of: Mapping[str, int]) -> Ints:
 
 
 def _display_name(key: str, spellings: Counter[str]) -> str:
-    """Return the name to show for a category's level: its `key` if that is all digits, or else its commonest spelling.
+    """Return the name to show for one category: its `key` if that is all digits, or else its commonest spelling.
 
-    Of equally common spellings, the first in sort order is taken, so that the order of the rows does not matter.
+    `key` is the normalised form of all its `spellings`, which are counted by row. Of equally common spellings, the
+    first in sort order is taken, so that the order of the rows does not matter.
     """
     if key.isdigit():
         return key

@@ -86,8 +86,9 @@ def describe_impossible_dates(dates: Floats, centre: float) -> str:
 def likely_codes(values: Floats) -> list[float]:
     """Return the distinct values of a measurement that look like codes for a missing value, such as 999 or -9.
 
-    Such a value is spelt like a usual code, and also either stands far apart from the other values or is negative
-    where they cannot be.
+    Such a value is spelt like a usual code, and also either stands far apart from the other values or is negative where
+    they cannot be. Far apart means over ISOLATION_RATIO times the size of any real value. With fewer than two other
+    values there is nothing to judge by, and the list is empty.
     """
     distinct = np.unique(values[np.isfinite(values)])
     spelt_as_code = np.array([_is_spelt_as_code(value) for value in distinct.tolist()], dtype=bool)
@@ -107,8 +108,9 @@ def _is_spelt_as_code(value: float) -> bool:
 def _largest_real_size(real: Floats, distinct: Floats) -> float:
     """Return the largest absolute value of a measurement that can be taken as real, and not as a missing-value code.
 
-    `distinct` has all its values in ascending order, and `real` has those not spelt like a code. A 9 may be a real
-    count beside a coded 99, so a larger value is real too, as long as no wide gap separates it from those below.
+    `distinct` has all its values in ascending order, and `real` has those not spelt like a code. A value that is spelt
+    like one may still be real, as a count of 9 is among counts up to 8. So, going upwards, each is accepted if it is at
+    most ISOLATION_RATIO times the largest accepted so far.
     """
     largest = np.abs(real).max()
     for value in distinct[distinct > largest].tolist():
@@ -120,8 +122,9 @@ def _largest_real_size(real: Floats, distinct: Floats) -> float:
 def _lowest_plausible_value(real: Floats) -> int:
     """Return how far below zero a measurement might really go, given its distinct non-negative values in `real`.
 
-    A short scale may go a step or two below 0. A longer scale of whole numbers that comes down to about 0 may continue
-    below it. Any other measurement is taken to stop at 0.
+    A value such as -9 is taken for a missing-value code if it is below this bound. The bounds are rules of thumb. A
+    scale with few distinct values may be a score that runs from -2. A longer scale of whole numbers that comes down to
+    2 or less may continue through the single-digit negatives, to -9. Any other measurement is taken to stop at 0.
     """
     if len(real) < SHORT_SCALE_LEVELS:
         return -2

@@ -38,7 +38,8 @@ class Problems:
     def add_too_little(self, column: Column, fault: str) -> None:
         """Record that a column leaves too little to analyse: no events, or only one arm. `fault` says which.
 
-        A second wording, without the file's name, is kept for the results, since a file can be renamed.
+        Two wordings are kept. The error message names the file. The reason that may be saved in the results does not,
+        so that renaming the file cannot change them.
         """
         self._too_little_reasons.append(f"In the column {quote(column.name)}, {fault}")
         self.add(f"{column}: {fault}")

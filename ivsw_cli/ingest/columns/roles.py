@@ -20,9 +20,7 @@ USUAL_EVENT_NAMES = {"outcome", "status", "died", "death", "dead"}
 
 
 def _other_columns_by_key(spec: Spec, needs: Needs) -> dict[str, tuple[str, ...]]:
-    """Return the columns that serve as covariates, as strata or in data.switch_where, by the spec key
-    that names them.
-    """
+    """Return the columns used as covariates, as strata or in data.switch_where, by the spec key that names them."""
     switch_filters = [*spec.data.switch_filters("experimental"), *spec.data.switch_filters("control")]
     return {
         "analysis.covariates": spec.analysis.covariates,
@@ -38,7 +36,11 @@ def _other_names(spec: Spec, needs: Needs) -> list[str]:
 
 
 def used_roles(spec: Spec, needs: Needs) -> list[tuple[str, str]]:
-    """Return each (role, column name) of data.columns that is read, given what the requested methods need."""
+    """Return each (role, column name) of data.columns that is read, given what the requested methods need.
+
+    A role is what a column holds, such as `time` or `arm`. Those in ON_DEMAND_ROLES, such as `cutoff`, are read only if
+    a method requires them or can use them.
+    """
     needed = {*needs.roles, *needs.optional}
     return [(role, name) for role, name in spec.data.columns.named() if role in needed or role not in ON_DEMAND_ROLES]
 
@@ -50,9 +52,11 @@ def used_names(spec: Spec, needs: Needs) -> list[str]:
 
 
 def with_surv_columns(spec: Spec, table: Table) -> Spec:
-    """Return the spec with the parts of an R Surv column in their roles, if it names that column as time or event.
+    """Return the spec with the parts of an R Surv column named in data.columns, if it names that column as a whole.
 
-    A role for which the spec explicitly names another column keeps that column.
+    A Surv column holds a time and an event status together, and its parts are read as separate columns. If the spec
+    names it as the time or the event, each part takes its own key (role) of data.columns: `time`, `event` and any
+    `start`. A key for which the user named another column keeps that column.
     """
     columns = spec.data.columns
     for surv_name, part_by_role in table.surv_parts.items():
@@ -69,9 +73,10 @@ def with_surv_columns(spec: Spec, table: Table) -> Spec:
 
 
 def resolve_roles(rows: Selection, spec: Spec, needs: Needs, problems: Problems) -> Columns:
-    """Return data.columns with every role stated, as the name of a column in `rows` or as None.
+    """Return data.columns with every role set, either to the name of a column in `rows` or to None.
 
-    A role that the spec does not state takes the column of its default name, if that exists and has no other use.
+    A role is what a column holds, such as `time` or `arm`. One that the user did not write in the spec takes the column
+    of its default name, if that exists and has no other use. `needs` says which roles the requested methods require.
     Record in `problems` any column that is missing, and any roles that conflict.
     """
     stated = spec.data.columns.model_fields_set
@@ -89,14 +94,20 @@ def resolve_roles(rows: Selection, spec: Spec, needs: Needs, problems: Problems)
 
 
 def _without_roles(columns: Columns, *roles: str) -> Columns:
-    """Return data.columns with no column in any of these roles, and with every role counted as explicitly stated."""
+    """Return a copy of data.columns in which each of these keys (`roles`), such as `period`, is None.
+
+    Every key of the copy counts as set by the user (pydantic's `model_fields_set`). So to learn which keys the user
+    really wrote, consult the original.
+    """
     return Columns.model_construct(**(dict(columns) | dict.fromkeys(roles)))
 
 
 def _choose_times_or_periods(rows: Selection, spec: DataSpec, problems: Problems) -> Columns:
-    """Return data.columns without the role `period`, or else without `time` and `start`, which a period replaces.
+    """Return data.columns with either `period`, or else both `time` and `start`, set to None.
 
-    Periods are used only if the spec names a period column, or if the data have one and have no time column.
+    Follow-up is given either by times or by numbered periods of equal length. Periods are used only if the user named a
+    period column, or if the data have one and have no time column. Record a problem if the user named both kinds, if
+    there is neither, or if periods are used without data.first_period.
     """
     columns = spec.columns
     stated = columns.model_fields_set
@@ -128,7 +139,9 @@ def _drop_unavailable_defaults(
 ) -> Columns:
     """Return `columns` without each optional role whose default column is absent, or has another use in the spec.
 
-    Record a problem if the data lack a column that the spec names explicitly, or the column for `time` or `arm`.
+    Record a problem if the data lack a column that the spec names explicitly, or the column for `time` or `arm`. A role
+    is a key of data.columns, such as `weight`. It has a default column name, which applies unless the user wrote
+    (`stated`) another.
     """
     stated = spec.data.columns.model_fields_set
     claimed = {name_key(name) for role, name in spec.data.columns.named() if role in stated}
@@ -162,9 +175,10 @@ def _check_other_columns(rows: Selection, spec: Spec, needs: Needs, problems: Pr
 
 
 def _choose_event_or_censored(columns: Columns, rows: Selection, spec: DataSpec, problems: Problems) -> Columns:
-    """Return `columns` without the role `censored` if the spec states only `event`, and the other way round.
+    """Return `columns` with `censored` set to None if the user named only `event`, and the other way round.
 
-    Record a problem unless exactly one of the two roles is left with a column.
+    The event indicator comes either from an event column or from a censoring column, and each has a default name.
+    Record a problem unless exactly one of the two is left, or if data.event_value is set beside a censoring column.
     """
     stated = spec.columns.model_fields_set & {"event", "censored"}
     if columns.event and stated == {"event"}:
@@ -191,7 +205,8 @@ def _check_overlooked_columns(
 ) -> None:
     """Record a problem if an unused column might hold the ids, the events or the switches, and be silently ignored.
 
-    `columns` has every role resolved. A role in `stated_roles` was set in the spec, even if to null, so is not queried.
+    `columns` gives the column, or None, for each key (role) of data.columns. `stated_roles` are the keys that the user
+    wrote in the spec. Writing one, even as null, shows a deliberate choice, so no problem is raised about it.
     """
     used = {name_key(name) for name in names_in_use} | {name_key(name) for _, name in columns.named()}
     unused_names = [name for name in rows.names if name_key(name) not in used]
@@ -218,7 +233,11 @@ def _check_overlooked_columns(
 
 
 def _check_roles_are_distinct(columns: Columns, problems: Problems) -> None:
-    """Record a problem for each column that data.columns gives to two roles, unless one column may play both."""
+    """Record a problem for each column that data.columns gives to two roles, unless one column may play both.
+
+    A role is what a column holds, such as `time` or `arm`. COMPATIBLE_ROLES lists the pairs that may share a column,
+    such as the times of switch and of progression.
+    """
     first_role: dict[str, str] = {}
     for role, name in columns.named():
         earlier = first_role.setdefault(name_key(name), role)

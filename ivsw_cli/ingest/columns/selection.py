@@ -27,7 +27,10 @@ class Selection:
 
     @classmethod
     def of(cls, table: Table) -> "Selection":
-        """Return the selection of every row of one table."""
+        """Return the selection of every row of one table.
+
+        A selection pairs each of its tables with the indices of the rows that are selected in it.
+        """
         return cls(((table, np.arange(len(table.rows))),))
 
     def __len__(self) -> int:
@@ -52,7 +55,10 @@ class Selection:
         return list(dict.fromkeys(name for table, _ in self.parts + self.derived for name in table.names if name))
 
     def copies(self, name: str) -> list[Column]:
-        """Return the selected rows of the column `name` from each table that has it, the main table's first."""
+        """Return the selected rows of the column `name` from each table that has it, the main table's first.
+
+        A name can occur in both the main table and the joined one, so there may be several such columns, or none.
+        """
         copies = []
         for table, index in self.parts + self.derived:
             if column := table.find(name):
@@ -83,9 +89,7 @@ class Selection:
         )
 
     def missing_column_message(self, name: str, key: str) -> str:
-        """Return the error message for a column `name` that does not exist, where `key` is the spec key
-        that names it.
-        """
+        """Return the error message for a column `name` that does not exist. `key` is the spec key that names it."""
         names = self.names or [""]
         listed = first_few([quote(existing) for existing in names], most=MAX_COLUMNS_LISTED)
         return (
@@ -104,7 +108,9 @@ class JoinedRows(NamedTuple):
 def join(main: Table, other: Table | None, cells: Cells) -> JoinedRows:
     """Return the rows of `main` matched by id to the subject-level table `other`, and the rows of `other` left over.
 
-    Raise DataError if either table lacks the id column. Record a problem if an id is repeated in `other`.
+    Raise DataError if either table lacks the id column. Record a problem if an id is repeated in `other`. Each
+    selection pairs a table with row indices into it, where -1 means that it has no matching row. With no `other`, the
+    second result is None.
     """
     main_rows = Selection.of(main)
     if other is None:
@@ -137,7 +143,11 @@ def join(main: Table, other: Table | None, cells: Cells) -> JoinedRows:
 
 
 def check_copies_agree(rows: Selection, names: list[str], cells: Cells) -> None:
-    """Record a problem for each of the columns `names` that is in both the main and joined tables, and differs."""
+    """Record a problem for each of the columns `names` that is in both the main and joined tables, and differs.
+
+    Only the main table's version (copy) of such a column is analysed, so a difference would otherwise go unseen. Rows
+    with no match in the joined table are not compared.
+    """
     for copies in map(rows.copies, names):
         if len(copies) != 2:
             continue

@@ -61,6 +61,8 @@ def suspects_in(source: Selection, of_dates: bool, cells: Cells) -> list[Suspect
 
     These are imputed rows and rows from several assessors. If the column takes the rows' dates (`of_dates`) and not
     their values, rows in which no treatment was given are included too. A column that cannot be read shows nothing.
+    Each `Suspect` flags some rows, gives the reason, and has either a filter that would leave them out or advice for
+    the user.
     """
     finders = [_imputed_rows, _rows_of_several_assessors]
     if of_dates:
@@ -74,7 +76,10 @@ def suspects_in(source: Selection, of_dates: bool, cells: Cells) -> list[Suspect
 
 
 def _dose_column(source: Selection, cells: Cells) -> Column | None:
-    """Return a table's column of doses: one with a usual name, or AVAL if every PARAMCD names a dose; or else None."""
+    """Return a table's column of doses: one with a usual name, or AVAL if every PARAMCD names a dose; or else None.
+
+    In ADaM, AVAL holds a row's value and PARAMCD says what was measured. A code names a dose if it contains "dos".
+    """
     column = source.find_first(DOSE_COLUMNS)
     parameter = source.find("PARAMCD")
     if not column and parameter and all("dos" in code for code in cells.labels(parameter).keys):
@@ -83,7 +88,12 @@ def _dose_column(source: Selection, cells: Cells) -> Column | None:
 
 
 def _rows_without_dose(source: Selection, cells: Cells) -> Iterator[Suspect]:
-    """Yield the rows of a table of doses in which an active drug's dose is zero, and those in which it is empty."""
+    """Yield the rows of a table of doses in which an active drug's dose is zero, and those in which it is empty.
+
+    Such a row should not usually count as the start or end of a treatment. Each `Suspect` flags some rows, gives the
+    reason, and has either a filter that would leave them out or advice for the user. `settled_by_any_filter=False`
+    keeps the warning on zero doses unless the user's filter lists the doses to keep.
+    """
     column = _dose_column(source, cells)
     if not column:
         return
@@ -161,7 +171,9 @@ def _imputed_rows(source: Selection, cells: Cells) -> Iterator[Suspect]:
 def _rows_of_several_assessors(source: Selection, cells: Cells) -> Iterator[Suspect]:
     """Yield all of a table's rows if they come from several assessors, such as investigator and central review.
 
-    If no column shows that, yield the rows of subjects who appear more than once for one time-to-event endpoint.
+    If no column shows that, yield the rows of subjects who appear more than once for one time-to-event endpoint. A
+    repeat suggests several assessors, so the columns that classify a parameter, such as PARCAT1, are then searched too.
+    Each `Suspect` flags the rows, and words a warning that asks the user to choose one assessor.
     """
     repeated = _repeated_within_endpoint(source, cells)
     assessor_names = (*ASSESSOR_COLUMNS, *PARAMETER_CATEGORY_COLUMNS) if repeated.any() else ASSESSOR_COLUMNS

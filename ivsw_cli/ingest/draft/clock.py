@@ -22,7 +22,11 @@ FORMAT_QUESTIONS = {
 
 
 def draft_times(draft: Drafter) -> None:
-    """Add to a draft spec the columns for the end of follow-up and the time origin, and the unit of time."""
+    """Add to a draft spec the columns for the end of follow-up and the time origin, and the unit of time.
+
+    The origin, the date of randomisation, is needed only if some time is a date. A question is left if dates seem to be
+    stored as day numbers: counts of days, as SAS, Stata and Excel keep them.
+    """
     end_names = draft.candidates("time")
     has_only_periods = draft.candidates("period") and not end_names and not draft.named("time")
     other_times = [times for role in TIME_ROLES if role not in ("time", "origin") for times in draft.times(role)]
@@ -55,7 +59,11 @@ def _spec_uses_dates(draft: Drafter) -> bool:
 
 
 def _ask_about_formats(draft: Drafter) -> None:
-    """Add a question to a draft spec if reading its time columns leaves the date order or decimal mark in doubt."""
+    """Add a question to a draft spec if reading its time columns leaves the date order or decimal mark in doubt.
+
+    Each time column is read on trial. A doubt shows itself as a recorded problem that names the spec key which would
+    resolve it.
+    """
     for key, question in FORMAT_QUESTIONS.items():
         draft.problems = Problems()
         for role in TIME_ROLES:
@@ -106,8 +114,9 @@ def _end_of_follow_up_names(draft: Drafter, candidates: list[str], others_are_da
 def _draft_unit(draft: Drafter, end: Values | None, others_are_dates: bool) -> None:
     """Add `data.time_unit` to a draft spec: as a value if the file shows one unit, and otherwise as a question.
 
-    `end` is the column for the end of follow-up. The evidence is the columns' names, any unit that the file states for
-    `end`, and any dates, whose differences are in days.
+    `end` is the column for the end of follow-up. A unit can show in a column's name (os_months), in what the file
+    declares for `end`, or in the use of dates, whose differences are in days. It is filled in only if all of those
+    agree and the unit of `end` itself is among them. Nothing is added if the user has set data.rescale_to.
     """
     if draft.sheet.answered("data.rescale_to"):
         return

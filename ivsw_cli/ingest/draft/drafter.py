@@ -31,7 +31,11 @@ class Drafter:
     rows: Selection
 
     def __init__(self, model: type[Spec], sheet: Sheet) -> None:
-        """Start a draft spec on `sheet`, which holds the user's answers. `model` validates the spec."""
+        """Start a draft spec on `sheet`, which holds the user's answers. `model` validates the spec.
+
+        The sheet collects the spec's keys, each with a value or a question. The answers are the values given with `ivsw
+        init --set`.
+        """
         self._model = model
         self.sheet = sheet
         self.problems = Problems()  # faults in the values are for `ivsw check` to report
@@ -46,13 +50,18 @@ class Drafter:
     def cells(self) -> Cells:
         """Return a reader of the file's cells, under the spec as drafted so far.
 
-        Where a column's numeric codes and value labels disagree, it reads the codes: a draft asks, and does not refuse.
+        Unless the user has chosen otherwise, it reads a column's stored codes and not their value labels. A conflict
+        between the two would otherwise raise an error, and a draft should leave a question instead of stopping.
         """
         data = self.spec.data
         return Cells(data.model_copy(update={"value_labels": data.value_labels or "codes"}), self.problems)
 
     def named(self, role: str | None = None) -> list[str]:
-        """Return the column names that the draft spec has assigned to `role` (such as "arm") or, if None, to any."""
+        """Return the column names that the draft spec has assigned to `role` (such as "arm") or, if None, to any.
+
+        A column counts only if the user or an earlier step of the draft chose it, and not if it is merely the default
+        name.
+        """
         columns = self.spec.data.columns
         return [
             name
@@ -124,7 +133,11 @@ class Drafter:
         return [self.cells.times(column, infinite=True) for column in map(self.readable, self.named(role)) if column]
 
     def switching_arms(self) -> list[str]:
-        """Return the labels of the arms in which someone has a switch time other than 0, and no flag that denies it."""
+        """Return the labels of the arms in which someone has a switch time other than 0, and no flag that denies it.
+
+        The flag is the `switched` column, if there is one, and must be true. A time of 0 is passed over because it may
+        mean never.
+        """
         switched = np.zeros(len(self.rows), dtype=bool)
         for times in self.times("switch_time"):
             switched |= np.isfinite(times.values) & (times.values != 0)

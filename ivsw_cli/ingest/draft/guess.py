@@ -42,11 +42,15 @@ def draft_spec(
     answers: Mapping[str, Any],
     check: Check | None = None,
 ) -> Draft:
-    """Return a commented YAML spec for the file `data`, with TODO wherever the file does not settle a key.
+    """Draft a commented YAML spec for the file `data`, with TODO for each key that the file does not determine.
 
-    `other` is a subject-level table to join, and `folder` is where the spec will be saved. `answers` are the user's
-    values for some keys. `offers` says which methods the data allow. If no question is left, the draft is tried with
-    `check`, which raises as `ivsw check` would.
+    `model` validates the spec, `other` is a subject-level table to join, and `folder` is where the spec will be saved.
+    `answers` are the user's values for some keys. `offers` takes the keys of data.columns that can be filled and the
+    likely covariates, and returns the methods that they allow. If no TODO is left, the draft is tried with `check`,
+    which raises as `ivsw check` would.
+
+    The result has the YAML text, the question for each TODO, the default primary method (None if the user chose one),
+    and any errors from `check` that no key can mend.
     """
     sheet = Sheet(answers)
     draft = Drafter(model, sheet)
@@ -93,7 +97,8 @@ def _draft_analysis(sheet: Sheet) -> None:
 def _draft_methods(draft: Drafter, allowed: Mapping[str, tuple[str, Mapping[str, Any]]]) -> None:
     """Add to a draft spec the default supportive methods and, commented out, options for the others that are `allowed`.
 
-    `allowed` maps each method's name to its spec key and suggested options.
+    `allowed` maps each method's name to its spec key and suggested options. The supportive methods, which the spec
+    calls `comparators`, are reported beside the primary one.
     """
     sheet = draft.sheet
     sheet.put("comparators", ["itt", "structural-hr"], f"the data may also allow: {', '.join(allowed)}")
@@ -143,7 +148,8 @@ def _unused_columns(draft: Drafter) -> list[str]:
 def _try_draft(sheet: Sheet, check: Check) -> tuple[str, ...]:
     """Read the data under the draft spec on `sheet`, and add any questions that `check` raises to the draft.
 
-    Return the error messages if it fails without a question to ask, and otherwise nothing.
+    Return the error messages if it fails without a question to ask, and otherwise nothing. `sheet.settled` is the draft
+    without its suggestions and TODOs. A question is an error that the user can resolve by setting one key.
     """
     try:
         check(sheet.settled)

@@ -66,7 +66,11 @@ def suggest_derived_columns(draft: Drafter, endpoints: Selection, data: Path) ->
 
 
 def _all_suggestions(draft: Drafter, endpoints: Selection, data: Path) -> list[Suggestion]:
-    """Return the columns that could be derived from the file's other `endpoints`, and from the tables beside `data`."""
+    """Return the columns that could be derived from the file's other `endpoints`, and from the tables beside `data`.
+
+    Each is a name, a rule for data.derive and a comment. A table that cannot be read gives a stub whose comment says
+    why.
+    """
     suggestions = list(_suggest_progression(draft, endpoints))
     for path in sorted(data.parent.iterdir()):
         try:
@@ -93,7 +97,12 @@ def _rows_with(draft: Drafter, rows: Selection, name: str, value: str) -> Select
 
 
 def _suggest_progression(draft: Drafter, endpoints: Selection) -> Iterator[Suggestion]:
-    """Yield a rule that derives the time of progression from the file's PFS or TTP endpoint, if it has one."""
+    """Yield a rule that derives the time of progression from the file's PFS or TTP endpoint, if it has one.
+
+    These are progression-free survival and time to progression. Deaths must not count, so the rule keeps the rows whose
+    event description (EVNTDESC) means progression. Without that column it keeps all uncensored rows (CNSR 0), and its
+    comment points to data.progression_at_exit.
+    """
     codes = [
         code
         for code in _distinct_values(draft, endpoints, "PARAMCD")
@@ -146,7 +155,8 @@ def _is_second_progression(draft: Drafter, endpoints: Selection, code: str) -> b
 def _row_filters(draft: Drafter, rows: Selection, of_dates: bool) -> RowFilters:
     """Return filters that leave out those of `rows` that usually should not count, such as imputed records.
 
-    `of_dates` says whether the rule derives a date from the rows, and not a measurement.
+    `of_dates` says whether the rule derives a date from the rows, and not a measurement. The result has a condition for
+    each column, which is TODO where the user must choose, and a phrase for each kind of row.
     """
     suspects = suspects_in(rows, of_dates, draft.cells)
     return RowFilters(
@@ -226,7 +236,9 @@ def _suggest_therapy_times(
 ) -> Iterator[Suggestion]:
     """Yield rules for the time of a switch, and of another therapy, from a table of exposures or medications.
 
-    `source` is the table's file name, and the first of `drug_columns` that it has holds the drug's name.
+    `source` is the table's file name, and the first of `drug_columns` that it has holds the drug's name. A switch is
+    the first dose of the experimental drug. A table with EXTRT records exposure to the trial's own drugs, so only a
+    table of other medications yields a rule for another therapy. A drug that the user must choose is left as TODO.
     """
     drug_column = next(filter(rows.has, drug_columns), None)
     start_column = next(filter(rows.has, ("ASTDT", "EXSTDTC", "CMSTDTC")), None)

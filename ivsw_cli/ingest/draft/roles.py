@@ -30,7 +30,9 @@ def read_files(draft: Drafter, data: Path, other: Path | None, folder: Path) -> 
     """Read the file `data` into `draft.rows`, joined to any subject-level table, and draft the id column and the join.
 
     That table is `other`, or else the one that the user named, or else an ADSL beside `data`. `folder` is where the
-    spec will be saved.
+    spec will be saved. ADSL is ADaM's subject-level table. It is sought only if `data` is an ADaM table (it has
+    PARAMCD) that lacks an arm or a switch time. If the file has one R Surv column, its parts are taken as the time and
+    the event.
     """
     spec = draft.spec
     names = _columns_to_read(draft)
@@ -87,7 +89,11 @@ def _adsl_beside(data: Path) -> Path | None:
 
 
 def draft_population(draft: Drafter) -> None:
-    """Add to a draft spec the filters for the endpoint, the population and the assessor, and keep only those rows."""
+    """Add to a draft spec the filters for the endpoint, the population and the assessor, and keep only those rows.
+
+    A filter is applied to `draft.rows` only if it leaves some row, so that later steps have data to look at. The
+    assessor, such as the investigator or a central reviewer, is asked about only once the endpoint is chosen.
+    """
     parameter = draft.readable("PARAMCD")
     if parameter:
         endpoints = draft.cells.labels(parameter)
@@ -123,7 +129,10 @@ def _ask_about_population_flag(draft: Drafter) -> None:
 
 
 def draft_columns(draft: Drafter) -> None:
-    """Add to a draft spec the columns for the arm, the event, the switch, and each optional role that the file has."""
+    """Add to a draft spec the columns for the arm, the event, the switch, and each optional role that the file has.
+
+    A role is a key of data.columns, such as `cutoff`. Columns are recognised by their usual names.
+    """
     draft.choose("arm", needed=True)
     _draft_event_column(draft)
     draft.choose("treated")
@@ -136,7 +145,12 @@ def draft_columns(draft: Drafter) -> None:
 
 
 def _draft_event_column(draft: Drafter) -> None:
-    """Add to a draft spec the event indicator or the censoring indicator, or a question if the choice is in doubt."""
+    """Add to a draft spec the event indicator or the censoring indicator, or a question if the choice is in doubt.
+
+    It is in doubt if the file has both and they are not opposites. It is also in doubt if the only candidate is a
+    censoring column other than ADaM's CNSR, which may mark dropout alone, while an unrecognised column could be the
+    event. A flag for death is no candidate if the ADaM endpoint is not overall survival.
+    """
     if draft.sheet.answered("data.columns.event") or draft.sheet.answered("data.columns.censored"):
         if not draft.named("event") and not draft.named("censored"):  # the user set one to null, so means the other
             draft.choose("censored" if draft.sheet.answered("data.columns.event") else "event", needed=True)
@@ -210,7 +224,8 @@ def _are_complementary(draft: Drafter, events: list[str], censored: list[str]) -
 def draft_arms(draft: Drafter) -> None:
     """Add to a draft spec which arm is the experimental one and, if there are more than two, ask which is control.
 
-    Only arms coded 0 and 1 need no question, and then not if all the switches are in arm 1.
+    If the arms are coded 0 and 1, arm 1 is taken as experimental. But if all the switches are in arm 1, it may well be
+    the control arm, so the user is asked, as for any other coding.
     """
     column = draft.column("arm")
     arms = draft.cells.labels(column) if column else None
@@ -227,7 +242,11 @@ def draft_arms(draft: Drafter) -> None:
 
 
 def draft_event_coding(draft: Drafter) -> None:
-    """Add to a draft spec which value of the event column is the event, and what an empty indicator cell means."""
+    """Add to a draft spec which value of the event column is the event, and what an empty indicator cell means.
+
+    An indicator that is only ever yes or empty probably leaves no as a blank. That is assumed of ADaM's flags, whose
+    names end in FL, and otherwise the user is asked.
+    """
     event_column = draft.column("event")
     if event_column:
         _ask_about_event_value(draft, event_column)

@@ -53,7 +53,8 @@ class Sheet:
     def _answer(self, key: Key, value: Any) -> None:
         """Record the user's `value` for a spec key, replacing earlier answers for it, its parents or its children.
 
-        A mapping is recorded key by key, unless it is a filter condition.
+        A mapping is recorded key by key, unless it is a filter condition. A filter condition, such as {above: 0}, is
+        one value. `key` is a path, such as ("data", "join").
         """
         if isinstance(value, Mapping) and value and not is_condition(value):
             for name, inner in value.items():
@@ -75,15 +76,17 @@ class Sheet:
             self._entries[path] = Entry(value, comment)
 
     def settle(self, key: str, value: Any, comment: str) -> None:
-        """Fix a spec key to a value that the data file itself declares, so that no later guess replaces it."""
+        """Fix a spec key to a value that the data file itself declares, so that no later guess replaces it.
+
+        It is stored like an answer from the user, but with its own YAML `comment`. An answer that the user did give is
+        kept.
+        """
         if not self.answered(key):
             self._answers[_path(key)] = value
             self._declared[_path(key)] = comment
 
     def ask(self, key: str, question: str) -> None:
-        """Add a dotted key to the draft spec as TODO, with `question` as its comment, unless the user
-        has answered it.
-        """
+        """Add a dotted key to the draft spec as TODO, with `question` as its comment, unless the user has set it."""
         self.put(key, TODO, question)
 
     def suggest(self, key: str, value: Any, comment: str) -> None:
@@ -97,7 +100,10 @@ class Sheet:
         return None if value == TODO else value
 
     def _all(self, with_suggestions: bool = False) -> dict[Key, Entry]:
-        """Return the draft spec's entries by key, with the user's answers in place of the guesses."""
+        """Return the draft spec's entries by key, with the user's answers in place of the guesses.
+
+        Suggestions, which are written commented out, are included only if `with_suggestions`.
+        """
         entries = {key: entry for key, entry in self._entries.items() if with_suggestions or not entry.suggested}
         return entries | {
             key: Entry(answer, self._declared.get(key, "given with --set")) for key, answer in self._answers.items()
@@ -129,7 +135,11 @@ class Sheet:
 
 
 def _path(key: str) -> Key:
-    """Return a dotted spec key as a tuple of its parts. A column's name in a filter (`where`) may itself hold dots."""
+    """Return a dotted spec key as a tuple of its parts. A column's name in a filter (`where`) may itself hold dots.
+
+    So data.where.bras.f gives ("data", "where", "bras.f"). A final condition such as `above` is split off, and a filter
+    under switch_where.control or switch_where.experimental is split at every dot.
+    """
     match = re.fullmatch(r"data\.((?:switch_)?where)\.(?!(?:control|experimental)\.)(.+)", key, re.DOTALL)
     if not match:
         return tuple(key.split("."))

@@ -49,7 +49,12 @@ def _ask_about_second_treatments(draft: Drafter) -> None:
 
 
 def _draft_switching_arm(draft: Drafter) -> None:
-    """Add `data.switching_arm` to a draft spec: as a question, unless at most one arm has switch times."""
+    """Add `data.switching_arm` to a draft spec: as a question, unless at most one arm has switch times.
+
+    That key says in which arm a recorded time is a real switch. Nothing is added if the spec gives switch times
+    separately for each arm, or has a `treated` column. The question is also asked if the switch column or the arm
+    column is still undecided.
+    """
     has_column_per_arm = not isinstance(draft.spec.data.columns.switch_time, str | tuple | None)
     if has_column_per_arm or draft.named("treated"):
         return

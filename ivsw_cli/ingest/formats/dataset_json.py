@@ -23,7 +23,10 @@ _BETWEEN_ROWS = re.compile(rb"\]\s*(?P<comma>,)\s*\[")
 
 
 def _escaped_text(content: bytes) -> str:
-    """Return bytes read as UTF-8, with any invalid bytes kept as surrogates so that they can be decoded later."""
+    """Return bytes read as UTF-8, with any invalid bytes kept as surrogates so that they can be decoded later.
+
+    A surrogate is the stand-in character by which Python's surrogateescape keeps a byte that is not valid UTF-8.
+    """
     return content.decode("utf-8", "surrogateescape")
 
 
@@ -77,8 +80,9 @@ class _Document:
     def _batches_from_array(self) -> Iterator[list[Any]]:
         """Yield lists of parsed rows from the file's "rows" array, and then add any keys after it to the metadata.
 
-        Each batch is cut at a "], [" and parsed as an array of its own. If that fails, the cut may have fallen inside
-        a string, so a later one is tried.
+        Each batch is cut at a "], [" and parsed as an array of its own. If that fails, the cut may have fallen inside a
+        string, so a later one is tried. Each retry makes the batch an eighth longer, up to MAX_PARSE_BYTES, after which
+        the JSON is taken to be malformed.
         """
         start = self._rows_start
         batch_bytes = BATCH_BYTES
@@ -129,7 +133,10 @@ def read_dataset_json(content: bytes, source: str, request: Request) -> Table:
 
 
 def _open_document(content: bytes, source: str) -> _Document:
-    """Return the JSON file `source` with its metadata parsed. Raises DataError if it is not Dataset-JSON 1.1."""
+    """Return the JSON file `source` with its metadata parsed. Raises DataError if it is not Dataset-JSON 1.1.
+
+    Version 1.0 is recognised by its keys clinicalData and referenceData.
+    """
     is_version_1_0 = b'"clinicalData"' in content or b'"referenceData"' in content
     if b'"datasetJSONVersion"' in content and not is_version_1_0:
         document = _Document(content)
@@ -150,7 +157,11 @@ def _check_row_widths(source: str, rows: list[Any], first_row_number: int, width
 
 
 def _decoded_series(cells: list[Any], column_name: str, decoder: Decoder) -> pl.Series:
-    """Return one column's JSON values as a series of text. For speed, only non-ASCII strings go to the decoder."""
+    """Return one column's JSON values as a series of text.
+
+    The strings were read provisionally as UTF-8, and `decoder` converts them from the file's true encoding. ASCII
+    strings need no conversion, and are skipped for speed.
+    """
     return text_series(
         [
             decoder.decode_escaped(cell, column_name) if type(cell) is str and not cell.isascii() else cell
@@ -164,6 +175,7 @@ def _with_numeric_formats(table: Table, column_metadata: list[dict[str, Any]]) -
 
     A SAS display format can make a column of numbers into dates, or mark it as a duration in seconds. In a number
     stored as text, a comma that can group thousands does so. Everything else stays text, to be read as in a CSV file.
+    The numbers behind the dates are kept too, since a date-time's number puts the rows of one day in order.
     """
     values = dict(table.values)
     units = {}

@@ -36,7 +36,8 @@ class Decoder:
         """Return the true text of a cell that was provisionally read as UTF-8, with invalid bytes kept as surrogates.
 
         `column` names the cell's column, and is empty for a heading. A data cell that cannot be decoded is returned as
-        the marker UNKNOWN and the reason, so that it causes an error only if the analysis uses it.
+        the marker UNKNOWN and the reason, so that it causes an error only if the analysis uses it. A surrogate is the
+        stand-in character by which Python's surrogateescape keeps a byte that is not valid UTF-8.
         """
         if text.isascii():
             return text
@@ -48,7 +49,9 @@ class Decoder:
         """Return a cell's bytes as text: in the file's encoding if that is known, else as UTF-8, else as Windows-1252.
 
         `column` names the cell's column, and is empty for a heading or label. A data cell that cannot be decoded is
-        returned as the marker UNKNOWN and the reason; a heading or label gets replacement characters instead.
+        returned as the marker UNKNOWN and the reason; a heading or label gets replacement characters instead. The
+        marker causes an error only if the analysis reads that cell. A column that needed the guess of Windows-1252 is
+        recorded, so that the user can be told.
         """
         candidates = (self._encoding,) if self._encoding else ("utf-8", FALLBACK_ENCODING)
         for encoding in candidates:
@@ -69,7 +72,8 @@ def as_utf8(content: bytes, stated_encoding: str | None) -> tuple[bytes, Decoder
     """Return a text file's content converted to UTF-8, and the decoder for its cells.
 
     If the encoding is neither stated in the spec nor evident from the bytes (from a byte-order mark, for example), the
-    content is returned unchanged, and the decoder guesses the encoding of each cell.
+    content is returned unchanged, and the decoder guesses the encoding of each cell. The decoder turns each cell's
+    bytes into text, and marks a cell that is invalid in the encoding.
     """
     if stated_encoding:
         stated_encoding = canonical_encoding(stated_encoding)

@@ -80,7 +80,9 @@ def _split_rows(content: bytes, source: str, delimiter: str) -> Iterator[Row]:
 def _score_delimiter(content: bytes, source: str, delimiter: str, requested_names: frozenset[str]) -> _DelimiterScore:
     """Return a score for how well `delimiter` splits the first rows of the file `source`; higher is better.
 
-    What counts most is how many requested column names it reveals, and then how many rows it splits to equal width.
+    What counts most is how many requested column names it reveals, and then how many rows it splits to equal width. The
+    score is a tuple, compared field by field. Names count first only if there are enough to identify a header. A space
+    is never credited with splitting consistently, since ordinary text holds spaces too.
     """
     first_rows = []
     with suppress(DataError):  # a wrong delimiter can make the quoting look malformed; score the rows before that

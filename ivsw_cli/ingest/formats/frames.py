@@ -51,7 +51,11 @@ def read_frame(frame: Any, request: Request) -> Table:
 
 
 def _with_index_as_columns(frame: Any) -> Any:
-    """Return a pandas data frame with each named level of its index as a column, unless a column has that name."""
+    """Return a pandas data frame with each named level of its index as a column, unless a column has that name.
+
+    A pandas index holds row labels, in one or more levels. A subject id may be kept there, where it would not be found
+    as a column.
+    """
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return frame.reset_index(levels) if levels else frame
 

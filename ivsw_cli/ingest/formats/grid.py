@@ -55,9 +55,12 @@ def table_from_rows(
 ) -> Table:
     """Return the requested columns of the file `source` as text, skipping blank rows and any titles above the header.
 
-    With no `delimiter`, the rows are a worksheet's and may differ in length. With a `decoder`, the cells were read as
-    UTF-8 with invalid bytes kept as surrogates, and are decoded here. `line_count` is the file's length, if known, so
-    that too long a file is refused at once. Raises DataError if a delimited file's lines do not match its header.
+    Each of `rows` is a row's number and its cells. With no `delimiter`, they are a worksheet's and may differ in
+    length. `decoder`, if given, converts cells that were read provisionally as UTF-8 from the file's true encoding.
+    `line_count` is the file's length, if known, so that too long a file is refused at once.
+
+    Raises DataError if a line of a delimited file stops before the last named column, or has text beyond the header's
+    width.
     """
     rows = non_blank_rows(rows)
     header = _read_header(rows, source, request.names, decoder)
@@ -102,7 +105,9 @@ def table_from_rows(
 def _read_header(rows: Iterator[Row], source: str, requested_names: frozenset[str], decoder: Decoder | None) -> _Header:
     """Consume the first rows of the file `source`, and return the header among them with the rows read below it.
 
-    Raises DataError if the file has no rows, or too many columns.
+    Raises DataError if the file has no rows, or too many columns. The result has the header's row number, its column
+    names and those rows. `decoder` converts text from the file's character encoding. An `UnknownCell` is a worksheet
+    cell with no value of its own, such as part of a merged range.
     """
     first_rows = list(islice(rows, HEADER_SEARCH_ROWS))
     if not first_rows:
@@ -118,7 +123,11 @@ def _read_header(rows: Iterator[Row], source: str, requested_names: frozenset[st
 
 
 def _as_heading(cell: str, decoder: Decoder | None) -> str:
-    """Return a cell's text as a possible column name: decoded if there is a decoder, and empty if it is unknown."""
+    """Return a cell's text as a possible column name.
+
+    `decoder` converts text from the file's character encoding, and is None for a worksheet. An `UnknownCell` is a
+    worksheet cell whose value the file does not hold, such as part of a merged range, so it gives no name.
+    """
     if isinstance(cell, UnknownCell):
         return ""
     return decoder.decode_escaped(cell) if decoder else cell
@@ -147,7 +156,11 @@ def _has_r_row_names(header: _Header) -> bool:
 
 
 def _decoded_series(cells: list[str], column_name: str, decoder: Decoder | None) -> pl.Series:
-    """Return cells of one column as a series of text. For speed, the decoder is skipped if all of them are ASCII."""
+    """Return cells of one column as a series of text.
+
+    The cells were read provisionally as UTF-8, and `decoder`, if given, converts them from the file's true encoding.
+    ASCII needs no conversion, so it is skipped for speed if all the cells are ASCII.
+    """
     if decoder and not "".join(cells).isascii():
         cells = [decoder.decode_escaped(cell, column_name) for cell in cells]
     return pl.Series(cells, dtype=pl.String)

@@ -23,7 +23,8 @@ def read_parquet(content: bytes, source: str, request: Request) -> Table:
     """Return the requested columns of the Parquet file named `source`.
 
     The file is read in a child process, since a damaged one can abort the process that reads it. Raises DataError if
-    the child dies, and raises any error that the child sends back.
+    the child dies, and raises any error that the child sends back. The child runs this module as a script. It is given
+    this process's import path, and -P keeps the working folder from being added to it.
     """
     child = subprocess.run(
         [sys.executable, "-P", "-m", __name__],

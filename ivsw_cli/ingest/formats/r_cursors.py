@@ -67,7 +67,11 @@ class BinaryCursor:
                 count -= sum(1 for _ in self.strings(min(count, STRINGS_PER_RUN)))
 
     def strings(self, count: int) -> Iterator[FlaggedString]:
-        """Yield the flags and the bytes (None for R's NA) of each of the next `count` strings, moving past each."""
+        """Yield the flags and the bytes (None for R's NA) of each of the next `count` strings, moving past each.
+
+        The flags are the integer that R stores before a string, whose bits may mark its encoding. A negative length
+        means NA.
+        """
         content = self.content
         unpack_header = struct.Struct(">ii").unpack_from
         for _ in range(count):
@@ -115,7 +119,11 @@ class AsciiCursor(BinaryCursor):
             pass
 
     def strings(self, count: int) -> Iterator[FlaggedString]:
-        """Yield the flags and the bytes (None for R's NA) of each of the next `count` strings, moving past each."""
+        """Yield the flags and the bytes (None for R's NA) of each of the next `count` strings, moving past each.
+
+        The flags are the integer that R stores before a string, whose bits may mark its encoding. A negative length
+        means NA.
+        """
         for _ in range(count):
             flags = self.integer()
             length = self.integer()

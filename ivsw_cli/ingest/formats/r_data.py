@@ -127,7 +127,8 @@ class _FrameReader:
     def table(self, frame: Node) -> Table:
         """Return the requested columns of an R data frame, with their value labels, units of time and factor status.
 
-        The parts of every Surv column are added as columns of their own.
+        The parts of every Surv column are added as columns of their own. A Surv column holds a time and an event status
+        together. The seconds behind each date-time (POSIXct) are kept too, since they put the rows of one day in order.
         """
         check_size(self._source, rows=0, columns=frame.length)
         names = self._attribute(frame, "names")
@@ -195,7 +196,8 @@ class _FrameReader:
     def _surv_parts(self, vector: Node, row_count: int) -> dict[str, str]:
         """Return R's name for each part of a right-censored or counting-process Surv column, by role.
 
-        The result is empty for any other column.
+        The result is empty for any other column. A role is the key of data.columns that the part fills, as in {"time":
+        "time", "event": "status"}.
         """
         part_by_role = SURV_PARTS.get("".join(self._attribute(vector, "type")), {})
         is_surv = "Surv" in self._attribute(vector, "class")
@@ -297,7 +299,7 @@ def _declared_encoding(stream: Stream) -> str | None:
     """Return the encoding that an R file declares for its unmarked strings.
 
     The result is None if it declares none, an unknown one, UTF-8 or ASCII. Each string is then tried as UTF-8 and,
-    failing that, as Windows-1252.
+    failing that, as Windows-1252. An unmarked string is one that R did not flag as UTF-8 or Latin-1.
     """
     try:
         encoding = canonical_encoding(stream.native_encoding or "utf-8")
@@ -307,7 +309,11 @@ def _declared_encoding(stream: Stream) -> str | None:
 
 
 def _unknown_cells(reason: str, count: int) -> pl.Series:
-    """Return `count` cells marked as having an unknown value. An error gives the `reason` if any of them is used."""
+    """Return `count` cells that stand for values which cannot be read from the file.
+
+    Each is the marker UNKNOWN and then the `reason`. Unlike an empty cell, it raises an error, with that reason, if the
+    analysis reads it.
+    """
     return pl.repeat(UNKNOWN + reason, count, eager=True)
 
 
@@ -321,7 +327,8 @@ def _local_dates(seconds: Floats, column_zone: str, fallback_zone: str | None) -
     """Return the local dates of R POSIXct date-times, which are `seconds` since the start of 1970 in UTC.
 
     The time zone is the column's own, or else `fallback_zone`, from data.time_zone. If neither is usable, the dates are
-    taken in UTC provided that every time is a midnight in UTC. Otherwise the cells are marked as unknown.
+    taken in UTC provided that every time is a midnight in UTC. Otherwise the dates are ambiguous, so each cell gets the
+    marker UNKNOWN and the reason, and raises an error if the analysis reads it.
     """
     present = np.isfinite(seconds)
     zone = _time_zone_named(column_zone) or _time_zone_named(fallback_zone or "")

@@ -88,7 +88,11 @@ class Stream:
     """A parsed R file: its tree of objects, and access to the contents of their vectors."""
 
     def __init__(self, content: bytes) -> None:
-        """Parse the decompressed content of an .rds file or an R workspace (.RData) into a tree of objects, `root`."""
+        """Parse the decompressed content of an .rds file or an R workspace (.RData) into a tree of objects, `root`.
+
+        A workspace starts with a line that begins RD. The next line, or an .rds file's first, gives the format, with A
+        for ASCII. Only version 3 of the format records the writer's native encoding.
+        """
         self.is_workspace = content.startswith(b"RD")
         format_line_start = content.index(b"\n") + 1 if self.is_workspace else 0
         self._cursor_class = AsciiCursor if content.startswith(b"A", format_line_start) else BinaryCursor
@@ -108,7 +112,11 @@ class Stream:
         return cursor.numbers(vector.length, are_doubles=vector.kind == REAL)
 
     def strings(self, vector: Node) -> Iterator[FlaggedString]:
-        """Return an iterator over the flags and the bytes (None for NA) of each string in an R character vector."""
+        """Return an iterator over the flags and the bytes (None for NA) of each string in an R character vector.
+
+        The flags may mark a string's encoding. R can store such a vector as numbers that it has yet to format; those
+        are written here to 15 significant digits.
+        """
         if vector.unformatted_numbers:
             numbers = self.numbers(vector.unformatted_numbers).tolist()
             no_flags = 0
@@ -118,7 +126,9 @@ class Stream:
     def _read_object(self, flags: int | None = None) -> Node:
         """Return the next R object in the file, with its attributes. Pass its `flags` if they have already been read.
 
-        The contents of an object that cannot be part of a data frame, such as an environment, are skipped.
+        The contents of an object that cannot be part of a data frame, such as an environment, are skipped. The flags
+        are the integer that starts each object: its low byte is the type, and other bits say what follows. A symbol or
+        an environment is stored once and later cited by number, so each is remembered in order.
         """
         cursor = self._cursor
         if flags is None:

@@ -71,7 +71,10 @@ def read_table(path: Path, request: Request) -> tuple[Table, Input]:
 
 
 def _refuse_unsupported_format(content: bytes, source: str) -> None:
-    """Raise DataError if the file named `source` is in an Excel, SAS or SPSS format that ivsw does not read."""
+    """Raise DataError if the file named `source` is in an Excel, SAS or SPSS format that ivsw does not read.
+
+    Each is recognised by the fixed bytes (its signature) at or near the start of the file.
+    """
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         kind = "an old or password-protected Excel workbook"
         remedy = "Save it as plain .xlsx or CSV"
@@ -124,7 +127,8 @@ def _decompressed(content: bytes, source: str) -> bytes:
 def _is_zlib(content: bytes, source: str) -> bool:
     """Return whether the file named `source` starts with a zlib header.
 
-    The header "x^" could also start a text file, so it counts only in a .dsjc file (compressed Dataset-JSON).
+    The header "x^" could also start a text file, so it counts only in a .dsjc file (compressed Dataset-JSON). The
+    header is the byte x and a second byte that depends on how hard the data were compressed.
     """
     if content.startswith(b"x^"):
         return source.lower().endswith(".dsjc")

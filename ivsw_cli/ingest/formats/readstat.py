@@ -58,7 +58,8 @@ def read_spss(content: bytes, source: str, request: Request) -> Table:
 def read_transport(content: bytes, source: str, request: Request) -> Table:
     """Return the requested columns of the SAS transport (XPT) file named `source`.
 
-    Raises DataError if the file is incomplete, or holds more than one data set.
+    Raises DataError if the file is incomplete, or holds more than one data set. Such a file is made of 80-byte records,
+    and each data set in it opens with a MEMB (member) header record.
     """
     rows_header = _TRANSPORT_ROWS_HEADER.search(content)
     if len(content) % TRANSPORT_RECORD_BYTES or not rows_header:
@@ -143,6 +144,9 @@ def _read_table(
 
     `to_dates` takes a column's numbers and display format, and returns its dates, or None if it does not hold dates.
     `count_rows` takes pyreadstat's metadata and returns the number of rows; by default the stored count is used.
+
+    Text is read as Latin-1, which keeps every byte, and then decoded cell by cell from its true encoding. The numbers
+    behind dates are kept too, since a date-time's number puts the rows of one day in order.
     """
     decoder = Decoder(request.encoding)
     _, metadata = _call_pyreadstat(function_name, content, metadataonly=True, encoding=LATIN_1)
@@ -190,13 +194,17 @@ def _read_table(
 def _decode_latin_1(raw_text: str, decoder: Decoder, column: str = "") -> str:
     """Return the true text of a string that was read as Latin-1 only to preserve its bytes.
 
-    `column` names the column of a data cell, and is empty for a name or label.
+    `column` names the column of a data cell, and is empty for a name or label. Encoding it as Latin-1 recovers those
+    bytes, and `decoder` reads them in the file's true encoding.
     """
     return raw_text if raw_text.isascii() else decoder.decode(raw_text.encode(LATIN_1), column)
 
 
 def _decode_value_labels(raw_labels: dict[object, str], decoder: Decoder) -> dict[object, str]:
-    """Return a column's label for each code, decoding the labels and any text codes, which were read as Latin-1."""
+    """Return a column's label for each code, decoding the labels and any text codes, which were read as Latin-1.
+
+    Latin-1 served only to preserve their bytes. `decoder` converts text from the file's character encoding.
+    """
     labels = {}
     for raw_code, raw_label in raw_labels.items():
         code = _decode_latin_1(raw_code, decoder) if isinstance(raw_code, str) else raw_code
@@ -221,7 +229,8 @@ def _undo_truncation(stored: float, storage_bytes: int) -> float:
     """Return the shortest decimal that could have become `stored` when SAS kept only its first `storage_bytes` bytes.
 
     Truncation moves a number towards zero, by a relative error of at most 2 ** -(bits of the fraction that are kept).
-    Whole numbers, and values that are not finite, are returned unchanged.
+    Whole numbers, and values that are not finite, are returned unchanged. The first 12 bits of a double hold its sign
+    and exponent, so 8 * storage_bytes - 12 bits of the fraction are kept.
     """
     if not np.isfinite(stored) or stored % 1 == 0:
         return stored

@@ -88,7 +88,11 @@ def from_stata(values: Floats, display_format: str) -> pl.Series | None:
 
 
 def _without_leap_seconds(milliseconds: Floats) -> Floats:
-    """Return times in milliseconds since 1960 that count leap seconds (Stata's %tC) as times that do not (%tc)."""
+    """Return times in milliseconds since 1960 that count leap seconds (Stata's %tC) as times that do not (%tc).
+
+    Each leap second falls just before the start of a listed month. On the %tC scale, it starts one second later for
+    every earlier leap second. A time loses 1000 milliseconds for each leap second that has started by then.
+    """
     days_since_1960 = np.array(_MONTHS_AFTER_LEAP_SECONDS.split(), "datetime64[D]").astype(float) + DAYS_1960_TO_1970
     earlier_leap_seconds = np.arange(len(days_since_1960))
     leap_second_starts = 1000 * (SECONDS_PER_DAY * days_since_1960 + earlier_leap_seconds)

@@ -203,7 +203,10 @@ class Column:
         return replace(self, table=replace(self.table, units={self.name: unit, **self.table.units}))
 
     def with_decimal_point(self, values: pl.Series) -> "Column":
-        """Return the column with other values, whose decimal mark is a point whatever the file's is."""
+        """Return the column with other values, whose decimal mark is a point whatever the file's is.
+
+        The column is recorded as such, so that computed numbers are not misread in a file that uses decimal commas.
+        """
         table = replace(self.table, point_decimal=self.table.point_decimal | {self.name})
         return replace(self, table=table, values=values)
 

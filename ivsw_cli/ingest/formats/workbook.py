@@ -46,6 +46,8 @@ def read_workbook(content: bytes, source: str, request: Request) -> Table:
     """Return the requested columns of the xlsx workbook named `source`, from the requested or only non-empty sheet.
 
     Merged cells and formulas with no stored result are marked as unknown, so that they are not taken for empty cells.
+    Of a merged range, only the top left cell keeps its value. A marked cell raises an error only if the analysis reads
+    it.
     """
     import openpyxl
 
@@ -99,7 +101,9 @@ def _recalculates_on_opening(archive: zipfile.ZipFile) -> bool:
 def _unknown_ranges(sheet_xml: bytes, recalculates_on_opening: bool) -> list[_UnknownRange]:
     """Return a worksheet's merged ranges, and the ranges of its formulas that have no genuine stored result.
 
-    Some programs store 0 for every formula and ask Excel to recalculate on opening. Those zeros are not results.
+    Some programs store 0 for every formula and ask Excel to recalculate on opening. Those zeros are not results. The
+    file holds no value for such cells, which would otherwise be read as empty or as 0. Each range comes with the
+    reason, for an error message.
     """
     merged_ranges, formulas = _merged_ranges_and_formulas(sheet_xml)
     only_zeros = all(formula.stored_result in (None, "0") for formula in formulas)
@@ -141,7 +145,11 @@ def _merged_ranges_and_formulas(sheet_xml: bytes) -> tuple[list[_CellRange], lis
 
 
 def _formula_in(cell: Element, column: int, row: int) -> _Formula | None:
-    """Return the formula in the XML element of the worksheet cell at `column` and `row`, or None if it has none."""
+    """Return the formula in the XML element of the worksheet cell at `column` and `row`, or None if it has none.
+
+    The result has the cells that it fills and its saved result, if any. In the XML, `f` is the formula, `v` the saved
+    value, `t` a type and `ref` a range.
+    """
     from openpyxl.utils import range_boundaries
 
     formula = cell.find("{*}f")
@@ -160,7 +168,8 @@ def _formula_in(cell: Element, column: int, row: int) -> _Formula | None:
 def _text_rows(sheet: Any, unknown_ranges: list[_UnknownRange]) -> Iterator[Row]:
     """Yield the number and the cells, as text, of each row of an openpyxl worksheet, without trailing blank cells.
 
-    The cells in `unknown_ranges` are marked as having an unknown value.
+    `unknown_ranges` are the merged ranges and the formulas with no saved result, whose values the file does not hold.
+    Their cells are replaced by a marker, which raises an error if the analysis reads it.
     """
     ranges_by_first_row = defaultdict(list)
     for unknown in unknown_ranges:
@@ -178,7 +187,12 @@ def _text_rows(sheet: Any, unknown_ranges: list[_UnknownRange]) -> Iterator[Row]
 
 
 def _mark_unknown_cells(texts: list[str], row_number: int, unknown: _UnknownRange) -> None:
-    """Replace each of a row's cells, `texts`, that lies in the range `unknown` by a marker, lengthening a short row."""
+    """Replace each of a row's cells, `texts`, that lies in the range `unknown` by a marker, lengthening a short row.
+
+    The range is one whose values the file does not hold: merged cells, or a formula with no saved result. The marker is
+    UNKNOWN, the cell's reference (such as B7), a null character and the reason. It raises an error if the analysis
+    reads it.
+    """
     from openpyxl.utils import get_column_letter
 
     first_column = unknown.cells.first_column

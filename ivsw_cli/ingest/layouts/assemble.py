@@ -57,11 +57,11 @@ class _SubjectData:
 def assemble(
     rows: Selection, derived: dict[str, Derived], spec: Spec, needs: Needs, arms: Arms | None, cells: Cells
 ) -> Assembled:
-    """Return the Trial that `rows` describe, with the record of its exclusions and notes.
+    """Return the Trial that `rows` describe, with its subjects' ids and the record of its exclusions and notes.
 
-    `spec` has every role resolved, `derived` has the columns of data.derive, and `needs` says what the requested
-    methods read. Raise DataError with all the problems found. If `arms` is None, a problem with the arms has already
-    been recorded, and the other checks run only so that theirs are reported with it.
+    In `spec`, every key of data.columns is already a column or None. `derived` has the columns of data.derive, and
+    `needs` says what the requested methods read. Raise DataError with all the problems found. If `arms` is None, a
+    problem with the arms has already been recorded, and the other checks run only so that theirs are reported with it.
     """
     id_column = rows.column(spec.data.columns.id) if spec.data.columns.id else None
     subjects = Subjects(id_column, len(rows), cells)
@@ -104,9 +104,11 @@ def assemble(
 
 
 def _read_arm(reading: Reading, arms: Arms | None) -> Floats:
-    """Return each subject's arm: 1 for experimental, 0 for control, or OTHER_ARM, whose subjects are set aside.
+    """Return each subject's arm: 1 for experimental, 0 for control, or OTHER_ARM for an arm that is not compared.
 
-    If `arms` is None, the arms are in doubt and the run will stop. Any coding then serves for the remaining checks.
+    Subjects in such an arm are left out of the analysis (`set_aside`), and no fault in their data is reported
+    (`silenced`). If `arms` is None, the arms are in doubt and the run will stop. Any coding as 0 and 1 then serves for
+    the remaining checks.
     """
     subjects = reading.subjects
     (column,) = reading.columns_for("arm")
@@ -120,7 +122,10 @@ def _read_arm(reading: Reading, arms: Arms | None) -> Floats:
 
 
 def _check_for_events(reading: Reading, event: Values) -> None:
-    """Record a problem if some subjects remain to be analysed, but the event indicator is 0 in every row checked."""
+    """Record a problem if some subjects remain to be analysed, but the event indicator is 0 in every row checked.
+
+    The rows of `silenced` subjects, such as those in a third arm, are not checked.
+    """
     subjects = reading.subjects
     checked_rows = ~subjects.silenced[subjects.of_row]
     if not subjects.set_aside.all() and np.all(event.values[checked_rows] == 0):
@@ -135,10 +140,11 @@ def _time_divisor(spec: Spec) -> float:
 
 
 def _build_trial_of_complete_subjects(reading: Reading, subject_data: _SubjectData) -> tuple[Trial, Flags]:
-    """Return the Trial of the subjects who have every value that a model reads, and which subjects those are.
+    """Return the Trial of the subjects who have every value that a model reads, and flags for who is in it.
 
-    Which values the models read depends on the trial itself. So it is built once to find that out, and again if any
-    subject is then excluded. Raise DataError if such a value is missing and data.missing is `refuse`.
+    Which values the models read depends on the trial itself: each `use.where(trial)` gives the subjects whom one model
+    reads. So the trial is built once to find that out, and again if any subject is then excluded. Raise DataError if
+    such a value is missing and data.missing is `refuse`.
     """
     subjects = reading.subjects
     keep = ~subjects.set_aside
@@ -159,7 +165,11 @@ def _build_trial_of_complete_subjects(reading: Reading, subject_data: _SubjectDa
 
 
 def _build_trial(reading: Reading, subject_data: _SubjectData, keep: Flags) -> Trial:
-    """Return the Trial of the subjects flagged in `keep`, with its times in the unit of the analysis."""
+    """Return the Trial of the subjects flagged in `keep`, with its times in the unit of the analysis.
+
+    If the probability of allocation is estimated, each stratum but the first adds a term to that model, and these count
+    towards the limit on its size.
+    """
     spec = reading.spec
     baseline = subject_data.baseline
     history = subject_data.history
@@ -212,7 +222,8 @@ def _require_two_arms_and_an_event(subject_data: _SubjectData, keep: Flags, sour
 def _count_exclusions(arm: Floats, randomised_after_cutoff: Flags, incomplete: Flags) -> list[Exclusion]:
     """Return the counts, by arm, of the subjects in a third arm, randomised after the cut-off, or missing a value.
 
-    Each subject is counted once, under the first of those reasons that applies.
+    Each subject is counted once, under the first of those reasons that applies. An exclusion is `requested` if the spec
+    chose it. The others raise a warning.
     """
     in_other_arm = arm == OTHER_ARM
     only_incomplete = incomplete & ~in_other_arm & ~randomised_after_cutoff
@@ -229,7 +240,8 @@ def _derived_column_notes(
     """Return the notes on doubtful source rows of each derived column, for the analysed subjects flagged in `keep`.
 
     A doubtful row counts only if its subject's value is used. A switch time is not used in an arm whose switches are
-    ignored.
+    ignored. Doubtful rows are those that usually should not count, such as held doses. `timelines` has each derived
+    column's source rows, matched to the subjects.
     """
     switch_keys = {name_key(times.column.name) for times in row_values.switch_times}
     notes: list[Note] = []

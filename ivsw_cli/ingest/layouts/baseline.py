@@ -101,7 +101,8 @@ def read_baseline(reading: Reading) -> Baseline:
 def like_body_weight(values: Floats) -> bool:
     """Return whether values look like body weights, in kilograms or pounds, and so not like case weights.
 
-    Quantiles decide, so that a few odd values do not.
+    The median must not be too high for a person. Beyond that, either every value is heavy enough for one, or the median
+    is and the quartiles are close together. The second test allows for a few odd values.
     """
     if not len(values):
         return False
@@ -155,8 +156,9 @@ def _read_covariate(name: str, reading: Reading) -> BaselineCovariate:
 
 
 def cross_strata(factor_codes: list[Floats], n: int) -> Ints:
-    """Return each of `n` subjects' stratum: a code from 0 for their combination of the stratification
-    factors' levels.
+    """Return each of `n` subjects' stratum: a code from 0 for their combination of the stratification factors.
+
+    `factor_codes` has an array for each factor, with each subject's category. With no factors, all are in stratum 0.
     """
     if not factor_codes:
         return np.zeros(n, dtype=np.intp)
@@ -219,7 +221,9 @@ def design_matrix(
 def _check_model_size(covariates: Sequence[BaselineCovariate], widths: list[int], stratum_terms: int, n: int) -> None:
     """Raise DataError if the model of the randomised arm has too many terms for `n` subjects.
 
-    `widths` has the number of terms of each of the baseline `covariates`, and `stratum_terms` that of the strata.
+    `widths` has the number of terms of each of the baseline `covariates`, and `stratum_terms` that of the strata. That
+    model predicts each subject's arm from their baseline covariates and stratum. Both its terms and the cells of its
+    design matrix are limited.
     """
     terms = stratum_terms + sum(widths)
     if terms <= limits.MODEL_TERMS and terms * n <= limits.MODEL_CELLS:

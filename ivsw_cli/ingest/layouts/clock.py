@@ -35,11 +35,17 @@ class Clock:
     recorded: Floats = field(default_factory=lambda: np.empty(0))  # every time in the main table
 
     def snapped(self, times: Floats) -> Floats:
-        """Return `times`, with each moved onto any time in the main table from which only rounding separates it."""
+        """Return `times`, with each moved onto any time in the main table from which only rounding separates it.
+
+        A time that is computed, as by a change of unit, must still tie with the recorded time that it equals.
+        """
         return snap_to_recorded(times, self.recorded)
 
     def convert(self, times: Values, subject: Ints) -> Floats:
-        """Return dates or durations as times since randomisation in the trial's unit. `subject` says whose each is."""
+        """Return dates or durations as times since randomisation in the trial's unit. `subject` says whose each is.
+
+        A date has its subject's origin subtracted. A duration is rescaled only if its file declares another unit.
+        """
         if times.dated:
             return times.values - (np.nan if self.origin is None else self.origin[subject])
         declared = _declared_unit(times)
@@ -57,6 +63,9 @@ def align(
     notes: list[Note],
 ) -> tuple[list[Values], Clock]:
     """Return the main table's columns of `times` as times since randomisation in one unit, and the Clock that does so.
+
+    The Clock holds each subject's date at time 0 and the unit, so that other times can be converted alike. Under
+    data.add_one_day, time 0 is the day before randomisation. Times that differ only by rounding are made equal.
 
     The first of `times` is the end of follow-up. `measurement_times` are the dates or times of time-varying derived
     columns, which the clock must also be able to convert. Record a problem if an origin or a unit is in doubt.
@@ -85,7 +94,8 @@ def align(
 def _read_origin(times: Sequence[Values], rows: Selection, subjects: Subjects, cells: Cells) -> Floats:
     """Return each subject's date of randomisation, which is needed because data.cutoff_at or one of `times` is a date.
 
-    If data.columns.origin gives no dates, record a problem, set every subject aside and return NaN for all.
+    If data.columns.origin gives no dates, record a problem, set every subject aside and return NaN for all. Setting
+    them aside exempts them from later checks, so that this one fault gives one message.
     """
     name = cells.spec.columns.origin
     column = rows.find(name) if name else None
@@ -120,8 +130,10 @@ def _check_unit_is_days(cells: Cells) -> None:
 
 
 def _check_origin_is_not_numeric(times: Sequence[Values], rows: Selection, cells: Cells) -> None:
-    """Record a problem if the date of randomisation is stored as a number, since the numeric `times` may
-    be dates too.
+    """Record a problem if the date of randomisation is stored as a number, since `times` may then be dates too.
+
+    SAS, Stata and Excel store a date as a count of days, which would be misread as a duration. The column checked is
+    the one in data.columns.origin, if most of its cells are numbers, or else one with a usual name for that date.
     """
     stated_name = cells.spec.columns.origin
     remedy = "Export them as dates, with the date of randomisation in data.columns.origin."
@@ -141,11 +153,11 @@ def _check_origin_is_not_numeric(times: Sequence[Values], rows: Selection, cells
 def _check_for_day_numbers(
     times: Sequence[Values], end: Values, origin: Floats | None, rows: Selection, cells: Cells
 ) -> None:
-    """Record a problem for each column of `times` whose numbers are all so large that they must be dates stored as
-    days.
+    """Record a problem for each column of `times` whose numbers are so large that they must be dates stored as days.
 
-    They must all exceed 10,000 and the longest follow-up. `end` is the end of follow-up, and `origin` has each row's
-    date of randomisation, or is None if no time is a date.
+    They must all exceed both the longest follow-up and 10,000, which is 27 years as a duration but 1987 as a SAS or
+    Stata date. `end` is the end of follow-up, and `origin` has each row's date of randomisation, or is None if no time
+    is a date.
     """
     follow_up = end.values - origin if end.dated and origin is not None else end.values
     threshold = max(np.nanmax(follow_up, initial=0), LIKELY_DAY_NUMBER)
@@ -208,7 +220,9 @@ def _choose_unit(
     """Return the one unit in which to read the columns of `times`, some of which have `declared_units`; None if unsure.
 
     It is days if some times are dates (`from_dates`) or data.rescale_to is set. Otherwise it is data.time_unit, or the
-    unit that the data show for the end of follow-up (the first of `times`), or one chosen from the declared units.
+    unit that the data show for the end of follow-up (the first of `times`), or one chosen from the declared units. That
+    last choice is unsure if some times are plain numbers, whose unit is not known, unless the only declared unit is
+    days in the main table.
     """
     spec = cells.spec
     if from_dates or spec.rescale_to:

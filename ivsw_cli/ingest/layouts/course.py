@@ -80,11 +80,11 @@ def read_first_occurrence(
 
 
 def _interpret_zero_times(role: str, time: Values, has_flag: bool, reading: Reading) -> Floats:
-    """Return each row's time of progression or other therapy, with 0 as NaN if data.<role>_zero says that it means
-    never.
+    """Return each row's time of progression or other therapy, with 0 as NaN if the spec says that 0 means never.
 
-    Unless a separate flag says who had one (`has_flag`), a time of 0 is noted. It is then also recorded as a problem if
-    that key is not set and a model reads the role.
+    `role` is "progression_time" or "other_therapy_time", and the key data.<role>_zero says what 0 means. Unless a
+    separate flag says who had one (`has_flag`), a time of 0 is noted. It is then also recorded as a problem if that key
+    is not set and a model reads these times.
     """
     subjects = reading.subjects
     is_zero = time.values == 0
@@ -101,11 +101,11 @@ def _interpret_zero_times(role: str, time: Values, has_flag: bool, reading: Read
 
 
 def resolve_progression_at_exit(progression: Floats, column: Column, follow_up: FollowUp, reading: Reading) -> Floats:
-    """Return each subject's time of progression, without any at the end of follow-up if data.progression_at_exit is
-    none.
+    """Return each subject's time of progression, after deciding whether one at the end of follow-up is real.
 
-    If `column` really holds progression-free survival, every death without progression looks like a progression on
-    that day. If that seems so, the key is not set and a model reads progression, record a problem.
+    If `column` really holds progression-free survival, every death without progression looks like a progression on that
+    day. Under `data.progression_at_exit: none`, such a time becomes infinite, which means never. If the key is not set,
+    a model reads progression and too many events tie with it, record a problem.
     """
     subjects = reading.subjects
     at_exit_means = reading.cells.spec.progression_at_exit
@@ -141,8 +141,9 @@ def resolve_progression_at_exit(progression: Floats, column: Column, follow_up: 
 def _too_many_ties(n_tied: int, n_without_progression: int, event_times: Floats) -> bool:
     """Return whether `n_tied` events at the very time of progression are too many to have come about by chance.
 
-    They are if there are at least two, and more than the events without progression. Fewer suffice unless the times of
-    all the events, `event_times`, are so coarse that most are tied with each other.
+    They are if there are at least two, and more than the events without progression. They also are if they exceed both
+    CHANCE_TIES and the share CHANCE_SHARE_OF_TIES of all events. That second test is skipped if the `event_times` are
+    so coarse that fewer than half are distinct, since ties are then common.
     """
     if n_tied > max(n_without_progression, 1):
         return True

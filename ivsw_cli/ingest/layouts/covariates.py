@@ -44,7 +44,11 @@ class _Covariate:
         return self.main_rows is not None or self.source_cells is not None
 
     def index_in_force(self, subject: Ints, time: Floats) -> Ints:
-        """Return the index of the covariate's value that holds for each `subject` at `time`; -1 before their first."""
+        """Return the index of the covariate's value that holds for each `subject` at `time`; -1 before their first.
+
+        The values form a step function for each subject, and each holds from its time in `since`. `Visits` is borrowed
+        only for its search by subject and time.
+        """
         steps = Visits(subject=self.subject, start=self.since, stop=self.since, values=np.empty(0))
         index = steps.row_at(subject, time)
         is_same_subject = np.append(self.subject, -1)[index] == subject
@@ -69,7 +73,9 @@ class MethodCovariates:
     def __init__(self, reading: Reading, follow_up: FollowUp, series: dict[str, MeasuredSeries]) -> None:
         """Read every covariate that a requested method needs.
 
-        `series` has the time-varying derived ones, by the `name_key` of each.
+        `series` has the time-varying derived ones, by the `name_key` of each. `name_key` is a name with case and
+        spacing normalised. A series that another model takes as a baseline covariate is also stored a second time, with
+        its baseline value only, under its name plus AT_BASELINE.
         """
         subjects = reading.subjects
         self._reading = reading
@@ -103,7 +109,8 @@ class MethodCovariates:
         """Return the time-varying covariate `name` from its dated measurements in a derived column.
 
         A cell that cannot be read becomes NaN, and stops the run only if a model needs it. But a decimal mark that is
-        in doubt affects every value, so it is recorded as a problem at once.
+        in doubt affects every value, so it is recorded as a problem at once. `quiet_cells` discards the problems that
+        it finds, and `without_unknown` empties the cells that would raise an error when read.
         """
         cells = self._reading.cells
         quiet_cells = cells.quiet()
@@ -168,7 +175,10 @@ class MethodCovariates:
         return values[donor]
 
     def numeric_values(self, keep: Flags) -> dict[str, Floats]:
-        """Return all the values of each numeric covariate, by its name, for the subjects flagged in `keep`."""
+        """Return all the values of each numeric covariate, by its name, for the subjects flagged in `keep`.
+
+        A name that ends in AT_BASELINE only repeats the baseline values of a series, so it is left out.
+        """
         return {
             name: covariate.values[keep[covariate.subject]]
             for name, covariate in self._covariates.items()
@@ -177,7 +187,11 @@ class MethodCovariates:
 
     @property
     def categorical_columns(self) -> list[Column]:
-        """Return the column of each categorical covariate, with any cells of unknown value emptied."""
+        """Return the column of each categorical covariate, with any cells of unknown value emptied.
+
+        Those are cells that would raise an error when read, such as conflicting values on one date. For a derived
+        series, the column holds all of its measurements.
+        """
         return [
             self._reading.cells.without_unknown(covariate.source_cells or covariate.column)
             for covariate in self._covariates.values()
@@ -188,7 +202,10 @@ class MethodCovariates:
         """Return the follow-up of the subjects in `keep` as (start, stop] intervals in which no covariate changes.
 
         Each row of the main table and each measurement opens an interval. The result has no covariate values yet.
-        If some interval is opened by a measurement alone, `opened_by` records what opens each one, as a bit mask.
+
+        If some interval is opened by a measurement alone, `opened_by` records what opens each one: bit 0 for a row of
+        the main table, and bit k + 1 for the covariate `series[k]`. A model can then merge the intervals that only
+        other models' covariates divide.
         """
         varying = {name: covariate for name, covariate in self._covariates.items() if covariate.is_time_varying}
         subject, start, opener_bit = self._interval_starts(list(varying.values()))
@@ -257,7 +274,10 @@ class MethodCovariates:
     def require_values_read(self, trial: Trial, keep: Flags) -> None:
         """Refuse or exclude, as data.missing says, each subject who lacks a covariate's value where a model reads it.
 
-        `trial` was built from the subjects flagged in `keep`.
+        `trial` was built from the subjects flagged in `keep`. Each `use` names one model's covariates, and its `where`
+        returns the intervals of follow-up that the model reads. It is given a trial whose only covariate is each
+        interval's number, so the values that come back identify those intervals. A missing value in any other does no
+        harm.
         """
         intervals = self._intervals(keep)
         index_in_force = {}
@@ -316,6 +336,7 @@ def _indicator_terms(name: str, codes: Floats, levels: list[str]) -> list[_Term]
     """Return an indicator of each level in `codes` but the first, the reference level, for the covariate `name`.
 
     `levels` has the name of each code. An indicator is NaN where the code is. Raise DataError if there are too many.
+    Each term has the covariate's name, its own name, such as "sex: F", and its column of 1s and 0s.
     """
     unknown = np.isnan(codes)
     present = np.unique(codes[~unknown])

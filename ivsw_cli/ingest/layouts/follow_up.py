@@ -48,10 +48,12 @@ def read_follow_up(
     subjects: Subjects,
     cells: Cells,
 ) -> FollowUp:
-    """Return each subject's end of follow-up and event indicator, from the columns of those roles in any layout.
+    """Return each subject's end of follow-up and event indicator, and when the values in their rows hold.
 
-    The rows are intervals if there is a `start`. Otherwise they are visits, or else repeat a subject's values, once for
-    each switch. Record a problem if they are inconsistent, if a time is negative, or if an event is at time 0.
+    The rows are (start, time] intervals if there is a `start`. Otherwise a subject's several rows are visits if
+    data.treated_holds is set and there is either a `treated` column or a time that varies, or if `treated` alone
+    records the switches. In any other case the rows repeat a subject's values, once for each switch. Record a problem
+    if they are inconsistent, if a time is negative, or if an event is at time 0.
     """
     has_repeated_ids = subjects.n < len(subjects.of_row)
     if treated is None:
@@ -122,7 +124,11 @@ class _OrderedRows:
     """The rows of the data, sorted by subject and then by time. Every array here is in that order."""
 
     def __init__(self, time: Values, event: Values, subjects: Subjects, cells: Cells) -> None:
-        """Sort the rows by subject and time, and record a problem if an event comes before a subject's last row."""
+        """Sort the rows by subject and time, and record a problem if an event comes before a subject's last row.
+
+        Each row is marked as its subject's first or last, and given the previous row's time. Under
+        data.event_on_every_row, every row repeats the subject's final status, so only the last row's is kept.
+        """
         self._subjects = subjects
         subjects.require(time)
         subjects.require(event)
@@ -171,8 +177,9 @@ class _OrderedRows:
     ) -> FollowUp:
         """Return the follow-up that ends at each subject's last row, where each row's values hold over (since, until].
 
-        The rows flagged in `states_treatment` must have a value of `treated`, if that column exists. Those three arrays
-        are in order of subject and time. Covariates that hold from `baseline_until` or earlier hold from time 0.
+        `since`, `until` and `states_treatment` are in order of subject and time. The last flags the rows that say which
+        treatment was taken, and each of those must have a value of `treated`, if that column exists. A row with `since`
+        up to `baseline_until` is a baseline row, whose covariates hold from time 0. `layout` names the kind of rows.
         """
         has_length = (since < until) | (self.is_first & self.is_last)  # a subject's only row is always kept
         covariate_rows = TimedRows(self.order[has_length], np.where(since > baseline_until, since, 0.0)[has_length])
@@ -237,6 +244,9 @@ def _from_visits(time: Values, event: Values, treated: Values | None, subjects: 
     """Return the follow-up in data with a row for each visit. It ends at the subject's last visit.
 
     data.treated_holds says whether a row's values hold from its visit to the next, or from the previous visit up to it.
+    Under from-visit, a screening visit before randomisation gives baseline covariates but no treatment. Record a
+    problem if the key is needed and unset, if two visits share a time, or if the times look like the numbers of
+    periods.
     """
     holds = cells.spec.treated_holds
     rows = _OrderedRows(time, event, subjects, cells)

@@ -43,6 +43,8 @@ def read_history(reading: Reading, row_values: RowValues, arm: Floats) -> Histor
     """Return each subject's follow-up, switches, cut-off, progression, other therapy and dropout, up to data.cutoff_at.
 
     `row_values` has those columns row by row, and `arm` has each subject's arm: 1 for experimental and 0 for control.
+    The cut-off is the administrative censoring time. `missing` collects the subjects who lack one of these values; they
+    are refused or excluded later, and only if a model reads it.
     """
     times = row_values.times
     follow_up = read_follow_up(
@@ -108,6 +110,7 @@ def _apply_common_cutoff(history: History, clock: Clock, arm: Floats, reading: R
     """Return the subjects' histories administratively censored at data.cutoff_at, with any later switch dropped.
 
     Subjects in the two arms compared who were randomised after the cut-off are set aside. `arm` has each subject's arm.
+    They are thus left out of the analysis. A subject who dropped out after the cut-off does not count as a dropout.
     """
     cutoff = _common_cutoff_times(clock, reading)
     follow_up = history.follow_up

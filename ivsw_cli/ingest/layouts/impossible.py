@@ -57,7 +57,11 @@ class _TimeChecks:
     """The checks of one trial's times. They share its median date of randomisation and its longest follow-up."""
 
     def __init__(self, reading: Reading, clock: Clock, event: Values) -> None:
-        """Prepare to check times that are on the scale of `clock`. `event` has each row's event indicator."""
+        """Prepare to check times that are on the scale of `clock`. `event` has each row's event indicator.
+
+        The median date of randomisation is the yardstick for impossible dates. It leaves out `silenced` subjects, such
+        as those in a third arm.
+        """
         self._reading = reading
         self._subjects = reading.subjects
         self._spec = reading.cells.spec
@@ -71,7 +75,11 @@ class _TimeChecks:
         self._warned_of_long_follow_up = False
 
     def check_origin(self, column: Column) -> None:
-        """Record a problem for each impossible date of randomisation, and a note if the median one is after 2400."""
+        """Record a problem for each impossible date of randomisation, and a note if the median one is after 2400.
+
+        A date is impossible if it is over 100 years from the median, or is a usual placeholder such as 1900-01-01 and
+        over 20 years from it. A median after 2400 suggests years in the Buddhist era.
+        """
         dates = self._randomisation_date[self._subjects.of_row]
         impossible = impossible_dates(dates, self._median_origin, PLAUSIBLE_ORIGIN_DISTANCE)
         self._refuse_dates(column, dates, impossible, may_mean_never=False)
@@ -86,7 +94,8 @@ class _TimeChecks:
         """If the end of follow-up is ADaM's AVAL, check the dates from which it was computed: STARTDT and ADT.
 
         A placeholder in either makes AVAL equally wrong, so it is recorded as a problem. But if AVAL does not follow
-        from the dates, it may be right, and the warning `times_disagree` covers the case.
+        from the dates, it may be right, and the warning `times_disagree` covers the case. AVAL is the time from STARTDT
+        to ADT, and a placeholder is a date such as 1900-01-01 that stands for an unknown one.
         """
         if name_key(end.column.name) != "aval":
             return
@@ -129,10 +138,11 @@ class _TimeChecks:
         self._subjects.set_aside |= self._subjects.with_any(impossible)
 
     def check_column(self, role: str, time: Values, flag: Values | None, ignored_rows: Flags | None = None) -> None:
-        """Check the times since randomisation in one `role` of data.columns, in the rows in which they are used.
+        """Check one column of times since randomisation for impossible or unlikely values, where it is used.
 
-        If there is a `flag`, such as `switched`, a subject's time is used only if it is true. `ignored_rows` are not
-        used.
+        `role` is its key in data.columns. The role "time", the end of follow-up, must be checked first, since the
+        others are compared with the longest follow-up. If there is a `flag`, such as `switched`, a subject's time is
+        used only if it is true. `ignored_rows` are not used.
         """
         used = self._rows_in_use(role, time, flag)
         if ignored_rows is not None:
@@ -145,10 +155,11 @@ class _TimeChecks:
             self._check_durations(role, time, used, has_flag=flag is not None)
 
     def _rows_in_use(self, role: str, time: Values, flag: Values | None) -> Flags:
-        """Return the rows in which the `time` in one `role` of data.columns can affect the analysis.
+        """Return the rows in which a column of times can affect the analysis. `role` is its key in data.columns.
 
-        It cannot if its subject has been set aside, or if there is a `flag` that is not true for them. Under
-        data.cutoff_at, neither can a censoring time or a cut-off that is too late, since follow-up ends before it.
+        It cannot if the subject is already left out, or if there is a `flag` that is not true for them. If
+        data.cutoff_at is set, it caps every censoring time and every subject's own cut-off, so one that is far too late
+        does no harm. Those then count only if they are negative.
         """
         subjects = self._subjects
         used = subjects.active_rows
@@ -164,7 +175,8 @@ class _TimeChecks:
         """Check a column of numeric times, in the `used` rows, for dates stored as numbers and for missing-value codes.
 
         A code such as 9999 may rightly mean never. So codes are sought only in the end of follow-up (the role "time"),
-        and in a column that has a flag to say that the time is real (`has_flag`).
+        and in a column that has a flag to say that the time is real (`has_flag`). `role` is the column's key in
+        data.columns. OPEN_ENDED_ROLES are the times of things that may never happen, such as a switch.
         """
         is_in_days = self._from_dates or self._spec.says_days
         if role in OPEN_ENDED_ROLES and is_in_days:
@@ -177,7 +189,9 @@ class _TimeChecks:
         """Check a column of times that were given as dates, in the `used` rows, for placeholders and mistyped years.
 
         An impossible date is a problem, with two exceptions that give a note: a far-off date that can only mean never,
-        and a far-off cut-off that everyone has. `has_flag` says that a separate flag tells whose time is real.
+        and a far-off cut-off that everyone has. `has_flag` says that a separate flag tells whose time is real. `role`
+        is the column's key in data.columns: "time" is the end of follow-up, and OPEN_ENDED_ROLES are the times of
+        things that may never happen, such as a switch.
         """
         date_at_zero = self._randomisation_date - self._spec.add_one_day
         dates = time.values + date_at_zero[self._subjects.of_row]
@@ -204,8 +218,9 @@ class _TimeChecks:
     def _can_only_mean_never(self, time: Values, used: Flags, far_dates: Floats) -> bool:
         """Return whether `far_dates`, the far-future dates in a column, must be that column's way of saying "never".
 
-        They need not be if an empty cell says never in one of the `used` rows, unless the column is derived with
-        `last`, where a far date means that something never ended. Nor are they if they look like Buddhist-era dates.
+        If some of the `used` rows are empty, the column already says never in that way, so a far date may mean
+        something else. The exception is a column derived with `last`, where a far date means that something never
+        ended. Dates about 543 years ahead never qualify, since they are probably real dates in the Buddhist era.
         """
         rule = self._spec.derive.get(time.column.name)
         empty_means_never = (time.missing & used).any() and not (rule and rule.last)
@@ -224,7 +239,7 @@ class _TimeChecks:
         """Record a problem for the `impossible` ones among the `dates` of a column, and set their subjects aside.
 
         `may_mean_never` says that they could be placeholders for something that never happened, which changes the
-        remedy.
+        remedy. A subject who is set aside is left out of the analysis and of later checks.
         """
         subjects = self._subjects
         impossible = impossible & subjects.active_rows
@@ -249,8 +264,10 @@ class _TimeChecks:
     def _check_for_codes(self, time: Values, used: Flags, is_end_of_follow_up: bool) -> None:
         """Check the numeric times in the `used` rows for codes that stand for an unknown time.
 
-        A time over 100 years is a problem, and a code such as 9999 gives a note. Since the unit is only a label, either
-        is doubted only if such times are a minority, and are over three times as long as any other.
+        A time over 100 years is a problem, and a code such as 9999 gives a note. The spec's unit of time may be
+        mislabelled, so either is doubted only if such times are a minority, and are over three times as long as any
+        other. If there are none, an end of follow-up is checked instead for a few subjects followed far longer than the
+        rest.
         """
         values = np.where(used & np.isfinite(time.values), time.values, np.nan)
         unit = "days" if self._spec.rescale_to or self._from_dates else unit_named(self._spec.time_unit)
@@ -342,7 +359,8 @@ def _first_after_suspect_gap(follow_up: Floats, smallest_gap: float) -> int | No
     """Return the index of the first follow-up time that lies implausibly far above the one before, or None.
 
     `follow_up` is in days, in ascending order. Such a time is over three times the one before, and over `smallest_gap`
-    days longer. The larger the share of subjects from that time on, the wider the gap must be.
+    days longer. That suffices if at most SMALL_SHARE of the subjects lie beyond the gap. A larger group is more likely
+    to be real, so the gap must also exceed GAP_FOR_MINORITY if they are under half, and GAP_FOR_ANY_SHARE otherwise.
     """
     is_jump = (follow_up[1:] > ISOLATION_RATIO * follow_up[:-1]) & (np.diff(follow_up) > smallest_gap)
     after_jump = np.flatnonzero(is_jump) + 1

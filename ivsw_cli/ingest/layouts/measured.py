@@ -44,7 +44,10 @@ class Timeline:
     def __init__(self, derived: Derived, clock: Clock, end: Floats, subjects: Subjects) -> None:
         """Match a derived column's rows to the subjects and, if it is time-varying, find the values that hold.
 
-        `end` has each subject's end of follow-up, on the time scale of `clock`.
+        `end` has each subject's end of follow-up, on the time scale of `clock`. Each value holds from its date, or from
+        time 0 if it is dated on or before randomisation. A row is unused if it is dated at or after the end of
+        follow-up, or if its subject's next row holds from the same time and so supersedes it. The other rows make
+        `series`.
         """
         self._derived = derived
         self._key = f"data.derive.{derived.name}"

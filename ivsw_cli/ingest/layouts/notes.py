@@ -63,7 +63,8 @@ def covariate_notes(
 ) -> Iterator[Note]:
     """Yield notes on covariates that seem to hold missing-value codes, and on categories whose labels are withheld.
 
-    `keep` flags the subjects who are analysed. Labels are withheld from the results if they could identify subjects.
+    `keep` flags the subjects who are analysed. Labels are withheld from the results if they could identify subjects. A
+    category's labels are then replaced by "level 1", "level 2" and so on.
     """
     numeric = {covariate.name: covariate.values[keep] for covariate in baseline.covariates if not covariate.is_category}
     categories = [factor.column for factor in baseline.strata]

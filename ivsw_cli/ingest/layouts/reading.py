@@ -27,16 +27,25 @@ class Reading:
     notes: list[Note] = field(default_factory=list)  # findings that do not stop the run
 
     def columns_for(self, role: str) -> list[Column]:
-        """Return the columns that are read in a role of data.columns. Only `switch_time` can have more than one."""
+        """Return the columns that are read in a role of data.columns. Only `switch_time` can have more than one.
+
+        A role is what a column holds, such as `time` or `arm`.
+        """
         return [self.rows.column(name) for used_role, name in used_roles(self.spec, self.needs) if used_role == role]
 
     def column_for(self, role: str) -> Column | None:
-        """Return the column that is read in a role of data.columns, or None if there is none or no method needs it."""
+        """Return the column that is read in a role of data.columns, or None if there is none or no method needs it.
+
+        A role is what a column holds, such as `time` or `arm`.
+        """
         return next(iter(self.columns_for(role)), None)
 
     @cached_property
     def used_keys(self) -> set[str]:
-        """Return the `name_key` of every column that the analysis reads."""
+        """Return the `name_key` of every column that the analysis reads.
+
+        That is its name with case and spacing normalised, the form in which names are compared.
+        """
         return {name_key(name) for name in used_names(self.spec, self.needs)}
 
     @cached_property

@@ -36,7 +36,9 @@ class RowValues:
 def read_row_values(reading: Reading, arm: Floats) -> RowValues:
     """Return the times, event indicator and flags in each row of the data, with all times on one scale.
 
-    `arm` has each subject's arm: 1 for experimental and 0 for control.
+    `arm` has each subject's arm: 1 for experimental and 0 for control. The result also has the clock that converts
+    dates and units, the times as they were read, and the rows whose switches are ignored. A switch time is emptied in
+    the rows to which it does not apply.
     """
     rows = reading.rows
     subjects = reading.subjects
@@ -70,8 +72,9 @@ def read_row_values(reading: Reading, arm: Floats) -> RowValues:
 
 
 def _in_arm_whose_switches_are_ignored(arm: Floats, switching_arm: str) -> Flags:
-    """Return which entries of `arm` (1 for experimental, 0 for control) are in the arm that
-    `switching_arm` excludes.
+    """Return which entries of `arm` (1 for experimental, 0 for control) are in the arm whose switches do not count.
+
+    `switching_arm` names the arm whose switches do count: "control", "experimental" or "both".
     """
     if switching_arm == "both":
         return np.zeros(len(arm), dtype=bool)
@@ -82,8 +85,9 @@ def _in_arm_whose_switches_are_ignored(arm: Floats, switching_arm: str) -> Flags
 def _read_time_columns(reading: Reading, switch_ignored: Flags) -> list[tuple[str, Values]]:
     """Return (role, values) for each column of times, as dates or numbers, with the end of follow-up first.
 
-    A column of periods gives the roles `time` and `start`. In the rows flagged in `switch_ignored`, a switch time is
-    not used, so a cell whose value is unknown is read as empty.
+    A role is the column's key in data.columns, and a column of periods gives both `time` and `start`. The time of
+    something that may never happen can be infinite. In the rows flagged in `switch_ignored`, a switch time is not used.
+    So a cell there that would raise an error when read (an `unknown` cell) is emptied first.
     """
     cells = reading.cells
     times = []

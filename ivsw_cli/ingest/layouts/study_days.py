@@ -52,8 +52,9 @@ def check_study_days(reading: Reading, times_as_read: Sequence[Values]) -> None:
 def _origin_name(reading: Reading, end_name: str) -> str | None:
     """Return the name of the column of dates from which follow-up counts, or None if the data have none.
 
-    `end_name` names the end of follow-up. If that is AVAL, STARTDT comes first. If it is itself a study day, only
-    data.columns.origin counts, since study days alone may all count from some other day without harm.
+    `end_name` names the end of follow-up. If that is ADaM's AVAL, which counts from STARTDT, that column is preferred.
+    Next come data.columns.origin and the usual names for a date of randomisation. Those usual names are not tried if
+    the end is itself a study day, such as ADY: all the times may then count from the first dose, and still agree.
     """
     candidates = [reading.cells.spec.columns.origin or ""]
     if name_key(end_name) == "aval":
@@ -64,9 +65,11 @@ def _origin_name(reading: Reading, end_name: str) -> str | None:
 
 
 def _times_with_dates(reading: Reading, times_as_read: Sequence[Values], origin: Floats) -> Iterator[_TimesWithDates]:
-    """Yield each column of times in use with any dates beside it, and each row's start date from `origin`, by subject.
+    """Yield each column of times in use, with the dates against which to check it if it holds study days.
 
-    `times_as_read` has the time columns of the main table. A derived column is yielded with its own source rows.
+    Each item has the times, any date column beside them (such as ADT for ADY) and its name, and each row's start date.
+    `origin` has that date by subject, and `times_as_read` has the time columns of the main table. A derived column is
+    yielded with its own source rows, and with a start date of NaN in those that the analysis does not use.
     """
     rows = reading.rows
     subjects = reading.subjects

@@ -17,7 +17,10 @@ class Subjects:
     """
 
     def __init__(self, id_column: Column | None, n_rows: int, cells: Cells) -> None:
-        """Group `n_rows` rows into subjects by their ids. Without an id column, each row is a subject."""
+        """Group `n_rows` rows into subjects by their ids. Without an id column, each row is a subject.
+
+        A subject with no id starts as both `set_aside` and `silenced`, since that fault has been reported already.
+        """
         self._cells = cells
         self._row_ids: pl.Series | None = None
         self.of_row: Ints = np.arange(n_rows)  # each row's subject
@@ -83,7 +86,8 @@ class Subjects:
         """Return each subject's one value of a column, which may stand on any or all of their rows; NaN if on none.
 
         If a subject's rows disagree, record a problem that ends with `remedy`, and set the subject aside. If the value
-        is `required`, a subject who lacks it is refused or excluded, as data.missing says.
+        is `required`, a subject who lacks it is refused or excluded, as data.missing says. A subject who is set aside
+        is left out of the analysis and of later checks.
         """
         differs = self.varies(by_row.values)
         remedy = remedy or "This column must have one value for each subject. Correct it, or check the id column."
@@ -97,7 +101,9 @@ class Subjects:
     def require(self, by_row: Values, missing: Flags | None = None) -> None:
         """Refuse or exclude, as data.missing says, the subjects of the `missing` rows: by default, all the empty ones.
 
-        Those subjects are set aside, as are any with a cell that could not be read.
+        Those subjects are set aside, as are any with a cell that could not be read. To refuse is to record a problem
+        that will stop the run; to exclude is to leave the subject out of the analysis. A subject who is set aside is
+        left out of the analysis and of later checks.
         """
         missing = by_row.missing if missing is None else missing
         if self._cells.spec.missing == "exclude":
@@ -110,11 +116,11 @@ class Subjects:
     def refuse_or_exclude(
         self, column: Column, lacking: Flags, fault: str, remedy: str, rows: Flags | None = None
     ) -> None:
-        """Refuse or exclude, as data.missing says, the subjects flagged as `lacking` a value that they need in
-        `column`.
+        """Refuse or exclude, as data.missing says, the subjects flagged as `lacking` a value needed in `column`.
 
-        A refusal's message gives the `fault` and the `remedy`. It lists all those subjects' rows, or only the ones
-        flagged in `rows`. The subjects are then set aside.
+        To refuse is to record a problem that will stop the run. Its message gives the `fault` and the `remedy`, and
+        lists all those subjects' rows, or only the ones flagged in `rows`. Either way, the subjects are set aside: left
+        out of the analysis and of later checks.
         """
         lacking = lacking & ~self.set_aside
         if self._cells.spec.missing == "exclude":

@@ -46,7 +46,11 @@ def meets_switch_where(arm_of_row: Floats, rows: Selection, cells: Cells) -> Fil
 
 
 def _values_naming_own_arm(row_filter: Filter, arm_names: list[str]) -> tuple[str, ...]:
-    """Return the values of a switch filter's column that mean staying on the treatment of the arm named `arm_names`."""
+    """Return the values of a switch filter's column that mean staying on the treatment of the arm named `arm_names`.
+
+    `arm_names` are that arm's labels in the arm column. If the filter lists the values to keep, the result is those of
+    them that are such a label. Otherwise it is the labels themselves, except bare numbers and yes/no codes.
+    """
     if row_filter.one_of is not None:
         arm_keys = {label_key(name) for name in arm_names}
         return tuple(value for value in row_filter.one_of if value and label_key(value) in arm_keys)
@@ -102,8 +106,10 @@ def _rows_of_arms_served(times: Values, arm_of_row: Floats, reading: Reading) ->
 def _starts_randomised_treatment(times: Values, in_arm: Flags, reading: Reading) -> bool:
     """Return whether a derived switch time is, in the rows flagged `in_arm`, the first dose of that arm's own drug.
 
-    The first dose of a drug is a switch in one arm only. It is the arm's own if the rule filters on the arm's name, and
-    a note then says so. If it does not, but most of the arm would switch at once, record a problem and return False.
+    The first dose of a drug is a switch in one arm only. It is the arm's own if the rule in data.derive filters on the
+    arm's name, and a note then says so. If it does not, but most of the arm would switch at once, record a problem and
+    return False. At once means within FIRST_DOSE_DAYS of randomisation or, if the times are not known to be in days, by
+    time 0.
     """
     subjects = reading.subjects
     cells = reading.cells

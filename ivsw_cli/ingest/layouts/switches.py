@@ -40,6 +40,9 @@ def read_switches(
 
     The switches come from the columns of switch `times`, or if there are none from changes in `treated`. Where the flag
     `switched` is false, a time is ignored. `arm` has each subject's arm: 1 for experimental and 0 for control.
+
+    The result has a subject and a time for each switch. If there are both `times` and `treated`, the latter adds a
+    switch at time 0 for anyone who started on the other arm's treatment, and must otherwise agree with the times.
     """
     subjects = reading.subjects
     implied = _changes_of_treatment(follow_up, arm, subjects)
@@ -195,9 +198,12 @@ def _with_starting_treatment(
 ) -> Switches:
     """Return the `stated` switches, plus one at time 0 for each subject who started on the other arm's treatment.
 
-    `implied` has the switches that the column `treated` implies, and `may_switch` flags the subjects whose switches
-    count. Record a problem if that column seems to mean "ever treated": if it would have most control subjects who
-    switched during follow-up start on the experimental treatment.
+    `stated` has the switches from the columns of switch times, and `implied` those from changes in the column
+    `treated`. `may_switch` flags the subjects whose switches count.
+
+    With one value per subject, `treated` must be the starting treatment, but it may have been coded as "ever treated".
+    Record a problem if so: if, of at least FEWEST_SWITCHERS_TO_JUDGE control subjects who switched during follow-up,
+    most would have started on the experimental treatment.
     """
     started_on_other = implied.subject[(implied.time == 0) & may_switch[implied.subject]]
     started_on_other = np.setdiff1d(started_on_other, stated.subject[stated.time == 0])
