@@ -49,7 +49,9 @@ class _Task(NamedTuple):
 def run_alternatives(request: Request, main: Analysis, workers: int, progress: Progress) -> tuple[Alternative, ...]:
     """Run the request's alternative analyses in up to `workers` processes, and return their results in order.
 
-    One that the `main` analysis has in effect already fitted is not fitted again.
+    One that the `main` analysis has in effect already fitted is not fitted again. An alternative analysis (a variant)
+    is a rerun of the primary method with some keys of the spec changed. One whose data could not be read keeps only the
+    reason.
     """
     records: list[Alternative] = []
     for_workers: dict[int, _Task] = {}
@@ -77,7 +79,8 @@ def _reusable_fits(variant: Variant, request: Request, main: Analysis) -> dict[s
     """Return the `main` analysis's fit of an alternative analysis's method, if it had the same trial and options.
 
     Its bootstrap is kept only if the restricted means have the same horizon. The result is empty if there is no such
-    fit.
+    fit. The result is keyed by the method's name. The alternative may change nothing outside its method's own section
+    of the spec.
     """
     method = COMPARATORS.get(variant.spec.analysis.primary or "")
     if not (method and variant.loaded and main.comparison):
@@ -95,7 +98,8 @@ def _reusable_fits(variant: Variant, request: Request, main: Analysis) -> dict[s
 def _same_trial(first: Trial, second: Trial) -> bool:
     """Return whether two trials hold the same data, bit for bit.
 
-    Copying them first leaves out their cached properties.
+    Their pickled bytes are compared. `replace` first copies each without its cached properties, which depend on what
+    has been computed and not on the data.
     """
     return pickle.dumps(replace(first)) == pickle.dumps(replace(second))
 
@@ -103,8 +107,9 @@ def _same_trial(first: Trial, second: Trial) -> bool:
 def _run_task(task: _Task, reuse: Mapping[str, FittedMethod] | None = None) -> Alternative:
     """Run one alternative analysis, and return its record with the estimates, or with the reason that there are none.
 
-    Only its primary method and intention to treat are fitted, and any fits in `reuse` are taken as they are. It keeps
-    only the warnings about the data and about that method.
+    Only its primary method and intention to treat are fitted, and any fits in `reuse` are taken as they are. Setting
+    `gate` to `primary` keeps only the warnings about the data and about that method. Advice is a warning that is newer
+    than the spec's version, and is filtered alike.
     """
     spec = load_spec(task.spec)
     record = replace(task.record, size=task.trial.n, events=int(task.trial.event.sum()))

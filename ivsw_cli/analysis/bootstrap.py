@@ -60,7 +60,11 @@ class Moments:
         return cls(n, mean, squares=np.sum(((values - mean[..., None]) * finite) ** 2, axis=-1))
 
     def __add__(self, other: "Moments") -> "Moments":
-        """Return the count, mean and sum of squared deviations of two samples pooled."""
+        """Return the count, mean and sum of squared deviations of two samples pooled.
+
+        The pooled sum of squares is the two sums plus n1 * n2 / (n1 + n2) times the squared difference in means. So
+        batches can be combined without keeping their values.
+        """
         n = self.n + other.n
         shift = other.mean - self.mean
         other_share = other.n / np.maximum(n, 1)
@@ -73,7 +77,10 @@ class Moments:
         return np.where(self.n > 1, np.sqrt(self.squares / np.maximum(self.n - 1, 1)), np.nan)
 
     def select_columns(self, index: Ints) -> "Moments":
-        """Return the moments of only these columns of a table of quantities."""
+        """Return the moments of only these columns of a table of quantities.
+
+        Each array has the shape (arms, times), so `index` selects times.
+        """
         return Moments(self.n[:, index], self.mean[:, index], self.squares[:, index])
 
 
@@ -103,7 +110,13 @@ class BootstrapSummary:
 
     @classmethod
     def of(cls, values: ReplicateValues) -> "BootstrapSummary":
-        """Reduce one batch of bootstrap replicates to the moments of its estimates, leaving out those that failed."""
+        """Reduce one batch of bootstrap replicates to the moments of its estimates, leaving out those that failed.
+
+        The estimates are the log hazard ratio, the restricted means (control, experimental and their difference), psi
+        (the log acceleration factor), and survival. Survival is also summarised as log(-log(S)), except within 1e-12 of
+        0 or 1, where that diverges. The log hazard ratio and the difference in means are kept for each replicate too,
+        so that two methods can be compared in pairs.
+        """
         fitted = ~values.failed
         survival = values.survival[..., fitted]
         inside = (survival > 1e-12) & (survival < 1 - 1e-12)
@@ -131,7 +144,7 @@ class BootstrapSummary:
     def fitted(self) -> int:
         """Return the number of bootstrap replicates that could be fitted.
 
-        Every such replicate has a restricted mean.
+        It is counted from the control arm's restricted mean, which every fitted replicate has, whatever the method.
         """
         return int(self.scalars.n[CONTROL_MEAN])
 
@@ -142,21 +155,19 @@ class BootstrapSummary:
 
     @property
     def usable(self) -> bool:
-        """Return whether the bootstrap can give intervals: at least two replicates were fitted, and more
-        than failed.
-        """
+        """Return whether the bootstrap can give intervals: at least two replicates were fitted, and over half."""
         return self.fitted > max(1, self.failed)
 
     def margins(self, level: float) -> Margins:
-        """Return the half-widths of the confidence intervals: the t quantile times the replicates'
-        standard deviation.
+        """Return the half-widths of the confidence intervals at this confidence `level`, such as 0.95.
+
+        Each is the t quantile times the replicates' standard deviation. They are for the log hazard ratio, the control
+        and experimental restricted means, their difference, and psi (the log acceleration factor).
         """
         return Margins(*(self._t_quantile(level) * self.scalars.sd).tolist())
 
     def _t_quantile(self, level: float) -> float:
-        """Return the two-sided t quantile for this confidence level, on one fewer degrees of freedom
-        than replicates.
-        """
+        """Return the two-sided t quantile for this confidence level, on (fitted replicates - 1) degrees of freedom."""
         return float(stdtrit(self.fitted - 1, 0.5 + level / 2))
 
     def p_value(self, log_ratio: float) -> float | None:
@@ -169,9 +180,14 @@ class BootstrapSummary:
         return replace(self, survival=self.survival.select_columns(index), log_log=self.log_log.select_columns(index))
 
     def survival_limits(self, arm: int, survival: Floats, level: float) -> tuple[Floats, Floats]:
-        """Return lower and upper bootstrap confidence limits for one arm's estimated `survival`, on the log-log scale.
+        """Return lower and upper bootstrap confidence limits for one arm's estimated `survival`, S, at each time.
 
-        Where many replicates are at 0 or 1, and so have no log-log, its standard error comes by the delta method.
+        `arm` is 0 for control or 1 for experimental, and `level` is the confidence level. The interval is symmetric in
+        log(-log(S)), so its limits are S ** exp(t * se) and S ** exp(-t * se), for the t quantile. The standard error,
+        se, is the replicates' standard deviation on that scale. Where many replicates are at 0 or 1, and so have no
+        log-log, it is sd(S) / (-S log(S)), by the delta method.
+
+        Where S is 0 or 1, both limits equal S; the 0.5 only keeps the logarithms finite there.
         """
         inside = (survival > 0) & (survival < 1)
         safe_survival = np.where(inside, survival, 0.5)
@@ -227,7 +243,7 @@ class Bootstrap:
         """Plan the bootstrap of those `fits` that can be refitted and have survival curves.
 
         Each replicate gives restricted means up to `until`, and survival at the curves' steps and the `requested`
-        times.
+        times. Each fit says whether many small strata should be drawn whole, in place of their subjects one by one.
         """
         resampling = {whole: Resampling.of(trial.stratum, trial.arm, for_ratio=whole) for whole in (False, True)}
         methods = {
@@ -239,14 +255,22 @@ class Bootstrap:
 
     @property
     def batches(self) -> list[range]:
-        """Return the numbers of the bootstrap replicates, in batches whose size depends only on the
-        number of subjects.
+        """Return the numbers of the bootstrap replicates, in batches whose size depends only on the number of subjects.
+
+        A batch has at most CELLS_IN_BATCH subjects times replicates, which bounds its memory, but at least one
+        replicate. Fixed batches keep the results the same for any number of workers.
         """
         width = min(max(CELLS_IN_BATCH // self.subjects, 1), WIDEST_BATCH)
         return [range(first, min(first + width, self.replicates)) for first in range(0, self.replicates, width)]
 
     def _refit_each(self, batch: range) -> Iterator[tuple[str, ReplicateValues]]:
-        """Yield each method's name, and its estimates in this batch of bootstrap replicates."""
+        """Yield each method's name, and its estimates in this batch of bootstrap replicates.
+
+        A replicate is given as the number of times that each subject is drawn, and methods with the same resampling
+        scheme share those counts. The estimates are the log hazard ratio, psi (the log acceleration factor), the
+        restricted means and survival, with NaN for any that the method lacks. A replicate with no finite difference in
+        means counts as failed.
+        """
         counts_by_scheme: dict[str, Floats] = {}
         missing = np.full(len(batch), np.nan)
         for name, (refit, times, resampling) in self.methods.items():
@@ -277,9 +301,7 @@ class Bootstrap:
     def map_batches(
         self, work: Callable[[range], BatchResult], workers: int, progress: Progress
     ) -> Iterator[BatchResult]:
-        """Yield the result of `work` on each batch of bootstrap replicates, in order, using up to
-        `workers` processes.
-        """
+        """Yield the result of `work` on each batch of bootstrap replicates, in order, in up to `workers` processes."""
         batches = self.batches if self.methods else []
         with closing(in_order(work, batches, workers)) as results:
             for batch in batches:

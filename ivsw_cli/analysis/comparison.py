@@ -46,8 +46,10 @@ def with_bootstrap_intervals(
 
 
 def _needs_bootstrap(fitted: FittedMethod) -> bool:
-    """Return whether a method has yet to be bootstrapped, and needs that for its restricted means or its
-    hazard ratio.
+    """Return whether a method has yet to be bootstrapped, and needs that for its restricted means or hazard ratio.
+
+    It does if its restricted means have no analytic intervals, or if its options ask for a bootstrap interval. A method
+    with no survival curves is never bootstrapped.
     """
     survival = fitted.fit.survival
     if survival is None or fitted.bootstrap:
@@ -60,7 +62,9 @@ def _with_intervals(fitted: FittedMethod, bootstrap: BootstrapSummary, requested
     """Return a fitted method with its bootstrap attached, and the confidence limits that it takes from that.
 
     Those are the limits of its survival curves, at their steps and the `requested` times, unless it has analytic ones;
-    and those of its hazard ratio, if its options ask.
+    and those of its hazard ratio, if its options ask. `level` is the confidence level. The survival curves have
+    analytic limits if they have analytic restricted means (`means`). psi is the log acceleration factor, in a method
+    that has one.
     """
     fit = fitted.fit
     if bootstrap.usable and fit.survival and not fit.survival.means:
@@ -84,6 +88,8 @@ def _with_curve_limits(
     """Return one arm's survival curve with bootstrap confidence limits, at each of its steps and the `requested` times.
 
     The replicates were read at `bootstrap_times`. A step between two of those takes the log-log margin of the next.
+    `arm` is 0 for control or 1 for experimental, and `level` is the confidence level. The log-log margin is the
+    interval's half-width on the scale of log(-log(survival)).
     """
     times = np.union1d(curve.time, requested)
     survival = curve.values_at(curve.survival, times)
@@ -100,8 +106,11 @@ def compare(trial: Trial, methods: Mapping[str, FittedMethod], until: float, con
 
 
 def comparison_row(fitted: FittedMethod, until: float, context: FitContext) -> Compared:
-    """Return one method's hazard ratio, restricted means up to `until`, survival at the requested times,
-    and medians.
+    """Return one method's hazard ratio, restricted means up to `until`, survival at the requested times, and medians.
+
+    The row also says which of dropout and other therapies the method adjusts for (`allows_for`), and which the spec
+    asks for but it does not (`ignores`). `effective_at_risk` is each arm's smallest effective sample size at risk up to
+    `until`. If there are no restricted means, `reason` says why.
     """
     spec = context.spec
     name = fitted.method.name
@@ -142,10 +151,10 @@ def comparison_row(fitted: FittedMethod, until: float, context: FitContext) -> C
 
 
 def _restricted_means(fitted: FittedMethod, until: float, context: FitContext) -> Means:
-    """Return a method's restricted mean survival times up to `until`, with analytic or bootstrap intervals if it has
-    any.
+    """Return a method's restricted mean survival times up to `until`, with any analytic or bootstrap intervals.
 
-    Raises FitError, with the reason, if it has no curves that reach that far.
+    They are for control, for experimental and for their difference. Raises FitError, with the reason, if the method has
+    no curves that reach that far, or if a mean exceeds `until` by more than rounding error.
     """
     survival = fitted.fit.survival
     if survival is None:

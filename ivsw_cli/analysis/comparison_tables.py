@@ -25,8 +25,9 @@ COMPARISON_COLUMNS = {
 
 
 def comparison_tables(comparison: Comparison, methods: Mapping[str, FittedMethod]) -> dict[str, pl.DataFrame]:
-    """Return comparison.csv, with a row for every estimate of every method, and comparison_curves.csv, with their
-    curves.
+    """Return comparison.csv, with a row for each estimate of each method, and comparison_curves.csv, with the curves.
+
+    The `ignores` column names what the spec asks to adjust for, and the method does not: dropout or other therapies.
     """
     rows = []
     for name, compared in comparison.methods.items():
@@ -60,6 +61,7 @@ def curve_table(curves: tuple[Curve, Curve], ignores: Iterable[str]) -> pl.DataF
     """Return a method's two survival curves as one table, each from time 0 to its end, with any confidence limits.
 
     `ignores` names what the spec asks to adjust for, and the method does not: dropout or other therapies.
+    `reported_index` thins the steps of a curve that has very many.
     """
     frames = []
     for arm, curve in zip(("control", "experimental"), curves, strict=True):

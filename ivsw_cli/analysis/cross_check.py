@@ -50,12 +50,14 @@ def cross_check(
 
 
 def _replicates(trial: Trial, fitted: FittedMethod, until: float, context: FitContext) -> Floats:
-    """Return a method's log hazard ratio, and its difference in restricted means to `until`, in each bootstrap
-    replicate.
+    """Return a method's log hazard ratio, and its difference in restricted means to `until`, in each replicate.
 
-    The shape is (2, replicates), with NaN for what the method lacks. Every method gets the same resamples, so one whose
-    own bootstrap drew whole strata is resampled afresh. One with an influence function is not refitted: its replicates
-    are the first-order changes from its estimate, which have the right spread.
+    The shape is (2, bootstrap replicates), with NaN for what the method lacks. A paired comparison needs the same
+    resamples for both methods, so a method whose own bootstrap drew whole strata is resampled afresh by subject.
+
+    A method with an influence function is not refitted. Each replicate is then the sum over subjects of influence *
+    (times drawn - 1): the first-order change in the estimate. It is centred on zero and not on the estimate, which does
+    no harm, since only the spread is used.
     """
     settings = context.spec.analysis
     survival = fitted.fit.survival
@@ -80,7 +82,11 @@ def _paired(
     """Return the paired t test of two methods' estimates, from their `differences` in the same bootstrap replicates.
 
     The estimates are differences in restricted mean up to `until` or, without it, hazard ratios, which are compared on
-    the log scale. The test needs more than half the replicates. The result is None if either method has no estimate.
+    the log scale. The result has their difference, with its interval at the confidence `level` and its p-value; the
+    interval that covers both methods' own (`either`); and the number of usable replicates.
+
+    There is no interval or p-value unless over half of the replicates are usable, and they vary by more than rounding.
+    The result is None if either method has no estimate.
     """
     if first.estimate is None or second.estimate is None:
         return None
@@ -116,7 +122,11 @@ def _covering_interval(first: Interval, second: Interval) -> Span:
 def disagreement_cautions(
     check: CrossCheck | None, methods: Mapping[str, FittedMethod], context: FitContext
 ) -> Iterator[Caution]:
-    """Yield a warning if the paired test finds that the primary method and the one that cross-checks it differ."""
+    """Yield a warning if the paired test finds that the primary method and the one that cross-checks it differ.
+
+    The `leading` comparison is that of the hazard ratios if both methods have one, and otherwise that of the restricted
+    means. It is tested at one minus the confidence level.
+    """
     primary = context.spec.analysis.primary
     if not (check and check.leading and primary):
         return

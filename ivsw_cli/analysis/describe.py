@@ -27,7 +27,9 @@ SHORTER_THAN_A_DAY = re.compile(r"(?i)\s*(h|mi|s)")  # the start of "hours", "mi
 def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
     """Return each arm's numbers of subjects, events and switches, without case weights, and how the file was read.
 
-    `account` is the record of that reading. The counts are those of the paper's Table 2.
+    `account` is the record of that reading: its layout, exclusions, filters and notes. `switched` counts every recorded
+    switch, and `switched_before_event` only those during follow-up. The counts are those of Table 2 in the paper by
+    Ying and Tchetgen Tchetgen.
     """
     sizes = ByArm(experimental=int(trial.arm.sum()), control=int((~trial.arm).sum()))
 
@@ -69,8 +71,9 @@ def trial_summary(trial: Trial, account: Account, spec: Spec) -> TrialSummary:
 
 
 def _other_therapy_starts(trial: Trial) -> ByArm[Quartiles] | None:
-    """Return the quartiles of the time to another therapy, among those in each arm who began one; None
-    if not recorded.
+    """Return the quartiles of the time to another therapy, among those in each arm who began one.
+
+    The result is None if the data do not record other therapies.
     """
     if trial.other_therapy is None:
         return None
@@ -89,8 +92,14 @@ class _Doubt(NamedTuple):
 
 
 def _doubts_about_times(trial: Trial, spec: Spec) -> Iterator[_Doubt]:
-    """Yield each sign that the times have the wrong unit or origin: switches after follow-up, or no follow-up near
-    zero.
+    """Yield each sign that the times have the wrong unit or origin, as a note and the case of its warning's rule.
+
+    One sign is that most switches, and at least FEWEST_LATE_SWITCHES, come after their subject's follow-up. Its case is
+    "plausible" if under the share AFTER_EVERY_EXIT come after everyone's follow-up, since they may then be real. The
+    case decides under which specs the warning counts.
+
+    The other sign is that all follow-up times are large and alike, as dates stored as day numbers are. It is ignored if
+    the unit is hours or shorter, in which large times are natural.
     """
     switches = trial.switch_time
     late = int(np.sum(switches > trial.time[trial.switch_subject]))
@@ -115,7 +124,8 @@ def _doubts_about_times(trial: Trial, spec: Spec) -> Iterator[_Doubt]:
 def data_cautions(trial: Trial, account: Account, summary: TrialSummary, spec: Spec) -> Iterator[Caution]:
     """Yield the warnings that need no method: no switching, excluded subjects, and suspect values or times.
 
-    `account` records how the data were read, with its own notes on them.
+    `account` records how the data were read, with its own notes on them. A note becomes a warning if its code is among
+    the warnings' RULES. An exclusion raises one unless the spec asked for it (`requested`).
     """
     yield from _no_switching(summary, spec)
     for excluded in account.exclusions:
@@ -134,8 +144,10 @@ def data_cautions(trial: Trial, account: Account, summary: TrialSummary, spec: S
 
 
 def _no_switching(summary: TrialSummary, spec: Spec) -> Iterator[Caution]:
-    """Yield a warning if nobody switched during follow-up, and no method counts the start of another therapy as a
-    switch.
+    """Yield a warning if nobody switched to the other arm's treatment during follow-up.
+
+    Its wording depends on whether the analysis still adjusts for other therapies. There is none if some subject began
+    another therapy, and a method counts that as a switch.
     """
     switched = summary.counts.switched_before_event
     if switched.experimental + switched.control:

@@ -42,7 +42,9 @@ SCSM, ROBUST = MODEL_ESTIMATORS
 def description(trial: Trial, account: Account, spec: Spec) -> Description:
     """Return what `ivsw check` reports: the data as they were understood, and their warnings, with no effect estimated.
 
-    `account` records how the data were read.
+    `account` records how the data were read. The structural cumulative survival model (SCSM) is checked but not fitted.
+    If it could not be fitted, that raises FitError if the analysis depends on it, and is otherwise a warning. Advice is
+    a warning that is newer than the spec's version.
     """
     summary = trial_summary(trial, account, spec)
     cautions = list(data_cautions(trial, account, summary, spec))
@@ -60,10 +62,10 @@ def description(trial: Trial, account: Account, spec: Spec) -> Description:
 def null_tests(
     trial: Trial, account: Account, spec: Spec, progress: Progress = silent
 ) -> tuple[NullTests, ReportTable]:
-    """Return what `ivsw test-null` reports, the tests of no effect and of a constant effect, as a record and as a
-    table.
+    """Return what `ivsw test-null` reports, the tests of no effect and of a constant effect, as a record and a table.
 
-    `account` records how the data were read.
+    Only the structural cumulative survival model (SCSM) is fitted, and its failure raises FitError. `account` records
+    how the data were read.
     """
     wanted = Wanted((SCSM.name,), essential=(SCSM.name,), comparison=False, companions=False)
     with numerical_work():
@@ -93,7 +95,9 @@ def robust_sensitivity(analysis: Analysis) -> Sensitivity:
 def results_of(analysis: Analysis, primary: Primary | None, alternatives: tuple[Alternative, ...]) -> Results:
     """Return the content of results.json.
 
-    The SCSM's results are its top-level keys, which are null if it was not fitted.
+    The results of the structural cumulative survival model (SCSM) are its top-level keys, which are null if that could
+    not be fitted. The robust constant effect, a single hazard difference under that model, is null unless its fit is
+    marked as `reported`. `comparators` has the record of each other method that the spec lists.
     """
     assert analysis.comparison
     spec = analysis.context.spec
@@ -135,7 +139,8 @@ def results_of(analysis: Analysis, primary: Primary | None, alternatives: tuple[
 def _hazard_ratio_record(analysis: Analysis, name: str) -> HazardRatio:
     """Return a method's record for results.json.
 
-    If it was also fitted without recensoring, that estimate goes inside.
+    A method that recensors its adjusted times may also have been fitted without recensoring. That estimate then goes
+    inside the record, with its psi (the log acceleration factor).
     """
     record = analysis.methods[name].fit.record
     extra = analysis.methods.get(name + NOT_RECENSORED)

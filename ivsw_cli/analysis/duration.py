@@ -16,7 +16,12 @@ SLOWDOWN_WITH_DROPOUT_WEIGHTS = 2
 
 
 def seconds_needed(trial: Trial, spec: Spec, workers: int) -> float:
-    """Return a rough lower bound on the seconds that an analysis will take, with this many worker processes."""
+    """Return a rough lower bound on the seconds that an analysis will take, with this many worker processes.
+
+    The constants are seconds per subject: a fixed cost, a cost for each draw of the multiplier bootstrap, and one for
+    each bootstrap refit. A method that splits follow-up at every event time costs more for each such time. Only the
+    bootstrap refits are shared among the workers.
+    """
     settings = spec.analysis
     bootstrapped_fits = len(spec.comparators) + len(spec.alternatives)
     bootstrap = PER_REPLICATE * settings.bootstrap * bootstrapped_fits / workers

@@ -45,10 +45,11 @@ class Export:
 
 
 def export_tables(loaded: Loaded, name: str, workers: int, progress: Progress) -> Export:
-    """Fit the method `name`, and return its survival curves, its Cox model's rows and its bootstrap replicates as
-    tables.
+    """Fit the method `name`, and return its curves, its Cox model's rows and its bootstrap replicates as tables.
 
-    The spec must list the method. Raises FitError if it has no survival curves.
+    The result also has an R script that refits those rows, the warnings, and the reason if the rows are too many to
+    write. The spec must list the method. A `name` that ends in NOT_RECENSORED asks for its fit without recensoring.
+    Raises FitError if it has no survival curves.
     """
     trial = loaded.trial
     settings = loaded.spec.analysis
@@ -85,8 +86,10 @@ def export_tables(loaded: Loaded, name: str, workers: int, progress: Progress) -
 def _export_cautions(
     loaded: Loaded, exported: FittedMethod, methods: Mapping[str, FittedMethod], context: FitContext
 ) -> Iterator[Caution]:
-    """Yield the warnings that concern an export: excluded subjects, and those about the exported method
-    and its model.
+    """Yield the warnings that concern an export: excluded subjects, and those about the exported method.
+
+    Those include the warnings of any other estimator of the same model, which has no row of its own in the comparison
+    of methods (`has_row`).
     """
     summary = trial_summary(loaded.trial, loaded.account, loaded.spec)
     for caution in data_cautions(loaded.trial, loaded.account, summary, loaded.spec):
@@ -101,8 +104,10 @@ def _export_cautions(
 
 
 def _why_too_many_rows(rows: CoxRows) -> str | None:
-    """Return a message if a Cox model's rows, split wherever a weight changes, would be too many to
-    write; else None.
+    """Return a message if a Cox model's rows would be too many to write once they are split, and otherwise None.
+
+    Under inverse probability weights, a row is split into `pieces`, in each of which the weight is constant. A model
+    with no `earlier` pieces needs no splitting.
     """
     if not rows.earlier or rows.pieces <= limits.MODEL_ROWS:
         return None
@@ -115,7 +120,9 @@ def _why_too_many_rows(rows: CoxRows) -> str | None:
 def _rows_table(rows: CoxRows, ids: pl.Series) -> pl.DataFrame:
     """Return rows.csv: the data of a method's Cox model, with each subject's entry from `ids`.
 
-    The column `subject` repeats the id in a form that no spreadsheet or reader takes for a number or a date.
+    The column `subject` repeats the id in a form that no spreadsheet or reader takes for a number or a date. `weight`
+    is a row's weight in the Cox model, and `curve_weight` its weight in the survival curves. Strata are numbered from
+    1. Rows of no length, or almost none, are merged or dropped.
     """
     sample = rows.sample
     if sample.start is None:
@@ -141,9 +148,7 @@ def _rows_table(rows: CoxRows, ids: pl.Series) -> pl.DataFrame:
 
 
 def _column_name(term: str, taken: list[str]) -> str:
-    """Return a plain name for a covariate's column, which starts with a letter and is not among those
-    already `taken`.
-    """
+    """Return a plain name for a covariate's column, which starts with a letter and is not already `taken`."""
     name = re.sub(r"\W+", "_", term).strip("_")
     if not name[:1].isalpha():
         name = f"x_{name}"
@@ -153,11 +158,14 @@ def _column_name(term: str, taken: list[str]) -> str:
 
 
 def _merge_instant_rows(sample: Sample, start: Floats) -> tuple[Floats, Flags]:
-    """Get rid of (start, stop] rows of almost no length, which other software refuses. Return new starts and rows to
-    keep.
+    """Get rid of (start, stop] rows of almost no length, which other software refuses.
 
-    A row during which nobody has an event changes neither the Cox model nor the curves. So it can be merged into its
-    subject's next row, if it is very short or that one is. If it is still very short, it is dropped.
+    Return each row's new start, and flags for the rows to keep. A row is that short if its length is at most the share
+    INSTANT of the longest follow-up.
+
+    A row during which nobody has an event changes neither the Cox model nor the curves. Such a row is merged into its
+    subject's next row if it is itself very short, or if the next one is very short and must stay because it spans an
+    event. One that is still very short after merging is dropped.
     """
     event_times = np.unique(sample.stop[sample.event])
     spans_no_event = np.searchsorted(event_times, start, "right") == np.searchsorted(event_times, sample.stop, "right")
@@ -174,7 +182,11 @@ def _merge_instant_rows(sample: Sample, start: Floats) -> tuple[Floats, Flags]:
 
 
 def refit_script(rows: pl.DataFrame, label: str, hazard_ratio: float | None, ties: str) -> str:
-    """Return an R script that gives a method's reported hazard ratio and survival curves from its exported `rows`."""
+    """Return an R script that gives a method's reported hazard ratio and survival curves from its exported `rows`.
+
+    The covariates are the columns between `stratum` and the last, `curve_weight`. If the weights vary, the variance is
+    clustered by subject. `timefix = FALSE` stops R from merging times that are nearly equal.
+    """
     times = "start, stop" if "start" in rows else "time"
     covariates = rows.columns[rows.columns.index("stratum") + 1 : -1]
     terms = " + ".join(["experimental", *(f"`{name}`" for name in covariates)])
@@ -225,7 +237,8 @@ def _replicate_tables(
 def _replicate_estimates(values: ReplicateValues, numbers: Ints, until: float, has_means: bool) -> pl.DataFrame:
     """Return a row of estimates for each bootstrap replicate with these `numbers`. A failed one has empty cells.
 
-    The restricted means up to `until` are left empty unless the method's own curves reach that far (`has_means`).
+    The restricted means up to `until` are left empty unless the method's own curves reach that far (`has_means`). psi
+    is the log acceleration factor, in a method that has one.
     """
     estimates = {"log_hazard_ratio": values.log_ratio, "psi": values.psi}
     for label, mean in zip(("control", "experimental", "difference"), values.means, strict=True):

@@ -23,8 +23,10 @@ from ivsw_cli.results.report_context import ReportContext
 
 
 def analyse(request: Request, progress: Progress = silent, workers: int = 1) -> Findings:
-    """Run every analysis that a spec asks for, and return the results, the CSV tables and each method's
-    report section.
+    """Run every analysis that a spec asks for, and return the results, the CSV tables and the report's sections.
+
+    There is a section for each method, and one for any weights for dropout and other therapies. `unused` has a sentence
+    on each setting of the spec that had no effect.
     """
     trial = request.trial
     spec = request.spec
@@ -48,7 +50,8 @@ def analyse(request: Request, progress: Progress = silent, workers: int = 1) -> 
 def _primary_with_sensitivity(analysis: Analysis) -> Primary | None:
     """Return the primary estimate with its sensitivity analyses, or None if the spec names no primary method.
 
-    It is refitted at the same assumed values as the report's other sensitivity analyses used.
+    A sensitivity analysis refits it under each of several assumed values, such as a direct effect of the arm. The
+    values are those used for the robust constant effect, so that the report's tables can be compared.
     """
     primary = primary_estimate(analysis)
     if primary is None:
@@ -59,7 +62,11 @@ def _primary_with_sensitivity(analysis: Analysis) -> Primary | None:
 
 
 def _csv_tables(analysis: Analysis, results: Results) -> dict[str, pl.DataFrame]:
-    """Return every CSV table of the results folder, by its file's name without the suffix."""
+    """Return every CSV table of the results folder, by its file's name without the suffix.
+
+    A method's extra fit without recensoring adds no tables of its own. `results.curve` is the cumulative hazard
+    difference, if it was estimated.
+    """
     csv_tables: dict[str, pl.DataFrame] = {}
     for fitted in analysis.methods.values():
         if not fitted.is_without_recensoring:

@@ -30,11 +30,16 @@ class FittedMethod:
     def has_row(self) -> bool:
         """Return whether the method has a row in the table that compares methods.
 
-        One that shares another's model has none.
+        That table has one row for each model. A method that is a second estimator of another's model, as the robust
+        constant effect is of the structural cumulative survival model, has none.
         """
         return self.method.model == self.method.name
 
     @property
     def is_without_recensoring(self) -> bool:
-        """Return whether this is the extra fit, without recensoring, of a method whose main fit recensors."""
+        """Return whether this is the extra fit, without recensoring, of a method whose main fit recensors.
+
+        Recensoring censors the adjusted survival times earlier, so that their censoring does not depend on the
+        treatment taken.
+        """
         return self.name.endswith(NOT_RECENSORED)

@@ -21,9 +21,11 @@ FEWEST_AT_RISK = 10
 def rmst_horizon(trial: Trial, spec: Spec, methods: Mapping[str, FittedMethod]) -> float:
     """Return the time up to which every method's restricted mean survival time is calculated.
 
-    Unless the spec gives it, it is where the primary method ends, if that has an end of its own, and otherwise the last
-    time with ten at risk in each arm. Under `horizon_from: primary`, the primary method must have ten too, after its
-    censoring and weights. No other method can move it.
+    It is analysis.restricted_mean_until, if the spec gives a time. Otherwise it is the end of the primary method's own
+    period of estimation, if it has one. Failing that, it is the last time with ten subjects at risk in each arm.
+
+    Under `horizon_from: primary`, that last time is brought forward until the primary method also has an effective ten
+    at risk in each arm, after its censoring and weights. No other method can move the horizon.
     """
     settings = spec.analysis
     if settings.restricted_mean_until != "auto":
@@ -53,8 +55,14 @@ class AtRisk(NamedTuple):
 
 
 def number_at_risk(rows: Sample, group: bool, times: Floats) -> AtRisk:
-    """Return one group's number at risk at each of the ascending `times`, and its effective number, (sum w)^2 / sum
-    w^2.
+    """Return one group's actual and effective numbers at risk at each of the ascending `times`.
+
+    The effective number is (sum w)^2 / sum w^2, over the weights w of those at risk. `group` is true for the
+    experimental group. A row is at risk at `times[lo:hi]`, where the factor 1 + 1e-12 allows for rounding in its stop
+    time. In a `RiskTally`, one row stands for several, and carries their count and their sum of squared weights.
+
+    The sums add each row as it enters and subtract it again, which loses precision if the weights differ widely.
+    `spread` measures that risk, and tells `without_cancellation` when to sum with more care.
     """
     index = np.flatnonzero(rows.group == group)
     start = np.zeros(len(index)) if rows.start is None else rows.start[index]
@@ -78,7 +86,8 @@ def number_at_risk(rows: Sample, group: bool, times: Floats) -> AtRisk:
 def last_with_ten_effective(rows: Sample, until: float) -> float | None:
     """Return the last time, up to `until`, before either group's effective number at risk falls below ten.
 
-    The result is None if it is below ten from the start.
+    The result is None if it is below ten from the start. The effective number is (sum w)^2 / sum w^2 over the weights
+    of those at risk, and 1e-9 allows for rounding in it.
     """
     times = np.union1d(rows.stop[(rows.stop > 0) & (rows.stop < until)], until)
     in_smaller_group = np.minimum(*(number_at_risk(rows, group, times).effective for group in (True, False)))
@@ -89,7 +98,10 @@ def last_with_ten_effective(rows: Sample, until: float) -> float | None:
 
 
 def least_effective_at_risk(rows: Sample, until: float) -> ByArm[float]:
-    """Return each arm's smallest effective number at risk, over the event times before `until` and that time itself."""
+    """Return each arm's smallest effective number at risk, over the event times before `until` and that time itself.
+
+    The effective number is (sum w)^2 / sum w^2, over the weights of those at risk.
+    """
     times = np.union1d(rows.stop[rows.event & (rows.stop < until)], until)
     return ByArm(
         experimental=float(number_at_risk(rows, True, times).effective.min()),

@@ -28,8 +28,9 @@ TOO_FEW_AT_RISK = FEWEST_AT_RISK - 0.5  # with any weights, ten subjects count f
 
 
 def interval_cautions(methods: Mapping[str, FittedMethod], context: FitContext) -> Iterator[Caution]:
-    """Yield the warnings about the methods' confidence intervals: failed bootstrap replicates, and
-    implausible widths.
+    """Yield the warnings about the methods' confidence intervals: failed bootstrap replicates and implausible widths.
+
+    The width is not checked for a method's extra fit without recensoring.
     """
     for fitted in methods.values():
         yield from _bootstrap_failures(fitted, context.spec.analysis.bootstrap)
@@ -55,11 +56,12 @@ def _bootstrap_failures(fitted: FittedMethod, replicates: int) -> Iterator[Cauti
 
 
 def _unreliable_interval(fitted: FittedMethod, level: float) -> Iterator[Caution]:
-    """Yield a warning if a hazard ratio's test-based interval, which matches the intention-to-treat p-value, is
-    implausible.
+    """Yield a warning if a hazard ratio's test-based confidence interval is implausibly narrow or wide.
 
-    Its width is held against the bootstrap's or, with too few replicates, against the Cox model's own. That model takes
-    the adjusted times as known, so its interval is about the narrowest that could be right.
+    Such an interval takes the standard error that reproduces the intention-to-treat p-value. Its half-width on the log
+    scale, at this confidence `level`, must lie between two multiples of a reference's. The reference is the bootstrap's
+    or, with too few replicates, the Cox model's own. That model takes the adjusted times as known, so its interval is
+    about the narrowest that could be right.
     """
     method = fitted.method
     ratio = fitted.hazard_ratio
@@ -120,11 +122,10 @@ def estimand_cautions(method_name: str | None, context: FitContext) -> Iterator[
 def few_at_risk_cautions(
     comparison: Comparison, methods: Mapping[str, FittedMethod], trial: TrialSummary
 ) -> Iterator[Caution]:
-    """Yield a warning for each method whose effective number at risk falls below ten before the restricted means'
-    horizon.
+    """Yield a warning for each method with an effective number at risk below ten by the restricted means' horizon.
 
-    An extra fit without recensoring nearly always has a thin tail, so it gets no warning, and only the table shows
-    that.
+    The effective number is (sum w)^2 / sum w^2, over the weights of those at risk. A method's extra fit without
+    recensoring nearly always has few at risk late on, so it gets no warning.
     """
     for name, row in comparison.methods.items():
         least = row.effective_at_risk

@@ -41,7 +41,9 @@ RESAMPLED = {
 def method_reports(methods: Mapping[str, FittedMethod], context: ReportContext) -> dict[str, MethodReport]:
     """Return the report's section on each method, by name.
 
-    A fit without recensoring goes inside its method's section.
+    A fit without recensoring goes inside its method's section. A second estimator of another method's model (without
+    `has_row`) gets no section here. A method that `ignores` dropout or other therapies, though the spec asks to adjust
+    for them, has its tables marked.
     """
     reports = {}
     for name, fitted in methods.items():
@@ -75,8 +77,11 @@ def _marked_as_other_estimand(report: MethodReport, ignores: tuple[str, ...]) ->
 
 
 def _method_report(fitted: FittedMethod, context: ReportContext) -> MethodReport:
-    """Return one method's whole section of the report: how it was done, its assumption, results, curves
-    and warnings.
+    """Return one method's section of the report: how it was done, its assumption, results, curves and warnings.
+
+    The method supplies its own blocks (paragraphs, tables and figures), and those that every method has are put around
+    them. If it has neither curves nor a hazard ratio, the section opens with the reason. The primary method is marked
+    to lead the report, and is given a survival figure for that purpose if it has no figure of its own.
     """
     name = fitted.name
     method = fitted.method
@@ -116,8 +121,10 @@ def _method_report(fitted: FittedMethod, context: ReportContext) -> MethodReport
 
 
 def _shared_sentences(fitted: FittedMethod, row: Compared, context: ReportContext) -> Iterator[str]:
-    """Yield the sentences of methods that any method may need: on dropout, other therapies, case weights and the
-    bootstrap.
+    """Yield the sentences that describe how a method handled dropout, other therapies, case weights and the bootstrap.
+
+    They are for the report's statistical methods. `row.allows_for` names what the method adjusted for, besides
+    switching.
     """
     spec = context.spec
     allows_for = row.allows_for or ()
@@ -139,7 +146,11 @@ def _shared_sentences(fitted: FittedMethod, row: Compared, context: ReportContex
 
 
 def _bootstrap_sentences(fitted: FittedMethod, context: ReportContext) -> Iterator[str]:
-    """Yield the sentences of methods on how a method was bootstrapped, if it was."""
+    """Yield the sentences for the report's statistical methods on how a method was bootstrapped, if it was.
+
+    If the trial has many small strata, only some methods draw each of those whole. The others pool them, and draw
+    subjects.
+    """
     if fitted.bootstrap is None:
         return
     settings = context.spec.analysis
@@ -192,8 +203,9 @@ def _results_table(name: str, row: Compared, context: ReportContext) -> ReportTa
 
 
 def _hazard_ratio_rows(name: str, ratio: HazardRatio, context: ReportContext) -> Iterator[list[str]]:
-    """Yield the row of a method's results table for its hazard ratio, and another for that without recensoring, if
-    fitted.
+    """Yield a results table's row for a method's hazard ratio, and another for any fit without recensoring.
+
+    The cells are a label, the two arms' columns, which are empty for a ratio, and the estimate with its interval.
     """
     compared = context.results.comparison.methods
     label = f"Hazard ratio (p-value {format_p_value(ratio.p_value)})"

@@ -59,7 +59,11 @@ class Analysis:
 
 
 def context_for(trial: Trial, spec: Spec, progress: Progress = silent) -> FitContext:
-    """Return what the methods of one analysis share, after checking that there is enough memory for the trial."""
+    """Return what the methods of one analysis share, after checking that there is enough memory for the trial.
+
+    That is the spec, the weights for dropout and other therapies (`Reweightings`), and the function that reports
+    progress.
+    """
     check_room("The trial", trial.n, "subjects", limits.BYTES_PER_SUBJECT)
     return FitContext(spec, Reweightings(trial, spec), progress)
 
@@ -68,6 +72,9 @@ def run(trial: Trial, account: Account, context: FitContext, wanted: Wanted, wor
     """Fit the `wanted` methods, bootstrap and compare them, and collect every warning.
 
     `account` records how the data were read. Call this under `numerical_work`, so that the results are reproducible.
+    The result also has the trial's summary, any paired test of the primary method against a second one (the
+    cross-check), and a description of any weights for dropout and other therapies. The comparison and the cross-check
+    are None unless `wanted` asks for them.
     """
     spec = context.spec
     summary = trial_summary(trial, account, spec)
@@ -108,7 +115,9 @@ def run(trial: Trial, account: Account, context: FitContext, wanted: Wanted, wor
 def fit_methods(trial: Trial, wanted: Wanted, context: FitContext) -> dict[str, FittedMethod]:
     """Fit each of the `wanted` methods, and return the fits by name.
 
-    A method that cannot be fitted records its reason, and the rest complete, unless it is essential to the analysis.
+    `wanted` can also ask for the companions, which are other estimators of the same models, and for a second fit of
+    each method that recensors, without recensoring. Its `reuse` has fits that are already known. A method that cannot
+    be fitted records its reason and the others go on, unless it is essential to the analysis: then FitError is raised.
     """
     spec = context.spec
     names = with_shared_models(wanted.methods) if wanted.companions else wanted.methods
@@ -152,11 +161,10 @@ def with_diagnostics(fitted: FittedMethod, context: FitContext) -> FittedMethod:
 
 
 def fit_cautions(methods: Mapping[str, FittedMethod], spec: Spec) -> list[Caution]:
-    """Return the warnings that the methods raised as they were fitted, with those that the spec lists last, in its
-    order.
+    """Return the warnings that the methods raised as they were fitted, each attributed to its method.
 
-    Intention to treat is always fitted, but warns only if the spec lists it. An extra fit without recensoring never
-    warns.
+    The methods in the spec's `comparators` come last, in its order. Intention to treat is always fitted, but warns only
+    if it is listed there. An extra fit without recensoring never warns.
     """
     unlisted = [
         name

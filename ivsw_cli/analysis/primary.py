@@ -16,8 +16,10 @@ from ivsw_cli.survival.risk_sets import Sample
 
 
 def primary_estimate(analysis: Analysis) -> Primary | None:
-    """Return the primary method's estimate, with the matching intention-to-treat one; None if the spec
-    names no method.
+    """Return the primary method's estimate, with the matching intention-to-treat one; None if there is no such method.
+
+    The estimate covers follow-up to `until`, and most of its information comes by `information_until`. `ignores` names
+    what the spec asks to adjust for, and the method does not: dropout or other therapies.
     """
     name = analysis.context.spec.analysis.primary
     if name is None:
@@ -81,8 +83,10 @@ def _adjustment_sentence(analysis: Analysis, name: str, unadjusted: float | None
 
 
 def caveats(analysis: Analysis, name: str) -> tuple[str, ...]:
-    """Return sentences on the follow-up after the period that informs the estimate of the method `name`, if it has
-    events.
+    """Return sentences that warn of events which come too late to inform the estimate of the method `name`.
+
+    A method with a horizon of its own uses no follow-up after it. For any other, the period ends when most of the
+    estimate's information has accrued, if the method reports that time. The result is empty if no event comes later.
     """
     trial = analysis.trial
     fitted = analysis.methods[name]
@@ -109,8 +113,11 @@ def caveats(analysis: Analysis, name: str) -> tuple[str, ...]:
 
 
 def _later_reversals(analysis: Analysis, period_end: float) -> Iterator[str]:
-    """Yield a sentence if the arms differ significantly the other way after `period_end`, in outcome or in treatment
-    taken.
+    """Yield a sentence for each sign that the arms' difference, in outcome or in treatment taken, reverses.
+
+    The outcome reverses if the log-rank statistics of the events before and after `period_end` have opposite signs, and
+    the later one is significant. The treatment reverses at a method's `gap_reverses_at`, by when a greater proportion
+    of the control arm than of the experimental arm takes the experimental treatment.
     """
     trial = analysis.trial
     unit = analysis.context.unit

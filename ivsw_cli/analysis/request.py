@@ -39,7 +39,10 @@ class Request(Loaded):
 
     @property
     def unused(self) -> list[str]:
-        """Return a sentence about each thing that the spec sets to no effect."""
+        """Return a sentence about each thing that the spec sets to no effect.
+
+        Those are the keys that no method reads, and each null in an alternative analysis that removes no filter.
+        """
         keys = unused_keys(self.spec, (variant.spec for variant in self.variants))
         sentences = []
         if keys:
@@ -53,7 +56,9 @@ def load_with_spec(
     """Read the spec in `source`, and then the trial in `data` (a file or a data frame) as the spec describes it.
 
     Other tables that the spec names are sought beside its file or, if it has no file, in `folder`. `overrides` that are
-    not None replace keys of its analysis section.
+    not None replace keys of its analysis section. The result holds the trial and its spec, and those of each
+    alternative analysis. A table that only an alternative reads is keyed by that alternative's position as well as its
+    use (`table_role`).
     """
     written = read_spec(spec_model(), source, **overrides)
     if isinstance(source, Path):
@@ -67,10 +72,12 @@ def load_with_spec(
 
 
 def load_request(data: object, written: Spec, paths: Mapping[str, Path]) -> Request:
-    """Read the trial for the main analysis, and again for each alternative analysis, so that any bad one is refused
-    early.
+    """Read the trial for the main analysis and again for each alternative analysis, so that a bad one fails early.
 
-    `written` is the spec as it was read, and `paths` gives the file of every other table, by its role in the spec.
+    An alternative (a variant) is a rerun with some keys of the spec changed. `written` is the spec as the user wrote
+    it. `paths` gives the file of every other table, keyed by its role: "join" or "derive.NAME" or, if only an
+    alternative reads it, that role under the alternative's position. In the spec that is returned, each alternative is
+    rewritten to list only the keys that differ from the main analysis.
     """
     cache = TableCache()
     alternative_specs = stated_specs(written)
@@ -117,10 +124,10 @@ class _Attempt(NamedTuple):
 
 
 def _load_stated(data: object, spec: Spec, paths: Mapping[str, Path], cache: TableCache, main: Loaded) -> _Attempt:
-    """Read the trial for an alternative analysis that the spec spells out.
+    """Read the trial for an alternative analysis that the user wrote out, as opposed to one that `auto` adds.
 
-    If it leaves no events or only one arm, return that reason. Raise SpecError if it reverses the `main` analysis's
-    arms.
+    Return the trial or, if the alternative leaves no events or only one arm, None and that reason. Raise SpecError if
+    it reverses the `main` analysis's arms.
     """
     try:
         loaded = load_trial(data, spec, paths, cache)
@@ -140,7 +147,8 @@ def _standard_variants(
 ) -> Iterator[Variant]:
     """Yield the alternative analyses that `alternatives: auto` stands for, each with its own reading of the data.
 
-    Nobody asked for them one by one, so none may stop the run, or analyse fewer subjects than the `main` analysis.
+    The user did not ask for them one by one, so none may stop the run. One whose data cannot be read, or that would
+    have fewer subjects than the `main` analysis, is yielded with no trial and with a reason.
     """
     for name, spec in standard_specs(written, main):
         changed = changes_as_reported(changes_between(main.spec, spec, ()))
@@ -157,7 +165,8 @@ def _standard_variants(
 def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], cache: TableCache | None = None) -> Loaded:
     """Read the trial with every column that the spec's methods need. Raise DataError if it contradicts their options.
 
-    `paths` gives the file of every other table, by its role, and `cache` holds the tables that have already been read.
+    `paths` gives the file of every other table, under the key "join" or "derive.NAME", and `cache` holds the tables
+    that have already been read.
     """
     loaded = load(data, spec, needs_of(spec), paths, cache)
     contradictions: list[str] = []
@@ -172,7 +181,9 @@ def load_trial(data: object, spec: Spec, paths: Mapping[str, Path], cache: Table
 def load_for_export(data: Path, source: Path | None, name: str, **overrides: Any) -> Loaded:
     """Read the spec in `source` and the trial, for exporting the method `name`, which the spec need not list.
 
-    The columns of the methods that it does list are still read, so that the same subjects are analysed.
+    The columns of the methods that it does list are still read, so that the same subjects are analysed. `name` may end
+    in NOT_RECENSORED, for a fit without recensoring. A second estimator of another method's model cannot be exported.
+    `overrides` replace keys of the spec's analysis section.
     """
     spec = load_spec(source, **overrides)
     method_name = name.removesuffix(NOT_RECENSORED)
@@ -185,8 +196,11 @@ def load_for_export(data: Path, source: Path | None, name: str, **overrides: Any
 
 
 def load_for_likeness(data: Path, source: Path | None, **overrides: Any) -> Loaded:
-    """Read the spec in `source` and the trial for `simulate --like`, with any progression, cut-off and
-    dropout columns.
+    """Read the spec in `source` and the trial that `simulate --like` is to imitate.
+
+    Any progression, cut-off and dropout columns are read even if no method needs them, and are checked for missing
+    values in every subject with some follow-up. analysis.times is emptied, and `overrides` replace other keys of that
+    section.
     """
     spec = load_spec(source, times=[], **overrides)
     roles = ("progression_time", "progressed", "cutoff", "dropout")

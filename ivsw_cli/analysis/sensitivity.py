@@ -36,6 +36,8 @@ def refit_primary(
     """Return the primary method's sensitivity analyses, by the name of the parameter that each varies.
 
     `values_used` holds the values that the report's other sensitivity analyses tried, so that these use the same.
+    `switch_benefit` multiplies the effect that a two-stage method credits to switching, so the main analysis has 1. Its
+    refits are cached, since the search for a tipping point revisits values.
     """
     spec = analysis.context.spec
     values_by_parameter = assumed_values(analysis.trial, spec) | dict(values_used)
@@ -50,8 +52,10 @@ def refit_primary(
 
 
 def _vary_parameter(analysis: Analysis, primary: Primary, parameter: str, values: list[float]) -> Refittings:
-    """Refit the primary method at each of these `values` of a sensitivity parameter, and at the main
-    analysis's value.
+    """Refit the primary method at each of these `values` of a sensitivity parameter, and at the main analysis's own.
+
+    The result has a row for each value, the main analysis's value, and a sentence that sums them up. It has no rows if
+    the method has no such parameter.
     """
     fitted = analysis.methods[primary.method]
     if parameter == "tau":  # the end of the analysis period, which every method has
@@ -72,8 +76,9 @@ def _vary_parameter(analysis: Analysis, primary: Primary, parameter: str, values
 def _refit_at(analysis: Analysis, primary: Primary, parameter: str, main_value: float, value: float) -> Refitted:
     """Return the primary estimate, and its restricted means, with one sensitivity `parameter` set to `value`.
 
-    At the main analysis's value nothing is refitted. A method that shares another's model takes the means from that
-    one.
+    At `main_value`, that of the main analysis, nothing is refitted. If the primary method is a second estimator of
+    another method's `model`, that method is refitted too, and gives the restricted means. Their horizon cannot exceed
+    tau, the end of the analysis period. If a fit fails, the result holds the reason.
     """
     assert analysis.comparison
     until = analysis.comparison.until
@@ -108,8 +113,10 @@ def _refit_at(analysis: Analysis, primary: Primary, parameter: str, main_value: 
 
 
 def _context_assuming(context: FitContext, parameter: str, value: float) -> FitContext:
-    """Return the settings for a sensitivity analysis in which `parameter` has this `value`, with a
-    smaller bootstrap.
+    """Return the settings for a sensitivity analysis in which `parameter` has this `value`.
+
+    To save time, the bootstrap is cut to at most MOST_REPLICATES. tau is the end of the analysis period.
+    `switch_benefit` multiplies psi, the log acceleration factor that a two-stage method estimates for switching.
     """
     spec = context.spec
     if parameter == "tau":
@@ -122,8 +129,10 @@ def _context_assuming(context: FitContext, parameter: str, value: float) -> FitC
 def _summary_sentence(
     parameter: str, rows: list[Refitted], primary: Primary, rates: RateScale, unit: str | None
 ) -> str:
-    """Return a sentence on how far the primary estimate, and the difference in restricted means, move
-    with a parameter.
+    """Return a sentence on how far the primary estimate and the difference in restricted means move with `parameter`.
+
+    `rows` has the refits, in ascending order of its value. `rates` formats a hazard difference, and `unit` is the unit
+    of time.
     """
     lowest = rows[0].value
     highest = rows[-1].value
@@ -165,9 +174,7 @@ def _summary_sentence(
 
 
 def refitted_table(refittings: Mapping[str, Refittings]) -> pl.DataFrame:
-    """Return sensitivity_primary.csv: the primary estimate and its restricted means, at each value of
-    each parameter.
-    """
+    """Return sensitivity_primary.csv: the primary estimate and its restricted means at each parameter value."""
     rows = []
     for parameter, refitting in refittings.items():
         for refit in refitting.rows:

@@ -17,8 +17,11 @@ SHARE_AFTER_PROGRESSION = 0.8
 def switching_summary(trial: Trial) -> SwitchingSummary:
     """Describe the switching in each arm, in subjects and without case weights. Only switches during follow-up count.
 
-    If at least 80% of switches follow progression, only those who progressed or switched count as having had the
-    chance, and they are compared at that time. Otherwise everyone had the chance, and is compared at baseline.
+    The switchers' covariates are compared with those of the others who could have switched. If at least 80% of switches
+    follow progression, only subjects who progressed or switched could have, and the covariates are taken at the earlier
+    of those two times. Otherwise everyone could have, and they are taken at baseline.
+
+    The result says which applies, describes each arm, and says how completely each covariate is recorded.
     """
     switched = trial.switched
     progression = np.full(trial.n, np.inf) if trial.progression is None else trial.progression
@@ -36,7 +39,11 @@ def switching_summary(trial: Trial) -> SwitchingSummary:
     time_on_other_treatment = _time_on_other_treatment(trial)
 
     def arm_summary(in_arm: Flags) -> ArmSwitching:
-        """Return the description of switching among these subjects."""
+        """Return the description of switching among these subjects.
+
+        It has the numbers who could switch and who did; the quartiles of the time to switch, from randomisation and
+        from progression, and of the time on the new treatment; and each covariate in switchers against the others.
+        """
         switchers = in_arm & switched
         others = in_arm & could_switch & ~switched
         from_progression = None
@@ -76,7 +83,10 @@ def _covariates_at(trial: Trial, times: Floats) -> dict[str, Floats]:
 
 
 def _time_on_other_treatment(trial: Trial) -> Floats:
-    """Return each subject's total time on the treatment of the arm to which they were not randomised."""
+    """Return each subject's total time on the treatment of the arm to which they were not randomised.
+
+    A spell is an interval of one subject's follow-up in which their treatment is constant.
+    """
     spells = trial.spells
     on_other_treatment = spells.treated != trial.arm[spells.subject]
     return sum_by_index(spells.subject, (spells.stop - spells.start) * on_other_treatment, trial.n)
@@ -85,7 +95,8 @@ def _time_on_other_treatment(trial: Trial) -> Floats:
 def _contrast(term: str, values: Floats, switchers: Flags, others: Flags) -> Contrast:
     """Return a covariate's mean in the switchers and in the others, and their standardised difference.
 
-    That is the difference in means over the root of the mean of the two variances. Missing values are left out.
+    That is the difference in means over the root of the mean of the two variances. Missing values are left out. The
+    standardised difference is None if a group has fewer than two values, or if the values vary only by rounding.
     """
     groups = [values[group & ~np.isnan(values)] for group in (switchers, others)]
     switcher_mean, other_mean = (float(group.mean()) if len(group) else np.nan for group in groups)
@@ -95,7 +106,11 @@ def _contrast(term: str, values: Floats, switchers: Flags, others: Flags) -> Con
 
 
 def _completeness(trial: Trial) -> Iterator[Recorded]:
-    """Yield how completely each covariate is recorded and, if it changes over time, how often it is measured."""
+    """Yield how completely each covariate is recorded and, if it changes over time, how often it is measured.
+
+    Each item has the number of subjects with a baseline value, and the share of all follow-up time with a value. For a
+    covariate that changes, it also has the mean number of values per subject, and the median time between them.
+    """
     for name in dict.fromkeys(trial.covariate_rows.sources):
         rows = trial.covariate_rows.merged_for([name]).with_covariates([name])
         length = rows.stop - rows.start

@@ -32,7 +32,11 @@ def observed_tables(trial: Trial, labels: ByArm[str], settings: AnalysisSpec) ->
 
 
 def _kaplan_meier_by_arm(trial: Trial, time: Floats, event: Flags, labels: ByArm[str], level: float) -> pl.DataFrame:
-    """Return a table of each randomised arm's Kaplan-Meier curve, for these times and event flags."""
+    """Return a table of each randomised arm's Kaplan-Meier curve, for these times and event flags.
+
+    `labels` names the arms, and `level` is the confidence level. `reported_index` thins the times of a curve that has
+    very many.
+    """
     frames = []
     for arm in ARMS:
         in_arm = trial.arm == (arm == "experimental")
@@ -47,8 +51,9 @@ def _kaplan_meier_by_arm(trial: Trial, time: Floats, event: Flags, labels: ByArm
 def _time_to_switch(trial: Trial, labels: ByArm[str], settings: AnalysisSpec) -> pl.DataFrame:
     """Return a table of the proportion of each arm who have switched, over time.
 
-    The `incidence` columns hold the Aalen-Johansen estimate, with the event competing. The `switched` column holds that
-    too or, as `settings` say, one minus the Kaplan-Meier curve.
+    The `incidence` columns hold the Aalen-Johansen estimate, in which the event is a competing risk. The `switched`
+    column holds that too or, as `settings` say, one minus the Kaplan-Meier curve, which treats the event as censoring.
+    Both estimates have the same times, and `reported_index` thins them alike if they are very many.
     """
     table = _kaplan_meier_by_arm(trial, trial.switch_or_exit, trial.switched, labels, settings.level)
     table = table.rename({"survival": "switched"})
@@ -77,7 +82,9 @@ def _time_to_switch(trial: Trial, labels: ByArm[str], settings: AnalysisSpec) ->
 def round_times(end: float, unit: str | None = None) -> Floats:
     """Return evenly spaced round times from 0, none after `end`, for the ticks of a time axis.
 
-    There are five to eight or, if the `unit` is weeks or months and a calendar step fits, four to seven.
+    There are five to eight or, if the `unit` is weeks or months and a calendar step fits, four to seven. The calendar
+    steps are those such as 3 or 6 months. Otherwise the step is a round multiple of a power of ten. The one that leaves
+    least over at the end is chosen, with a preference for 1, 2, 5 and 10.
     """
 
     def steps_to_end(step: float) -> float:
@@ -90,7 +97,11 @@ def round_times(end: float, unit: str | None = None) -> Floats:
         power_of_ten = 10 ** np.floor(np.log10(end / 7))
 
         def awkwardness(step: float) -> float:
-            """Return the share of a step that is left over at the end, plus a penalty unless the step is very round."""
+            """Return the share of a step that is left over at the end, plus a penalty unless the step is very round.
+
+            The lowest score wins. The penalty, 0.3 of a step, lets a step of 1, 2, 5 or 10 times a power of ten beat
+            one that fits only a little better.
+            """
             penalty = 0.0 if round(step / power_of_ten, 1) in ROUNDEST_STEPS else 0.3
             return round(steps_to_end(step) % 1, 6) + penalty
 
@@ -102,7 +113,8 @@ def round_times(end: float, unit: str | None = None) -> Floats:
 def at_risk_table(trial: Trial, curve_end: float | None, unit: str | None = None) -> pl.DataFrame:
     """Return each arm's numbers at risk, and at risk without having switched, to print under the figures' time axes.
 
-    One axis spans all follow-up. If `curve_end` is given, a second one ends there.
+    One axis spans all follow-up. If `curve_end` is given, a second one ends there. That is where the curve of the
+    cumulative hazard difference ends. `unit`, the unit of time, lets the ticks fall on calendar steps such as 6 months.
     """
     ticks_by_axis = {"follow_up": round_times(trial.time[-1], unit)}
     if curve_end:

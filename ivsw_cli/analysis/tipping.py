@@ -18,7 +18,9 @@ def switch_benefit(refit: Callable[[float], Refitted], shares: str | Iterable[fl
     """Return the primary hazard ratio if switching has only each of these `shares` of its estimated effect.
 
     `refit` fits the primary method at one share. The result also has the tipping point: the least share that keeps a
-    hazard ratio of 1 outside the confidence interval.
+    hazard ratio of 1 outside the confidence interval. A two-stage method estimates how much switching prolongs
+    survival, and removes that benefit. A share of 1 is the main analysis, and 0 removes nothing. If `shares` is the
+    text `auto`, AUTO_SHARES are used.
     """
     if primary.estimate is None:
         return Refittings((), None, f"{primary.label} has no estimate, so it is not refitted.")
@@ -40,6 +42,10 @@ def _tipping_point(
 
     `interval_at` gives the hazard ratio's confidence interval at any share, and `shown` are the shares in the report.
     The share is None if the main estimate is not significant.
+
+    A share multiplies the estimated benefit of switching, so 1 is the main analysis. `side` is -1 or 1 if an interval
+    lies wholly below or above a ratio of 1, 0 if it includes 1, and None if there is no interval. Significance need not
+    be monotone in the share, so smaller shares, including each tenth, are tried too.
     """
     side = interval_at(1.0).side(NO_EFFECT)
     if side is None:
@@ -67,12 +73,12 @@ def _tipping_point(
 
 
 def _least_significant_percent(interval_at: Callable[[float], Interval], side: int) -> int:
-    """Go down from 100% of the effect of switching, and return the last percent at which the hazard ratio is
-    significant.
+    """Go down from 100% of the effect of switching, and return the last percent at which the result stays significant.
 
-    `interval_at` gives its confidence interval at a share, and `side` is -1 if that lies below 1, or 1 if above. The
-    search takes long steps while the nearer limit is far from 1. Near it, recensoring makes the limit jump, so it takes
-    single ones.
+    `interval_at` gives the hazard ratio's confidence interval at a share of that effect, and `side` is -1 if that lies
+    below 1, or 1 if above. The log of the limit nearer 1 is taken to move by at most STEEPEST for each percent, so each
+    step is the longest that could not carry it across 1, up to LONGEST_STEP. Near 1, where recensoring makes the limit
+    jump, the steps are thus single. The 1e-300 only avoids the log of zero.
     """
     last_significant = percent = 100
     interval = interval_at(1.0)

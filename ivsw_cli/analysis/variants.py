@@ -60,7 +60,9 @@ def errors_naming(alternative: AlternativeSpec) -> Iterator[None]:
 def stated_specs(spec: Spec) -> dict[int, Spec]:
     """Return a whole spec for each alternative analysis that `spec` spells out, by its position in `spec.alternatives`.
 
-    `spec` must be as it was written, before anything was added to it.
+    `spec` must be as it was written, before anything was added to it. An alternative is written as changes to the main
+    analysis, and its whole spec is the main one with those changes made. The entry `auto`, which stands for a standard
+    set, is skipped.
     """
     stated = {position: entry for position, entry in enumerate(spec.alternatives) if isinstance(entry, AlternativeSpec)}
     names = [alternative.name for alternative in stated.values()]
@@ -74,8 +76,10 @@ def stated_specs(spec: Spec) -> dict[int, Spec]:
 
 
 def ineffective_nulls(spec: Spec) -> Iterator[str]:
-    """Yield a message for each null in an alternative analysis that removes no filter, and so may have meant an empty
-    cell.
+    """Yield a message for each filter that an alternative analysis sets to null, though the main analysis lacks it.
+
+    In an alternative, null removes a filter of the main analysis. If there is none to remove, the user may have meant
+    to keep the rows with an empty cell.
     """
     main = spec.model_dump(mode="json", by_alias=True, exclude_unset=True)
     for alternative in spec.alternatives:
@@ -89,9 +93,10 @@ def ineffective_nulls(spec: Spec) -> Iterator[str]:
 
 
 def _whole_spec(spec: Spec, alternative: AlternativeSpec) -> Spec:
-    """Return the main `spec` with an alternative analysis's changes made. Raise SpecError if they are invalid or idle.
+    """Return the main `spec` with an alternative analysis's changes made.
 
-    The result has no alternatives, sensitivity analyses or cross-check of its own.
+    The result has no alternatives, sensitivity analyses or cross-check of its own. Raise SpecError if the changes are
+    invalid, or if the alternative's method would not read them.
     """
     changes = _checked_changes(alternative)
     main = spec.model_dump(mode="json", by_alias=True, exclude_unset=True)
@@ -129,7 +134,11 @@ def _checked_changes(alternative: AlternativeSpec) -> dict[str, Any]:
 
 
 def _refuse_ignored_changes(changes: Mapping[str, Any], method_name: str) -> None:
-    """Raise SpecError if an alternative analysis `changes` a key that its method, `method_name`, does not read."""
+    """Raise SpecError if an alternative analysis `changes` a key that its method, `method_name`, does not read.
+
+    Such a key is in another method's section of the spec, or is one of STRUCTURAL_MODEL_KEYS, such as analysis.tau.
+    Only the methods based on the structural cumulative survival model read those, and CENSORING lists their models.
+    """
     method = all_methods()[method_name]
     for other in COMPARATORS.values():
         if other.section in changes and other not in (method, ITT):
@@ -160,7 +169,10 @@ def standard_specs(written: Spec, main: Loaded) -> Iterator[tuple[str, Spec]]:
 
 
 def _without_unused_categories(spec: Spec) -> Spec:
-    """Return the spec with `analysis.categorical` cut down to the covariates that it still uses."""
+    """Return the spec with `analysis.categorical` cut down to the covariates that it still uses.
+
+    Listing an unused column there is an error, and a standard alternative analysis may have dropped a covariate.
+    """
     used = {name for names in needs_of(spec).covariates.values() for name in names}
     used |= {*spec.analysis.covariates, *spec.analysis.strata}
     categorical = tuple(name for name in spec.analysis.categorical if name in used)
@@ -168,10 +180,10 @@ def _without_unused_categories(spec: Spec) -> Spec:
 
 
 def changes_between(main: Spec, alternative: Spec, new_tables: Collection[str]) -> dict[str, Any]:
-    """Return the keys in which an alternative analysis's spec differs from the `main` one, as a results folder records
-    them.
+    """Return the keys in which an alternative analysis's spec differs from the `main` one, as nested dictionaries.
 
-    A table's path counts as changed only if its role is in `new_tables`, since one file can be named in several ways.
+    One file can be named in several ways, so paths are not compared as text. `new_tables` lists the tables, as "join"
+    or "derive.NAME", that really are other files, and only their paths count as changed.
     """
     not_compared: Any = {"alternatives": True, "sensitivity": True, "analysis": {"cross_check"}}
     before = main.model_dump(mode="json", by_alias=True, exclude=not_compared)
