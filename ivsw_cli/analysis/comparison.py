@@ -19,7 +19,7 @@ from ivsw_cli.numerics.resampling import Resampling
 from ivsw_cli.results.arms import ByArm
 from ivsw_cli.results.comparison import Compared, Comparison, Means, SurvivalAt
 from ivsw_cli.results.estimates import Interval
-from ivsw_cli.spec.analysis import CENSORING
+from ivsw_cli.spec.analysis import STRUCTURAL_METHODS
 from ivsw_cli.survival.curves import Curve
 from ivsw_cli.trial import Trial
 
@@ -130,7 +130,7 @@ def comparison_row(fitted: FittedMethod, until: float, context: FitContext) -> C
         label=fitted.label,
         assumption=fitted.method.assumption,
         published=fitted.method.published,
-        reweighted=name in spec.dropout.methods or (name in spec.other_therapy.methods and name in CENSORING),
+        reweighted=name in spec.dropout.methods or (name in spec.other_therapy.methods and name in STRUCTURAL_METHODS),
         allows_for=context.weights.causes_adjusted_by(name) or None,
         ignores=context.weights.ignored_by(name) or None,
         selection_bias=bool(ratio and ratio.selection_bias),

@@ -136,9 +136,8 @@ def disagreement_cautions(
         yield Caution(
             "methods_disagree",
             f"{methods[primary].label} and {methods[check.method].label} give {measure} that differ by more than "
-            "chance "
-            f"explains (paired p-value {format_p_value(p_value)}). At least one method's assumptions are probably "
-            "false, and the data cannot say which. Report both, with the interval that covers both of their confidence "
-            "intervals.",
+            f"chance explains (paired p-value {format_p_value(p_value)}). At least one method's assumptions are "
+            "probably false, and the data cannot say which. Report both, with the interval that covers both of their "
+            "confidence intervals.",
             method=primary,
         )

@@ -99,8 +99,7 @@ def _method_report(fitted: FittedMethod, context: ReportContext) -> MethodReport
         missing = "estimate" if fitted.hazard_ratio else "survival curves"
         failure = Paragraph(
             f"{row.label} has no {missing}. {row.reason} The next paragraph describes the intended analysis, which "
-            "could "
-            "not be completed."
+            "could not be completed."
         )
         return replace(report, blocks=(failure, *introduction, *warnings, *report.blocks))
 

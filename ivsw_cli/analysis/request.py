@@ -136,8 +136,7 @@ def _load_stated(data: object, spec: Spec, paths: Mapping[str, Path], cache: Tab
     if loaded.account.experimental == main.account.control or loaded.account.control == main.account.experimental:
         raise SpecError(
             "it moves an arm between experimental and control, so its estimate would point the other way. Run that "
-            "spec "
-            "on its own."
+            "spec on its own."
         )
     return _Attempt(loaded)
 

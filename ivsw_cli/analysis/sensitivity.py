@@ -142,8 +142,7 @@ def _summary_sentence(
         ),
         "switcher_effect": (
             f"If the treatment effect in control patients who switch is {format_time(lowest)} to "
-            f"{format_time(highest)} "
-            "times that in the experimental arm"
+            f"{format_time(highest)} times that in the experimental arm"
         ),
         "tau": f"If the analysis ends at a time from {format_time(lowest)} to {format_time(highest, unit)}",
     }[parameter]

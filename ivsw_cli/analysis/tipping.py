@@ -66,8 +66,7 @@ def _tipping_point(
     if intention_to_treat_agrees or any(interval_at(share).side(NO_EFFECT) == side for share in smaller_shares):
         return percent / 100, (
             f"Its confidence interval excludes 1 from {percent}% of that effect upwards. It also does so at some "
-            "smaller "
-            "shares, or under intention to treat, so the tipping point is not a sharp one."
+            "smaller shares, or under intention to treat, so the tipping point is not a sharp one."
         )
     return percent / 100, f"At least {percent}% of that effect must be real for its confidence interval to exclude 1."
 

@@ -13,7 +13,7 @@ from ivsw_cli.ingest.load import Loaded
 from ivsw_cli.methods.standard import standard_alternatives
 from ivsw_cli.methods.table import COMPARATORS, ITT, all_methods, complete_spec, needs_of, spec_model
 from ivsw_cli.spec.alternatives import AlternativeSpec, difference, dotted, idle_removals, merged
-from ivsw_cli.spec.analysis import CENSORING
+from ivsw_cli.spec.analysis import STRUCTURAL_METHODS
 from ivsw_cli.spec.documents import validate
 from ivsw_cli.spec.model import Spec
 
@@ -145,7 +145,7 @@ def _refuse_ignored_changes(changes: Mapping[str, Any], method_name: str) -> Non
             raise SpecError(
                 f"{other.section} would be ignored, since its method is {method_name}. Add `method: {other.name}`."
             )
-    reads_structural_model_keys = method.model in CENSORING
+    reads_structural_model_keys = method.model in STRUCTURAL_METHODS
     for key in STRUCTURAL_MODEL_KEYS:
         if key in dotted(changes) and not reads_structural_model_keys:
             remedy = f"Use {KEY_FOR_OTHER_METHODS[key]}" if key in KEY_FOR_OTHER_METHODS else "Remove it"

@@ -57,8 +57,7 @@ def in_order(function: Callable[[Task], Done], tasks: Sequence[Task], workers: i
     except BrokenProcessPool:
         raise IvswError(
             "A worker process was killed or could not start, perhaps for lack of memory. Rerun with fewer --workers. "
-            "A simulation "
-            "study resumes where it stopped."
+            "A simulation study resumes where it stopped."
         ) from None
     finally:
         for worker in set(multiprocessing.active_children()) - other_processes:

@@ -270,8 +270,7 @@ class Ipe(AccelerationMethod[IpeOptions]):
         yield (
             f"The estimate of psi was the value, in the range {format_limits(options.psi_range, 2)}, that was "
             f"reproduced when an accelerated failure time model ({spelt_for_prose(options.distribution)} "
-            "distribution) with "
-            f"terms for {join_with_and(terms)} was fitted to the times adjusted by that value."
+            f"distribution) with terms for {join_with_and(terms)} was fitted to the times adjusted by that value."
         )
         if options.interval == "bootstrap":
             yield "The confidence interval of psi is from the bootstrap."

@@ -12,7 +12,7 @@ from ivsw_cli.common.text import format_exact, rounded_down
 from ivsw_cli.methods.censoring.weights import Reweightings
 from ivsw_cli.methods.shape import Method, NamedChanges
 from ivsw_cli.methods.wording import spelt_for_prose
-from ivsw_cli.spec.analysis import CENSORING
+from ivsw_cli.spec.analysis import STRUCTURAL_METHODS
 from ivsw_cli.spec.documents import Section
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.trial import Trial
@@ -31,7 +31,7 @@ def standard_alternatives(method: Method[Any], spec: Spec, trial: Trial) -> Name
     """
     settings = spec.analysis
     yield from method.standard_alternatives(trial, spec)
-    stops_at_tau = method.model in CENSORING
+    stops_at_tau = method.model in STRUCTURAL_METHODS
     if stops_at_tau and not method.has_own_horizon:
         median = rounded_down(float(np.median(trial.time[trial.event & (trial.time > 0)])))
         if settings.tau == "auto" or median < settings.tau:
@@ -40,7 +40,7 @@ def standard_alternatives(method: Method[Any], spec: Spec, trial: Trial) -> Name
     if settings.strata:
         yield "Not stratified", {"analysis": {"strata": [], "strata_terms": "crossed"}}
     if "dropout" in Reweightings(trial, spec).causes_adjusted_by(method.model):
-        yield "Not weighted for dropout", {"dropout": {"covariates": [], "methods": list(CENSORING)}}
+        yield "Not weighted for dropout", {"dropout": {"covariates": [], "methods": list(STRUCTURAL_METHODS)}}
     both_arms_switch = trial.switched[trial.arm].any() and trial.switched[~trial.arm].any()
     if method.name != "itt" and both_arms_switch:
         yield "Only control's switches adjusted", {"data": {"switching_arm": "control"}}

@@ -21,7 +21,7 @@ from ivsw_cli.methods.structural.method import StructuralHazardRatio
 from ivsw_cli.methods.two_stage.method import TwoStage, TwoStageG
 from ivsw_cli.methods.weighting.method import Ipcw, Msm
 from ivsw_cli.results.warning_rules import RULES, warning_is_checked
-from ivsw_cli.spec.analysis import CENSORING
+from ivsw_cli.spec.analysis import STRUCTURAL_METHODS
 from ivsw_cli.spec.fields import Several
 from ivsw_cli.spec.model import Spec, read_spec
 from ivsw_cli.spec.needs import Needs
@@ -131,8 +131,7 @@ def _check_bootstrap_replicates(spec: Spec) -> None:
         if method.has_bootstrap_interval(method.options_in(spec)) and not by_default and spec.analysis.bootstrap < 2:
             raise SpecError(
                 f"{method.section}.interval is bootstrap, but there are too few replicates. Set analysis.bootstrap, "
-                "for "
-                "example to 1000."
+                "for example to 1000."
             )
 
 
@@ -179,7 +178,7 @@ def _same_estimand_problem(spec: Spec, other: str) -> str | None:
             f"{differ}: only one hazard ratio is conditional on {', '.join(sorted(first ^ second))}. Remove that from "
             "analysis.adjust_for or from the method's `stabilise`, or choose two methods that both adjust for it."
         )
-    stopping_at_tau = set(pair) & set(CENSORING)
+    stopping_at_tau = set(pair) & set(STRUCTURAL_METHODS)
     if spec.analysis.tau != "auto" and stopping_at_tau:
         return (
             f"{differ}: only {stopping_at_tau.pop()} stops at analysis.tau. Set analysis.tau to auto, or end follow-up "
@@ -209,7 +208,7 @@ def unused_keys(spec: Spec, alternatives: Iterable[Spec] = ()) -> list[str]:
         if method.name not in names_run and method.options_in(spec) != method.options()
     ]
     for key, listed in (("dropout", spec.dropout.methods), ("other_therapy", spec.other_therapy.methods)):
-        unused += [f"{name} in {key}.methods" for name in listed if name not in {*names_run, *CENSORING}]
+        unused += [f"{name} in {key}.methods" for name in listed if name not in {*names_run, *STRUCTURAL_METHODS}]
     uses_stratum_terms = any(method.has_stratum_terms(method.options_in(its_spec)) for method, its_spec in runs)
     if spec.analysis.strata_terms == "main" and not uses_stratum_terms:
         unused.append("analysis.strata_terms")

@@ -54,8 +54,7 @@ IN_ORDER = (
         "weak_instrument",
         "The instrument is [too weak](methods.md#instrument-strength-and-the-horizon) at some event time up to tau",
         "Report the robust constant effect or the structural hazard ratio. Read the curve only up to the first such "
-        "time, or "
-        "use `tau: auto`",
+        "time, or use `tau: auto`",
     ),
     Rule(
         "horizon_shortened",
@@ -235,8 +234,7 @@ IN_ORDER = (
     Rule(
         "interval_unreliable",
         "A test-based interval, which matches the intention-to-treat p-value, is under two thirds as wide as the "
-        "bootstrap's or, with under 50 "
-        "replicates, under 0.9 of the Cox model's own",
+        "bootstrap's or, with under 50 replicates, under 0.9 of the Cox model's own",
         "Set the method's `interval` to `bootstrap`",
         cases=(Case("wide", FULL, "it is instead over 2 or 4 times as wide as those"),),
     ),

@@ -10,7 +10,7 @@ from ivsw_cli.spec.fields import Auto, Positive, Real, Several, Text, Whole, con
 
 ALWAYS_RUN: Final = ("itt", "scsm")
 """The methods that every analysis fits."""
-CENSORING: Final = ("scsm", "structural-hr")
+STRUCTURAL_METHODS: Final = ("scsm", "structural-hr")
 """The methods built on the structural model. They stop at analysis.tau, and they censor at another therapy, where the
 rest treat its start as a switch.
 """
@@ -176,7 +176,7 @@ class DropoutSpec(_ForMethods):
         "weights. They may vary over time. auto is analysis.strata and analysis.covariates.",
     )
     methods: Several[Literal["scsm", "structural-hr", "ipcw", "msm"]] = Field(
-        CENSORING,
+        STRUCTURAL_METHODS,
         description="Which methods use the weights for loss to follow-up. Only scsm, structural-hr, ipcw and msm can.",
     )
 
@@ -195,7 +195,7 @@ class OtherTherapySpec(_ForMethods):
         "scsm and structural-hr. They may vary over time.",
     )
     methods: Several[Literal["scsm", "structural-hr", "ipcw", "msm", "two-stage", "two-stage-g"]] = Field(
-        CENSORING,
+        STRUCTURAL_METHODS,
         description="Which methods adjust for other therapies, under the strategy censor. Only scsm, structural-hr, "
         "ipcw, msm, two-stage and two-stage-g can.",
     )

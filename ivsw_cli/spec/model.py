@@ -10,7 +10,7 @@ from ivsw_cli.errors import SpecError
 from ivsw_cli.spec.alternatives import AlternativeSpec
 from ivsw_cli.spec.analysis import (
     ALWAYS_RUN,
-    CENSORING,
+    STRUCTURAL_METHODS,
     AnalysisSpec,
     DropoutSpec,
     OtherTherapySpec,
@@ -129,17 +129,18 @@ class Spec(Section):
             raise conflict(
                 "other_therapy.covariates would be ignored. Set other_therapy.strategy to censor, or remove them."
             )
-        if therapy.methods != CENSORING and not censors:
+        if therapy.methods != STRUCTURAL_METHODS and not censors:
             raise conflict(
                 "other_therapy.methods would be ignored. Set other_therapy.strategy to censor, or remove it."
             )
-        if therapy.covariates and not set(therapy.methods) & set(CENSORING):
+        if therapy.covariates and not set(therapy.methods) & set(STRUCTURAL_METHODS):
             raise conflict(
-                f"other_therapy.covariates would be ignored, since only {' and '.join(CENSORING)} read them, and "
+                f"other_therapy.covariates would be ignored, since only {' and '.join(STRUCTURAL_METHODS)} read them, "
+                "and "
                 "other_therapy.methods lists neither. Move them to each listed method's own covariates, such as "
                 "ipcw.covariates."
             )
-        if set(self.dropout.methods) - set(CENSORING) and not self.dropout_covariates:
+        if set(self.dropout.methods) - set(STRUCTURAL_METHODS) and not self.dropout_covariates:
             raise conflict("dropout.methods would be ignored. Say what dropout depends on in dropout.covariates.")
         names_dropout_covariates = self.dropout.covariates not in ("auto", ())
         if (censors and not therapy.methods) or (names_dropout_covariates and not self.dropout.methods):
@@ -176,7 +177,7 @@ class Spec(Section):
         settings = self.analysis
         if self.dropout.covariates != "auto":
             return self.dropout.covariates
-        wanted = settings.centring == "risk-set" or set(self.dropout.methods) - set(CENSORING)
+        wanted = settings.centring == "risk-set" or set(self.dropout.methods) - set(STRUCTURAL_METHODS)
         return tuple(dict.fromkeys((*settings.strata, *settings.covariates))) if wanted else ()
 
     @property
@@ -184,7 +185,7 @@ class Spec(Section):
         """Return whether the spec itself asks for weights for dropout, as opposed to getting them from its version's
         defaults.
         """
-        return self.dropout.covariates != "auto" or not set(self.dropout.methods) <= set(CENSORING)
+        return self.dropout.covariates != "auto" or not set(self.dropout.methods) <= set(STRUCTURAL_METHODS)
 
     def asks_of(self, method: str) -> tuple[str, ...]:
         """Return which of `dropout` and `other_therapy` the spec asks this method to adjust for."""
@@ -202,7 +203,7 @@ class Spec(Section):
         Only the methods built on the structural model do so for another therapy. The others treat its start as a
         switch.
         """
-        return tuple(cause for cause in self.asks_of(method) if cause == "dropout" or method in CENSORING)
+        return tuple(cause for cause in self.asks_of(method) if cause == "dropout" or method in STRUCTURAL_METHODS)
 
     def switches_at_other_therapy(self, method: str) -> bool:
         """Return whether this method is to treat the start of another therapy as a switch."""

@@ -131,8 +131,7 @@ def check_id_spelling(column: Column, unmatched_ids: pl.Series, subject_ids: pl.
         cells.problems.add(
             f"{column}: some ids differ from a subject's id only in case, punctuation or leading zeros "
             f"({first_few([quote(subject_id) for subject_id in misspelt])}), so their rows would be lost. Spell the "
-            "ids "
-            "alike in both tables."
+            "ids alike in both tables."
         )
 
 

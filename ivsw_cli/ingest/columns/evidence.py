@@ -239,9 +239,8 @@ def _aval_disagreement_notes(aval: Values, days_per_unit: float, elapsed: Floats
         return []
     message = (
         f"In {count_of(n, 'row')}, AVAL differs from the time between the start date and ADT, with the first day "
-        "counted "
-        "as data.add_one_day says. AVAL was used. Find out which is right; to use the dates, set data.columns.time to "
-        "ADT."
+        "counted as data.add_one_day says. AVAL was used. Find out which is right; to use the dates, set "
+        "data.columns.time to ADT."
     )
     return [Note("times_disagree", n, message)]
 

@@ -97,8 +97,8 @@ def _rows_holding(column: Column, values: tuple[str | None, ...], key: str, cell
     if n := int(np.sum(_rows_nearly_holding(labels, wanted) & ~matching)):
         message = (
             f"In {count_of(n, 'row')}, {quote(column.name)} differs from a value in {key} only by stray punctuation, "
-            "so "
-            "the filter did not match it. If the same value is meant, correct those cells, or list that spelling too."
+            "so the filter did not match it. If the same value is meant, correct those cells, or list that spelling "
+            "too."
         )
         cells.problems.notes.append(Note("suspect_rows", n, message))
     if None in values:

@@ -220,8 +220,7 @@ def _check_overlooked_columns(
     if likely_event and columns.censored and "censored" not in stated_roles:
         problems.add(
             f"{rows.source}: {quote(columns.censored)} would give the event indicator, but it could mark dropout "
-            "alone, "
-            f"with the event in {quote(likely_event)}. Name the right column in data.columns.censored or "
+            f"alone, with the event in {quote(likely_event)}. Name the right column in data.columns.censored or "
             "data.columns.event."
         )
     if unused and not columns.switch_time and not columns.treated and "switch_time" not in stated_roles:

@@ -11,7 +11,7 @@ from ivsw_cli.ingest.draft import clock, library, roles, switches
 from ivsw_cli.ingest.draft.drafter import Drafter
 from ivsw_cli.ingest.draft.sheet import Sheet
 from ivsw_cli.ingest.formats.table import name_key
-from ivsw_cli.spec.analysis import CENSORING
+from ivsw_cli.spec.analysis import STRUCTURAL_METHODS
 from ivsw_cli.spec.model import TODO, Spec
 from ivsw_cli.spec.versions import DEFAULTS, LATEST
 
@@ -110,9 +110,9 @@ def _draft_methods(draft: Drafter, allowed: Mapping[str, tuple[str, Mapping[str,
             comment += ", and give any window in the protocol"
         sheet.suggest(key, options, comment)
     if draft.named("other_therapy_time"):
-        settings = {"strategy": "censor", "methods": [*CENSORING, "ipcw", "msm", "two-stage", "two-stage-g"]}
+        settings = {"strategy": "censor", "methods": [*STRUCTURAL_METHODS, "ipcw", "msm", "two-stage", "two-stage-g"]}
         sheet.suggest("other_therapy", settings, "for the effect had nobody started another therapy")
-    sheet.put("dropout.methods", list(CENSORING), "add ipcw and msm to weight them for dropout too")
+    sheet.put("dropout.methods", list(STRUCTURAL_METHODS), "add ipcw and msm to weight them for dropout too")
 
 
 def _draft_sensitivity_and_report(sheet: Sheet) -> None:

@@ -145,8 +145,7 @@ def _check_origin_is_not_numeric(times: Sequence[Values], rows: Selection, cells
     if name:
         cells.problems.add(
             f"{rows.column(name)}: this date column holds numbers, so the times may be day numbers (dates as SAS, "
-            "Stata "
-            f"or Excel store them) and not durations. {remedy}"
+            f"Stata or Excel store them) and not durations. {remedy}"
         )
 
 
@@ -171,8 +170,7 @@ def _check_for_day_numbers(
         if could_be_dates and len(finite) and finite.min() > threshold:
             cells.problems.add(
                 f"{time.column}: the column holds day numbers (dates as SAS, Stata or Excel store them), which would "
-                "be "
-                "read as times after the end of follow-up. Export them as dates."
+                "be read as times after the end of follow-up. Export them as dates."
             )
 
 

@@ -114,8 +114,7 @@ def resolve_progression_at_exit(progression: Floats, column: Column, follow_up: 
         if n := int(at_exit.sum()):
             message = (
                 f"{count_of(n, 'subject')} had a time in {quote(column.name)} exactly at the end of follow-up, which "
-                "was "
-                "read as no progression."
+                "was read as no progression."
             )
             reading.notes.append(Note("progression_at_exit", n, message))
         return np.where(at_exit, np.inf, progression)

@@ -149,8 +149,7 @@ class _OrderedRows:
         if np.any(status_changes & subjects.active_rows):
             remedy = (
                 "Follow-up must end at the event. If the flag marks when the event came, drop each subject's rows "
-                "after "
-                "the first flagged one."
+                "after the first flagged one."
             )
         else:
             remedy = (
@@ -260,8 +259,7 @@ def _from_visits(time: Values, event: Values, treated: Values | None, subjects: 
     elif holds is None and treated is not None:
         cells.problems.add(
             f"{treated.column}: with a row per visit, a row's treatment could hold either from that visit onwards or "
-            "up "
-            "to that visit. Set data.treated_holds to from-visit or up-to-visit. If each row is a period, name "
+            "up to that visit. Set data.treated_holds to from-visit or up-to-visit. If each row is a period, name "
             "data.columns.period instead."
         )
     repeated = ~rows.is_first & (rows.time == rows.previous_time)

@@ -120,7 +120,7 @@ def _note_first_dose_on_another_day(day_name: str, origin: Floats, origin_name: 
     if n := int(np.sum(np.abs(reading.subjects.minimum(first_dose) - origin) > 0)):
         message = (
             f"{quote(day_name)} was read as days from {quote(origin_name)}, but study days usually count from the "
-            "first "
-            f"dose, which came on another day for {count_of(n, 'subject')}. Use the corresponding date column instead."
+            f"first dose, which came on another day for {count_of(n, 'subject')}. Use the corresponding date column "
+            "instead."
         )
         reading.notes.append(Note("suspect_values", n, message))

@@ -120,10 +120,9 @@ def unadjusted_dropout_cautions(trial: Trial, context: FitContext) -> Iterator[C
         yield Caution(
             "dropout_not_adjusted",
             f"{cause} depends on {first_few([quote(name) for name in unadjusted])} (p-value "
-            f"{format_p_value(p_value)}), "
-            "and no weights allow for that. If the same covariates predict the event, survival curves and treatment "
-            "effects can be biased, even under risk-set centring. List them in dropout.covariates, and set "
-            "analysis.centring to risk-set.",
+            f"{format_p_value(p_value)}), and no weights allow for that. If the same covariates predict the event, "
+            "survival curves and treatment effects can be biased, even under risk-set centring. List them in "
+            "dropout.covariates, and set analysis.centring to risk-set.",
             case="" if is_certain else "likely",
         )
 

@@ -15,7 +15,7 @@ from ivsw_cli.errors import FitError
 from ivsw_cli.methods.censoring.model import CensoringModel, arms_with_models
 from ivsw_cli.numerics.arrays import Flags, Floats
 from ivsw_cli.results.warning_rules import DROPOUT_P
-from ivsw_cli.spec.analysis import CENSORING
+from ivsw_cli.spec.analysis import STRUCTURAL_METHODS
 from ivsw_cli.spec.model import Spec
 from ivsw_cli.spec.needs import Needs, Use
 from ivsw_cli.survival.risk_sets import Sample
@@ -298,10 +298,10 @@ def described_method(spec: Spec) -> str:
 
     CENSORING names those default methods. They are tried first, and then those listed in `dropout.methods`.
     """
-    for name in (*CENSORING, *spec.dropout.methods):
+    for name in (*STRUCTURAL_METHODS, *spec.dropout.methods):
         if name in spec.methods and spec.weighted_for(name):
             return name
-    return CENSORING[0]
+    return STRUCTURAL_METHODS[0]
 
 
 def weighted_sample(trial: Trial) -> Sample:

@@ -48,10 +48,9 @@ def _instrument_cautions(results: CurveTests, spec: Spec) -> Iterator[Caution]:
         yield Caution(
             "horizon_shortened",
             f"The SCSM's {CURVE} and its tests stop at {format_time(results.tau, unit)}, because at the next event "
-            "time too few are at risk, or "
-            f"the arms are too alike in the treatment taken. They use only {horizon.events_used:,} of {events:,} "
-            "events, and say nothing "
-            "about later follow-up. The robust constant effect, a single hazard difference, uses later events too.",
+            "time too few are at risk, or the arms are too alike in the treatment taken. They use only "
+            f"{horizon.events_used:,} of {events:,} events, and say nothing about later follow-up. The robust "
+            "constant effect, a single hazard difference, uses later events too.",
         )
 
 
@@ -133,8 +132,7 @@ def _constancy_cautions(results: CurveTests, spec: Spec) -> Iterator[Caution]:
         yield Caution(
             "effect_not_constant",
             f"SCSM: the test of a constant hazard difference rejects (p-value {format_p_value(p_value)}), so the "
-            "effect "
-            f"changes over time. Read each constant hazard difference as an average, and report the {CURVE}.",
+            f"effect changes over time. Read each constant hazard difference as an average, and report the {CURVE}.",
             case="curve",
         )
 

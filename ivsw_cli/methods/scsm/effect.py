@@ -149,8 +149,7 @@ def choose_tau(trial: Trial, settings: AnalysisSpec, strength: Strength) -> floa
             "At no event time does the randomised arm predict treatment well enough to support an estimate. At the "
             f"first, {format_time(strength.time[0])}, {why_unsupported(strength, 0)}. Check the arms and the switch "
             "times. If they are right, the structural cumulative survival model (SCSM) does not suit this trial. "
-            "Setting "
-            "analysis.tau forces an estimate, with the warning weak_instrument."
+            "Setting analysis.tau forces an estimate, with the warning weak_instrument."
         )
     return float(strength.time[strength.last_supported])
 

@@ -40,10 +40,9 @@ def fit_instrument(trial: Trial, allocation: float | None) -> Instrument:
     if probability is None:
         raise FitError(
             f"The arms are separated by {_separating_term(trial, stratum_indicators)}: some subjects appear to have "
-            "had "
-            "no chance of being in the other arm, so the probability of assignment cannot be estimated. Merge sparse "
-            "categories, remove the column from analysis.covariates or analysis.strata, or give the known probability "
-            "in analysis.allocation."
+            "had no chance of being in the other arm, so the probability of assignment cannot be estimated. Merge "
+            "sparse categories, remove the column from analysis.covariates or analysis.strata, or give the known "
+            "probability in analysis.allocation."
         )
     centred = trial.arm - probability
     slope = -design * (probability * (1 - probability))[:, None]

@@ -100,8 +100,7 @@ class JointScore:
                 break
         raise FitError(
             "The two estimating equations have no solution in the range searched, so the data cannot separate the "
-            "effect "
-            "of treatment from a direct effect of assignment."
+            "effect of treatment from a direct effect of assignment."
         )
 
     def _profile(self, parameter: int, value: float) -> float:

@@ -63,8 +63,7 @@ def _estimation_sentences(settings: AnalysisSpec, context: ReportContext) -> Ite
     person_time = "exact person-time" if settings.person_time == "exact" else "person-time counted at the event times"
     yield (
         "The constant effect, a hazard difference, is the sum of the increments of B(t), weighted by the number at "
-        "risk "
-        f"and divided by the {person_time}."
+        f"risk and divided by the {person_time}."
     )
 
 

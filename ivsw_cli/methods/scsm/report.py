@@ -110,10 +110,9 @@ def tests_table(record: NullTests | ScsmRecord, unit: str | None) -> ReportTable
     in_units = ", in standard errors" if tests.no_effect.kind == "standardised" else ""
     note = (
         f"The first test uses the largest distance of B(t) from zero{in_units}, so it can disagree with a test of the "
-        "average "
-        "hazard difference. The second uses the largest distance from the straight line that a constant hazard "
-        "difference would give. The p-values come from "
-        f"{count_of(tests.draws, 'multiplier bootstrap draw')}, with seed {tests.seed}."
+        "average hazard difference. The second uses the largest distance from the straight line that a constant "
+        f"hazard difference would give. The p-values come from {count_of(tests.draws, 'multiplier bootstrap draw')}, "
+        f"with seed {tests.seed}."
     )
     return ReportTable(
         title=f"Tests of the cumulative hazard difference B(t), up to {format_time(record.tau, unit)}",
@@ -261,8 +260,7 @@ def _curve_blocks(record: ScsmRecord, context: ReportContext, curve_on_first_pag
     yield Figure(
         (Chart("instrument_strength"),),
         "The proportion on the experimental treatment, among those at risk in each arm. The SCSM's estimator divides "
-        "by "
-        "the difference between the arms, so that must stay clear of zero.",
+        "by the difference between the arms, so that must stay clear of zero.",
     )
 
 

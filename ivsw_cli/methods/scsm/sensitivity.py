@@ -80,8 +80,7 @@ def joint_section(
     rates = _rate_scale(trial, spec)
     sentence = (
         f"Estimated together, the hazard difference due to treatment is {_with_limits(effect, rates)} and that due to "
-        "a "
-        f"direct effect of assignment is {_with_limits(direct_effect, rates)} {rates.label}, if both are constant."
+        f"a direct effect of assignment is {_with_limits(direct_effect, rates)} {rates.label}, if both are constant."
     )
     if not separable:
         sentence = f"{INSEPARABLE} {sentence}"
@@ -162,8 +161,7 @@ def _range_in_words(rows: Sequence[SensitivityRow], level: float | None, rates: 
     how_many = {len(rows): "all", 0: "none"}.get(count, str(count))
     clause = (
         f"the robust constant effect ranges from {rates.format_limits((min(estimates), max(estimates)))} "
-        f"{rates.label}, "
-        f"and {finding} at {how_many} of the {len(rows)} values"
+        f"{rates.label}, and {finding} at {how_many} of the {len(rows)} values"
     )
     if len(estimates) < len(rows):
         clause += f" ({len(rows) - len(estimates)} gave no estimate)"

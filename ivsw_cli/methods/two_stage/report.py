@@ -72,8 +72,7 @@ def _simple_first_stage_sentences(options: TwoStageOptions, context: ReportConte
     yield (
         f"Survival from progression was modelled {modelled_arms_phrase(context)}, by an accelerated failure time model "
         f"({spelt_for_prose(options.distribution)} distribution) with terms for {join_with_and(terms)}, using the "
-        "covariate "
-        "values at progression."
+        "covariate values at progression."
     )
     yield (
         "All of a switcher's time after progression was then multiplied by exp(psi), where psi, the log acceleration "

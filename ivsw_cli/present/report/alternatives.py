@@ -134,8 +134,7 @@ def _conclusion_sentences(primary: Alternative, alternatives: list[Alternative])
                 clauses.append(f"{words} under {first_few(names, most=3)}")
         yield (
             f"The conclusion changes in {len(changed):,}: the primary confidence interval {CONCLUSIONS[conclusion]}, "
-            "but "
-            f"it {'; it '.join(clauses)}."
+            f"but it {'; it '.join(clauses)}."
         )
     elif alternatives:
         yield f"The conclusion does not change: every interval {CONCLUSIONS[conclusion]}, as the primary one does."

@@ -195,7 +195,6 @@ def _how_horizon_was_chosen(context: ReportContext) -> str:
     if settings.horizon_from == "primary" and at_risk and min(at_risk[arm] for arm in ARMS) > FEWEST_AT_RISK - 1e-6:
         return (
             f"{chosen} the last time with {FEWEST_AT_RISK} at risk in each arm, both as randomised and after the "
-            "primary "
-            "method's censoring and weights"
+            "primary method's censoring and weights"
         )
     return f"{chosen} the last time with {FEWEST_AT_RISK} at risk in each randomised arm"

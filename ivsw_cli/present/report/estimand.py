@@ -55,8 +55,7 @@ def _switching_strategy(context: ReportContext) -> str:
         return "Treatment policy: the primary estimate ignores switching."
     return (
         f"Hypothetical strategy: as if {join_with_and(undone)}. Stopping treatment, where the data do not record it "
-        "as a "
-        "switch, counts as part of the arm's policy."
+        "as a switch, counts as part of the arm's policy."
     )
 
 
@@ -122,7 +121,6 @@ def _dropout_assumption(context: ReportContext) -> str:
         return "Taken to be unrelated to prognosis."
     return (
         f"It may depend on {join_with_and(context.spec.dropout_covariates)}. These methods are weighted for that, in "
-        "each "
-        f"arm with enough dropout: {_labels(weighted, context)}.{_unless_primary_among(weighted, context)} The other "
-        "methods take it to be unrelated to prognosis."
+        f"each arm with enough dropout: {_labels(weighted, context)}.{_unless_primary_among(weighted, context)} The "
+        "other methods take it to be unrelated to prognosis."
     )

@@ -154,8 +154,7 @@ def _in_plain_words(primary: Primary, context: ReportContext) -> Iterator[str]:
     by_arm = join_with_and(f"{format_number(getattr(means, arm).estimate, 3)}{unit} on {arms[arm]}" for arm in ARMS)
     yield (
         f"Over the first {horizon}, the average time without the event (the restricted mean survival time) is "
-        f"{by_arm}, "
-        f"a difference of {estimate_with_interval(means.difference)}."
+        f"{by_arm}, a difference of {estimate_with_interval(means.difference)}."
     )
     if primary.method != "itt":
         unadjusted = comparison.methods["itt"].restricted_mean.difference
@@ -171,8 +170,7 @@ def _reasons_for_caution(primary: Primary, context: ReportContext) -> Iterator[s
     if not primary.published:
         yield (
             f"{UNPUBLISHED_MARK} The method is ivsw's own. It is supported by simulation, and has not been published "
-            "or "
-            "peer reviewed."
+            "or peer reviewed."
         )
     if primary.caveats:
         yield " ".join(primary.caveats)

@@ -43,8 +43,7 @@ def _settings_table(context: ReportContext) -> ReportTable:
     ]
     note = (
         "A key that is not listed is empty. Any alternative analyses have their own table. The same settings are in "
-        "the "
-        "results folder's spec.yaml, from which ivsw verify reruns the analysis."
+        "the results folder's spec.yaml, from which ivsw verify reruns the analysis."
     )
     return ReportTable("The analysis settings, with their defaults filled in", ["", ""], rows, [note], prose=True)
 

@@ -20,8 +20,7 @@ from ivsw_cli.results.report_context import (
 PARAMETER_NOTES = {
     "switch_benefit": (
         "An unmeasured cause of switching that also lengthens life would inflate the estimated benefit of switching. "
-        "At "
-        "a share of 0 the estimate is that of intention to treat, though its interval here is from the bootstrap."
+        "At a share of 0 the estimate is that of intention to treat, though its interval here is from the bootstrap."
     ),
     "tau": "tau is the time at which the analysis ends.",
 }
@@ -65,8 +64,7 @@ def _parameter_blocks(
         yield Figure(
             (Chart(f"sensitivity_primary_{parameter}"),),
             f"Sensitivity to {subject}: the primary estimate (left), and the difference in restricted mean survival "
-            "time "
-            "(right).",
+            "time (right).",
         )
     else:
         yield Paragraph(f"Sensitivity to {subject} was asked for. {refittings.sentence}")
@@ -74,8 +72,7 @@ def _parameter_blocks(
     if parameter == "direct_effect" and direct_effects:
         yield Paragraph(
             "The tipping point, or direct effect that would change the conclusion, was calculated for the robust "
-            "constant effect, a hazard "
-            f"difference from an estimator of ivsw's own. {direct_effects.sentence}"
+            f"constant effect, a hazard difference from an estimator of ivsw's own. {direct_effects.sentence}"
         )
 
 
