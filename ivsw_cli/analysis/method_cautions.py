@@ -138,12 +138,13 @@ def few_at_risk_cautions(
         message = (
             f"{row.label}: its difference in restricted mean survival time up to "
             f"{format_time(comparison.until, trial.time_unit)} rests on few subjects. By then, the effective number at "
-            f"risk on {trial.arms[arm]} has fallen to {least[arm]:.1f}."
+            f"risk on {trial.arms[arm]} has fallen to {least[arm]:.1f} (without weights, that is the number at risk)."
         )
         last_with_ten = last_with_ten_effective(survival.at_risk, comparison.until)
         if last_with_ten:
             message += (
-                f" Each arm has at least ten up to {format_time(rounded_down(last_with_ten), trial.time_unit)}, so "
+                f" It is at least ten in each arm up to {format_time(rounded_down(last_with_ten), trial.time_unit)}, "
+                "so "
                 "consider setting analysis.restricted_mean_until to that time."
             )
         yield Caution("few_at_risk", message, method=name)

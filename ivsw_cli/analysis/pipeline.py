@@ -184,7 +184,7 @@ def warnings_that_fail_strict(warnings: Iterable[Caution], spec: Spec) -> list[C
     if spec.gate == "all" or primary is None:
         return list(warnings)
     # Where these two codes belong to no one method, they are about the weights for dropout and other therapies.
-    primary_uses_weights = spec.weighted_for(all_methods()[primary].model)
+    primary_uses_weights = spec.causes_weighted_for(all_methods()[primary].model)
     irrelevant = () if primary_uses_weights else ("extreme_weights", "separation")
     return [
         warning

@@ -166,7 +166,7 @@ def _summary_sentence(
         if unit:
             sentence += f" {unit}"
         if len(known) < len(estimates):
-            sentence += f" (it could not be estimated at {count_of(len(rows) - len(known), 'value')})"
+            sentence += f" (among the {len(known)} of {len(rows)} values that gave restricted means)"
     if len(estimates) < len(rows):
         sentence += f" ({count_of(len(rows) - len(estimates), 'value')} gave no estimate)"
     return sentence + "."

@@ -137,7 +137,8 @@ def _refuse_ignored_changes(changes: Mapping[str, Any], method_name: str) -> Non
     """Raise SpecError if an alternative analysis `changes` a key that its method, `method_name`, does not read.
 
     Such a key is in another method's section of the spec, or is one of STRUCTURAL_MODEL_KEYS, such as analysis.tau.
-    Only the methods based on the structural cumulative survival model read those, and CENSORING lists their models.
+    Only the methods based on the structural cumulative survival model read those, and STRUCTURAL_METHODS lists their
+    models.
     """
     method = all_methods()[method_name]
     for other in COMPARATORS.values():

@@ -129,7 +129,7 @@ def command(
     for table in study_tables(summary):
         terminal.show_table(table)
     terminal.say()
-    terminal.say(f"The tables are in {out}.")
+    terminal.say(f"The tables are in the folder {out}.")
 
 
 @dataclass(frozen=True)
@@ -203,4 +203,4 @@ def _simulate_like(
     for table in likeness_tables(summaries):
         terminal.show_table(table)
     terminal.say()
-    terminal.say(f"The scenarios, the fitted curves and every table are in {out}.")
+    terminal.say(f"The scenarios, the fitted curves and every table are in the folder {out}.")

@@ -134,7 +134,8 @@ class CounterfactualTimes:
         """Return the survival times had nobody been treated, shape (subjects, len(psi)).
 
         They are U = T_off + exp(psi) T_on, where T_on and T_off are the times on and off the experimental treatment,
-        and psi is the log acceleration factor (Robins and Tsiatis 1991).
+        and psi is the log acceleration factor (Robins and Tsiatis 1991). A sensitivity analysis may multiply the psi of
+        control subjects by a relative effect, which is otherwise 1.
         """
         return self._rescaled(factor_on=np.exp(self._relative_effect * psi), factor_off=1.0)
 

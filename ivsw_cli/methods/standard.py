@@ -26,7 +26,7 @@ def standard_alternatives(method: Method[Any], spec: Spec, trial: Trial) -> Name
     The method's own come first, and then those that apply to any method.
 
     Those end the analysis at the median event time, remove the strata, remove the weights for dropout, and adjust only
-    the control arm's switches. Each is offered only where it applies. CENSORING names the methods that stop at
+    the control arm's switches. Each is offered only where it applies. STRUCTURAL_METHODS names the methods that stop at
     `analysis.tau`, the end of the analysis period. Of those, one that chooses its own end is not given the median.
     """
     settings = spec.analysis

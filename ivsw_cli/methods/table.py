@@ -157,13 +157,13 @@ def _same_estimand_problem(spec: Spec, other: str) -> str | None:
 
     They must treat other therapies and dropout alike, be conditional on the same covariates, and cover the same period.
 
-    The result is None if there is no such problem. CENSORING names the methods that stop at `analysis.tau`, the end of
-    the analysis period. The others use all follow-up.
+    The result is None if there is no such problem. STRUCTURAL_METHODS names the methods that stop at `analysis.tau`,
+    the end of the analysis period. The others use all follow-up.
     """
     pair = (str(spec.analysis.primary), other)
     differ = "The two methods would have different estimands"
-    for cause in ("other_therapy", "dropout") if spec.insists_on_dropout else ("other_therapy",):
-        adjusting = [name for name in pair if cause in spec.asks_of(name)]
+    for cause in ("other_therapy", "dropout") if spec.requests_dropout_weights else ("other_therapy",):
+        adjusting = [name for name in pair if cause in spec.causes_to_adjust_for(name)]
         if len(adjusting) == 1:
             return f"{differ}: only {adjusting[0]} is in {cause}.methods. List both methods under that key, or neither."
     if not all(name in COMPARATORS for name in pair):
@@ -193,8 +193,8 @@ def unused_keys(spec: Spec, alternatives: Iterable[Spec] = ()) -> list[str]:
     They are not an error, since `ivsw export` can use them.
 
     They are the changed options of a method that is not run; such a method's name under `dropout.methods` or
-    `other_therapy.methods`, unless it is one of CENSORING, the methods listed there by default; and `strata_terms`, if
-    no model has the strata as covariates.
+    `other_therapy.methods`, unless it is one of STRUCTURAL_METHODS, the methods listed there by default; and
+    `strata_terms`, if no model has the strata as covariates.
     """
     runs = [(COMPARATORS[name], spec) for name in (ITT.name, *spec.comparators)]
     for alternative in alternatives:

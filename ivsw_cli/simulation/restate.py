@@ -159,13 +159,14 @@ class RestatedAnalysis:
         spec = self._spec
         if spec.analysis.strata or spec.analysis.covariates or spec.dropout_covariates:
             yield (
-                f"The simulated covariate {COVARIATE} stands in for any strata, baseline covariates and covariates of "
+                f"The simulated covariate '{COVARIATE}' stands in for any strata, baseline covariates and covariates "
+                "of "
                 "dropout."
             )
         with_covariates = [method.name for method in self._methods_with_option("covariates")]
         if with_covariates:
             yield (
-                f"The simulated covariates {COVARIATE} and {MARKER} stand in for the covariates of "
+                f"The simulated covariates '{COVARIATE}' and '{MARKER}' stand in for the covariates of "
                 f"{join_with_and(with_covariates)}."
             )
         if not self._has_cutoff:

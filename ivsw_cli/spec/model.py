@@ -120,7 +120,7 @@ class Spec(Section):
         """Refuse settings for dropout or other therapies that no method could follow, or that would be ignored."""
         therapy = self.other_therapy
         censors = therapy.strategy == "censor"
-        if self.analysis.centring == "baseline" and any(map(self.asks_of, ALWAYS_RUN)):
+        if self.analysis.centring == "baseline" and any(map(self.causes_to_adjust_for, ALWAYS_RUN)):
             raise conflict(
                 "Weights for dropout or other therapies cannot be used with an instrument that is centred at baseline. "
                 "Set `centring: risk-set` under analysis."
@@ -181,13 +181,13 @@ class Spec(Section):
         return tuple(dict.fromkeys((*settings.strata, *settings.covariates))) if wanted else ()
 
     @property
-    def insists_on_dropout(self) -> bool:
+    def requests_dropout_weights(self) -> bool:
         """Return whether the spec itself asks for weights for dropout, as opposed to getting them from its version's
         defaults.
         """
         return self.dropout.covariates != "auto" or not set(self.dropout.methods) <= set(STRUCTURAL_METHODS)
 
-    def asks_of(self, method: str) -> tuple[str, ...]:
+    def causes_to_adjust_for(self, method: str) -> tuple[str, ...]:
         """Return which of `dropout` and `other_therapy` the spec asks this method to adjust for."""
         causes = []
         if self.dropout_covariates and method in self.dropout.methods:
@@ -196,18 +196,23 @@ class Spec(Section):
             causes.append("other_therapy")
         return tuple(causes)
 
-    def weighted_for(self, method: str) -> tuple[str, ...]:
+    def causes_weighted_for(self, method: str) -> tuple[str, ...]:
         """Return which of `dropout` and `other_therapy` this method adjusts for by inverse probability of censoring
         weights.
 
         Only the methods built on the structural model do so for another therapy. The others treat its start as a
         switch.
         """
-        return tuple(cause for cause in self.asks_of(method) if cause == "dropout" or method in STRUCTURAL_METHODS)
+        return tuple(
+            cause for cause in self.causes_to_adjust_for(method) if cause == "dropout" or method in STRUCTURAL_METHODS
+        )
 
     def switches_at_other_therapy(self, method: str) -> bool:
-        """Return whether this method is to treat the start of another therapy as a switch."""
-        return self.asks_of(method) != self.weighted_for(method)
+        """Return whether this method is to treat the start of another therapy as a switch.
+
+        That is so if the spec asks the method to adjust for other therapies, and it does not do that by weighting.
+        """
+        return self.causes_to_adjust_for(method) != self.causes_weighted_for(method)
 
     def with_analysis(self, **keys: Any) -> Self:
         """Return a copy of the spec with these keys of its analysis section replaced. They are not validated."""

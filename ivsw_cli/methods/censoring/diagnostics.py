@@ -101,7 +101,7 @@ def unadjusted_dropout_cautions(trial: Trial, context: FitContext) -> Iterator[C
     """
     spec = context.spec
     rows = _without_incomplete_covariates(trial.covariate_rows)
-    has_weights = any("dropout" in spec.asks_of(name) for name in spec.methods)
+    has_weights = any("dropout" in spec.causes_to_adjust_for(name) for name in spec.methods)
     adjusted_for = spec.dropout_covariates if has_weights else ()
     candidates = dict.fromkeys((*spec.analysis.strata, *spec.analysis.covariates, *rows.sources))
     unadjusted = [name for name in candidates if name not in adjusted_for]

@@ -9,7 +9,7 @@ from ivsw_cli.methods.model_tables import coefficient_tables, weights_table
 from ivsw_cli.results.arms import ARMS, ByArm
 from ivsw_cli.results.blocks import Figure, MethodReport, Paragraph, WeightsChart
 from ivsw_cli.results.diagnostics import CensoringWeights, Leaving, WeightSet, WeightSpread
-from ivsw_cli.results.report_context import ReportContext, join_with_and
+from ivsw_cli.results.report_context import CENSORING_CAUSES, ReportContext, join_with_and
 
 
 def weights_report(record: CensoringWeights, context: ReportContext) -> MethodReport:
@@ -36,24 +36,27 @@ def _methods_sentences(record: CensoringWeights, context: ReportContext) -> Iter
         f"it affected at least {FEWEST_CENSORED} subjects."
     )
     if record.dropout:
-        definition = record.dropout.definition
-        if record.other_therapy:
-            definition += ", and who had not begun another therapy"
-        yield f"Dropouts were the subjects {definition}: {_counts_phrase(record.dropout, context)}."
+        subjects = "Among those who had not begun another therapy, dropouts" if record.other_therapy else "Dropouts"
+        yield f"{subjects} were the subjects {record.dropout.definition}: {_counts_phrase(record.dropout, context)}."
     if record.other_therapy:
         yield f"Subjects who began another therapy numbered {_counts_phrase(record.other_therapy, context)}."
     if not record.weights:
         yield "No arm had such a model, so no weights were used."
         return
     spec = context.spec
-    causes = spec.weighted_for(described_method(spec))
+    causes = spec.causes_weighted_for(described_method(spec))
     methods = context.results.comparison.methods
-    users = join_with_and(method.label for name, method in methods.items() if spec.weighted_for(name) == causes)
+    users = join_with_and(method.label for name, method in methods.items() if spec.causes_weighted_for(name) == causes)
     yield (
         "A subject's weight was their arm's probability of remaining uncensored divided by their own, as a step "
         f"function of time with at most {MOST_STEPS} steps."
     )
-    yield f"This form of the weights is ivsw's own, and only these methods used them: {users}."
+    yield f"This form of the weights is ivsw's own. They were used by: {users}."
+    for name, method in methods.items():
+        other_causes = spec.causes_weighted_for(name)
+        if other_causes and other_causes != causes:
+            in_words = join_with_and(CENSORING_CAUSES[cause] for cause in other_causes)
+            yield f"{method.label} used such weights for {in_words} only."
     yield "Analytic confidence intervals treat the weights as known."
 
 

@@ -69,7 +69,9 @@ def _rows_of_models(spec: Spec, cause: str, trial: Trial) -> Visits:
     They are in the arms that have such a model. They end at the start of another therapy if follow-up is censored
     there, unless some method is weighted for dropout alone, and so reads the later rows too.
     """
-    dropout_alone = cause == "dropout" and any(spec.weighted_for(name) == ("dropout",) for name in spec.dropout.methods)
+    dropout_alone = cause == "dropout" and any(
+        spec.causes_weighted_for(name) == ("dropout",) for name in spec.dropout.methods
+    )
     therapy_start = np.full(trial.n, np.inf)
     if spec.other_therapy.strategy == "censor" and trial.other_therapy is not None and not dropout_alone:
         therapy_start = trial.other_therapy
@@ -231,7 +233,7 @@ class Reweightings:
 
         Raise FitError if the weights cannot be fitted, which stops only the methods that use them.
         """
-        causes = self._spec.weighted_for(method)
+        causes = self._spec.causes_weighted_for(method)
         if causes and causes not in self._by_causes:
             self._by_causes[causes] = Reweighting(self._trial, self._spec, causes)
         return self._by_causes.get(causes)
@@ -261,7 +263,7 @@ class Reweightings:
             "dropout": dropout is not None and len(dropout.models) > 0,
             "other_therapy": therapy_start is not None and np.isfinite(therapy_start).any(),
         }
-        return tuple(cause for cause in self._spec.asks_of(method) if has_effect[cause])
+        return tuple(cause for cause in self._spec.causes_to_adjust_for(method) if has_effect[cause])
 
     @cached_property
     def estimand_causes(self) -> tuple[str, ...]:
@@ -271,7 +273,7 @@ class Reweightings:
         """
         methods = (*self._spec.dropout.methods, *self._spec.other_therapy.methods)
         causes = sorted({cause for method in methods for cause in self.causes_adjusted_by(method)})
-        if "dropout" in causes and not self._spec.insists_on_dropout and not self._covariates_predict_dropout():
+        if "dropout" in causes and not self._spec.requests_dropout_weights and not self._covariates_predict_dropout():
             causes.remove("dropout")
         return tuple(causes)
 
@@ -288,7 +290,7 @@ class Reweightings:
 
     def ignored_by(self, method: str) -> tuple[str, ...]:
         """Return the causes of censoring that the spec's estimand adjusts for, but the named `method` does not."""
-        return tuple(cause for cause in self.estimand_causes if cause not in self._spec.asks_of(method))
+        return tuple(cause for cause in self.estimand_causes if cause not in self._spec.causes_to_adjust_for(method))
 
 
 def described_method(spec: Spec) -> str:
@@ -296,10 +298,10 @@ def described_method(spec: Spec) -> str:
 
     If no method is, it is the first of those that take such weights by default.
 
-    CENSORING names those default methods. They are tried first, and then those listed in `dropout.methods`.
+    STRUCTURAL_METHODS names those default methods. They are tried first, and then those listed in `dropout.methods`.
     """
     for name in (*STRUCTURAL_METHODS, *spec.dropout.methods):
-        if name in spec.methods and spec.weighted_for(name):
+        if name in spec.methods and spec.causes_weighted_for(name):
             return name
     return STRUCTURAL_METHODS[0]
 

@@ -17,6 +17,7 @@ from ivsw_cli.methods.scsm.effect import (
     estimate_effect,
     fit_until,
     instrument_for,
+    why_unsupported,
     without_single_arm_strata,
 )
 from ivsw_cli.methods.scsm.methods_text import methods_text
@@ -111,16 +112,10 @@ class Scsm(Method[AnalysisSpec]):
         if adjusted is None:
             return fit
 
-        ends_because = "that is tau, the end of its analysis period"
-        if options.tau == "auto":
-            ends_because = (
-                "that is tau: at the next event time too few are at risk, or the arms are too alike in the treatment "
-                "taken"
-            )
         survival = ArmSurvival(
             monotone_curves(effect, adjusted),
             at_risk=weighted_sample(analysed),
-            ends_because=ends_because,
+            ends_because=_why_period_ends(effect, is_automatic=options.tau == "auto"),
             means=partial(restricted_means, adjusted),
             influence=partial(rmst_difference_influence, adjusted, trial.input_position, analysed.input_position),
         )
@@ -212,3 +207,16 @@ class Scsm(Method[AnalysisSpec]):
             lead_figure=report.EFFECT_FIGURE if leads else None,
             sensitivity=tuple(report.sensitivity_blocks(context)),
         )
+
+
+def _why_period_ends(effect: CurveEstimate, is_automatic: bool) -> str:
+    """Return a clause that completes "The curve ends at ..., because" for the structural model's survival curves.
+
+    `is_automatic` says whether the end of the analysis period, tau, was chosen from the data.
+    """
+    last_supported = effect.strength.last_supported
+    if not is_automatic:
+        return "that is tau, the end of its analysis period"
+    if last_supported is None or last_supported + 1 == len(effect.strength.time):
+        return "that is the time of the last event"
+    return f"at the next event time {why_unsupported(effect.strength, last_supported + 1)}"

@@ -199,7 +199,7 @@ def _assumptions_table(record: ScsmRecord, context: ReportContext) -> ReportTabl
     censoring = "Censoring is unrelated to prognosis and treatment"
     if settings.centring == "baseline":
         censoring += ", and to arm"
-    if "dropout" in context.spec.weighted_for("scsm"):
+    if "dropout" in context.spec.causes_weighted_for("scsm"):
         censoring += ", given the covariates in the model of dropout"
     untestable = "The data cannot test this."
     rows = [

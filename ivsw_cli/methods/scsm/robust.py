@@ -204,10 +204,11 @@ class RobustScore:
     ) -> None:
         """Prepare the score for a constant hazard difference up to `tau`, given each subject's `centred` instrument.
 
-        `switcher_effect` is the dose that treated time in the control arm counts as, though the treatment gap that
-        weights the equation stays as observed. `with_direct_effect` prepares for an effect of assignment itself. With
-        `within_strata`, the gap and the means are taken within each stratum. Raises FitError if no event is
-        informative.
+        The score is the covariance of the instrument and the residual among those at risk, summed over time. Each time
+        is weighted by the treatment gap: the difference between the arms in the proportion treated. `switcher_effect`
+        multiplies the effect in control subjects who switch, and leaves the gap as observed. `with_direct_effect`
+        allows for an effect of assignment itself. With `within_strata`, the gap and the covariance are taken within
+        each stratum. Raises FitError if no event is informative.
 
         An event is informative if the experimental arm is then more treated than control. `event_rate`, the higher of
         the arms' rates, sets the scale of the search. `largest_effect` keeps effect * time below LARGEST_EXPONENT,

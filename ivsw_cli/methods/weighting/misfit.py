@@ -135,10 +135,13 @@ class TimingChecks:
         expected_before = expected[rows.stop < progression[rows.subject]].sum()
         binomial_se = np.sqrt(expected_before * max(1 - expected_before / total, 0))
         if expected_before - observed_before > max(NOTABLE_EXCESS, NOTABLE_Z * binomial_se):
+            switches = count_of(total, "switch", "switches")
+            if switching.trial.therapy_switches:
+                switches += " (other therapies included)"
             yield Caution(
                 "switching_ignores_progression",
                 f"{self.label}: in the {arm_name(arm)} arm {observed_after:,} of "
-                f"{count_of(total, 'switch', 'switches')} followed progression, yet the model of switching expects "
+                f"{switches} followed progression, yet the model of switching expects "
                 f"{expected_before:,.0f} before progression. It misses the main cause of switching, which can even "
                 f"reverse the estimated effect. Set {self.section}.after_progression and {self.section}.at_progression "
                 "to true.",

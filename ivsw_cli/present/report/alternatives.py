@@ -137,7 +137,7 @@ def _conclusion_sentences(primary: Alternative, alternatives: list[Alternative])
             f"but it {'; it '.join(clauses)}."
         )
     elif alternatives:
-        yield f"The conclusion does not change: every interval {CONCLUSIONS[conclusion]}, as the primary one does."
+        yield f"The conclusion does not change: every interval {CONCLUSIONS[conclusion]}, like the primary one."
 
 
 def alternatives_blocks(context: ReportContext) -> Iterator[Block]:

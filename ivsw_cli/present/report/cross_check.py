@@ -50,7 +50,9 @@ def cross_check_sentences(context: ReportContext) -> list[str]:
     opening = f"Cross-check with {other.label}:"
     paired = check.leading
     if not paired:
-        sentences = [f"{opening} none was possible, since there is no scale on which both methods have an estimate."]
+        sentences = [
+            f"{opening} it could not be made, since the two methods share neither a hazard ratio nor a restricted mean."
+        ]
         sentences += [f"{row.label}: {row.reason}" for row in (primary, other) if row.reason]
         if any(row.curves_until and row.curves_until < horizon for row in (primary, other)):
             sentences.append("An earlier analysis.restricted_mean_until would allow it.")
@@ -64,10 +66,10 @@ def cross_check_sentences(context: ReportContext) -> list[str]:
     if side is None:
         sentences = [f"{opening} one of the two methods has no confidence interval for the {measure}."]
     else:
-        verdict = "is not compatible with" if side else "is compatible with"
+        verdict = "excludes" if side else "includes"
         sentences = [
             f"{opening} if either method is right, the interval for the {measure} is {_covering_limits(paired)}, which "
-            f"{verdict} no effect."
+            f"{verdict} {no_effect:g}."
         ]
     if primary.ignores != other.ignores:
         sentences.append(
@@ -129,7 +131,7 @@ def _cross_check_table(check: CrossCheck, context: ReportContext) -> ReportTable
         marked_label(other),
         "Interval covering both",
         "Their ratio or difference",
-        "  p-value",
+        "  p-value for that",
     ]
     rows = [list(row) for row in zip(names, *columns.values(), strict=True)]
     notes = " ".join(_table_notes(check, primary, other))
