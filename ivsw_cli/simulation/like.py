@@ -33,9 +33,8 @@ from ivsw_cli.trial import Trial
 KINDS: tuple[EffectKind, ...] = get_args(EffectKind)
 FEWEST_EVENTS = 10
 POOR_FIT = 0.1  # a larger difference between an observed and a simulated curve is reported
-UNUSED_CONFIDENCE_LEVEL = (
-    0.95  # The functions for curves need a confidence level, but their confidence limits are not used here.
-)
+UNUSED_CONFIDENCE_LEVEL = 0.95
+"""The functions for curves need a confidence level, but their confidence limits are not used here."""
 
 # The times at which the curves are compared.
 LAST_TIME_QUANTILE = 0.92  # of the observed follow-up times

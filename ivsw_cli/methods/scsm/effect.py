@@ -214,6 +214,14 @@ def estimate_robust(trial: Trial, settings: AnalysisSpec, instrument: Instrument
     return RobustEstimate(score, score.solve(settings.level))
 
 
+def why_next_time_is_unsupported(strength: Strength) -> str | None:
+    """Return a clause on why an automatic analysis period cannot include the next event time; None if there is none."""
+    last = strength.last_supported
+    if last is None or last + 1 == len(strength.time):
+        return None
+    return why_unsupported(strength, last + 1)
+
+
 def why_unsupported(strength: Strength, k: int) -> str:
     """Return a clause that says why the instrument is too weak to support an estimate at the k-th event time.
 

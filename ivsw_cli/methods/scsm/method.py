@@ -17,7 +17,7 @@ from ivsw_cli.methods.scsm.effect import (
     estimate_effect,
     fit_until,
     instrument_for,
-    why_unsupported,
+    why_next_time_is_unsupported,
     without_single_arm_strata,
 )
 from ivsw_cli.methods.scsm.methods_text import methods_text
@@ -214,9 +214,9 @@ def _why_period_ends(effect: CurveEstimate, is_automatic: bool) -> str:
 
     `is_automatic` says whether the end of the analysis period, tau, was chosen from the data.
     """
-    last_supported = effect.strength.last_supported
     if not is_automatic:
         return "that is tau, the end of its analysis period"
-    if last_supported is None or last_supported + 1 == len(effect.strength.time):
+    reason = why_next_time_is_unsupported(effect.strength)
+    if reason is None:
         return "that is the time of the last event"
-    return f"at the next event time {why_unsupported(effect.strength, last_supported + 1)}"
+    return f"at the next event time {reason}"

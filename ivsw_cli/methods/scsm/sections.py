@@ -6,7 +6,7 @@ import numpy as np
 
 from ivsw_cli.common.text import format_time
 from ivsw_cli.methods.scsm.adjusted import AdjustedSurvival
-from ivsw_cli.methods.scsm.effect import CurveEstimate, RobustEstimate, why_unsupported
+from ivsw_cli.methods.scsm.effect import CurveEstimate, RobustEstimate, why_next_time_is_unsupported
 from ivsw_cli.methods.scsm.resampling import ResampledTest
 from ivsw_cli.numerics.arrays import Floats
 from ivsw_cli.numerics.normal import Wald, two_sided_p
@@ -124,17 +124,13 @@ def horizon_section(trial: Trial, effect: CurveEstimate, settings: AnalysisSpec,
 
 def _why_curve_ends(effect: CurveEstimate, settings: AnalysisSpec, unit: str | None) -> str:
     """Return a sentence or two on why the analysis period ends where it does."""
-    strength = effect.strength
-    last = strength.last_supported
     stops = f"The curve stops at {format_time(effect.tau, unit)}"
     if settings.tau != "auto":
         return f"{stops}, the end of the analysis period (tau) that was specified."
-    if last is None or last + 1 == len(strength.time):
+    reason = why_next_time_is_unsupported(effect.strength)
+    if reason is None:
         return f"{stops}, the time of the last event."
-    return (
-        f"{stops}, because the data cannot support a later estimate. At the next event time, "
-        f"{why_unsupported(strength, last + 1)}."
-    )
+    return f"{stops}, because the data cannot support a later estimate. At the next event time, {reason}."
 
 
 def survival_ratio(effect: Floats) -> Floats:
